@@ -1,0 +1,28 @@
+"""The library's own warning and error, and the hint for a missing extra."""
+
+import warnings
+from importlib import import_module
+from types import ModuleType
+
+
+class DenoiserWarning(UserWarning):
+    """The result is usable, but the data does not meet an assumption of the method."""
+
+
+class NotFittedError(RuntimeError):
+    """The denoiser was used before it learned anything."""
+
+
+def warn(message: str) -> None:
+    warnings.warn(message, DenoiserWarning, stacklevel=3)
+
+
+def require(module: str, extra: str) -> ModuleType:
+    """Import an optional dependency, or say which extra brings it."""
+    try:
+        return import_module(module)
+    except ImportError as error:
+        raise ImportError(
+            f"this needs {module}, which did not import ({error}): "
+            f'install the "{extra}" extra, with pip install ".[{extra}]" in a clone of torch_mt'
+        ) from error

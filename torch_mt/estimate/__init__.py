@@ -1,0 +1,1 @@
+"""From a landmark to the denoised sample."""

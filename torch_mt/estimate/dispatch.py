@@ -1,0 +1,139 @@
+"""One door to the forward pass: checks σ and the device, and picks the kernel."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.utils.weak import WeakIdKeyDictionary
+
+from ..graph import Graph, Rules
+from ..traversal import three_phase, walk_for
+from . import cpu, reference
+from .cpu import LOCATE, NO_WALK, NOT_FINITE, POSTERIOR, PROJECT
+from .packed import Packed, pack
+
+# Noise variances are held to what float32 can square. The estimate has long stopped changing at either end.
+_LOWEST, _HIGHEST = 1e-12, 1e18
+_TRAINING_LEVEL = np.ones(1)
+_NUMPY = {torch.float32: np.float32, torch.float64: np.float64}
+_derived = WeakIdKeyDictionary()
+
+
+def _remembered(graph: Graph, rules: Rules, key: object, derive: Callable[[], Any]) -> Any:
+    """What was derived from this graph before. It lives as long as the graph's tensors stay as they are."""
+    stamp = (rules, 0 if graph.landmarks.is_inference() else graph.landmarks._version)
+    entry = _derived.get(graph.landmarks)
+    if entry is None or entry[0] != stamp:
+        entry = _derived[graph.landmarks] = (stamp, {})
+    if key not in entry[1]:
+        entry[1][key] = derive()
+    return entry[1][key]
+
+
+def _packed(graph: Graph, rules: Rules, dtype: torch.dtype) -> Packed:
+    return _remembered(graph, rules, dtype, lambda: pack(graph, rules, _NUMPY[dtype]))
+
+
+def widest(graph: Graph, rules: Rules) -> int:
+    return _remembered(graph, rules, "widest", lambda: int(graph.edge_spans[:, 1].max()))
+
+
+def check_device(graph: Graph, x: Tensor) -> None:
+    if x.device != graph.landmarks.device:
+        raise ValueError(
+            f"the input is on {x.device} but the denoiser is on {graph.landmarks.device}: move one with .to()"
+        )
+
+
+def _task(rules: Rules, sigma: Tensor | None) -> int:
+    return PROJECT if sigma is None and rules.projection else POSTERIOR
+
+
+def _variance(rules: Rules, sigma: Any) -> Any:
+    """σ², in units of the training noise. Rows with σ = 0 are replaced afterwards, and get 1."""
+    return ((sigma / rules.sigma) ** 2).clip(_LOWEST, _HIGHEST) * (sigma != 0) + (sigma == 0)
+
+
+def _levels(sigma: Tensor) -> np.ndarray:
+    levels = sigma.detach().cpu().numpy()
+    valid = (levels >= 0) & (levels < np.inf)
+    if not valid.all():
+        raise ValueError(f"sigma must be finite and ≥ 0, found {levels[~valid][0]:g}")
+    return levels
+
+
+def _on_device(
+    graph: Graph, rules: Rules, x: Tensor, variance: np.ndarray, task: int, search: int
+) -> tuple[Tensor, Tensor]:
+    """The torch path. One level for the whole batch needs no copy from the host, so it can be captured."""
+    heavy = (variance > rules.walk_limit) & (task == POSTERIOR)
+    v = torch.from_numpy(variance).to(x.device) if len(variance) != 1 else x.new_full((len(x),), variance[0])
+    if heavy.all() or not heavy.any():
+        return reference.forward(graph, rules, x, v, task, search, None if heavy.any() else widest(graph, rules))
+    out, ends = torch.empty_like(x), x.new_empty(len(x), dtype=torch.int64)
+    for chosen, width in ((heavy, None), (~heavy, widest(graph, rules))):
+        rows = torch.from_numpy(np.flatnonzero(chosen)).to(x.device)
+        out[rows], ends[rows] = reference.forward(graph, rules, x[rows], v[rows], task, search, width)
+    return out, ends
+
+
+def denoise(graph: Graph, rules: Rules, x: Tensor, sigma: Tensor | None, search: int) -> tuple[Tensor, Tensor]:
+    """Denoised rows and their landmarks, for contiguous x [B, D] and sigma [1] or [B] in float64."""
+    task, variance, levels = _task(rules, sigma), _TRAINING_LEVEL, None
+    captured = sigma is not None and sigma.is_cuda and torch.cuda.is_current_stream_capturing()
+    if sigma is not None and not captured:
+        levels = _levels(sigma)
+        variance = _variance(rules, levels)
+    if x.is_cpu:
+        out = torch.empty_like(x)
+        ends = torch.from_numpy(cpu.run(_packed(graph, rules, x.dtype), x.numpy(), variance, task, search, out.numpy()))[:, 0]
+    else:
+        with torch.autocast(x.device.type, enabled=False):
+            if captured:  # σ cannot be read now, and weighing all landmarks is right at any level
+                v = _variance(rules, sigma).expand(len(x))
+                out, ends = reference.forward(graph, rules, x, v, task, search, None)
+            else:
+                out, ends = _on_device(graph, rules, x, variance, task, search)
+    if sigma is not None and (levels is None or not levels.all()):
+        silent = True if levels is not None and not levels.any() else sigma.to(x.device) == 0
+        out = torch.where(((ends != NOT_FINITE) & silent)[:, None], x, out)
+    return out, ends
+
+
+def gradients(
+    graph: Graph, rules: Rules, x: Tensor, sigma: Tensor | None, ends: Tensor, grad: Tensor
+) -> tuple[Tensor, Tensor]:
+    """The gradients of ⟨grad, denoise⟩ in x [B, D] and in each row's σ [B]."""
+    level = x.new_full((1,), rules.sigma, dtype=torch.float64) if sigma is None else sigma.to(x.device)
+    level, task = level.expand(len(x)), _task(rules, sigma)
+    arrays, heavy = (x, _variance(rules, level), ends, grad), ends == NO_WALK
+    groups = ((heavy.nonzero()[:, 0], None), ((~heavy).nonzero()[:, 0], widest(graph, rules)))
+    with torch.autocast(x.device.type, enabled=False):
+        parts = [
+            reference.backward(graph, rules, *(array[rows] for array in arrays), task, width)  # type: ignore[call-arg]
+            for rows, width in groups
+            if len(rows) or width is not None
+        ]
+    order = torch.cat([rows for rows, _ in groups]).argsort()
+    in_x, in_variance = (torch.cat(column)[order] for column in zip(*parts, strict=True))
+    return torch.where(level[:, None] == 0, grad, in_x), in_variance * 2 * (level / rules.sigma) / rules.sigma
+
+
+def locate(graph: Graph, rules: Rules, x: Tensor, search: int | tuple[float | None, ...]) -> Tensor:
+    """Landmark, steps and multiplications [B, 3]. A tuple (R_a, ε₁, ε₂) for `search` means Algorithm 3."""
+    if x.is_cpu and isinstance(search, int):
+        rows = x.numpy()
+        found = torch.from_numpy(cpu.run(_packed(graph, rules, x.dtype), rows, _TRAINING_LEVEL, LOCATE, search, rows))
+    else:
+        with torch.autocast(x.device.type, enabled=False):
+            _, z, finite = reference.enter(graph, reference.full_precision(x))
+            if isinstance(search, int):
+                found = walk_for(x.device.type)(graph, z, z.new_ones(len(z)), search, rules.check)
+            else:
+                found = three_phase.locate(graph, z, *search)
+        found = found * finite[:, None]
+        found[:, 0].masked_fill_(~finite, NOT_FINITE)
+    found[:, 2] += (found[:, 0] != NOT_FINITE) * 2 * graph.encoder.numel()
+    return found

@@ -1,0 +1,78 @@
+"""The posterior under the landmarks' Gaussians and the linear model, with its derivatives, in plain torch.
+
+With Σᵢ the covariance of component i plus the noise vI, and aᵢ = Σᵢ⁻¹(z − qᵢ), the posterior mean is
+z − v·ā, where the bar averages by posterior weight (Tweedie's formula).
+"""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from ..graph import Graph, Rules, neighbours
+from .packed import log_weights
+
+
+class Posterior:
+    """For rows z [B, r] at noise v [B]: over the landmarks `at` [B] and their neighbours, or over all."""
+
+    def __init__(self, graph: Graph, rules: Rules, z: Tensor, v: Tensor, at: Tensor | None, widest: int) -> None:
+        prior, linear_prior = log_weights(graph, rules)
+        pick: Tensor | None = None  # indexing by None gives all landmarks one axis to broadcast along
+        if at is None:
+            prior = prior[None]
+        else:
+            listed, _, real = neighbours(graph.edge_spans, graph.edges, at, widest)
+            pick = torch.cat([at[:, None], listed], 1)
+            prior = prior[pick].masked_fill(~torch.cat([real.new_ones(len(z), 1), real], 1), -torch.inf)
+        self.z, self.v = z, v[:, None]
+        self._bases = graph.bases[pick].to(z.dtype)
+        self._across = (graph.slack[pick] + self.v)[..., None]
+        used = torch.arange(graph.bases.shape[1], device=z.device) < graph.ranks[pick][..., None]
+        self._along = torch.where(used, graph.variances[pick] + self.v[..., None], self._across)
+        self._linear = (graph.spectrum + self.v)[:, None]
+        offsets = torch.cat([z[:, None] - graph.landmarks[pick], z[:, None]], 1)
+        self.a = self._solve(offsets)
+        prior = torch.cat([prior, prior.new_full((len(prior), 1), linear_prior)], 1).to(z.dtype)
+        self.evidence = prior - 0.5 * ((offsets * self.a).sum(-1) + self._trace(torch.log))
+        self.weights = self.evidence.softmax(1)
+        self.pull = self._average(self.a)
+
+    def _solve(self, y: Tensor) -> Tensor:
+        """Σᵢ⁻¹yᵢ for y [B, C + 1, r]. The linear model comes last."""
+        local = y[:, :-1]
+        c = torch.einsum("bcr,bckr->bck", local, self._bases) * (1 / self._along - 1 / self._across)
+        solved = local / self._across + torch.einsum("bck,bckr->bcr", c, self._bases)
+        return torch.cat([solved, y[:, -1:] / self._linear], 1)
+
+    def _trace(self, function: Callable[[Tensor], Tensor]) -> Tensor:
+        """tr f(Σᵢ), [B, C + 1]."""
+        rest = (self.z.shape[1] - self._along.shape[2]) * function(self._across[..., 0])
+        return torch.cat([function(self._along).sum(-1) + rest, function(self._linear).sum(-1)], 1)
+
+    def _average(self, y: Tensor) -> Tensor:
+        return (self.weights[..., None] * y).sum(1)
+
+    def mean(self) -> Tensor:
+        return self.z - self.v * self.pull
+
+    def risk(self) -> Tensor:
+        """Stein's unbiased estimate of each row's squared error, [B]."""
+        v, scatter = self.v[:, 0], (self.a - self.pull[:, None]).square().sum(-1)
+        divergence = self.z.shape[1] - v * (self.weights * (self._trace(torch.reciprocal) - scatter)).sum(1)
+        return v * (v * self.pull.square().sum(1) + 2 * divergence - self.z.shape[1])
+
+    def pull_back(self, g: Tensor) -> tuple[Tensor, Tensor]:
+        """The gradients of ⟨g, mean⟩ in z [B, r] and in v [B]."""
+        spread = self.a - self.pull[:, None]
+        solved, along = self._solve(g[:, None].expand_as(self.a)), (spread * g[:, None]).sum(-1)
+        in_z = g - self.v * self._average(solved - along[..., None] * spread)
+        slope = 0.5 * (self.a.square().sum(-1) - self._trace(torch.reciprocal))  # of the log evidence, in v
+        shift = (self.weights * (slope * along - (solved * self.a).sum(-1))).sum(1)
+        return in_z, -(self.pull * g).sum(1) - self.v[:, 0] * shift
+
+
+def values_per_row(graph: Graph, widest: int | None) -> int:
+    """About the memory of a row of `Posterior`: among `widest` neighbours, or with None among all."""
+    size, k, rank = graph.bases.shape
+    return 4 * size * rank if widest is None else (widest + 2) * rank * (k + 4)

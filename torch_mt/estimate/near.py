@@ -1,0 +1,132 @@
+"""One row on the CPU: walk, check the end, and weigh that landmark, its neighbours and the linear model.
+
+Here z is a row in graph coordinates and v its noise variance. `reference.py` states the formulas plainly.
+"""
+
+import math
+
+import numpy as np
+from numpy import ndarray
+
+from ..native.jit import inline, routine
+from ..native.linear import add_scaled, along, squared_distance
+from ..traversal.cpu import EXHAUSTIVE, MIXED, nearest_lane, walk
+from .packed import CHECK, LOG_LINEAR, LOG_LINEAR_AT_ONE, MISS_LIMIT, Packed
+
+NEGLIGIBLE = -20.0  # log of a relative weight that float32 would lose in a sum
+
+
+@inline
+def _mahalanobis(model: Packed, i: int, z: ndarray, v: float) -> float:
+    q = model.landmarks[i]
+    rest, inside = float(squared_distance(z, q)), 0.0
+    for j in range(model.ranks[i]):
+        c = along(model.bases[i, j], z, q)
+        rest -= c * c
+        inside += c * c / (model.variances[i, j] + v)
+    return inside + max(rest, 0.0) / (model.slack[i] + v)
+
+
+@inline
+def _log_product(variances: ndarray, v: float) -> float:
+    """Σ log(λ + v), with one logarithm for every eight terms."""
+    result, product = 0.0, 1.0
+    for j in range(len(variances)):
+        product *= variances[j] + v
+        if j % 8 == 7:
+            result, product = result + math.log(product), 1.0
+    return result + math.log(product)
+
+
+@inline
+def _log_evidence(model: Packed, i: int, z: ndarray, v: float) -> float:
+    if v == 1:
+        height = model.log_weights[i, 1]
+    else:
+        k = model.ranks[i]
+        rest = (len(model.spectrum) - k) * math.log(model.slack[i] + v)
+        height = model.log_weights[i, 0] - 0.5 * (rest + _log_product(model.variances[i, :k], v))
+    return height - 0.5 * _mahalanobis(model, i, z, v)
+
+
+@inline
+def _linear_evidence(model: Packed, z: ndarray, v: float) -> float:
+    if v == 1:
+        evidence = model.numbers[LOG_LINEAR_AT_ONE]
+    else:
+        evidence = model.numbers[LOG_LINEAR] - 0.5 * _log_product(model.spectrum, v)
+    for j in range(len(model.spectrum)):
+        evidence -= 0.5 * z[j] * z[j] / (model.spectrum[j] + v)
+    return evidence
+
+
+@routine
+def locate(model: Packed, z: ndarray, v: float, search: int, scratch: ndarray) -> tuple:
+    """The landmark for z, with the steps and the multiplications that it took."""
+    rank, check = len(model.spectrum), model.numbers[CHECK] != 0
+    steps = cost = 0
+    if search != EXHAUSTIVE:
+        i, _, steps, cost = walk(model, z, search, check, rank, scratch)
+        if not check or search != MIXED:
+            return i, steps, cost
+        cost += rank * (1 + model.ranks[i])
+        if _mahalanobis(model, i, z, v) <= model.numbers[MISS_LIMIT]:
+            return i, steps, cost
+    return nearest_lane(model.all_points, z, scratch), steps, cost + rank * len(model.landmarks)
+
+
+@inline
+def candidate(model: Packed, i: int, n: int) -> int:
+    """Landmark i itself for n = 0, and then its neighbours."""
+    return i if n == 0 else model.edges[model.edge_spans[i, 0] + n - 1]
+
+
+@routine
+def weigh(model: Packed, i: int, z: ndarray, v: float, evidence: ndarray) -> int:
+    """Fill in the log evidence of each candidate, and return their number."""
+    count = 1 + model.edge_spans[i, 1]
+    for n in range(count):
+        evidence[n] = _log_evidence(model, candidate(model, i, n), z, v)
+    return count
+
+
+@inline
+def normalise(evidence: ndarray) -> None:
+    """Softmax in place, with negligible weights exactly zero."""
+    most, mass = -np.inf, 0.0
+    for value in evidence:
+        most = max(most, value)
+    for n in range(len(evidence)):
+        evidence[n] = math.exp(evidence[n] - most) if not evidence[n] - most < NEGLIGIBLE else 0.0
+        mass += evidence[n]
+    for n in range(len(evidence)):
+        evidence[n] /= mass
+
+
+@routine
+def posterior_mean(model: Packed, i: int, z: ndarray, v: float, weights: ndarray, out: ndarray) -> None:
+    count = weigh(model, i, z, v, weights)
+    weights[count] = _linear_evidence(model, z, v)
+    normalise(weights[: count + 1])
+    out[:] = 0
+    if weights[count] != 0:
+        for j in range(len(model.spectrum)):
+            out[j] = weights[count] * model.spectrum[j] / (model.spectrum[j] + v) * z[j]
+    for n in range(count):
+        if weights[n] != 0:
+            a = candidate(model, i, n)
+            q, gain = model.landmarks[a], model.slack[a] / (model.slack[a] + v)
+            add_scaled(out, weights[n] * (1 - gain), q)
+            add_scaled(out, weights[n] * gain, z)
+            for j in range(model.ranks[a]):
+                extra = model.variances[a, j] / (model.variances[a, j] + v) - gain
+                add_scaled(out, weights[n] * extra * along(model.bases[a, j], z, q), model.bases[a, j])
+
+
+@inline
+def project(landmark: ndarray, tangents: ndarray, z: ndarray, out: ndarray) -> None:
+    """out = q + UUᵀ(z − q)."""
+    for j in range(len(out)):
+        out[j] = landmark[j]
+    for a in range(len(tangents)):
+        add_scaled(out, along(tangents[a], z, landmark), tangents[a])

@@ -1,0 +1,1 @@
+"""Learning on the CPU: from noisy samples to a graph."""

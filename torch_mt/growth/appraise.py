@@ -1,0 +1,131 @@
+"""What noisy samples say about a finished graph: its error, its dimension, and how far a walk suffices."""
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+import torch
+from numpy import ndarray
+from torch import Tensor
+
+from ..errors import warn
+from ..estimate import cpu
+from ..estimate.mixture import Posterior, values_per_row
+from ..estimate.packed import WALK_LIMIT, pack
+from ..graph import Graph, Rules
+from ..traversal.cpu import MIXED
+from ..traversal.reference import rows_within_budget
+from . import spikes
+from .refine import LEARNING, assign, for_learning
+
+_MOST_CURVED = 6  # dimensions; beyond them a cell has too few samples to tell a bend from a direction
+
+
+def _posteriors(graph: Graph, share: float, z: ndarray, ends: ndarray) -> Iterator[Posterior]:
+    widest = int(graph.edge_spans[:, 1].max())
+    size = rows_within_budget(values_per_row(graph, widest))
+    for rows, at in zip(torch.from_numpy(z).split(size), torch.from_numpy(ends).split(size), strict=True):
+        yield Posterior(graph, LEARNING._replace(linear_share=share), rows, rows.new_ones(len(rows)), at, widest)
+
+
+def held_out(graph: Graph, z: ndarray, share: float | None = None) -> tuple[float, Tensor]:
+    """From rows that the graph has not seen: the share of the linear model, and each row's SURE.
+
+    The share is the likeliest one, or, given the one in use, a single step of EM away from it.
+    """
+    ends = assign(for_learning(graph), z)[0]
+    if share is None:
+        evidence = torch.cat([posterior.evidence for posterior in _posteriors(graph, 0.5, z, ends)]).double()
+        log_odds, share = evidence[:, -1] - evidence[:, :-1].logsumexp(1), 0.5
+        for _ in range(30):  # EM for one weight, with half a sample on either side as the prior
+            share = (float(torch.sigmoid(log_odds + math.log(share / (1 - share))).sum()) + 0.5) / (len(z) + 1)
+        return share, torch.cat([posterior.risk() for posterior in _posteriors(graph, share, z, ends)]).double()
+    parts = [(posterior.weights[:, -1], posterior.risk()) for posterior in _posteriors(graph, share, z, ends)]
+    weights, risks = map(torch.cat, zip(*parts, strict=True))
+    return float(weights.mean()), risks.double()
+
+
+def linear_risk(spectrum: Tensor, z: ndarray) -> Tensor:
+    """Each row's SURE under the linear model alone."""
+    gain = (spectrum / (spectrum + 1)).double()
+    return ((1 - gain) * torch.from_numpy(z)).square().sum(1) + (2 * gain - 1).sum()
+
+
+def estimated_mse(graph: Graph, rules: Rules, risk: float) -> float:
+    """The error inside the subspace and outside it, in the data's units."""
+    others = len(graph.origin) - len(graph.spectrum)
+    error = max(risk, 0) + others * rules.outside / (1 + rules.outside)
+    # Under coloured noise the error is weighed as the axes are; for white noise this is σ².
+    return error * float((graph.decoder * graph.unit).square().sum(1).mean())
+
+
+def _cell_dimension(x: Tensor, most: int) -> int:
+    """Add coordinates until what is left of x [n, r] is a polynomial in them, plus noise."""
+    count, rank = x.shape
+    x = x - x.mean(0)
+    coordinates, left, freedom = x[:, :0], x, count - 1
+    for d in range(most):
+        energy, axes = torch.linalg.eigh(left.T @ left)
+        # Twice the edge: noise in the coordinates leaves a trace wherever the manifold bends.
+        above = int((energy / freedom > 2 * spikes.edge(rank, torch.tensor(float(freedom)))).sum())
+        if above == 0 or d == _MOST_CURVED:
+            return min(d + above, most)
+        coordinate = x @ axes[:, -1]
+        coordinates = torch.cat([coordinates, (coordinate / coordinate.std())[:, None]], 1)
+        factors = torch.cat([x.new_ones(count, 1), coordinates], 1)
+        degree = next((p for p in (4, 3, 2) if math.comb(d + 1 + p, p) <= count // 4), 1)
+        terms = factors[:, torch.combinations(torch.arange(d + 2), degree, with_replacement=True)].prod(-1)
+        span = torch.linalg.qr(terms).Q
+        left, freedom = x - span @ (span.T @ x), count - terms.shape[1]
+        if freedom < count // 2:
+            return most
+    return most
+
+
+def dimension(graph: Graph, z: ndarray) -> int:
+    """The intrinsic dimension: the upper quartile over well-filled cells, as a manifold may be thin in places."""
+    owners = assign(for_learning(graph), z)[1][:, 0]
+    counts, found = np.bincount(owners, minlength=len(graph.landmarks)), []
+    full = np.argsort(-counts, kind="stable")[: max(len(counts) // 2, 1)]
+    for i in full[:: max(len(full) // 16, 1)]:
+        rows = torch.from_numpy(z[owners == i][:1024]).double()
+        found.append(_cell_dimension(rows, int(graph.ranks[i])) if len(rows) > 2 else 1)
+    return max(int(np.quantile(found, 0.75, method="nearest")), 1)
+
+
+def walk_limit(graph: Graph, rules: Rules, z: ndarray, generator: np.random.Generator) -> float:
+    """The largest noise variance at which weighing the walk's neighbours errs under 1 % more than weighing all."""
+    model, limit, variance = pack(graph, rules), rules.walk_limit, rules.walk_limit
+
+    def denoise(x: ndarray, variance: float, walk: bool) -> ndarray:
+        model.numbers[WALK_LIMIT], out = np.inf if walk else 0, np.empty_like(x)
+        cpu.run(model, x, np.array([variance]), cpu.POSTERIOR, MIXED, out)
+        return out
+
+    clean = denoise(z, 1.0, True)
+    while (variance := 2 * variance) < 4 * float(graph.spectrum.sum()):
+        x = (clean + math.sqrt(variance) * generator.standard_normal(z.shape)).astype(np.float32)
+        near, wide = denoise(x, variance, True), denoise(x, variance, False)
+        if np.square(near - wide).sum() > 0.01 * np.square(wide - clean).sum():
+            break
+        limit = variance
+    return limit
+
+
+def check_whiteness(residuals: Tensor, varying: Tensor) -> None:
+    """Warn if what the denoiser removes from rows [n, D], in units of the noise, is plainly not white."""
+    residuals = residuals[:, varying].double()
+    count, size = residuals.shape
+    power = residuals.square().mean(0)
+    if count < 64 or size < 16 or not power.all():
+        return
+    # Sampling alone keeps the first under 1.6 and the second under 0.1.
+    uneven = float(power.quantile(0.9) / power.quantile(0.1))
+    standard = residuals / power.sqrt()
+    correlation = float((standard[:, 1:] * standard[:, :-1]).mean())
+    if uneven > 4 or abs(correlation) > 0.25:
+        warn(
+            f"the residuals are not white: their variance differs {uneven:.3g}-fold among the coordinates, and "
+            f"neighbouring ones correlate by {correlation:.2f}. If the noise is not white, pass noise_scale or "
+            "noise_sample (--noise-scale, --noise-sample); if the signal fills most dimensions, this is expected"
+        )

@@ -1,0 +1,151 @@
+"""The statistics of the samples around each landmark, and the local models that follow from them."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from numpy import ndarray
+from torch import Tensor
+
+from ..graph import Graph
+from ..native.jit import kernel
+from ..native.simd import LANES, fma, load, splat, store, take_ticket
+from ..native.threads import share
+from . import spikes
+
+
+@kernel
+def _bucket(owners: ndarray, size: int) -> tuple:
+    """A counting sort: where each landmark's run starts, and the places in `owners` that make up the runs."""
+    starts = np.zeros(size + 2, np.int64)
+    for i in owners:
+        starts[i + 2] += i >= 0
+    starts = np.cumsum(starts)
+    order = np.empty(starts[-1], np.int64)
+    for place, i in enumerate(owners):
+        if i >= 0:
+            order[starts[i + 1]] = place
+            starts[i + 1] += 1
+    return starts, order
+
+
+@kernel
+def _accumulate(counter: ndarray, z: ndarray, weights: ndarray, runs: tuple, anchors: ndarray, out: tuple) -> None:
+    (starts, order), (mass, mean, scatter) = runs, out
+    rank, per_row = z.shape[1], len(weights) // max(len(z), 1)
+    width = rank + -rank % LANES
+    rows, sums, w = np.zeros((4, width)), np.empty((rank, width)), np.empty(4)
+    while True:
+        i = take_ticket(counter)
+        if i >= len(anchors):
+            return
+        sums[:] = 0
+        for first in range(starts[i], starts[i + 1], 4):  # four samples to a pass over the sums
+            for n in range(4):
+                place = order[min(first + n, starts[i + 1] - 1)]
+                w[n], x = weights[place] * (first + n < starts[i + 1]), z[place // per_row]
+                mass[i] += w[n]
+                for j in range(rank):
+                    rows[n, j] = np.float64(x[j]) - anchors[i, j]
+                    mean[i, j] += w[n] * rows[n, j]
+            for a in range(rank):
+                f0, f1 = splat(w, w[0] * rows[0, a]), splat(w, w[1] * rows[1, a])
+                f2, f3 = splat(w, w[2] * rows[2, a]), splat(w, w[3] * rows[3, a])
+                for b in range(0, a + 1, LANES):
+                    y = fma(f0, load(rows, b), fma(f1, load(rows, width + b), load(sums, a * width + b)))
+                    store(sums, a * width + b, fma(f2, load(rows, 2 * width + b), fma(f3, load(rows, 3 * width + b), y)))
+        scale = 1 / mass[i] if mass[i] > 0 else 0.0
+        for a in range(rank):
+            for b in range(a + 1):
+                scatter[i, a, b] = scatter[i, b, a] = sums[a, b] - mean[i, a] * mean[i, b] * scale
+        for a in range(rank):
+            mean[i, a] = anchors[i, a] + mean[i, a] * scale
+
+
+@dataclass
+class Cells:
+    """Weighted count [M], mean [M, r] and scatter about the mean [M, r, r], in float64."""
+
+    mass: Tensor
+    mean: Tensor
+    scatter: Tensor
+
+    @classmethod
+    def empty(cls, size: int, rank: int) -> "Cells":
+        return cls(*(torch.zeros(size, *[rank] * axes, dtype=torch.float64) for axes in range(3)))
+
+    @classmethod
+    def of(cls, z: ndarray, owners: ndarray, weights: ndarray, anchors: Tensor) -> "Cells":
+        """Row n of z counts `weights[n, j]` times for landmark `owners[n, j]`, unless that is negative."""
+        cells = cls.empty(*anchors.shape)
+        runs, out = _bucket(owners.ravel(), len(anchors)), tuple(array.numpy() for array in vars(cells).values())
+        work = len(runs[1]) * (z.shape[1] + LANES) ** 2
+        share(_accumulate, work, z, weights.ravel(), runs, anchors.contiguous().numpy(), out)
+        return cells
+
+    @classmethod
+    def behind(cls, graph: Graph) -> "Cells":
+        """Statistics from which `local_models` would draw this graph's."""
+        mass, (_, k, rank) = graph.counts.double(), graph.bases.shape
+        freedom, used = (mass - 1).clamp(min=1)[:, None], torch.arange(k) < graph.ranks[:, None]
+        signal = (graph.variances - 1 / mass[:, None]).clamp(min=0) * used
+        eigenvalues = spikes.eigenvalue_for(signal, rank / freedom) * used
+        others = rank - graph.ranks
+        trace = rank + signal.sum(1) + others * (graph.slack - 1 / mass).clamp(min=0)
+        rest = ((trace - eigenvalues.sum(1)) / others.clamp(min=1)).clamp(min=0)[:, None]
+        bases = graph.bases.double()
+        covariance = bases.mT @ (((eigenvalues - rest) * used)[..., None] * bases) + rest[..., None] * torch.eye(rank)
+        return cls(mass, graph.landmarks.double(), covariance * (mass - 1)[:, None, None])
+
+    def __getitem__(self, index: Tensor | slice) -> "Cells":
+        return Cells(self.mass[index], self.mean[index], self.scatter[index])
+
+    def __setitem__(self, index: Tensor | slice, cells: "Cells") -> None:
+        self.mass[index], self.mean[index], self.scatter[index] = cells.mass, cells.mean, cells.scatter
+
+    def __add__(self, other: "Cells") -> "Cells":
+        mass, step = self.mass + other.mass, other.mean - self.mean
+        share = torch.where(mass > 0, other.mass / mass, 0)
+        between = (self.mass * share)[:, None, None] * step[:, :, None] * step[:, None]
+        return Cells(mass, self.mean + share[:, None] * step, between.add_(self.scatter).add_(other.scatter))
+
+    def add(self, z: ndarray, owners: ndarray, weights: ndarray, anchors: Tensor) -> None:
+        """Take in more rows, at a cost that depends on the cells they touch and not on all."""
+        touched, local = np.unique(owners, return_inverse=True)
+        index, skipped = torch.from_numpy(touched[touched >= 0]), int((touched < 0).sum())
+        self[index] = self[index] + Cells.of(z, (local - skipped).astype(np.int32), weights, anchors[index])
+
+    def faded(self, factor: Tensor) -> "Cells":
+        return Cells(self.mass * factor, self.mean, self.scatter * factor[:, None, None])
+
+
+def debias(energy: Tensor, spread: Tensor, mass: Tensor, rank: int) -> tuple[Tensor, Tensor, Tensor]:
+    """Variances [M, k], slack [M] and ranks [M], from the top eigenvalues and the trace of each scatter.
+
+    A direction counts if it stands above the edge of the noise. The signal that no direction captures
+    is spread over the others, and every direction gets the uncertainty of the mean, 1/n.
+    """
+    freedom = (mass - 1).clamp(min=1)[:, None]
+    ratio, eigenvalues = rank / freedom, energy / freedom
+    above = eigenvalues > spikes.edge(rank, freedom)
+    captured = spikes.captured(spikes.signal(eigenvalues, ratio), ratio).where(above, 0)
+    ranks, doubt = above.sum(1), 1 / mass.clamp(min=1)
+    slack = (spread / freedom[:, 0] - rank - captured.sum(1)).clamp(min=0) / (rank - ranks).clamp(min=1)
+    slack = slack.where(ranks < rank, 0)
+    return (captured.maximum(slack[:, None]) + doubt[:, None]).float(), (slack + doubt).float(), ranks.int()
+
+
+def local_models(cells: Cells, least: int) -> dict[str, Tensor]:
+    """The fields of `Graph` that describe each landmark, with at least `least` rows in every basis."""
+    rank = cells.mean.shape[1]
+    energy, vectors = torch.linalg.eigh(cells.scatter)
+    variances, slack, ranks = debias(energy.flip(1), energy.sum(1), cells.mass, rank)
+    k = min(max(int(ranks.max()), least), rank)
+    return {
+        "landmarks": cells.mean.float(),
+        "bases": vectors[..., rank - k :].flip(2).mT.float().contiguous(),
+        "variances": variances[:, :k].contiguous(),
+        "slack": slack,
+        "ranks": ranks,
+        "counts": cells.mass.round().long().clamp(min=1),
+    }

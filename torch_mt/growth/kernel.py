@@ -1,0 +1,233 @@
+"""Algorithm 2 as a Numba kernel."""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy import ndarray
+
+from ..estimate.near import project
+from ..graph import FIRST_SLOTS
+from ..native.jit import inline, kernel, routine
+from ..native.linear import along, squared_distance
+from ..native.simd import LANES
+from ..traversal.cpu import MIXED, Paths, walk
+from . import local_pca
+
+LANDMARKS, EDGE_SLOTS, TUNNEL_SLOTS, TURNED_AWAY = range(4)  # places in `Arrays.used`
+DONE = -1
+
+
+class Arrays(NamedTuple):
+    """A graph with room to grow: the fields of `Paths`, and then what only growth needs."""
+
+    landmarks: ndarray
+    bases: ndarray
+    edge_spans: ndarray
+    edges: ndarray
+    edge_embeddings: ndarray
+    tunnel_spans: ndarray
+    tunnels: ndarray
+    entries: ndarray
+    entry_points: ndarray
+    counts: ndarray
+    energy: ndarray  # [M, d]: scatter along the tangents
+    spread: ndarray  # [M]: scatter in all
+    touched: ndarray  # [M]: changed since the last snapshot
+    used: ndarray
+
+
+assert Arrays._fields[: len(Paths._fields)] == Paths._fields  # so that `walk` takes either
+
+
+class Law(NamedTuple):
+    """How a graph grows. A landmark of n samples accepts those within R² = base + decay / nᵖᵒʷᵉʳ."""
+
+    base: float
+    decay: float
+    power: float
+    neighbour_radius: float  # squared
+    neighbour_count: int  # a new landmark links to at most so many, the nearest
+    max_landmarks: int
+    rank: int
+    thorough: bool
+    seed: int
+
+
+@inline
+def _accepts(arrays: Arrays, law: Law, i: int, distance: float) -> bool:
+    return distance <= law.base or distance <= law.base + law.decay / arrays.counts[i] ** law.power
+
+
+@inline
+def _slots_to_append(count: int) -> int:
+    """The new slots that a list of `count` needs in order to take one more."""
+    if count == 0:
+        return FIRST_SLOTS
+    return 2 * count if count >= FIRST_SLOTS and count & (count - 1) == 0 else 0
+
+
+@inline
+def _append(span: ndarray, targets: ndarray, used: ndarray, pool: int, target: int) -> int:
+    slots = _slots_to_append(span[1])
+    if slots:
+        for e in range(span[1]):
+            targets[used[pool] + e] = targets[span[0] + e]
+        span[0] = used[pool]
+        used[pool] += slots
+    targets[span[0] + span[1]] = target
+    span[1] += 1
+    return span[0] + span[1] - 1
+
+
+@inline
+def _embed(landmarks: ndarray, bases: ndarray, i: int, j: int, embedding: ndarray) -> None:
+    for a in range(len(embedding)):
+        embedding[a] = along(bases[i, a], landmarks[j], landmarks[i])
+
+
+@inline
+def _link(arrays: Arrays, i: int, j: int) -> None:
+    span, embeddings = arrays.edge_spans[i], arrays.edge_embeddings
+    before = span[0]
+    slot = _append(span, arrays.edges, arrays.used, EDGE_SLOTS, j)
+    for e in range(span[1] - 1 if span[0] != before else 0):
+        for a in range(embeddings.shape[1]):
+            embeddings[span[0] + e, a] = embeddings[before + e, a]
+    _embed(arrays.landmarks, arrays.bases, i, j, embeddings[slot])
+
+
+@routine
+def _absorb(arrays: Arrays, i: int, z: ndarray, distance: float, rows: ndarray, small: ndarray) -> None:
+    """Update the mean, the tangent basis and the edge embeddings of landmark i by an inlier."""
+    q, basis, d = arrays.landmarks[i], arrays.bases[i], arrays.bases.shape[1]
+    n = arrays.counts[i] + 1
+    arrays.counts[i], arrays.touched[i] = n, True
+    arrays.spread[i] += distance * (n - 1) / n
+    local_pca.update(basis, arrays.energy[i], z, q, (n - 1) / n, rows, small)
+    step = np.float32(1 / n)
+    for j in range(len(q)):
+        q[j] += step * (z[j] - q[j])
+    # An embedding costs a pass over a neighbour. So it is recomputed four times as the count doubles,
+    # and in between it is carried along with the mean and the rotation of the basis.
+    period = 1
+    while 8 * period <= n:
+        period *= 2
+    if n % period == 0:
+        local_pca.orthonormalise(basis, rows[d + 1])
+    rotation, c, moved = small[1], small[2, 0], small[2, 1]
+    for e in range(arrays.edge_spans[i, 0], arrays.edge_spans[i, 0] + arrays.edge_spans[i, 1]):
+        xi = arrays.edge_embeddings[e]
+        if n % period == 0:
+            _embed(arrays.landmarks, arrays.bases, i, arrays.edges[e], xi)
+            continue
+        for a in range(d):
+            moved[a] = xi[a] - step * c[a]
+        for a in range(d):
+            xi[a] = 0
+            for b in range(d):
+                xi[a] += rotation[a, b] * moved[b]
+
+
+@routine
+def _choose_neighbours(distances: ndarray, law: Law, chosen: ndarray) -> int:
+    """Put the nearest landmarks within the radius into `chosen`, farthest first, and count them."""
+    count = 0
+    for j in range(len(distances)):
+        full = count == law.neighbour_count
+        if distances[j] > law.neighbour_radius or (full and distances[j] >= distances[chosen[0]]):
+            continue
+        if full:
+            place = 0
+            while place + 1 < count and distances[chosen[place + 1]] > distances[j]:
+                chosen[place] = chosen[place + 1]
+                place += 1
+        else:
+            place, count = count, count + 1
+            while place > 0 and distances[chosen[place - 1]] < distances[j]:
+                chosen[place] = chosen[place - 1]
+                place -= 1
+        chosen[place] = j
+    return count
+
+
+@routine
+def _found(arrays: Arrays, law: Law, z: ndarray, chosen: ndarray, distances: ndarray, rows: ndarray, small: ndarray) -> int:
+    """Make z a landmark, with edges to the chosen ones and the basis that their directions suggest."""
+    i, d = arrays.used[LANDMARKS], arrays.bases.shape[1]
+    arrays.used[LANDMARKS] += 1
+    arrays.counts[i], arrays.touched[i] = 1, True
+    for j in range(len(z)):
+        arrays.landmarks[i, j] = z[j]
+    np.random.seed((law.seed * 1_000_003 + i) & 0xFFFFFFFF)  # Numba's own generator, one to a thread
+    for a in range(d):
+        for j in range(law.rank):
+            arrays.bases[i, a, j] = np.random.randn()
+    local_pca.orthonormalise(arrays.bases[i], rows[d + 1])
+    for j in chosen:
+        if distances[j] > 0:
+            local_pca.update(arrays.bases[i], arrays.energy[i], arrays.landmarks[j], z, 1 / distances[j], rows, small)
+    for j in chosen:
+        _link(arrays, i, j)
+        _link(arrays, j, i)
+    return i
+
+
+@kernel
+def grow(fields: tuple, law: Law, z: ndarray, owners: ndarray, denoised: ndarray) -> tuple:
+    """Learn from the rows of z in order, noting each one's landmark, and its estimate if `denoised` has rows.
+
+    Returns the number of rows done, with DONE or with the pool that has no room for the next.
+    """
+    arrays = Arrays(*fields)
+    d, used = arrays.bases.shape[1], arrays.used
+    rows, small = np.zeros((d + 2, z.shape[1]), np.float32), np.empty((3, d + 1, d + 1))
+    scratch = np.empty(d + 2 * LANES, np.float32)
+    distances, chosen = np.empty(len(arrays.counts), np.float32), np.empty(len(arrays.counts), np.int64)
+    for n in range(len(z)):
+        size, i, distance = used[LANDMARKS], 0, np.inf
+        if size:
+            i, distance, _, _ = walk(arrays, z[n], MIXED, law.thorough, law.rank, scratch)
+        inlier = size > 0 and _accepts(arrays, law, i, distance)
+        if not inlier and size >= law.max_landmarks:
+            # No scan at the cap: data that is no manifold would pay for one on every sample.
+            used[TURNED_AWAY] += 1
+        elif not inlier:
+            best = i
+            for j in range(size):
+                distances[j] = squared_distance(z[n], arrays.landmarks[j])
+            for j in range(size):
+                if distances[j] < distance:
+                    best, distance = j, distances[j]
+            inlier = size > 0 and _accepts(arrays, law, best, distance)
+            if inlier:
+                if used[TUNNEL_SLOTS] + _slots_to_append(arrays.tunnel_spans[i, 1]) > len(arrays.tunnels):
+                    return n, TUNNEL_SLOTS
+                _append(arrays.tunnel_spans[i], arrays.tunnels, used, TUNNEL_SLOTS, best)
+                i = best
+            else:
+                if size == len(arrays.counts):
+                    return n, LANDMARKS
+                count = _choose_neighbours(distances[:size], law, chosen)
+                slots = FIRST_SLOTS + 4 * count
+                for j in chosen[:count]:
+                    slots += _slots_to_append(arrays.edge_spans[j, 1])
+                if used[EDGE_SLOTS] + slots > len(arrays.edges):
+                    return n, EDGE_SLOTS
+                i = _found(arrays, law, z[n], chosen[:count], distances, rows, small)
+        owners[n] = i if inlier or used[LANDMARKS] > size else -1
+        if len(denoised):
+            project(arrays.landmarks[i], arrays.bases[i], z[n], denoised[n])
+        if inlier:
+            _absorb(arrays, i, z[n], distance, rows, small)
+    return len(z), DONE
+
+
+@kernel
+def refresh_embeddings(
+    landmarks: ndarray, bases: ndarray, spans: ndarray, edges: ndarray, touched: ndarray, embeddings: ndarray
+) -> None:
+    """Recompute the embedding of every edge that starts or ends at a touched landmark."""
+    for i in range(len(spans)):
+        for e in range(spans[i, 0], spans[i, 0] + spans[i, 1]):
+            if touched[i] or touched[edges[e]]:
+                _embed(landmarks, bases, i, edges[e], embeddings[e])

@@ -1,0 +1,49 @@
+"""The two decorators that compile our kernels."""
+
+import hashlib
+import sys
+from collections.abc import Callable
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+import numba
+from numba.core.dispatcher import Dispatcher
+
+Compiled = Callable[..., Any]
+
+# Sums may be reordered, but NaN and infinity keep their meaning: the kernels test for them.
+_OPTIONS = {"nogil": True, "error_model": "numpy", "fastmath": {"contract", "reassoc", "nsz"}}
+
+
+def inline(function: Callable[..., Any]) -> Compiled:
+    """A part of a kernel. It allocates nothing, so it skips reference counts, which threads fight over."""
+    return numba.njit(_nrt=False, forceinline=True, no_cpython_wrapper=True, **_OPTIONS)(function)
+
+
+def routine(function: Callable[..., Any]) -> Compiled:
+    """A part of a kernel that is too large to be inlined."""
+    return numba.njit(_nrt=False, no_cpython_wrapper=True, **_OPTIONS)(function)
+
+
+def kernel(function: Callable[..., Any]) -> Compiled:
+    """A serial kernel for Python to call, cached on disk wherever a folder is writable."""
+    # Numba's cache watches the kernel's own file alone. The digest covers the files it calls into.
+    function.__qualname__ += "_" + _digest(function.__module__)
+    try:
+        return numba.njit(cache=True, _nrt=True, **_OPTIONS)(function)
+    except RuntimeError:
+        return numba.njit(_nrt=True, **_OPTIONS)(function)
+
+
+@cache
+def _digest(module: str) -> str:
+    values = list(vars(sys.modules[module]).values())
+    callees = {value.py_func.__module__ for value in values if isinstance(value, Dispatcher)}
+    callees |= {value.__module__ for value in values if isinstance(value, type) and hasattr(value, "_fields")}
+    digest = hashlib.sha256()
+    for file in (sys.modules[module].__file__ or __file__, Path(__file__).with_name("simd.py")):
+        digest.update(Path(file).read_bytes())
+    for callee in sorted(callees - {module}):
+        digest.update(_digest(callee).encode())
+    return digest.hexdigest()[:8]

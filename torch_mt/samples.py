@@ -1,0 +1,125 @@
+"""Whatever users pass as data, as checked chunks of rows."""
+
+import math
+from collections.abc import Iterable, Iterator
+from typing import Any
+
+import numpy as np
+import torch
+from numpy import ndarray
+
+Shape = tuple[int, ...]
+_CHUNK_VALUES = 1 << 22  # 16 MB: long enough for matrix products at full speed
+
+
+def chunk_rows(size: int) -> int:
+    return min(max(_CHUNK_VALUES // size, 16), 1 << 14)
+
+
+def refuse_complex(name: str) -> ValueError:
+    return ValueError(
+        f"{name} is complex: pass it as pairs of reals, such as torch.view_as_real(x) "
+        "or np.stack([x.real, x.imag], -1), with sigma the noise of each part"
+    )
+
+
+def real_array(data: Any, name: str = "the data") -> ndarray:
+    """A C-contiguous array of float32, or of float64 where float32 could not hold the values."""
+    if isinstance(data, torch.Tensor):
+        data = data.detach().cpu()
+        data = (data.float() if data.is_floating_point() and data.itemsize < 4 else data).numpy(force=True)
+    if np.ma.is_masked(data):
+        data = data.astype(np.result_type(data.dtype, np.float32)).filled(np.nan)
+    try:
+        array = np.asarray(data)
+    except ValueError as error:
+        raise ValueError(f"{name} is not a rectangular array: {error}") from None
+    if array.dtype.kind == "c":
+        raise refuse_complex(name)
+    if array.dtype.kind not in "fiub":
+        raise ValueError(f"{name} must hold real numbers, found {type(data).__name__} of dtype {array.dtype}")
+    narrow = array.dtype.itemsize <= (4 if array.dtype.kind == "f" else 2)
+    return np.asarray(array, np.float32 if narrow else np.float64, order="C")
+
+
+def _is_array(data: Any) -> bool:
+    return hasattr(data, "__array__") or (hasattr(data, "shape") and hasattr(data, "__getitem__"))
+
+
+class Samples:
+    """An array [N, *shape] or an iterable of batches, read as [n, D] chunks of one fixed length.
+
+    The chunks do not depend on how the data was cut into batches or files, and so neither does a fit.
+    """
+
+    def __init__(self, data: Any, shape: Shape | None = None, name: str = "the data", finite: bool = True) -> None:
+        if isinstance(data, str | bytes) or not (_is_array(data) or isinstance(data, Iterable)):
+            raise ValueError(f"{name} must be an array or an iterable of batches, found {type(data).__name__}")
+        if _is_array(data) and (not hasattr(data, "shape") or hasattr(data, "iloc")):
+            data = np.asarray(data)
+        if _is_array(data) and tuple(data.shape) == shape:
+            data = real_array(data, name)[None]
+        if _is_array(data) and len(data.shape) < 2:
+            raise ValueError(f"{name} must have shape [N, *shape], a sample to a row; found {list(data.shape)}")
+        self.data, self.shape, self.name, self.finite = data, shape, name, finite
+        self.rereadable = not isinstance(data, Iterator)
+        self.count: int | None = data.shape[0] if _is_array(data) else None
+
+    def _batches(self) -> Iterator[ndarray]:
+        if _is_array(self.data):
+            step = chunk_rows(max(math.prod(self.data.shape[1:]), 1))
+            for first in range(0, self.data.shape[0], step):
+                yield real_array(self.data[first : first + step], self.name)
+            return
+        for item in self.data:
+            if isinstance(item, tuple | list) and item and _is_array(item[0]) and np.ndim(item[0]) > 1:
+                item = item[0]  # a DataLoader's (batch, labels)
+            batch = real_array(item, self.name)
+            yield batch[None] if batch.ndim == 1 or batch.shape == self.shape else batch
+
+    def _checked(self) -> Iterator[ndarray]:
+        seen = 0
+        for batch in self._batches():
+            if batch.ndim < 2 or 0 in batch.shape[1:]:
+                raise ValueError(f"{self.name} must come as batches [n, *shape], found {list(batch.shape)}")
+            self.shape = self.shape or batch.shape[1:]
+            if batch.shape[1:] != self.shape:
+                found, expected = list(batch.shape[1:]), list(self.shape)
+                raise ValueError(f"row {seen} of {self.name} has shape {found}, expected {expected}")
+            rows = batch.reshape(len(batch), math.prod(self.shape))
+            if self.finite and not np.isfinite(rows).all():
+                row = seen + int(np.isfinite(rows).all(1).argmin())
+                raise ValueError(f"row {row} of {self.name} holds NaN or infinity: drop or repair it")
+            seen += len(rows)
+            yield rows
+
+    def __iter__(self) -> Iterator[ndarray]:
+        held: list[ndarray] = []
+        count = 0
+        for rows in self._checked():
+            length = chunk_rows(rows.shape[1])
+            while len(rows):
+                part, rows = rows[: length - count], rows[length - count :]
+                count += len(part)
+                if count < length:
+                    held.append(part.copy())  # a loader may reuse its buffer
+                else:
+                    yield np.concatenate([*held, part]) if held else part
+                    held, count = [], 0
+        if held:
+            yield np.concatenate(held)
+
+    def beside(self, clean: Any) -> Iterator[tuple[ndarray, ndarray | None]]:
+        """Each chunk with the same rows of the clean data, if there is any."""
+        partners = None
+        for rows in self:
+            if clean is None:
+                yield rows, None
+                continue
+            partners = partners or iter(Samples(clean, self.shape, "the clean data"))
+            partner = next(partners, rows[:0])
+            if len(partner) != len(rows):
+                raise ValueError(f"the clean data must have as many rows as {self.name}")
+            yield rows, partner
+        if partners is not None and next(partners, None) is not None:
+            raise ValueError(f"the clean data must have as many rows as {self.name}")
