@@ -33,12 +33,10 @@ def batch_shape(x: Tensor, shape: tuple[int, ...]) -> tuple[int, ...]:
     return x.shape[: -len(shape)]
 
 
-def noise_levels(sigma: Any, batch: tuple[int, ...]) -> Tensor:
-    """σ as float64: [1] for the whole batch, or one for each sample, flattened. A number stays on the host."""
-    if isinstance(sigma, int | float):
-        return torch.ones(1, dtype=torch.float64, device="cpu") * sigma if torch.compiler.is_compiling() else torch.tensor([sigma], dtype=torch.float64, device="cpu")
-    if isinstance(sigma, numbers.Real):
-        return noise_levels(float(sigma), batch)
+def noise_levels(sigma: Any, batch: tuple[int, ...]) -> float | Tensor:
+    """σ as a float, or as float64 values: one for the whole batch, or one for each sample, flattened."""
+    if isinstance(sigma, int | float | numbers.Real):
+        return float(sigma)
     if isinstance(sigma, list | tuple):
         sigma = torch.tensor(real_array([float(s) if isinstance(s, Tensor) else s for s in sigma], "sigma"))
     levels = (sigma if isinstance(sigma, Tensor) else torch.tensor(real_array(sigma, "sigma"))).double()

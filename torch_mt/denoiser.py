@@ -136,6 +136,7 @@ class ManifoldDenoiser(nn.Module):
         """∇ log p(x) for samples with noise `sigma` > 0, by Tweedie's formula."""
         (rules, facts), graph, x = self._fitted(), self.graph.tensors(), arguments.floating(x)
         levels = arguments.noise_levels(rules.sigma if sigma is None else sigma, arguments.batch_shape(x, tuple(facts.shape)))
+        levels = torch.as_tensor(levels, dtype=torch.float64).reshape(-1)
         if not torch.compiler.is_compiling() and levels.is_cpu and (levels == 0).any():
             raise ValueError("the score needs sigma > 0: clean samples have no density")
         exact = x.double()  # the step below is a small difference, divided by σ²

@@ -9,7 +9,7 @@ import numpy as np
 from numpy import ndarray
 
 from ..native.jit import inline, kernel, routine
-from ..native.linear import TILE, squared_distance, times, times_transposed
+from ..native.linear import PANEL, TILE, add_scaled, load3, squared_distance, store3, times_panel
 from ..native.simd import LANES, fma, load, store, take_ticket
 from ..native.threads import share
 from .near import locate, posterior_mean, project
@@ -18,56 +18,65 @@ from .wide import posterior_means
 
 PROJECT, POSTERIOR, LOCATE = range(3)
 NOT_FINITE, NO_WALK = -1, -2  # what stands in the place of a row's landmark
-
-
-@inline
-def _centre(model: Packed, x: ndarray, out: ndarray) -> None:
-    whole = len(x) // LANES * LANES
-    for j in range(0, whole, LANES):
-        store(out, j, (load(x, j) - load(model.origin, j)) * load(model.per_unit, j))
-    for j in range(whole, len(x)):
-        out[j] = (x[j] - model.origin[j]) * model.per_unit[j]
-
-
-@inline
-def _restore(model: Packed, y: ndarray, gain: float, x: ndarray, out: ndarray) -> None:
-    """out = origin + unit·y + gain·(x − origin)."""
-    whole = len(x) // LANES * LANES
-    for j in range(0, whole, LANES):
-        origin = load(model.origin, j)
-        store(out, j, origin + fma(load(x, j) - origin, gain, load(model.unit, j) * load(y, j)))
-    for j in range(whole, len(x)):
-        out[j] = model.origin[j] + (model.unit[j] * y[j] + gain * (x[j] - model.origin[j]))
+_TICKET = 2 * LANES  # rows that a thread takes at a time
 
 
 @routine
-def enter(model: Packed, x: ndarray, centred: ndarray, z: ndarray) -> None:
-    """The graph coordinates z of up to eight rows x."""
-    for first in range(0, len(x), TILE):
-        rows = min(TILE, len(x) - first)
+def _enter(model: Packed, x: ndarray, centred: ndarray, z: ndarray) -> None:
+    """The graph coordinates z of up to TILE rows x. The origin goes first, as an offset would swamp the sums."""
+    size, whole = x.shape[1], x.shape[1] // LANES * LANES
+    if len(model.encoder) == 0:
+        for n in range(len(x)):
+            for j in range(size):
+                z[n, j] = (x[n, j] - model.origin[j]) * model.per_unit[j]
+        return
+    for n in range(len(x)):
+        for j in range(0, whole, LANES):
+            store(centred[n], j, load(x[n], j) - load(model.origin, j))
+        for j in range(whole, size):
+            centred[n, j] = x[n, j] - model.origin[j]
+    for p in range(len(model.encoder)):
+        a, b, c, d = times_panel(centred, model.encoder[p], len(x))
+        store3(z[0], p * PANEL, a)
+        store3(z[1], p * PANEL, b)
+        store3(z[2], p * PANEL, c)
+        store3(z[3], p * PANEL, d)
+
+
+@inline
+def _emit(model: Packed, signal: tuple, gain: float, x: ndarray, j: int, spare: ndarray, out: ndarray) -> None:
+    """One panel of out = origin + signal + gain·(x − origin)."""
+    if j + PANEL <= len(x):
+        o, u = load3(model.origin, j), load3(x, j)
+        first, second = o[0] + fma(u[0] - o[0], gain, signal[0]), o[1] + fma(u[1] - o[1], gain, signal[1])
+        store3(out, j, (first, second, o[2] + fma(u[2] - o[2], gain, signal[2])))
+    else:
+        store3(spare, 0, signal)
+        for i in range(j, len(x)):
+            out[i] = model.origin[i] + (spare[i - j] + gain * (x[i] - model.origin[i]))
+
+
+@routine
+def _leave(model: Packed, x: ndarray, z: ndarray, y: ndarray, v: ndarray, spare: ndarray, out: ndarray) -> None:
+    """Decode up to TILE rows y, and keep of the rest of x what the signal outside the subspace deserves."""
+    rows, gains = len(x), spare[PANEL:]
+    if len(model.encoder) == 0:
         for n in range(rows):
-            _centre(model, x[first + n], centred[n] if len(model.encoder) else z[first + n])
-        if len(model.encoder):
-            times_transposed(centred, model.encoder, z[first : first + TILE], rows)
-
-
-@routine
-def _leave(model: Packed, x: ndarray, z: ndarray, y: ndarray, v: ndarray, wide: ndarray, out: ndarray) -> None:
-    """Decode y, and keep of the rest of x what the signal outside the subspace deserves."""
-    outside = model.numbers[OUTSIDE]
-    for first in range(0, len(x), TILE):
-        rows = min(TILE, len(x) - first)
-        if len(model.encoder):
-            for n in range(first, first + rows):
-                gain = outside / (outside + v[n])
-                for j in range(0, y.shape[1], LANES):
-                    store(y[n], j, load(y[n], j) - load(z[n], j) * gain)
-            times(y[first : first + TILE], model.decoder, wide, rows)
-        for n in range(first, first + rows):
-            if len(model.encoder):
-                _restore(model, wide[n - first], outside / (outside + v[n]), x[n], out[n])
-            else:
-                _restore(model, y[n], 0.0, x[n], out[n])
+            for j in range(x.shape[1]):
+                out[n, j] = model.origin[j] + model.unit[j] * y[n, j]
+        return
+    for n in range(rows):
+        gains[n] = model.numbers[OUTSIDE] / (model.numbers[OUTSIDE] + v[n])
+        add_scaled(y[n], -gains[n], z[n])
+    for p in range(len(model.decoder)):
+        a, b, c, d = times_panel(y, model.decoder[p], rows)
+        _emit(model, a, gains[0], x[0], p * PANEL, spare, out[0])
+        if rows > 1:
+            _emit(model, b, gains[1], x[1], p * PANEL, spare, out[1])
+        if rows > 2:
+            _emit(model, c, gains[2], x[2], p * PANEL, spare, out[2])
+        if rows > 3:
+            _emit(model, d, gains[3], x[3], p * PANEL, spare, out[3])
 
 
 @routine
@@ -89,42 +98,44 @@ def _forward(
     counter: ndarray, fields: tuple, x: ndarray, variance: ndarray, task: int, search: int, out: ndarray, found: ndarray
 ) -> None:
     model = Packed(*fields)
-    width, d, subspace = model.landmarks.shape[1], model.edge_embeddings.shape[1], len(model.encoder) > 0
-    z, y = np.zeros((LANES, width), x.dtype), np.zeros((LANES, width), x.dtype)
-    centred = np.zeros((TILE, len(model.origin) * subspace), x.dtype)
-    wide = np.empty((TILE, len(model.decoder) * 3 * LANES * subspace), x.dtype)
-    lanes = np.empty((4, width + TILE, LANES), x.dtype)
-    scratch, weights = np.empty(d + 2 * LANES, x.dtype), np.empty(int(model.numbers[WIDEST]) + 2)
+    width, d = model.landmarks.shape[1], model.edge_embeddings.shape[1]
+    room = max(width, len(model.encoder) * PANEL)
+    z, y = np.zeros((LANES, room), x.dtype), np.zeros((LANES, room), x.dtype)
+    centred = np.empty((TILE, len(model.origin) if len(model.encoder) else 0), x.dtype)
+    centred[min(len(x), TILE) :] = 0
+    lanes = np.empty((4, width + TILE if task == POSTERIOR else 0, LANES), x.dtype)
+    scratch, weights = np.empty(d + PANEL + TILE, x.dtype), np.empty(int(model.numbers[WIDEST]) + 2)
     v = np.ones(LANES, x.dtype)
     while True:
-        first = take_ticket(counter) * LANES
+        first = take_ticket(counter) * _TICKET
         if first >= len(x):
             return
-        rows, here = x[first : first + LANES], found[first : first + LANES]
-        enter(model, rows, centred, z)
-        any_wide = False
-        for n in range(len(rows)):
-            level = variance[first + n if len(variance) > 1 else 0]
-            v[n] = level
-            if not math.isfinite(squared_distance(z[n], model.landmarks[0])):
-                here[n, 0], here[n, 1], here[n, 2] = NOT_FINITE, 0, 0
-            elif task == POSTERIOR and level > model.numbers[WALK_LIMIT]:
-                here[n, 0], any_wide = NO_WALK, True
-            else:
-                i, here[n, 1], here[n, 2] = locate(model, z[n], level, search, scratch)
-                here[n, 0] = i
-                if task == POSTERIOR:
-                    posterior_mean(model, i, z[n], level, weights, y[n])
-                elif task == PROJECT:
-                    project(model.landmarks[i], model.bases[i, :d], z[n], y[n])
-        if any_wide:
-            _weigh_all(model, z, v, here, lanes, y)
-        if task != LOCATE:
-            _leave(model, rows, z, y, v, wide, out[first : first + LANES])
+        for start in range(first, min(first + _TICKET, len(x)), LANES):
+            rows, here, any_wide = x[start : start + LANES], found[start : start + LANES], False
+            for n in range(0, len(rows), TILE):
+                _enter(model, rows[n : n + TILE], centred, z[n:])
             for n in range(len(rows)):
-                if here[n, 0] == NOT_FINITE:
-                    out[first + n] = np.nan
-                    y[n] = 0
+                row, level = z[n, :width], variance[start + n if len(variance) > 1 else 0]
+                v[n] = level
+                if not math.isfinite(squared_distance(row, model.landmarks[0])):
+                    here[n, 0], here[n, 1], here[n, 2] = NOT_FINITE, 0, 0
+                elif task == POSTERIOR and level > model.numbers[WALK_LIMIT]:
+                    here[n, 0], any_wide = NO_WALK, True
+                else:
+                    i, here[n, 1], here[n, 2] = locate(model, row, level, search, scratch)
+                    here[n, 0] = i
+                    if task == POSTERIOR:
+                        posterior_mean(model, i, row, level, weights, y[n, :width])
+                    elif task == PROJECT:
+                        project(model.landmarks[i], model.bases[i, :d], row, y[n, :width])
+            if any_wide:
+                _weigh_all(model, z, v, here, lanes, y)
+            if task != LOCATE:
+                for n in range(0, len(rows), TILE):
+                    _leave(model, rows[n : n + TILE], z[n:], y[n:], v[n:], scratch, out[start + n :])
+                for n in range(len(rows)):
+                    if here[n, 0] == NOT_FINITE:
+                        out[start + n] = np.nan
 
 
 def run(model: Packed, x: ndarray, variance: ndarray, task: int, search: int, out: ndarray) -> ndarray:

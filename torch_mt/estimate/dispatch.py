@@ -1,5 +1,6 @@
 """One door to the forward pass: checks σ and the device, and picks the kernel."""
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -47,7 +48,7 @@ def check_device(graph: Graph, x: Tensor) -> None:
         )
 
 
-def _task(rules: Rules, sigma: Tensor | None) -> int:
+def _task(rules: Rules, sigma: object) -> int:
     return PROJECT if sigma is None and rules.projection else POSTERIOR
 
 
@@ -56,12 +57,20 @@ def _variance(rules: Rules, sigma: Any) -> Any:
     return ((sigma / rules.sigma) ** 2).clip(_LOWEST, _HIGHEST) * (sigma != 0) + (sigma == 0)
 
 
-def _levels(sigma: Tensor) -> np.ndarray:
-    levels = sigma.detach().cpu().numpy()
+def _read(rules: Rules, sigma: float | Tensor | None) -> tuple[np.ndarray, bool]:
+    """The variances [1] or [B] on the host, and whether any σ is 0."""
+    if sigma is None:
+        return _TRAINING_LEVEL, False
+    if isinstance(sigma, float) or len(sigma) == 1:  # the common case, in a tenth of the time
+        level = sigma if isinstance(sigma, float) else sigma.item()
+        if 0 < level < math.inf:
+            ratio = level / rules.sigma
+            return np.array([min(max(ratio * ratio, _LOWEST), _HIGHEST)]), False
+    levels = np.array([sigma]) if isinstance(sigma, float) else sigma.detach().cpu().numpy()
     valid = (levels >= 0) & (levels < np.inf)
     if not valid.all():
         raise ValueError(f"sigma must be finite and ≥ 0, found {levels[~valid][0]:g}")
-    return levels
+    return _variance(rules, levels), not levels.all()
 
 
 def _on_device(
@@ -79,26 +88,25 @@ def _on_device(
     return out, ends
 
 
-def denoise(graph: Graph, rules: Rules, x: Tensor, sigma: Tensor | None, search: int) -> tuple[Tensor, Tensor]:
-    """Denoised rows and their landmarks, for contiguous x [B, D] and sigma [1] or [B] in float64."""
-    task, variance, levels = _task(rules, sigma), _TRAINING_LEVEL, None
-    captured = sigma is not None and sigma.is_cuda and torch.cuda.is_current_stream_capturing()
-    if sigma is not None and not captured:
-        levels = _levels(sigma)
-        variance = _variance(rules, levels)
+def denoise(graph: Graph, rules: Rules, x: Tensor, sigma: float | Tensor | None, search: int) -> tuple[Tensor, Any]:
+    """Denoised rows and their landmarks (an array or a tensor), for contiguous x [B, D] and sigma [1] or [B]."""
+    task = _task(rules, sigma)
+    ends: Any
     if x.is_cpu:
-        out = torch.empty_like(x)
-        ends = torch.from_numpy(cpu.run(_packed(graph, rules, x.dtype), x.numpy(), variance, task, search, out.numpy()))[:, 0]
+        (variance, silent), rows = _read(rules, sigma), x.numpy()
+        result = np.empty_like(rows)  # NumPy asks for huge pages, whose first touch costs far less
+        ends = cpu.run(_packed(graph, rules, x.dtype), rows, variance, task, search, result)[:, 0]
+        out = torch.from_numpy(result)
+    elif isinstance(sigma, Tensor) and sigma.is_cuda and torch.cuda.is_current_stream_capturing():
+        # σ cannot be read now, and weighing all landmarks is right at any level.
+        out, ends = reference.forward(graph, rules, x, _variance(rules, sigma).expand(len(x)), task, search, None)
+        silent = True
     else:
-        with torch.autocast(x.device.type, enabled=False):
-            if captured:  # σ cannot be read now, and weighing all landmarks is right at any level
-                v = _variance(rules, sigma).expand(len(x))
-                out, ends = reference.forward(graph, rules, x, v, task, search, None)
-            else:
-                out, ends = _on_device(graph, rules, x, variance, task, search)
-    if sigma is not None and (levels is None or not levels.all()):
-        silent = True if levels is not None and not levels.any() else sigma.to(x.device) == 0
-        out = torch.where(((ends != NOT_FINITE) & silent)[:, None], x, out)
+        variance, silent = _read(rules, sigma)
+        out, ends = _on_device(graph, rules, x, variance, task, search)
+    if silent:
+        zero = sigma.to(x.device) == 0 if isinstance(sigma, Tensor) else True
+        out = torch.where(((torch.as_tensor(ends) != NOT_FINITE) & zero)[:, None], x, out)
     return out, ends
 
 
@@ -108,14 +116,13 @@ def gradients(
     """The gradients of ⟨grad, denoise⟩ in x [B, D] and in each row's σ [B]."""
     level = x.new_full((1,), rules.sigma, dtype=torch.float64) if sigma is None else sigma.to(x.device)
     level, task = level.expand(len(x)), _task(rules, sigma)
-    arrays, heavy = (x, _variance(rules, level), ends, grad), ends == NO_WALK
+    variance, heavy = _variance(rules, level), ends == NO_WALK
     groups = ((heavy.nonzero()[:, 0], None), ((~heavy).nonzero()[:, 0], widest(graph, rules)))
-    with torch.autocast(x.device.type, enabled=False):
-        parts = [
-            reference.backward(graph, rules, *(array[rows] for array in arrays), task, width)  # type: ignore[call-arg]
-            for rows, width in groups
-            if len(rows) or width is not None
-        ]
+    parts = [
+        reference.backward(graph, rules, x[rows], variance[rows], ends[rows], grad[rows], task, width)
+        for rows, width in groups
+        if len(rows) or width is not None
+    ]
     order = torch.cat([rows for rows, _ in groups]).argsort()
     in_x, in_variance = (torch.cat(column)[order] for column in zip(*parts, strict=True))
     return torch.where(level[:, None] == 0, grad, in_x), in_variance * 2 * (level / rules.sigma) / rules.sigma
@@ -127,7 +134,7 @@ def locate(graph: Graph, rules: Rules, x: Tensor, search: int | tuple[float | No
         rows = x.numpy()
         found = torch.from_numpy(cpu.run(_packed(graph, rules, x.dtype), rows, _TRAINING_LEVEL, LOCATE, search, rows))
     else:
-        with torch.autocast(x.device.type, enabled=False):
+        with reference.no_autocast(x):
             _, z, finite = reference.enter(graph, reference.full_precision(x))
             if isinstance(search, int):
                 found = walk_for(x.device.type)(graph, z, z.new_ones(len(z)), search, rules.check)

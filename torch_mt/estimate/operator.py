@@ -12,11 +12,13 @@ from torch import Tensor
 from ..graph import Graph, Rules
 from . import dispatch
 
+_PLAIN = (Tensor, torch.nn.Parameter)
+
 
 @torch.library.custom_op("torch_mt::denoise", mutates_args=())
 def _denoise(x: Tensor, sigma: Tensor | None, graph: list[Tensor], rules: list[float], search: int) -> tuple[Tensor, Tensor]:
     out, ends = dispatch.denoise(Graph(*graph), Rules._make(rules), x.detach().contiguous(), sigma, search)
-    return out, ends.clone(memory_format=torch.contiguous_format)
+    return out, torch.as_tensor(ends).clone(memory_format=torch.contiguous_format)
 
 
 @_denoise.register_fake
@@ -93,13 +95,18 @@ class _Eager(torch.autograd.Function):
         return in_x, _like(sigma, in_sigma), None, None
 
 
-def denoise(graph: Graph, rules: Rules, x: Tensor, sigma: Tensor | None, search: int) -> Tensor:
-    """Denoise x [B, D] at sigma [1] or [B], by the cheapest route that whoever is watching can follow."""
+def _as_tensor(sigma: float | Tensor | None) -> Tensor | None:
+    # A product, so that torch.compile takes the number as a variable and not as a constant.
+    return torch.ones(1, dtype=torch.float64, device="cpu") * sigma if isinstance(sigma, float) else sigma
+
+
+def denoise(graph: Graph, rules: Rules, x: Tensor, sigma: float | Tensor | None, search: int) -> Tensor:
+    """Denoise x [B, D] at sigma, a number or [1] or [B], by the cheapest route that any tracer can follow."""
     dispatch.check_device(graph, x)
-    if torch.compiler.is_compiling() or type(x) is not Tensor or x.is_meta or torch.jit.is_tracing():
-        return _denoise(x, sigma, list(graph), [float(rule) for rule in rules], search)[0]
-    learning = x.requires_grad or (sigma is not None and sigma.requires_grad)
+    if torch.compiler.is_compiling() or type(x) not in _PLAIN or x.is_meta or torch._C._get_tracing_state():
+        return _denoise(x, _as_tensor(sigma), list(graph), [float(rule) for rule in rules], search)[0]
+    learning = x.requires_grad or (isinstance(sigma, Tensor) and sigma.requires_grad)
     transformed = torch._C._are_functorch_transforms_active() or torch.autograd.forward_ad._current_level >= 0
     if transformed or (learning and torch.is_grad_enabled()):
-        return _Eager.apply(x, sigma, _Model(graph, rules), search)[0]
+        return _Eager.apply(x, _as_tensor(sigma), _Model(graph, rules), search)[0]
     return dispatch.denoise(graph, rules, (x.detach() if learning else x).contiguous(), sigma, search)[0]

@@ -7,7 +7,7 @@ import torch
 from numpy import ndarray
 
 from ..graph import Graph, Rules, miss_limit
-from ..native.linear import TILE, aligned, in_panels
+from ..native.linear import PANEL, TILE, aligned, in_panels
 from ..native.simd import LANES
 from ..traversal.cpu import Paths, across_lanes
 
@@ -28,11 +28,11 @@ class Packed(NamedTuple):
     entries: ndarray
     entry_points: ndarray
     all_points: ndarray  # every landmark, by `across_lanes`
-    origin: ndarray  # in the precision of the input, as are the next two
+    origin: ndarray  # in the precision of the input, as are the next four
     unit: ndarray
     per_unit: ndarray
-    encoder: ndarray
-    decoder: ndarray  # by `in_panels`
+    encoder: ndarray  # by `in_panels`, with the unit folded in, as is the next
+    decoder: ndarray
     spectrum: ndarray  # not padded: its length is the rank r
     variances: ndarray  # the slack stands wherever a landmark has no direction
     slack: ndarray
@@ -70,9 +70,9 @@ def pack(graph: Graph, rules: Rules, dtype: type = np.float32) -> Packed:
         *map(np.array, (g.edge_spans, g.edges, g.edge_embeddings, g.tunnel_spans, g.tunnels, g.entries)),
         across_lanes(g.landmarks[g.entries]),
         across_lanes(g.landmarks),
-        *(aligned(vector, LANES, dtype=dtype) for vector in (g.origin, g.unit, 1 / g.unit)),
-        aligned(g.encoder, 3, LANES),
-        in_panels(g.decoder),
+        *(aligned(vector, PANEL, dtype=dtype) for vector in (g.origin, g.unit, 1 / g.unit)),
+        in_panels((g.encoder / g.unit).T, dtype),
+        in_panels(g.decoder * g.unit, dtype),
         np.array(g.spectrum),
         variances,
         slack,

@@ -1,6 +1,7 @@
 """The forward pass and its gradient in torch: the path of every device but the CPU, and the CPU's reference."""
 
 from collections.abc import Iterator
+from contextlib import AbstractContextManager, nullcontext
 
 import torch
 from torch import Tensor
@@ -16,6 +17,11 @@ def full_precision(x: Tensor) -> Tensor:
     """x in a precision that the user's setting for TF32 or bfloat16 products cannot lower."""
     backend = torch.backends.cuda if x.is_cuda else torch.backends.mkldnn
     return x if backend.matmul.fp32_precision in ("none", "ieee") else x.double()
+
+
+def no_autocast(x: Tensor) -> AbstractContextManager[object]:
+    kind = x.device.type
+    return torch.autocast(kind, enabled=False) if torch.amp.is_autocast_available(kind) else nullcontext()
 
 
 def enter(graph: Graph, x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
@@ -36,9 +42,11 @@ def _gain_outside(graph: Graph, rules: Rules, v: Tensor) -> Tensor:
 
 
 def _parts(graph: Graph, task: int, widest: int | None, *arrays: Tensor) -> Iterator[tuple[Tensor, ...]]:
+    """The arrays in parts that bound the memory. While the caller works on them, autocast is off."""
     size = graph.bases[0].numel() if task == PROJECT else values_per_row(graph, widest)
     length = rows_within_budget(size + len(graph.origin)) * (16 if arrays[0].is_cuda else 1)  # fewer launches
-    return zip(*(array.split(length) for array in arrays), strict=True)
+    with no_autocast(arrays[0]):
+        yield from zip(*(array.split(length) for array in arrays), strict=True)
 
 
 def forward(

@@ -12,7 +12,7 @@ from torch.nn.functional import pad
 from ..config import Settings
 from ..graph import Graph, check_arrays, expect
 from ..model import Model
-from . import appraise, refine, subspace, wiring
+from . import appraise, noise, refine, subspace, wiring
 from .build import finished, tangents
 from .cells import Cells, local_models
 from .moments import Moments, encode, standardise
@@ -79,10 +79,10 @@ class Stream:
     def reframe(self, model: Model, rows: ndarray, settings: Settings) -> tuple[Model, ndarray]:
         """Find the subspace anew and carry the cells over. `rows` are the latest, and are returned in it."""
         old, facts = model.graph, model.facts
-        # A σ that the spectrum does not show plainly, or that a noise model gave, stays as it was.
-        sigma = settings.sigma or (model.rules.sigma if facts.noise_doubt > 1 or len(old.whitener) else None)
+        sigma = model.rules.sigma if settings.sigma or noise.behind(model) else None
         found = subspace.find(self.moments, sigma, facts.noise_doubt, settings.max_rank)
-        if found.complaint and sigma is None:
+        # Without neighbours to look at, a σ that the spectrum does not show plainly stays as it was.
+        if sigma is None and (found.complaint or found.sigma > 2 * model.rules.sigma):
             found = subspace.find(self.moments, model.rules.sigma, facts.noise_doubt, settings.max_rank)
         shrink, rank = torch.from_numpy(found.shrink), len(found.spectrum)
         turn = old.decoder.double() @ found.frame.encoder.double().T

@@ -13,6 +13,7 @@ from . import spikes
 from .moments import Moments
 
 _RESOLUTION = 1e-5  # noise below this share of the data's extent drowns in the graph's float32
+_FEW = 32  # coordinates, which a manifold can fill evenly
 _FIRST_LOOK = 48  # eigenpairs to seek before paying for all
 
 
@@ -68,6 +69,11 @@ def _noise_level(
     scale = moments.level
     extent, found = scale * math.sqrt(float(moments.variances().sum())), scale * math.sqrt(plateau.variance)
     plain = plateau.width >= max(3, size / 4) and moments.count > 8
+    if pilot is not None and (size <= _FEW or not plain) and (given is None or given < found / 2):
+        # A sphere's spectrum is as flat as noise. Neighbours in noise alone crowd together, but not 4-fold.
+        local = scale * math.sqrt(_local_variance(moments.white(pilot), size))
+        if not plain or local < found / 4:
+            found, plain = min(found, local), False
     if given is not None:
         if given < 1e-6 * _RESOLUTION * extent:
             raise ValueError(f"sigma = {given:g} is nothing beside data of extent {extent:.3g}: is it in the data's units?")
@@ -75,8 +81,6 @@ def _noise_level(
             return given, f"sigma = {given:g} looks too low: the noise in the data is about {found:.3g}"
         return given, None
     advice = "pass sigma (--sigma), the standard deviation of the noise in one coordinate"
-    if not plain and pilot is not None:
-        found = min(found, scale * math.sqrt(_local_variance(moments.white(pilot), size)))
     if found <= _RESOLUTION * extent:
         least = _RESOLUTION * (extent or scale)
         return least, f"no noise was found in {moments.count} samples, so sigma is set to {least:.3g}: {advice}"

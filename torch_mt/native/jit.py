@@ -8,12 +8,41 @@ from pathlib import Path
 from typing import Any
 
 import numba
+from numba.core.compiler import CompilerBase, DefaultPassBuilder
+from numba.core.compiler_machinery import register_pass
 from numba.core.dispatcher import Dispatcher
+from numba.core.lowering import Lower
+from numba.core.typed_passes import NativeLowering
 
 Compiled = Callable[..., Any]
 
+
+class _RolledLower(Lower):
+    def pre_lower(self) -> None:
+        super().pre_lower()
+        self.function.attributes.add("optsize")
+
+
+@register_pass(mutates_CFG=True, analysis_only=False)
+class _RolledLowering(NativeLowering):
+    _name = "torch_mt_rolled_lowering"
+    lowering_class = _RolledLower
+
+
+class _Rolled(CompilerBase):
+    """Numba's pipeline with loops left as written. Ours are vectorised by hand and mostly a few turns long,
+    so LLVM's unrolling only slows them down, and their compilation too."""
+
+    def define_pipelines(self) -> list[Any]:
+        pipeline = DefaultPassBuilder.define_nopython_pipeline(self.state)
+        pipeline.passes = [(_RolledLowering if step is NativeLowering else step, name) for step, name in pipeline.passes]
+        pipeline.finalize()
+        return [pipeline]
+
+
 # Sums may be reordered, but NaN and infinity keep their meaning: the kernels test for them.
 _OPTIONS = {"nogil": True, "error_model": "numpy", "fastmath": {"contract", "reassoc", "nsz"}}
+_OPTIONS |= {"pipeline_class": _Rolled, "no_cfunc_wrapper": True}
 
 
 def inline(function: Callable[..., Any]) -> Compiled:
@@ -42,7 +71,7 @@ def _digest(module: str) -> str:
     callees = {value.py_func.__module__ for value in values if isinstance(value, Dispatcher)}
     callees |= {value.__module__ for value in values if isinstance(value, type) and hasattr(value, "_fields")}
     digest = hashlib.sha256()
-    for file in (sys.modules[module].__file__ or __file__, Path(__file__).with_name("simd.py")):
+    for file in (sys.modules[module].__file__ or __file__, __file__, Path(__file__).with_name("simd.py")):
         digest.update(Path(file).read_bytes())
     for callee in sorted(callees - {module}):
         digest.update(_digest(callee).encode())

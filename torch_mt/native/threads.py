@@ -1,9 +1,13 @@
 """Serial kernels on several threads.
 
-Numba's own parallel mode resets torch's thread count and does not survive a fork, so each thread
-runs the same GIL-free kernel and draws its next piece of work from a shared counter.
+Numba's own parallel mode resets torch's thread count and does not survive a fork. So each thread runs
+the same GIL-free kernel, and draws its next piece of work from a shared counter.
+
+The threads are torch's own OpenMP team where it can be reached: that team spins for milliseconds after
+every torch operation, and would take the cores from any other.
 """
 
+import ctypes
 import os
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
@@ -12,8 +16,22 @@ from functools import cache
 import numpy as np
 import torch
 
-# Waking a thread takes as long as about this many multiplications.
-_WORTH_A_THREAD = 1 << 21
+_WORTH_A_THREAD = 1 << 20  # multiplications that take about as long as starting one
+_TASK = ctypes.CFUNCTYPE(None, ctypes.py_object)
+_FIRST_PROCESS = os.getpid()  # OpenMP hangs in a forked child
+
+
+def _find_openmp() -> Callable[..., None] | None:
+    try:
+        parallel = ctypes.CDLL(torch._C.__file__).GOMP_parallel
+    except (AttributeError, OSError):
+        return None
+    parallel.argtypes, parallel.restype = (_TASK, ctypes.py_object, ctypes.c_uint, ctypes.c_uint), None
+    return parallel
+
+
+_openmp = _find_openmp()
+_call = _TASK(lambda task: task())
 
 
 @cache
@@ -23,13 +41,26 @@ def _pool(pid: int) -> ThreadPoolExecutor:
 
 
 def share(kernel: Callable[..., None], work: int, *arguments: object) -> None:
-    """Run `kernel(counter, *arguments)` on as many of torch's threads as `work` multiplications merit."""
+    """Run `kernel(counter, *arguments)` on torch's threads, if `work` multiplications merit them."""
     counter = np.zeros(1, np.int64)
-    threads = min(torch.get_num_threads(), work // _WORTH_A_THREAD)
-    if threads <= 1:
+    if work < 2 * _WORTH_A_THREAD or (threads := torch.get_num_threads()) == 1:
         return kernel(counter, *arguments)
-    helpers = [_pool(os.getpid()).submit(kernel, counter, *arguments) for _ in range(threads - 1)]
-    kernel(counter, *arguments)
-    for helper in helpers:
-        if not helper.cancel():
-            helper.result()
+    errors: list[BaseException] = []
+
+    def task() -> None:
+        try:
+            kernel(counter, *arguments)
+        except BaseException as error:  # it cannot pass through OpenMP
+            errors.append(error)
+
+    threads = min(threads, work // _WORTH_A_THREAD)
+    if _openmp is not None and os.getpid() == _FIRST_PROCESS:
+        _openmp(_call, task, threads, 0)
+    else:
+        helpers = [_pool(os.getpid()).submit(task) for _ in range(threads - 1)]
+        task()
+        for helper in helpers:
+            if not helper.cancel():
+                helper.result()
+    if errors:
+        raise errors[0]
