@@ -63,9 +63,10 @@ def split(z: ndarray) -> list[ndarray]:
     return np.split(z, [min(len(z) // 5, _MOST_HELD_OUT)])
 
 
-def _best_trial(z: ndarray, spectrum: Tensor, cap: int, settings: Settings) -> _Trial | None:
+def _best_trial(z: ndarray, subspace: Subspace, cap: int, settings: Settings) -> _Trial | None:
     """Climb through landmark counts by their SURE on held-out rows. None if the linear model is as good."""
-    held, train = split(z)
+    (held, train), spectrum = split(z), subspace.spectrum
+    linear = appraise.linear_risk(subspace.captured, held)
     most = min(int(0.95 * cap), len(train) // 8)  # fewer than 8 samples give no local model
     if most < 2 or len(held) < 8:
         return None
@@ -84,7 +85,7 @@ def _best_trial(z: ndarray, spectrum: Tensor, cap: int, settings: Settings) -> _
         if not _clearly_lower(trial.risks, best.risks, 1):
             break
         best, target = trial, finer
-    if target == most == int(0.95 * cap) and _clearly_lower(best.risks, appraise.linear_risk(spectrum, held), 2):
+    if target == most == int(0.95 * cap) and _clearly_lower(best.risks, linear, 2):
         warn_of_cap(cap)
     while 2 < target <= start:
         coarser = max(round(target / _RUNG), 2)
@@ -92,20 +93,20 @@ def _best_trial(z: ndarray, spectrum: Tensor, cap: int, settings: Settings) -> _
         if _clearly_lower(best.risks, trial.risks, 1):
             break
         best, target = trial, coarser
-    return best if _clearly_lower(best.risks, appraise.linear_risk(spectrum, held), 2) else None
+    return best if _clearly_lower(best.risks, linear, 2) else None
 
 
-def _linear(spectrum: Tensor, count: int, d: int) -> Graph:
-    """One landmark that is the linear model, so that a stream has something to grow from."""
-    rank = len(spectrum)
+def _linear(subspace: Subspace, count: int, d: int) -> Graph:
+    """One landmark that is the best linear filter. A stream can grow from it."""
+    spectrum, rank = subspace.spectrum, len(subspace.spectrum)
     spans, slots = torch.zeros(1, 2, dtype=torch.int32), torch.zeros(4, dtype=torch.int32)
     return Graph(
         *refine.identity_frame(rank),
         spectrum=spectrum,
         landmarks=spectrum.new_zeros(1, rank),
         bases=torch.eye(rank, dtype=spectrum.dtype)[None],
-        variances=spectrum[None].clone(),
-        slack=spectrum.min()[None],
+        variances=subspace.captured[None].clone(),
+        slack=subspace.captured.min()[None],
         ranks=torch.tensor([rank], dtype=torch.int32),
         counts=torch.tensor([count]),
         edge_spans=spans,
@@ -129,11 +130,11 @@ def build(
 ) -> Model:
     """A model from shuffled rows z [n, r]. `watch` sees the graph, its radius scale (0 if linear) and d after each pass."""
     rank, spectrum = z.shape[1], subspace.spectrum
-    trial = _best_trial(z, spectrum, landmark_cap(settings, len(subspace.frame.origin), rank), settings)
+    trial = _best_trial(z, subspace, landmark_cap(settings, len(subspace.frame.origin), rank), settings)
     if trial is None:
-        d = settings.intrinsic_dim or appraise.dimension(_linear(spectrum, len(z), 1), z)
-        graph, share = _linear(spectrum, len(z), tangents(settings, rank, d)), 0.5
-        scale, risk = 4 * float(spectrum.sum()) * math.sqrt(len(z)), float((spectrum / (1 + spectrum)).sum())
+        d = settings.intrinsic_dim or appraise.dimension(_linear(subspace, len(z), 1), z)
+        graph, share = _linear(subspace, len(z), tangents(settings, rank, d)), 1 / (len(z) + 1)
+        scale, risk = 4 * float(spectrum.sum()) * math.sqrt(len(z)), float((subspace.captured / (1 + subspace.captured)).sum())
         watch(graph, 0.0, d)
     else:
         d = settings.intrinsic_dim or appraise.dimension(trial.graph, z)

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 
-def edge(dimensions: int, samples: Tensor) -> Tensor:
+def edge(dimensions: int | Tensor, samples: Tensor) -> Tensor:
     """The eigenvalue that noise alone passes once in a hundred: Marchenko–Pastur plus two Tracy–Widom scales."""
     root = 1 + (dimensions / samples).sqrt()
     return root**2 + 2 * root * (samples**-0.5 + dimensions**-0.5) ** (1 / 3) / samples.sqrt()

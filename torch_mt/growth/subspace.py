@@ -20,7 +20,8 @@ _FIRST_LOOK = 48  # eigenpairs to seek before paying for all
 class Subspace(NamedTuple):
     frame: Frame
     sigma: float
-    spectrum: Tensor  # [r]: variance of the signal along each axis
+    spectrum: Tensor  # [r]: the data's variance along each axis, less the noise
+    captured: Tensor  # [r]: the variance of new clean samples along each axis, which is less
     outside: float  # and along each other direction
     # Axes lean towards the samples that they were learned from. Times this factor [r], the coordinates
     # of those samples are distributed like those of new ones.
@@ -46,7 +47,26 @@ def _plateau(eigenvalues: Tensor, trace: float, size: int, freedom: int) -> _Pla
         if len(top) == spiked and abs(variance - before) < 1e-7 * before:
             break
         spiked = len(top)
+    if size <= min(len(eigenvalues), freedom):
+        return _narrowed(eigenvalues[:size], _Plateau(variance, size - spiked), freedom)
     return _Plateau(variance, size - spiked)
+
+
+def _narrowed(eigenvalues: Tensor, plateau: _Plateau, freedom: int) -> _Plateau:
+    """The plateau, less its top for as long as the smallest eigenvalues are too small to come from it.
+
+    A signal whose spectrum decays smoothly passes the test at the upper edge, but not at the lower.
+    """
+    size = len(eigenvalues)
+    for width in range(plateau.width, 0, -1):
+        left = freedom - (size - width)  # each stronger direction takes one sample's worth of noise along
+        bottom = eigenvalues[size - width :] * freedom / left
+        variance = plateau.variance if width == plateau.width else float(bottom.mean())
+        root = 1 - math.sqrt(width / left)
+        lowest = root**2 - 3 * root * (width**-0.5 - left**-0.5) ** (1 / 3) / math.sqrt(left)
+        if bottom[-1] >= lowest * variance:
+            break
+    return _Plateau(variance, width)
 
 
 def _local_variance(white: Tensor, size: int) -> float:
@@ -87,26 +107,47 @@ def _noise_level(
     return found, None if plain else f"sigma cannot be told from the signal, and {found:.3g} is a guess: {advice}"
 
 
+class _Spikes(NamedTuple):
+    signal: Tensor
+    captured: Tensor
+    ratio: Tensor
+
+
+def _spikes(eigenvalues: Tensor, size: int, freedom: int, doubt: float) -> _Spikes:
+    """The leading eigenvalues that pass the edge of the noise, raised by `doubt` in its whiteness.
+
+    Each is judged as the largest of what the stronger ones leave, which is one dimension and one sample less.
+    """
+    eigenvalues = eigenvalues[: min(size, freedom)]
+    stronger = torch.arange(len(eigenvalues), dtype=torch.float64)
+    dimensions, samples = size - stronger, freedom - stronger
+    eigenvalues = eigenvalues * freedom / samples
+    rank = int((eigenvalues > doubt * spikes.edge(dimensions, samples)).cumprod(0).sum())
+    ratio = (dimensions / samples)[:rank]
+    signal = spikes.signal(eigenvalues[:rank], ratio)
+    return _Spikes(signal, spikes.captured(signal, ratio), ratio)
+
+
 def find(moments: Moments, sigma: float | None, doubt: float, max_rank: int | None, pilot: ndarray | None = None) -> Subspace:
-    """Keep the directions whose variance passes the edge of the noise, raised by `doubt` in its whiteness."""
+    """The directions that stand above the noise. `pilot` rows help to tell σ where the spectrum cannot."""
     variances, freedom = moments.variances(), max(moments.count - 1, 1)
     trace, size = float(variances.sum()), max(int((variances > 0).sum()), 1)  # constant columns hold no noise
-    samples = torch.tensor(float(freedom), dtype=torch.float64)
     for leading in (_FIRST_LOOK, None):
         eigenvalues, axes = moments.eigenpairs(leading)
         level, complaint = _noise_level(moments, _plateau(eigenvalues, trace, size, freedom), size, sigma, pilot)
         variance = (level / moments.level) ** 2
-        rank = int((eigenvalues > variance * doubt * spikes.edge(size, samples)).sum())
-        if len(eigenvalues) != leading or rank <= leading * 3 // 4:
+        found = _spikes(eigenvalues / variance, size, freedom, doubt)
+        if len(eigenvalues) != leading or len(found.signal) <= leading * 3 // 4:
             break
-    rank, ratio = min(rank, max_rank or rank), size / samples
-    signal = spikes.signal(eigenvalues[:rank] / variance, ratio)
-    spectrum = spikes.captured(signal, ratio)
+    signal, captured, ratio = (values[:max_rank] for values in found)
+    rank = len(signal)
     # What the axes miss of their spikes, and whatever else the trace holds beyond its own sampling error.
     unexplained = trace / variance - size - float(signal.sum()) - 3 * math.sqrt(2 * size / freedom)
-    outside = (float((signal - spectrum).sum()) + max(unexplained, 0)) / max(size - rank, 1) * (rank < size)
+    outside = (float((signal - captured).sum()) + max(unexplained, 0)) / max(size - rank, 1) * (rank < size)
+    spectrum, shrink = (eigenvalues[:rank] / variance - 1).maximum(captured), signal / (signal + ratio)
     if rank == 0:  # the graph needs one axis, though nothing lies along it
-        signal, spectrum, axes = ratio.sqrt()[None], torch.tensor([outside]), torch.eye(1, len(variances)).double()
+        spectrum = captured = eigenvalues.new_tensor([outside])
+        shrink, axes = eigenvalues.new_ones(1), torch.eye(1, len(variances), dtype=torch.float64)
     axes = axes[: len(spectrum)]
     axes = axes * axes.gather(1, axes.abs().argmax(1, keepdim=True)).sign()  # solvers leave the sign to chance
     encoder, decoder = axes, torch.cat([moments.mean[None], axes])
@@ -115,15 +156,13 @@ def find(moments: Moments, sigma: float | None, doubt: float, max_rank: int | No
         encoder, decoder = axes @ whitener, torch.linalg.solve_triangular(whitener, decoder.T, upper=False).T
     origin, unit = moments.anchor + moments.scale * decoder[0], moments.scale / moments.level * level
     frame = Frame(origin, unit, moments.whitener, encoder.float().contiguous(), decoder[1:].float().contiguous())
-    shrink = signal / (signal + ratio) if rank else torch.ones(1)
-    return Subspace(frame, level, spectrum.float(), outside, shrink.float().numpy(), complaint)
+    return Subspace(frame, level, spectrum.float(), captured.float(), outside, shrink.float().numpy(), complaint)
 
 
 def moments_behind(graph: Graph, rules: Rules, count: int) -> Moments:
     """Moments from which `find` would draw this graph's subspace. A fitted model need not keep the whole."""
-    (rank, size), spectrum = graph.decoder.shape, graph.spectrum.double()
-    eigenvalues = spikes.eigenvalue_for(spectrum, spectrum.new_tensor(size / max(count - 1, 1)))
-    trace = size + spectrum.sum() + (size - rank) * rules.outside
+    (rank, size), eigenvalues = graph.decoder.shape, graph.spectrum.double() + 1
+    trace = size + _spikes(eigenvalues, size, max(count - 1, 1), 1.0).captured.sum() + (size - rank) * rules.outside
     rest = max(float(trace - eigenvalues.sum()) / (size - rank), 0.0) if rank < size else 0.0
     axes = graph.decoder.double() @ graph.whitener.double().T if len(graph.whitener) else graph.decoder.double()
     return Moments.summarised(graph.frame, count, axes, eigenvalues, rest)

@@ -1,0 +1,1 @@
+"""Benchmarks, experiments and examples. Run one from the repository's root: python -m scripts.NAME."""
