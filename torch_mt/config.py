@@ -56,6 +56,7 @@ class Settings:
     intrinsic_dim: int | None = None
     sigma: float | None = None
     seed: int = 0
+    landmarks: int | None = None
     max_landmarks: int | None = None
     max_rank: int | None = None
     radius: Radius | None = None
@@ -65,7 +66,7 @@ class Settings:
     def __post_init__(self) -> None:
         values = vars(self)
         values["seed"] = whole("seed", self.seed, 0)
-        for name in ("intrinsic_dim", "max_landmarks", "max_rank"):
+        for name in ("intrinsic_dim", "landmarks", "max_landmarks", "max_rank"):
             if values[name] is not None:
                 values[name] = whole(name, values[name])
         if self.sigma is not None:
@@ -78,8 +79,8 @@ class Settings:
                 values["radius"] = from_table(Radius, self.radius, "radius")
             if self.intrinsic_dim is None:
                 raise ValueError("a given radius needs intrinsic_dim as well: only the default recipe estimates it")
-            if self.max_rank is not None:
-                raise ValueError("a given radius works in all coordinates: leave out max_rank, or radius")
+            if self.max_rank is not None or self.landmarks is not None:
+                raise ValueError("max_rank and landmarks belong to the default recipe: leave them out, or radius")
 
 
 def from_table(kind: type[T], table: Any, where: str = "settings") -> T:

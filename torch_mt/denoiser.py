@@ -33,6 +33,7 @@ class ManifoldDenoiser(nn.Module):
         intrinsic_dim: the manifold's dimension d. Estimated if None.
         sigma: the standard deviation of the noise in one coordinate, in the data's units. Estimated if None.
         seed: fixes every random choice of learning.
+        landmarks: grow about this many, in place of the search for the best number.
         max_landmarks: a cap on the landmarks. By default, what a few hundred megabytes hold.
         max_rank: a cap on the rank of the signal subspace.
         noise_scale: the noise's standard deviation in each coordinate, if they differ.
@@ -48,6 +49,7 @@ class ManifoldDenoiser(nn.Module):
         sigma: float | None = None,
         *,
         seed: int = 0,
+        landmarks: int | None = None,
         max_landmarks: int | None = None,
         max_rank: int | None = None,
         noise_scale: Any = None,
@@ -57,7 +59,7 @@ class ManifoldDenoiser(nn.Module):
         projection: bool = False,
     ) -> None:
         super().__init__()
-        settings = Settings(intrinsic_dim, sigma, seed, max_landmarks, max_rank, radius, check, projection)
+        settings = Settings(intrinsic_dim, sigma, seed, landmarks, max_landmarks, max_rank, radius, check, projection)
         if noise_scale is not None and noise_sample is not None:
             raise ValueError("pass noise_scale or noise_sample, not both: the sample gives the scales")
         with plain_torch():

@@ -57,6 +57,12 @@ def _variance(rules: Rules, sigma: Any) -> Any:
     return ((sigma / rules.sigma) ** 2).clip(_LOWEST, _HIGHEST) * (sigma != 0) + (sigma == 0)
 
 
+def check_levels(levels: np.ndarray) -> None:
+    valid = (levels >= 0) & (levels < np.inf)
+    if not valid.all():
+        raise ValueError(f"sigma must be finite and ≥ 0, found {levels[~valid][0]:g}")
+
+
 def _read(rules: Rules, sigma: float | Tensor | None) -> tuple[np.ndarray, bool]:
     """The variances [1] or [B] on the host, and whether any σ is 0."""
     if sigma is None:
@@ -67,9 +73,7 @@ def _read(rules: Rules, sigma: float | Tensor | None) -> tuple[np.ndarray, bool]
             ratio = level / rules.sigma
             return np.array([min(max(ratio * ratio, _LOWEST), _HIGHEST)]), False
     levels = np.array([sigma]) if isinstance(sigma, float) else sigma.detach().cpu().numpy()
-    valid = (levels >= 0) & (levels < np.inf)
-    if not valid.all():
-        raise ValueError(f"sigma must be finite and ≥ 0, found {levels[~valid][0]:g}")
+    check_levels(levels)
     return _variance(rules, levels), not levels.all()
 
 

@@ -34,8 +34,7 @@ class Posterior:
         offsets = torch.cat([z[:, None] - graph.landmarks[pick], z[:, None]], 1)
         self.a = self._solve(offsets)
         prior = torch.cat([prior, prior.new_full((len(prior), 1), linear_prior)], 1).to(z.dtype)
-        self.evidence = prior - 0.5 * ((offsets * self.a).sum(-1) + self._trace(torch.log))
-        self.weights = self.evidence.softmax(1)
+        self.weights = (prior - 0.5 * ((offsets * self.a).sum(-1) + self._trace(torch.log))).softmax(1)
         self.pull = self._average(self.a)
 
     def _solve(self, y: Tensor) -> Tensor:
@@ -55,12 +54,6 @@ class Posterior:
 
     def mean(self) -> Tensor:
         return self.z - self.v * self.pull
-
-    def risk(self) -> Tensor:
-        """Stein's unbiased estimate of each row's squared error, [B]."""
-        v, scatter = self.v[:, 0], (self.a - self.pull[:, None]).square().sum(-1)
-        divergence = self.z.shape[1] - v * (self.weights * (self._trace(torch.reciprocal) - scatter)).sum(1)
-        return v * (v * self.pull.square().sum(1) + 2 * divergence - self.z.shape[1])
 
     def pull_back(self, g: Tensor) -> tuple[Tensor, Tensor]:
         """The gradients of ⟨g, mean⟩ in z [B, r] and in v [B]."""

@@ -91,8 +91,8 @@ def weigh(model: Packed, i: int, z: ndarray, v: float, evidence: ndarray) -> int
 
 
 @inline
-def normalise(evidence: ndarray) -> None:
-    """Softmax in place, with negligible weights exactly zero."""
+def normalise(evidence: ndarray) -> float:
+    """Softmax in place, with negligible weights exactly zero. Returns the log of the sum."""
     most, mass = -np.inf, 0.0
     for value in evidence:
         most = max(most, value)
@@ -101,6 +101,21 @@ def normalise(evidence: ndarray) -> None:
         mass += evidence[n]
     for n in range(len(evidence)):
         evidence[n] /= mass
+    return most + math.log(mass)
+
+
+@inline
+def add_mean(model: Packed, i: int, z: ndarray, v: float, weight: float, out: ndarray) -> float:
+    """out += weight·(the posterior mean under landmark i). Returns the divergence of that mean."""
+    q, gain = model.landmarks[i], model.slack[i] / (model.slack[i] + v)
+    add_scaled(out, weight * (1 - gain), q)
+    add_scaled(out, weight * gain, z)
+    divergence = gain * len(model.spectrum)
+    for j in range(model.ranks[i]):
+        extra = model.variances[i, j] / (model.variances[i, j] + v) - gain
+        add_scaled(out, weight * extra * along(model.bases[i, j], z, q), model.bases[i, j])
+        divergence += extra
+    return divergence
 
 
 @routine
@@ -114,13 +129,7 @@ def posterior_mean(model: Packed, i: int, z: ndarray, v: float, weights: ndarray
             out[j] = weights[count] * model.spectrum[j] / (model.spectrum[j] + v) * z[j]
     for n in range(count):
         if weights[n] != 0:
-            a = candidate(model, i, n)
-            q, gain = model.landmarks[a], model.slack[a] / (model.slack[a] + v)
-            add_scaled(out, weights[n] * (1 - gain), q)
-            add_scaled(out, weights[n] * gain, z)
-            for j in range(model.ranks[a]):
-                extra = model.variances[a, j] / (model.variances[a, j] + v) - gain
-                add_scaled(out, weights[n] * extra * along(model.bases[a, j], z, q), model.bases[a, j])
+            add_mean(model, candidate(model, i, n), z, v, weights[n], out)
 
 
 @inline

@@ -1,7 +1,6 @@
 """What noisy samples say about a finished graph: its error, its dimension, and how far a walk suffices."""
 
 import math
-from collections.abc import Iterator
 
 import numpy as np
 import torch
@@ -10,45 +9,74 @@ from torch import Tensor
 
 from ..errors import warn
 from ..estimate import cpu
-from ..estimate.mixture import Posterior, values_per_row
-from ..estimate.packed import WALK_LIMIT, pack
+from ..estimate.near import add_mean, candidate, locate, normalise, weigh
+from ..estimate.packed import WALK_LIMIT, WIDEST, Packed, pack
 from ..graph import Graph, Rules
+from ..native.jit import kernel
+from ..native.linear import add_scaled, squared_distance
+from ..native.simd import LANES
 from ..traversal.cpu import MIXED
-from ..traversal.reference import rows_within_budget
 from . import spikes
-from .refine import LEARNING, assign, for_learning
+from .refine import assign, for_learning
 
 _MOST_CURVED = 6  # dimensions; beyond them a cell has too few samples to tell a bend from a direction
 
 
-def _posteriors(graph: Graph, share: float, z: ndarray, ends: ndarray) -> Iterator[Posterior]:
-    widest = int(graph.edge_spans[:, 1].max())
-    size = rows_within_budget(values_per_row(graph, widest))
-    for rows, at in zip(torch.from_numpy(z).split(size), torch.from_numpy(ends).split(size), strict=True):
-        yield Posterior(graph, LEARNING._replace(linear_share=share), rows, rows.new_ones(len(rows)), at, widest)
+@kernel
+def _under_landmarks(fields: tuple, z: ndarray) -> tuple:
+    """Each row's log evidence, posterior mean and its divergence, with no linear model beside the landmarks."""
+    model = Packed(*fields)
+    width = model.landmarks.shape[1]
+    row, own, means = np.zeros(width, np.float32), np.zeros(width, np.float32), np.zeros((len(z), width), np.float32)
+    scratch = np.empty(model.edge_embeddings.shape[1] + 2 * LANES, np.float32)
+    weights, evidence, divergence = np.empty(int(model.numbers[WIDEST]) + 1), np.empty(len(z)), np.zeros(len(z))
+    for n in range(len(z)):
+        for j in range(z.shape[1]):
+            row[j] = z[n, j]
+        i = locate(model, row, 1.0, MIXED, scratch)[0]
+        count = weigh(model, i, row, 1.0, weights)
+        evidence[n] = normalise(weights[:count])
+        for c in range(count):
+            if weights[c] > 0:
+                own[:] = 0
+                # The divergence of a mixture's mean: that of its parts, plus their variance.
+                part = add_mean(model, candidate(model, i, c), row, 1.0, 1.0, own)
+                divergence[n] += weights[c] * (part + squared_distance(own, row))
+                add_scaled(means[n], weights[c], own)
+        divergence[n] -= squared_distance(means[n], row)
+    return evidence, means, divergence
 
 
-def held_out(graph: Graph, z: ndarray, share: float | None = None) -> tuple[float, Tensor]:
+def held_out(graph: Graph, z: ndarray, share: float | None = None) -> tuple[float, ndarray]:
     """From rows that the graph has not seen: the share of the linear model, and each row's SURE.
 
     The share is the likeliest one, or, given the one in use, a single step of EM away from it.
     """
-    ends = assign(for_learning(graph), z)[0]
+    evidence, means, divergence = _under_landmarks(tuple(for_learning(graph)), z)
+    spread, means = graph.spectrum.double().numpy() + 1, means[:, : z.shape[1]]
+    log_odds = (-0.5 * (z**2 / spread + np.log(spread)).sum(1) - evidence).clip(-50, 50)
+
+    def chance(share: float) -> ndarray:
+        return 1 / (1 + np.exp(-log_odds) * (1 - share) / share)
+
     if share is None:
-        evidence = torch.cat([posterior.evidence for posterior in _posteriors(graph, 0.5, z, ends)]).double()
-        log_odds, share = evidence[:, -1] - evidence[:, :-1].logsumexp(1), 0.5
+        share = 0.5
         for _ in range(30):  # EM for one weight, with half a sample on either side as the prior
-            share = (float(torch.sigmoid(log_odds + math.log(share / (1 - share))).sum()) + 0.5) / (len(z) + 1)
-        return share, torch.cat([posterior.risk() for posterior in _posteriors(graph, share, z, ends)]).double()
-    parts = [(posterior.weights[:, -1], posterior.risk()) for posterior in _posteriors(graph, share, z, ends)]
-    weights, risks = map(torch.cat, zip(*parts, strict=True))
-    return float(weights.mean()), risks.double()
+            share = float(chance(share).sum() + 0.5) / (len(z) + 1)
+        p = chance(share)
+    else:
+        p = chance(max(share, 1e-12))
+        share = float(p.mean())
+    step = (1 - 1 / spread) * z - means
+    divergence = (1 - p) * divergence + p * (1 - 1 / spread).sum() + p * (1 - p) * np.square(step).sum(1)
+    risks = np.square(means + p[:, None] * step - z).sum(1) + 2 * divergence - z.shape[1]
+    return share, risks
 
 
-def linear_risk(spectrum: Tensor, z: ndarray) -> Tensor:
-    """Each row's SURE under the linear model alone."""
-    gain = (spectrum / (spectrum + 1)).double()
-    return ((1 - gain) * torch.from_numpy(z)).square().sum(1) + (2 * gain - 1).sum()
+def linear_risk(variances: Tensor, z: ndarray) -> ndarray:
+    """Each row's SURE under the Wiener filter for these signal variances."""
+    gain = (variances / (variances + 1)).double().numpy()
+    return np.square((1 - gain) * z).sum(1) + (2 * gain - 1).sum()
 
 
 def estimated_mse(graph: Graph, rules: Rules, risk: float) -> float:

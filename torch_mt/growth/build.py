@@ -27,7 +27,7 @@ class _Trial(NamedTuple):
     graph: Graph
     scale: float
     share: float
-    risks: Tensor
+    risks: ndarray
 
 
 def tangents(settings: Settings, rank: int, estimate: int = 2) -> int:
@@ -53,7 +53,7 @@ def improved(graph: Graph, z: ndarray, d: int | None = None) -> Graph:
     return refine.refit(graph, refine.statistics(graph, z), d)
 
 
-def _clearly_lower(risks: Tensor, others: Tensor, errors: float) -> bool:
+def _clearly_lower(risks: ndarray, others: ndarray, errors: float) -> bool:
     gain = others - risks
     return bool(gain.mean() > errors * gain.std() / math.sqrt(len(gain)))
 
@@ -77,6 +77,8 @@ def _best_trial(z: ndarray, subspace: Subspace, cap: int, settings: Settings) ->
             graph = improved(graph, train)
         return _Trial(graph, scale, *appraise.held_out(graph, held))
 
+    if settings.landmarks is not None:
+        return attempt(min(settings.landmarks, most), float(spectrum.sum()))
     start = target = min(math.isqrt(len(train)), most)
     best = attempt(start, float(spectrum.sum()))
     while target < most:

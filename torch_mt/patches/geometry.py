@@ -1,0 +1,42 @@
+"""Cutting an image [C, H, W] into patches, and putting them back."""
+
+from collections.abc import Iterator
+
+import torch
+from torch import Tensor
+from torch.nn.functional import fold
+
+
+def mirrored(index: Tensor, size: int) -> Tensor:
+    """Positions on an image that is mirrored at its borders without end, as positions on the image."""
+    index = index % (2 * size)
+    return torch.minimum(index, 2 * size - 1 - index)
+
+
+def window(image: Tensor, top: int, left: int, height: int, width: int) -> Tensor:
+    """Any rectangle of the mirrored image."""
+    if min(top, left) >= 0 and top + height <= image.shape[1] and left + width <= image.shape[2]:
+        return image[:, top : top + height, left : left + width]
+    rows = mirrored(torch.arange(top, top + height, device=image.device), image.shape[1])
+    columns = mirrored(torch.arange(left, left + width, device=image.device), image.shape[2])
+    return image[:, rows[:, None], columns]
+
+
+def tiles(height: int, width: int, size: int) -> Iterator[tuple[int, int, int, int]]:
+    """Top, left, height and width of the tiles that cover an image."""
+    for top in range(0, height, size):
+        for left in range(0, width, size):
+            yield top, left, min(size, height - top), min(size, width - left)
+
+
+def patches_of(image: Tensor, size: int, stride: int = 1) -> Tensor:
+    """[rows, columns, C, size, size], as a view."""
+    return image.unfold(1, size, stride).unfold(2, size, stride).permute(1, 2, 0, 3, 4)
+
+
+def overlay(patches: Tensor, stride: int = 1) -> Tensor:
+    """The sum [C, H, W] of patches [rows, columns, C, size, size], each tapered towards its border."""
+    rows, columns, _, size, _ = patches.shape
+    taper = torch.kaiser_window(size, False, 2.0, dtype=patches.dtype, device=patches.device)  # as in BM3D
+    stack = (patches * (taper[:, None] * taper)).flatten(2).flatten(0, 1).T
+    return fold(stack, ((rows - 1) * stride + size, (columns - 1) * stride + size), size, stride=stride)

@@ -1,0 +1,77 @@
+"""The second pass: a local model for every small neighbourhood, taken from the result of the first.
+
+Around each reference patch, the most similar patches of the first result give a mean and a covariance, and
+the noisy patches at those places are filtered by them (as in the second step of Lebrun, Buades and Morel's NL-Bayes).
+"""
+
+import math
+
+import torch
+from torch import Tensor
+
+from .geometry import overlay, patches_of, tiles, window
+
+_REFERENCES = 4  # along one side of a block, whose patches are all compared in one matrix product
+_REACH = 10  # pixels that are searched around a block
+_NOISY_SHARE = 0.25  # of the noisy image in the comparison: it still has the detail that the first pass lost
+_SAMPLES_PER_DIMENSION = 1.2  # in a group
+
+
+def _patch_size(channels: int) -> int:
+    """About 75 values, which a neighbourhood has enough similar patches for."""
+    return min(max(round(math.sqrt(75 / channels)), 1), 7)
+
+
+def _groups(guide: Tensor, size: int, count: int) -> Tensor:
+    """For patches [rows, columns, D], the flat indices [groups, count] of those most like each reference."""
+    block, (_, columns, _) = _REFERENCES * size, guide.shape
+    side, device = block + 2 * _REACH, guide.device
+    places = torch.arange(guide.shape[0] * columns, device=device).view(-1, columns)
+    places = places.unfold(0, side, block).unfold(1, side, block).reshape(-1, side * side)
+    grid = torch.arange(_REACH, _REACH + block, size, device=device)
+    references, found = (grid[:, None] * side + grid).flatten(), []
+    for part in places.split(8):
+        near = guide.flatten(0, 1).index_select(0, part.flatten()).view(*part.shape, -1)
+        near -= near[:, references[:1]].nan_to_num(0, 0, 0)
+        distances = torch.baddbmm(near.square().sum(2)[:, None], near[:, references], near.mT, alpha=-2)
+        distances[:, torch.arange(len(references), device=device), references] = -torch.inf
+        nearest = distances.topk(count, largest=False, sorted=False).indices
+        found.append(part.gather(1, nearest.flatten(1)).view(-1, count))
+    return torch.cat(found)
+
+
+def _removed(noisy: Tensor, pilot: Tensor, variance: Tensor) -> Tensor:
+    """The noise in groups of patches [G, n, D], by the Gaussian of the same groups in the first result."""
+    centre, count = pilot.mean(1, keepdim=True), pilot.shape[1]
+    pilot, noisy = pilot - centre, noisy - centre
+    covariance = pilot.mT @ pilot / count
+    ridge = variance + 1e-6 * covariance.diagonal(dim1=1, dim2=2).sum(1)  # keeps float32 definite as σ goes to 0
+    identity = torch.eye(pilot.shape[2], dtype=pilot.dtype, device=pilot.device)
+    root = torch.linalg.cholesky_ex(torch.addcmul(covariance, ridge[:, None, None], identity)).L
+    # The two means are averaged at the training noise level. More noise leans on the first result.
+    noisy = noisy - noisy.mean(1, keepdim=True) / (1 + variance)
+    return variance * torch.cholesky_solve(noisy.mT, root).mT
+
+
+def second_pass(image: Tensor, pilot: Tensor, sigma: Tensor, unit: float, tile: int) -> Tensor:
+    """Denoise image [C, H, W] again, guided by `pilot`. `unit` is the training noise level."""
+    (channels, height, width), size = image.shape, _patch_size(len(image))
+    block, variance = _REFERENCES * size, (sigma / unit).square().clamp(1e-12, 1e18)
+    count = min(round(_SAMPLES_PER_DIMENSION * max(channels * size**2, 50)), (block + 2 * _REACH) ** 2)
+    border = 2 * _REACH + size - 1
+    sums = image.new_zeros(channels + 1, *(block * math.ceil(n / block) + border for n in (height, width)))
+    for top, left, *extent in tiles(height, width, block * math.ceil(tile / block)):
+        rows, columns = (block * math.ceil(n / block) + border for n in extent)
+        noisy, first = (
+            patches_of(window(x, top - _REACH, left - _REACH, rows, columns) / unit, size).flatten(2) for x in (image, pilot)
+        )
+        groups = _groups(first.detach().lerp(noisy.detach(), _NOISY_SHARE), size, count)
+        removed = torch.zeros_like(noisy).flatten(0, 1)
+        for part in groups.split(128):
+            y, guide = (x.flatten(0, 1).index_select(0, part.flatten()).view(*part.shape, -1) for x in (noisy, first))
+            removed.index_add_(0, part.flatten(), _removed(y, guide, variance).flatten(0, 1))
+        uses = removed.new_zeros(len(removed)).index_add_(0, groups.flatten(), removed.new_ones(groups.numel()))
+        both = torch.cat([removed, uses[:, None].expand(-1, size**2)], 1)
+        sums[:, top : top + rows, left : left + columns] += overlay(both.view(*noisy.shape[:2], -1, size, size))
+    sums = sums[:, _REACH : _REACH + height, _REACH : _REACH + width]
+    return torch.addcdiv(image, sums[:channels], sums[channels], value=-unit)
