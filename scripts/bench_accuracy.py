@@ -46,7 +46,10 @@ def streams() -> Iterator[tuple]:
 
 def no_manifolds(count: int) -> Iterator[tuple[str, torch.Tensor]]:
     generator = torch.Generator().manual_seed(0)
-    centres, axes = torch.randn(5, 256, generator=generator) / 16, torch.randn(40, 256, generator=generator) / 16
+    centres, axes = (
+        torch.randn(5, 256, generator=generator) / 16,
+        torch.randn(40, 256, generator=generator) / 16,
+    )
     labels = torch.randint(5, (count,), generator=generator)
     yield "five clusters", centres[labels] + torch.randn(count, 4, generator=generator) @ axes[:4] / 20
     yield "one Gaussian", torch.randn(count, 40, generator=generator) * 0.85 ** torch.arange(40) @ axes
@@ -68,10 +71,16 @@ def against_pca() -> Iterator[tuple]:
             yield name, count, *(ratio(workload(name, count, 2_000, sigma)) for sigma in (0.001, 0.01, 0.1))
         for name, clean in no_manifolds(count + 2_000):
             yield name, count, *(ratio(noisy(clean, count, sigma)) for sigma in (0.001, 0.01, 0.1))
-    digits = torch.tensor(load_digits().data, dtype=torch.float32)[np.random.default_rng(0).permutation(1797)] / 16
+    digits = (
+        torch.tensor(load_digits().data, dtype=torch.float32)[np.random.default_rng(0).permutation(1797)] / 16
+    )
     for count in (200, 1_400):
         yield "digits", count, *(ratio(noisy(digits, count, sigma)) for sigma in (0.001, 0.01, 0.1))
-        yield "digits, σ ten times these", count, *(ratio(noisy(digits, count, sigma)) for sigma in (0.03, 0.3, 1.0))
+        yield (
+            "digits, σ ten times these",
+            count,
+            *(ratio(noisy(digits, count, sigma)) for sigma in (0.03, 0.3, 1.0)),
+        )
 
 
 @click.command(help=__doc__)

@@ -32,7 +32,9 @@ class Workload(NamedTuple):
 
 def workload(name: str, train: int = 100_000, test: int = 20_000, sigma: float = SIGMA) -> Workload:
     noisy, _ = datasets.sample(name, train, sigma, 0, progress=True)
-    return Workload(*map(torch.from_numpy, (noisy, *datasets.sample(name, test, sigma, 1, progress=True))), sigma)
+    return Workload(
+        *map(torch.from_numpy, (noisy, *datasets.sample(name, test, sigma, 1, progress=True))), sigma
+    )
 
 
 def with_noise(clean: Tensor, sigma: float, seed: int = 0) -> Tensor:
@@ -48,7 +50,9 @@ class Pca:
 
     def __init__(self, noisy: Tensor, sigma: float) -> None:
         self.mean = noisy.mean(0)
-        covariance = sum(part.T @ part for part in (rows - self.mean for rows in noisy.split(4096))) / (len(noisy) - 1)
+        covariance = sum(part.T @ part for part in (rows - self.mean for rows in noisy.split(4096))) / (
+            len(noisy) - 1
+        )
         variances, axes = torch.linalg.eigh(covariance)
         self.variances, self.axes = variances.flip(0), axes.flip(1).T.contiguous()
         self.sigma = sigma
@@ -56,7 +60,9 @@ class Pca:
 
     def __call__(self, x: Tensor, sigma: float | None = None) -> Tensor:
         axes, signal = self.axes[: self.rank], self.variances[: self.rank] - self.sigma**2
-        return self.mean + ((x - self.mean) @ axes.T * (signal / (signal + (sigma or self.sigma) ** 2))) @ axes
+        return (
+            self.mean + ((x - self.mean) @ axes.T * (signal / (signal + (sigma or self.sigma) ** 2))) @ axes
+        )
 
 
 def seconds(function: Callable[[], object]) -> float:
@@ -81,7 +87,11 @@ def race(contestants: dict[str, Callable[[], object]], rounds: int = 9) -> dict[
 def table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
     def cell(value: object) -> str:
         if isinstance(value, int | float):
-            return f"{value:,.0f}" if abs(value) >= 1000 or isinstance(value, int) else f"{value:.{4 if 1 <= value < 1.1 else 3}g}"
+            return (
+                f"{value:,.0f}"
+                if abs(value) >= 1000 or isinstance(value, int)
+                else f"{value:.{4 if 1 <= value < 1.1 else 3}g}"
+            )
         return "–" if value is None else str(value)
 
     lines = (header, ["---"] * len(header), *([cell(value) for value in row] for row in rows))
@@ -90,6 +100,10 @@ def table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
 
 def machine(device: str = "cpu") -> str:
     info = Path("/proc/cpuinfo")
-    names = [line.partition(": ")[2] for line in info.read_text().splitlines() if "model name" in line] if info.exists() else []
+    names = (
+        [line.partition(": ")[2] for line in info.read_text().splitlines() if "model name" in line]
+        if info.exists()
+        else []
+    )
     chip = torch.cuda.get_device_name() if device == "cuda" else (names or [platform.machine()])[0]
     return f"{chip}, {torch.get_num_threads()} threads, torch {torch.__version__}\n"

@@ -29,7 +29,9 @@ def working(x: Tensor) -> Tensor:
 
 def batch_shape(x: Tensor, shape: tuple[int, ...]) -> tuple[int, ...]:
     if x.shape[-len(shape) :] != shape:
-        raise ValueError(f"the input has shape {list(x.shape)}, expected [..., {', '.join(map(str, shape))}] as in training")
+        raise ValueError(
+            f"the input has shape {list(x.shape)}, expected [..., {', '.join(map(str, shape))}] as in training"
+        )
     return x.shape[: -len(shape)]
 
 

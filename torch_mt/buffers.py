@@ -42,7 +42,9 @@ class GraphBuffers(nn.Module):
             new = graph
         else:
             new = Graph(*map(patched, resident, self._mirrored, graph))
-            new = new._replace(landmarks=new.landmarks.detach())  # a new object: what was derived from it lapses
+            new = new._replace(
+                landmarks=new.landmarks.detach()
+            )  # a new object: what was derived from it lapses
         self._buffers.update(new._asdict())
         self._mirrored = graph
 

@@ -56,7 +56,7 @@ def _waveforms(name: str, count: int, seed: int, progress: bool) -> ndarray:
     for n in tqdm(range(len(known), count), "waveforms", disable=not progress):
         strain = _WAVEFORMS[name](*masses[n])
         out[n] = strain / np.linalg.norm(strain)
-    with contextlib.suppress(OSError), replacing(path) as scratch, open(scratch, "wb") as file:
+    with contextlib.suppress(OSError), replacing(path) as file:
         np.save(file, out)
     return out
 
@@ -116,7 +116,9 @@ def clean(name: str, count: int, seed: int = 0, *, progress: bool = False) -> nd
     return _FORMULAS[name](count, np.random.default_rng(seed)).astype(np.float32, copy=False)
 
 
-def sample(name: str, count: int, sigma: float = 0.01, seed: int = 0, *, progress: bool = False) -> tuple[ndarray, ndarray]:
+def sample(
+    name: str, count: int, sigma: float = 0.01, seed: int = 0, *, progress: bool = False
+) -> tuple[ndarray, ndarray]:
     """Noisy samples and the clean ones beneath them. Take another seed for a test set."""
     signal = clean(name, count, seed, progress=progress)
     noisy = np.random.default_rng([seed, 1]).standard_normal(signal.shape, np.float32)

@@ -3,7 +3,9 @@
 import math
 import os
 import time
+from functools import cached_property
 from importlib.util import find_spec
+from typing import Any
 
 import numpy as np
 import torch
@@ -25,13 +27,19 @@ class Monitor:
     """Writes one run. Its step is the number of samples processed, counting each pass."""
 
     def __init__(self, log_dir: str | os.PathLike[str], step: int = 0) -> None:
-        from torch.utils.tensorboard import SummaryWriter
-
-        self.log_dir, self.step, self._writer = os.fspath(log_dir), step, SummaryWriter(os.fspath(log_dir))
+        self.log_dir, self.step = os.fspath(log_dir), step
         self._error, self._errors, self._clock, self._drawn = 0.0, 0, time.perf_counter(), 0
         self._example: tuple[ndarray, ndarray | None] | None = None
-        curves = [f"mse/{name}" for name in ("running", "window", "estimated", "floor", "noisy")]
-        self._writer.add_custom_scalars({"error": {"MSE between the floor and the noisy input": ["Multiline", curves]}})
+
+    @cached_property
+    def _writer(self) -> Any:
+        """Opened on first use, so that a rank that only observes leaves no file."""
+        from torch.utils.tensorboard import SummaryWriter
+
+        writer, curves = SummaryWriter(self.log_dir), ("running", "window", "estimated", "floor", "noisy")
+        chart = ["Multiline", [f"mse/{name}" for name in curves]]
+        writer.add_custom_scalars({"error": {"MSE between the floor and the noisy input": chart}})
+        return writer
 
     def observe(self, frame: Frame, rows: ndarray, clean: ndarray | None) -> ndarray:
         """What the curves need of raw rows [n, D]: the energy outside the subspace, and if there is clean
@@ -44,7 +52,15 @@ class Monitor:
             columns.append((x - frame.expand(z)).square().sum(1, keepdim=True))
         return torch.cat(columns if clean is None else [*columns, z], 1).numpy()
 
-    def _record(self, model: Model, z: ndarray, denoised: ndarray, observed: ndarray, sizes: dict[str, int], seconds: float) -> None:
+    def _record(
+        self,
+        model: Model,
+        z: ndarray,
+        denoised: ndarray,
+        observed: ndarray,
+        sizes: dict[str, int],
+        seconds: float,
+    ) -> None:
         variance, self.step = model.rules.sigma**2, self.step + len(z)
         values = {f"graph/{name}": float(size) for name, size in sizes.items()} | {
             "speed/samples_per_second": len(z) / seconds,
@@ -75,12 +91,16 @@ class Monitor:
         """Score a whole pass or batch: by its estimates if it has them, or by the model that it led to."""
         if denoised is None:
             rules = model.rules._replace(outside=0.0)
-            denoised = dispatch.denoise(unframed(model.graph), rules, torch.from_numpy(z), None, MIXED)[0].numpy()
+            denoised = dispatch.denoise(unframed(model.graph), rules, torch.from_numpy(z), None, MIXED)[
+                0
+            ].numpy()
         self._record(model, z, denoised, observed, sizes_of(model.graph), self._lap())
 
     def learned(self, model: Model, rows: ndarray, clean: ndarray | None, denoised: ndarray | None) -> None:
         frame = model.graph.frame
-        self.review(model, frame.reduce(standardise(rows, frame)).numpy(), self.observe(frame, rows, clean), denoised)
+        self.review(
+            model, frame.reduce(standardise(rows, frame)).numpy(), self.observe(frame, rows, clean), denoised
+        )
 
     def conclude(self, model: Model) -> None:
         """Log the estimated error and, as often as the samples double, the figures. They need matplotlib."""
@@ -90,13 +110,19 @@ class Monitor:
             from . import plots
 
             (noisy, clean), self._drawn = self._example, self.step
-            denoised = dispatch.denoise(model.graph, model.rules, torch.from_numpy(noisy[None]), None, MIXED)[0]
-            for tag, figure in (("signal", plots.signal(noisy, denoised[0], clean)), ("graph", plots.draw_graph(model.graph))):
+            denoised = dispatch.denoise(model.graph, model.rules, torch.from_numpy(noisy[None]), None, MIXED)[
+                0
+            ]
+            for tag, figure in (
+                ("signal", plots.signal(noisy, denoised[0], clean)),
+                ("graph", plots.draw_graph(model.graph)),
+            ):
                 self._writer.add_image(tag, plots.pixels(figure), self.step, dataformats="HWC")
         self._writer.flush()
 
     def close(self) -> None:
-        self._writer.close()
+        if "_writer" in vars(self):
+            self._writer.close()
 
 
 def sizes_of(graph: Graph) -> dict[str, int]:

@@ -52,15 +52,21 @@ class Samples:
     The chunks do not depend on how the data was cut into batches or files, and so neither does a fit.
     """
 
-    def __init__(self, data: Any, shape: Shape | None = None, name: str = "the data", finite: bool = True) -> None:
+    def __init__(
+        self, data: Any, shape: Shape | None = None, name: str = "the data", finite: bool = True
+    ) -> None:
         if isinstance(data, str | bytes) or not (_is_array(data) or isinstance(data, Iterable)):
-            raise ValueError(f"{name} must be an array or an iterable of batches, found {type(data).__name__}")
+            raise ValueError(
+                f"{name} must be an array or an iterable of batches, found {type(data).__name__}"
+            )
         if _is_array(data) and (not hasattr(data, "shape") or hasattr(data, "iloc")):
             data = np.asarray(data)
         if _is_array(data) and tuple(data.shape) == shape:
             data = real_array(data, name)[None]
         if _is_array(data) and len(data.shape) < 2:
-            raise ValueError(f"{name} must have shape [N, *shape], a sample to a row; found {list(data.shape)}")
+            raise ValueError(
+                f"{name} must have shape [N, *shape], a sample to a row; found {list(data.shape)}"
+            )
         self.data, self.shape, self.name, self.finite = data, shape, name, finite
         self.rereadable = not isinstance(data, Iterator)
         self.count: int | None = data.shape[0] if _is_array(data) else None
@@ -78,7 +84,7 @@ class Samples:
             yield batch[None] if batch.ndim == 1 or batch.shape == self.shape else batch
 
     def _checked(self) -> Iterator[ndarray]:
-        seen = 0
+        seen = getattr(self.data, "first_row", 0)  # a rank's share counts as the whole does
         for batch in self._batches():
             if batch.ndim < 2 or 0 in batch.shape[1:]:
                 raise ValueError(f"{self.name} must come as batches [n, *shape], found {list(batch.shape)}")

@@ -28,10 +28,18 @@ class Saved:
         if self.settings.radius is None:
             expect(len(graph.encoder), "the default recipe needs a subspace")
         else:
-            expect(rank == len(graph.origin) and d == self.settings.intrinsic_dim, "the graph does not fit its radius")
+            expect(
+                rank == len(graph.origin) and d == self.settings.intrinsic_dim,
+                "the graph does not fit its radius",
+            )
         # Small tensors can describe large work: padded bases, and a scatter matrix for each landmark.
-        need = 4 * size * padded(rank) * (k + 5) + (self.settings.radius is None) * 8 * size * (rank**2 + len(graph.origin))
-        expect(need <= max_bytes, f"it would take {need:,} bytes of memory, over the limit max_bytes = {max_bytes:,}")
+        need = 4 * size * padded(rank) * (k + 5) + (self.settings.radius is None) * 8 * size * (
+            rank**2 + len(graph.origin)
+        )
+        expect(
+            need <= max_bytes,
+            f"it would take {need:,} bytes of memory, over the limit max_bytes = {max_bytes:,}",
+        )
 
 
 @dataclass
@@ -43,7 +51,9 @@ class _Extra:
 
 def to_extra_state(settings: Settings, rules: Rules | None, facts: Facts | None) -> Tensor:
     """The numbers of a state dict as JSON in a byte tensor, which every checkpoint format can hold."""
-    text = json.dumps({"format_version": storage.VERSION, "state": storage.flatten(_Extra(settings, rules, facts), {})})
+    text = json.dumps(
+        {"format_version": storage.VERSION, "state": storage.flatten(_Extra(settings, rules, facts), {})}
+    )
     return torch.frombuffer(bytearray(text.encode()), dtype=torch.uint8)
 
 

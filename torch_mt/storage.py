@@ -46,11 +46,17 @@ def restore(kind: Any, value: Any, tensors: dict[str, Tensor], name: str = "the 
         expect(isinstance(value, list), f"{name} is not a list")
         return [restore(get_args(kind)[0], item, tensors, f"{name}.{n}") for n, item in enumerate(value)]
     if kind in (int, float, bool):
-        expect(type(value) is kind or (kind is float and type(value) is int), f"{name} is not of type {kind.__name__}")
+        expect(
+            type(value) is kind or (kind is float and type(value) is int),
+            f"{name} is not of type {kind.__name__}",
+        )
         expect(abs(value) < (2**63 if type(value) is int else math.inf), f"{name} is out of range")
         return kind(value)
     hints, prefix = get_type_hints(kind), "" if name == "the state" else f"{name}."
-    expect(isinstance(value, dict) and value.keys() == hints.keys(), f"{name} must have the keys {', '.join(hints)}")
+    expect(
+        isinstance(value, dict) and value.keys() == hints.keys(),
+        f"{name} must have the keys {', '.join(hints)}",
+    )
     return kind(**{key: restore(hint, value[key], tensors, prefix + key) for key, hint in hints.items()})
 
 
@@ -65,12 +71,9 @@ def save(path: str | os.PathLike[str], kind: str, value: object) -> None:
     tensors: dict[str, Tensor] = {}
     state = flatten(value, tensors)
     header = {"format_version": VERSION, "kind": kind, "checksum": _checksum(state, tensors), "state": state}
-    with replacing(path) as scratch:
-        try:  # copies, as safetensors refuses tensors that share memory
-            copies = {name: tensor.clone() for name, tensor in tensors.items()}
-            safetensors.torch.save_file(copies, scratch, {"torch_mt": json.dumps(header)})
-        except safetensors.SafetensorError as error:
-            raise OSError(f"could not write {path}: {error}") from error
+    copies = {name: tensor.clone() for name, tensor in tensors.items()}  # safetensors refuses shared memory
+    with replacing(path) as file:
+        file.write(safetensors.torch.save(copies, {"torch_mt": json.dumps(header)}))
 
 
 class UnsoundFile(ValueError):
@@ -85,11 +88,16 @@ def _header(path: str | os.PathLike[str]) -> dict[str, Any]:
             header = json.loads((file.metadata() or {}).get("torch_mt", "null"))
         expect(isinstance(header, dict), "it has no torch_mt header")
         version = header.get("format_version")
-        expect(type(version) is int and version > 0 and isinstance(header.get("kind"), str), "its header is incomplete")
+        expect(
+            type(version) is int and version > 0 and isinstance(header.get("kind"), str),
+            "its header is incomplete",
+        )
     except (safetensors.SafetensorError, ValueError, RecursionError) as error:
         raise UnsoundFile(path, error) from error
     if version > VERSION:
-        raise ValueError(f"{path} has format version {version}, newer than this torch_mt's {VERSION}: upgrade torch_mt")
+        raise ValueError(
+            f"{path} has format version {version}, newer than this torch_mt's {VERSION}: upgrade torch_mt"
+        )
     return header
 
 
@@ -103,12 +111,16 @@ def load(path: str | os.PathLike[str], kind: str, shape: type[T], max_bytes: int
     if header["kind"] != kind:
         raise ValueError(f"{path} holds a {header['kind'][:80]!r}, expected a {kind!r}")
     if (size := os.path.getsize(path)) > max_bytes:
-        raise ValueError(f"{path} has {size:,} bytes, over the limit of {max_bytes:,}: raise max_bytes if you trust it")
+        raise ValueError(
+            f"{path} has {size:,} bytes, over the limit of {max_bytes:,}: raise max_bytes if you trust it"
+        )
     try:
         # Copied out of the mapping, so that a later change to the file cannot reach the kernels.
         tensors = {name: tensor.clone() for name, tensor in safetensors.torch.load_file(path).items()}
         expect(all(tensor.dtype in _DTYPES for tensor in tensors.values()), "a tensor has a foreign dtype")
-        expect(_checksum(header.get("state"), tensors) == header.get("checksum"), "its checksum does not match")
+        expect(
+            _checksum(header.get("state"), tensors) == header.get("checksum"), "its checksum does not match"
+        )
         value = restore(shape, header.get("state"), tensors)
         if hasattr(value, "check"):
             value.check(max_bytes)

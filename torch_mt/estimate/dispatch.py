@@ -84,7 +84,9 @@ def _on_device(
     heavy = (variance > rules.walk_limit) & (task == POSTERIOR)
     v = torch.from_numpy(variance).to(x.device) if len(variance) != 1 else x.new_full((len(x),), variance[0])
     if heavy.all() or not heavy.any():
-        return reference.forward(graph, rules, x, v, task, search, None if heavy.any() else widest(graph, rules))
+        return reference.forward(
+            graph, rules, x, v, task, search, None if heavy.any() else widest(graph, rules)
+        )
     out, ends = torch.empty_like(x), x.new_empty(len(x), dtype=torch.int64)
     for chosen, width in ((heavy, None), (~heavy, widest(graph, rules))):
         rows = torch.from_numpy(np.flatnonzero(chosen)).to(x.device)
@@ -92,7 +94,9 @@ def _on_device(
     return out, ends
 
 
-def denoise(graph: Graph, rules: Rules, x: Tensor, sigma: float | Tensor | None, search: int) -> tuple[Tensor, Any]:
+def denoise(
+    graph: Graph, rules: Rules, x: Tensor, sigma: float | Tensor | None, search: int
+) -> tuple[Tensor, Any]:
     """Denoised rows and their landmarks (an array or a tensor), for contiguous x [B, D] and sigma [1] or [B]."""
     task = _task(rules, sigma)
     ends: Any
@@ -103,7 +107,9 @@ def denoise(graph: Graph, rules: Rules, x: Tensor, sigma: float | Tensor | None,
         out = torch.from_numpy(result)
     elif isinstance(sigma, Tensor) and sigma.is_cuda and torch.cuda.is_current_stream_capturing():
         # σ cannot be read now, and weighing all landmarks is right at any level.
-        out, ends = reference.forward(graph, rules, x, _variance(rules, sigma).expand(len(x)), task, search, None)
+        out, ends = reference.forward(
+            graph, rules, x, _variance(rules, sigma).expand(len(x)), task, search, None
+        )
         silent = True
     else:
         variance, silent = _read(rules, sigma)
@@ -136,7 +142,9 @@ def locate(graph: Graph, rules: Rules, x: Tensor, search: int | tuple[float | No
     """Landmark, steps and multiplications [B, 3]. A tuple (R_a, ε₁, ε₂) for `search` means Algorithm 3."""
     if x.is_cpu and isinstance(search, int):
         rows = x.numpy()
-        found = torch.from_numpy(cpu.run(_packed(graph, rules, x.dtype), rows, _TRAINING_LEVEL, LOCATE, search, rows))
+        found = torch.from_numpy(
+            cpu.run(_packed(graph, rules, x.dtype), rows, _TRAINING_LEVEL, LOCATE, search, rows)
+        )
     else:
         with reference.no_autocast(x):
             _, z, finite = reference.enter(graph, reference.full_precision(x))

@@ -16,7 +16,9 @@ _PLAIN = (Tensor, torch.nn.Parameter)
 
 
 @torch.library.custom_op("torch_mt::denoise", mutates_args=())
-def _denoise(x: Tensor, sigma: Tensor | None, graph: list[Tensor], rules: list[float], search: int) -> tuple[Tensor, Tensor]:
+def _denoise(
+    x: Tensor, sigma: Tensor | None, graph: list[Tensor], rules: list[float], search: int
+) -> tuple[Tensor, Tensor]:
     out, ends = dispatch.denoise(Graph(*graph), Rules._make(rules), x.detach().contiguous(), sigma, search)
     return out, torch.as_tensor(ends).clone(memory_format=torch.contiguous_format)
 

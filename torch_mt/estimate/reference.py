@@ -71,7 +71,14 @@ def forward(
 
 
 def backward(
-    graph: Graph, rules: Rules, x: Tensor, variance: Tensor, ends: Tensor, grad: Tensor, task: int, widest: int | None
+    graph: Graph,
+    rules: Rules,
+    x: Tensor,
+    variance: Tensor,
+    ends: Tensor,
+    grad: Tensor,
+    task: int,
+    widest: int | None,
 ) -> tuple[Tensor, Tensor]:
     """The gradients of ⟨grad, forward⟩ in x [B, D] and in the variance [B]. Differentiable in turn."""
     in_x, in_variance = [], []

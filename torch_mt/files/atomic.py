@@ -1,33 +1,54 @@
 """Files that appear whole or not at all."""
 
+import errno
 import os
 import secrets
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
+from typing import BinaryIO
 
 
-def scratch_for(path: Path) -> Path:
-    """A hidden name beside `path`, which no reader of a folder takes for data."""
-    if path.is_dir():
-        raise IsADirectoryError(f"{path} is a folder: name the file to write")
-    path = path.resolve()
-    path.parent.mkdir(parents=True, exist_ok=True)
-    return path.with_name(f".{path.name[:200]}.{secrets.token_hex(4)}.partial")
+def prepare(path: str | os.PathLike[str]) -> Path:
+    """The real place of an output, with its folder made. Fails now if writing it would fail later."""
+    target = Path(path).resolve()
+    if target.exists() and not target.is_file():
+        raise OSError(f"{path} is a folder or a device: name a file to write")
+    target.parent.mkdir(parents=True, exist_ok=True)
+    if not os.access(target.parent, os.W_OK):
+        raise PermissionError(errno.EACCES, "the folder is not writable", os.fspath(path))
+    return target
+
+
+def _nameless(folder: Path) -> int | None:
+    """A file that vanishes with the process, even a killed one. Only Linux has them."""
+    try:
+        return os.open(folder, os.O_TMPFILE | os.O_RDWR, 0o666) if os.path.isdir("/proc/self/fd") else None
+    except (AttributeError, OSError):
+        return None
 
 
 @contextmanager
-def replacing(path: str | os.PathLike[str]) -> Iterator[Path]:
-    """Yield a scratch path. It takes the place of `path` if the block succeeds, and is removed if not."""
-    path = Path(path)
-    scratch = scratch_for(path)
+def replacing(path: str | os.PathLike[str]) -> Iterator[BinaryIO]:
+    """Yield a new file. It takes the place of `path` if the block succeeds, and leaves no trace if not."""
+    target = prepare(path)
+    scratch, descriptor = (
+        target.with_name(f".torch_mt-{secrets.token_hex(6)}.partial"),
+        _nameless(target.parent),
+    )
     try:
-        scratch.touch()
-        mode = (path if path.exists() else scratch).stat().st_mode  # a writer may put a private file in its place
-        yield scratch
-        with open(scratch, "rb+") as file:
+        with open(scratch, "xb+") if descriptor is None else open(descriptor, "rb+") as file:
+            yield file
+            file.flush()
             os.fsync(file.fileno())
-        scratch.chmod(mode)
-        os.replace(scratch, path.resolve())
+            if descriptor is not None:  # with a dir_fd Python calls linkat, which follows the link
+                os.link(f"/proc/self/fd/{descriptor}", scratch, src_dir_fd=descriptor)
+        if target.exists():
+            scratch.chmod(target.stat().st_mode)
+        os.replace(scratch, target)
+    except OSError as error:
+        if error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
+            raise OSError(f"no room to write {path} ({error.strerror}); it is as it was before") from error
+        raise
     finally:
         scratch.unlink(missing_ok=True)

@@ -81,8 +81,14 @@ def _read_tiff(path: Path) -> Picture:
             pixels = (page.colormap.T[pixels] >> (8 if page.colormap.max() > 255 else 0)).astype(np.uint8)
         extra = [int(kind) for kind in page.extrasamples]
         picture = _split(pixels, extra[-1:] in ([1], [2]))
-        picture.ink, picture.premultiplied = ink if ink in ("separated", "miniswhite", "cielab") else None, extra[-1:] == [1]
-        picture.profile, picture.orientation = page.tags.valueof(_PROFILE), int(page.tags.valueof(_ORIENTATION, 1))
+        picture.ink, picture.premultiplied = (
+            ink if ink in ("separated", "miniswhite", "cielab") else None,
+            extra[-1:] == [1],
+        )
+        picture.profile, picture.orientation = (
+            page.tags.valueof(_PROFILE),
+            int(page.tags.valueof(_ORIENTATION, 1)),
+        )
     return picture
 
 
@@ -92,9 +98,13 @@ def _read_other(path: Path) -> Picture:
             data = path.read_bytes()
             pixels = require("imagecodecs", "images").png_decode(data)
             picture = _split(pixels, pixels.ndim == 3 and pixels.shape[2] in (2, 4))
-            picture.png_chunks = b"".join(chunk for name, chunk in _png_chunks(data) if name in _PNG_COLOUR_CHUNKS)
+            picture.png_chunks = b"".join(
+                chunk for name, chunk in _png_chunks(data) if name in _PNG_COLOUR_CHUNKS
+            )
         else:
-            picture = replace(_split(np.asarray(image), False), ink="separated" if image.mode == "CMYK" else None)
+            picture = replace(
+                _split(np.asarray(image), False), ink="separated" if image.mode == "CMYK" else None
+            )
         exif = image.getexif()
         picture.profile, picture.orientation = image.info.get("icc_profile"), exif.get(_ORIENTATION, 1)
         picture.exif = image.info.get("exif")
@@ -121,7 +131,8 @@ def format_for(picture: Picture, path: Path) -> str:
     losses = {
         f"{dtype} pixels": dtype not in (("uint8", "uint16") if kind == "PNG" else ("uint8",)),
         "its alpha": picture.alpha is not None and (kind == "JPEG" or picture.premultiplied),
-        "its colour model": picture.ink not in inks.get(kind, ()) or (picture.ink is None and channels not in (1, 3)),
+        "its colour model": picture.ink not in inks.get(kind, ())
+        or (picture.ink is None and channels not in (1, 3)),
     }
     if kind != "TIFF" and any(losses.values()):
         lost = " and ".join(name for name, is_lost in losses.items() if is_lost)
@@ -133,9 +144,16 @@ def _encode(picture: Picture, kind: str) -> bytes:
     pillow, pixels, out = require("PIL.Image", "images"), picture.pixels(), io.BytesIO()
     exif = pillow.Exif()
     exif[_ORIENTATION] = picture.orientation
-    extras = {"icc_profile": picture.profile, "exif": picture.exif or (exif if picture.orientation != 1 else b"")}
+    extras = {
+        "icc_profile": picture.profile,
+        "exif": picture.exif or (exif if picture.orientation != 1 else b""),
+    }
     if kind == "JPEG":
-        image = pillow.frombytes("CMYK", pixels.shape[1::-1], pixels.tobytes()) if picture.ink else pillow.fromarray(pixels)
+        image = (
+            pillow.frombytes("CMYK", pixels.shape[1::-1], pixels.tobytes())
+            if picture.ink
+            else pillow.fromarray(pixels)
+        )
         image.save(out, kind, quality=95, subsampling=0, **extras)
         return out.getvalue()
     # Pillow writes the metadata around one pixel, and those chunks join the pixels at their full depth.
@@ -145,23 +163,26 @@ def _encode(picture: Picture, kind: str) -> bytes:
     return data[:_PNG_START] + chunks + picture.png_chunks + data[_PNG_START:]
 
 
+def _encode_tiff(picture: Picture) -> bytes:
+    channels, out = picture.colour.shape[2], io.BytesIO()
+    ink = picture.ink or ("rgb" if channels == 3 else "minisblack")
+    extra = [0] * (channels - 1 if ink.startswith("minis") else 0)
+    extra += [] if picture.alpha is None else [1 if picture.premultiplied else 2]
+    require("tifffile", "images").imwrite(
+        out,
+        picture.pixels(),
+        photometric=ink,
+        planarconfig="contig",
+        extrasamples=extra,
+        compression="zlib",
+        iccprofile=picture.profile,
+        extratags=[(_ORIENTATION, "H", 1, picture.orientation, True)],
+        metadata=None,
+    )
+    return out.getvalue()
+
+
 def write_image(picture: Picture, path: Path) -> None:
-    kind, channels = format_for(picture, path), picture.colour.shape[2]
-    with replacing(path) as scratch:
-        if kind != "TIFF":
-            scratch.write_bytes(_encode(picture, kind))
-            return
-        ink = picture.ink or ("rgb" if channels == 3 else "minisblack")
-        extra = [0] * (channels - 1 if ink.startswith("minis") else 0)
-        extra += [] if picture.alpha is None else [1 if picture.premultiplied else 2]
-        require("tifffile", "images").imwrite(
-            scratch,
-            picture.pixels(),
-            photometric=ink,
-            planarconfig="contig",
-            extrasamples=extra,
-            compression="zlib",
-            iccprofile=picture.profile,
-            extratags=[(_ORIENTATION, "H", 1, picture.orientation, True)],
-            metadata=None,
-        )
+    kind = format_for(picture, path)
+    with replacing(path) as file:
+        file.write(_encode_tiff(picture) if kind == "TIFF" else _encode(picture, kind))

@@ -27,9 +27,17 @@ def _under_landmarks(fields: tuple, z: ndarray) -> tuple:
     """Each row's log evidence, posterior mean and its divergence, with no linear model beside the landmarks."""
     model = Packed(*fields)
     width = model.landmarks.shape[1]
-    row, own, means = np.zeros(width, np.float32), np.zeros(width, np.float32), np.zeros((len(z), width), np.float32)
+    row, own, means = (
+        np.zeros(width, np.float32),
+        np.zeros(width, np.float32),
+        np.zeros((len(z), width), np.float32),
+    )
     scratch = np.empty(model.edge_embeddings.shape[1] + 2 * LANES, np.float32)
-    weights, evidence, divergence = np.empty(int(model.numbers[WIDEST]) + 1), np.empty(len(z)), np.zeros(len(z))
+    weights, evidence, divergence = (
+        np.empty(int(model.numbers[WIDEST]) + 1),
+        np.empty(len(z)),
+        np.zeros(len(z)),
+    )
     for n in range(len(z)):
         for j in range(z.shape[1]):
             row[j] = z[n, j]

@@ -39,7 +39,9 @@ def growth_tangents(settings: Settings, rank: int) -> int:
     return min(tangents(settings, rank), 3)
 
 
-def grown(z: ndarray, spectrum: Tensor, target: int, cap: int, guess: float, settings: Settings) -> tuple[Graph, float]:
+def grown(
+    z: ndarray, spectrum: Tensor, target: int, cap: int, guess: float, settings: Settings
+) -> tuple[Graph, float]:
     """About `target` landmarks by Algorithm 2, with the local models of their cells, and the scale of the radius."""
     rank = z.shape[1]
     online, owners, scale = grow_about(z, target, cap, growth_tangents(settings, rank), guess, settings.seed)
@@ -120,15 +122,23 @@ def _linear(subspace: Subspace, count: int, d: int) -> Graph:
     )
 
 
-def finished(graph: Graph, subspace: Subspace, z: ndarray, share: float, settings: Settings) -> tuple[Graph, Rules]:
+def finished(
+    graph: Graph, subspace: Subspace, z: ndarray, share: float, settings: Settings
+) -> tuple[Graph, Rules]:
     """The graph in the subspace's frame, with the rules of its forward pass."""
-    rules = Rules(subspace.sigma, share, subspace.outside, check=settings.check, projection=settings.projection)
+    rules = Rules(
+        subspace.sigma, share, subspace.outside, check=settings.check, projection=settings.projection
+    )
     limit = appraise.walk_limit(graph, rules, z[:256], np.random.default_rng(settings.seed))
     return graph._replace(**subspace.frame._asdict()), rules._replace(walk_limit=limit)
 
 
 def build(
-    z: ndarray, subspace: Subspace, settings: Settings, facts: Facts, watch: Callable[[Graph, float, int], None]
+    z: ndarray,
+    subspace: Subspace,
+    settings: Settings,
+    facts: Facts,
+    watch: Callable[[Graph, float, int], None],
 ) -> Model:
     """A model from shuffled rows z [n, r]. `watch` sees the graph, its radius scale (0 if linear) and d after each pass."""
     rank, spectrum = z.shape[1], subspace.spectrum
@@ -136,7 +146,10 @@ def build(
     if trial is None:
         d = settings.intrinsic_dim or appraise.dimension(_linear(subspace, len(z), 1), z)
         graph, share = _linear(subspace, len(z), tangents(settings, rank, d)), 1 / (len(z) + 1)
-        scale, risk = 4 * float(spectrum.sum()) * math.sqrt(len(z)), float((subspace.captured / (1 + subspace.captured)).sum())
+        scale, risk = (
+            4 * float(spectrum.sum()) * math.sqrt(len(z)),
+            float((subspace.captured / (1 + subspace.captured)).sum()),
+        )
         watch(graph, 0.0, d)
     else:
         d = settings.intrinsic_dim or appraise.dimension(trial.graph, z)

@@ -30,7 +30,9 @@ def _bucket(owners: ndarray, size: int) -> tuple:
 
 
 @kernel
-def _accumulate(counter: ndarray, z: ndarray, weights: ndarray, runs: tuple, anchors: ndarray, out: tuple) -> None:
+def _accumulate(
+    counter: ndarray, z: ndarray, weights: ndarray, runs: tuple, anchors: ndarray, out: tuple
+) -> None:
     (starts, order), (mass, mean, scatter) = runs, out
     rank, per_row = z.shape[1], len(weights) // max(len(z), 1)
     width = rank + -rank % LANES
@@ -53,7 +55,11 @@ def _accumulate(counter: ndarray, z: ndarray, weights: ndarray, runs: tuple, anc
                 f2, f3 = splat(w, w[2] * rows[2, a]), splat(w, w[3] * rows[3, a])
                 for b in range(0, a + 1, LANES):
                     y = fma(f0, load(rows, b), fma(f1, load(rows, width + b), load(sums, a * width + b)))
-                    store(sums, a * width + b, fma(f2, load(rows, 2 * width + b), fma(f3, load(rows, 3 * width + b), y)))
+                    store(
+                        sums,
+                        a * width + b,
+                        fma(f2, load(rows, 2 * width + b), fma(f3, load(rows, 3 * width + b), y)),
+                    )
         scale = 1 / mass[i] if mass[i] > 0 else 0.0
         for a in range(rank):
             for b in range(a + 1):
@@ -78,7 +84,10 @@ class Cells:
     def of(cls, z: ndarray, owners: ndarray, weights: ndarray, anchors: Tensor) -> "Cells":
         """Row n of z counts `weights[n, j]` times for landmark `owners[n, j]`, unless that is negative."""
         cells = cls.empty(*anchors.shape)
-        runs, out = _bucket(owners.ravel(), len(anchors)), tuple(array.numpy() for array in vars(cells).values())
+        runs, out = (
+            _bucket(owners.ravel(), len(anchors)),
+            tuple(array.numpy() for array in vars(cells).values()),
+        )
         work = len(runs[1]) * (z.shape[1] + LANES) ** 2
         share(_accumulate, work, z, weights.ravel(), runs, anchors.contiguous().numpy(), out)
         return cells
@@ -94,7 +103,9 @@ class Cells:
         trace = rank + signal.sum(1) + others * (graph.slack - 1 / mass).clamp(min=0)
         rest = ((trace - eigenvalues.sum(1)) / others.clamp(min=1)).clamp(min=0)[:, None]
         bases = graph.bases.double()
-        covariance = bases.mT @ (((eigenvalues - rest) * used)[..., None] * bases) + rest[..., None] * torch.eye(rank)
+        covariance = bases.mT @ (((eigenvalues - rest) * used)[..., None] * bases) + rest[
+            ..., None
+        ] * torch.eye(rank)
         return cls(mass, graph.landmarks.double(), covariance * (mass - 1)[:, None, None])
 
     def __getitem__(self, index: Tensor | slice) -> "Cells":

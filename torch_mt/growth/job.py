@@ -1,7 +1,7 @@
 """The surroundings of a long fit: progress bars, checkpoints, and the other ranks."""
 
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, TypeVar
@@ -25,6 +25,10 @@ class Team:
         """Every rank's value, for every rank."""
         return [value]
 
+    def in_turn(self, chunks: Iterable[ndarray], length: int, total: int) -> Iterator[ndarray]:
+        """For rank 0, the `total` rows in order, of which the ranks took `length` each in turn."""
+        yield from chunks
+
     def by_first(self, compute: Callable[[], T]) -> T:
         """Computed once, so that ranks whose arithmetic differs still agree."""
         return self.gather(compute() if self.rank == 0 else None)[0]  # type: ignore[return-value]
@@ -35,10 +39,17 @@ class Checkpoint:
     path: Path
     run: str  # tells the data and the settings of this run from any other's
     seconds: float
+    resume: bool
     _last: float = field(default_factory=time.monotonic)
 
     def load(self, kind: type[T]) -> T | None:
-        return storage.load(self.path, f"checkpoint of {self.run}", kind) if self.path.exists() else None
+        if not (self.resume and self.path.exists()):
+            return None
+        if storage.kind_of(self.path) != f"checkpoint of {self.run}":
+            raise ValueError(
+                f"{self.path} is from other data or other options: repeat that command, or leave out --resume"
+            )
+        return storage.load(self.path, f"checkpoint of {self.run}", kind)
 
     def offer(self, state: Callable[[], object]) -> None:
         if time.monotonic() - self._last >= self.seconds:

@@ -151,7 +151,9 @@ def _choose_neighbours(distances: ndarray, law: Law, chosen: ndarray) -> int:
 
 
 @routine
-def _found(arrays: Arrays, law: Law, z: ndarray, chosen: ndarray, distances: ndarray, rows: ndarray, small: ndarray) -> int:
+def _found(
+    arrays: Arrays, law: Law, z: ndarray, chosen: ndarray, distances: ndarray, rows: ndarray, small: ndarray
+) -> int:
     """Make z a landmark, with edges to the chosen ones and the basis that their directions suggest."""
     i, d = arrays.used[LANDMARKS], arrays.bases.shape[1]
     arrays.used[LANDMARKS] += 1
@@ -165,7 +167,9 @@ def _found(arrays: Arrays, law: Law, z: ndarray, chosen: ndarray, distances: nda
     local_pca.orthonormalise(arrays.bases[i], rows[d + 1])
     for j in chosen:
         if distances[j] > 0:
-            local_pca.update(arrays.bases[i], arrays.energy[i], arrays.landmarks[j], z, 1 / distances[j], rows, small)
+            local_pca.update(
+                arrays.bases[i], arrays.energy[i], arrays.landmarks[j], z, 1 / distances[j], rows, small
+            )
     for j in chosen:
         _link(arrays, i, j)
         _link(arrays, j, i)

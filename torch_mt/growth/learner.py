@@ -36,11 +36,15 @@ class Memory:
 
     def check(self, model: Model) -> None:
         graph = model.graph
-        sizes = dict(zip("MEdD", (len(graph.landmarks), *graph.edge_embeddings.shape, len(graph.origin)), strict=True))
+        sizes = dict(
+            zip("MEdD", (len(graph.landmarks), *graph.edge_embeddings.shape, len(graph.origin)), strict=True)
+        )
         if self.momentum is not None:
             check_arrays(vars(self.momentum), {"energy": "Md", "spread": "M", "edge_embeddings": "Ed"}, sizes)
             kinds = [array.dtype for array in vars(self.momentum).values()]
-            expect(kinds == [torch.float64, torch.float64, torch.float32], "the learning state has wrong dtypes")
+            expect(
+                kinds == [torch.float64, torch.float64, torch.float32], "the learning state has wrong dtypes"
+            )
         if self.stream is not None:
             self.stream.check(graph)
         if self.warm_up is not None:
@@ -48,7 +52,13 @@ class Memory:
 
 
 class Learner:
-    def __init__(self, settings: Settings, noise: Noise | None, model: Model | None = None, memory: Memory | None = None) -> None:
+    def __init__(
+        self,
+        settings: Settings,
+        noise: Noise | None,
+        model: Model | None = None,
+        memory: Memory | None = None,
+    ) -> None:
         self.settings, self.noise = settings, noise
         self._model, self._memory = model, memory or Memory()
         self._online: OnlineGraph | None = None  # with a given radius, growth runs ahead of `_model`
@@ -62,13 +72,18 @@ class Learner:
     def model(self) -> Model | None:
         if self._online is not None and self._model is not None and self._ahead:
             facts = replace(self._model.facts, samples=self._model.facts.samples + self._ahead)
-            self._model, self._ahead = Model(self._online.snapshot(self._model.graph.frame), self._model.rules, facts), 0
+            self._model, self._ahead = (
+                Model(self._online.snapshot(self._model.graph.frame), self._model.rules, facts),
+                0,
+            )
         return self._model
 
     def memory(self) -> Memory:
         return self._memory if self._online is None else Memory(self._online.momentum())
 
-    def add(self, rows: ndarray, shape: Shape, clean: ndarray | None = None, monitor: Monitor | None = None) -> None:
+    def add(
+        self, rows: ndarray, shape: Shape, clean: ndarray | None = None, monitor: Monitor | None = None
+    ) -> None:
         """Learn from finite rows [n, D]."""
         if self.settings.radius is not None:
             self._grow(self.settings.radius, rows, shape, clean, monitor)
@@ -79,7 +94,9 @@ class Learner:
         screen.report()
         if not self._warm_up(rows, shape) and self._model is not None:
             memory.stream = memory.stream or Stream.behind(self._model)
-            self._model, denoised = memory.stream.absorb(self._model, rows, self.settings, monitor is not None)
+            self._model, denoised = memory.stream.absorb(
+                self._model, rows, self.settings, monitor is not None
+            )
         if monitor is not None and self._model is not None:
             monitor.learned(self._model, rows, clean, denoised)
 
@@ -88,7 +105,9 @@ class Learner:
         memory = self._memory
         if self._model is not None and memory.warm_up is None:
             return False
-        kept = torch.tensor(rows) if memory.warm_up is None else torch.cat([memory.warm_up, torch.tensor(rows)])
+        kept = (
+            torch.tensor(rows) if memory.warm_up is None else torch.cat([memory.warm_up, torch.tensor(rows)])
+        )
         full = len(kept) >= min(_WARM_UP_ROWS, max(_WARM_UP_VALUES // rows.shape[1], 256))
         if due := full or len(kept) >= 2 * memory.fitted:
             self._model = passes.fit(Samples(kept.view(-1, *shape)), self.settings, self.noise)
@@ -108,7 +127,9 @@ class Learner:
             if found.complaint:
                 warn(found.complaint)
         origin = torch.tensor(rows[0], dtype=torch.float64)  # the one point that no cut of the stream changes
-        frame = Frame.plain(origin, torch.full_like(origin, sigma) if noise is None else noise.scale / noise.level * sigma)
+        frame = Frame.plain(
+            origin, torch.full_like(origin, sigma) if noise is None else noise.scale / noise.level * sigma
+        )
         if noise is not None and len(noise.whitener):
             decoder = torch.linalg.inv(noise.whitener.double()).T.float().contiguous()
             frame = frame._replace(whitener=noise.whitener, encoder=noise.whitener.clone(), decoder=decoder)
@@ -116,7 +137,9 @@ class Learner:
         rules = Rules(sigma, check=settings.check, projection=settings.projection)
         self._model = Model(self._online.snapshot(frame), rules, Facts(list(shape), 0, d))
 
-    def _grow(self, radius: Radius, rows: ndarray, shape: Shape, clean: ndarray | None, monitor: Monitor | None) -> None:
+    def _grow(
+        self, radius: Radius, rows: ndarray, shape: Shape, clean: ndarray | None, monitor: Monitor | None
+    ) -> None:
         if self._model is None:
             self._start(radius, rows, shape)
         assert self._model is not None
@@ -126,7 +149,9 @@ class Learner:
             self._online = OnlineGraph.resume(law, graph, self._memory.momentum)
         z, refused = encode(rows, graph.frame), self._online.turned_away
         if not np.isfinite(np.einsum("ij,ij->i", z, z)).all():
-            raise ValueError(f"the data lies over 1e19 times sigma = {self._model.rules.sigma:g} apart: check its units")
+            raise ValueError(
+                f"the data lies over 1e19 times sigma = {self._model.rules.sigma:g} apart: check its units"
+            )
         if monitor is None:
             self._online.grow(z)
         else:

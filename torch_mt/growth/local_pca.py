@@ -51,7 +51,9 @@ def _sort(a: ndarray, vectors: ndarray) -> None:
 
 
 @routine
-def update(basis: ndarray, energy: ndarray, x: ndarray, q: ndarray, weight: float, rows: ndarray, small: ndarray) -> None:
+def update(
+    basis: ndarray, energy: ndarray, x: ndarray, q: ndarray, weight: float, rows: ndarray, small: ndarray
+) -> None:
     """Add weight·(x − q)(x − q)ᵀ to the scatter Uᵀ diag(energy) U, and keep its d largest directions.
 
     `rows` [d + 2, r] is scratch whose last row is zero. `small` [3, d + 1, d + 1] is left with the rotation

@@ -67,7 +67,10 @@ class Moments:
     @classmethod
     def around(cls, frame: Frame, precise: bool) -> "Moments":
         size = len(frame.origin)
-        rows, dense = (torch.empty(0, size, dtype=t) for t in (torch.float64 if precise else torch.float32, torch.float64))
+        rows, dense = (
+            torch.empty(0, size, dtype=t)
+            for t in (torch.float64 if precise else torch.float32, torch.float64)
+        )
         return cls(frame.origin, frame.unit, frame.whitener, 0, torch.zeros_like(frame.origin), rows, dense)
 
     @classmethod
@@ -84,11 +87,15 @@ class Moments:
         return cls.around(frame if noise is None else frame._replace(whitener=noise.whitener), not noisy)
 
     @classmethod
-    def summarised(cls, frame: Frame, count: int, axes: Tensor, eigenvalues: Tensor, rest: float) -> "Moments":
+    def summarised(
+        cls, frame: Frame, count: int, axes: Tensor, eigenvalues: Tensor, rest: float
+    ) -> "Moments":
         """Moments with these top eigenpairs, and the variance `rest` along every other direction."""
         moments = cls.around(frame, len(frame.origin) <= _BLOCK or float(eigenvalues.sum()) > _SINGLE_SNR)
         freedom = max(count - 1, 1)
-        moments.rows = ((freedom * (eigenvalues - rest)).clamp(min=0).sqrt()[:, None] * axes).to(moments.rows.dtype)
+        moments.rows = ((freedom * (eigenvalues - rest)).clamp(min=0).sqrt()[:, None] * axes).to(
+            moments.rows.dtype
+        )
         moments.count, moments.floor = count, freedom * rest
         return moments
 
@@ -120,7 +127,9 @@ class Moments:
         between = (math.sqrt(self.count * share) * step)[None]
         self.count, self.mean, size = self.count + count, self.mean + share * step, len(mean)
         pending = [self.rows, between.to(self.rows.dtype), rows.to(self.rows.dtype)]
-        if size <= _MOST_DENSE and len(self.rows) + len(rows) >= min(size, 2 * _BLOCK if len(self.dense) else size):
+        if size <= _MOST_DENSE and len(self.rows) + len(rows) >= min(
+            size, 2 * _BLOCK if len(self.dense) else size
+        ):
             self.dense = self.dense if len(self.dense) else torch.zeros(size, size, dtype=torch.float64)
             self._fold(torch.cat(pending[:2]), self.dense)
             self._fold(pending[2], self.dense)
@@ -131,7 +140,10 @@ class Moments:
             energy, principal = _principal(self.rows)
             lost = float(energy[_SKETCH:].sum()) / (size - _SKETCH)
             kept = (1 - lost / energy[:_SKETCH]).nan_to_num(0).clamp(min=0).sqrt()
-            self.rows, self.floor = (kept[:, None] * principal[:_SKETCH]).to(self.rows.dtype), self.floor + lost
+            self.rows, self.floor = (
+                (kept[:, None] * principal[:_SKETCH]).to(self.rows.dtype),
+                self.floor + lost,
+            )
 
     @staticmethod
     def _fold(rows: Tensor, dense: Tensor) -> None:

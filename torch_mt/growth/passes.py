@@ -62,7 +62,9 @@ def checked_dimension(settings: Settings, size: int) -> int | None:
     return settings.intrinsic_dim
 
 
-def _find_subspace(shares: list[Moments], settings: Settings, noise: Noise | None, pilot: ndarray) -> Subspace:
+def _find_subspace(
+    shares: list[Moments], settings: Settings, noise: Noise | None, pilot: ndarray
+) -> Subspace:
     moments = shares[0] if len(shares) == 1 else replace(shares[0])
     for other in shares[1:]:
         moments.merge(other)
@@ -85,7 +87,9 @@ def _build(working: list[Tensor], found: Subspace, settings: Settings, facts: Fa
             return
         model = Model(graph, refine.LEARNING._replace(sigma=found.sigma), replace(facts, intrinsic_dim=d))
         if scale and not replayed:  # the growth that won is run again, this time in view
-            law = adaptive_law(scale, rank, landmark_cap(settings, len(found.frame.origin), rank), settings.seed)
+            law = adaptive_law(
+                scale, rank, landmark_cap(settings, len(found.frame.origin), rank), settings.seed
+            )
             replayed.append(OnlineGraph(law, growth_tangents(settings, rank)))
             job.monitor.grow(replayed[0], split(z)[1], split(observed)[1], model)
         job.monitor.review(model, z, observed)
@@ -122,7 +126,9 @@ def fit(samples: Samples, settings: Settings, noise: Noise | None, job: Job | No
         columns += [] if job.monitor is None else [job.monitor.observe(found.frame, rows, clean)]
         state.working.append(torch.from_numpy(np.hstack(columns)))
     if not state.gathering.rows:
-        raise ValueError("the data was empty when read again: pass an iterator, such as iter(data), to fit in one pass")
+        raise ValueError(
+            "the data was empty when read again: pass an iterator, such as iter(data), to fit in one pass"
+        )
     working = [part for parts in team.gather(state.working) for part in parts]
     facts = Facts(list(samples.shape), count, 1, noise_doubt=noise.doubt if noise else 1.0)
     model = state.model = team.by_first(lambda: state.model or _build(working, found, settings, facts, job))

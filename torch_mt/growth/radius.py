@@ -32,7 +32,9 @@ def warn_of_cap(cap: int) -> None:
 def given_law(settings: Settings, radius: Radius, size: int, d: int) -> Law:
     base, decay = radius.scale * (size + radius.tangent * d), radius.scale * radius.shrinking * size
     cap = landmark_cap(settings, size, size)
-    return Law(base, decay, radius.power, radius.neighbours * size, cap, cap, size, settings.check, settings.seed)
+    return Law(
+        base, decay, radius.power, radius.neighbours * size, cap, cap, size, settings.check, settings.seed
+    )
 
 
 def adaptive_law(scale: float, rank: int, cap: int, seed: int) -> Law:
@@ -45,7 +47,9 @@ def adaptive_law(scale: float, rank: int, cap: int, seed: int) -> Law:
     return Law(noise, noise + scale, 0.5, math.inf, NEIGHBOURS, cap, rank, True, seed % 2**31)
 
 
-def grow_about(z: ndarray, target: int, cap: int, d: int, guess: float, seed: int) -> tuple[OnlineGraph, ndarray, float]:
+def grow_about(
+    z: ndarray, target: int, cap: int, d: int, guess: float, seed: int
+) -> tuple[OnlineGraph, ndarray, float]:
     """Grow about `target` landmarks, or as near as the data allows. Returns them, the owners and the scale."""
 
     def grow(rows: ndarray, scale: float, limit: int) -> tuple[OnlineGraph, ndarray, float]:

@@ -33,7 +33,9 @@ def unframed(graph: Graph) -> Graph:
 
 
 @kernel
-def _assign(counter: ndarray, fields: tuple, z: ndarray, ends: ndarray, owners: ndarray, weights: ndarray) -> None:
+def _assign(
+    counter: ndarray, fields: tuple, z: ndarray, ends: ndarray, owners: ndarray, weights: ndarray
+) -> None:
     model = Packed(*fields)
     row = np.zeros(model.landmarks.shape[1], np.float32)
     scratch = np.empty(model.edge_embeddings.shape[1] + 2 * LANES, np.float32)
@@ -52,7 +54,9 @@ def _assign(counter: ndarray, fields: tuple, z: ndarray, ends: ndarray, owners: 
             for place in range(owners.shape[1]):
                 best = np.argmax(shares)
                 counts = place == 0 or shares[best] >= _LEAST_WEIGHT
-                owners[n, place], weights[n, place] = (candidate(model, i, best), shares[best]) if counts else (-1, 0.0)
+                owners[n, place], weights[n, place] = (
+                    (candidate(model, i, best), shares[best]) if counts else (-1, 0.0)
+                )
                 mass, shares[best] = mass + weights[n, place], 0.0
             for place in range(owners.shape[1]):
                 weights[n, place] /= mass
@@ -123,11 +127,15 @@ def merged(graph: Graph) -> Graph:
     redundant = near < torch.where(_sparse(graph)[weak], miss_limit(rank), 1.0)
     doomed = torch.zeros(size, dtype=torch.bool).index_fill_(0, weak[redundant], True)
     redundant &= ~doomed[strong]
-    heir = torch.arange(size).scatter_reduce_(0, weak[redundant], strong[redundant], "amax", include_self=False)
+    heir = torch.arange(size).scatter_reduce_(
+        0, weak[redundant], strong[redundant], "amax", include_self=False
+    )
     kept = heir == torch.arange(size)
     renumbered = (kept.cumsum(0) - 1)[heir]
     tunnels = wiring.pairs(graph.tunnel_spans, graph.tunnels)
-    fields = {name: getattr(graph, name)[kept] for name in ("landmarks", "bases", "variances", "slack", "ranks")}
+    fields = {
+        name: getattr(graph, name)[kept] for name in ("landmarks", "bases", "variances", "slack", "ranks")
+    }
     counts = graph.counts.new_zeros(int(kept.sum())).index_add_(0, renumbered, graph.counts)
     graph = graph._replace(**fields, counts=counts, entries=renumbered[graph.entries].unique().int())
     return wiring.with_tunnels(wiring.with_edges(graph, renumbered[edges]), renumbered[tunnels])
@@ -151,7 +159,9 @@ def reachable(graph: Graph) -> Graph:
 
 def remodelled(graph: Graph, cells: Cells) -> Graph:
     """The graph with the local models of these cells, and with the links that it had."""
-    return reachable(wiring.embedded(lend(graph._replace(**local_models(cells, graph.edge_embeddings.shape[1])))))
+    return reachable(
+        wiring.embedded(lend(graph._replace(**local_models(cells, graph.edge_embeddings.shape[1]))))
+    )
 
 
 def pruned(graph: Graph, z: ndarray) -> Graph:
@@ -167,4 +177,6 @@ def pruned(graph: Graph, z: ndarray) -> Graph:
     graph = reachable(wiring.with_tunnels(wiring.with_entries(graph), nearest[:0]))
     model = for_learning(graph)
     mended = torch.stack([_ends(model, z, UNCHECKED), _ends(model, z, MIXED)], 1)
-    return reachable(wiring.with_tunnels(graph, torch.cat([wiring.pairs(graph.tunnel_spans, graph.tunnels), mended])))
+    return reachable(
+        wiring.with_tunnels(graph, torch.cat([wiring.pairs(graph.tunnel_spans, graph.tunnels), mended]))
+    )

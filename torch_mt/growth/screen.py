@@ -48,7 +48,11 @@ class Screen:
         if size >= _UNIQUE_FROM:
             known, (distinct, first) = self.prints.numpy(), np.unique(prints, return_index=True)
             places = np.searchsorted(known, distinct)
-            new = known[places.clip(max=len(known) - 1)] != distinct if len(known) else np.ones(len(distinct), bool)
+            new = (
+                known[places.clip(max=len(known) - 1)] != distinct
+                if len(known)
+                else np.ones(len(distinct), bool)
+            )
             fresh = np.isin(np.arange(len(rows)), first[new])
             self.repeats += int((keep & ~fresh).sum())
             keep &= fresh
@@ -58,6 +62,8 @@ class Screen:
 
     def report(self) -> None:
         if self.outliers:
-            warn(f"{self.outliers} gross outliers were left out: they lie {_GROSS:g} times farther out than the rest")
+            warn(
+                f"{self.outliers} gross outliers were left out: they lie {_GROSS:g} times farther out than the rest"
+            )
         if self.repeats:
             warn(f"{self.repeats} rows repeat an earlier row exactly, noise and all, and were left out")

@@ -43,13 +43,20 @@ class Stream:
         return cls(moments, Cells.behind(graph), graph.frame.decode(graph.landmarks.double()), count)
 
     def check(self, graph: Graph) -> None:
-        arrays = vars(self.moments) | {"centres": self.centres} | {f"cell {k}": v for k, v in vars(self.cells).items()}
+        arrays = (
+            vars(self.moments)
+            | {"centres": self.centres}
+            | {f"cell {k}": v for k, v in vars(self.cells).items()}
+        )
         shapes = {"anchor": "D", "scale": "D", "whitener": "wD", "mean": "D", "rows": "nD", "dense": "fD"}
         shapes |= {"centres": "MD", "cell mass": "M", "cell mean": "Mr", "cell scatter": "Mrr"}
         sizes = dict(zip("MrwD", (*graph.landmarks.shape, *graph.whitener.shape), strict=True))
         check_arrays(arrays, shapes, sizes)
         doubles = all(arrays[name].dtype == torch.float64 for name in shapes.keys() - {"whitener", "rows"})
-        expect(doubles and sizes["f"] in (0, sizes["D"]) and self.moments.count > 0, "the stream's statistics are unsound")
+        expect(
+            doubles and sizes["f"] in (0, sizes["D"]) and self.moments.count > 0,
+            "the stream's statistics are unsound",
+        )
 
     def absorb(self, model: Model, rows: ndarray, settings: Settings, denoise: bool) -> tuple[Model, ndarray]:
         """The model after these rows, and if asked their estimates, in its coordinates, from before it saw them."""
@@ -65,7 +72,9 @@ class Stream:
         owners, denoised = online.grow(z, denoise)
         if online.turned_away:
             warn_of_cap(cap)
-        return replace(model, graph=self._update(graph, online.snapshot(graph.frame), rows, z, owners)), denoised
+        return replace(
+            model, graph=self._update(graph, online.snapshot(graph.frame), rows, z, owners)
+        ), denoised
 
     def _drifted(self, model: Model, rows: ndarray, z: ndarray) -> bool:
         """Whether so much energy has come from outside the subspace that a new direction could show."""
@@ -73,8 +82,12 @@ class Stream:
         centred = standardise(rows, graph.frame)
         white = centred @ graph.whitener.T if len(graph.whitener) else centred
         outside = float(white.square().sum(1).double().sum()) - float(np.square(z, dtype=float).sum())
-        self.excess = max(self.excess + outside - len(z) * (size - z.shape[1]) * (1 + model.rules.outside), 0.0)
-        return size > z.shape[1] and self.excess > max(math.sqrt(size * self.moments.count), 4 * math.sqrt(size * len(z)))
+        self.excess = max(
+            self.excess + outside - len(z) * (size - z.shape[1]) * (1 + model.rules.outside), 0.0
+        )
+        return size > z.shape[1] and self.excess > max(
+            math.sqrt(size * self.moments.count), 4 * math.sqrt(size * len(z))
+        )
 
     def reframe(self, model: Model, rows: ndarray, settings: Settings) -> tuple[Model, ndarray]:
         """Find the subspace anew and carry the cells over. `rows` are the latest, and are returned in it."""
@@ -88,7 +101,9 @@ class Stream:
         turn = old.decoder.double() @ found.frame.encoder.double().T
         freedom = (self.cells.mass - 1).clamp(min=0)[:, None, None]
         scatter = (model.rules.sigma / found.sigma) ** 2 * turn.T @ self.cells.scatter @ turn
-        scatter += freedom * (torch.eye(rank) - turn.T @ turn)  # new directions held noise, for all that is known
+        scatter += freedom * (
+            torch.eye(rank) - turn.T @ turn
+        )  # new directions held noise, for all that is known
         self.cells = Cells(self.cells.mass, found.frame.encode(self.centres) * shrink, scatter)
         self.framed, self.excess = self.moments.count, 0.0
         graph = refine.unframed(old._replace(spectrum=found.spectrum, landmarks=self.cells.mean.float()))
@@ -115,17 +130,23 @@ class Stream:
         size, born = len(grown.landmarks), len(grown.landmarks) - len(old.landmarks)
         if born:
             fresh = Cells.empty(born, z.shape[1])
-            self.cells = Cells(*map(torch.cat, zip(vars(self.cells).values(), vars(fresh).values(), strict=True)))
+            self.cells = Cells(
+                *map(torch.cat, zip(vars(self.cells).values(), vars(fresh).values(), strict=True))
+            )
             self.centres = pad(self.centres, (0, 0, 0, born))
         taken = owners >= 0
         if not taken.any():
             return old
         touched, local = (torch.from_numpy(a) for a in np.unique(owners[taken], return_inverse=True))
-        batch = Cells.of(z[taken], local.int().numpy(), np.ones(len(local), np.float32), grown.landmarks[touched])
+        batch = Cells.of(
+            z[taken], local.int().numpy(), np.ones(len(local), np.float32), grown.landmarks[touched]
+        )
         # Early samples came from a wider cell, seen through a rougher subspace: weigh the n-th by √n.
         cells = self.cells[touched].faded((1 - batch.mass / grown.counts[touched]).sqrt()) + batch
         self.cells[touched] = cells
-        sums = torch.zeros_like(self.centres[touched]).index_add_(0, local, torch.from_numpy(rows[taken]).double())
+        sums = torch.zeros_like(self.centres[touched]).index_add_(
+            0, local, torch.from_numpy(rows[taken]).double()
+        )
         self.centres[touched] += (sums - batch.mass[:, None] * self.centres[touched]) / cells.mass[:, None]
         new, fields = local_models(cells, old.bases.shape[1]), {}
         for name in ("landmarks", "bases", "variances", "slack", "ranks"):

@@ -96,15 +96,23 @@ def _noise_level(
             found, plain = min(found, local), False
     if given is not None:
         if given < 1e-6 * _RESOLUTION * extent:
-            raise ValueError(f"sigma = {given:g} is nothing beside data of extent {extent:.3g}: is it in the data's units?")
+            raise ValueError(
+                f"sigma = {given:g} is nothing beside data of extent {extent:.3g}: is it in the data's units?"
+            )
         if plain and given < found / 2:
             return given, f"sigma = {given:g} looks too low: the noise in the data is about {found:.3g}"
         return given, None
     advice = "pass sigma (--sigma), the standard deviation of the noise in one coordinate"
     if found <= _RESOLUTION * extent:
         least = _RESOLUTION * (extent or scale)
-        return least, f"no noise was found in {moments.count} samples, so sigma is set to {least:.3g}: {advice}"
-    return found, None if plain else f"sigma cannot be told from the signal, and {found:.3g} is a guess: {advice}"
+        return (
+            least,
+            f"no noise was found in {moments.count} samples, so sigma is set to {least:.3g}: {advice}",
+        )
+    return (
+        found,
+        None if plain else f"sigma cannot be told from the signal, and {found:.3g} is a guess: {advice}",
+    )
 
 
 class _Spikes(NamedTuple):
@@ -128,13 +136,17 @@ def _spikes(eigenvalues: Tensor, size: int, freedom: int, doubt: float) -> _Spik
     return _Spikes(signal, spikes.captured(signal, ratio), ratio)
 
 
-def find(moments: Moments, sigma: float | None, doubt: float, max_rank: int | None, pilot: ndarray | None = None) -> Subspace:
+def find(
+    moments: Moments, sigma: float | None, doubt: float, max_rank: int | None, pilot: ndarray | None = None
+) -> Subspace:
     """The directions that stand above the noise. `pilot` rows help to tell σ where the spectrum cannot."""
     variances, freedom = moments.variances(), max(moments.count - 1, 1)
     trace, size = float(variances.sum()), max(int((variances > 0).sum()), 1)  # constant columns hold no noise
     for leading in (_FIRST_LOOK, None):
         eigenvalues, axes = moments.eigenpairs(leading)
-        level, complaint = _noise_level(moments, _plateau(eigenvalues, trace, size, freedom), size, sigma, pilot)
+        level, complaint = _noise_level(
+            moments, _plateau(eigenvalues, trace, size, freedom), size, sigma, pilot
+        )
         variance = (level / moments.level) ** 2
         found = _spikes(eigenvalues / variance, size, freedom, doubt)
         if len(eigenvalues) != leading or len(found.signal) <= leading * 3 // 4:
@@ -149,20 +161,32 @@ def find(moments: Moments, sigma: float | None, doubt: float, max_rank: int | No
         spectrum = captured = eigenvalues.new_tensor([outside])
         shrink, axes = eigenvalues.new_ones(1), torch.eye(1, len(variances), dtype=torch.float64)
     axes = axes[: len(spectrum)]
-    axes = axes * axes.gather(1, axes.abs().argmax(1, keepdim=True)).sign()  # solvers leave the sign to chance
+    axes = (
+        axes * axes.gather(1, axes.abs().argmax(1, keepdim=True)).sign()
+    )  # solvers leave the sign to chance
     encoder, decoder = axes, torch.cat([moments.mean[None], axes])
     if len(moments.whitener):
         whitener = moments.whitener.double()
         encoder, decoder = axes @ whitener, torch.linalg.solve_triangular(whitener, decoder.T, upper=False).T
     origin, unit = moments.anchor + moments.scale * decoder[0], moments.scale / moments.level * level
-    frame = Frame(origin, unit, moments.whitener, encoder.float().contiguous(), decoder[1:].float().contiguous())
-    return Subspace(frame, level, spectrum.float(), captured.float(), outside, shrink.float().numpy(), complaint)
+    frame = Frame(
+        origin, unit, moments.whitener, encoder.float().contiguous(), decoder[1:].float().contiguous()
+    )
+    return Subspace(
+        frame, level, spectrum.float(), captured.float(), outside, shrink.float().numpy(), complaint
+    )
 
 
 def moments_behind(graph: Graph, rules: Rules, count: int) -> Moments:
     """Moments from which `find` would draw this graph's subspace. A fitted model need not keep the whole."""
     (rank, size), eigenvalues = graph.decoder.shape, graph.spectrum.double() + 1
-    trace = size + _spikes(eigenvalues, size, max(count - 1, 1), 1.0).captured.sum() + (size - rank) * rules.outside
+    trace = (
+        size
+        + _spikes(eigenvalues, size, max(count - 1, 1), 1.0).captured.sum()
+        + (size - rank) * rules.outside
+    )
     rest = max(float(trace - eigenvalues.sum()) / (size - rank), 0.0) if rank < size else 0.0
-    axes = graph.decoder.double() @ graph.whitener.double().T if len(graph.whitener) else graph.decoder.double()
+    axes = (
+        graph.decoder.double() @ graph.whitener.double().T if len(graph.whitener) else graph.decoder.double()
+    )
     return Moments.summarised(graph.frame, count, axes, eigenvalues, rest)

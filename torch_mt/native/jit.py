@@ -35,7 +35,9 @@ class _Rolled(CompilerBase):
 
     def define_pipelines(self) -> list[Any]:
         pipeline = DefaultPassBuilder.define_nopython_pipeline(self.state)
-        pipeline.passes = [(_RolledLowering if step is NativeLowering else step, name) for step, name in pipeline.passes]
+        pipeline.passes = [
+            (_RolledLowering if step is NativeLowering else step, name) for step, name in pipeline.passes
+        ]
         pipeline.finalize()
         return [pipeline]
 

@@ -91,5 +91,10 @@ def times_panel(x: ndarray, panel: ndarray, rows: int) -> tuple:
     else:
         for i in range(len(panel)):
             w = load3(panel, i * PANEL)
-            a, b, c, d = _fma3(x[0, i], w, a), _fma3(x[1, i], w, b), _fma3(x[2, i], w, c), _fma3(x[3, i], w, d)
+            a, b, c, d = (
+                _fma3(x[0, i], w, a),
+                _fma3(x[1, i], w, b),
+                _fma3(x[2, i], w, c),
+                _fma3(x[3, i], w, d),
+            )
     return a, b, c, d

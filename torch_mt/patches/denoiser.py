@@ -90,7 +90,9 @@ class PatchDenoiser(nn.Module):
             least = _LEAST_NOISE * float(patches.max() - patches.min() or patches.abs().max() or 1)
             if options.sigma is None and sigma < least:
                 sigma = least
-                warn(f"no noise was found in the images, so sigma is set to {least:.3g}: pass sigma (--sigma)")
+                warn(
+                    f"no noise was found in the images, so sigma is set to {least:.3g}: pass sigma (--sigma)"
+                )
             self.patches._adopt(*learn(patches, sigma, options.seed))
         return self
 
@@ -99,7 +101,9 @@ class PatchDenoiser(nn.Module):
         (rules, facts), options, images = self.patches._fitted(), self._options, arguments.floating(images)
         channels, size, _ = facts.shape
         if images.ndim < 3 or images.shape[-3] != channels:
-            raise ValueError(f"the input has shape {list(images.shape)}, expected [..., {channels}, H, W] as in training")
+            raise ValueError(
+                f"the input has shape {list(images.shape)}, expected [..., {channels}, H, W] as in training"
+            )
         dispatch.check_device(self.patches.graph.tensors(), images)
         levels = arguments.noise_levels(rules.sigma if sigma is None else sigma, images.shape[:-3])
         levels = torch.as_tensor(levels, dtype=torch.float64).reshape(-1)
@@ -111,7 +115,9 @@ class PatchDenoiser(nn.Module):
             for image, level in zip(batch, levels.to(batch.dtype).expand(len(batch)), strict=True):
                 result = image
                 if level > 0:
-                    result = first_pass(self.patches, size, image, level, min(options.stride, size), options.tile)
+                    result = first_pass(
+                        self.patches, size, image, level, min(options.stride, size), options.tile
+                    )
                 if level > 0 and options.guided:
                     result = second_pass(image, result, level, rules.sigma, options.tile)
                 results.append(result)

@@ -55,18 +55,25 @@ def sample_patches(images: Any, size: int | None, seed: int) -> Tensor:
         if kept is not None and channels != kept.shape[1]:
             raise ValueError(f"{name} has {channels} channels, but the images before it have {kept.shape[1]}")
         if image.shape[2] <= 4 and channels > 4 * image.shape[2] and image.shape[1] > 4 * image.shape[2]:
-            raise ValueError(f"{name} has shape {list(image.shape)}, which looks like [H, W, C]: put the channels first")
+            raise ValueError(
+                f"{name} has shape {list(image.shape)}, which looks like [H, W, C]: put the channels first"
+            )
         if not all(plane.isfinite().all() for plane in image):
             raise ValueError(f"{name} holds NaN or infinity")
         size = size or default_patch_size(channels)
-        rows, columns = (max(n - size + 1, min(n, size)) for n in image.shape[1:])  # a small image is mirrored
+        rows, columns = (
+            max(n - size + 1, min(n, size)) for n in image.shape[1:]
+        )  # a small image is mirrored
         count = min(rows * columns, _SAMPLED)
         drawn = torch.rand(count, generator=generator, dtype=torch.float64) * count / (rows * columns)
         drawn = drawn[drawn < keys[-1]] if len(keys) == _SAMPLED else drawn
         # One patch from each of as many equal runs, so that none is drawn twice.
         runs = torch.arange(len(drawn) + 1) * (rows * columns) // max(len(drawn), 1)
         places = runs[:-1] + (torch.rand(len(drawn), generator=generator) * runs.diff()).long()
-        ys, xs = (mirrored(at[:, None] + torch.arange(size), n) for at, n in zip((places // columns, places % columns), image.shape[1:], strict=True))
+        ys, xs = (
+            mirrored(at[:, None] + torch.arange(size), n)
+            for at, n in zip((places // columns, places % columns), image.shape[1:], strict=True)
+        )
         new = image[:, ys[:, :, None], xs[:, None]].transpose(0, 1)
         keys, order = torch.cat([keys, drawn]).sort()
         keys, kept = keys[:_SAMPLED], (new if kept is None else torch.cat([kept, new]))[order[:_SAMPLED]]

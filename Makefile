@@ -1,0 +1,31 @@
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+
+.PHONY: demo test lint paper bench
+
+demo: $(VENV)/.with-all
+	$(BIN)/torch-mt demo
+
+test: $(VENV)/.with-test
+	$(BIN)/pytest
+
+lint: $(VENV)/.with-test
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+# SIZE=quick takes about a minute. Either size goes on from where it was interrupted.
+SIZE ?= full
+paper: $(VENV)/.with-all
+	$(BIN)/python -m scripts.paper configs/experiments/$(SIZE).toml --out out/paper-$(SIZE)
+
+bench: $(VENV)/.with-bench
+	for name in accuracy diffusion speed scale images memory; do $(BIN)/python -m scripts.bench_$$name || exit 1; done
+
+$(BIN)/python:
+	$(PYTHON) -m venv $(VENV)
+
+$(VENV)/.with-%: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install --editable ".[$*]"
+	touch $@

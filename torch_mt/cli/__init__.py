@@ -1,0 +1,30 @@
+"""The `torch-mt` command. Commands import the library when they run, so that `--help` answers at once."""
+
+import warnings
+from typing import Any
+
+import click
+
+from .data import denoise, train
+from .image import image
+from .tour import demo, generate, inspect
+
+
+class _Commands(click.Group):
+    """Reports a user's mistake as one line, and not as a traceback."""
+
+    def invoke(self, ctx: click.Context) -> Any:
+        with warnings.catch_warnings():
+            warnings.showwarning = lambda message, *_, **__: click.echo(f"Warning: {message}", err=True)
+            try:
+                return super().invoke(ctx)
+            except BrokenPipeError:
+                raise
+            except (ValueError, OSError, ImportError) as error:
+                raise click.ClickException(str(error)) from error
+
+
+@click.group(cls=_Commands, commands=[demo, generate, train, denoise, image, inspect])
+@click.version_option(package_name="torch-mt")
+def main() -> None:
+    """Learn a denoiser from noisy samples alone, and apply it."""

@@ -1,0 +1,63 @@
+"""Options and checks that several commands share."""
+
+from collections.abc import Callable, Iterable
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from ..files.atomic import prepare
+
+if TYPE_CHECKING:
+    import torch
+
+INPUT = click.Path(exists=True, path_type=Path)
+INPUT_FILE = click.Path(exists=True, dir_okay=False, path_type=Path)
+OUTPUT = click.Path(dir_okay=False, path_type=Path)
+FOLDER = click.Path(file_okay=False, path_type=Path)
+
+device_option = click.option("--device", default="cpu", show_default=True, help="cpu, cuda or cuda:N.")
+
+
+def file_options(command: Callable[..., Any]) -> Callable[..., Any]:
+    """The answers to what a data file may leave open."""
+    for option in (
+        click.option(
+            "--decimal",
+            type=click.Choice(["point", "comma"]),
+            help="A table's decimal mark, if it is unclear.",
+        ),
+        click.option(
+            "--header/--no-header", default=None, help="Whether a table's first row of numbers is a header."
+        ),
+        click.option(
+            "--samples-in", type=click.Choice(["rows", "columns"]), help="Along the first axis, or the last."
+        ),
+        click.option("--key", help="The array to read from a file that holds several."),
+    ):
+        command = option(command)
+    return command
+
+
+def protect(output: Path, inputs: Iterable[Path | None]) -> None:
+    """Refuse an output that is one of the inputs under any name, or that cannot be written."""
+    for path in inputs:
+        if path is not None and output.exists() and output.samefile(path):
+            raise ValueError(f"the output {output} would overwrite the input {path}: choose another name")
+    prepare(output)
+
+
+def find_device(name: str) -> "torch.device":
+    import torch
+
+    try:
+        device = torch.device(name)
+    except RuntimeError:
+        device = None
+    if device is None or device.type not in ("cpu", "cuda"):
+        raise ValueError(f"--device must be cpu, cuda or cuda:N, found {name!r}")
+    if device.type == "cuda" and (device.index or 0) >= torch.cuda.device_count():
+        raise ValueError(
+            f"--device {name} needs a CUDA GPU, and torch finds {torch.cuda.device_count()}: use --device cpu"
+        )
+    return device

@@ -1,0 +1,93 @@
+"""Pictures of a graph and of a denoised signal. Needs the `plots` extra."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import torch
+from numpy import ndarray
+
+from .errors import require
+from .files.atomic import replacing
+from .graph import Graph
+from .growth.wiring import pairs
+
+if TYPE_CHECKING:
+    from .denoiser import ManifoldDenoiser
+
+_MOST_LINES = 10_000  # of one kind; more only blacken the picture
+
+
+def _figure(width: float, height: float) -> Any:
+    return require("matplotlib.figure", "plots").Figure((width, height), dpi=110, layout="constrained")
+
+
+def plot_graph(model: "ManifoldDenoiser", samples: Any = None, ax: Any = None) -> Any:
+    """Draw the landmarks, edges and tunnels over optional `samples`, on 3-D axes. Returns the figure.
+
+    Data of more than three coordinates is shown in the landmarks' first three principal components.
+    """
+    model._fitted()
+    return draw_graph(Graph(*(tensor.cpu() for tensor in model.graph.tensors())), samples, ax)
+
+
+def draw_graph(graph: Graph, samples: Any = None, ax: Any = None) -> Any:
+    ax = ax or _figure(6, 5).add_subplot(projection="3d")
+    landmarks = graph.frame.decode(graph.landmarks.double())
+    mean, axes = landmarks.new_zeros(()), torch.eye(landmarks.shape[1], 3, dtype=torch.float64)
+    if landmarks.shape[1] > 3:
+        mean = landmarks.mean(0)
+        principal = (
+            torch.linalg.svd((landmarks - mean)[:: len(landmarks) // 500 + 1], full_matrices=False).Vh[:3].T
+        )
+        axes[:, : principal.shape[1]] = principal * principal.sum(0).sign()
+    points = ((landmarks - mean) @ axes).numpy()
+    if samples is not None:
+        cloud = (torch.as_tensor(samples).cpu().flatten(1).double() - mean) @ axes
+        ax.scatter(*cloud.numpy().T, s=1, c="0.7", alpha=0.3, linewidths=0)
+    lines = require("mpl_toolkits.mplot3d.art3d", "plots").Line3DCollection
+    edges, tunnels = pairs(graph.edge_spans, graph.edges), pairs(graph.tunnel_spans, graph.tunnels)
+    styles = (
+        ("edges", edges[edges[:, 0] < edges[:, 1]], "tab:blue", "-"),
+        ("tunnels", tunnels, "tab:red", "--"),
+    )
+    ax.scatter(*points.T, s=5, c="black", depthshade=False, label=f"{len(points):,} landmarks")
+    for name, links, colour, dashes in styles:
+        if len(links):
+            shown = points[links[:: len(links) // _MOST_LINES + 1].numpy()]
+            ax.add_collection3d(
+                lines(
+                    shown,
+                    colors=colour,
+                    linestyles=dashes,
+                    linewidths=0.6,
+                    alpha=0.6,
+                    label=f"{len(links):,} {name}",
+                )
+            )
+    ax.set(xticklabels=[], yticklabels=[], zticklabels=[])
+    ax.legend(loc="upper left", fontsize=8)
+    return ax.figure
+
+
+def signal(noisy: Any, denoised: Any, clean: Any = None) -> Any:
+    figure = _figure(9, 3)
+    ax = figure.add_subplot(xlabel="coordinate")
+    ax.plot(np.asarray(noisy).ravel(), color="0.75", linewidth=0.6, label="noisy")
+    ax.plot(np.asarray(denoised).ravel(), color="tab:blue", linewidth=1.6, label="denoised")
+    if clean is not None:
+        ax.plot(np.asarray(clean).ravel(), color="tab:orange", linewidth=0.9, linestyle="--", label="clean")
+    ax.margins(x=0)
+    ax.legend(loc="upper left", ncols=3)
+    return figure
+
+
+def pixels(figure: Any) -> ndarray:
+    canvas = require("matplotlib.backends.backend_agg", "plots").FigureCanvasAgg(figure)
+    canvas.draw()
+    return np.asarray(canvas.buffer_rgba())[..., :3]
+
+
+def save(figure: Any, path: Path) -> None:
+    with replacing(path) as file:
+        figure.savefig(file, format=path.suffix[1:].lower() or "png")
