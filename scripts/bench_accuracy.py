@@ -71,9 +71,7 @@ def against_pca() -> Iterator[tuple]:
             yield name, count, *(ratio(workload(name, count, 2_000, sigma)) for sigma in (0.001, 0.01, 0.1))
         for name, clean in no_manifolds(count + 2_000):
             yield name, count, *(ratio(noisy(clean, count, sigma)) for sigma in (0.001, 0.01, 0.1))
-    digits = (
-        torch.tensor(load_digits().data, dtype=torch.float32)[np.random.default_rng(0).permutation(1797)] / 16
-    )
+    digits = torch.tensor(load_digits().data, dtype=torch.float32)[np.random.default_rng(0).permutation(1797)] / 16
     for count in (200, 1_400):
         yield "digits", count, *(ratio(noisy(digits, count, sigma)) for sigma in (0.001, 0.01, 0.1))
         yield (

@@ -32,9 +32,7 @@ class Workload(NamedTuple):
 
 def workload(name: str, train: int = 100_000, test: int = 20_000, sigma: float = SIGMA) -> Workload:
     noisy, _ = datasets.sample(name, train, sigma, 0, progress=True)
-    return Workload(
-        *map(torch.from_numpy, (noisy, *datasets.sample(name, test, sigma, 1, progress=True))), sigma
-    )
+    return Workload(*map(torch.from_numpy, (noisy, *datasets.sample(name, test, sigma, 1, progress=True))), sigma)
 
 
 def with_noise(clean: Tensor, sigma: float, seed: int = 0) -> Tensor:
@@ -50,9 +48,7 @@ class Pca:
 
     def __init__(self, noisy: Tensor, sigma: float) -> None:
         self.mean = noisy.mean(0)
-        covariance = sum(part.T @ part for part in (rows - self.mean for rows in noisy.split(4096))) / (
-            len(noisy) - 1
-        )
+        covariance = sum(part.T @ part for part in (rows - self.mean for rows in noisy.split(4096))) / (len(noisy) - 1)
         variances, axes = torch.linalg.eigh(covariance)
         self.variances, self.axes = variances.flip(0), axes.flip(1).T.contiguous()
         self.sigma = sigma
@@ -60,9 +56,7 @@ class Pca:
 
     def __call__(self, x: Tensor, sigma: float | None = None) -> Tensor:
         axes, signal = self.axes[: self.rank], self.variances[: self.rank] - self.sigma**2
-        return (
-            self.mean + ((x - self.mean) @ axes.T * (signal / (signal + (sigma or self.sigma) ** 2))) @ axes
-        )
+        return self.mean + ((x - self.mean) @ axes.T * (signal / (signal + (sigma or self.sigma) ** 2))) @ axes
 
 
 def seconds(function: Callable[[], object]) -> float:

@@ -33,18 +33,12 @@ class GraphBuffers(nn.Module):
             self.register_buffer(name, tensor)
 
     def tensors(self) -> Graph:
-        return Graph._make(self._buffers.values())  # type: ignore[arg-type]
+        return Graph._make(self._buffers.values())
 
     def show(self, graph: Graph) -> None:
         """Make the buffers equal to this graph, which lies on the CPU."""
         resident = self.tensors()
-        if resident.landmarks.is_cpu:
-            new = graph
-        else:
-            new = Graph(*map(patched, resident, self._mirrored, graph))
-            new = new._replace(
-                landmarks=new.landmarks.detach()
-            )  # a new object: what was derived from it lapses
+        new = graph if resident.landmarks.is_cpu else Graph(*map(patched, resident, self._mirrored, graph))
         self._buffers.update(new._asdict())
         self._mirrored = graph
 

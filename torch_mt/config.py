@@ -78,13 +78,9 @@ class Settings:
             if not isinstance(self.radius, Radius):
                 values["radius"] = from_table(Radius, self.radius, "radius")
             if self.intrinsic_dim is None:
-                raise ValueError(
-                    "a given radius needs intrinsic_dim as well: only the default recipe estimates it"
-                )
+                raise ValueError("a given radius needs intrinsic_dim as well: only the default recipe estimates it")
             if self.max_rank is not None or self.landmarks is not None:
-                raise ValueError(
-                    "max_rank and landmarks belong to the default recipe: leave them out, or radius"
-                )
+                raise ValueError("max_rank and landmarks belong to the default recipe: leave them out, or radius")
 
 
 def from_table(kind: type[T], table: Any, where: str = "settings") -> T:

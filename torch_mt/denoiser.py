@@ -59,9 +59,7 @@ class ManifoldDenoiser(nn.Module):
         projection: bool = False,
     ) -> None:
         super().__init__()
-        settings = Settings(
-            intrinsic_dim, sigma, seed, landmarks, max_landmarks, max_rank, radius, check, projection
-        )
+        settings = Settings(intrinsic_dim, sigma, seed, landmarks, max_landmarks, max_rank, radius, check, projection)
         if noise_scale is not None and noise_sample is not None:
             raise ValueError("pass noise_scale or noise_sample, not both: the sample gives the scales")
         with plain_torch():
@@ -79,9 +77,7 @@ class ManifoldDenoiser(nn.Module):
 
     # Learning
 
-    def fit(
-        self, noisy: Any, *, clean: Any = None, log_dir: Path | None = None, progress: bool = False
-    ) -> Self:
+    def fit(self, noisy: Any, *, clean: Any = None, log_dir: Path | None = None, progress: bool = False) -> Self:
         """Learn afresh from [N, *shape] or from an iterable of batches. `clean` only feeds TensorBoard."""
         return self._fit(noisy, log_dir, Job(clean, progress=progress))
 
@@ -100,9 +96,7 @@ class ManifoldDenoiser(nn.Module):
         self._learner, self._monitor = learner, None
         return self.sync()
 
-    def partial_fit(
-        self, batch: Any, *, clean: Any = None, log_dir: Path | None = None, sync: bool = True
-    ) -> Self:
+    def partial_fit(self, batch: Any, *, clean: Any = None, log_dir: Path | None = None, sync: bool = True) -> Self:
         """Learn from one more batch, on the CPU. With `sync=False` the buffers wait for `sync()`."""
         samples = Samples(batch, self._learner.shape)
         chunks = list(samples.beside(clean))  # all of it is checked before any of it is learned
@@ -151,9 +145,7 @@ class ManifoldDenoiser(nn.Module):
             raise ValueError("the score needs sigma > 0: clean samples have no density")
         exact = x.double()  # the step below is a small difference, divided by σ²
         unit = graph.unit * (levels.to(x.device)[:, None] / rules.sigma)
-        step = (self(exact, sigma if sigma is not None else rules.sigma) - exact).reshape(
-            -1, len(graph.unit)
-        ) / unit
+        step = (self(exact, sigma if sigma is not None else rules.sigma) - exact).reshape(-1, len(graph.unit)) / unit
         if len(graph.whitener):
             step = step @ graph.whitener.double().T @ graph.whitener.double()
         return (step / unit).reshape(x.shape).to(x.dtype)
@@ -176,8 +168,7 @@ class ManifoldDenoiser(nn.Module):
         batch = arguments.batch_shape(x, tuple(facts.shape))
         given = {"step_radius": step_radius, "eps1": eps1, "eps2": eps2}
         lengths = tuple(
-            None if v is None else positive(k, v, zero=k != "step_radius") / rules.sigma
-            for k, v in given.items()
+            None if v is None else positive(k, v, zero=k != "step_radius") / rules.sigma for k, v in given.items()
         )
         if search != "101" and any(length is not None for length in lengths):
             raise ValueError(f'step_radius, eps1 and eps2 belong to search="101", not to {search!r}')
@@ -232,7 +223,7 @@ class ManifoldDenoiser(nn.Module):
             return saved.Saved(self._learner.settings, model, self._learner.memory())
 
     def _adopt(self, settings: Settings, model: Model | None, memory: Any = None) -> Self:
-        self._learner = Learner(settings, model and noise_models.behind(model), model, memory)
+        self._learner = Learner(settings, noise_models.behind(model) if model else None, model, memory)
         return self.sync()
 
     def save(self, path: Path) -> None:
@@ -257,9 +248,7 @@ class ManifoldDenoiser(nn.Module):
         if any(key in state_dict for key in keys):
             try:
                 with plain_torch():
-                    extra, *arrays = (
-                        state_dict[key].detach().to("cpu", copy=True).contiguous() for key in keys
-                    )
+                    extra, *arrays = (state_dict[key].detach().to("cpu", copy=True).contiguous() for key in keys)
                     self._adopt(*saved.from_state_dict(extra, Graph(*arrays)))
             except (KeyError, ValueError, TypeError) as error:
                 cause = f"it lacks {error}" if isinstance(error, KeyError) else error

@@ -26,9 +26,7 @@ class DiffusersAdapter(nn.Module):
     def _check(self) -> None:
         config, name = self.scheduler.config, type(self.scheduler).__name__
         if not hasattr(self.scheduler, "alphas_cumprod") or config.get("use_flow_sigmas"):
-            raise ValueError(
-                f"{name} has no variance-preserving schedule: call denoiser(x, sigma) with its sigmas"
-            )
+            raise ValueError(f"{name} has no variance-preserving schedule: call denoiser(x, sigma) with its sigmas")
         for option in ("clip_sample", "thresholding"):
             if config.get(option):
                 raise ValueError(
@@ -71,7 +69,5 @@ class DiffusersAdapter(nn.Module):
         self.scheduler.set_timesteps(steps)
         x = noise * self.scheduler.init_noise_sigma
         for t in self.scheduler.timesteps:
-            x = self.scheduler.step(
-                self(self.scheduler.scale_model_input(x, t), t), t, x, **step_options
-            ).prev_sample
+            x = self.scheduler.step(self(self.scheduler.scale_model_input(x, t), t), t, x, **step_options).prev_sample
         return x

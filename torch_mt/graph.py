@@ -169,8 +169,6 @@ def check_graph(graph: Graph, rules: Rules) -> None:
     check_links("tunnels", graph.tunnel_spans, graph.tunnels)
     check_indices("entries", graph.entries, sizes["M"])
     expect((graph.unit > 0).all() and (graph.counts > 0).all(), "a noise level or a count is not positive")
-    expect(
-        all((v >= 0).all() for v in (graph.spectrum, graph.variances, graph.slack)), "a variance is negative"
-    )
+    expect(all((v >= 0).all() for v in (graph.spectrum, graph.variances, graph.slack)), "a variance is negative")
     numbers = all(math.isfinite(value) and value >= 0 for value in rules)
     expect(numbers and rules.sigma > 0 and rules.linear_share < 1, f"{rules} is out of range")

@@ -61,9 +61,7 @@ def ideal_denoiser(
             if dilation is not None:
                 needless = (((q - landmark) @ basis.T).norm(dim=1) > dilation) | (distances <= tunnel_spacing)
                 tunnels.append(
-                    wiring.from_each(
-                        here, torch.tensor([_net(q, tunnel_spacing, needless)], dtype=torch.int64)
-                    )
+                    wiring.from_each(here, torch.tensor([_net(q, tunnel_spacing, needless)], dtype=torch.int64))
                 )
         size, d, dimensions = bases.shape
         graph = empty_graph()._replace(
@@ -80,6 +78,4 @@ def ideal_denoiser(
         graph = wiring.with_tunnels(wiring.with_edges(graph, torch.cat(edges), d), torch.cat(tunnels))
         radius = Radius(1 + (spacing / sigma) ** 2 / dimensions, (edge_radius / sigma) ** 2 / dimensions)
         model = Model(graph, Rules(sigma, projection=True), Facts([dimensions], size, d))
-        return ManifoldDenoiser()._adopt(
-            Settings(d, sigma, radius=radius, check=False, projection=True), model
-        )
+        return ManifoldDenoiser()._adopt(Settings(d, sigma, radius=radius, check=False, projection=True), model)

@@ -91,16 +91,12 @@ class Monitor:
         """Score a whole pass or batch: by its estimates if it has them, or by the model that it led to."""
         if denoised is None:
             rules = model.rules._replace(outside=0.0)
-            denoised = dispatch.denoise(unframed(model.graph), rules, torch.from_numpy(z), None, MIXED)[
-                0
-            ].numpy()
+            denoised = dispatch.denoise(unframed(model.graph), rules, torch.from_numpy(z), None, MIXED)[0].numpy()
         self._record(model, z, denoised, observed, sizes_of(model.graph), self._lap())
 
     def learned(self, model: Model, rows: ndarray, clean: ndarray | None, denoised: ndarray | None) -> None:
         frame = model.graph.frame
-        self.review(
-            model, frame.reduce(standardise(rows, frame)).numpy(), self.observe(frame, rows, clean), denoised
-        )
+        self.review(model, frame.reduce(standardise(rows, frame)).numpy(), self.observe(frame, rows, clean), denoised)
 
     def conclude(self, model: Model) -> None:
         """Log the estimated error and, as often as the samples double, the figures. They need matplotlib."""
@@ -110,9 +106,7 @@ class Monitor:
             from . import plots
 
             (noisy, clean), self._drawn = self._example, self.step
-            denoised = dispatch.denoise(model.graph, model.rules, torch.from_numpy(noisy[None]), None, MIXED)[
-                0
-            ]
+            denoised = dispatch.denoise(model.graph, model.rules, torch.from_numpy(noisy[None]), None, MIXED)[0]
             for tag, figure in (
                 ("signal", plots.signal(noisy, denoised[0], clean)),
                 ("graph", plots.draw_graph(model.graph)),

@@ -32,9 +32,7 @@ class _Lane:
         return self._rows.numpy()
 
 
-def denoise_chunks(
-    model: ManifoldDenoiser, chunks: Iterable[ndarray], sigma: float | None
-) -> Iterator[ndarray]:
+def denoise_chunks(model: ManifoldDenoiser, chunks: Iterable[ndarray], sigma: float | None) -> Iterator[ndarray]:
     """Each chunk denoised, in order. A result is valid until the next one is asked for.
 
     With three lanes, one copies in and one computes while the caller writes out the third.

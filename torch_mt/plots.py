@@ -37,9 +37,7 @@ def draw_graph(graph: Graph, samples: Any = None, ax: Any = None) -> Any:
     mean, axes = landmarks.new_zeros(()), torch.eye(landmarks.shape[1], 3, dtype=torch.float64)
     if landmarks.shape[1] > 3:
         mean = landmarks.mean(0)
-        principal = (
-            torch.linalg.svd((landmarks - mean)[:: len(landmarks) // 500 + 1], full_matrices=False).Vh[:3].T
-        )
+        principal = torch.linalg.svd((landmarks - mean)[:: len(landmarks) // 500 + 1], full_matrices=False).Vh[:3].T
         axes[:, : principal.shape[1]] = principal * principal.sum(0).sign()
     points = ((landmarks - mean) @ axes).numpy()
     if samples is not None:

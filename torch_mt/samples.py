@@ -42,6 +42,13 @@ def real_array(data: Any, name: str = "the data") -> ndarray:
     return np.asarray(array, np.float32 if narrow else np.float64, order="C")
 
 
+def read_only(rows: ndarray) -> ndarray:
+    """A contiguous view that cannot be written, so that one compiled kernel serves memory maps too."""
+    rows = np.ascontiguousarray(rows).view()
+    rows.flags.writeable = False
+    return rows
+
+
 def _is_array(data: Any) -> bool:
     return hasattr(data, "__array__") or (hasattr(data, "shape") and hasattr(data, "__getitem__"))
 
@@ -52,22 +59,16 @@ class Samples:
     The chunks do not depend on how the data was cut into batches or files, and so neither does a fit.
     """
 
-    def __init__(
-        self, data: Any, shape: Shape | None = None, name: str = "the data", finite: bool = True
-    ) -> None:
+    def __init__(self, data: Any, shape: Shape | None = None, name: str = "the data") -> None:
         if isinstance(data, str | bytes) or not (_is_array(data) or isinstance(data, Iterable)):
-            raise ValueError(
-                f"{name} must be an array or an iterable of batches, found {type(data).__name__}"
-            )
+            raise ValueError(f"{name} must be an array or an iterable of batches, found {type(data).__name__}")
         if _is_array(data) and (not hasattr(data, "shape") or hasattr(data, "iloc")):
             data = np.asarray(data)
         if _is_array(data) and tuple(data.shape) == shape:
             data = real_array(data, name)[None]
         if _is_array(data) and len(data.shape) < 2:
-            raise ValueError(
-                f"{name} must have shape [N, *shape], a sample to a row; found {list(data.shape)}"
-            )
-        self.data, self.shape, self.name, self.finite = data, shape, name, finite
+            raise ValueError(f"{name} must have shape [N, *shape], a sample to a row; found {list(data.shape)}")
+        self.data, self.shape, self.name = data, shape, name
         self.rereadable = not isinstance(data, Iterator)
         self.count: int | None = data.shape[0] if _is_array(data) else None
 
@@ -93,7 +94,7 @@ class Samples:
                 found, expected = list(batch.shape[1:]), list(self.shape)
                 raise ValueError(f"row {seen} of {self.name} has shape {found}, expected {expected}")
             rows = batch.reshape(len(batch), math.prod(self.shape))
-            if self.finite and not np.isfinite(rows).all():
+            if not np.isfinite(rows).all():
                 row = seen + int(np.isfinite(rows).all(1).argmin())
                 raise ValueError(f"row {row} of {self.name} holds NaN or infinity: drop or repair it")
             seen += len(rows)

@@ -51,9 +51,7 @@ class _Extra:
 
 def to_extra_state(settings: Settings, rules: Rules | None, facts: Facts | None) -> Tensor:
     """The numbers of a state dict as JSON in a byte tensor, which every checkpoint format can hold."""
-    text = json.dumps(
-        {"format_version": storage.VERSION, "state": storage.flatten(_Extra(settings, rules, facts), {})}
-    )
+    text = json.dumps({"format_version": storage.VERSION, "state": storage.flatten(_Extra(settings, rules, facts), {})})
     return torch.frombuffer(bytearray(text.encode()), dtype=torch.uint8)
 
 

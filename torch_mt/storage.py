@@ -95,9 +95,7 @@ def _header(path: str | os.PathLike[str]) -> dict[str, Any]:
     except (safetensors.SafetensorError, ValueError, RecursionError) as error:
         raise UnsoundFile(path, error) from error
     if version > VERSION:
-        raise ValueError(
-            f"{path} has format version {version}, newer than this torch_mt's {VERSION}: upgrade torch_mt"
-        )
+        raise ValueError(f"{path} has format version {version}, newer than this torch_mt's {VERSION}: upgrade torch_mt")
     return header
 
 
@@ -111,16 +109,12 @@ def load(path: str | os.PathLike[str], kind: str, shape: type[T], max_bytes: int
     if header["kind"] != kind:
         raise ValueError(f"{path} holds a {header['kind'][:80]!r}, expected a {kind!r}")
     if (size := os.path.getsize(path)) > max_bytes:
-        raise ValueError(
-            f"{path} has {size:,} bytes, over the limit of {max_bytes:,}: raise max_bytes if you trust it"
-        )
+        raise ValueError(f"{path} has {size:,} bytes, over the limit of {max_bytes:,}: raise max_bytes if you trust it")
     try:
         # Copied out of the mapping, so that a later change to the file cannot reach the kernels.
         tensors = {name: tensor.clone() for name, tensor in safetensors.torch.load_file(path).items()}
         expect(all(tensor.dtype in _DTYPES for tensor in tensors.values()), "a tensor has a foreign dtype")
-        expect(
-            _checksum(header.get("state"), tensors) == header.get("checksum"), "its checksum does not match"
-        )
+        expect(_checksum(header.get("state"), tensors) == header.get("checksum"), "its checksum does not match")
         value = restore(shape, header.get("state"), tensors)
         if hasattr(value, "check"):
             value.check(max_bytes)

@@ -27,11 +27,11 @@ def _reading(key: str | None, samples_in: str | None, header: bool | None, decim
 
 def _check_orientation(rows: "Rows") -> None:
     if rows.lone:
-        raise ValueError(
-            f"{rows.paths[0]} is one series of {rows.shape[1]} values: cut it into samples, [N, length]"
-        )
+        raise ValueError(f"{rows.paths[0]} is one series of {rows.shape[1]} values: cut it into samples, [N, length]")
     if len(rows.shape) == 2 and rows.shape[1] > rows.shape[0] > 0:
-        doubt = f"{rows.paths[0]} has {rows.shape[0]} rows and {rows.shape[1]} columns, so the samples may be in columns"
+        doubt = (
+            f"{rows.paths[0]} has {rows.shape[0]} rows and {rows.shape[1]} columns, so the samples may be in columns"
+        )
         if rows.shape[1] > _TOO_WIDE * rows.shape[0]:
             raise ValueError(f"{doubt}: pass --samples-in rows or --samples-in columns")
         warn(f"{doubt}. They are taken to be in rows; --samples-in settles it")
@@ -46,21 +46,15 @@ def _run_name(files: list[Path], *settings: object) -> str:
 @click.argument("noisy", nargs=-1, required=True, type=INPUT)
 @click.option("--out", required=True, type=OUTPUT, help="The model file to write.")
 @click.option("--config", type=INPUT_FILE, help="Settings in TOML. Without it, the default recipe.")
-@click.option(
-    "--sigma", type=float, help="The noise's standard deviation in one coordinate. Estimated if not given."
-)
+@click.option("--sigma", type=float, help="The noise's standard deviation in one coordinate. Estimated if not given.")
 @click.option("--seed", type=int, help="Fixes every random choice.")
-@click.option(
-    "--noise-scale", type=INPUT_FILE, help="A file with the noise's standard deviation in each coordinate."
-)
+@click.option("--noise-scale", type=INPUT_FILE, help="A file with the noise's standard deviation in each coordinate.")
 @click.option("--noise-sample", type=INPUT, help="A file of samples of the noise alone, to whiten by.")
 @click.option("--clean", type=INPUT, multiple=True, help="The clean samples, for TensorBoard only.")
 @click.option("--clean-key", help="The array to read from the clean file, if it is not that of --key.")
 @click.option("--log-dir", type=FOLDER, help="Write a TensorBoard run here.")
 @click.option("--resume", is_flag=True, help="Go on from the last checkpoint of the same command.")
-@click.option(
-    "--checkpoint-every", type=click.FloatRange(0), default=30, show_default=True, metavar="SECONDS"
-)
+@click.option("--checkpoint-every", type=click.FloatRange(0), default=30, show_default=True, metavar="SECONDS")
 @file_options
 def train(
     noisy: tuple[Path, ...],
@@ -96,18 +90,12 @@ def train(
     if answers["samples_in"] is None:
         _check_orientation(rows)
     if truth and truth.shape != rows.shape:
-        raise ValueError(
-            f"the clean data has shape {list(truth.shape)}, but the noisy data {list(rows.shape)}"
-        )
-    settings: dict[str, Any] = {
-        name: value for name, value in (("sigma", sigma), ("seed", seed)) if value is not None
-    }
+        raise ValueError(f"the clean data has shape {list(truth.shape)}, but the noisy data {list(rows.shape)}")
+    settings: dict[str, Any] = {name: value for name, value in (("sigma", sigma), ("seed", seed)) if value is not None}
     name = _run_name(files, settings, options, clean_key, log_dir is None, os.environ.get("WORLD_SIZE", "1"))
     if noise_scale:
         scale = read_whole(noise_scale, replace(options, key=None))
-        settings["noise_scale"] = (
-            scale.reshape(rows.shape[1:]) if scale.size == math.prod(rows.shape[1:]) else scale
-        )
+        settings["noise_scale"] = scale.reshape(rows.shape[1:]) if scale.size == math.prod(rows.shape[1:]) else scale
     if noise_sample:
         settings["noise_sample"] = Rows([noise_sample], replace(options, key=None))
     model = ManifoldDenoiser.from_config(config, **settings) if config else ManifoldDenoiser(**settings)
@@ -126,9 +114,7 @@ def train(
         team.by_first(lambda: model.save(out))
         path.unlink(missing_ok=True)
     if team.rank == 0:
-        click.echo(
-            f"{out}: {model.num_landmarks} landmarks, d = {model.intrinsic_dim}, sigma = {model.sigma:.4g}"
-        )
+        click.echo(f"{out}: {model.num_landmarks} landmarks, d = {model.intrinsic_dim}, sigma = {model.sigma:.4g}")
 
 
 @click.command()
@@ -138,9 +124,7 @@ def train(
 @click.option("--sigma", type=float, help="The noise of these samples, if it is not that of training.")
 @device_option
 @file_options
-def denoise(
-    model: Path, noisy: tuple[Path, ...], out: Path, sigma: float | None, device: str, **answers: Any
-) -> None:
+def denoise(model: Path, noisy: tuple[Path, ...], out: Path, sigma: float | None, device: str, **answers: Any) -> None:
     """Denoise the samples of NOISY, files or folders of shards, with MODEL.
 
     The output has a sample to a row. Under torchrun, the ranks share the rows.
@@ -174,9 +158,7 @@ def denoise(
     with joined(target) as (team, target):
         length, spoilt = chunk_rows(size), 0
         starts = (turn + team.rank * length for turn in range(0, total, team.size * length))
-        own = denoise_chunks(
-            denoiser.to(target), (rows[n : n + length].reshape(-1, *shape) for n in starts), sigma
-        )
+        own = denoise_chunks(denoiser.to(target), (rows[n : n + length].reshape(-1, *shape) for n in starts), sigma)
 
         def results() -> Iterator[np.ndarray]:
             nonlocal spoilt

@@ -52,9 +52,7 @@ def image(
     format_for(picture, out)
     planes = picture.planes()
     # Grey stored as colour has one noise for all channels, which would pass for signal.
-    grey = not (model or learn_from or save_model) and all(
-        torch.equal(plane, planes[0]) for plane in planes[1:]
-    )
+    grey = not (model or learn_from or save_model) and all(torch.equal(plane, planes[0]) for plane in planes[1:])
     x = planes[:1] if grey else planes
     found = estimate_sigma(sample_patches(x, None, 0))
     if sigma is not None and found > 0 and not 1 / _OTHER_UNITS < sigma / found < _OTHER_UNITS:

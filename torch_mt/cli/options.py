@@ -27,12 +27,8 @@ def file_options(command: Callable[..., Any]) -> Callable[..., Any]:
             type=click.Choice(["point", "comma"]),
             help="A table's decimal mark, if it is unclear.",
         ),
-        click.option(
-            "--header/--no-header", default=None, help="Whether a table's first row of numbers is a header."
-        ),
-        click.option(
-            "--samples-in", type=click.Choice(["rows", "columns"]), help="Along the first axis, or the last."
-        ),
+        click.option("--header/--no-header", default=None, help="Whether a table's first row of numbers is a header."),
+        click.option("--samples-in", type=click.Choice(["rows", "columns"]), help="Along the first axis, or the last."),
         click.option("--key", help="The array to read from a file that holds several."),
     ):
         command = option(command)

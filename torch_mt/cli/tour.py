@@ -19,9 +19,7 @@ _DATA_SETS = ("gw", "gw_cropped", "pulses", "sphere", "swiss_roll", "torus", "mo
     show_default=True,
     help="For the picture, the model and the run.",
 )
-@click.option(
-    "--samples", type=click.IntRange(100), default=30_000, show_default=True, help="Training samples."
-)
+@click.option("--samples", type=click.IntRange(100), default=30_000, show_default=True, help="Training samples.")
 def demo(out: Path, samples: int) -> None:
     """Generate gravitational waves, learn from the noisy ones, and denoise new ones."""
     import torch
@@ -31,9 +29,7 @@ def demo(out: Path, samples: int) -> None:
 
     name, sigma = "gw" if find_spec("pycbc") else "pulses", 0.01
     if name != "gw":
-        click.echo(
-            "PyCBC (the gw extra) is not installed, so the demo uses pulses in place of gravitational waves."
-        )
+        click.echo("PyCBC (the gw extra) is not installed, so the demo uses pulses in place of gravitational waves.")
     protect(out / "model.safetensors", [])
     noisy, clean = datasets.sample(name, samples, sigma, 0, progress=True)
     test, truth = map(torch.from_numpy, datasets.sample(name, min(samples, 1000), sigma, 1, progress=True))
@@ -42,9 +38,7 @@ def demo(out: Path, samples: int) -> None:
     model.save(out / "model.safetensors")
     denoised = model(test)
     before, after = (float((x - truth).square().sum(1).mean()) for x in (test, denoised))
-    click.echo(
-        f"{name}: MSE {before:.3g} before, {after:.3g} after, {after / (2 * sigma**2):.2f} times the floor σ²d"
-    )
+    click.echo(f"{name}: MSE {before:.3g} before, {after:.3g} after, {after / (2 * sigma**2):.2f} times the floor σ²d")
     click.echo(f"model:    {out / 'model.safetensors'}")
     click.echo(f"training: tensorboard --logdir {out / 'tensorboard'}")
     if find_spec("matplotlib"):
@@ -56,9 +50,7 @@ def demo(out: Path, samples: int) -> None:
 
 @click.command()
 @click.argument("name", type=click.Choice(_DATA_SETS))
-@click.option(
-    "--out", required=True, type=FOLDER, help="For train_noisy.npy, train_clean.npy and the same for test."
-)
+@click.option("--out", required=True, type=FOLDER, help="For train_noisy.npy, train_clean.npy and the same for test.")
 @click.option("--train", type=click.IntRange(1), default=100_000, show_default=True, help="Training samples.")
 @click.option("--test", type=click.IntRange(1), default=20_000, show_default=True, help="Test samples.")
 @click.option("--sigma", type=float, default=0.01, show_default=True, help="The noise to add.")

@@ -44,9 +44,7 @@ def _enter(model: Packed, x: ndarray, centred: ndarray, z: ndarray) -> None:
 
 
 @inline
-def _emit(
-    model: Packed, signal: tuple, gain: float, x: ndarray, j: int, spare: ndarray, out: ndarray
-) -> None:
+def _emit(model: Packed, signal: tuple, gain: float, x: ndarray, j: int, spare: ndarray, out: ndarray) -> None:
     """One panel of out = origin + signal + gain·(x − origin)."""
     if j + PANEL <= len(x):
         o, u = load3(model.origin, j), load3(x, j)
@@ -59,9 +57,7 @@ def _emit(
 
 
 @routine
-def _leave(
-    model: Packed, x: ndarray, z: ndarray, y: ndarray, v: ndarray, spare: ndarray, out: ndarray
-) -> None:
+def _leave(model: Packed, x: ndarray, z: ndarray, y: ndarray, v: ndarray, spare: ndarray, out: ndarray) -> None:
     """Decode up to TILE rows y, and keep of the rest of x what the signal outside the subspace deserves."""
     rows, gains = len(x), spare[PANEL:]
     if len(model.encoder) == 0:

@@ -24,10 +24,11 @@ _derived = WeakIdKeyDictionary()
 
 def _remembered(graph: Graph, rules: Rules, key: object, derive: Callable[[], Any]) -> Any:
     """What was derived from this graph before. It lives as long as the graph's tensors stay as they are."""
-    stamp = (rules, 0 if graph.landmarks.is_inference() else graph.landmarks._version)
-    entry = _derived.get(graph.landmarks)
+    anchor = graph.landmarks
+    stamp, entry = (rules, 0 if anchor.is_inference() else anchor._version, *map(id, graph)), _derived.get(anchor)
     if entry is None or entry[0] != stamp:
-        entry = _derived[graph.landmarks] = (stamp, {})
+        # The other tensors are held, so that no new one can come to have their id.
+        entry = _derived[anchor] = (stamp, {}, [tensor for tensor in graph if tensor is not anchor])
     if key not in entry[1]:
         entry[1][key] = derive()
     return entry[1][key]
@@ -84,9 +85,7 @@ def _on_device(
     heavy = (variance > rules.walk_limit) & (task == POSTERIOR)
     v = torch.from_numpy(variance).to(x.device) if len(variance) != 1 else x.new_full((len(x),), variance[0])
     if heavy.all() or not heavy.any():
-        return reference.forward(
-            graph, rules, x, v, task, search, None if heavy.any() else widest(graph, rules)
-        )
+        return reference.forward(graph, rules, x, v, task, search, None if heavy.any() else widest(graph, rules))
     out, ends = torch.empty_like(x), x.new_empty(len(x), dtype=torch.int64)
     for chosen, width in ((heavy, None), (~heavy, widest(graph, rules))):
         rows = torch.from_numpy(np.flatnonzero(chosen)).to(x.device)
@@ -94,9 +93,7 @@ def _on_device(
     return out, ends
 
 
-def denoise(
-    graph: Graph, rules: Rules, x: Tensor, sigma: float | Tensor | None, search: int
-) -> tuple[Tensor, Any]:
+def denoise(graph: Graph, rules: Rules, x: Tensor, sigma: float | Tensor | None, search: int) -> tuple[Tensor, Any]:
     """Denoised rows and their landmarks (an array or a tensor), for contiguous x [B, D] and sigma [1] or [B]."""
     task = _task(rules, sigma)
     ends: Any
@@ -107,9 +104,7 @@ def denoise(
         out = torch.from_numpy(result)
     elif isinstance(sigma, Tensor) and sigma.is_cuda and torch.cuda.is_current_stream_capturing():
         # σ cannot be read now, and weighing all landmarks is right at any level.
-        out, ends = reference.forward(
-            graph, rules, x, _variance(rules, sigma).expand(len(x)), task, search, None
-        )
+        out, ends = reference.forward(graph, rules, x, _variance(rules, sigma).expand(len(x)), task, search, None)
         silent = True
     else:
         variance, silent = _read(rules, sigma)
@@ -142,9 +137,7 @@ def locate(graph: Graph, rules: Rules, x: Tensor, search: int | tuple[float | No
     """Landmark, steps and multiplications [B, 3]. A tuple (R_a, ε₁, ε₂) for `search` means Algorithm 3."""
     if x.is_cpu and isinstance(search, int):
         rows = x.numpy()
-        found = torch.from_numpy(
-            cpu.run(_packed(graph, rules, x.dtype), rows, _TRAINING_LEVEL, LOCATE, search, rows)
-        )
+        found = torch.from_numpy(cpu.run(_packed(graph, rules, x.dtype), rows, _TRAINING_LEVEL, LOCATE, search, rows))
     else:
         with reference.no_autocast(x):
             _, z, finite = reference.enter(graph, reference.full_precision(x))

@@ -16,9 +16,7 @@ from .packed import log_weights
 class Posterior:
     """For rows z [B, r] at noise v [B]: over the landmarks `at` [B] and their neighbours, or over all."""
 
-    def __init__(
-        self, graph: Graph, rules: Rules, z: Tensor, v: Tensor, at: Tensor | None, widest: int
-    ) -> None:
+    def __init__(self, graph: Graph, rules: Rules, z: Tensor, v: Tensor, at: Tensor | None, widest: int) -> None:
         prior, linear_prior = log_weights(graph, rules)
         pick: Tensor | None = None  # indexing by None gives all landmarks one axis to broadcast along
         if at is None:

@@ -9,7 +9,7 @@ import numpy as np
 from numpy import ndarray
 
 from ..native.jit import inline, routine
-from ..native.linear import add_scaled, along, squared_distance
+from ..native.linear import add_scaled, along, along_four, squared_distance
 from ..traversal.cpu import EXHAUSTIVE, MIXED, nearest_lane, walk
 from .packed import CHECK, LOG_LINEAR, LOG_LINEAR_AT_ONE, MISS_LIMIT, Packed
 
@@ -20,7 +20,12 @@ NEGLIGIBLE = -20.0  # log of a relative weight that float32 would lose in a sum
 def _mahalanobis(model: Packed, i: int, z: ndarray, v: float) -> float:
     q = model.landmarks[i]
     rest, inside = float(squared_distance(z, q)), 0.0
-    for j in range(model.ranks[i]):
+    tiled = model.ranks[i] // 4 * 4
+    for j in range(0, tiled, 4):
+        for a, c in enumerate(along_four(model.bases[i, j:], z, q)):
+            rest -= c * c
+            inside += c * c / (model.variances[i, j + a] + v)
+    for j in range(tiled, model.ranks[i]):
         c = along(model.bases[i, j], z, q)
         rest -= c * c
         inside += c * c / (model.variances[i, j] + v)

@@ -1,5 +1,6 @@
 """A graph laid out for the CPU kernels."""
 
+from types import SimpleNamespace
 from typing import NamedTuple
 
 import numpy as np
@@ -53,7 +54,7 @@ def log_weights(graph: Graph, rules: Rules) -> tuple[torch.Tensor, float]:
 
 def pack(graph: Graph, rules: Rules, dtype: type = np.float32) -> Packed:
     """Copy a graph that lies on the CPU into the layout for inputs of `dtype`."""
-    g = Graph(*(tensor.detach().contiguous().numpy() for tensor in graph))  # type: ignore[arg-type]
+    g = SimpleNamespace(**{name: tensor.detach().contiguous().numpy() for name, tensor in graph._asdict().items()})
     (size, k, rank), slack = g.bases.shape, np.array(g.slack)
     tile = TILE if k > TILE else 1
     variances = np.repeat(slack[:, None], k + -k % tile, 1)
@@ -64,7 +65,7 @@ def pack(graph: Graph, rules: Rules, dtype: type = np.float32) -> Packed:
     linear_at_one = linear - 0.5 * np.log1p(g.spectrum, dtype=float).sum()
     widest = g.edge_spans[:, 1].max()
     numbers = [linear, rules.outside, rules.walk_limit, miss_limit(rank), rules.check, widest, linear_at_one]
-    return Packed(
+    fields = (
         aligned(g.landmarks, LANES),
         aligned(g.bases, tile, LANES),
         *map(np.array, (g.edge_spans, g.edges, g.edge_embeddings, g.tunnel_spans, g.tunnels, g.entries)),
@@ -80,3 +81,4 @@ def pack(graph: Graph, rules: Rules, dtype: type = np.float32) -> Packed:
         np.stack([prior.numpy(), at_one], 1).reshape(size, 2),
         np.array(numbers, float),
     )
+    return Packed._make(fields)

@@ -4,6 +4,7 @@ The softmax is kept running, so memory does not depend on the number of landmark
 """
 
 import math
+from typing import Any
 
 from numpy import ndarray
 
@@ -19,8 +20,8 @@ _LOWEST = -1e30  # stands in for log 0, which would turn differences into NaN
 
 
 @inline
-def _weight(exponent: object) -> object:
-    return where_less(exponent, _FLOOR, 0.0, exp2(maximum(exponent, _FLOOR)))  # type: ignore[operator]
+def _weight(exponent: Any) -> Any:
+    return where_less(exponent, _FLOOR, 0.0, exp2(maximum(exponent, _FLOOR)))
 
 
 @inline
@@ -61,7 +62,7 @@ def _add_directions(basis: ndarray, k: int, rank: int, c: ndarray, out: ndarray)
 
 
 @inline
-def _start_with_linear(model: Packed, z: ndarray, v: object, out: ndarray) -> object:
+def _start_with_linear(model: Packed, z: ndarray, v: Any, out: ndarray) -> Any:
     evidence = splat(z, max(model.numbers[LOG_LINEAR] * _BITS, _LOWEST))
     for n in range(len(model.spectrum)):
         x, spread = load(z, n * LANES), splat(z, model.spectrum[n]) + v

@@ -98,13 +98,9 @@ def _read_other(path: Path) -> Picture:
             data = path.read_bytes()
             pixels = require("imagecodecs", "images").png_decode(data)
             picture = _split(pixels, pixels.ndim == 3 and pixels.shape[2] in (2, 4))
-            picture.png_chunks = b"".join(
-                chunk for name, chunk in _png_chunks(data) if name in _PNG_COLOUR_CHUNKS
-            )
+            picture.png_chunks = b"".join(chunk for name, chunk in _png_chunks(data) if name in _PNG_COLOUR_CHUNKS)
         else:
-            picture = replace(
-                _split(np.asarray(image), False), ink="separated" if image.mode == "CMYK" else None
-            )
+            picture = replace(_split(np.asarray(image), False), ink="separated" if image.mode == "CMYK" else None)
         exif = image.getexif()
         picture.profile, picture.orientation = image.info.get("icc_profile"), exif.get(_ORIENTATION, 1)
         picture.exif = image.info.get("exif")
@@ -131,8 +127,7 @@ def format_for(picture: Picture, path: Path) -> str:
     losses = {
         f"{dtype} pixels": dtype not in (("uint8", "uint16") if kind == "PNG" else ("uint8",)),
         "its alpha": picture.alpha is not None and (kind == "JPEG" or picture.premultiplied),
-        "its colour model": picture.ink not in inks.get(kind, ())
-        or (picture.ink is None and channels not in (1, 3)),
+        "its colour model": picture.ink not in inks.get(kind, ()) or (picture.ink is None and channels not in (1, 3)),
     }
     if kind != "TIFF" and any(losses.values()):
         lost = " and ".join(name for name, is_lost in losses.items() if is_lost)
@@ -150,9 +145,7 @@ def _encode(picture: Picture, kind: str) -> bytes:
     }
     if kind == "JPEG":
         image = (
-            pillow.frombytes("CMYK", pixels.shape[1::-1], pixels.tobytes())
-            if picture.ink
-            else pillow.fromarray(pixels)
+            pillow.frombytes("CMYK", pixels.shape[1::-1], pixels.tobytes()) if picture.ink else pillow.fromarray(pixels)
         )
         image.save(out, kind, quality=95, subsampling=0, **extras)
         return out.getvalue()

@@ -63,7 +63,7 @@ def _mapped(source: Path | IO[bytes], offset: int, shape: tuple, fortran: bool, 
     def take(index: tuple) -> ndarray:  # mapped anew each time, or the pages read would pile up
         if not math.prod(shape):
             return np.empty(shape, dtype)[index]
-        return np.array(np.memmap(source, dtype, "r", offset, shape, "F" if fortran else "C")[index])  # type: ignore[arg-type]
+        return np.array(np.memmap(source, dtype, "r", offset, shape, "F" if fortran else "C")[index])
 
     if not isinstance(source, Path):
         weakref.finalize(take, source.close)
@@ -138,9 +138,7 @@ def _safetensors(path: Path, options: Options) -> _Array:
 def _hdf5(path: Path, options: Options) -> _Array:
     h5py, shapes = require("h5py", "hdf5"), {}
     with h5py.File(path, "r") as file:
-        file.visititems(
-            lambda name, item: shapes.update({name: item.shape or ()} if hasattr(item, "dtype") else {})
-        )
+        file.visititems(lambda name, item: shapes.update({name: item.shape or ()} if hasattr(item, "dtype") else {}))
     name = _choose(shapes, options.key)
 
     def take(index: tuple) -> ndarray:
@@ -198,17 +196,13 @@ def shards(paths: Sequence[Path]) -> list[Path]:
         inside = [file for file in path.iterdir() if is_shard(file)] if path.is_dir() else [path]
         if not inside:
             raise ValueError(f"{path} holds no data files; their names end in {', '.join(_READERS)}")
-        found += sorted(
-            inside, key=lambda file: re.sub(r"\d+", lambda digits: digits[0].zfill(20), file.name)
-        )
+        found += sorted(inside, key=lambda file: re.sub(r"\d+", lambda digits: digits[0].zfill(20), file.name))
     return found
 
 
 def _open(path: Path, options: Options) -> _Array:
     if path.suffix.lower() not in _READERS:
-        raise ValueError(
-            f"the format of {path} is unknown: its name must end in one of {', '.join(_READERS)}"
-        )
+        raise ValueError(f"the format of {path} is unknown: its name must end in one of {', '.join(_READERS)}")
     with _naming(path):
         return _READERS[path.suffix.lower()](path, options)
 
@@ -225,10 +219,7 @@ class Rows:
     def __init__(self, paths: Sequence[Path], options: Options | None = None) -> None:
         self.options, self.paths = options or Options(), shards(paths)
         self._arrays = [_open(path, self.options) for path in self.paths]
-        shapes = [
-            (a.shape[-1], *a.shape[:-1]) if self.options.columns and a.shape else a.shape
-            for a in self._arrays
-        ]
+        shapes = [(a.shape[-1], *a.shape[:-1]) if self.options.columns and a.shape else a.shape for a in self._arrays]
         self.lone = len(shapes) == 1 and len(shapes[0]) == 1  # one sample, with no axis of rows
         shapes = [(1, *shape) if len(shape) == 1 else shape for shape in shapes]
         for path, shape in zip(self.paths, shapes, strict=True):
@@ -254,14 +245,8 @@ class Rows:
     def __getitem__(self, rows: slice) -> ndarray:
         start, stop, _ = rows.indices(self.shape[0])
         touched = np.flatnonzero((self._starts[:-1] < stop) & (self._starts[1:] > start))
-        parts = [
-            self._read(n, max(start - self._starts[n], 0), stop - self._starts[n]) for n in map(int, touched)
-        ]
-        whole = (
-            parts[0]
-            if len(parts) == 1
-            else np.concatenate([np.empty((0, *self.shape[1:]), self.dtype), *parts])
-        )
+        parts = [self._read(n, max(start - self._starts[n], 0), stop - self._starts[n]) for n in map(int, touched)]
+        whole = parts[0] if len(parts) == 1 else np.concatenate([np.empty((0, *self.shape[1:]), self.dtype), *parts])
         return np.ascontiguousarray(whole, self.dtype)
 
 

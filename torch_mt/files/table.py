@@ -13,17 +13,13 @@ from .text import open_text
 
 _DELIMITERS = (";", "\t", "|", ",", " ")
 _LOOK_AHEAD = 100  # lines from which the dialect is told
-_NUMBER = re.compile(
-    r"[+-]?(?:[.,]?\d[\d.,']*(?: \d{3}[\d.,]*)*(?:e[+-]?\d+)?|nan|inf|infinity)", re.I | re.A
-)
+_NUMBER = re.compile(r"[+-]?(?:[.,]?\d[\d.,']*(?: \d{3}[\d.,]*)*(?:e[+-]?\d+)?|nan|inf|infinity)", re.I | re.A)
 _GROUPED = {
     ".": re.compile(r"[+-]?[1-9]\d{0,2}(?:[,' ]\d{3})+(?:\.\d*)?", re.A),
     ",": re.compile(r"[+-]?[1-9]\d{0,2}(?:[.' ]\d{3})+(?:,\d*)?", re.A),
 }
 # Typographic minus signs and spaces, and marks that joined or old files carry along.
-_PLAIN = str.maketrans(
-    {"\u2212": "-", "\xa0": " ", "\u202f": " ", "\ufeff": None, "\u200b": None, "\x1a": None}
-)
+_PLAIN = str.maketrans({"\u2212": "-", "\xa0": " ", "\u202f": " ", "\ufeff": None, "\u200b": None, "\x1a": None})
 Line = tuple[int, str]
 Row = tuple[int, list[str]]
 
@@ -31,8 +27,7 @@ Row = tuple[int, list[str]]
 def _cells(line: str, delimiter: str) -> list[str]:
     if '"' in line:
         return [
-            cell.strip()
-            for cell in next(csv.reader([line.strip("\n")], delimiter=delimiter, skipinitialspace=True))
+            cell.strip() for cell in next(csv.reader([line.strip("\n")], delimiter=delimiter, skipinitialspace=True))
         ]
     return line.split() if delimiter == " " else [cell.strip() for cell in line.split(delimiter)]
 
@@ -87,9 +82,7 @@ def _is_numbering(rows: list[Row]) -> bool:
     if len(rows) < 2 or not any(cells == [str(n + first) for n in range(len(cells))] for first in (0, 1)):
         return False
     if all(cell.lstrip("+-").isdigit() for _, others in rows[1:] for cell in others if cell):
-        raise ValueError(
-            f"line {number} counts up, and may be a header or a sample: pass --header or --no-header"
-        )
+        raise ValueError(f"line {number} counts up, and may be a header or a sample: pass --header or --no-header")
     return True
 
 
@@ -155,8 +148,6 @@ def read_table(path: Path, header: bool | None = None, decimal: str | None = Non
             for n, line in enumerate(file, 1)
         )
         try:
-            yield from _read(
-                ((n, line) for n, line in lines if line.strip()[:1] not in ("", "#")), header, decimal
-            )
+            yield from _read(((n, line) for n, line in lines if line.strip()[:1] not in ("", "#")), header, decimal)
         except csv.Error as error:
             raise ValueError(f"it is no table: {error}") from None

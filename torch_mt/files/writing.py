@@ -78,9 +78,7 @@ def _hdf5(file: IO[bytes], output: Output) -> None:
     layout.set_alloc_time(h5py.h5d.ALLOC_TIME_EARLY)
     file.truncate(math.prod(output.shape) * output.dtype.itemsize + (1 << 16))
     with h5py.File(file, "w") as archive:
-        dataset = archive.create_dataset(
-            output.key, output.shape, output.dtype, dcpl=layout, fill_time="never"
-        )
+        dataset = archive.create_dataset(output.key, output.shape, output.dtype, dcpl=layout, fill_time="never")
         offset = dataset.id.get_offset()
     file.seek(offset or 0)
     _raw(file, output)
@@ -104,9 +102,7 @@ _WRITERS: dict[str, Callable[[IO[bytes], Output], None]] = {
 
 def check_format(path: Path) -> None:
     if path.suffix.lower() not in _WRITERS:
-        raise ValueError(
-            f"the format of {path} is unknown: its name must end in one of {', '.join(_WRITERS)}"
-        )
+        raise ValueError(f"the format of {path} is unknown: its name must end in one of {', '.join(_WRITERS)}")
 
 
 def write(path: Path, output: Output) -> None:

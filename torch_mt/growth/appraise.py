@@ -19,6 +19,7 @@ from ..traversal.cpu import MIXED
 from . import spikes
 from .refine import assign, for_learning
 
+_MARGIN = 1.2  # over the edge of the noise, for what a polynomial misses of a bend
 _MOST_CURVED = 6  # dimensions; beyond them a cell has too few samples to tell a bend from a direction
 
 
@@ -88,34 +89,39 @@ def linear_risk(variances: Tensor, z: ndarray) -> ndarray:
 
 
 def estimated_mse(graph: Graph, rules: Rules, risk: float) -> float:
-    """The error inside the subspace and outside it, in the data's units."""
+    """The error inside the subspace and outside it. Noise that is not white counts as whitened to σ."""
     others = len(graph.origin) - len(graph.spectrum)
     error = max(risk, 0) + others * rules.outside / (1 + rules.outside)
-    # Under coloured noise the error is weighed as the axes are; for white noise this is σ².
-    return error * float((graph.decoder * graph.unit).square().sum(1).mean())
+    return error * rules.sigma**2
 
 
-def _cell_dimension(x: Tensor, most: int) -> int:
+def _monomials(coordinates: Tensor, degree: int) -> Tensor:
+    factors = torch.cat([torch.ones_like(coordinates[:, :1]), coordinates], 1)
+    return factors[:, torch.combinations(torch.arange(factors.shape[1]), degree, with_replacement=True)].prod(-1)
+
+
+def _cell_dimension(x: Tensor, generator: torch.Generator) -> int:
     """Add coordinates until what is left of x [n, r] is a polynomial in them, plus noise."""
     count, rank = x.shape
     x = x - x.mean(0)
-    coordinates, left, freedom = x[:, :0], x, count - 1
-    for d in range(most):
-        energy, axes = torch.linalg.eigh(left.T @ left)
-        # Twice the edge: noise in the coordinates leaves a trace wherever the manifold bends.
-        above = int((energy / freedom > 2 * spikes.edge(rank, torch.tensor(float(freedom)))).sum())
-        if above == 0 or d == _MOST_CURVED:
-            return min(d + above, most)
-        coordinate = x @ axes[:, -1]
-        coordinates = torch.cat([coordinates, (coordinate / coordinate.std())[:, None]], 1)
-        factors = torch.cat([x.new_ones(count, 1), coordinates], 1)
+    axes, covariance, freedom = x[:0].T, x.T @ x / (count - 1), count - 1
+    for d in range(rank):
+        eigenvalues, vectors = torch.linalg.eigh(covariance)
+        above = int((eigenvalues > _MARGIN * spikes.edge(rank, torch.tensor(float(freedom)))).sum())
         degree = next((p for p in (4, 3, 2) if math.comb(d + 1 + p, p) <= count // 4), 1)
-        terms = factors[:, torch.combinations(torch.arange(d + 2), degree, with_replacement=True)].prod(-1)
-        span = torch.linalg.qr(terms).Q
-        left, freedom = x - span @ (span.T @ x), count - terms.shape[1]
-        if freedom < count // 2:
-            return most
-    return most
+        if above == 0 or d == _MOST_CURVED or degree == 1:
+            return d + above
+        axes = torch.cat([axes, vectors[:, -1:]], 1)
+        coordinates = x @ axes
+        spread = coordinates.std(0)
+        terms = _monomials(coordinates / spread, degree)
+        polynomial = torch.linalg.lstsq(terms, x, driver="gelsd").solution
+        # Noise in the coordinates leaks into the rest wherever the manifold slopes. A little more shows how much.
+        nudge = torch.randn(coordinates.shape, generator=generator, dtype=x.dtype)
+        leak = (_monomials((coordinates + 1e-3 * nudge) / spread, degree) - terms) @ polynomial / 1e-3
+        left, freedom = x - terms @ polynomial, count - terms.shape[1]
+        covariance = left.T @ left / freedom - leak.T @ leak / count
+    return rank
 
 
 def dimension(graph: Graph, z: ndarray) -> int:
@@ -125,7 +131,7 @@ def dimension(graph: Graph, z: ndarray) -> int:
     full = np.argsort(-counts, kind="stable")[: max(len(counts) // 2, 1)]
     for i in full[:: max(len(full) // 16, 1)]:
         rows = torch.from_numpy(z[owners == i][:1024]).double()
-        found.append(_cell_dimension(rows, int(graph.ranks[i])) if len(rows) > 2 else 1)
+        found.append(_cell_dimension(rows, torch.Generator().manual_seed(0)) if len(rows) > 2 else 1)
     return max(int(np.quantile(found, 0.75, method="nearest")), 1)
 
 

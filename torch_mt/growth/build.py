@@ -39,9 +39,7 @@ def growth_tangents(settings: Settings, rank: int) -> int:
     return min(tangents(settings, rank), 3)
 
 
-def grown(
-    z: ndarray, spectrum: Tensor, target: int, cap: int, guess: float, settings: Settings
-) -> tuple[Graph, float]:
+def grown(z: ndarray, spectrum: Tensor, target: int, cap: int, guess: float, settings: Settings) -> tuple[Graph, float]:
     """About `target` landmarks by Algorithm 2, with the local models of their cells, and the scale of the radius."""
     rank = z.shape[1]
     online, owners, scale = grow_about(z, target, cap, growth_tangents(settings, rank), guess, settings.seed)
@@ -122,13 +120,9 @@ def _linear(subspace: Subspace, count: int, d: int) -> Graph:
     )
 
 
-def finished(
-    graph: Graph, subspace: Subspace, z: ndarray, share: float, settings: Settings
-) -> tuple[Graph, Rules]:
+def finished(graph: Graph, subspace: Subspace, z: ndarray, share: float, settings: Settings) -> tuple[Graph, Rules]:
     """The graph in the subspace's frame, with the rules of its forward pass."""
-    rules = Rules(
-        subspace.sigma, share, subspace.outside, check=settings.check, projection=settings.projection
-    )
+    rules = Rules(subspace.sigma, share, subspace.outside, check=settings.check, projection=settings.projection)
     limit = appraise.walk_limit(graph, rules, z[:256], np.random.default_rng(settings.seed))
     return graph._replace(**subspace.frame._asdict()), rules._replace(walk_limit=limit)
 

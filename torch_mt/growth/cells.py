@@ -1,4 +1,4 @@
-"""The statistics of the samples around each landmark, and the local models that follow from them."""
+"""The statistics of the samples around each landmark."""
 
 from dataclasses import dataclass
 
@@ -30,9 +30,7 @@ def _bucket(owners: ndarray, size: int) -> tuple:
 
 
 @kernel
-def _accumulate(
-    counter: ndarray, z: ndarray, weights: ndarray, runs: tuple, anchors: ndarray, out: tuple
-) -> None:
+def _accumulate(counter: ndarray, z: ndarray, weights: ndarray, runs: tuple, anchors: ndarray, out: tuple) -> None:
     (starts, order), (mass, mean, scatter) = runs, out
     rank, per_row = z.shape[1], len(weights) // max(len(z), 1)
     width = rank + -rank % LANES
@@ -103,9 +101,7 @@ class Cells:
         trace = rank + signal.sum(1) + others * (graph.slack - 1 / mass).clamp(min=0)
         rest = ((trace - eigenvalues.sum(1)) / others.clamp(min=1)).clamp(min=0)[:, None]
         bases = graph.bases.double()
-        covariance = bases.mT @ (((eigenvalues - rest) * used)[..., None] * bases) + rest[
-            ..., None
-        ] * torch.eye(rank)
+        covariance = bases.mT @ (((eigenvalues - rest) * used)[..., None] * bases) + rest[..., None] * torch.eye(rank)
         return cls(mass, graph.landmarks.double(), covariance * (mass - 1)[:, None, None])
 
     def __getitem__(self, index: Tensor | slice) -> "Cells":
@@ -130,33 +126,3 @@ class Cells:
         return Cells(self.mass * factor, self.mean, self.scatter * factor[:, None, None])
 
 
-def debias(energy: Tensor, spread: Tensor, mass: Tensor, rank: int) -> tuple[Tensor, Tensor, Tensor]:
-    """Variances [M, k], slack [M] and ranks [M], from the top eigenvalues and the trace of each scatter.
-
-    A direction counts if it stands above the edge of the noise. The signal that no direction captures
-    is spread over the others, and every direction gets the uncertainty of the mean, 1/n.
-    """
-    freedom = (mass - 1).clamp(min=1)[:, None]
-    ratio, eigenvalues = rank / freedom, energy / freedom
-    above = eigenvalues > spikes.edge(rank, freedom)
-    captured = spikes.captured(spikes.signal(eigenvalues, ratio), ratio).where(above, 0)
-    ranks, doubt = above.sum(1), 1 / mass.clamp(min=1)
-    slack = (spread / freedom[:, 0] - rank - captured.sum(1)).clamp(min=0) / (rank - ranks).clamp(min=1)
-    slack = slack.where(ranks < rank, 0)
-    return (captured.maximum(slack[:, None]) + doubt[:, None]).float(), (slack + doubt).float(), ranks.int()
-
-
-def local_models(cells: Cells, least: int) -> dict[str, Tensor]:
-    """The fields of `Graph` that describe each landmark, with at least `least` rows in every basis."""
-    rank = cells.mean.shape[1]
-    energy, vectors = torch.linalg.eigh(cells.scatter)
-    variances, slack, ranks = debias(energy.flip(1), energy.sum(1), cells.mass, rank)
-    k = min(max(int(ranks.max()), least), rank)
-    return {
-        "landmarks": cells.mean.float(),
-        "bases": vectors[..., rank - k :].flip(2).mT.float().contiguous(),
-        "variances": variances[:, :k].contiguous(),
-        "slack": slack,
-        "ranks": ranks,
-        "counts": cells.mass.round().long().clamp(min=1),
-    }

@@ -34,9 +34,7 @@ def fit(samples: Samples, settings: Settings, noise: Noise | None, job: Job) -> 
     if settings.radius is None and samples.rereadable:
         return Learner(settings, noise, passes.fit(samples, settings, noise, job))
     if job.team.size > 1:
-        raise ValueError(
-            "a given radius grows its graph in the order of the samples: train it in one process"
-        )
+        raise ValueError("a given radius grows its graph in the order of the samples: train it in one process")
     start = job.restored(_Streamed) or _Streamed(Position(), None, Memory())
     learner = Learner(settings, noise, start.model, start.memory)
 

@@ -167,9 +167,7 @@ def _found(
     local_pca.orthonormalise(arrays.bases[i], rows[d + 1])
     for j in chosen:
         if distances[j] > 0:
-            local_pca.update(
-                arrays.bases[i], arrays.energy[i], arrays.landmarks[j], z, 1 / distances[j], rows, small
-            )
+            local_pca.update(arrays.bases[i], arrays.energy[i], arrays.landmarks[j], z, 1 / distances[j], rows, small)
     for j in chosen:
         _link(arrays, i, j)
         _link(arrays, j, i)

@@ -36,15 +36,11 @@ class Memory:
 
     def check(self, model: Model) -> None:
         graph = model.graph
-        sizes = dict(
-            zip("MEdD", (len(graph.landmarks), *graph.edge_embeddings.shape, len(graph.origin)), strict=True)
-        )
+        sizes = dict(zip("MEdD", (len(graph.landmarks), *graph.edge_embeddings.shape, len(graph.origin)), strict=True))
         if self.momentum is not None:
             check_arrays(vars(self.momentum), {"energy": "Md", "spread": "M", "edge_embeddings": "Ed"}, sizes)
             kinds = [array.dtype for array in vars(self.momentum).values()]
-            expect(
-                kinds == [torch.float64, torch.float64, torch.float32], "the learning state has wrong dtypes"
-            )
+            expect(kinds == [torch.float64, torch.float64, torch.float32], "the learning state has wrong dtypes")
         if self.stream is not None:
             self.stream.check(graph)
         if self.warm_up is not None:
@@ -81,9 +77,7 @@ class Learner:
     def memory(self) -> Memory:
         return self._memory if self._online is None else Memory(self._online.momentum())
 
-    def add(
-        self, rows: ndarray, shape: Shape, clean: ndarray | None = None, monitor: Monitor | None = None
-    ) -> None:
+    def add(self, rows: ndarray, shape: Shape, clean: ndarray | None = None, monitor: Monitor | None = None) -> None:
         """Learn from finite rows [n, D]."""
         if self.settings.radius is not None:
             self._grow(self.settings.radius, rows, shape, clean, monitor)
@@ -94,9 +88,7 @@ class Learner:
         screen.report()
         if not self._warm_up(rows, shape) and self._model is not None:
             memory.stream = memory.stream or Stream.behind(self._model)
-            self._model, denoised = memory.stream.absorb(
-                self._model, rows, self.settings, monitor is not None
-            )
+            self._model, denoised = memory.stream.absorb(self._model, rows, self.settings, monitor is not None)
         if monitor is not None and self._model is not None:
             monitor.learned(self._model, rows, clean, denoised)
 
@@ -105,9 +97,7 @@ class Learner:
         memory = self._memory
         if self._model is not None and memory.warm_up is None:
             return False
-        kept = (
-            torch.tensor(rows) if memory.warm_up is None else torch.cat([memory.warm_up, torch.tensor(rows)])
-        )
+        kept = torch.tensor(rows) if memory.warm_up is None else torch.cat([memory.warm_up, torch.tensor(rows)])
         full = len(kept) >= min(_WARM_UP_ROWS, max(_WARM_UP_VALUES // rows.shape[1], 256))
         if due := full or len(kept) >= 2 * memory.fitted:
             self._model = passes.fit(Samples(kept.view(-1, *shape)), self.settings, self.noise)

@@ -11,8 +11,9 @@ from torch import Tensor
 from ..estimate.reference import full_precision
 from ..graph import Frame, expect
 from ..native.jit import kernel
-from ..native.simd import take_ticket
+from ..native.simd import LANES, load, store, take_ticket
 from ..native.threads import share
+from ..samples import read_only
 from .noise import Noise, root_mean_square
 
 _MOST_DENSE = 4096  # coordinates up to which the covariance is kept whole, in 134 MB
@@ -23,26 +24,32 @@ _SINGLE_SNR = 1e6  # total variance over noise variance up to which float32 prod
 
 @kernel
 def _standardise(counter: ndarray, rows: ndarray, origin: ndarray, per_unit: ndarray, out: ndarray) -> None:
+    whole = len(origin) // LANES * LANES
     while True:
         first = 16 * take_ticket(counter)
         if first >= len(rows):
             return
         for n in range(first, min(first + 16, len(rows))):
-            for j in range(len(origin)):
+            for j in range(0, whole, LANES):
+                store(out[n], j, (load(rows[n], j) - load(origin, j)) * load(per_unit, j))
+            for j in range(whole, len(origin)):
                 out[n, j] = (rows[n, j] - origin[j]) * per_unit[j]
 
 
 def standardise(rows: ndarray, frame: Frame, dtype: torch.dtype = torch.float32) -> Tensor:
     """(rows − origin) / unit, by way of float64, so that equal values give equal results in any dtype."""
     expect(rows.shape[1:] == frame.origin.shape == frame.unit.shape, "the rows do not fit the frame")
-    out, rows = torch.empty(rows.shape, dtype=dtype), rows.view()
-    rows.flags.writeable = False  # one compiled kernel then serves memory maps too
+    out, rows = torch.from_numpy(np.empty(rows.shape, np.float32 if dtype == torch.float32 else float)), read_only(rows)
     share(_standardise, 16 * rows.size, rows, frame.origin.numpy(), 1 / frame.unit.numpy(), out.numpy())
     return out
 
 
+def coordinates(centred: Tensor, frame: Frame) -> ndarray:
+    return frame.reduce(full_precision(centred)).float().numpy()
+
+
 def encode(rows: ndarray, frame: Frame) -> ndarray:
-    return frame.reduce(full_precision(standardise(rows, frame))).float().numpy()
+    return coordinates(standardise(rows, frame), frame)
 
 
 def _principal(rows: Tensor) -> tuple[Tensor, Tensor]:
@@ -68,8 +75,7 @@ class Moments:
     def around(cls, frame: Frame, precise: bool) -> "Moments":
         size = len(frame.origin)
         rows, dense = (
-            torch.empty(0, size, dtype=t)
-            for t in (torch.float64 if precise else torch.float32, torch.float64)
+            torch.empty(0, size, dtype=t) for t in (torch.float64 if precise else torch.float32, torch.float64)
         )
         return cls(frame.origin, frame.unit, frame.whitener, 0, torch.zeros_like(frame.origin), rows, dense)
 
@@ -87,15 +93,11 @@ class Moments:
         return cls.around(frame if noise is None else frame._replace(whitener=noise.whitener), not noisy)
 
     @classmethod
-    def summarised(
-        cls, frame: Frame, count: int, axes: Tensor, eigenvalues: Tensor, rest: float
-    ) -> "Moments":
+    def summarised(cls, frame: Frame, count: int, axes: Tensor, eigenvalues: Tensor, rest: float) -> "Moments":
         """Moments with these top eigenpairs, and the variance `rest` along every other direction."""
         moments = cls.around(frame, len(frame.origin) <= _BLOCK or float(eigenvalues.sum()) > _SINGLE_SNR)
         freedom = max(count - 1, 1)
-        moments.rows = ((freedom * (eigenvalues - rest)).clamp(min=0).sqrt()[:, None] * axes).to(
-            moments.rows.dtype
-        )
+        moments.rows = ((freedom * (eigenvalues - rest)).clamp(min=0).sqrt()[:, None] * axes).to(moments.rows.dtype)
         moments.count, moments.floor = count, freedom * rest
         return moments
 
@@ -127,9 +129,7 @@ class Moments:
         between = (math.sqrt(self.count * share) * step)[None]
         self.count, self.mean, size = self.count + count, self.mean + share * step, len(mean)
         pending = [self.rows, between.to(self.rows.dtype), rows.to(self.rows.dtype)]
-        if size <= _MOST_DENSE and len(self.rows) + len(rows) >= min(
-            size, 2 * _BLOCK if len(self.dense) else size
-        ):
+        if size <= _MOST_DENSE and len(self.rows) + len(rows) >= min(size, 2 * _BLOCK if len(self.dense) else size):
             self.dense = self.dense if len(self.dense) else torch.zeros(size, size, dtype=torch.float64)
             self._fold(torch.cat(pending[:2]), self.dense)
             self._fold(pending[2], self.dense)

@@ -44,14 +44,10 @@ def behind(model: Model) -> Noise | None:
 def from_scale(scale: Any) -> Noise:
     array = torch.tensor(real_array(scale, "noise_scale"), dtype=torch.float64)
     if array.ndim == 0 or array.numel() == 0:
-        raise ValueError(
-            "noise_scale must have the shape of one sample; for one level throughout, pass sigma"
-        )
+        raise ValueError("noise_scale must have the shape of one sample; for one level throughout, pass sigma")
     if not (good := (array > 0) & array.isfinite()).all():
         at = int(good.flatten().int().argmin())
-        raise ValueError(
-            f"noise_scale must be finite and > 0, found {array.flatten()[at]:g} at coordinate {at}"
-        )
+        raise ValueError(f"noise_scale must be finite and > 0, found {array.flatten()[at]:g} at coordinate {at}")
     return Noise(list(array.shape), array.flatten(), torch.empty(0, array.numel(), dtype=torch.float32))
 
 
@@ -83,9 +79,7 @@ def from_sample(sample: Any) -> Noise:
     rows = rows - rows.mean(0)
     scale = rows.std(0)
     if (scale == 0).any():
-        raise ValueError(
-            f"noise_sample is constant at coordinate {int(scale.argmin())}: drop it from all data"
-        )
+        raise ValueError(f"noise_sample is constant at coordinate {int(scale.argmin())}: drop it from all data")
     rows = rows / scale
     # Each of D variances is off by √(2/n), and the worst of them by √(2 ln D) times that.
     doubt = 1 + 2 * math.sqrt(math.log(2 * size) / count)

@@ -13,8 +13,8 @@ from ..native.simd import LANES, padded
 from ..samples import chunk_rows
 from ..traversal.cpu import across_lanes
 from . import kernel
-from .cells import debias
 from .kernel import DONE, EDGE_SLOTS, LANDMARKS, TUNNEL_SLOTS, TURNED_AWAY, Arrays, Law
+from .local_models import debias
 from .wiring import choose_entries
 
 _POOLS = {
@@ -72,20 +72,14 @@ class OnlineGraph:
             energy = (graph.variances[:, :d] + 1 + law.rank / n[:, None]) * (n[:, None] - 1)
             momentum = Momentum(energy, energy.sum(1) + (law.rank - d) * (n - 1), graph.edge_embeddings)
         online = cls(law, d)
-        arrays = {
-            name: array.contiguous().numpy() for name, array in (graph._asdict() | vars(momentum)).items()
-        }
+        arrays = {name: array.contiguous().numpy() for name, array in (graph._asdict() | vars(momentum)).items()}
         arrays["landmarks"], arrays["bases"] = (
             aligned(arrays["landmarks"], LANES),
             aligned(arrays["bases"][:, :d], LANES),
         )
         arrays["touched"] = np.zeros(size, bool)
         online.arrays = online.arrays._replace(
-            **{
-                name: _resized(arrays[name], _room_for(len(arrays[name])))
-                for pool in _POOLS.values()
-                for name in pool
-            },
+            **{name: _resized(arrays[name], _room_for(len(arrays[name]))) for pool in _POOLS.values() for name in pool},
             used=np.array([size, len(graph.edges), len(graph.tunnels), 0], np.int64),
         )
         online._enter_at(np.array(arrays["entries"]))
@@ -102,9 +96,7 @@ class OnlineGraph:
         return int(self.arrays.used[TURNED_AWAY])
 
     def sizes(self) -> dict[str, int]:
-        edges, tunnels = (
-            int(spans[:, 1].sum()) for spans in (self.arrays.edge_spans, self.arrays.tunnel_spans)
-        )
+        edges, tunnels = (int(spans[:, 1].sum()) for spans in (self.arrays.edge_spans, self.arrays.tunnel_spans))
         return {"landmarks": self.size, "edges": edges, "tunnels": tunnels}
 
     def _enter_at(self, entries: ndarray) -> None:
@@ -113,9 +105,7 @@ class OnlineGraph:
 
     def _enlarge(self, pool: int) -> None:
         old = {name: getattr(self.arrays, name) for name in _POOLS[pool]}
-        self.arrays = self.arrays._replace(
-            **{name: _resized(a, _room_for(len(a) + 1)) for name, a in old.items()}
-        )
+        self.arrays = self.arrays._replace(**{name: _resized(a, _room_for(len(a) + 1)) for name, a in old.items()})
         if pool == LANDMARKS and self.law.thorough and self.size:
             self._enter_at(choose_entries(self.arrays.landmarks[: self.size]))
 
@@ -136,11 +126,7 @@ class OnlineGraph:
 
     def _trimmed(self) -> dict[str, ndarray]:
         pools = _POOLS.items()
-        return {
-            name: getattr(self.arrays, name)[: self.arrays.used[pool]]
-            for pool, names in pools
-            for name in names
-        }
+        return {name: getattr(self.arrays, name)[: self.arrays.used[pool]] for pool, names in pools for name in names}
 
     def momentum(self) -> Momentum:
         arrays = self._trimmed()
@@ -154,10 +140,7 @@ class OnlineGraph:
             a["landmarks"], a["bases"], a["edge_spans"], a["edges"], a["touched"], self._embeddings
         )
         a["touched"][:] = False
-        copy = {
-            name: torch.tensor(a[name])
-            for name in ("counts", "edge_spans", "edges", "tunnel_spans", "tunnels")
-        }
+        copy = {name: torch.tensor(a[name]) for name in ("counts", "edge_spans", "edges", "tunnel_spans", "tunnels")}
         variances, slack, _ = debias(
             torch.tensor(a["energy"]), torch.tensor(a["spread"]), copy["counts"].double(), rank
         )

@@ -1,7 +1,7 @@
 """The default recipe on data that can be read again.
 
-One pass finds the subspace, and one gathers a working set to build the graph from. If that was not all
-the data, a last pass refits the local models. Every pass yields statistics that ranks can add up.
+One pass finds the subspace, and one gathers a working set to build the graph from. A last pass refits the
+decoder and, if the working set was not all the data, the local models. Every pass yields statistics that ranks can add up.
 """
 
 from dataclasses import dataclass, field, replace
@@ -24,8 +24,9 @@ from ..traversal.cpu import MIXED
 from . import appraise, refine, subspace
 from .build import build, growth_tangents, split
 from .cells import Cells
+from .decoder import Regression
 from .job import Job, Position
-from .moments import Moments, encode
+from .moments import Moments, coordinates, encode, standardise
 from .noise import Noise
 from .online import OnlineGraph
 from .radius import adaptive_law, landmark_cap
@@ -51,6 +52,7 @@ class Progress:
     working: list[Tensor] = field(default_factory=list)
     model: Model | None = None
     cells: Cells | None = None
+    regression: Regression | None = None
 
 
 def checked_dimension(settings: Settings, size: int) -> int | None:
@@ -62,9 +64,7 @@ def checked_dimension(settings: Settings, size: int) -> int | None:
     return settings.intrinsic_dim
 
 
-def _find_subspace(
-    shares: list[Moments], settings: Settings, noise: Noise | None, pilot: ndarray
-) -> Subspace:
+def _find_subspace(shares: list[Moments], settings: Settings, noise: Noise | None, pilot: ndarray) -> Subspace:
     moments = shares[0] if len(shares) == 1 else replace(shares[0])
     for other in shares[1:]:
         moments.merge(other)
@@ -79,23 +79,38 @@ def _build(working: list[Tensor], found: Subspace, settings: Settings, facts: Fa
     rank = len(found.spectrum)
     table = torch.cat(working).numpy()
     table = table[np.random.default_rng(settings.seed).permutation(len(table))]
-    z, observed, replayed = np.ascontiguousarray(table[:, :rank]), table[:, rank:], []
+    z, observed = np.ascontiguousarray(table[:, :rank]), table[:, rank:]
 
     def watch(graph: Graph, scale: float, d: int) -> None:
         bar.update()
         if job.monitor is None:
             return
         model = Model(graph, refine.LEARNING._replace(sigma=found.sigma), replace(facts, intrinsic_dim=d))
-        if scale and not replayed:  # the growth that won is run again, this time in view
-            law = adaptive_law(
-                scale, rank, landmark_cap(settings, len(found.frame.origin), rank), settings.seed
-            )
-            replayed.append(OnlineGraph(law, growth_tangents(settings, rank)))
-            job.monitor.grow(replayed[0], split(z)[1], split(observed)[1], model)
+        if scale and not job.monitor.step:  # the growth that won is run again, this time in view
+            law = adaptive_law(scale, rank, landmark_cap(settings, len(found.frame.origin), rank), settings.seed)
+            job.monitor.grow(OnlineGraph(law, growth_tangents(settings, rank)), split(z)[1], split(observed)[1], model)
         job.monitor.review(model, z, observed)
 
     with tqdm(desc="refining", unit=" passes", disable=not job.progress) as bar:
         return build(z, found, settings, facts, watch)
+
+
+def _last_pass(model: Model, found: Subspace, samples: Samples, state: Progress, job: Job, refit: bool) -> Model:
+    """Fit the decoder to all rows, and with `refit` the local models too."""
+    graph = refine.unframed(model.graph)
+    (size, rank), packed = graph.landmarks.shape, refine.for_learning(graph)
+    state.cells = state.cells or Cells.empty(size * refit, rank)
+    state.regression = state.regression or Regression.empty(rank, len(found.frame.origin))
+    for rows, _ in job.sweep("refitting", samples, state.refitting, lambda: state):
+        centred = standardise(rows[state.refitting.screen.keep(rows)], found.frame)
+        z = coordinates(centred, found.frame) * found.shrink
+        state.regression.add(centred, dispatch.denoise(graph, model.rules, torch.from_numpy(z), None, MIXED)[0])
+        if refit:
+            state.cells.add(z, *refine.assign(packed, z)[1:], graph.landmarks)
+    if refit:
+        graph = refine.remodelled(graph, reduce(add, job.team.gather(state.cells)))
+    model = replace(model, graph=graph._replace(**found.frame._asdict()))
+    return reduce(add, job.team.gather(state.regression)).improved(model)
 
 
 def fit(samples: Samples, settings: Settings, noise: Noise | None, job: Job | None = None) -> Model:
@@ -126,22 +141,13 @@ def fit(samples: Samples, settings: Settings, noise: Noise | None, job: Job | No
         columns += [] if job.monitor is None else [job.monitor.observe(found.frame, rows, clean)]
         state.working.append(torch.from_numpy(np.hstack(columns)))
     if not state.gathering.rows:
-        raise ValueError(
-            "the data was empty when read again: pass an iterator, such as iter(data), to fit in one pass"
-        )
+        raise ValueError("the data was empty when read again: pass an iterator, such as iter(data), to fit in one pass")
     working = [part for parts in team.gather(state.working) for part in parts]
     facts = Facts(list(samples.shape), count, 1, noise_doubt=noise.doubt if noise else 1.0)
     model = state.model = team.by_first(lambda: state.model or _build(working, found, settings, facts, job))
 
-    if chance < 1 and len(model.graph.landmarks) > 1:
-        graph = refine.unframed(model.graph)
-        packed, cells = refine.for_learning(graph), state.cells or Cells.empty(*graph.landmarks.shape)
-        for rows, _ in job.sweep("refitting", samples, state.refitting, lambda: state):
-            z = encode(rows[state.refitting.screen.keep(rows)], found.frame) * found.shrink
-            cells.add(z, *refine.assign(packed, z)[1:], graph.landmarks)
-            state.cells = cells
-        graph = refine.remodelled(graph, reduce(add, team.gather(cells)))
-        model = replace(model, graph=graph._replace(**found.frame._asdict()))
+    if len(model.graph.landmarks) > 1:
+        model = _last_pass(model, found, samples, state, job, chance < 1)
 
     if team.rank == 0 and not found.complaint:
         probe = torch.tensor(pilot[:512])

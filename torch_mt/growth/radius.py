@@ -32,9 +32,7 @@ def warn_of_cap(cap: int) -> None:
 def given_law(settings: Settings, radius: Radius, size: int, d: int) -> Law:
     base, decay = radius.scale * (size + radius.tangent * d), radius.scale * radius.shrinking * size
     cap = landmark_cap(settings, size, size)
-    return Law(
-        base, decay, radius.power, radius.neighbours * size, cap, cap, size, settings.check, settings.seed
-    )
+    return Law(base, decay, radius.power, radius.neighbours * size, cap, cap, size, settings.check, settings.seed)
 
 
 def adaptive_law(scale: float, rank: int, cap: int, seed: int) -> Law:

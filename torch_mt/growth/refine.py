@@ -15,7 +15,8 @@ from ..native.threads import share
 from ..traversal.cpu import MIXED, UNCHECKED
 from ..traversal.reference import distance, mahalanobis, rows_within_budget
 from . import wiring
-from .cells import Cells, local_models
+from .cells import Cells
+from .local_models import local_models
 
 LEARNING = Rules(sigma=1.0, check=True)
 NEIGHBOURS = 10  # in the plane a cell touches six others; the rest allows for uneven spacing
@@ -33,9 +34,7 @@ def unframed(graph: Graph) -> Graph:
 
 
 @kernel
-def _assign(
-    counter: ndarray, fields: tuple, z: ndarray, ends: ndarray, owners: ndarray, weights: ndarray
-) -> None:
+def _assign(counter: ndarray, fields: tuple, z: ndarray, ends: ndarray, owners: ndarray, weights: ndarray) -> None:
     model = Packed(*fields)
     row = np.zeros(model.landmarks.shape[1], np.float32)
     scratch = np.empty(model.edge_embeddings.shape[1] + 2 * LANES, np.float32)
@@ -54,9 +53,7 @@ def _assign(
             for place in range(owners.shape[1]):
                 best = np.argmax(shares)
                 counts = place == 0 or shares[best] >= _LEAST_WEIGHT
-                owners[n, place], weights[n, place] = (
-                    (candidate(model, i, best), shares[best]) if counts else (-1, 0.0)
-                )
+                owners[n, place], weights[n, place] = (candidate(model, i, best), shares[best]) if counts else (-1, 0.0)
                 mass, shares[best] = mass + weights[n, place], 0.0
             for place in range(owners.shape[1]):
                 weights[n, place] /= mass
@@ -105,11 +102,15 @@ def lend(graph: Graph) -> Graph:
     return graph._replace(**fields)
 
 
+def around(graph: Graph) -> Tensor:
+    return wiring.nearest_nearby(graph, NEIGHBOURS)
+
+
 def refit(graph: Graph, cells: Cells, d: int | None = None) -> Graph:
     """The graph with the local models of these cells, and with edges to match, embedded in d tangents."""
     d = d or graph.edge_embeddings.shape[1]
-    graph = graph._replace(**local_models(cells, d))
-    edges = wiring.from_each(torch.arange(len(cells.mass)), wiring.nearest_nearby(graph, NEIGHBOURS))
+    every, near = torch.arange(len(cells.mass)), around(graph._replace(landmarks=cells.mean.float()))
+    graph, edges = graph._replace(**local_models(cells, every, near, d)), wiring.from_each(every, near)
     return wiring.embedded(lend(wiring.with_edges(graph, edges, d)))
 
 
@@ -127,15 +128,11 @@ def merged(graph: Graph) -> Graph:
     redundant = near < torch.where(_sparse(graph)[weak], miss_limit(rank), 1.0)
     doomed = torch.zeros(size, dtype=torch.bool).index_fill_(0, weak[redundant], True)
     redundant &= ~doomed[strong]
-    heir = torch.arange(size).scatter_reduce_(
-        0, weak[redundant], strong[redundant], "amax", include_self=False
-    )
+    heir = torch.arange(size).scatter_reduce_(0, weak[redundant], strong[redundant], "amax", include_self=False)
     kept = heir == torch.arange(size)
     renumbered = (kept.cumsum(0) - 1)[heir]
     tunnels = wiring.pairs(graph.tunnel_spans, graph.tunnels)
-    fields = {
-        name: getattr(graph, name)[kept] for name in ("landmarks", "bases", "variances", "slack", "ranks")
-    }
+    fields = {name: getattr(graph, name)[kept] for name in ("landmarks", "bases", "variances", "slack", "ranks")}
     counts = graph.counts.new_zeros(int(kept.sum())).index_add_(0, renumbered, graph.counts)
     graph = graph._replace(**fields, counts=counts, entries=renumbered[graph.entries].unique().int())
     return wiring.with_tunnels(wiring.with_edges(graph, renumbered[edges]), renumbered[tunnels])
@@ -159,9 +156,8 @@ def reachable(graph: Graph) -> Graph:
 
 def remodelled(graph: Graph, cells: Cells) -> Graph:
     """The graph with the local models of these cells, and with the links that it had."""
-    return reachable(
-        wiring.embedded(lend(graph._replace(**local_models(cells, graph.edge_embeddings.shape[1]))))
-    )
+    fields = local_models(cells, torch.arange(len(cells.mass)), around(graph), graph.edge_embeddings.shape[1])
+    return reachable(wiring.embedded(lend(graph._replace(**fields))))
 
 
 def pruned(graph: Graph, z: ndarray) -> Graph:
@@ -177,6 +173,4 @@ def pruned(graph: Graph, z: ndarray) -> Graph:
     graph = reachable(wiring.with_tunnels(wiring.with_entries(graph), nearest[:0]))
     model = for_learning(graph)
     mended = torch.stack([_ends(model, z, UNCHECKED), _ends(model, z, MIXED)], 1)
-    return reachable(
-        wiring.with_tunnels(graph, torch.cat([wiring.pairs(graph.tunnel_spans, graph.tunnels), mended]))
-    )
+    return reachable(wiring.with_tunnels(graph, torch.cat([wiring.pairs(graph.tunnel_spans, graph.tunnels), mended])))

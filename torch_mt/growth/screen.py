@@ -9,6 +9,9 @@ from torch import Tensor
 
 from ..errors import warn
 from ..native.jit import kernel
+from ..native.simd import LANES, fma, load, splat, take_ticket, total
+from ..native.threads import share
+from ..samples import read_only
 
 _GROSS = 20.0  # times the distance from the centre that 95 % of a chunk keep within
 _REMEMBERED = 1 << 18  # rows whose repeats are recognised
@@ -16,16 +19,22 @@ _UNIQUE_FROM = 16  # with fewer coordinates, rounded data repeats itself by chan
 
 
 @kernel
-def _summarise(rows: ndarray, centre: ndarray, weights: ndarray) -> tuple:
+def _summarise(counter: ndarray, rows: ndarray, centre: ndarray, weights: ndarray, out: ndarray) -> None:
     """Each row's distance from the centre, and a fingerprint."""
-    distances, prints = np.empty(len(rows)), np.empty(len(rows))
-    for n in range(len(rows)):
-        distance = mark = 0.0
-        for j in range(len(centre)):
-            distance += (rows[n, j] - centre[j]) ** 2
-            mark += rows[n, j] * weights[j]
-        distances[n], prints[n] = np.sqrt(distance), mark
-    return distances, prints
+    whole = len(centre) // LANES * LANES
+    while True:
+        first = 16 * take_ticket(counter)
+        if first >= len(rows):
+            return
+        for n in range(first, min(first + 16, len(rows))):
+            squares = marks = splat(centre, 0)
+            for j in range(0, whole, LANES):
+                offset = load(rows[n], j) - load(centre, j)
+                squares, marks = fma(offset, offset, squares), fma(load(rows[n], j), load(weights, j), marks)
+            distance, mark = total(squares), total(marks)
+            for j in range(whole, len(centre)):
+                distance, mark = distance + (rows[n, j] - centre[j]) ** 2, mark + rows[n, j] * weights[j]
+            out[0, n], out[1, n] = np.sqrt(distance), mark
 
 
 @dataclass
@@ -38,21 +47,18 @@ class Screen:
 
     def keep(self, rows: ndarray) -> ndarray | slice:
         """An index of the rows to learn from."""
-        rows, size = rows.view(), rows.shape[1]
-        rows.flags.writeable = False
-        centre = np.median(rows[:: max(len(rows) // 15, 1)].astype(float), 0)
-        distances, prints = _summarise(rows, centre, np.random.default_rng(0).standard_normal(size))
+        size, summary = rows.shape[1], np.empty((2, len(rows)))
+        centre = np.median(rows[:: max(len(rows) // 7, 1)].astype(float), 0)
+        weights = np.random.default_rng(0).standard_normal(size)
+        share(_summarise, 16 * rows.size, read_only(rows), centre, weights, summary)
+        distances, prints = summary
         usual = np.quantile(distances, 0.95, method="lower")
         keep = distances <= _GROSS * usual if len(rows) >= 20 and usual > 0 else np.ones(len(rows), bool)
         self.outliers += int((~keep).sum())
         if size >= _UNIQUE_FROM:
             known, (distinct, first) = self.prints.numpy(), np.unique(prints, return_index=True)
             places = np.searchsorted(known, distinct)
-            new = (
-                known[places.clip(max=len(known) - 1)] != distinct
-                if len(known)
-                else np.ones(len(distinct), bool)
-            )
+            new = known[places.clip(max=len(known) - 1)] != distinct if len(known) else np.ones(len(distinct), bool)
             fresh = np.isin(np.arange(len(rows)), first[new])
             self.repeats += int((keep & ~fresh).sum())
             keep &= fresh
@@ -62,8 +68,6 @@ class Screen:
 
     def report(self) -> None:
         if self.outliers:
-            warn(
-                f"{self.outliers} gross outliers were left out: they lie {_GROSS:g} times farther out than the rest"
-            )
+            warn(f"{self.outliers} gross outliers were left out: they lie {_GROSS:g} times farther out than the rest")
         if self.repeats:
             warn(f"{self.repeats} rows repeat an earlier row exactly, noise and all, and were left out")

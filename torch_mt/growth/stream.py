@@ -14,7 +14,8 @@ from ..graph import Graph, check_arrays, expect
 from ..model import Model
 from . import appraise, noise, refine, subspace, wiring
 from .build import finished, tangents
-from .cells import Cells, local_models
+from .cells import Cells
+from .local_models import local_models
 from .moments import Moments, encode, standardise
 from .online import OnlineGraph
 from .radius import adaptive_law, landmark_cap, warn_of_cap
@@ -43,11 +44,7 @@ class Stream:
         return cls(moments, Cells.behind(graph), graph.frame.decode(graph.landmarks.double()), count)
 
     def check(self, graph: Graph) -> None:
-        arrays = (
-            vars(self.moments)
-            | {"centres": self.centres}
-            | {f"cell {k}": v for k, v in vars(self.cells).items()}
-        )
+        arrays = vars(self.moments) | {"centres": self.centres} | {f"cell {k}": v for k, v in vars(self.cells).items()}
         shapes = {"anchor": "D", "scale": "D", "whitener": "wD", "mean": "D", "rows": "nD", "dense": "fD"}
         shapes |= {"centres": "MD", "cell mass": "M", "cell mean": "Mr", "cell scatter": "Mrr"}
         sizes = dict(zip("MrwD", (*graph.landmarks.shape, *graph.whitener.shape), strict=True))
@@ -72,9 +69,7 @@ class Stream:
         owners, denoised = online.grow(z, denoise)
         if online.turned_away:
             warn_of_cap(cap)
-        return replace(
-            model, graph=self._update(graph, online.snapshot(graph.frame), rows, z, owners)
-        ), denoised
+        return replace(model, graph=self._update(graph, online.snapshot(graph.frame), rows, z, owners)), denoised
 
     def _drifted(self, model: Model, rows: ndarray, z: ndarray) -> bool:
         """Whether so much energy has come from outside the subspace that a new direction could show."""
@@ -82,9 +77,7 @@ class Stream:
         centred = standardise(rows, graph.frame)
         white = centred @ graph.whitener.T if len(graph.whitener) else centred
         outside = float(white.square().sum(1).double().sum()) - float(np.square(z, dtype=float).sum())
-        self.excess = max(
-            self.excess + outside - len(z) * (size - z.shape[1]) * (1 + model.rules.outside), 0.0
-        )
+        self.excess = max(self.excess + outside - len(z) * (size - z.shape[1]) * (1 + model.rules.outside), 0.0)
         return size > z.shape[1] and self.excess > max(
             math.sqrt(size * self.moments.count), 4 * math.sqrt(size * len(z))
         )
@@ -101,9 +94,7 @@ class Stream:
         turn = old.decoder.double() @ found.frame.encoder.double().T
         freedom = (self.cells.mass - 1).clamp(min=0)[:, None, None]
         scatter = (model.rules.sigma / found.sigma) ** 2 * turn.T @ self.cells.scatter @ turn
-        scatter += freedom * (
-            torch.eye(rank) - turn.T @ turn
-        )  # new directions held noise, for all that is known
+        scatter += freedom * (torch.eye(rank) - turn.T @ turn)  # new directions held noise, for all that is known
         self.cells = Cells(self.cells.mass, found.frame.encode(self.centres) * shrink, scatter)
         self.framed, self.excess = self.moments.count, 0.0
         graph = refine.unframed(old._replace(spectrum=found.spectrum, landmarks=self.cells.mean.float()))
@@ -130,25 +121,19 @@ class Stream:
         size, born = len(grown.landmarks), len(grown.landmarks) - len(old.landmarks)
         if born:
             fresh = Cells.empty(born, z.shape[1])
-            self.cells = Cells(
-                *map(torch.cat, zip(vars(self.cells).values(), vars(fresh).values(), strict=True))
-            )
+            self.cells = Cells(*map(torch.cat, zip(vars(self.cells).values(), vars(fresh).values(), strict=True)))
             self.centres = pad(self.centres, (0, 0, 0, born))
         taken = owners >= 0
         if not taken.any():
             return old
         touched, local = (torch.from_numpy(a) for a in np.unique(owners[taken], return_inverse=True))
-        batch = Cells.of(
-            z[taken], local.int().numpy(), np.ones(len(local), np.float32), grown.landmarks[touched]
-        )
+        batch = Cells.of(z[taken], local.int().numpy(), np.ones(len(local), np.float32), grown.landmarks[touched])
         # Early samples came from a wider cell, seen through a rougher subspace: weigh the n-th by √n.
         cells = self.cells[touched].faded((1 - batch.mass / grown.counts[touched]).sqrt()) + batch
         self.cells[touched] = cells
-        sums = torch.zeros_like(self.centres[touched]).index_add_(
-            0, local, torch.from_numpy(rows[taken]).double()
-        )
+        sums = torch.zeros_like(self.centres[touched]).index_add_(0, local, torch.from_numpy(rows[taken]).double())
         self.centres[touched] += (sums - batch.mass[:, None] * self.centres[touched]) / cells.mass[:, None]
-        new, fields = local_models(cells, old.bases.shape[1]), {}
+        new, fields = local_models(self.cells, touched.long(), refine.around(grown)[touched], old.bases.shape[1]), {}
         for name in ("landmarks", "bases", "variances", "slack", "ranks"):
             before = getattr(old, name)
             fields[name] = before.new_zeros(size, *new[name].shape[1:])

@@ -144,9 +144,7 @@ def find(
     trace, size = float(variances.sum()), max(int((variances > 0).sum()), 1)  # constant columns hold no noise
     for leading in (_FIRST_LOOK, None):
         eigenvalues, axes = moments.eigenpairs(leading)
-        level, complaint = _noise_level(
-            moments, _plateau(eigenvalues, trace, size, freedom), size, sigma, pilot
-        )
+        level, complaint = _noise_level(moments, _plateau(eigenvalues, trace, size, freedom), size, sigma, pilot)
         variance = (level / moments.level) ** 2
         found = _spikes(eigenvalues / variance, size, freedom, doubt)
         if len(eigenvalues) != leading or len(found.signal) <= leading * 3 // 4:
@@ -161,32 +159,22 @@ def find(
         spectrum = captured = eigenvalues.new_tensor([outside])
         shrink, axes = eigenvalues.new_ones(1), torch.eye(1, len(variances), dtype=torch.float64)
     axes = axes[: len(spectrum)]
-    axes = (
-        axes * axes.gather(1, axes.abs().argmax(1, keepdim=True)).sign()
-    )  # solvers leave the sign to chance
+    axes = axes * axes.gather(1, axes.abs().argmax(1, keepdim=True)).sign()  # solvers leave the sign to chance
     encoder, decoder = axes, torch.cat([moments.mean[None], axes])
     if len(moments.whitener):
         whitener = moments.whitener.double()
         encoder, decoder = axes @ whitener, torch.linalg.solve_triangular(whitener, decoder.T, upper=False).T
     origin, unit = moments.anchor + moments.scale * decoder[0], moments.scale / moments.level * level
-    frame = Frame(
-        origin, unit, moments.whitener, encoder.float().contiguous(), decoder[1:].float().contiguous()
-    )
-    return Subspace(
-        frame, level, spectrum.float(), captured.float(), outside, shrink.float().numpy(), complaint
-    )
+    frame = Frame(origin, unit, moments.whitener, encoder.float().contiguous(), decoder[1:].float().contiguous())
+    return Subspace(frame, level, spectrum.float(), captured.float(), outside, shrink.float().numpy(), complaint)
 
 
 def moments_behind(graph: Graph, rules: Rules, count: int) -> Moments:
     """Moments from which `find` would draw this graph's subspace. A fitted model need not keep the whole."""
     (rank, size), eigenvalues = graph.decoder.shape, graph.spectrum.double() + 1
-    trace = (
-        size
-        + _spikes(eigenvalues, size, max(count - 1, 1), 1.0).captured.sum()
-        + (size - rank) * rules.outside
-    )
+    trace = size + _spikes(eigenvalues, size, max(count - 1, 1), 1.0).captured.sum() + (size - rank) * rules.outside
     rest = max(float(trace - eigenvalues.sum()) / (size - rank), 0.0) if rank < size else 0.0
-    axes = (
-        graph.decoder.double() @ graph.whitener.double().T if len(graph.whitener) else graph.decoder.double()
-    )
+    axes = graph.encoder.double()
+    if len(graph.whitener):
+        axes = torch.linalg.solve_triangular(graph.whitener.double(), axes, upper=False, left=False)
     return Moments.summarised(graph.frame, count, axes, eigenvalues, rest)

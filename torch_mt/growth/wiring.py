@@ -42,9 +42,7 @@ def embedded(graph: Graph, touched: Tensor | None = None) -> Graph:
     embeddings, d = graph.edge_embeddings.clone(), graph.edge_embeddings.shape[1]
     flags = np.ones(len(graph.landmarks), bool) if touched is None else touched.numpy()
     landmarks, bases = aligned(graph.landmarks.numpy(), LANES), aligned(graph.bases[:, :d].numpy(), LANES)
-    refresh_embeddings(
-        landmarks, bases, graph.edge_spans.numpy(), graph.edges.numpy(), flags, embeddings.numpy()
-    )
+    refresh_embeddings(landmarks, bases, graph.edge_spans.numpy(), graph.edges.numpy(), flags, embeddings.numpy())
     return graph._replace(edge_embeddings=embeddings)
 
 

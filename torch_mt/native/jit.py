@@ -43,7 +43,7 @@ class _Rolled(CompilerBase):
 
 
 # Sums may be reordered, but NaN and infinity keep their meaning: the kernels test for them.
-_OPTIONS = {"nogil": True, "error_model": "numpy", "fastmath": {"contract", "reassoc", "nsz"}}
+_OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "fastmath": {"contract", "reassoc", "nsz"}}
 _OPTIONS |= {"pipeline_class": _Rolled, "no_cfunc_wrapper": True}
 
 

@@ -50,6 +50,18 @@ def along(u: ndarray, x: ndarray, q: ndarray) -> float:
 
 
 @inline
+def along_four(u: ndarray, x: ndarray, q: ndarray) -> tuple:
+    """u[j]·(x − q) for the first four rows of u, in one pass over x and q."""
+    n = len(x)
+    a = b = c = d = splat(x, 0)
+    for j in range(0, n, LANES):
+        offset = load(x, j) - load(q, j)
+        a, b = fma(load(u, j), offset, a), fma(load(u, n + j), offset, b)
+        c, d = fma(load(u, 2 * n + j), offset, c), fma(load(u, 3 * n + j), offset, d)
+    return total(a), total(b), total(c), total(d)
+
+
+@inline
 def add_scaled(y: ndarray, factor: float, x: ndarray) -> None:
     """y += factor·x."""
     f = splat(y, factor)

@@ -90,9 +90,7 @@ class PatchDenoiser(nn.Module):
             least = _LEAST_NOISE * float(patches.max() - patches.min() or patches.abs().max() or 1)
             if options.sigma is None and sigma < least:
                 sigma = least
-                warn(
-                    f"no noise was found in the images, so sigma is set to {least:.3g}: pass sigma (--sigma)"
-                )
+                warn(f"no noise was found in the images, so sigma is set to {least:.3g}: pass sigma (--sigma)")
             self.patches._adopt(*learn(patches, sigma, options.seed))
         return self
 
@@ -115,9 +113,7 @@ class PatchDenoiser(nn.Module):
             for image, level in zip(batch, levels.to(batch.dtype).expand(len(batch)), strict=True):
                 result = image
                 if level > 0:
-                    result = first_pass(
-                        self.patches, size, image, level, min(options.stride, size), options.tile
-                    )
+                    result = first_pass(self.patches, size, image, level, min(options.stride, size), options.tile)
                 if level > 0 and options.guided:
                     result = second_pass(image, result, level, rules.sigma, options.tile)
                 results.append(result)

@@ -61,9 +61,7 @@ def sample_patches(images: Any, size: int | None, seed: int) -> Tensor:
         if not all(plane.isfinite().all() for plane in image):
             raise ValueError(f"{name} holds NaN or infinity")
         size = size or default_patch_size(channels)
-        rows, columns = (
-            max(n - size + 1, min(n, size)) for n in image.shape[1:]
-        )  # a small image is mirrored
+        rows, columns = (max(n - size + 1, min(n, size)) for n in image.shape[1:])  # a small image is mirrored
         count = min(rows * columns, _SAMPLED)
         drawn = torch.rand(count, generator=generator, dtype=torch.float64) * count / (rows * columns)
         drawn = drawn[drawn < keys[-1]] if len(keys) == _SAMPLED else drawn

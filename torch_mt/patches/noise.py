@@ -12,9 +12,7 @@ _PILED_UP = 1e-4  # share of the values at an extreme that noise would not put t
 def clipping(values: Tensor) -> Bounds:
     """The values at which noise was cut off below and above, or ∓∞."""
     low, high = values.aminmax()
-    piled = [
-        bool((values == end).sum() > max(_PILED_UP * values.numel(), 8)) and low < high for end in (low, high)
-    ]
+    piled = [bool((values == end).sum() > max(_PILED_UP * values.numel(), 8)) and low < high for end in (low, high)]
     return float(low) if piled[0] else -math.inf, float(high) if piled[1] else math.inf
 
 
@@ -26,9 +24,7 @@ def _floor(patches: Tensor) -> float:
     rows = rows - rows.mean(0)
     eigenvalues = torch.linalg.eigvalsh(rows.T @ rows / max(len(rows) - 1, 1)).clamp(min=0)
     tails = (eigenvalues[:n] for n in range(len(eigenvalues), 0, -1))
-    return math.sqrt(
-        next(tail.mean() for tail in tails if tail.mean() <= tail.quantile(0.5) or len(tail) == 1)
-    )
+    return math.sqrt(next(tail.mean() for tail in tails if tail.mean() <= tail.quantile(0.5) or len(tail) == 1))
 
 
 def _level(patches: Tensor) -> float:

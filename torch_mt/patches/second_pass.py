@@ -45,9 +45,7 @@ def _removed(noisy: Tensor, pilot: Tensor, variance: Tensor) -> Tensor:
     centre, count = pilot.mean(1, keepdim=True), pilot.shape[1]
     pilot, noisy = pilot - centre, noisy - centre
     covariance = pilot.mT @ pilot / count
-    ridge = variance + 1e-6 * covariance.diagonal(dim1=1, dim2=2).sum(
-        1
-    )  # keeps float32 definite as σ goes to 0
+    ridge = variance + 1e-6 * covariance.diagonal(dim1=1, dim2=2).sum(1)  # keeps float32 definite as σ goes to 0
     identity = torch.eye(pilot.shape[2], dtype=pilot.dtype, device=pilot.device)
     root = torch.linalg.cholesky_ex(torch.addcmul(covariance, ridge[:, None, None], identity)).L
     # The two means are averaged at the training noise level. More noise leans on the first result.
@@ -71,16 +69,10 @@ def second_pass(image: Tensor, pilot: Tensor, sigma: Tensor, unit: float, tile: 
         groups = _groups(first.detach().lerp(noisy.detach(), _NOISY_SHARE), size, count)
         removed = torch.zeros_like(noisy).flatten(0, 1)
         for part in groups.split(128):
-            y, guide = (
-                x.flatten(0, 1).index_select(0, part.flatten()).view(*part.shape, -1) for x in (noisy, first)
-            )
+            y, guide = (x.flatten(0, 1).index_select(0, part.flatten()).view(*part.shape, -1) for x in (noisy, first))
             removed.index_add_(0, part.flatten(), _removed(y, guide, variance).flatten(0, 1))
-        uses = removed.new_zeros(len(removed)).index_add_(
-            0, groups.flatten(), removed.new_ones(groups.numel())
-        )
+        uses = removed.new_zeros(len(removed)).index_add_(0, groups.flatten(), removed.new_ones(groups.numel()))
         both = torch.cat([removed, uses[:, None].expand(-1, size**2)], 1)
-        sums[:, top : top + rows, left : left + columns] += overlay(
-            both.view(*noisy.shape[:2], -1, size, size)
-        )
+        sums[:, top : top + rows, left : left + columns] += overlay(both.view(*noisy.shape[:2], -1, size, size))
     sums = sums[:, _REACH : _REACH + height, _REACH : _REACH + width]
     return torch.addcdiv(image, sums[:channels], sums[channels], value=-unit)

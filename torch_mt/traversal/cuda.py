@@ -23,9 +23,7 @@ def _distances(z, landmarks, listed, rank, COLUMNS: tl.constexpr):  # type: igno
     for first in range(0, rank, COLUMNS):
         column = first + tl.arange(0, COLUMNS)
         x = tl.load(z + column, column < rank, other=0)
-        q = tl.load(
-            landmarks + listed.to(tl.int64)[:, None] * rank + column[None, :], column[None, :] < rank, other=0
-        )
+        q = tl.load(landmarks + listed.to(tl.int64)[:, None] * rank + column[None, :], column[None, :] < rank, other=0)
         total += tl.sum((x[None, :] - q) * (x[None, :] - q), 1)
     return total
 
@@ -36,9 +34,7 @@ def _along(z, landmark, direction, rank, COLUMNS: tl.constexpr, SELF: tl.constex
     total = tl.zeros([COLUMNS], z.dtype.element_ty)
     for first in range(0, rank, COLUMNS):
         column = first + tl.arange(0, COLUMNS)
-        offset = tl.load(z + column, column < rank, other=0) - tl.load(
-            landmark + column, column < rank, other=0
-        )
+        offset = tl.load(z + column, column < rank, other=0) - tl.load(landmark + column, column < rank, other=0)
         if SELF:
             total += offset * offset
         else:

@@ -61,9 +61,7 @@ def mahalanobis(graph: Graph, z: Tensor, variance: Tensor, at: Tensor) -> Tensor
     return (c2 / (graph.variances[at] + variance[:, None])).sum(1) + rest / (graph.slack[at] + variance)
 
 
-def _round(
-    graph: Graph, z: Tensor, state: Tensor, search: int, thorough: bool, width: int
-) -> tuple[Tensor, Tensor]:
+def _round(graph: Graph, z: Tensor, state: Tensor, search: int, thorough: bool, width: int) -> tuple[Tensor, Tensor]:
     """A few first-order steps, then a zero-order step for the rows that stalled. Also says who goes on."""
     rank, d = z.shape[1], graph.edge_embeddings.shape[1]
     at, steps, cost = state.unbind(1)
