@@ -1,7 +1,9 @@
 """What the scripts share: data, baselines, clocks and tables."""
 
+import ctypes
 import math
 import platform
+import tempfile
 import time
 from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
@@ -9,6 +11,8 @@ from typing import NamedTuple
 
 import numpy as np
 import torch
+from matplotlib.axes import Axes
+from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 from torch import Tensor
 
 from torch_mt import ManifoldDenoiser, datasets
@@ -101,3 +105,40 @@ def machine(device: str = "cpu") -> str:
     )
     chip = torch.cuda.get_device_name() if device == "cuda" else (names or [platform.machine()])[0]
     return f"{chip}, {torch.get_num_threads()} threads, torch {torch.__version__}\n"
+
+
+def peak_megabytes(function: Callable[[], object], device: str = "cpu") -> float:
+    """The most memory that a call holds beyond what was held before it. On the CPU this needs Linux."""
+    if device == "cuda":
+        torch.cuda.reset_peak_memory_stats()
+        before = torch.cuda.memory_allocated()
+        function()
+        return (torch.cuda.max_memory_allocated() - before) / 1e6
+
+    def peak() -> float:
+        return int(Path("/proc/self/status").read_text().partition("VmHWM:")[2].split()[0]) * 1024 / 1e6
+
+    ctypes.CDLL(None).malloc_trim(0)  # or the call could reuse freed memory unseen
+    Path("/proc/self/clear_refs").write_text("5")
+    before_peak = peak()
+    function()
+    return peak() - before_peak
+
+
+def training_curve(model: ManifoldDenoiser, noisy: Tensor, clean: Tensor, ax: Axes) -> None:
+    """Fit the model, and draw the curves that it logs for TensorBoard."""
+    with tempfile.TemporaryDirectory() as folder:
+        model.fit(noisy, clean=clean, log_dir=folder)
+        run = EventAccumulator(folder, {"scalars": 0}).Reload()
+    curves = {
+        "running": ("running mean", "-"),
+        "window": ("last window", "-"),
+        "noisy": ("σ²D", "k--"),
+        "floor": ("σ²d", "k:"),
+    }
+    for tag, (label, style) in curves.items():
+        ax.plot(
+            *zip(*((event.step, event.value) for event in run.Scalars(f"mse/{tag}")), strict=True), style, label=label
+        )
+    ax.set(yscale="log", xlabel="samples seen", ylabel="training MSE")
+    ax.legend()

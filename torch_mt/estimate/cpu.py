@@ -21,13 +21,15 @@ NOT_FINITE, NO_WALK = -1, -2  # what stands in the place of a row's landmark
 _TICKET = 2 * LANES  # rows that a thread takes at a time
 
 
-@routine
+@inline
 def _enter(model: Packed, x: ndarray, centred: ndarray, z: ndarray) -> None:
     """The graph coordinates z of up to TILE rows x. The origin goes first, as an offset would swamp the sums."""
     size, whole = x.shape[1], x.shape[1] // LANES * LANES
     if len(model.encoder) == 0:
         for n in range(len(x)):
-            for j in range(size):
+            for j in range(0, whole, LANES):
+                store(z[n], j, (load(x[n], j) - load(model.origin, j)) * load(model.per_unit, j))
+            for j in range(whole, size):
                 z[n, j] = (x[n, j] - model.origin[j]) * model.per_unit[j]
         return
     for n in range(len(x)):
@@ -56,13 +58,15 @@ def _emit(model: Packed, signal: tuple, gain: float, x: ndarray, j: int, spare: 
             out[i] = model.origin[i] + (spare[i - j] + gain * (x[i] - model.origin[i]))
 
 
-@routine
+@inline
 def _leave(model: Packed, x: ndarray, z: ndarray, y: ndarray, v: ndarray, spare: ndarray, out: ndarray) -> None:
     """Decode up to TILE rows y, and keep of the rest of x what the signal outside the subspace deserves."""
-    rows, gains = len(x), spare[PANEL:]
+    rows, gains, whole = len(x), spare[PANEL:], x.shape[1] // LANES * LANES
     if len(model.encoder) == 0:
         for n in range(rows):
-            for j in range(x.shape[1]):
+            for j in range(0, whole, LANES):
+                store(out[n], j, fma(load(model.unit, j), load(y[n], j), load(model.origin, j)))
+            for j in range(whole, x.shape[1]):
                 out[n, j] = model.origin[j] + model.unit[j] * y[n, j]
         return
     for n in range(rows):
@@ -107,9 +111,11 @@ def _forward(
     model = Packed(*fields)
     width, d = model.landmarks.shape[1], model.edge_embeddings.shape[1]
     room = max(width, len(model.encoder) * PANEL)
-    z, y = np.zeros((LANES, room), x.dtype), np.zeros((LANES, room), x.dtype)
+    held = min(LANES, len(x) + -len(x) % TILE)
+    z, y = np.zeros((held, room), x.dtype), np.zeros((held, room), x.dtype)
     centred = np.empty((TILE, len(model.origin) if len(model.encoder) else 0), x.dtype)
-    centred[min(len(x), TILE) :] = 0
+    if 1 < len(x) < TILE:  # rows that are multiplied and dropped must not hold slow subnormals
+        centred[len(x) :] = 0
     lanes = np.empty((4, width + TILE if task == POSTERIOR else 0, LANES), x.dtype)
     scratch, weights = np.empty(d + PANEL + TILE, x.dtype), np.empty(int(model.numbers[WIDEST]) + 2)
     v = np.ones(LANES, x.dtype)

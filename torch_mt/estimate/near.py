@@ -8,8 +8,8 @@ import math
 import numpy as np
 from numpy import ndarray
 
-from ..native.jit import inline, routine
-from ..native.linear import add_scaled, along, along_four, squared_distance
+from ..native.jit import inline
+from ..native.linear import add_scaled, along, along_four, assign, squared_distance
 from ..traversal.cpu import EXHAUSTIVE, MIXED, nearest_lane, walk
 from .packed import CHECK, LOG_LINEAR, LOG_LINEAR_AT_ONE, MISS_LIMIT, Packed
 
@@ -65,7 +65,7 @@ def _linear_evidence(model: Packed, z: ndarray, v: float) -> float:
     return evidence
 
 
-@routine
+@inline
 def locate(model: Packed, z: ndarray, v: float, search: int, scratch: ndarray) -> tuple:
     """The landmark for z, with the steps and the multiplications that it took."""
     rank, check = len(model.spectrum), model.numbers[CHECK] != 0
@@ -86,7 +86,7 @@ def candidate(model: Packed, i: int, n: int) -> int:
     return i if n == 0 else model.edges[model.edge_spans[i, 0] + n - 1]
 
 
-@routine
+@inline
 def weigh(model: Packed, i: int, z: ndarray, v: float, evidence: ndarray) -> int:
     """Fill in the log evidence of each candidate, and return their number."""
     count = 1 + model.edge_spans[i, 1]
@@ -123,7 +123,7 @@ def add_mean(model: Packed, i: int, z: ndarray, v: float, weight: float, out: nd
     return divergence
 
 
-@routine
+@inline
 def posterior_mean(model: Packed, i: int, z: ndarray, v: float, weights: ndarray, out: ndarray) -> None:
     count = weigh(model, i, z, v, weights)
     weights[count] = _linear_evidence(model, z, v)
@@ -140,7 +140,6 @@ def posterior_mean(model: Packed, i: int, z: ndarray, v: float, weights: ndarray
 @inline
 def project(landmark: ndarray, tangents: ndarray, z: ndarray, out: ndarray) -> None:
     """out = q + UUᵀ(z − q)."""
-    for j in range(len(out)):
-        out[j] = landmark[j]
+    assign(out, landmark)
     for a in range(len(tangents)):
         add_scaled(out, along(tangents[a], z, landmark), tangents[a])

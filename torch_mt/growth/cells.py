@@ -124,5 +124,3 @@ class Cells:
 
     def faded(self, factor: Tensor) -> "Cells":
         return Cells(self.mass * factor, self.mean, self.scatter * factor[:, None, None])
-
-

@@ -8,8 +8,8 @@ from numpy import ndarray
 from ..estimate.near import project
 from ..graph import FIRST_SLOTS
 from ..native.jit import inline, kernel, routine
-from ..native.linear import along, squared_distance
-from ..native.simd import LANES
+from ..native.linear import along, assign, squared_distance
+from ..native.simd import LANES, fma, load, store
 from ..traversal.cpu import MIXED, Paths, walk
 from . import local_pca
 
@@ -105,8 +105,8 @@ def _absorb(arrays: Arrays, i: int, z: ndarray, distance: float, rows: ndarray, 
     arrays.spread[i] += distance * (n - 1) / n
     local_pca.update(basis, arrays.energy[i], z, q, (n - 1) / n, rows, small)
     step = np.float32(1 / n)
-    for j in range(len(q)):
-        q[j] += step * (z[j] - q[j])
+    for j in range(0, len(q), LANES):
+        store(q, j, fma(load(z, j) - load(q, j), step, load(q, j)))
     # An embedding costs a pass over a neighbour. So it is recomputed four times as the count doubles,
     # and in between it is carried along with the mean and the rotation of the basis.
     period = 1
@@ -158,8 +158,7 @@ def _found(
     i, d = arrays.used[LANDMARKS], arrays.bases.shape[1]
     arrays.used[LANDMARKS] += 1
     arrays.counts[i], arrays.touched[i] = 1, True
-    for j in range(len(z)):
-        arrays.landmarks[i, j] = z[j]
+    assign(arrays.landmarks[i], z)
     np.random.seed((law.seed * 1_000_003 + i) & 0xFFFFFFFF)  # Numba's own generator, one to a thread
     for a in range(d):
         for j in range(law.rank):

@@ -63,7 +63,9 @@ def _regions(cells: Cells, own: Tensor, near: Tensor) -> Cells:
     offsets = cells.mean[members] - mean[:, None]
     shares = (masses / cells.mass[members]).nan_to_num(0)
     within = torch.nn.functional.embedding_bag(members, cells.scatter.flatten(1), per_sample_weights=shares, mode="sum")
-    return Cells(mass, mean, within.view(-1, *cells.scatter.shape[1:]).baddbmm_((masses[..., None] * offsets).mT, offsets))
+    return Cells(
+        mass, mean, within.view(-1, *cells.scatter.shape[1:]).baddbmm_((masses[..., None] * offsets).mT, offsets)
+    )
 
 
 def _borrowing(cells: Cells, region: Cells) -> list[Tensor]:

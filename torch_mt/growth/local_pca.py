@@ -5,7 +5,7 @@ import math
 from numpy import ndarray
 
 from ..native.jit import inline, routine
-from ..native.linear import add_scaled, along
+from ..native.linear import add_scaled, along, assign
 
 _ROUNDING = 1e-10  # a squared residual below this share of the sample is float32's own error
 
@@ -61,14 +61,13 @@ def update(
     """
     d = len(basis)
     k, rotation, c, residual, zero = small[0], small[1], small[2, 0], rows[d], rows[d + 1]
-    for j in range(len(residual)):
-        residual[j] = x[j] - q[j]
+    assign(residual, x)
+    add_scaled(residual, -1, q)
     whole = along(residual, residual, zero)
     for a in range(d):
         c[a] = along(basis[a], residual, zero)
         add_scaled(residual, -c[a], basis[a])
-        for j in range(len(residual)):
-            rows[a, j] = basis[a, j]
+        assign(rows[a], basis[a])
     left = along(residual, residual, zero)
     c[d] = math.sqrt(left) if left > _ROUNDING * whole else 0.0
     for a in range(d + 1):

@@ -117,15 +117,16 @@ def refit(graph: Graph, cells: Cells, d: int | None = None) -> Graph:
 def merged(graph: Graph) -> Graph:
     """Without the landmarks that a stronger neighbour makes redundant. Their links pass to that neighbour.
 
-    A landmark is redundant within one standard deviation of the other, or, if it is sparse, anywhere that
-    the other explains.
+    A landmark is redundant within one standard deviation of the other, or, if it is sparse and far
+    below the average, anywhere that the other explains.
     """
     size, rank = graph.landmarks.shape
     edges = wiring.pairs(graph.edge_spans, graph.edges)
     strength = graph.counts * size + torch.arange(size)
     weak, strong = edges[strength[edges[:, 0]] < strength[edges[:, 1]]].unbind(1)
     near = _by_parts(mahalanobis, graph, graph.landmarks[weak], torch.ones(len(weak)), strong)
-    redundant = near < torch.where(_sparse(graph)[weak], miss_limit(rank), 1.0)
+    starved = _sparse(graph) & (4 * graph.counts < graph.counts.double().mean())
+    redundant = near < torch.where(starved[weak], miss_limit(rank), 1.0)
     doomed = torch.zeros(size, dtype=torch.bool).index_fill_(0, weak[redundant], True)
     redundant &= ~doomed[strong]
     heir = torch.arange(size).scatter_reduce_(0, weak[redundant], strong[redundant], "amax", include_self=False)

@@ -62,6 +62,12 @@ def along_four(u: ndarray, x: ndarray, q: ndarray) -> tuple:
 
 
 @inline
+def assign(y: ndarray, x: ndarray) -> None:
+    for j in range(0, len(y), LANES):
+        store(y, j, load(x, j))
+
+
+@inline
 def add_scaled(y: ndarray, factor: float, x: ndarray) -> None:
     """y += factor·x."""
     f = splat(y, factor)

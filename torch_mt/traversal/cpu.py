@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy import ndarray
 
-from ..native.jit import inline, routine
+from ..native.jit import inline
 from ..native.linear import aligned, along, squared_distance
 from ..native.simd import LANES, fma, load, splat, store, where_less
 
@@ -32,7 +32,7 @@ def across_lanes(points: ndarray) -> ndarray:
     return aligned(filled.reshape(len(filled) // LANES, LANES, points.shape[1]).swapaxes(1, 2))
 
 
-@routine
+@inline
 def nearest_lane(points: ndarray, z: ndarray, scratch: ndarray) -> int:
     """The first of the points laid out by `across_lanes` that is nearest to z."""
     least, block = splat(z, np.inf), splat(z, 0)
@@ -82,7 +82,7 @@ def _nearest_of(paths: Paths, span: ndarray, targets: ndarray, z: ndarray, best:
     return best, least
 
 
-@routine
+@inline
 def walk(paths: Paths, z: ndarray, search: int, thorough: bool, rank: int, scratch: ndarray) -> tuple:
     """Where the walk for z ends: landmark, squared distance, steps and multiplications.
 

@@ -1,0 +1,60 @@
+"""Peak memory of the commands: on a file and on one ten times as long, and on images up to 24 megapixels. Linux only."""
+
+import subprocess
+import sys
+import tempfile
+import time
+from pathlib import Path
+
+import numpy as np
+from PIL import Image
+from skimage import data
+
+from torch_mt import datasets
+from torch_mt.files.writing import Output, write
+
+from .common import machine, table
+
+# The child reports its own peak: the kernel's account of children starts from the size of their parent.
+_REPORTING = """
+import atexit, pathlib
+atexit.register(lambda: print(pathlib.Path("/proc/self/status").read_text().partition("VmHWM:")[2].split()[0]))
+from torch_mt.cli import main
+main()
+"""
+
+
+def command(*arguments: object) -> tuple[float, float]:
+    """Peak megabytes and seconds."""
+    start = time.perf_counter()
+    done = subprocess.run(
+        [sys.executable, "-c", _REPORTING, *map(str, arguments)], capture_output=True, check=True, text=True
+    )
+    return int(done.stdout.split()[-1]) * 1024 / 1e6, time.perf_counter() - start
+
+
+def main() -> None:
+    print(machine())
+    with tempfile.TemporaryDirectory() as name:
+        noisy, model, out = (Path(name) / file for file in ("noisy.npy", "model.safetensors", "out.npy"))
+        rows = []
+        for parts in (1, 3, 30):  # the first only compiles the kernels
+            chunks = (datasets.sample("pulses", 50_000, seed=seed)[0] for seed in range(parts))
+            write(noisy, Output(chunks, (50_000 * parts, 1024), np.dtype(np.float32)))
+            costs = (*command("train", noisy, "--out", model), *command("denoise", model, noisy, "--out", out))
+            rows.append([50_000 * parts, noisy.stat().st_size / 1e6, *costs])
+        print(
+            table(["rows of pulses", "file, MB", "train: peak MB", "seconds", "denoise: peak MB", "seconds"], rows[1:])
+        )
+
+        rows, (noisy, out) = [], (Path(name) / file for file in ("noisy.png", "out.png"))
+        for across in (2, 5, 10):
+            pixels = np.tile(data.coffee(), (across, across, 1))
+            pixels = pixels + 25 * np.random.default_rng(0).standard_normal(pixels.shape, np.float32)
+            Image.fromarray(pixels.round().clip(0, 255).astype(np.uint8)).save(noisy, compress_level=1)
+            rows.append([pixels.size / 3e6, *command("image", noisy, "--out", out)])
+        print(table(["megapixels", "image: peak MB", "seconds"], rows))
+
+
+if __name__ == "__main__":
+    main()
