@@ -1,4 +1,4 @@
-"""Peak memory of the commands: on a file and on one ten times as long, and on images up to 24 megapixels. Linux only."""
+"""Peak memory of the commands, at ten times the rows and at 24 megapixels. Linux only."""
 
 import subprocess
 import sys

@@ -23,7 +23,7 @@ FAISS, HNSW, WALK = "faiss flat, search alone", "hnswlib, search alone", "denois
 def contestants(data: Workload, device: str) -> tuple[dict[str, Callable[[Tensor], object]], dict[str, float]]:
     """What to time, and the MSE of each. A search's is that of projecting at the landmark that it finds."""
     default, paper = ManifoldDenoiser().fit(data.train).to(device), paper_denoiser(1).fit(data.train).to(device)
-    pca, landmarks, bases = Pca(data.train, SIGMA), paper.landmarks, paper.graph.bases
+    pca, landmarks, bases = Pca(data.train, SIGMA), paper.landmarks, paper.graph_buffers.bases
     # With the mean among its axes, PCA is two matrix products and nothing else.
     axes = torch.linalg.qr(torch.cat([pca.mean[None], pca.axes[:19]]).T).Q.T.contiguous().to(device)
     norms, points = landmarks.square().sum(1), landmarks.cpu().numpy()
@@ -53,9 +53,7 @@ def contestants(data: Workload, device: str) -> tuple[dict[str, Callable[[Tensor
     errors = {name: data.mse(function(x)) for name, function in denoisers.items()}
     errors |= {name: data.mse(project(x, torch.as_tensor(search(x)))) for name, search in searches.items()}
     cost = float(paper.locate(x).multiplications.double().mean())
-    print(
-        f"denoiser 1: {len(points):,} landmarks, {cost:,.0f} multiplications a walk, {points.size / cost:.0f}× fewer than a scan\n"
-    )
+    print(f"denoiser 1: {len(points):,} landmarks, {cost:,.0f} multiplications a walk, {points.size:,} a scan\n")
     return denoisers | searches | {HEAVY: lambda x: default(x, 1.0)}, errors
 
 

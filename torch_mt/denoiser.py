@@ -65,7 +65,7 @@ class ManifoldDenoiser(nn.Module):
         with plain_torch():
             noise = None if noise_scale is None else noise_models.from_scale(noise_scale)
             noise = noise if noise_sample is None else noise_models.from_sample(noise_sample)
-        self.graph = GraphBuffers()
+        self.graph_buffers = GraphBuffers()
         self._learner = Learner(settings, noise)
         self._monitor: Monitor | None = None
         self._synced: tuple[Rules, Facts] | None = None  # what goes with the buffers
@@ -104,6 +104,8 @@ class ManifoldDenoiser(nn.Module):
             self._monitor = Monitor(log_dir, self._synced[1].samples if self._synced else 0)
         monitor = None if log_dir is None else self._monitor
         with plain_torch():
+            for rows, _ in chunks:
+                self._learner.check(rows)
             for rows, partner in chunks:
                 self._learner.add(rows, samples.shape or (), partner, monitor)
             if monitor is not None and (model := self._learner.model()) is not None:
@@ -114,7 +116,7 @@ class ManifoldDenoiser(nn.Module):
         """Bring the buffers up to date with what has been learned. Only rows that changed go to a GPU."""
         with plain_torch():
             model = self._learner.model()
-            self.graph.show(model.graph if model else empty_graph())
+            self.graph_buffers.show(model.graph if model else empty_graph())
         self._synced = (model.rules, model.facts) if model else None
         return self
 
@@ -131,12 +133,12 @@ class ManifoldDenoiser(nn.Module):
         levels = None if sigma is None else arguments.noise_levels(sigma, batch)
         flat = x.ndim == 2 and len(shape) == 1
         rows = arguments.working(x if flat else x.reshape(-1, math.prod(shape)))
-        y = operator.denoise(self.graph.tensors(), rules, rows, levels, _search(search))
+        y = operator.denoise(self.graph_buffers.tensors(), rules, rows, levels, _search(search))
         return y if rows is x else y.reshape(x.shape).to(x.dtype)
 
     def score(self, x: Tensor, sigma: Any = None) -> Tensor:
         """∇ log p(x) for samples with noise `sigma` > 0, by Tweedie's formula."""
-        (rules, facts), graph, x = self._fitted(), self.graph.tensors(), arguments.floating(x)
+        (rules, facts), graph, x = self._fitted(), self.graph_buffers.tensors(), arguments.floating(x)
         levels = arguments.noise_levels(
             rules.sigma if sigma is None else sigma, arguments.batch_shape(x, tuple(facts.shape))
         )
@@ -164,7 +166,7 @@ class ManifoldDenoiser(nn.Module):
         `search` is "mixed" (Algorithm 1), "first" or "zero" (one kind of step alone), "exhaustive", or
         "101" (Algorithm 3, whose R_a, ε₁ and ε₂ are the three keywords, in the data's units).
         """
-        (rules, facts), graph, x = self._fitted(), self.graph.tensors(), arguments.floating(x)
+        (rules, facts), graph, x = self._fitted(), self.graph_buffers.tensors(), arguments.floating(x)
         batch = arguments.batch_shape(x, tuple(facts.shape))
         given = {"step_radius": step_radius, "eps1": eps1, "eps2": eps2}
         lengths = tuple(
@@ -189,12 +191,12 @@ class ManifoldDenoiser(nn.Module):
     @property
     def landmarks(self) -> Tensor:
         """[M, *shape], in the data's coordinates."""
-        shape, graph = self._fitted()[1].shape, self.graph.tensors()
+        shape, graph = self._fitted()[1].shape, self.graph_buffers.tensors()
         return graph.frame.decode(graph.landmarks.double()).float().reshape(-1, *shape)
 
     @property
     def num_landmarks(self) -> int:
-        return len(self.graph.tensors().landmarks)
+        return len(self.graph_buffers.tensors().landmarks)
 
     @property
     def sigma(self) -> float | None:
@@ -244,7 +246,7 @@ class ManifoldDenoiser(nn.Module):
         """Nothing is left to do: `_load_from_state_dict` reads it together with the buffers."""
 
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *rest: Any) -> None:
-        keys = [f"{prefix}_extra_state", *(f"{prefix}graph.{name}" for name in Graph._fields)]
+        keys = [f"{prefix}_extra_state", *(f"{prefix}graph_buffers.{name}" for name in Graph._fields)]
         if any(key in state_dict for key in keys):
             try:
                 with plain_torch():

@@ -37,7 +37,7 @@ def denoise_chunks(model: ManifoldDenoiser, chunks: Iterable[ndarray], sigma: fl
 
     With three lanes, one copies in and one computes while the caller writes out the third.
     """
-    device = model.graph.tensors().landmarks.device
+    device = model.graph_buffers.tensors().landmarks.device
     torch.get_device_module(device).synchronize()  # the model may still be on its way there
     lanes, busy = [_Lane(device) for _ in range(3)], deque[_Lane]()
     for lane, chunk in zip(cycle(lanes), chunks):

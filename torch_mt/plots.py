@@ -28,7 +28,7 @@ def plot_graph(model: "ManifoldDenoiser", samples: Any = None, ax: Any = None) -
     Data of more than three coordinates is shown in the landmarks' first three principal components.
     """
     model._fitted()
-    return draw_graph(Graph(*(tensor.cpu() for tensor in model.graph.tensors())), samples, ax)
+    return draw_graph(Graph(*(tensor.cpu() for tensor in model.graph_buffers.tensors())), samples, ax)
 
 
 def draw_graph(graph: Graph, samples: Any = None, ax: Any = None) -> Any:

@@ -23,7 +23,9 @@ def paper_recipe(data: Workload, number: int) -> dict:
 
 def default_recipe(data: Workload, rank: int | None) -> dict:
     model = ManifoldDenoiser(max_rank=rank).fit(data.train)
-    return {"landmarks": model.num_landmarks, "rank": model.graph.landmarks.shape[1]} | measure(model, data, "mixed")
+    return {"landmarks": model.num_landmarks, "rank": model.graph_buffers.landmarks.shape[1]} | measure(
+        model, data, "mixed"
+    )
 
 
 def pca(data: Workload) -> dict:

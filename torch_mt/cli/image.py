@@ -56,16 +56,12 @@ def image(
     x = planes[:1] if grey else planes
     found = estimate_sigma(sample_patches(x, None, 0))
     if sigma is not None and found > 0 and not 1 / _OTHER_UNITS < sigma / found < _OTHER_UNITS:
-        warn(
-            f"--sigma {sigma:g} looks like other units: in this file's ({picture.colour.dtype}) the noise is about {found:.3g}"
-        )
+        warn(f"--sigma {sigma:g} looks like other units: in this file's own, the noise is about {found:.3g}")
     denoiser = PatchDenoiser.load(model) if model else PatchDenoiser(sigma).fit(learn_from or x)
     assert denoiser.sigma is not None
     sigma = sigma or (found if model or learn_from else denoiser.sigma)
     if sigma > 0 and not 1 / _OTHER_UNITS < sigma / denoiser.sigma < _OTHER_UNITS:
-        warn(
-            f"the model learned at sigma {denoiser.sigma:.3g}, and this image has {sigma:.3g}: are their units the same?"
-        )
+        warn(f"the model learned at sigma {denoiser.sigma:.3g}, and this image has {sigma:.3g}: do their units differ?")
     y = unclip_(denoiser.to(target)(x.to(target), sigma).cpu(), sigma, clipping(x))
     write_image(picture.with_planes(y.expand_as(planes).contiguous()), out)
     if save_model:

@@ -19,7 +19,7 @@ _DATA_SETS = ("gw", "gw_cropped", "pulses", "sphere", "swiss_roll", "torus", "mo
     show_default=True,
     help="For the picture, the model and the run.",
 )
-@click.option("--samples", type=click.IntRange(100), default=30_000, show_default=True, help="Training samples.")
+@click.option("--samples", type=click.IntRange(100), default=60_000, show_default=True, help="Training samples.")
 def demo(out: Path, samples: int) -> None:
     """Generate gravitational waves, learn from the noisy ones, and denoise new ones."""
     import torch
@@ -32,7 +32,7 @@ def demo(out: Path, samples: int) -> None:
         click.echo("PyCBC (the gw extra) is not installed, so the demo uses pulses in place of gravitational waves.")
     protect(out / "model.safetensors", [])
     noisy, clean = datasets.sample(name, samples, sigma, 0, progress=True)
-    test, truth = map(torch.from_numpy, datasets.sample(name, min(samples, 1000), sigma, 1, progress=True))
+    test, truth = map(torch.from_numpy, datasets.sample(name, samples // 6, sigma, 1, progress=True))
     click.echo("Learning from the noisy samples. The first run also compiles the kernels.")
     model = ManifoldDenoiser().fit(noisy, clean=clean, log_dir=out / "tensorboard", progress=True)
     model.save(out / "model.safetensors")
@@ -84,7 +84,7 @@ def inspect(model: Path, plot: Path | None) -> None:
         protect(plot, [model])
     kind = storage.kind_of(model)
     denoiser = PatchDenoiser.load(model).patches if kind == "PatchDenoiser" else ManifoldDenoiser.load(model)
-    (rules, facts), graph = denoiser._fitted(), denoiser.graph.tensors()
+    (rules, facts), graph = denoiser._fitted(), denoiser.graph_buffers.tensors()
     lines = {
         "kind": kind,
         "recipe": "default" if denoiser._learner.settings.radius is None else "given radius, as in the paper",

@@ -18,6 +18,8 @@ _GROUPED = {
     ".": re.compile(r"[+-]?[1-9]\d{0,2}(?:[,' ]\d{3})+(?:\.\d*)?", re.A),
     ",": re.compile(r"[+-]?[1-9]\d{0,2}(?:[.' ]\d{3})+(?:,\d*)?", re.A),
 }
+_COMPLEX = re.compile(r"\(?[+-]?\d[\d.e+-]*[ij]\)?")
+_COMPLEX_ADVICE = "its numbers are complex, so write the real and imaginary parts as columns of their own"
 # Typographic minus signs and spaces, and marks that joined or old files carry along.
 _PLAIN = str.maketrans({"\u2212": "-", "\xa0": " ", "\u202f": " ", "\ufeff": None, "\u200b": None, "\x1a": None})
 Line = tuple[int, str]
@@ -94,8 +96,8 @@ def _value(cell: str, decimal: str, line: int, column: int) -> float:
     except ValueError:
         pass
     found = "is empty" if not cell else f"holds {cell[:40]!r}, which is no number with a decimal {decimal!r}"
-    if re.fullmatch(r"\(?[\d.e+-]+[ij]\)?", cell):
-        found = f"holds the complex number {cell[:40]}: write the real and imaginary parts as columns of their own"
+    if _COMPLEX.fullmatch(cell):
+        found = f"holds {cell[:40]}: {_COMPLEX_ADVICE}"
     raise ValueError(f"line {line}, column {column} {found}")
 
 
@@ -127,7 +129,7 @@ def _read(lines: Iterator[Line], header: bool | None, decimal: str | None) -> It
     if ahead and not named and (_is_numbering(ahead) if header is None else header):
         heading, named = ahead.pop(0)[1], True
     if not ahead:
-        raise ValueError("it has no rows of numbers")
+        raise ValueError(_COMPLEX_ADVICE if any(map(_COMPLEX.match, heading)) else "it has no rows of numbers")
     decimal = decimal or _decimal(ahead, delimiter)
     starts, ends = zip(*(_extent(cells) for _, cells in ahead), strict=True)
     start, end = min(starts), int(np.median(ends) + 0.5)

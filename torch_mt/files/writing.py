@@ -1,5 +1,6 @@
 """An array that arrives in chunks, written to any of the formats that are read."""
 
+import errno
 import json
 import math
 import struct
@@ -63,8 +64,11 @@ def _pt(file: IO[bytes], output: Output) -> None:
     with FakeTensorMode():
         hollow = torch.empty(output.shape, dtype=getattr(torch, output.dtype.name))
     with tempfile.TemporaryDirectory() as folder, zipfile.ZipFile(file, "w") as archive:
-        with torch.serialization.skip_data(materialize_fake_tensors=True):
-            torch.save(hollow, f"{folder}/archive")
+        try:
+            with torch.serialization.skip_data(materialize_fake_tensors=True):
+                torch.save(hollow, f"{folder}/archive")
+        except RuntimeError as error:  # torch's word for a failed write
+            raise OSError(errno.ENOSPC, f"in {folder}") from error
         with zipfile.ZipFile(f"{folder}/archive") as skeleton:
             for name in skeleton.namelist():
                 with archive.open(name, "w", force_zip64=name.endswith("/data/0")) as member:
@@ -76,7 +80,6 @@ def _hdf5(file: IO[bytes], output: Output) -> None:
     h5py = require("h5py", "hdf5")
     layout = h5py.h5p.create(h5py.h5p.DATASET_CREATE)
     layout.set_alloc_time(h5py.h5d.ALLOC_TIME_EARLY)
-    file.truncate(math.prod(output.shape) * output.dtype.itemsize + (1 << 16))
     with h5py.File(file, "w") as archive:
         dataset = archive.create_dataset(output.key, output.shape, output.dtype, dcpl=layout, fill_time="never")
         offset = dataset.id.get_offset()

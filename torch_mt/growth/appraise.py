@@ -7,7 +7,6 @@ import torch
 from numpy import ndarray
 from torch import Tensor
 
-from ..errors import warn
 from ..estimate import cpu
 from ..estimate.near import add_mean, candidate, locate, normalise, weigh
 from ..estimate.packed import WALK_LIMIT, WIDEST, Packed, pack
@@ -152,22 +151,3 @@ def walk_limit(graph: Graph, rules: Rules, z: ndarray, generator: np.random.Gene
             break
         limit = variance
     return limit
-
-
-def check_whiteness(residuals: Tensor, varying: Tensor) -> None:
-    """Warn if what the denoiser removes from rows [n, D], in units of the noise, is plainly not white."""
-    residuals = residuals[:, varying].double()
-    count, size = residuals.shape
-    power = residuals.square().mean(0)
-    if count < 64 or size < 16 or not power.all():
-        return
-    # Sampling alone keeps the first under 1.6 and the second under 0.1.
-    uneven = float(power.quantile(0.9) / power.quantile(0.1))
-    standard = residuals / power.sqrt()
-    correlation = float((standard[:, 1:] * standard[:, :-1]).mean())
-    if uneven > 4 or abs(correlation) > 0.25:
-        warn(
-            f"the residuals are not white: their variance differs {uneven:.3g}-fold among the coordinates, and "
-            f"neighbouring ones correlate by {correlation:.2f}. If the noise is not white, pass noise_scale or "
-            "noise_sample (--noise-scale, --noise-sample); if the signal fills most dimensions, this is expected"
-        )

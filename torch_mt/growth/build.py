@@ -134,7 +134,7 @@ def build(
     facts: Facts,
     watch: Callable[[Graph, float, int], None],
 ) -> Model:
-    """A model from shuffled rows z [n, r]. `watch` sees the graph, its radius scale (0 if linear) and d after each pass."""
+    """A model from shuffled rows z [n, r]. `watch` sees each pass's graph, radius scale (0 if linear) and d."""
     rank, spectrum = z.shape[1], subspace.spectrum
     trial = _best_trial(z, subspace, landmark_cap(settings, len(subspace.frame.origin), rank), settings)
     if trial is None:
@@ -148,10 +148,10 @@ def build(
     else:
         d = settings.intrinsic_dim or appraise.dimension(trial.graph, z)
         graph, scale, share, risk = trial.graph, trial.scale, trial.share, float(trial.risks.mean())
-        for _ in range(_FINAL_PASSES):
+        for left in reversed(range(_FINAL_PASSES)):
             graph = improved(graph, z, tangents(settings, rank, d))
+            graph = graph if left else refine.pruned(graph, z)
             watch(graph, scale, d)
-        graph = refine.pruned(graph, z)
     graph, rules = finished(graph, subspace, z, share, settings)
     error = appraise.estimated_mse(graph, rules, risk)
     return Model(graph, rules, Facts(facts.shape, facts.samples, d, error, scale, facts.noise_doubt))

@@ -43,6 +43,7 @@ def fit(samples: Samples, settings: Settings, noise: Noise | None, job: Job) -> 
 
     for rows, clean in job.sweep("growing", samples, start.position, state, job.clean):
         assert samples.shape is not None
+        learner.check(rows)
         learner.add(rows, samples.shape, clean, job.monitor)
     if learner.model() is None:
         raise ValueError("the data has no rows to learn from")

@@ -88,7 +88,7 @@ def _embed(landmarks: ndarray, bases: ndarray, i: int, j: int, embedding: ndarra
 @inline
 def _link(arrays: Arrays, i: int, j: int) -> None:
     span, embeddings = arrays.edge_spans[i], arrays.edge_embeddings
-    before = span[0]
+    before, arrays.touched[i] = span[0], True
     slot = _append(span, arrays.edges, arrays.used, EDGE_SLOTS, j)
     for e in range(span[1] - 1 if span[0] != before else 0):
         for a in range(embeddings.shape[1]):
@@ -186,6 +186,8 @@ def grow(fields: tuple, law: Law, z: ndarray, owners: ndarray, denoised: ndarray
     distances, chosen = np.empty(len(arrays.counts), np.float32), np.empty(len(arrays.counts), np.int64)
     for n in range(len(z)):
         size, i, distance = used[LANDMARKS], 0, np.inf
+        if size == len(arrays.counts):
+            return n, LANDMARKS
         if size:
             i, distance, _, _ = walk(arrays, z[n], MIXED, law.thorough, law.rank, scratch)
         inlier = size > 0 and _accepts(arrays, law, i, distance)
@@ -206,8 +208,6 @@ def grow(fields: tuple, law: Law, z: ndarray, owners: ndarray, denoised: ndarray
                 _append(arrays.tunnel_spans[i], arrays.tunnels, used, TUNNEL_SLOTS, best)
                 i = best
             else:
-                if size == len(arrays.counts):
-                    return n, LANDMARKS
                 count = _choose_neighbours(distances[:size], law, chosen)
                 slots = FIRST_SLOTS + 4 * count
                 for j in chosen[:count]:

@@ -14,14 +14,15 @@ from ..model import Facts, Model
 from ..monitor import Monitor
 from ..samples import Samples, Shape
 from . import passes, subspace
-from .moments import Moments, encode
-from .noise import Noise
+from .moments import Moments, encode, standardise
+from .noise import Noise, check_whiteness
 from .online import Momentum, OnlineGraph
 from .radius import given_law, warn_of_cap
 from .screen import Screen
 from .stream import Stream
 
 _WARM_UP_VALUES, _WARM_UP_ROWS = 1 << 23, 1 << 14  # 32 MB, in which σ, d and the radius can be told
+_SETTLED = 1000  # samples after which residuals are noise rather than a lack of landmarks
 
 
 @dataclass
@@ -38,13 +39,21 @@ class Memory:
         graph = model.graph
         sizes = dict(zip("MEdD", (len(graph.landmarks), *graph.edge_embeddings.shape, len(graph.origin)), strict=True))
         if self.momentum is not None:
-            check_arrays(vars(self.momentum), {"energy": "Md", "spread": "M", "edge_embeddings": "Ed"}, sizes)
+            shapes = {"energy": "Md", "spread": "M", "edge_embeddings": "Ed", "entry_points": "Sr"}
+            check_arrays(vars(self.momentum), shapes, sizes | {"S": len(graph.entries), "r": len(graph.spectrum)})
             kinds = [array.dtype for array in vars(self.momentum).values()]
-            expect(kinds == [torch.float64, torch.float64, torch.float32], "the learning state has wrong dtypes")
+            expect(kinds == [torch.float64] * 2 + [torch.float32] * 2, "the learning state has wrong dtypes")
         if self.stream is not None:
             self.stream.check(graph)
         if self.warm_up is not None:
             check_arrays(vars(self), {"warm_up": "nD"}, sizes)
+
+
+def _check_range(rows: ndarray, frame: Frame) -> None:
+    """Squared distances must fit float32."""
+    extremes = np.stack([rows.min(0), rows.max(0)])
+    if not (farthest := float(standardise(extremes, frame, torch.float64).abs().max())) < 1e15:
+        raise ValueError(f"a value lies {farthest:.3g} times sigma from the rest: check it, and the units of sigma")
 
 
 class Learner:
@@ -77,15 +86,22 @@ class Learner:
     def memory(self) -> Memory:
         return self._memory if self._online is None else Memory(self._online.momentum())
 
+    def check(self, rows: ndarray) -> None:
+        """Raise ValueError if these finite rows are out of the range that the model can learn from."""
+        if self._model is not None:
+            _check_range(rows, self._model.graph.frame)
+
     def add(self, rows: ndarray, shape: Shape, clean: ndarray | None = None, monitor: Monitor | None = None) -> None:
-        """Learn from finite rows [n, D]."""
+        """Learn from rows [n, D] that passed `check`."""
         if self.settings.radius is not None:
             self._grow(self.settings.radius, rows, shape, clean, monitor)
             return
         screen, memory, denoised = Screen(), self._memory, None
-        keep = screen.keep(rows)
+        keep = screen.keep(rows, self._model.graph if self._model else None)
         rows, clean = rows[keep], None if clean is None else clean[keep]
         screen.report()
+        if not len(rows):
+            return
         if not self._warm_up(rows, shape) and self._model is not None:
             memory.stream = memory.stream or Stream.behind(self._model)
             self._model, denoised = memory.stream.absorb(self._model, rows, self.settings, monitor is not None)
@@ -123,6 +139,7 @@ class Learner:
         if noise is not None and len(noise.whitener):
             decoder = torch.linalg.inv(noise.whitener.double()).T.float().contiguous()
             frame = frame._replace(whitener=noise.whitener, encoder=noise.whitener.clone(), decoder=decoder)
+        _check_range(rows, frame)
         self._online = OnlineGraph(given_law(settings, radius, size, d), d)
         rules = Rules(sigma, check=settings.check, projection=settings.projection)
         self._model = Model(self._online.snapshot(frame), rules, Facts(list(shape), 0, d))
@@ -138,14 +155,13 @@ class Learner:
             law = given_law(self.settings, radius, rows.shape[1], facts.intrinsic_dim)
             self._online = OnlineGraph.resume(law, graph, self._memory.momentum)
         z, refused = encode(rows, graph.frame), self._online.turned_away
-        if not np.isfinite(np.einsum("ij,ij->i", z, z)).all():
-            raise ValueError(
-                f"the data lies over 1e19 times sigma = {self._model.rules.sigma:g} apart: check its units"
-            )
         if monitor is None:
             self._online.grow(z)
         else:
             monitor.grow(self._online, z, monitor.observe(graph.frame, rows, clean), self._model)
         self._ahead += len(rows)
+        seen = facts.samples + self._ahead
+        if seen - len(rows) < _SETTLED <= seen and not self._online.turned_away:
+            check_whiteness(self.model() or self._model, rows)
         if self._online.turned_away and not refused:
             warn_of_cap(self._online.law.max_landmarks)

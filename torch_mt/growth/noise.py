@@ -5,10 +5,14 @@ from dataclasses import dataclass
 from typing import Any
 
 import torch
+from numpy import ndarray
 from torch import Tensor
 
+from ..errors import warn
+from ..estimate import dispatch
 from ..model import Model
 from ..samples import Samples, real_array
+from ..traversal.cpu import MIXED
 
 _MOST_CORRELATED = 8192  # coordinates; the whitener is a dense square matrix
 _FEWEST_SAMPLES = 20  # with fewer, the variance of a coordinate is off by a third
@@ -95,3 +99,25 @@ def from_sample(sample: Any) -> Noise:
             if surprise < best:
                 best, noise.whitener, noise.doubt = surprise, final.float().contiguous(), doubt
     return noise
+
+
+def check_whiteness(model: Model, rows: ndarray) -> None:
+    """Warn if what the model removes from these rows [n, D] is plainly not white."""
+    graph, x = model.graph, torch.tensor(rows[-512:])
+    residuals = (x - dispatch.denoise(graph, model.rules, x, None, MIXED)[0]) / graph.unit
+    residuals = residuals @ graph.whitener.double().T if len(graph.whitener) else residuals
+    residuals = residuals[:, (x != x[0]).any(0)]
+    (count, size), power = residuals.shape, residuals.square().mean(0)
+    if count < 64 or size < 16 or not power.all():
+        return
+    # Sampling alone keeps the first under 1.5 and the second under 0.1. A few quiet coordinates are no sign:
+    # the signal may lie along them.
+    low, middle, high, top = power.quantile(power.new_tensor([0.3, 0.5, 0.7, 0.95])).tolist()
+    uneven, standard = max(high / low, top / middle), residuals / power.sqrt()
+    correlation = float((standard[:, 1:] * standard[:, :-1]).mean())
+    if uneven > 3 or abs(correlation) > 0.25:
+        warn(
+            f"the residuals are not white: their variance differs {uneven:.3g}-fold among the coordinates, and "
+            f"neighbouring ones correlate by {correlation:.2f}. If the noise is not white, pass noise_scale or "
+            "noise_sample (--noise-scale, --noise-sample); if the signal fills most dimensions, this is expected"
+        )

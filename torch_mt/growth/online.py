@@ -7,7 +7,7 @@ import torch
 from numpy import ndarray
 from torch import Tensor
 
-from ..graph import FIRST_SLOTS, Frame, Graph
+from ..graph import FIRST_SLOTS, Frame, Graph, links
 from ..native.linear import aligned
 from ..native.simd import LANES, padded
 from ..samples import chunk_rows
@@ -31,6 +31,7 @@ class Momentum:
     energy: Tensor
     spread: Tensor
     edge_embeddings: Tensor
+    entry_points: Tensor  # [S, r]: where the entries lay when they were chosen
 
 
 def _room_for(size: int) -> int:
@@ -70,7 +71,8 @@ class OnlineGraph:
         if momentum is None:
             n = graph.counts.double()
             energy = (graph.variances[:, :d] + 1 + law.rank / n[:, None]) * (n[:, None] - 1)
-            momentum = Momentum(energy, energy.sum(1) + (law.rank - d) * (n - 1), graph.edge_embeddings)
+            spread = energy.sum(1) + (law.rank - d) * (n - 1)
+            momentum = Momentum(energy, spread, graph.edge_embeddings, graph.landmarks[graph.entries])
         online = cls(law, d)
         arrays = {name: array.contiguous().numpy() for name, array in (graph._asdict() | vars(momentum)).items()}
         arrays["landmarks"], arrays["bases"] = (
@@ -82,7 +84,7 @@ class OnlineGraph:
             **{name: _resized(arrays[name], _room_for(len(arrays[name]))) for pool in _POOLS.values() for name in pool},
             used=np.array([size, len(graph.edges), len(graph.tunnels), 0], np.int64),
         )
-        online._enter_at(np.array(arrays["entries"]))
+        online._enter_at(np.array(arrays["entries"]), arrays["entry_points"])
         online._embeddings = graph.edge_embeddings.numpy()
         return online
 
@@ -99,15 +101,15 @@ class OnlineGraph:
         edges, tunnels = (int(spans[:, 1].sum()) for spans in (self.arrays.edge_spans, self.arrays.tunnel_spans))
         return {"landmarks": self.size, "edges": edges, "tunnels": tunnels}
 
-    def _enter_at(self, entries: ndarray) -> None:
-        points = across_lanes(self.arrays.landmarks[entries, : self.law.rank])
-        self.arrays = self.arrays._replace(entries=entries, entry_points=points)
+    def _enter_at(self, entries: ndarray, points: ndarray) -> None:
+        self.arrays = self.arrays._replace(entries=entries, entry_points=across_lanes(points))
 
     def _enlarge(self, pool: int) -> None:
         old = {name: getattr(self.arrays, name) for name in _POOLS[pool]}
         self.arrays = self.arrays._replace(**{name: _resized(a, _room_for(len(a) + 1)) for name, a in old.items()})
         if pool == LANDMARKS and self.law.thorough and self.size:
-            self._enter_at(choose_entries(self.arrays.landmarks[: self.size]))
+            entries = choose_entries(self.arrays.landmarks[: self.size])
+            self._enter_at(entries, self.arrays.landmarks[entries, : self.law.rank])
 
     def grow(self, z: ndarray, denoise: bool = False) -> tuple[ndarray, ndarray]:
         """Learn from z [n, r]. Returns each row's landmark (−1 if turned away) and, if asked, its estimate."""
@@ -130,7 +132,8 @@ class OnlineGraph:
 
     def momentum(self) -> Momentum:
         arrays = self._trimmed()
-        return Momentum(*(torch.tensor(arrays[name]) for name in ("energy", "spread", "edge_embeddings")))
+        points = self.arrays.entry_points.swapaxes(1, 2).reshape(-1, self.law.rank)[: len(self.arrays.entries)]
+        return Momentum(*map(torch.tensor, (arrays["energy"], arrays["spread"], arrays["edge_embeddings"], points)))
 
     def snapshot(self, frame: Frame) -> Graph:
         """A copy of the graph with every embedding fresh. Growth goes on with its own, whether asked or not."""
@@ -140,6 +143,11 @@ class OnlineGraph:
             a["landmarks"], a["bases"], a["edge_spans"], a["edges"], a["touched"], self._embeddings
         )
         a["touched"][:] = False
+        embeddings, slots = (
+            torch.zeros(self._embeddings.shape, dtype=torch.float32),
+            links(torch.from_numpy(a["edge_spans"]))[1],
+        )
+        embeddings[slots] = torch.from_numpy(self._embeddings)[slots]  # not what moved lists left behind
         copy = {name: torch.tensor(a[name]) for name in ("counts", "edge_spans", "edges", "tunnel_spans", "tunnels")}
         variances, slack, _ = debias(
             torch.tensor(a["energy"]), torch.tensor(a["spread"]), copy["counts"].double(), rank
@@ -152,7 +160,7 @@ class OnlineGraph:
             variances=variances,
             slack=slack,
             ranks=torch.full((self.size,), variances.shape[1], dtype=torch.int32),
-            edge_embeddings=torch.tensor(self._embeddings),
+            edge_embeddings=embeddings,
             entries=torch.tensor(self.arrays.entries),
             **copy,
         )

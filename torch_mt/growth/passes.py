@@ -1,7 +1,8 @@
 """The default recipe on data that can be read again.
 
 One pass finds the subspace, and one gathers a working set to build the graph from. A last pass refits the
-decoder and, if the working set was not all the data, the local models. Every pass yields statistics that ranks can add up.
+decoder and, if the working set was not all the data, the local models.
+Every pass yields statistics that ranks can add up.
 """
 
 from dataclasses import dataclass, field, replace
@@ -21,13 +22,13 @@ from ..graph import Graph
 from ..model import Facts, Model
 from ..samples import Samples
 from ..traversal.cpu import MIXED
-from . import appraise, refine, subspace
+from . import refine, subspace
 from .build import build, growth_tangents, split
 from .cells import Cells
 from .decoder import Regression
 from .job import Job, Position
 from .moments import Moments, coordinates, encode, standardise
-from .noise import Noise
+from .noise import Noise, check_whiteness
 from .online import OnlineGraph
 from .radius import adaptive_law, landmark_cap
 from .screen import Screen
@@ -149,10 +150,6 @@ def fit(samples: Samples, settings: Settings, noise: Noise | None, job: Job | No
     if len(model.graph.landmarks) > 1:
         model = _last_pass(model, found, samples, state, job, chance < 1)
 
-    if team.rank == 0 and not found.complaint:
-        probe = torch.tensor(pilot[:512])
-        denoised = dispatch.denoise(model.graph, model.rules, probe, None, MIXED)[0]
-        residuals = (probe - denoised) / model.graph.unit
-        white = residuals @ model.graph.whitener.double().T if len(model.graph.whitener) else residuals
-        appraise.check_whiteness(white, state.moments.variances() > 0)
+    if team.rank == 0 and not found.noiseless:
+        check_whiteness(model, pilot)
     return model

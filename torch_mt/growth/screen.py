@@ -1,5 +1,6 @@
 """Keeps repeated rows and gross outliers out of the statistics."""
 
+import math
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -8,12 +9,15 @@ from numpy import ndarray
 from torch import Tensor
 
 from ..errors import warn
+from ..graph import Graph
 from ..native.jit import kernel
 from ..native.simd import LANES, fma, load, splat, take_ticket, total
 from ..native.threads import share
 from ..samples import read_only
+from .moments import standardise
 
 _GROSS = 20.0  # times the distance from the centre that 95 % of a chunk keep within
+_JURY = 20  # rows, of which 5 % is one
 _REMEMBERED = 1 << 18  # rows whose repeats are recognised
 _UNIQUE_FROM = 16  # with fewer coordinates, rounded data repeats itself by chance
 
@@ -45,15 +49,19 @@ class Screen:
     outliers: int = 0
     repeats: int = 0
 
-    def keep(self, rows: ndarray) -> ndarray | slice:
-        """An index of the rows to learn from."""
+    def keep(self, rows: ndarray, graph: Graph | None = None) -> ndarray | slice:
+        """An index of the rows to learn from. Too few to judge each other, they are judged by a graph so far."""
         size, summary = rows.shape[1], np.empty((2, len(rows)))
         centre = np.median(rows[:: max(len(rows) // 7, 1)].astype(float), 0)
         weights = np.random.default_rng(0).standard_normal(size)
         share(_summarise, 16 * rows.size, read_only(rows), centre, weights, summary)
         distances, prints = summary
         usual = np.quantile(distances, 0.95, method="lower")
-        keep = distances <= _GROSS * usual if len(rows) >= 20 and usual > 0 else np.ones(len(rows), bool)
+        keep = distances <= _GROSS * usual if len(rows) >= _JURY and usual > 0 else np.ones(len(rows), bool)
+        if len(rows) < _JURY and graph is not None and graph.counts.sum() >= _JURY:
+            # Far more lenient, as a stream is allowed to drift.
+            usual = math.sqrt(size + float(graph.spectrum.sum()))
+            keep = standardise(rows, graph.frame).norm(dim=1).numpy() <= _GROSS**2 * usual
         self.outliers += int((~keep).sum())
         if size >= _UNIQUE_FROM:
             known, (distinct, first) = self.prints.numpy(), np.unique(prints, return_index=True)

@@ -28,6 +28,10 @@ class Subspace(NamedTuple):
     shrink: ndarray
     complaint: str | None
 
+    @property
+    def noiseless(self) -> bool:
+        return _RESOLUTION**2 * float(self.spectrum.sum()) > 0.5
+
 
 class _Plateau(NamedTuple):
     variance: float
@@ -172,8 +176,9 @@ def find(
 def moments_behind(graph: Graph, rules: Rules, count: int) -> Moments:
     """Moments from which `find` would draw this graph's subspace. A fitted model need not keep the whole."""
     (rank, size), eigenvalues = graph.decoder.shape, graph.spectrum.double() + 1
-    trace = size + _spikes(eigenvalues, size, max(count - 1, 1), 1.0).captured.sum() + (size - rank) * rules.outside
-    rest = max(float(trace - eigenvalues.sum()) / (size - rank), 0.0) if rank < size else 0.0
+    # Each axis has taken 1/N of every other direction's noise, and up to twice that of `outside` is its own error.
+    taken = rank / max(count - 1, 1)
+    rest = max(1 - taken, 0.0) + max(rules.outside - 2 * taken, 0.0) if rank < size else 0.0
     axes = graph.encoder.double()
     if len(graph.whitener):
         axes = torch.linalg.solve_triangular(graph.whitener.double(), axes, upper=False, left=False)

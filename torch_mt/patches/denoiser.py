@@ -102,7 +102,7 @@ class PatchDenoiser(nn.Module):
             raise ValueError(
                 f"the input has shape {list(images.shape)}, expected [..., {channels}, H, W] as in training"
             )
-        dispatch.check_device(self.patches.graph.tensors(), images)
+        dispatch.check_device(self.patches.graph_buffers.tensors(), images)
         levels = arguments.noise_levels(rules.sigma if sigma is None else sigma, images.shape[:-3])
         levels = torch.as_tensor(levels, dtype=torch.float64).reshape(-1)
         dispatch.check_levels(levels.detach().cpu().numpy())

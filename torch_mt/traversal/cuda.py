@@ -127,7 +127,9 @@ def walk_kernel(  # type: ignore[no-untyped-def]
             if ZERO_ORDER:  # noqa: SIM102
                 if ahead == at:
                     first, count = tl.load(tunnel_spans + 2 * at), tl.load(tunnel_spans + 2 * at + 1)
-                    ahead, there = _nearest(z, landmarks, tunnels + first, count, ahead, there, rank, ROWS, COLUMNS, False)
+                    ahead, there = _nearest(
+                        z, landmarks, tunnels + first, count, ahead, there, rank, ROWS, COLUMNS, False
+                    )
                     cost += count.to(tl.int64) * rank
                     if ALONG_EDGES:
                         ahead, there = _nearest(

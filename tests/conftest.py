@@ -1,0 +1,30 @@
+import copy
+
+import pytest
+from hypothesis import settings
+
+from .support import RECIPES, ribbon
+
+settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=12, database=None)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session")
+def fitted():
+    """One model of each recipe on the ribbon. Tests that change a model take `model`, which is a copy."""
+    return {name: make().fit(ribbon(4000)[0]) for name, make in RECIPES.items()}
+
+
+@pytest.fixture(params=RECIPES)
+def recipe(request):
+    return request.param
+
+
+@pytest.fixture
+def model(fitted, recipe):
+    return copy.deepcopy(fitted[recipe])
+
+
+@pytest.fixture
+def default(fitted):
+    return copy.deepcopy(fitted["default"])

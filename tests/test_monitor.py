@@ -1,0 +1,45 @@
+import numpy as np
+import pytest
+from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
+
+from .support import FLOOR, RECIPES, SIGMA, SIZE, assert_same_model, mse, over_floor, ribbon
+
+NOISY, CLEAN = ribbon(6000)
+
+
+def read(folder):
+    run = EventAccumulator(str(folder), {"scalars": 0, "images": 0}).Reload()
+    return {tag: [event.value for event in run.Scalars(tag)] for tag in run.Tags()["scalars"]}, run
+
+
+@pytest.mark.parametrize("streamed", [False, True])
+def test_the_run_shows_what_happened(recipe, streamed, tmp_path):
+    def learn(**options):
+        model = RECIPES[recipe]()
+        if not streamed:
+            return model.fit(NOISY, clean=CLEAN, **options)
+        for batch, clean in zip(NOISY.split(1000), CLEAN.split(1000), strict=True):
+            model.partial_fit(batch, clean=clean, **options)
+        return model
+
+    model = learn(log_dir=tmp_path)
+    assert_same_model(model, learn())
+    curves, run = read(tmp_path)
+    assert curves["mse/floor"][-1] == pytest.approx(FLOOR, rel=0.02)
+    assert curves["mse/noisy"][-1] == pytest.approx(SIZE * SIGMA**2, rel=0.02)
+    assert curves["mse/window"][-1] == pytest.approx(FLOOR * over_floor(model), rel=0.5)
+    assert min(curves["mse/window"]) <= curves["mse/running"][-1] <= max(curves["mse/window"])
+    assert curves["residual/window"][-1] == pytest.approx(mse(model(NOISY), NOISY), rel=0.1)
+    assert curves["graph/landmarks"][-1] == model.num_landmarks
+    assert curves["graph/edges"][-1] == model.graph_buffers.edge_spans[:, 1].sum()
+    assert curves["graph/tunnels"][-1] == model.graph_buffers.tunnel_spans[:, 1].sum()
+    assert min(curves["speed/samples_per_second"]) > 0
+    assert curves.get("mse/estimated", [None])[-1] == pytest.approx(model.estimated_mse)
+    assert np.all(np.diff([event.step for event in run.Scalars("mse/window")]) > 0)
+    assert sorted(run.Tags()["images"]) == ["graph", "signal"]
+
+
+def test_without_clean_data_the_residual_remains(recipe, tmp_path):
+    RECIPES[recipe]().fit(NOISY, log_dir=tmp_path)
+    curves = read(tmp_path)[0]
+    assert "mse/window" not in curves and curves["residual/window"][-1] == pytest.approx(43 * SIGMA**2, rel=0.15)
