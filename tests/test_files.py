@@ -126,6 +126,7 @@ TABLES = {
     "pandas": (",0,1,2\n" + "".join(f"{n},{line}\n" for n, line in enumerate(PLAIN.split()))).encode(),
     "pandas without an index": f"0,1,2\n{PLAIN}".encode(),
     "spaces and a comment": ("# made by hand\n" + PLAIN.replace(",", "   ").replace("-2", "\u22122")).encode(),
+    "tabs, and spaces in numbers": PLAIN.replace(",", "\t").replace("5000", "5 000").encode(),
     "trailing delimiters": PLAIN.replace("\n", ",\n").replace(",", ", ").encode(),
 }
 
@@ -140,6 +141,7 @@ def test_tables_as_people_save_them(tmp_path, name):
     ("text", "complaint"),
     [
         ("1.5,oops,3\n4,5,6\n7,8,9", "line 1, column 2 holds 'oops'"),
+        ("1.5,2,3\n#DIV/0!,5,6\n7,8,9", "line 2, column 1 holds '#DIV/0!'"),
         ("1.5,2,3\n4,,6\n7,8,9", "line 2, column 2 is empty"),
         ("1.5,2,3\n4,5\n7,8,9", "line 2 has 2 columns"),
         ("1.5,2,3\n4,5,6,7\n7,8,9", "line 2 has 4 columns"),

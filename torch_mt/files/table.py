@@ -20,6 +20,8 @@ _GROUPED = {
 }
 _COMPLEX = re.compile(r"\(?[+-]?\d[\d.e+-]*[ij]\)?")
 _COMPLEX_ADVICE = "its numbers are complex, so write the real and imaginary parts as columns of their own"
+# Blank lines and comments, but not a row that starts with a spreadsheet's #DIV/0! or its kin.
+_SKIPPED = re.compile(r"\s*(?:$|#(?!(?:N/A|[A-Z/0]+[!?]|#+)(?:[,;\t|]| +[-+.\d])))")
 # Typographic minus signs and spaces, and marks that joined or old files carry along.
 _PLAIN = str.maketrans({"\u2212": "-", "\xa0": " ", "\u202f": " ", "\ufeff": None, "\u200b": None, "\x1a": None})
 Line = tuple[int, str]
@@ -44,7 +46,8 @@ def _delimiter(head: list[Line]) -> str:
     def merit(delimiter: str) -> tuple[int, int]:
         rows = [[cell for cell in _cells(line, delimiter)[:64] if cell] for _, line in head]
         counts = [(_numbers(cells), len(cells)) for cells in rows if len(cells) > 1]
-        return sum(numbers == cells for numbers, cells in counts), sum(numbers for numbers, _ in counts)
+        clean = sum(numbers == cells for numbers, cells in counts)
+        return clean, 0 if clean else sum(numbers for numbers, _ in counts)
 
     return max(_DELIMITERS, key=merit)
 
@@ -150,6 +153,6 @@ def read_table(path: Path, header: bool | None = None, decimal: str | None = Non
             for n, line in enumerate(file, 1)
         )
         try:
-            yield from _read(((n, line) for n, line in lines if line.strip()[:1] not in ("", "#")), header, decimal)
+            yield from _read(((n, line) for n, line in lines if not _SKIPPED.match(line)), header, decimal)
         except csv.Error as error:
             raise ValueError(f"it is no table: {error}") from None

@@ -56,7 +56,7 @@ class Screen:
         weights = np.random.default_rng(0).standard_normal(size)
         share(_summarise, 16 * rows.size, read_only(rows), centre, weights, summary)
         distances, prints = summary
-        usual = np.quantile(distances, 0.95, method="lower")
+        usual = float(np.quantile(distances, 0.95, method="lower"))
         keep = distances <= _GROSS * usual if len(rows) >= _JURY and usual > 0 else np.ones(len(rows), bool)
         if len(rows) < _JURY and graph is not None and graph.counts.sum() >= _JURY:
             # Far more lenient, as a stream is allowed to drift.

@@ -22,7 +22,8 @@ from .radius import adaptive_law, landmark_cap, warn_of_cap
 
 _REFRAME_GROWTH = 1.25  # the subspace is found anew whenever the samples have grown by this factor
 _APPRAISED = 256  # rows of a batch that test the model before it learns from them
-_RECENT = 8192  # appraised rows that the estimated error looks back on
+_APPRAISAL_GROWTH = 1.05
+_RECENT = 2048  # appraised rows that the estimated error looks back on
 
 
 @dataclass
@@ -62,7 +63,24 @@ class Stream:
         z = encode(rows, model.graph.frame)
         if self._drifted(model, rows, z) or self.moments.count >= _REFRAME_GROWTH * self.framed:
             model, z = self.reframe(model, rows, settings)
-        model = self._appraise(model, z[:_APPRAISED])
+        held, denoised = np.zeros(len(z), bool), np.empty((len(z) * denoise, z.shape[1]), np.float32)
+        # Held-out rows are judged after the rest of their batch is learned, or sorted data would always look new.
+        # That takes a second update, so large batches do it only now and then.
+        marks = [int(math.log(count, _APPRAISAL_GROWTH)) for count in (self.moments.count - len(z), self.moments.count)]
+        if len(z) < _APPRAISED // 4:
+            held[:] = True
+        elif marks[0] != marks[1]:
+            held[:: max(len(z) // _APPRAISED, 4)] = True
+        for part in (~held, held):
+            if part.any():
+                model = self._appraise(model, z[part]) if part is held else model
+                model, estimates = self._grow(model, rows[part], z[part], settings, denoise)
+                denoised[part[: len(denoised)]] = estimates
+        return model, denoised
+
+    def _grow(
+        self, model: Model, rows: ndarray, z: ndarray, settings: Settings, denoise: bool
+    ) -> tuple[Model, ndarray]:
         graph, rank = model.graph, z.shape[1]
         cap = landmark_cap(settings, rows.shape[1], rank)
         online = OnlineGraph.resume(adaptive_law(model.facts.radius_scale, rank, cap, settings.seed), graph)
@@ -110,7 +128,7 @@ class Stream:
         weight = len(z) / self.appraised
         self.risk += weight * (float(risks.mean()) - self.risk)
         share = model.rules.linear_share + len(z) / (len(z) + _APPRAISED) * (share - model.rules.linear_share)
-        rules = model.rules._replace(linear_share=min(max(share, 1 / _RECENT), 1 - 1 / _RECENT))
+        rules = model.rules._replace(linear_share=min(max(share, 1 / model.facts.samples), 0.999))
         if self.appraised < _APPRAISED:
             return replace(model, rules=rules)
         error = appraise.estimated_mse(model.graph, rules, self.risk)

@@ -42,6 +42,7 @@ class _Rolled(CompilerBase):
         return [pipeline]
 
 
+_njit: Any = numba.njit  # its stubs lack the options used here
 # Sums may be reordered, but NaN and infinity keep their meaning: the kernels test for them.
 _OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "fastmath": {"contract", "reassoc", "nsz"}}
 _OPTIONS |= {"pipeline_class": _Rolled, "no_cfunc_wrapper": True}
@@ -49,12 +50,12 @@ _OPTIONS |= {"pipeline_class": _Rolled, "no_cfunc_wrapper": True}
 
 def inline(function: Callable[..., Any]) -> Compiled:
     """A part of a kernel. It allocates nothing, so it skips reference counts, which threads fight over."""
-    return numba.njit(_nrt=False, forceinline=True, no_cpython_wrapper=True, **_OPTIONS)(function)
+    return _njit(_nrt=False, forceinline=True, no_cpython_wrapper=True, **_OPTIONS)(function)
 
 
 def routine(function: Callable[..., Any]) -> Compiled:
     """A part of a kernel that is too large to be inlined."""
-    return numba.njit(_nrt=False, no_cpython_wrapper=True, **_OPTIONS)(function)
+    return _njit(_nrt=False, no_cpython_wrapper=True, **_OPTIONS)(function)
 
 
 def kernel(function: Callable[..., Any]) -> Compiled:
@@ -62,9 +63,9 @@ def kernel(function: Callable[..., Any]) -> Compiled:
     # Numba's cache watches the kernel's own file alone. The digest covers the files it calls into.
     function.__qualname__ += "_" + _digest(function.__module__)
     try:
-        return numba.njit(cache=True, _nrt=True, **_OPTIONS)(function)
+        return _njit(cache=True, _nrt=True, **_OPTIONS)(function)
     except RuntimeError:
-        return numba.njit(_nrt=True, **_OPTIONS)(function)
+        return _njit(_nrt=True, **_OPTIONS)(function)
 
 
 @cache
