@@ -48,7 +48,7 @@ def main() -> None:
         )
 
         rows, (noisy, out) = [], (Path(name) / file for file in ("noisy.png", "out.png"))
-        for across in (2, 5, 10):
+        for across in (5, 10):
             pixels = np.tile(data.coffee(), (across, across, 1))
             pixels = pixels + 25 * np.random.default_rng(0).standard_normal(pixels.shape, np.float32)
             Image.fromarray(pixels.round().clip(0, 255).astype(np.uint8)).save(noisy, compress_level=1)

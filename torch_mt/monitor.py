@@ -36,9 +36,9 @@ class Monitor:
         """Opened on first use, so that a rank that only observes leaves no file."""
         from torch.utils.tensorboard import SummaryWriter
 
-        writer, curves = SummaryWriter(self.log_dir), ("running", "window", "estimated", "floor", "noisy")
-        chart = ["Multiline", [f"mse/{name}" for name in curves]]
-        writer.add_custom_scalars({"error": {"MSE between the floor and the noisy input": chart}})
+        writer, curves = SummaryWriter(self.log_dir), ["mse/running", "mse/window", "mse/estimated", "mse/floor"]
+        charts = {"MSE and the floor": curves, "MSE and the noisy input": [*curves, "mse/noisy"]}
+        writer.add_custom_scalars({"error": {title: ["Multiline", tags] for title, tags in charts.items()}})
         return writer
 
     def observe(self, frame: Frame, rows: ndarray, clean: ndarray | None) -> ndarray:

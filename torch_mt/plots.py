@@ -25,7 +25,7 @@ def _figure(width: float, height: float) -> Any:
 def plot_graph(model: "ManifoldDenoiser", samples: Any = None, ax: Any = None) -> Any:
     """Draw the landmarks, edges and tunnels over optional `samples`, on 3-D axes. Returns the figure.
 
-    Data of more than three coordinates is shown in the landmarks' first three principal components.
+    Data of more than three coordinates is shown in its first three principal components.
     """
     model._fitted()
     return draw_graph(Graph(*(tensor.cpu() for tensor in model.graph_buffers.tensors())), samples, ax)
@@ -36,8 +36,9 @@ def draw_graph(graph: Graph, samples: Any = None, ax: Any = None) -> Any:
     landmarks = graph.frame.decode(graph.landmarks.double())
     mean, axes = landmarks.new_zeros(()), torch.eye(landmarks.shape[1], 3, dtype=torch.float64)
     if landmarks.shape[1] > 3:
-        mean = landmarks.mean(0)
-        principal = torch.linalg.svd((landmarks - mean)[:: len(landmarks) // 500 + 1], full_matrices=False).Vh[:3].T
+        shares, some = (graph.counts / graph.counts.sum())[:, None], graph.counts.argsort(descending=True)[:500]
+        mean = (shares * landmarks).sum(0)
+        principal = torch.linalg.svd((shares.sqrt() * (landmarks - mean))[some], full_matrices=False).Vh[:3].T
         axes[:, : principal.shape[1]] = principal * principal.sum(0).sign()
     points = ((landmarks - mean) @ axes).numpy()
     if samples is not None:
@@ -64,7 +65,8 @@ def draw_graph(graph: Graph, samples: Any = None, ax: Any = None) -> Any:
                 )
             )
     ax.set(xticklabels=[], yticklabels=[], zticklabels=[])
-    ax.legend(loc="upper left", fontsize=8)
+    ax.set_aspect("equal")
+    ax.legend(loc="upper left", fontsize=7)
     return ax.figure
 
 
