@@ -40,9 +40,10 @@ def main() -> None:
     for sigma in (0.03, 0.1, 0.3, 1.0):
         x = with_noise(truth, sigma)
         estimates = (model(x, sigma), pca(x, sigma), oracle(x, sigma, clean[:50_000]))
-        errors = [float((y - truth).square().sum(1).mean()) for y in estimates]
-        rows.append([str(sigma), *errors, errors[0] / errors[2]])
-    print(table(["σ", "MSE", "PCA + Wiener", "oracle", "÷ oracle"], rows))
+        errors = torch.stack([(y - truth).square().sum(1) for y in estimates])
+        means, usual = errors.mean(1).tolist(), errors[:, errors[2].argsort()[:-5]].mean(1).tolist()
+        rows.append([str(sigma), *means, means[0] / means[2], usual[0] / usual[2]])
+    print(table(["σ", "MSE", "PCA + Wiener", "oracle", "÷ oracle", "without its five worst samples"], rows))
 
     samples, axes = ddim(model, 2000), pca.axes[: pca.rank].T
     nearest = torch.cat([squared_distances(part, clean).amin(1) for part in samples.split(250)])

@@ -27,8 +27,8 @@ def main() -> None:
     models, rows = {}, {}
     ManifoldDenoiser(sigma=SIGMA).fit(data.train[:5000])  # compiles the kernels
     for size in (1_000, 10_000, 100_000):
-        start = time.perf_counter()
-        model = models[size] = ManifoldDenoiser(sigma=SIGMA, landmarks=size).fit(data.train[: 30 * size])
+        start, grown = time.perf_counter(), size * 123 // 100  # merging takes about a fifth away
+        model = models[size] = ManifoldDenoiser(sigma=SIGMA, landmarks=grown).fit(data.train[: 30 * size])
         fit, found = time.perf_counter() - start, model.locate(data.test)
         cost = [float(column.double().mean()) for column in (found.steps, found.multiplications)]
         rows[size] = [model.num_landmarks, 30 * size, fit, data.over_floor(model(data.test)), *cost]

@@ -94,10 +94,10 @@ def _noise_level(
     extent, found = scale * math.sqrt(float(moments.variances().sum())), scale * math.sqrt(plateau.variance)
     plain = plateau.width >= max(3, size / 4) and moments.count > 8
     if pilot is not None and (size <= _FEW or not plain) and (given is None or given < found / 2):
-        # A sphere's spectrum is as flat as noise. Neighbours in noise alone crowd together, but not 4-fold.
+        # A sphere's spectrum is as flat as noise, so near neighbours must confirm the level. They crowd
+        # together even in pure noise, though, and replace it only if they show a quarter of it or less.
         local = scale * math.sqrt(_local_variance(moments.white(pilot), size))
-        if not plain or local < found / 4:
-            found, plain = min(found, local), False
+        found, plain = min(found, local) if not plain or local < found / 4 else found, plain and local > found / 2
     if given is not None:
         if given < 1e-6 * _RESOLUTION * extent:
             raise ValueError(
