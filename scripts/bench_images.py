@@ -22,7 +22,9 @@ def block_matching(x: Tensor, sigma: float) -> Tensor:
 
 
 def non_local_means(x: Tensor, sigma: float) -> Tensor:
-    return torch.tensor(denoise_nl_means(x.numpy(), 5, 6, 0.6 * sigma, sigma=sigma, channel_axis=0)).reshape(x.shape)
+    pixels = x.permute(1, 2, 0).numpy()
+    out = denoise_nl_means(pixels, 5, 6, 0.6 * sigma, sigma=sigma, channel_axis=-1)
+    return torch.tensor(out.reshape(pixels.shape)).permute(2, 0, 1)
 
 
 METHODS = {

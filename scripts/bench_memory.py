@@ -4,6 +4,7 @@ import subprocess
 import sys
 import tempfile
 import time
+from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
@@ -33,27 +34,30 @@ def command(*arguments: object) -> tuple[float, float]:
     return int(done.stdout.split()[-1]) * 1024 / 1e6, time.perf_counter() - start
 
 
+def images(folder: Path) -> Iterator[list[float]]:
+    noisy = folder / "noisy.png"
+    for across in (1, 4, 10):
+        pixels = np.tile(data.coffee(), (across, across, 1))
+        pixels = pixels + 25 * np.random.default_rng(0).standard_normal(pixels.shape, np.float32)
+        Image.fromarray(pixels.round().clip(0, 255).astype(np.uint8)).save(noisy, compress_level=1)
+        yield [pixels.size / 3e6, *command("image", noisy, "--out", folder / "out.png")]
+
+
+def files(folder: Path) -> Iterator[list[float]]:
+    noisy, model, out = (folder / name for name in ("noisy.npy", "model.safetensors", "out.npy"))
+    for parts in (1, 3, 30):
+        chunks = (datasets.sample("pulses", 50_000, seed=seed)[0] for seed in range(parts))
+        write(noisy, Output(chunks, (50_000 * parts, 1024), np.dtype(np.float32)))
+        costs = (*command("train", noisy, "--out", model), *command("denoise", model, noisy, "--out", out))
+        yield [50_000 * parts, noisy.stat().st_size / 1e6, *costs]
+
+
 def main() -> None:
     print(machine())
-    with tempfile.TemporaryDirectory() as name:
-        noisy, model, out = (Path(name) / file for file in ("noisy.npy", "model.safetensors", "out.npy"))
-        rows = []
-        for parts in (1, 3, 30):  # the first only compiles the kernels
-            chunks = (datasets.sample("pulses", 50_000, seed=seed)[0] for seed in range(parts))
-            write(noisy, Output(chunks, (50_000 * parts, 1024), np.dtype(np.float32)))
-            costs = (*command("train", noisy, "--out", model), *command("denoise", model, noisy, "--out", out))
-            rows.append([50_000 * parts, noisy.stat().st_size / 1e6, *costs])
-        print(
-            table(["rows of pulses", "file, MB", "train: peak MB", "seconds", "denoise: peak MB", "seconds"], rows[1:])
-        )
-
-        rows, (noisy, out) = [], (Path(name) / file for file in ("noisy.png", "out.png"))
-        for across in (5, 10):
-            pixels = np.tile(data.coffee(), (across, across, 1))
-            pixels = pixels + 25 * np.random.default_rng(0).standard_normal(pixels.shape, np.float32)
-            Image.fromarray(pixels.round().clip(0, 255).astype(np.uint8)).save(noisy, compress_level=1)
-            rows.append([pixels.size / 3e6, *command("image", noisy, "--out", out)])
-        print(table(["megapixels", "image: peak MB", "seconds"], rows))
+    with tempfile.TemporaryDirectory() as name:  # the first row of each only compiles the kernels
+        print(table(["megapixels", "image: peak MB", "seconds"], list(images(Path(name)))[1:]), flush=True)
+        header = ["rows of pulses", "file, MB", "train: peak MB", "seconds", "denoise: peak MB", "seconds"]
+        print(table(header, list(files(Path(name)))[1:]))
 
 
 if __name__ == "__main__":

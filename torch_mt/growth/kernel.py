@@ -15,6 +15,9 @@ from . import local_pca
 
 LANDMARKS, EDGE_SLOTS, TUNNEL_SLOTS, TURNED_AWAY = range(4)  # places in `Arrays.used`
 DONE = -1
+# Updates between fresh embeddings, where walks rely on them. Growth must take the routes that walks on
+# the synced graph take, or its tunnels lie elsewhere.
+_STALEST = 16
 
 
 class Arrays(NamedTuple):
@@ -97,7 +100,7 @@ def _link(arrays: Arrays, i: int, j: int) -> None:
 
 
 @routine
-def _absorb(arrays: Arrays, i: int, z: ndarray, distance: float, rows: ndarray, small: ndarray) -> None:
+def _absorb(arrays: Arrays, law: Law, i: int, z: ndarray, distance: float, rows: ndarray, small: ndarray) -> None:
     """Update the mean, the tangent basis and the edge embeddings of landmark i by an inlier."""
     q, basis, d = arrays.landmarks[i], arrays.bases[i], arrays.bases.shape[1]
     n = arrays.counts[i] + 1
@@ -107,10 +110,10 @@ def _absorb(arrays: Arrays, i: int, z: ndarray, distance: float, rows: ndarray, 
     step = np.float32(1 / n)
     for j in range(0, len(q), LANES):
         store(q, j, fma(load(z, j) - load(q, j), step, load(q, j)))
-    # An embedding costs a pass over a neighbour. So it is recomputed four times as the count doubles,
+    # An embedding costs a pass over a neighbour. So it is recomputed ever more rarely as the count grows,
     # and in between it is carried along with the mean and the rotation of the basis.
     period = 1
-    while 8 * period <= n:
+    while 8 * period <= n and (law.thorough or period < _STALEST):
         period *= 2
     if n % period == 0:
         local_pca.orthonormalise(basis, rows[d + 1])
@@ -219,7 +222,7 @@ def grow(fields: tuple, law: Law, z: ndarray, owners: ndarray, denoised: ndarray
         if len(denoised):
             project(arrays.landmarks[i], arrays.bases[i], z[n], denoised[n])
         if inlier:
-            _absorb(arrays, i, z[n], distance, rows, small)
+            _absorb(arrays, law, i, z[n], distance, rows, small)
     return len(z), DONE
 
 
