@@ -140,5 +140,5 @@ def training_curve(model: ManifoldDenoiser, noisy: Tensor, clean: Tensor, ax: Ax
         ax.plot(
             *zip(*((event.step, event.value) for event in run.Scalars(f"mse/{tag}")), strict=True), style, label=label
         )
-    ax.set(yscale="log", xlabel="samples seen", ylabel="training MSE")
+    ax.set(xscale="log", yscale="log", xlabel="samples seen", ylabel="training MSE")
     ax.legend()

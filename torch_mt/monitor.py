@@ -81,7 +81,7 @@ class Monitor:
 
     def grow(self, online: OnlineGraph, z: ndarray, observed: ndarray, model: Model) -> None:
         """Run Algorithm 2 on z, scoring each sample before it is learned from."""
-        window = max(_WINDOW, len(z) // _MOST_POINTS)
+        window = math.ceil(len(z) / min(max(len(z) // _WINDOW, 1), _MOST_POINTS))  # equal, so that none is tiny
         for part in (slice(first, first + window) for first in range(0, len(z), window)):
             self._lap()
             denoised = online.grow(z[part], denoise=True)[1]
