@@ -1,8 +1,9 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+OLDEST ?= .venv-oldest
 
-.PHONY: demo test lint paper bench
+.PHONY: demo test test-oldest lint paper bench
 
 demo: $(VENV)/.with-all
 	$(BIN)/torch-mt demo
@@ -10,10 +11,15 @@ demo: $(VENV)/.with-all
 test: $(VENV)/.with-test
 	$(BIN)/pytest
 
+# The tests with every dependency at the lowest version that pyproject.toml allows.
+test-oldest: $(OLDEST)/.installed
+	$(OLDEST)/bin/pytest
+
 lint: $(VENV)/.with-test
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+	$(BIN)/lint-imports
 
 # SIZE=quick takes about a minute. Either size goes on from where it was interrupted.
 SIZE ?= full
@@ -21,11 +27,17 @@ paper: $(VENV)/.with-all
 	$(BIN)/python -m scripts.paper configs/experiments/$(SIZE).toml --out out/paper-$(SIZE)
 
 bench: $(VENV)/.with-bench
-	for name in accuracy diffusion speed scale images memory; do $(BIN)/python -m scripts.bench_$$name || exit 1; done
+	for name in accuracy diffusion speed scale images memory; do $(BIN)/python -m scripts.benchmarks.$$name || exit 1; done
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
 
 $(VENV)/.with-%: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install --editable ".[$*]"
+	touch $@
+
+$(OLDEST)/.installed: pyproject.toml
+	$(PYTHON) -m venv $(OLDEST)
+	$(PYTHON) .ci/oldest.py > $(OLDEST)/pins.txt
+	$(OLDEST)/bin/python -m pip install --requirement $(OLDEST)/pins.txt --editable .
 	touch $@

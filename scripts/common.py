@@ -54,12 +54,14 @@ class Pca:
         self.mean = noisy.mean(0)
         covariance = sum(part.T @ part for part in (rows - self.mean for rows in noisy.split(4096))) / (len(noisy) - 1)
         variances, axes = torch.linalg.eigh(covariance)
-        self.variances, self.axes = variances.flip(0), axes.flip(1).T.contiguous()
+        self.variances = variances.flip(0)
+        self.axes = axes.flip(1).T.contiguous()
         self.sigma = sigma
         self.rank = int((self.variances > sigma**2 * (1 + math.sqrt(noisy.shape[1] / len(noisy))) ** 2).sum())
 
     def __call__(self, x: Tensor, sigma: float | None = None) -> Tensor:
-        axes, signal = self.axes[: self.rank], self.variances[: self.rank] - self.sigma**2
+        axes = self.axes[: self.rank]
+        signal = self.variances[: self.rank] - self.sigma**2
         return self.mean + ((x - self.mean) @ axes.T * (signal / (signal + (sigma or self.sigma) ** 2))) @ axes
 
 

@@ -21,7 +21,8 @@ class LinearEstimate:
     """The linear estimate of x from x·sensingᵀ that errs least on these samples."""
 
     def __init__(self, samples: Tensor, sensing: Tensor) -> None:
-        self.mean, self.sensing = samples.mean(0), sensing
+        self.mean = samples.mean(0)
+        self.sensing = sensing
         centred = samples - self.mean
         orthonormal, triangle = torch.linalg.qr(centred @ sensing.T)
         self.gain = torch.linalg.solve(triangle, orthonormal.T @ centred)

@@ -3,7 +3,7 @@ import copy
 import pytest
 from hypothesis import settings
 
-from .support import RECIPES, ribbon
+from tests.support import RECIPES, ribbon
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=12, database=None)
 settings.load_profile("seeded")

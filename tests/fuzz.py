@@ -10,10 +10,10 @@ from pathlib import Path
 import numpy as np
 import torch
 
+from tests.storage.test_model_file import rewrite
+from tests.storage.test_stored import VERSIONS
 from torch_mt import ManifoldDenoiser
 from torch_mt.files.reading import Rows
-
-from .test_storage import STORED, rewrite
 
 NUMBERS = [0, 1, -1, 2, 7, 2**31 - 1, -(2**31), 10**9]
 TOKENS = [*b',;\t"\n\r .-e#\x00\xff', *b"0123456789"]
@@ -44,8 +44,10 @@ def scramble(rng, data):
 
 
 def main(folder):
-    rng, outcomes, x = random.Random(0), Counter(), torch.from_numpy(np.load(STORED / "v1_expected.npz")["x"])
-    originals = [STORED / f"v1_{name}.safetensors" for name in ("default", "stream", "paper")]
+    rng, outcomes, x = random.Random(0), Counter(), torch.from_numpy(np.load(VERSIONS[0] / "expected.npz")["default.x"])
+    originals = [
+        version / f"{name}.safetensors" for version in VERSIONS for name in ("default", "stream", "whitened", "paper")
+    ]
     for original in originals:  # compiling comes before the cap
         ManifoldDenoiser.load(original).partial_fit(x)(x, 1.0)
     mapped = int(Path("/proc/self/statm").read_text().split()[0]) * resource.getpagesize()

@@ -9,8 +9,6 @@ from click.testing import CliRunner
 
 from torch_mt import ManifoldDenoiser
 from torch_mt.cli import main
-from torch_mt.graph import Frame, Graph, empty_graph
-from torch_mt.growth import wiring
 
 ROOT = Path(__file__).parents[1]
 SIGMA, SIZE = 0.01, 45
@@ -48,31 +46,9 @@ def assert_same_model(a, b):
     torch.testing.assert_close(a.state_dict(), b.state_dict(), rtol=0, atol=0)
 
 
-def graph_of(landmarks, bases, edges=(), tunnels=(), **fields):
-    """A graph in its own coordinates, written out by hand."""
-    landmarks, bases = torch.as_tensor(landmarks).float(), torch.as_tensor(bases).float()
-    size, d, rank = bases.shape
-    frame = Frame.plain(torch.zeros(rank).double(), torch.ones(rank).double())
-    graph = empty_graph()._replace(
-        **frame._asdict(),
-        spectrum=torch.ones(rank),
-        landmarks=landmarks,
-        bases=bases,
-        variances=torch.ones(size, d),
-        slack=torch.zeros(size),
-        ranks=torch.full((size,), d).int(),
-        counts=torch.ones(size).long(),
-        entries=torch.zeros(1).int(),
-    )
-    edges, tunnels = (torch.as_tensor(links, dtype=torch.int64).reshape(-1, 2) for links in (edges, tunnels))
-    return wiring.with_tunnels(wiring.with_edges(graph._replace(**fields), edges, d), tunnels)
-
-
-def random_graph(size, rank, d, seed=0) -> Graph:
-    links = torch.randint(size, (2, 3 * size, 2), generator=torch.Generator().manual_seed(seed))
-    bases = torch.linalg.qr(randn(size, rank, d, seed=seed + 1)).Q.mT.contiguous()
-    entries = torch.arange(0, size, 3).int()
-    return graph_of(4 * randn(size, rank, seed=seed), bases, links[0], links[1, :size], entries=entries)
+def held(denoiser):
+    """The model in a denoiser's buffers."""
+    return denoiser.graph_buffers.model()
 
 
 def cli(*arguments, fails=False):

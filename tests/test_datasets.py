@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from torch_mt import datasets
-from torch_mt.cli.tour import _DATA_SETS
+from torch_mt.cli.generate import _DATA_SETS
 
 
 def test_the_command_offers_every_set():

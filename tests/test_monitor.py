@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
-from .support import FLOOR, RECIPES, SIGMA, SIZE, assert_same_model, mse, over_floor, ribbon
+from tests.support import FLOOR, RECIPES, SIGMA, SIZE, assert_same_model, mse, over_floor, ribbon
 
 NOISY, CLEAN = ribbon(6000)
 

@@ -1,6 +1,7 @@
 """The experiments, examples and notebooks, at a small size."""
 
 import json
+from importlib.util import find_spec
 
 import nbclient
 import nbformat
@@ -9,9 +10,9 @@ from click.testing import CliRunner
 from PIL import Image
 from skimage import data
 
-from scripts import example_inpainting, example_recovery, example_sampling, paper_images
-
-from .support import ROOT, python
+from scripts.examples import inpainting, recovery, sampling
+from scripts.paper import images
+from tests.support import ROOT, python
 
 
 def run(script, *arguments):
@@ -39,20 +40,20 @@ def test_the_papers_experiments_run_and_resume(tmp_path):
 
 
 def test_the_waveform_examples(tmp_path):
-    run(example_sampling, "--samples", 3000, "--out", tmp_path / "a.png")
-    errors = run(example_recovery, "--samples", 3000, "--out", tmp_path / "b.png").splitlines()[-2:]
+    run(sampling, "--samples", 3000, "--out", tmp_path / "a.png")
+    errors = run(recovery, "--samples", 3000, "--out", tmp_path / "b.png").splitlines()[-2:]
     assert all(float(line.split()[-1]) < 5e-3 for line in errors)
     assert Image.open(tmp_path / "a.png").size[0] == Image.open(tmp_path / "b.png").size[0] == 1000
 
 
 def test_the_image_examples(tmp_path):
-    for line in run(example_inpainting, "--size", 64, "--out", tmp_path / "a.png").splitlines()[-2:]:
+    for line in run(inpainting, "--size", 64, "--out", tmp_path / "a.png").splitlines()[-2:]:
         before, after = (float(word) for word in line.split()[1::3])
         assert after > before + 1
     (tmp_path / "own").mkdir()
     for n in range(2):
         Image.fromarray(data.chelsea()[100 * n : 100 * n + 99, :150]).save(tmp_path / "own" / f"{n}.png")
-    output = run(paper_images, "--folder", tmp_path / "own", "--out", tmp_path / "out")
+    output = run(images, "--folder", tmp_path / "own", "--out", tmp_path / "out")
     assert all(float(line.split()[-2]) > 22 for line in output.splitlines()[-2:])
     assert len(list((tmp_path / "out").iterdir())) == 4
 
@@ -64,3 +65,12 @@ def test_notebooks(name, tmp_path, monkeypatch):
     nbclient.NotebookClient(notebook, timeout=300, resources={"metadata": {"path": tmp_path}}).execute()
     outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
     assert sum("image/png" in output.get("data", {}) for output in outputs) >= 2
+
+
+def test_the_released_module_names_keep_running():
+    benchmarks = ["accuracy", "diffusion", "images", "memory", "scale", "speed"]
+    homes = {f"bench_{name}": f"benchmarks/{name}" for name in benchmarks} | {"paper_images": "paper/images"}
+    homes |= {f"example_{name}": f"examples/{name}" for name in ("inpainting", "recovery", "sampling")}
+    for name, home in homes.items():
+        assert (ROOT / "scripts" / f"{home}.py").samefile(find_spec(f"scripts.{name}").origin)
+    assert "--folder" in python("-m", "scripts.paper_images", "--help").stdout

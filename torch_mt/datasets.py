@@ -13,7 +13,8 @@ from tqdm import tqdm
 from .errors import require
 from .files.atomic import replacing
 
-_GW_RATE, _GW_MERGER = 2048, 1843  # samples a second, and the sample at t = 0
+_GW_RATE = 2048  # samples a second
+_GW_MERGER = 1843  # the sample at t = 0
 
 
 def gw_masses(count: int, seed: int = 0) -> ndarray:
@@ -46,12 +47,14 @@ def cache_folder() -> Path:
 
 def _waveforms(name: str, count: int, seed: int, progress: bool) -> ndarray:
     """Fewer waveforms of a seed are the first of more, so one file a seed serves every count."""
-    path, known = cache_folder() / f"{name}-{seed}.npy", np.empty((0, _GW_RATE), np.float32)
+    path = cache_folder() / f"{name}-{seed}.npy"
+    known = np.empty((0, _GW_RATE), np.float32)
     with contextlib.suppress(OSError, ValueError, EOFError):  # a missing or damaged cache is made anew
         known = np.load(path, mmap_mode="r").reshape(-1, _GW_RATE)
     if len(known) >= count:
         return np.array(known[:count])
-    out, masses = np.empty((count, _GW_RATE), np.float32), gw_masses(count, seed)
+    out = np.empty((count, _GW_RATE), np.float32)
+    masses = gw_masses(count, seed)
     out[: len(known)] = known
     for n in tqdm(range(len(known), count), "waveforms", disable=not progress):
         strain = _WAVEFORMS[name](*masses[n])

@@ -20,11 +20,13 @@ class DiffusersAdapter(nn.Module):
 
     def __init__(self, denoiser: nn.Module, scheduler: Any) -> None:
         super().__init__()
-        self.denoiser, self.scheduler = denoiser, scheduler
+        self.denoiser = denoiser
+        self.scheduler = scheduler
         self._check()
 
     def _check(self) -> None:
-        config, name = self.scheduler.config, type(self.scheduler).__name__
+        config = self.scheduler.config
+        name = type(self.scheduler).__name__
         if not hasattr(self.scheduler, "alphas_cumprod") or config.get("use_flow_sigmas"):
             raise ValueError(f"{name} has no variance-preserving schedule: call denoiser(x, sigma) with its sigmas")
         for option in ("clip_sample", "thresholding"):

@@ -26,3 +26,8 @@ def require(module: str, extra: str) -> ModuleType:
             f"this needs {module}, which did not import ({error}): "
             f'install the "{extra}" extra, with pip install ".[{extra}]" in a clone of torch_mt'
         ) from error
+
+
+def expect(condition: object, complaint: str) -> None:
+    if not condition:
+        raise ValueError(complaint)

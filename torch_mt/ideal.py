@@ -5,18 +5,19 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .config import Radius, Settings, positive
 from .denoiser import ManifoldDenoiser
-from .graph import Frame, Rules, empty_graph
-from .growth import wiring
-from .growth.fit import plain_torch
-from .model import Facts, Model
-from .samples import real_array
+from .inputs.arrays import real_array
+from .inputs.scalars import positive
+from .model import Facts, Frame, Graph, Mixture, Model, Radius, Rules, Scaling, Settings
+from .native.modes import plain_torch
+from .refinement import wiring
+from .storage.state_dict import to_state_dict
 
 
 def _net(points: Tensor, spacing: float, covered: Tensor | None = None) -> list[int]:
     """Greedily, points more than `spacing` apart that leave none farther than that from them."""
-    left, chosen = torch.arange(len(points)) if covered is None else (~covered).nonzero()[:, 0], []
+    left = torch.arange(len(points)) if covered is None else (~covered).nonzero()[:, 0]
+    chosen = []
     while len(left):
         chosen.append(int(left[0]))
         left = left[(points[left] - points[left[0]]).norm(dim=1) > spacing]
@@ -39,11 +40,10 @@ def ideal_denoiser(
     another's normal space lies within `tunnel_spacing` of the end of one of its tunnels; None gives no
     tunnels. Distances are Euclidean, so keep these lengths below the reach, where geodesic ones agree.
     """
-    sigma, spacing = positive("sigma", sigma), positive("spacing", spacing)
-    edge_radius, tunnel_spacing = (
-        positive("edge_radius", edge_radius),
-        positive("tunnel_spacing", tunnel_spacing),
-    )
+    sigma = positive("sigma", sigma)
+    spacing = positive("spacing", spacing)
+    edge_radius = positive("edge_radius", edge_radius)
+    tunnel_spacing = positive("tunnel_spacing", tunnel_spacing)
     with plain_torch():
         x, spans = (torch.tensor(real_array(array), dtype=torch.float64) for array in (points, tangents))
         if x.ndim != 2 or spans.ndim != 3 or spans.shape[::2] != x.shape or not spans.numel():
@@ -53,10 +53,13 @@ def ideal_denoiser(
         if not (x.isfinite().all() and spans.isfinite().all()):
             raise ValueError("the points or the tangents hold NaN or infinity")
         chosen = _net(x, spacing)
-        q, bases = x[chosen], torch.linalg.qr(spans[chosen].mT).Q.mT
-        edges, tunnels = [], [torch.empty(0, 2, dtype=torch.int64)]
+        q = x[chosen]
+        bases = torch.linalg.qr(spans[chosen].mT).Q.mT
+        edges = []
+        tunnels = [torch.empty(0, 2, dtype=torch.int64)]
         for i, (landmark, basis) in enumerate(zip(q, bases, strict=True)):
-            distances, here = (q - landmark).norm(dim=1), torch.tensor([i])
+            distances = (q - landmark).norm(dim=1)
+            here = torch.tensor([i])
             edges.append(wiring.from_each(here, (distances <= edge_radius).nonzero().T))
             if dilation is not None:
                 needless = (((q - landmark) @ basis.T).norm(dim=1) > dilation) | (distances <= tunnel_spacing)
@@ -64,18 +67,20 @@ def ideal_denoiser(
                     wiring.from_each(here, torch.tensor([_net(q, tunnel_spacing, needless)], dtype=torch.int64))
                 )
         size, d, dimensions = bases.shape
-        graph = empty_graph()._replace(
-            **Frame.plain(q[0].clone(), torch.full_like(q[0], sigma))._asdict(),
+        mixture = Mixture(
             spectrum=torch.zeros(dimensions, dtype=torch.float32),
             landmarks=((q - q[0]) / sigma).float(),
             bases=bases.float().contiguous(),
             variances=torch.full((size, d), (spacing / sigma / 2) ** 2, dtype=torch.float32),
-            slack=torch.zeros(size, dtype=torch.float32),
+            normal_variance=torch.zeros(size, dtype=torch.float32),
             ranks=torch.full((size,), d, dtype=torch.int32),
             counts=torch.ones(size, dtype=torch.int64),
-            entries=torch.zeros(1, dtype=torch.int32),
         )
-        graph = wiring.with_tunnels(wiring.with_edges(graph, torch.cat(edges), d), torch.cat(tunnels))
+        frame = Frame(Scaling(q[0].clone(), torch.full_like(q[0], sigma)))
+        rules = Rules(sigma, projection=True)
+        model = Model(frame, mixture, Graph.unlinked(size, d), rules, Facts([dimensions], size, d))
+        model = wiring.with_tunnels(wiring.with_edges(model, torch.cat(edges)), torch.cat(tunnels))
         radius = Radius(1 + (spacing / sigma) ** 2 / dimensions, (edge_radius / sigma) ** 2 / dimensions)
-        model = Model(graph, Rules(sigma, projection=True), Facts([dimensions], size, d))
-        return ManifoldDenoiser()._adopt(Settings(d, sigma, radius=radius, check=False, projection=True), model)
+        denoiser = ManifoldDenoiser()
+        denoiser.load_state_dict(to_state_dict(Settings(d, sigma, radius=radius, check=False, projection=True), model))
+        return denoiser

@@ -1,7 +1,7 @@
 """Pictures of a graph and of a denoised signal. Needs the `plots` extra."""
 
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any, Protocol
 
 import numpy as np
 import torch
@@ -9,43 +9,49 @@ from numpy import ndarray
 
 from .errors import require
 from .files.atomic import replacing
-from .graph import Graph
-from .growth.wiring import pairs
-
-if TYPE_CHECKING:
-    from .denoiser import ManifoldDenoiser
+from .model import Model, flat
+from .model.buffers import GraphBuffers
 
 _MOST_LINES = 10_000  # of one kind; more only blacken the picture
+
+
+class Denoiser(Protocol):
+    graph_buffers: GraphBuffers
 
 
 def _figure(width: float, height: float) -> Any:
     return require("matplotlib.figure", "plots").Figure((width, height), dpi=110, layout="constrained")
 
 
-def plot_graph(model: "ManifoldDenoiser", samples: Any = None, ax: Any = None) -> Any:
+def plot_graph(model: Denoiser, samples: Any = None, ax: Any = None) -> Any:
     """Draw the landmarks, edges and tunnels over optional `samples`, on 3-D axes. Returns the figure.
 
     Data of more than three coordinates is shown in its first three principal components.
     """
-    model._fitted()
-    return draw_graph(Graph(*(tensor.cpu() for tensor in model.graph_buffers.tensors())), samples, ax)
+    held = model.graph_buffers.model()
+    on_cpu = {name: tensor.cpu() for name, tensor in flat.flatten(held).items()}
+    return draw_graph(flat.assemble(on_cpu, held.rules, held.facts), samples, ax)
 
 
-def draw_graph(graph: Graph, samples: Any = None, ax: Any = None) -> Any:
+def draw_graph(model: Model, samples: Any = None, ax: Any = None) -> Any:
     ax = ax or _figure(6, 5).add_subplot(projection="3d")
-    landmarks = graph.frame.decode(graph.landmarks.double())
-    mean, axes = landmarks.new_zeros(()), torch.eye(landmarks.shape[1], 3, dtype=torch.float64)
+    landmarks = model.frame.decode(model.mixture.landmarks.double())
+    counts = model.mixture.counts
+    mean = landmarks.new_zeros(())
+    axes = torch.eye(landmarks.shape[1], 3, dtype=torch.float64)
     if landmarks.shape[1] > 3:
-        shares, some = (graph.counts / graph.counts.sum())[:, None], graph.counts.argsort(descending=True)[:500]
+        shares = (counts / counts.sum())[:, None]
+        heaviest = counts.argsort(descending=True)[:500]
         mean = (shares * landmarks).sum(0)
-        principal = torch.linalg.svd((shares.sqrt() * (landmarks - mean))[some], full_matrices=False).Vh[:3].T
+        principal = torch.linalg.svd((shares.sqrt() * (landmarks - mean))[heaviest], full_matrices=False).Vh[:3].T
         axes[:, : principal.shape[1]] = principal * principal.sum(0).sign()
     points = ((landmarks - mean) @ axes).numpy()
     if samples is not None:
         cloud = (torch.as_tensor(samples).cpu().flatten(1).double() - mean) @ axes
         ax.scatter(*cloud.numpy().T, s=1, c="0.7", alpha=0.3, linewidths=0)
     lines = require("mpl_toolkits.mplot3d.art3d", "plots").Line3DCollection
-    edges, tunnels = pairs(graph.edge_spans, graph.edges), pairs(graph.tunnel_spans, graph.tunnels)
+    edges = model.graph.edge_pairs()
+    tunnels = model.graph.tunnel_pairs()
     styles = (
         ("edges", edges[edges[:, 0] < edges[:, 1]], "tab:blue", "-"),
         ("tunnels", tunnels, "tab:red", "--"),

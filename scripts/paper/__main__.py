@@ -9,10 +9,10 @@ from typing import Any
 
 import click
 
-from torch_mt.config import read_toml
+from scripts.common import CONFIGS, workload
 from torch_mt.files.atomic import replacing
+from torch_mt.files.text import read_toml
 
-from ..common import CONFIGS, workload
 from . import autoencoders, pictures, report, theorem, tradeoff
 
 
@@ -21,11 +21,13 @@ from . import autoencoders, pictures, report, theorem, tradeoff
 @click.option("--out", required=True, type=click.Path(path_type=Path))
 def main(config_file: str, out: Path) -> None:
     config = read_toml(config_file)
-    data, sizes = cache(partial(workload, "gw", config["train"], config["test"])), (config["train"], config["test"])
+    data = cache(partial(workload, "gw", config["train"], config["test"]))
+    sizes = (config["train"], config["test"])
 
     def step(name: str, settings: object, run: Callable[[], Any], picture: Path | None = None) -> Any:
         """The result of `run`, from an earlier run if that had the same settings."""
-        path, stamp = out / "steps" / f"{name}.json", hashlib.sha256(repr((sizes, settings)).encode()).hexdigest()
+        path = out / "steps" / f"{name}.json"
+        stamp = hashlib.sha256(repr((sizes, settings)).encode()).hexdigest()
         known = json.loads(path.read_text()) if path.exists() and (picture is None or picture.exists()) else {}
         if known.get("settings") != stamp:
             click.echo(f"running {name}")
@@ -53,7 +55,8 @@ def main(config_file: str, out: Path) -> None:
         config["theorem"],
         partial(theorem.swiss_roll, config["theorem"]["points"], config["theorem"]["test"]),
     )
-    curve, graphs = out / "training_curve.png", out / "graphs.jpg"
+    curve = out / "training_curve.png"
+    graphs = out / "graphs.jpg"
     step("training_curve", None, lambda: pictures.curve(data(), curve), curve)
     step("graphs", config["stages"], lambda: pictures.graphs(config["stages"], graphs), graphs)
 

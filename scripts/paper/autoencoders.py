@@ -6,7 +6,7 @@ from itertools import pairwise
 import torch
 from torch import nn
 
-from ..common import Workload
+from scripts.common import Workload
 
 
 def _stack(widths: list[int]) -> nn.Sequential:
@@ -17,7 +17,9 @@ def train(data: Workload, widths: list[int], learning_rate: float, batch: int, e
     torch.manual_seed(0)
     sizes = [data.train.shape[1], *widths]
     network = nn.Sequential(_stack(sizes), _stack(sizes[::-1]))
-    optimiser, seen, start = torch.optim.Adam(network.parameters(), learning_rate, fused=True), 0, time.perf_counter()
+    optimiser = torch.optim.Adam(network.parameters(), learning_rate, fused=True)
+    seen = 0
+    start = time.perf_counter()
     for rows in (rows for _ in range(epochs) for rows in torch.randperm(len(data.train)).split(batch)):
         x = data.train[rows]
         optimiser.zero_grad()

@@ -5,15 +5,15 @@ from pathlib import Path
 
 from matplotlib.figure import Figure
 
+from scripts.common import SIGMA, Workload, paper_denoiser, training_curve
 from torch_mt import ManifoldDenoiser, datasets, plots
-
-from ..common import SIGMA, Workload, paper_denoiser, training_curve
 
 SURFACES = ("sphere", "torus", "swiss_roll", "mobius")
 
 
 def curve(data: Workload, path: Path) -> None:
-    figure, clean = Figure((9, 3.4), dpi=100, layout="constrained"), datasets.clean("gw", len(data.train))
+    figure = Figure((9, 3.4), dpi=100, layout="constrained")
+    clean = datasets.clean("gw", len(data.train))
     for ax, name, model in zip(
         figure.subplots(1, 2, sharey=True),
         ("denoiser 1", "default recipe"),
@@ -36,10 +36,8 @@ def graphs(stages: list[int], path: Path) -> None:
     figure = Figure((3.4 * len(stages), 15), dpi=90, layout="constrained")
     grid = figure.subplots(5, len(stages), subplot_kw={"projection": "3d"}, squeeze=False)
     for axes, name in zip(grid, (*SURFACES, "gw"), strict=True):
-        (noisy, clean), model = (
-            datasets.sample(name, stages[-1]),
-            paper_denoiser(8) if name == "gw" else _for_surfaces(),
-        )
+        noisy, clean = datasets.sample(name, stages[-1])
+        model = paper_denoiser(8) if name == "gw" else _for_surfaces()
         for ax, (start, stop) in zip(axes, pairwise([0, *stages]), strict=True):
             plots.plot_graph(model.partial_fit(noisy[start:stop]), clean[:2000], ax)
             ax.set_title(f"{name}, {stop:,} samples", fontsize=10)

@@ -5,11 +5,12 @@ from pathlib import Path
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from scripts.common import SIGMA, table
 from torch_mt import plots
 
-from ..common import SIGMA, table
-
-COST, LANDMARK, OUTPUT = "multiplications", "landmark MSE", "output MSE"
+COST = "multiplications"
+LANDMARK = "landmark MSE"
+OUTPUT = "output MSE"
 _NAMES = {"mixed": "mixed order", "exhaustive": "nearest neighbour", "first": "first order", "zero": "zero order"}
 
 

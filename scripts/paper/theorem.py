@@ -5,10 +5,9 @@ import math
 import torch
 from torch import Tensor
 
+from scripts.common import with_noise
 from torch_mt import ManifoldDenoiser
 from torch_mt.ideal import ideal_denoiser
-
-from ..common import with_noise
 
 
 def _cap(count: int, d: int, ambient: int, half_width: float, seed: int) -> tuple[Tensor, Tensor]:
@@ -32,7 +31,8 @@ def scaling(points: int, test: int, sigmas: list[float], dimensions: list[int], 
     rows = []
     for sigma in sigmas:
         for d in dimensions:
-            unit, row = sigma * math.sqrt(d), {}
+            unit = sigma * math.sqrt(d)
+            row = {}
             for size in ambient:
                 model = ideal_denoiser(
                     *_cap(points, d, size, 8 * sigma, 0),
@@ -52,7 +52,8 @@ def scaling(points: int, test: int, sigmas: list[float], dimensions: list[int], 
 
 def _roll(count: int, seed: int) -> tuple[Tensor, Tensor]:
     share, v = torch.rand(2, count, generator=torch.Generator().manual_seed(seed))
-    t, zero = math.pi * (1.5 + 3 * share), torch.zeros(count)
+    t = math.pi * (1.5 + 3 * share)
+    zero = torch.zeros(count)
     along = torch.stack([t.cos() - t * t.sin(), zero, t.sin() + t * t.cos()], 1)
     across = torch.stack([zero, zero + 1, zero], 1)
     return torch.stack([t * t.cos(), 21 * v, t * t.sin()], 1) / 10, torch.stack([along, across], 1)
@@ -60,7 +61,9 @@ def _roll(count: int, seed: int) -> tuple[Tensor, Tensor]:
 
 def swiss_roll(points: int, test: int) -> list[dict]:
     """The share of walks that end on the wrong turn of the roll, whose turns lie 0.63 apart."""
-    rows, sigma, clean = [], 0.01, _roll(test, 1)[0]
+    rows = []
+    sigma = 0.01
+    clean = _roll(test, 1)[0]
     for name, dilation in (("with tunnels", 0.15), ("without", None)):
         model = ideal_denoiser(
             *_roll(max(points, 5000), 0), sigma, spacing=0.07, edge_radius=0.21, dilation=dilation, tunnel_spacing=0.2

@@ -1,8 +1,7 @@
 """Error against multiplications, for each recipe and each kind of search."""
 
+from scripts.common import Pca, Workload, paper_denoiser
 from torch_mt import ManifoldDenoiser
-
-from ..common import Pca, Workload, paper_denoiser
 
 SEARCHES = ("mixed", "exhaustive", "first", "zero")
 

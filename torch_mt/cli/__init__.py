@@ -5,9 +5,7 @@ from typing import Any
 
 import click
 
-from .data import denoise, train
-from .image import image
-from .tour import demo, generate, inspect
+from . import demo, denoise, generate, image, inspect, train
 
 
 class _Commands(click.Group):
@@ -24,7 +22,10 @@ class _Commands(click.Group):
                 raise click.ClickException(str(error)) from error
 
 
-@click.group(cls=_Commands, commands=[demo, generate, train, denoise, image, inspect])
+_COMMANDS = [demo.demo, generate.generate, train.train, denoise.denoise, image.image, inspect.inspect]
+
+
+@click.group(cls=_Commands, commands=_COMMANDS)
 @click.version_option(package_name="torch-mt")
 def main() -> None:
     """Learn a denoiser from noisy samples alone, and apply it."""

@@ -35,8 +35,8 @@ def image(
     """
     import torch
 
-    from ..config import positive
     from ..files.images import format_for, images_in, read_image, write_image
+    from ..inputs.scalars import positive
     from ..patches import PatchDenoiser
     from ..patches.learning import sample_patches
     from ..patches.noise import clipping, estimate_sigma, unclip_
@@ -45,7 +45,8 @@ def image(
         raise click.UsageError("with --model nothing is learned: leave out --learn-from and --save-model")
     if save_model and save_model.resolve() == out.resolve():
         raise click.UsageError("--out and --save-model name the same file")
-    target, sigma = find_device(device), None if sigma is None else positive("--sigma", sigma)
+    target = find_device(device)
+    sigma = None if sigma is None else positive("--sigma", sigma)
     for path in filter(None, (out, save_model)):
         protect(path, [noisy, model, *(images_in(learn_from) if learn_from else ())])
     picture = read_image(noisy)
@@ -54,7 +55,8 @@ def image(
     # Grey stored as colour has one noise for all channels, which would pass for signal.
     grey = not (model or learn_from or save_model) and all(torch.equal(plane, planes[0]) for plane in planes[1:])
     x = planes[:1] if grey else planes
-    found = estimate_sigma(sample_patches(x, None, 0))
+    # Given nothing, the model learns from this very image, and its estimate of σ serves.
+    found = estimate_sigma(sample_patches(x, None, 0)) if sigma or model or learn_from else 0.0
     if sigma is not None and found > 0 and not 1 / _OTHER_UNITS < sigma / found < _OTHER_UNITS:
         warn(f"--sigma {sigma:g} looks like other units: in this file's own, the noise is about {found:.3g}")
     denoiser = PatchDenoiser.load(model) if model else PatchDenoiser(sigma).fit(learn_from or x)

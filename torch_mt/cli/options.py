@@ -11,6 +11,8 @@ from ..files.atomic import prepare
 if TYPE_CHECKING:
     import torch
 
+    from ..files.formats.interface import Options
+
 INPUT = click.Path(exists=True, path_type=Path)
 INPUT_FILE = click.Path(exists=True, dir_okay=False, path_type=Path)
 OUTPUT = click.Path(dir_okay=False, path_type=Path)
@@ -33,6 +35,13 @@ def file_options(command: Callable[..., Any]) -> Callable[..., Any]:
     ):
         command = option(command)
     return command
+
+
+def reading_options(key: str | None, samples_in: str | None, header: bool | None, decimal: str | None) -> "Options":
+    """What `file_options` were given."""
+    from ..files.formats.interface import Options
+
+    return Options(key, samples_in == "columns", header, decimal and {"point": ".", "comma": ","}[decimal])
 
 
 def protect(output: Path, inputs: Iterable[Path | None]) -> None:

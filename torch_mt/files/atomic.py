@@ -32,10 +32,8 @@ def _nameless(folder: Path) -> int | None:
 def replacing(path: str | os.PathLike[str]) -> Iterator[BinaryIO]:
     """Yield a new file. It takes the place of `path` if the block succeeds, and leaves no trace if not."""
     target = prepare(path)
-    scratch, descriptor = (
-        target.with_name(f".torch_mt-{secrets.token_hex(6)}.partial"),
-        _nameless(target.parent),
-    )
+    scratch = target.with_name(f".torch_mt-{secrets.token_hex(6)}.partial")
+    descriptor = _nameless(target.parent)
     try:
         with open(scratch, "xb+") if descriptor is None else open(descriptor, "rb+") as file:
             yield file

@@ -11,7 +11,7 @@ import torch
 from numpy import ndarray
 
 from ..errors import require
-from ..samples import real_array
+from ..inputs.arrays import real_array
 from .atomic import replacing
 
 _FORMATS = {".png": "PNG", ".jpg": "JPEG", ".jpeg": "JPEG", ".tif": "TIFF", ".tiff": "TIFF"}
@@ -75,20 +75,17 @@ def _read_tiff(path: Path) -> Picture:
         page = file.pages[0]
         if sum(not other.is_reduced for other in file.pages) > 1:
             raise ValueError(f"it is a stack of {len(file.pages)} pages: save them one to a file")
-        pixels, ink = page.asarray(), page.photometric.name.lower()
+        pixels = page.asarray()
+        ink = page.photometric.name.lower()
         pixels = np.moveaxis(pixels, 0, -1) if page.axes[0] == "S" else pixels
         if ink == "palette":
             pixels = (page.colormap.T[pixels] >> (8 if page.colormap.max() > 255 else 0)).astype(np.uint8)
         extra = [int(kind) for kind in page.extrasamples]
         picture = _split(pixels, extra[-1:] in ([1], [2]))
-        picture.ink, picture.premultiplied = (
-            ink if ink in ("separated", "miniswhite", "cielab") else None,
-            extra[-1:] == [1],
-        )
-        picture.profile, picture.orientation = (
-            page.tags.valueof(_PROFILE),
-            int(page.tags.valueof(_ORIENTATION, 1)),
-        )
+        picture.ink = ink if ink in ("separated", "miniswhite", "cielab") else None
+        picture.premultiplied = extra[-1:] == [1]
+        picture.profile = page.tags.valueof(_PROFILE)
+        picture.orientation = int(page.tags.valueof(_ORIENTATION, 1))
     return picture
 
 
@@ -102,7 +99,8 @@ def _read_other(path: Path) -> Picture:
         else:
             picture = replace(_split(np.asarray(image), False), ink="separated" if image.mode == "CMYK" else None)
         exif = image.getexif()
-        picture.profile, picture.orientation = image.info.get("icc_profile"), exif.get(_ORIENTATION, 1)
+        picture.profile = image.info.get("icc_profile")
+        picture.orientation = exif.get(_ORIENTATION, 1)
         picture.exif = image.info.get("exif")
     return picture
 
@@ -122,7 +120,9 @@ def format_for(picture: Picture, path: Path) -> str:
     """The format that `path` asks for, if it can hold all of this picture."""
     if path.suffix.lower() not in _FORMATS:
         raise ValueError(f"{path} must end in one of {', '.join(_FORMATS)}")
-    kind, dtype, channels = _FORMATS[path.suffix.lower()], picture.colour.dtype.name, picture.colour.shape[2]
+    kind = _FORMATS[path.suffix.lower()]
+    dtype = picture.colour.dtype.name
+    channels = picture.colour.shape[2]
     inks = {"PNG": (None,), "JPEG": (None, "separated")}
     losses = {
         f"{dtype} pixels": dtype not in (("uint8", "uint16") if kind == "PNG" else ("uint8",)),
@@ -136,7 +136,9 @@ def format_for(picture: Picture, path: Path) -> str:
 
 
 def _encode(picture: Picture, kind: str) -> bytes:
-    pillow, pixels, out = require("PIL.Image", "images"), picture.pixels(), io.BytesIO()
+    pillow = require("PIL.Image", "images")
+    pixels = picture.pixels()
+    out = io.BytesIO()
     exif = pillow.Exif()
     exif[_ORIENTATION] = picture.orientation
     extras = {
@@ -157,7 +159,8 @@ def _encode(picture: Picture, kind: str) -> bytes:
 
 
 def _encode_tiff(picture: Picture) -> bytes:
-    channels, out = picture.colour.shape[2], io.BytesIO()
+    channels = picture.colour.shape[2]
+    out = io.BytesIO()
     ink = picture.ink or ("rgb" if channels == 3 else "minisblack")
     extra = [0] * (channels - 1 if ink.startswith("minis") else 0)
     extra += [] if picture.alpha is None else [1 if picture.premultiplied else 2]

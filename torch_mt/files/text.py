@@ -2,7 +2,8 @@
 
 import codecs
 import os
-from typing import TextIO
+import tomllib
+from typing import Any, TextIO
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -29,3 +30,10 @@ def open_text(path: str | os.PathLike[str]) -> TextIO:
 def read_text(path: str | os.PathLike[str]) -> str:
     with open_text(path) as file:
         return file.read().rstrip("\x1a")  # the end-of-file mark of DOS
+
+
+def read_toml(path: str | os.PathLike[str]) -> dict[str, Any]:
+    try:
+        return tomllib.loads(read_text(path))
+    except tomllib.TOMLDecodeError as error:
+        raise ValueError(f"{path} is not valid TOML: {error}") from None

@@ -1,1 +1,1 @@
-"""Learning on the CPU: from noisy samples to a graph."""
+"""The third step of learning: the paper's Algorithms 2, 4 and 5."""

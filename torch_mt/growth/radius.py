@@ -5,13 +5,13 @@ import math
 import numpy as np
 from numpy import ndarray
 
-from ..config import Radius, Settings
 from ..errors import warn
-from ..graph import miss_limit
-from .kernel import Law
-from .online import OnlineGraph
-from .refine import NEIGHBOURS
+from ..model import Settings
+from ..model.mixture import miss_limit
+from .algorithm2 import Law
+from .online_graph import OnlineGraph
 
+NEIGHBOURS = 10  # in the plane a cell touches six others; the rest allows for uneven spacing
 _MOST_LANDMARKS = 1 << 17
 _MOST_VALUES = 1 << 26  # in what growth keeps for all landmarks together
 
@@ -29,8 +29,13 @@ def warn_of_cap(cap: int) -> None:
     )
 
 
-def given_law(settings: Settings, radius: Radius, size: int, d: int) -> Law:
-    base, decay = radius.scale * (size + radius.tangent * d), radius.scale * radius.shrinking * size
+def given_law(settings: Settings, size: int) -> Law:
+    """The paper's radii for samples of `size` coordinates."""
+    radius = settings.radius
+    d = settings.intrinsic_dim
+    assert radius is not None and d is not None
+    base = radius.scale * (size + radius.tangent * d)
+    decay = radius.scale * radius.shrinking * size
     cap = landmark_cap(settings, size, size)
     return Law(base, decay, radius.power, radius.neighbours * size, cap, cap, size, settings.check, settings.seed)
 
@@ -55,19 +60,29 @@ def grow_about(
         return online, online.grow(rows)[0], scale
 
     # The scale is sought on a subsample, unless a miss could hit the cap.
-    rows, limit = (z, cap) if 2 * target > cap else (z[: 32 * target], 2 * target)
-    fine, coarse, scale, best = 0.0, math.inf, guess, None
+    rows = z if 2 * target > cap else z[: 32 * target]
+    limit = min(2 * target, cap)
+    fine = 0.0
+    coarse = math.inf
+    scale = guess
+    best = None
+    least_miss = (True, math.inf)
     for _ in range(10):
         trial = grow(rows, scale, limit)
         online = trial[0]
         excess = math.log(online.size / target) + math.log1p(online.turned_away / online.size) ** 0.5
-        if best is None or (bool(online.turned_away), abs(excess)) < best[0]:
-            best = ((bool(online.turned_away), abs(excess)), trial)
+        miss = (bool(online.turned_away), abs(excess))
+        if best is None or miss < least_miss:
+            best = trial
+            least_miss = miss
         if (abs(excess) < 0.1 and not online.turned_away) or (excess < 0 and scale < 1):
             break
-        fine, coarse = (scale, coarse) if excess > 0 else (fine, scale)
+        if excess > 0:
+            fine = scale
+        else:
+            coarse = scale
         scale *= math.exp(1.5 * np.clip(excess, -3, 3))  # M ∝ scale^(−2/3) on a surface
         if not fine < scale < coarse:
             scale = math.sqrt(fine * coarse)
     assert best is not None
-    return best[1] if len(rows) == len(z) else grow(z, best[1][2], cap)
+    return best if len(rows) == len(z) else grow(z, best[2], cap)

@@ -1,1 +1,1 @@
-"""What the Numba kernels are built from: compilation, vectors and threads."""
+"""What ties us to Numba and torch: compilation, vectors, threads, modes, and their private names."""

@@ -28,8 +28,10 @@ def squared_distance(x: ndarray, q: ndarray) -> float:
     a = b = splat(x, 0)
     pairs = len(x) // (2 * LANES) * (2 * LANES)
     for j in range(0, pairs, 2 * LANES):
-        u, v = load(x, j) - load(q, j), load(x, j + LANES) - load(q, j + LANES)
-        a, b = fma(u, u, a), fma(v, v, b)
+        u = load(x, j) - load(q, j)
+        v = load(x, j + LANES) - load(q, j + LANES)
+        a = fma(u, u, a)
+        b = fma(v, v, b)
     if pairs < len(x):
         u = load(x, pairs) - load(q, pairs)
         a = fma(u, u, a)
@@ -56,8 +58,10 @@ def along_four(u: ndarray, x: ndarray, q: ndarray) -> tuple:
     a = b = c = d = splat(x, 0)
     for j in range(0, n, LANES):
         offset = load(x, j) - load(q, j)
-        a, b = fma(load(u, j), offset, a), fma(load(u, n + j), offset, b)
-        c, d = fma(load(u, 2 * n + j), offset, c), fma(load(u, 3 * n + j), offset, d)
+        a = fma(load(u, j), offset, a)
+        b = fma(load(u, n + j), offset, b)
+        c = fma(load(u, 2 * n + j), offset, c)
+        d = fma(load(u, 3 * n + j), offset, d)
     return total(a), total(b), total(c), total(d)
 
 
@@ -109,10 +113,8 @@ def times_panel(x: ndarray, panel: ndarray, rows: int) -> tuple:
     else:
         for i in range(len(panel)):
             w = load3(panel, i * PANEL)
-            a, b, c, d = (
-                _fma3(x[0, i], w, a),
-                _fma3(x[1, i], w, b),
-                _fma3(x[2, i], w, c),
-                _fma3(x[3, i], w, d),
-            )
+            a = _fma3(x[0, i], w, a)
+            b = _fma3(x[1, i], w, b)
+            c = _fma3(x[2, i], w, c)
+            d = _fma3(x[3, i], w, d)
     return a, b, c, d

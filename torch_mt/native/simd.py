@@ -11,7 +11,6 @@ from typing import Any
 
 from llvmlite import ir
 from numba import extending, types
-from numba.core import cgutils
 from numba.extending import models, overload, register_model
 
 LANES = 8
@@ -64,7 +63,8 @@ def _call(builder: Any, name: str, *operands: Any) -> Any:
     kind = operands[0].type
     bits = 32 if isinstance(kind.element, ir.FloatType) else 64
     signature = ir.FunctionType(kind, [kind] * len(operands))
-    function = cgutils.get_or_insert_function(builder.module, signature, f"llvm.{name}.v{LANES}f{bits}")
+    symbol = f"llvm.{name}.v{LANES}f{bits}"
+    function = builder.module.globals.get(symbol) or ir.Function(builder.module, signature, symbol)
     return builder.call(function, operands)
 
 
@@ -182,7 +182,8 @@ def _log2(builder: Any, x: Any) -> Any:
     if not isinstance(x.type.element, ir.FloatType):
         return _call(builder, "log2", x)
     # x = 2ᵉ·m with m in [√½, √2), and log₂ m = (2 / ln 2)·artanh((m − 1) / (m + 1)).
-    bits, shift = builder.bitcast(x, _INTS), ir.Constant(_INTS, [23] * LANES)
+    bits = builder.bitcast(x, _INTS)
+    shift = ir.Constant(_INTS, [23] * LANES)
     exponent = builder.ashr(builder.sub(bits, ir.Constant(_INTS, [0x3F3504F3] * LANES)), shift)
     m = builder.bitcast(builder.sub(bits, builder.shl(exponent, shift)), x.type)
     one = ir.Constant(x.type, [1.0] * LANES)

@@ -16,17 +16,18 @@ from functools import cache
 import numpy as np
 import torch
 
+from .torch_private import openmp_parallel
+
 _WORTH_A_THREAD = 1 << 20  # multiplications that take about as long as starting one
 _TASK = ctypes.CFUNCTYPE(None, ctypes.py_object)
 _FIRST_PROCESS = os.getpid()  # OpenMP hangs in a forked child
 
 
 def _find_openmp() -> Callable[..., None] | None:
-    try:
-        parallel = ctypes.CDLL(torch._C.__file__).GOMP_parallel
-    except (AttributeError, OSError):
-        return None
-    parallel.argtypes, parallel.restype = (_TASK, ctypes.py_object, ctypes.c_uint, ctypes.c_uint), None
+    parallel = openmp_parallel()
+    if parallel is not None:
+        parallel.argtypes = (_TASK, ctypes.py_object, ctypes.c_uint, ctypes.c_uint)
+        parallel.restype = None
     return parallel
 
 

@@ -6,20 +6,23 @@ from typing import Any, Self
 import torch
 from torch import Tensor, nn
 
-from .. import arguments, storage
-from ..config import positive, whole
-from ..denoiser import ManifoldDenoiser, Path
-from ..errors import warn
-from ..estimate import dispatch
-from ..estimate.reference import full_precision, no_autocast
-from ..graph import expect
-from ..growth.fit import plain_torch
-from ..saved import Saved
+from ..denoiser import ManifoldDenoiser
+from ..errors import expect, warn
+from ..files import records
+from ..files.records import MAX_BYTES, Path
+from ..inputs import arguments
+from ..inputs.scalars import positive, whole
+from ..learning.learner import Memory
+from ..native.modes import full_precision, no_autocast, plain_torch
+from ..storage.content import Saved
+from ..storage.model_file import read_saved
+from ..storage.state_dict import from_state_dict, to_state_dict
 from .first_pass import first_pass
 from .learning import learn, sample_patches
 from .noise import estimate_sigma
 from .second_pass import second_pass
 
+KIND = "PatchDenoiser"  # of its model files
 _LEAST_NOISE = 1e-4  # of the images' contrast, where none is found
 
 
@@ -35,8 +38,10 @@ class _Options:
     def __post_init__(self) -> None:
         self.sigma = None if self.sigma is None else positive("sigma", self.sigma)
         self.patch_size = None if self.patch_size is None else whole("patch_size", self.patch_size, 2)
-        self.stride, self.tile = whole("stride", self.stride), whole("tile", self.tile)
-        self.guided, self.seed = bool(self.guided), whole("seed", self.seed, 0)
+        self.stride = whole("stride", self.stride)
+        self.tile = whole("tile", self.tile)
+        self.guided = bool(self.guided)
+        self.seed = whole("seed", self.seed, 0)
 
 
 @dataclass
@@ -44,10 +49,13 @@ class _Saved:
     options: _Options
     patches: Saved
 
-    def check(self, max_bytes: int) -> None:
-        self.patches.check(max_bytes)
-        shape = self.patches.model.facts.shape
-        expect(len(shape) == 3 and shape[1] == shape[2], "its samples are no square patches")
+
+def _read(version: int, tree: Any, max_bytes: int) -> _Saved:
+    expect(isinstance(tree, dict), "its state is no table")
+    patches = read_saved(version, tree["patches"], max_bytes)
+    shape = patches.model.facts.shape
+    expect(len(shape) == 3 and shape[1] == shape[2], "its samples are no square patches")
+    return _Saved(records.from_tree(_Options, tree["options"]), patches)
 
 
 class PatchDenoiser(nn.Module):
@@ -91,43 +99,48 @@ class PatchDenoiser(nn.Module):
             if options.sigma is None and sigma < least:
                 sigma = least
                 warn(f"no noise was found in the images, so sigma is set to {least:.3g}: pass sigma (--sigma)")
-            self.patches._adopt(*learn(patches, sigma, options.seed))
+            self.patches.load_state_dict(to_state_dict(*learn(patches, sigma, options.seed)))
         return self
 
     def forward(self, images: Tensor, sigma: Any = None) -> Tensor:
         """Denoise [..., C, H, W] at `sigma`: one number or one per image, by default the training noise."""
-        (rules, facts), options, images = self.patches._fitted(), self._options, arguments.floating(images)
-        channels, size, _ = facts.shape
+        model = self.patches.graph_buffers.model()
+        options = self._options
+        images = arguments.floating(images)
+        channels, size, _ = model.facts.shape
         if images.ndim < 3 or images.shape[-3] != channels:
             raise ValueError(
                 f"the input has shape {list(images.shape)}, expected [..., {channels}, H, W] as in training"
             )
-        dispatch.check_device(self.patches.graph_buffers.tensors(), images)
-        levels = arguments.noise_levels(rules.sigma if sigma is None else sigma, images.shape[:-3])
+        arguments.check_device(images, model.mixture.landmarks)
+        levels = arguments.noise_levels(model.rules.sigma if sigma is None else sigma, images.shape[:-3])
         levels = torch.as_tensor(levels, dtype=torch.float64).reshape(-1)
-        dispatch.check_levels(levels.detach().cpu().numpy())
+        arguments.check_levels(levels.detach().cpu().numpy())
         if not images.numel():
             return images.clone()
-        batch, results = full_precision(arguments.working(images.reshape(-1, *images.shape[-3:]))), []
+        batch = full_precision(arguments.working(images.reshape(-1, *images.shape[-3:])))
+        results = []
         with no_autocast(images):
             for image, level in zip(batch, levels.to(batch.dtype).expand(len(batch)), strict=True):
                 result = image
                 if level > 0:
                     result = first_pass(self.patches, size, image, level, min(options.stride, size), options.tile)
                 if level > 0 and options.guided:
-                    result = second_pass(image, result, level, rules.sigma, options.tile)
+                    result = second_pass(image, result, level, model.rules.sigma, options.tile)
                 results.append(result)
         return torch.stack(results).reshape(images.shape).to(images.dtype)
 
     def save(self, path: Path) -> None:
         """Write one safetensors file, atomically."""
-        storage.save(path, "PatchDenoiser", _Saved(self._options, self.patches._saved()))
+        model = self.patches.sync().graph_buffers.model()
+        settings, _ = from_state_dict(self.patches.state_dict())
+        records.save(path, KIND, _Saved(self._options, Saved(settings, model, Memory())))
 
     @classmethod
-    def load(cls, path: Path, *, max_bytes: int = storage.MAX_BYTES) -> Self:
+    def load(cls, path: Path, *, max_bytes: int = MAX_BYTES) -> Self:
         """Read a saved model onto the CPU. It is checked, and refused if it needs more than `max_bytes`."""
         with plain_torch():
-            content = storage.load(path, "PatchDenoiser", _Saved, max_bytes)
-            denoiser = cls(**vars(content.options))
-            denoiser.patches._adopt(content.patches.settings, content.patches.model)
+            saved = records.load(path, KIND, lambda version, tree: _read(version, tree, max_bytes), max_bytes)
+            denoiser = cls(**vars(saved.options))
+            denoiser.patches.load_state_dict(to_state_dict(saved.patches.settings, saved.patches.model))
         return denoiser

@@ -7,13 +7,14 @@ from torch import Tensor
 from torch.nn.functional import avg_pool2d
 
 from ..denoiser import ManifoldDenoiser
-from ..graph import miss_limit
+from ..model.mixture import miss_limit
 from .geometry import overlay, patches_of, tiles, window
 
 
 def first_pass(model: ManifoldDenoiser, size: int, image: Tensor, sigma: Tensor, stride: int, tile: int) -> Tensor:
     """Denoise image [C, H, W] by patches of `size`, on a grid that does not depend on the tiles."""
-    out, margin = torch.empty_like(image), (size - 1) // stride * stride
+    out = torch.empty_like(image)
+    margin = (size - 1) // stride * stride
     # A patch's mean is no part of the model. It is shrunk only when the noise rivals the image's own contrast.
     coarse = avg_pool2d(image, (min(size, image.shape[1]), min(size, image.shape[2]))).nan_to_num(0, 0, 0)
     tone = coarse.mean((1, 2), keepdim=True)

@@ -10,13 +10,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..config import Settings
 from ..files.images import images_in, read_image
-from ..growth import subspace
-from ..growth.build import build
-from ..growth.moments import Moments, encode
-from ..model import Facts, Model
-from ..samples import real_array
+from ..inputs.arrays import real_array
+from ..learning.fit import fit_coordinates
+from ..model import Facts, Model, Settings
+from ..noise.standardise import encode
+from ..subspace.moments import Moments
+from ..subspace.search import find_subspace
 from .geometry import mirrored
 
 _SAMPLED = 1 << 16  # patches that a model is learned from, however many the images have
@@ -49,9 +49,12 @@ def each_image(images: Any) -> Iterator[tuple[str, Tensor]]:
 
 def sample_patches(images: Any, size: int | None, seed: int) -> Tensor:
     """A uniform sample [n, C, size, size] in random order: every patch draws a key, and the lowest stay."""
-    generator, kept, keys = torch.Generator().manual_seed(seed), None, torch.empty(0, dtype=torch.float64)
+    generator = torch.Generator().manual_seed(seed)
+    kept = None
+    keys = torch.empty(0, dtype=torch.float64)
     for number, (name, image) in enumerate(each_image(images)):
-        name, channels = name or f"image {number}", len(image)
+        name = name or f"image {number}"
+        channels = len(image)
         if kept is not None and channels != kept.shape[1]:
             raise ValueError(f"{name} has {channels} channels, but the images before it have {kept.shape[1]}")
         if image.shape[2] <= 4 and channels > 4 * image.shape[2] and image.shape[1] > 4 * image.shape[2]:
@@ -74,7 +77,8 @@ def sample_patches(images: Any, size: int | None, seed: int) -> Tensor:
         )
         new = image[:, ys[:, :, None], xs[:, None]].transpose(0, 1)
         keys, order = torch.cat([keys, drawn]).sort()
-        keys, kept = keys[:_SAMPLED], (new if kept is None else torch.cat([kept, new]))[order[:_SAMPLED]]
+        keys = keys[:_SAMPLED]
+        kept = (new if kept is None else torch.cat([kept, new]))[order[:_SAMPLED]]
     if kept is None:
         raise ValueError("there are no images to learn from")
     return kept
@@ -87,8 +91,8 @@ def learn(patches: Tensor, sigma: float, seed: int) -> tuple[Settings, Model]:
     settings = Settings(intrinsic_dim=1, sigma=sigma, seed=seed, landmarks=landmarks)
     moments = Moments.suiting(rows, None)
     moments.add(rows)
-    found = subspace.find(moments, sigma, 1.0, None)
-    facts = Facts(list(patches.shape[1:]), len(rows), 1)
-    model = build(encode(rows, found.frame) * found.shrink, found, settings, facts, lambda *_: None)
+    subspace = find_subspace(moments, sigma)
+    facts = Facts(list(patches.shape[1:]), len(rows))
+    model = fit_coordinates(encode(rows, subspace.frame) * subspace.shrink, subspace, settings, facts)
     # These landmarks differ in their directions more than in their places, so all are weighed at any σ.
     return settings, replace(model, rules=model.rules._replace(walk_limit=0.0))

@@ -29,16 +29,16 @@ def _floor(patches: Tensor) -> float:
 
 def _level(patches: Tensor) -> float:
     # JPEG and grey stored as colour have lost the noise between channels, and keep it in their sum.
-    everywhere, brightness = (
-        _floor(patches),
-        _floor(patches.sum(1, keepdim=True) / math.sqrt(patches.shape[1])),
-    )
+    everywhere = _floor(patches)
+    brightness = _floor(patches.sum(1, keepdim=True) / math.sqrt(patches.shape[1]))
     return brightness if brightness > 1.5 * everywhere else everywhere
 
 
 def estimate_sigma(patches: Tensor) -> float:
     """σ from patches [n, C, size, size], leaving aside those within 2σ of clipping if enough others remain."""
-    sigma, (low, high), means = _level(patches), clipping(patches), patches.mean((2, 3))
+    sigma = _level(patches)
+    low, high = clipping(patches)
+    means = patches.mean((2, 3))
     free = ((means > low + 2 * sigma) & (means < high - 2 * sigma)).all(1)
     return _level(patches[free]) if len(patches) / 20 < free.sum() < len(patches) else sigma
 
@@ -57,7 +57,8 @@ def unclip_(denoised: Tensor, sigma: float, bounds: Bounds) -> Tensor:
         t = (gap / sigma).clamp(max=30)
         return sigma * (torch.exp(-t * t / 2) / math.sqrt(2 * math.pi) - t * torch.special.ndtr(-t))
 
-    seen, true = (true + lift(true - low) - lift(high - true)).to(denoised), true.to(denoised)
+    seen = (true + lift(true - low) - lift(high - true)).to(denoised)
+    true = true.to(denoised)
     for part in denoised.view(-1).split(1 << 20):
         right = torch.searchsorted(seen, part).clamp(1, len(seen) - 1)
         share = ((part - seen[right - 1]) / (seen[right] - seen[right - 1])).nan_to_num(0).clamp(0, 1)

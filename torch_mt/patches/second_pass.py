@@ -24,12 +24,15 @@ def _patch_size(channels: int) -> int:
 
 def _groups(guide: Tensor, size: int, count: int) -> Tensor:
     """For patches [rows, columns, D], the flat indices [groups, count] of those most like each reference."""
-    block, (_, columns, _) = _REFERENCES * size, guide.shape
-    side, device = block + 2 * _REACH, guide.device
+    block = _REFERENCES * size
+    _, columns, _ = guide.shape
+    side = block + 2 * _REACH
+    device = guide.device
     places = torch.arange(guide.shape[0] * columns, device=device).view(-1, columns)
     places = places.unfold(0, side, block).unfold(1, side, block).reshape(-1, side * side)
     grid = torch.arange(_REACH, _REACH + block, size, device=device)
-    references, found = (grid[:, None] * side + grid).flatten(), []
+    references = (grid[:, None] * side + grid).flatten()
+    found = []
     for part in places.split(8):
         near = guide.flatten(0, 1).index_select(0, part.flatten()).view(*part.shape, -1)
         near -= near[:, references[:1]].nan_to_num(0, 0, 0)
@@ -42,8 +45,10 @@ def _groups(guide: Tensor, size: int, count: int) -> Tensor:
 
 def _removed(noisy: Tensor, pilot: Tensor, variance: Tensor) -> Tensor:
     """The noise in groups of patches [G, n, D], by the Gaussian of the same groups in the first result."""
-    centre, count = pilot.mean(1, keepdim=True), pilot.shape[1]
-    pilot, noisy = pilot - centre, noisy - centre
+    centre = pilot.mean(1, keepdim=True)
+    count = pilot.shape[1]
+    pilot = pilot - centre
+    noisy = noisy - centre
     covariance = pilot.mT @ pilot / count
     ridge = variance + 1e-6 * covariance.diagonal(dim1=1, dim2=2).sum(1)  # keeps float32 definite as σ goes to 0
     identity = torch.eye(pilot.shape[2], dtype=pilot.dtype, device=pilot.device)
@@ -55,8 +60,10 @@ def _removed(noisy: Tensor, pilot: Tensor, variance: Tensor) -> Tensor:
 
 def second_pass(image: Tensor, pilot: Tensor, sigma: Tensor, unit: float, tile: int) -> Tensor:
     """Denoise image [C, H, W] again, guided by `pilot`. `unit` is the training noise level."""
-    (channels, height, width), size = image.shape, _patch_size(len(image))
-    block, variance = _REFERENCES * size, (sigma / unit).square().clamp(1e-12, 1e18)
+    channels, height, width = image.shape
+    size = _patch_size(len(image))
+    block = _REFERENCES * size
+    variance = (sigma / unit).square().clamp(1e-12, 1e18)
     count = min(round(_SAMPLES_PER_DIMENSION * max(channels * size**2, 50)), (block + 2 * _REACH) ** 2)
     border = 2 * _REACH + size - 1
     sums = image.new_zeros(channels + 1, *(block * math.ceil(n / block) + border for n in (height, width)))

@@ -1,0 +1,1 @@
+"""The denoiser at work in samplers and in plug-and-play loops."""

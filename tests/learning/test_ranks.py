@@ -1,0 +1,97 @@
+"""Two real processes on loopback."""
+
+import os
+import signal
+import socket
+import sys
+
+import numpy as np
+import pytest
+import torch
+import torch.distributed as dist
+from torch import nn
+
+from tests.support import held, over_floor, python, ribbon
+from torch_mt import ManifoldDenoiser
+
+
+def torchrun(*arguments, **options):
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        port = probe.getsockname()[1]
+    launcher = ["-m", "torch.distributed.run", "--nproc-per-node=2", "--master-addr=127.0.0.1", f"--master-port={port}"]
+    return python(*launcher, "-m", *arguments, **options)
+
+
+def test_ranks_train_one_model_and_denoise_as_one_process_does(tmp_path):
+    noisy, clean = ribbon(40_001)
+    noisy = noisy[clean[:, 0].argsort()]  # each rank sees its own half of the manifold
+    np.save(x := tmp_path / "x.npy", noisy)
+    torchrun("torch_mt", "train", x, "--out", tmp_path / "m.st", "--log-dir", tmp_path / "run")
+    model = ManifoldDenoiser.load(tmp_path / "m.st")
+    assert held(model).facts.samples == 40_001 and len(list((tmp_path / "run").iterdir())) == 1
+    assert over_floor(model) < 1.05 * over_floor(ManifoldDenoiser().fit(noisy))
+    torchrun("torch_mt", "denoise", tmp_path / "m.st", x, "--out", tmp_path / "y.npy")
+    assert np.array_equal(np.load(tmp_path / "y.npy"), model(noisy))
+
+
+@pytest.mark.parametrize(
+    ("command", "sigterm"),
+    [("train", "whenever"), ("denoise", "whenever"), ("denoise", "reading"), ("denoise", "leaving")],
+)
+def test_a_dying_rank_fails_the_job_and_leaves_no_output(tmp_path, default, command, sigterm):
+    """torchrun's SIGTERM may find rank 0 anywhere. Two cases send it at the worst moments."""
+    np.save(tmp_path / "x.npy", ribbon(100_000)[0])
+    default.save(tmp_path / "m.st")
+    inputs = [tmp_path / "m.st"] * (command == "denoise") + [tmp_path / "x.npy"]
+    done = torchrun("tests.learning.test_ranks", sigterm, command, *inputs, "--out", tmp_path / "out.npy", check=False)
+    assert done.returncode != 0 and "Error: rank 0 stops, as another rank failed" in done.stderr
+    assert sorted(path.name for path in tmp_path.iterdir()) == ["m.st", "x.npy"]
+
+
+def test_inside_distributed_data_parallel(tmp_path, default):
+    default.save(tmp_path / "m.st")
+    assert torchrun("tests.learning.test_ranks", "ddp", tmp_path / "m.st").stdout.count("gradients agree") == 2
+
+
+def unrolled(path):
+    dist.init_process_group("gloo")
+    torch.manual_seed(0)
+    network = nn.Sequential(nn.Linear(45, 45), ManifoldDenoiser.load(path))
+    parallel, x = nn.parallel.DistributedDataParallel(network), ribbon(16, seed=1)[0]
+    expected = torch.autograd.grad(network(network(x)).square().mean(), network[0].weight)[0]
+    parallel(parallel(x.chunk(2)[dist.get_rank()])).square().mean().backward()
+    torch.testing.assert_close(network[0].weight.grad, expected, rtol=1e-3, atol=1e-5)
+    print("gradients agree")
+    dist.destroy_process_group()
+
+
+def with_rank_1_dying(sigterm):
+    from torch_mt.cli import main
+    from torch_mt.files import reading
+
+    read, convert, leave = reading.Rows.__getitem__, reading.real_array, dist.destroy_process_group
+
+    def dying(self, rows):
+        if os.environ["RANK"] == "1" and rows.start > 70_000:
+            os.kill(os.getpid(), signal.SIGKILL)
+        return read(self, rows)
+
+    def terminated_in(function):
+        def call(*arguments):
+            if os.environ["RANK"] == "0" and dist.is_initialized():
+                signal.raise_signal(signal.SIGTERM)
+            return function(*arguments)
+
+        return call
+
+    reading.Rows.__getitem__ = dying
+    if sigterm == "reading":
+        reading.real_array = terminated_in(convert)
+    if sigterm == "leaving":
+        dist.destroy_process_group = terminated_in(leave)
+    main(sys.argv[2:])
+
+
+if __name__ == "__main__":
+    unrolled(sys.argv[2]) if sys.argv[1] == "ddp" else with_rank_1_dying(sys.argv[1])

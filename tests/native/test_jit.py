@@ -1,0 +1,46 @@
+import os
+
+from tests.support import python, ribbon
+
+X = ribbon(64, seed=1)[0]
+
+
+SECOND_PROCESS = """
+import numba.core.event, torch_mt
+from tests.support import ribbon
+with numba.core.event.install_recorder("numba:compile") as compiled:
+    torch_mt.ManifoldDenoiser().fit(ribbon(4000)[0])(ribbon(4)[0])
+print(len(compiled.buffer))
+"""
+
+
+def test_a_second_process_compiles_nothing(default):
+    default(X)
+    assert python("-c", SECOND_PROCESS).stdout.strip() == "0"
+
+
+def test_kernels_compile_where_no_folder_is_writable():
+    code = (
+        "import numba.core.caching, numpy as np; numba.core.caching.CacheImpl._locator_classes = [];"
+        "from torch_mt.growth import entries;"
+        "print(entries.choose_entries(np.eye(3, dtype='f4')), type(entries._farthest_points._cache).__name__)"
+    )
+    # Root can write anywhere, so Numba is left with no place to look.
+    assert python("-c", code).stdout.strip() == "[0 1 2] NullCache"
+
+
+WITHOUT_PRIVATE_NAMES = """
+import numba, numba.core.cpu, numba.core.typed_passes, numpy as np
+numba.njit(lambda: 0)()  # Numba has then imported all that it needs for itself
+del numba.core.typed_passes.NativeLowering
+numba.core.cpu.CPUTargetOptions = None
+from torch_mt.growth.entries import choose_entries
+from torch_mt.native import jit
+options = jit._OPTIONS | jit.tuning(allocates=False, called_from_python=False)
+print(choose_entries(np.eye(3, dtype="f4")), sorted(options))
+"""
+
+
+def test_kernels_compile_without_numbas_private_names(tmp_path):
+    output = python("-c", WITHOUT_PRIVATE_NAMES, env=os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)}).stdout
+    assert output.strip() == "[0 1 2] ['error_model', 'fastmath', 'nogil']"

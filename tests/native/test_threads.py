@@ -1,0 +1,33 @@
+from concurrent.futures import ThreadPoolExecutor
+
+import pytest
+import torch
+from torch.utils.data import DataLoader
+
+from tests.support import ribbon
+
+
+@pytest.mark.parametrize("openmp", [True, False])
+def test_threads(model, openmp, monkeypatch):
+    x, threads = ribbon(3000, seed=1)[0], torch.get_num_threads()
+    expected = torch.cat([model(part) for part in x.split(10)])
+    if not openmp:
+        monkeypatch.setattr("torch_mt.native.threads._openmp", None)
+    with ThreadPoolExecutor(4) as pool:
+        assert all(torch.equal(y, expected) for y in pool.map(model, [x] * 8))
+    assert torch.get_num_threads() == threads
+
+
+@pytest.mark.filterwarnings("ignore:.*fork")
+def test_forked_workers(default):
+    x = ribbon(4000, seed=1)[0]
+    expected = default(x)
+    loader = DataLoader(
+        x,
+        1000,
+        num_workers=2,
+        collate_fn=lambda rows: default(torch.stack(rows)),
+        multiprocessing_context="fork",
+        timeout=60,
+    )
+    assert torch.equal(torch.cat(list(loader)), expected)

@@ -1,0 +1,124 @@
+import copy
+
+import pytest
+import torch
+from hypothesis import example, given
+from hypothesis import strategies as st
+
+from scripts.photos import photos, psnr
+from tests.support import randn
+from torch_mt import DenoiserWarning, NotFittedError, PatchDenoiser
+from torch_mt.patches import learning
+
+CLEAN = photos()["astronaut"][:, 60:156, 180:270].contiguous()
+NOISY = CLEAN + 0.1 * randn(*CLEAN.shape)
+SMALL = NOISY[:, :43, :37]
+
+
+@pytest.fixture(scope="module")
+def denoiser():
+    return PatchDenoiser().fit(NOISY[None])
+
+
+def with_options(denoiser, **options):
+    other = PatchDenoiser(**options)
+    other.load_state_dict(denoiser.state_dict())
+    return other
+
+
+def test_a_photograph_is_denoised_from_itself(denoiser):
+    assert denoiser.sigma == pytest.approx(0.1, rel=0.05)
+    assert psnr(denoiser(NOISY), CLEAN) > psnr(with_options(denoiser, guided=False)(NOISY), CLEAN) + 0.2 > 28.5
+
+
+@pytest.mark.filterwarnings("ignore:no noise was found")
+@pytest.mark.parametrize("shape", [(1, 1, 1), (3, 2, 5), (1, 1, 50), (2, 31, 17), (7, 20, 21)])
+@pytest.mark.parametrize("sigma", [None, 0.1])
+def test_any_channels_and_any_size(shape, sigma):
+    x = 0.5 + 0.1 * randn(2, *shape)
+    y = PatchDenoiser(sigma).fit(x)(x)
+    assert y.shape == x.shape and (y - 0.5).square().mean() < (x - 0.5).square().mean() * (
+        1.01 if min(shape[1:]) < 8 else 0.5
+    )
+
+
+@pytest.mark.parametrize("tile", [21, 50])
+@pytest.mark.parametrize("stride", [2, 3])
+def test_tiles_change_nothing(denoiser, tile, stride):
+    results = (with_options(denoiser, tile=size, stride=stride)(NOISY) for size in (tile, 10_000))
+    torch.testing.assert_close(*results, rtol=0, atol=1e-5)
+
+
+def test_sigma_batches_and_dtypes(denoiser):
+    x, levels = torch.stack([SMALL, SMALL.flip(1), SMALL * torch.nan, SMALL]), [0.0, 0.2, 0.1, 80.0]
+    y = denoiser(x, torch.tensor(levels).view(4, 1, 1, 1))
+    torch.testing.assert_close(y[1], denoiser(x[1], 0.2))
+    assert torch.equal(y[0], x[0]) and y[2].isnan().all() and y[3].std((1, 2)).max() < 0.02
+    torch.testing.assert_close(denoiser(SMALL, 1e-7), SMALL, rtol=0, atol=1e-3)
+    torch.testing.assert_close(copy.deepcopy(denoiser).half()(SMALL.half()), denoiser(SMALL.half().float()).half())
+    assert denoiser(x[:0]).shape == x[:0].shape
+
+
+def test_gradients(denoiser):
+    x, sigma = SMALL[:, :9, :9].double().requires_grad_(), torch.tensor(0.1, dtype=torch.float64, requires_grad=True)
+    assert torch.autograd.gradcheck(with_options(denoiser, guided=False), (x, sigma), atol=1e-4, fast_mode=True)
+    # Large enough that no patch has a mirror image for a twin, whose rank among the nearest could flip.
+    x, direction = SMALL.double().requires_grad_(), randn(*SMALL.shape).double()
+    (gradient,) = torch.autograd.grad(denoiser(x)[:, 20, 18].sum(), x)
+    ahead, behind = (denoiser(x.detach() + step * direction)[:, 20, 18].sum() for step in (1e-8, -1e-8))
+    assert float((gradient * direction).sum()) == pytest.approx(float(ahead - behind) / 2e-8, rel=1e-3)
+
+
+@given(exponent=st.floats(-21, 12), offset=st.sampled_from([0, 1e6]))
+@example(exponent=-21, offset=0)
+@example(exponent=12, offset=0)
+def test_scale_and_offset(exponent, offset):
+    x = SMALL.double() if offset else SMALL
+    moved = (x + offset) * 10**exponent
+    result, expected = PatchDenoiser().fit(moved)(moved) / 10**exponent - offset, PatchDenoiser().fit(x)(x)
+    assert (result - expected).abs().mean() < 1e-3
+
+
+def test_integers_and_flat_images():
+    x = (SMALL * 100 + 100).round().to(torch.uint8)
+    assert torch.equal(PatchDenoiser(10).fit(x)(x), PatchDenoiser(10).fit(x.float())(x.float()))
+    with pytest.warns(DenoiserWarning, match="no noise was found"):
+        torch.testing.assert_close(PatchDenoiser().fit(flat := torch.full((1, 20, 20), 7.0))(flat), flat)
+
+
+def test_detail_that_training_never_saw_survives():
+    sky = 0.01 * randn(1, 120, 120)
+    star = sky.index_put((torch.tensor(0), torch.tensor(60), torch.tensor(60)), torch.tensor(5.0))
+    assert PatchDenoiser(0.01).fit(sky)(star)[0, 60, 60] == pytest.approx(5, abs=0.1)
+
+
+def test_patches_are_sampled_in_proportion_and_within_a_budget(monkeypatch):
+    monkeypatch.setattr(learning, "_SAMPLED", 2000)
+    images = (torch.full((1, side + 3, 103), float(n)) for n, side in enumerate([300, 10, 90]))
+    shares = learning.sample_patches(images, 4, 0)[:, 0, 0, 0].long().bincount() / 2000
+    assert shares.sum() == 1 and shares.tolist() == pytest.approx([0.75, 0.025, 0.225], abs=0.03)
+
+
+def test_saving(denoiser, tmp_path):
+    with_options(denoiser, stride=3).save(tmp_path / "p")
+    assert torch.equal(PatchDenoiser.load(tmp_path / "p")(SMALL), with_options(denoiser, stride=3)(SMALL))
+
+
+def test_bad_input_is_named_and_changes_nothing(denoiser):
+    before = denoiser(SMALL)
+    for images, complaint in [
+        ([SMALL, SMALL[:1]], "image 1 has 1 channels"),
+        ([SMALL, SMALL / 0], "image 1 holds NaN"),
+        (SMALL.permute(1, 2, 0), "put the channels first"),
+        (SMALL[0], r"must have shape \[N, C, H, W\]"),
+        ([], "no images"),
+    ]:
+        with pytest.raises(ValueError, match=complaint):
+            denoiser.fit(images)
+    with pytest.raises(ValueError, match=r"expected \[..., 3, H, W\]"):
+        denoiser(SMALL[:1])
+    with pytest.raises(ValueError, match="≥ 0"):
+        denoiser(SMALL, -1)
+    with pytest.raises(NotFittedError):
+        PatchDenoiser()(SMALL)
+    assert torch.equal(denoiser(SMALL), before)

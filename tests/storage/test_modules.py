@@ -1,0 +1,75 @@
+import copy
+import io
+import pickle
+
+import pytest
+import torch
+from torch import nn
+
+from tests.support import assert_same_model, over_floor, ribbon
+from torch_mt import ManifoldDenoiser
+
+X = ribbon(64, seed=1)[0]
+
+
+@pytest.mark.parametrize("duplicate", [copy.deepcopy, lambda model: pickle.loads(pickle.dumps(model))])
+def test_copies_learn_alike_and_apart(model, duplicate, tmp_path):
+    twin = duplicate(model.partial_fit(X, log_dir=tmp_path))
+    more, before = ribbon(300, seed=2)[0], model(X)
+    twin.partial_fit(more)
+    assert torch.equal(model(X), before)
+    assert_same_model(model.partial_fit(more), twin)
+
+
+def test_a_state_dict_loads_strictly_into_a_fresh_nested_module(model):
+    torch.save(nn.Sequential(nn.Identity(), model).state_dict(), file := io.BytesIO())
+    fresh = nn.Sequential(nn.Identity(), ManifoldDenoiser())
+    fresh.load_state_dict(torch.load(io.BytesIO(file.getvalue()), weights_only=True))
+    assert torch.equal(fresh(X), model(X)) and fresh[1].sigma == model.sigma
+    assert over_floor(fresh[1].partial_fit(ribbon(500, seed=2)[0])) < 1.1 * over_floor(model)
+    fresh[1].load_state_dict(ManifoldDenoiser().state_dict())
+    assert fresh[1].num_landmarks == 0
+
+
+def test_a_bad_state_dict_leaves_the_model(model):
+    before, state = copy.deepcopy(model), copy.deepcopy(model.state_dict())
+    state["graph_buffers.edges"][0] = 10**6
+    with pytest.raises(RuntimeError, match="edges point outside"):
+        model.load_state_dict(state)
+    del state["graph_buffers.bases"]
+    with pytest.raises(RuntimeError, match=r"lacks 'graph_buffers\.bases'"):
+        model.load_state_dict(state)
+    assert_same_model(model, before)
+
+
+def test_a_pickle_keeps_what_the_buffers_do_not_show_yet(model):
+    twin = pickle.loads(pickle.dumps(model.partial_fit(X, sync=False)))
+    assert_same_model(twin, model)
+    before = twin(X)
+    assert_same_model(twin.sync(), model.sync())
+    assert not torch.equal(twin(X), before)
+
+
+def test_a_pickle_names_only_the_classes_that_stay_where_they_are(model):
+    named = set()
+
+    class Reader(pickle.Unpickler):
+        def find_class(self, module, name):
+            named.add(f"{module}.{name}")
+            return super().find_class(module, name)
+
+    Reader(io.BytesIO(pickle.dumps(model.partial_fit(X)))).load()
+    assert {name.removeprefix("torch_mt.") for name in named if name.startswith("torch_mt")} == {
+        "denoiser.ManifoldDenoiser",
+        "model.buffers.GraphBuffers",
+        "model.buffers.Numbers",
+        "model.model.Rules",
+        "model.model.Facts",
+    }
+
+
+def test_a_state_dict_with_a_malformed_absent_stage_leaves_the_model(fitted, default):
+    before = copy.deepcopy(default)
+    with pytest.raises(RuntimeError, match=r"decoder has shape \[3, 45\]"):
+        default.load_state_dict(fitted["paper"].state_dict() | {"graph_buffers.decoder": torch.ones(3, 45)})
+    assert_same_model(default, before)

@@ -1,0 +1,124 @@
+"""What each format version stored keeps opening, gives the answers that it gave, and learns on as it did."""
+
+import numpy as np
+import pytest
+import torch
+from torch import nn
+
+from tests.stored.make import LEVEL, SIGMA
+from tests.support import ROOT, assert_same_model, held, mse, python
+from torch_mt import ManifoldDenoiser, PatchDenoiser
+from torch_mt.files import records
+
+VERSIONS = [ROOT / "tests" / "stored" / f"v{n}" for n in range(1, records.VERSION + 1)]
+NAMES = ["default", "warming", "stream", "scaled", "whitened", "paper", "paper_whitened"]
+every_name = pytest.mark.parametrize("name", NAMES)
+
+
+@pytest.fixture(params=VERSIONS, ids=lambda folder: folder.name)
+def folder(request):
+    return request.param
+
+
+@pytest.fixture
+def expected(folder):
+    with np.load(folder / "expected.npz") as arrays:
+        return {name: torch.from_numpy(array) for name, array in arrays.items()}
+
+
+def assert_close(found, expected):
+    torch.testing.assert_close(found, expected, rtol=0, atol=SIGMA / 200)
+
+
+def assert_same_answers(model, name, expected):
+    x = expected[f"{name}.x"]
+    assert_close(model(x), expected[f"{name}.y"])
+    if name != "patches":
+        assert_close(model(x, LEVEL), expected[f"{name}.y_at_level"])
+        assert_close(model.score(x) * SIGMA**2, expected[f"{name}.score"] * SIGMA**2)
+
+
+def assert_learns_on(model, name, expected):
+    before = held(model).facts.samples
+    assert held(model.partial_fit(expected[f"{name}.more"])).facts.samples == before + 60
+    assert_close(model(expected[f"{name}.x"]), expected[f"{name}.y_after_more"])
+
+
+@every_name
+def test_model_files(folder, name, expected, tmp_path):
+    assert f"v{records.read_header(folder / f'{name}.safetensors').version}" == folder.name
+    model = ManifoldDenoiser.load(folder / f"{name}.safetensors")
+    model.save(tmp_path / "again")
+    for loaded in (model, ManifoldDenoiser.load(tmp_path / "again")):
+        assert_same_answers(loaded, name, expected)
+        assert_learns_on(loaded, name, expected)
+
+
+def test_the_file_of_a_patch_denoiser(folder, expected):
+    assert_same_answers(PatchDenoiser.load(folder / "patches.safetensors"), "patches", expected)
+
+
+def test_state_dicts(folder, expected):
+    modules = nn.ModuleDict({name: ManifoldDenoiser() for name in NAMES} | {"patches": PatchDenoiser(stride=1)})
+    modules.load_state_dict(torch.load(folder / "state_dict.pt", weights_only=True))
+    assert_same_answers(modules["patches"], "patches", expected)
+    for name in NAMES:
+        assert_same_answers(modules[name], name, expected)
+        assert_same_model(modules[name], ManifoldDenoiser.load(folder / f"{name}.safetensors"))
+        # A state dict holds the model alone, so learning goes on from its summary, to nearly the same end.
+        x, after = expected[f"{name}.x"], expected[f"{name}.y_after_more"]
+        assert mse(modules[name].partial_fit(expected[f"{name}.more"])(x), after) < mse(x, after) / 10
+
+
+@every_name
+def test_pickled_modules(folder, name, expected):
+    model = torch.load(folder / "modules.pt", weights_only=False)[name]
+    assert_same_answers(model, name, expected)
+    assert_same_model(model, ManifoldDenoiser.load(folder / f"{name}.safetensors"))
+    assert_learns_on(model, name, expected)
+
+
+def test_what_only_a_pickle_holds(folder, expected):
+    modules = torch.load(folder / "modules.pt", weights_only=False)
+    assert_same_answers(modules["patches"], "patches", expected)
+
+    assert_same_answers(modules["unsynced"], "paper", expected)
+    eager = modules["paper"].partial_fit(expected["paper.more"])
+    for more in (expected["paper.more"][:0], expected["default.more"]):
+        torch.testing.assert_close(
+            modules["unsynced"].partial_fit(more).state_dict(), eager.partial_fit(more).state_dict()
+        )
+
+    rows = torch.cat([expected["scaled.x"], expected["scaled.more"]])
+    fresh = ManifoldDenoiser(1, noise_scale=modules["scaled"].graph_buffers.unit, seed=3)
+    assert_close(modules["unfitted"].fit(rows)(rows), fresh.fit(rows)(rows))
+
+
+def test_a_pickle_opens_in_a_process_that_imported_nothing_of_ours(folder):
+    code = f"import torch; print(torch.load({str(folder / 'modules.pt')!r}, weights_only=False)['paper'].sigma)"
+    assert float(python("-c", code).stdout) == SIGMA
+
+
+@pytest.mark.skipif(torch.__version__ < (2, 14), reason="torch does not read the programs of a later torch")
+def test_exported_programs(folder, expected):
+    assert_close(torch.export.load(folder / "paper.pt2").module()(expected["paper.x"]), expected["paper.y"])
+    program, model = (
+        torch.export.load(folder / "whitened.pt2").module(),
+        ManifoldDenoiser.load(folder / "whitened.safetensors"),
+    )
+    x, levels = expected["whitened.x"].requires_grad_(), torch.full((16,), LEVEL)
+    assert_close(program(x, levels), expected["whitened.y_at_level"])
+    assert_close(*(torch.autograd.grad(function(x, levels).square().sum(), x) for function in (program, model)))
+
+
+@pytest.mark.parametrize("name", ["default", "stream", "paper", "patches"])
+def test_more_files_of_format_1(name):
+    expected = np.load(ROOT / "tests/stored/v1_expected.npz")
+    model = (PatchDenoiser if name == "patches" else ManifoldDenoiser).load(
+        ROOT / f"tests/stored/v1_{name}.safetensors"
+    )
+    x = expected["image" if name == "patches" else "x"]
+    np.testing.assert_allclose(model(x), expected[name], atol=1e-4)
+    if name != "patches":
+        assert held(model.partial_fit(x)).facts.samples == 516
+        assert mse(model(x), torch.from_numpy(x)) < 1.1 * mse(*map(torch.from_numpy, (expected[name], x)))

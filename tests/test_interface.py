@@ -1,0 +1,73 @@
+"""Programs written against a release keep working. tests/stored/interface.json is that of the last one."""
+
+import json
+
+import pytest
+import torch
+
+import torch_mt
+from tests.interface import interface
+from tests.support import ROOT, SIZE, ribbon
+
+RELEASED, TODAY = json.loads((ROOT / "tests/stored/interface.json").read_text()), interface()
+F32, F64, I32, I64 = torch.float32, torch.float64, torch.int32, torch.int64
+# The dtype and the axes of each attribute of `graph_buffers`. These models have no whitener, so w is 0.
+BUFFERS = {
+    "origin": (F64, "D"),
+    "unit": (F64, "D"),
+    "whitener": (F32, "wD"),
+    "encoder": (F32, "eD"),
+    "decoder": (F32, "eD"),
+    "spectrum": (F32, "r"),
+    "landmarks": (F32, "Mr"),
+    "bases": (F32, "Mkr"),
+    "variances": (F32, "Mk"),
+    "slack": (F32, "M"),
+    "ranks": (I32, "M"),
+    "counts": (I64, "M"),
+    "edge_spans": (I32, "M2"),
+    "edges": (I32, "E"),
+    "edge_embeddings": (F32, "Ed"),
+    "tunnel_spans": (I32, "M2"),
+    "tunnels": (I32, "T"),
+    "entries": (I32, "S"),
+}
+
+
+@pytest.mark.parametrize("name", RELEASED["functions"])
+def test_signatures_only_gain_optional_parameters(name):
+    released, today = RELEASED["functions"][name], TODAY["functions"][name]
+    positional = [parameter for parameter in released if parameter.startswith("POSITIONAL")]
+    assert today[: len(positional)] == positional and set(released) <= set(today)
+    assert all(" = " in parameter for parameter in set(today) - set(released))
+
+
+@pytest.mark.parametrize("name", RELEASED["commands"])
+def test_commands_only_gain_optional_flags_and_choices(name):
+    released, today = RELEASED["commands"][name], TODAY["commands"][name]
+    for flag, old in released.items():
+        assert today[flag] | {"choices": old["choices"]} == old and set(old["choices"]) <= set(today[flag]["choices"])
+    assert not any(today[flag]["required"] for flag in today.keys() - released.keys())
+
+
+def test_names_and_attributes(default):
+    assert {"DenoiserWarning", "ManifoldDenoiser", "NotFittedError", "PatchDenoiser"} <= set(torch_mt.__all__)
+    assert issubclass(torch_mt.DenoiserWarning, UserWarning) and issubclass(torch_mt.NotFittedError, RuntimeError)
+    assert default.landmarks.shape == (default.num_landmarks, SIZE)
+    assert min(default.sigma, default.intrinsic_dim, default.estimated_mse) > 0
+    assert default.locate(ribbon(1)[0])._fields == ("landmark", "steps", "multiplications")
+
+
+def test_the_eighteen_buffers(model, recipe):
+    sizes = {"D": SIZE, "w": 0, "2": 2, "d": 2, "M": model.num_landmarks}
+    sizes |= {"default": {"e": 10, "r": 10}, "paper": {"e": 0, "r": SIZE}}[recipe]
+    for name, (dtype, axes) in BUFFERS.items():
+        buffer = getattr(model.graph_buffers, name)
+        assert buffer.dtype == dtype and buffer is model.get_buffer(f"graph_buffers.{name}")
+        assert list(buffer.shape) == [sizes.setdefault(axis, n) for axis, n in zip(axes, buffer.shape, strict=True)]
+
+
+def test_the_released_operator():
+    assert str(torch.ops.torch_mt.denoise.default._schema) == (
+        "torch_mt::denoise(Tensor x, Tensor? sigma, Tensor[] graph, float[] rules, SymInt search) -> (Tensor, Tensor)"
+    )

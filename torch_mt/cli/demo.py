@@ -1,0 +1,46 @@
+"""`demo`."""
+
+from importlib.util import find_spec
+from pathlib import Path
+
+import click
+
+from .options import FOLDER, protect
+
+
+@click.command()
+@click.option(
+    "--out",
+    type=FOLDER,
+    default="out/demo",
+    show_default=True,
+    help="For the picture, the model and the run.",
+)
+@click.option("--samples", type=click.IntRange(100), default=60_000, show_default=True, help="Training samples.")
+def demo(out: Path, samples: int) -> None:
+    """Generate gravitational waves, learn from the noisy ones, and denoise new ones."""
+    import torch
+
+    from .. import datasets, plots
+    from ..denoiser import ManifoldDenoiser
+
+    name = "gw" if find_spec("pycbc") else "pulses"
+    sigma = 0.01
+    if name != "gw":
+        click.echo("PyCBC (the gw extra) is not installed, so the demo uses pulses in place of gravitational waves.")
+    protect(out / "model.safetensors", [])
+    noisy, clean = datasets.sample(name, samples, sigma, 0, progress=True)
+    test, truth = map(torch.from_numpy, datasets.sample(name, samples // 6, sigma, 1, progress=True))
+    click.echo("Learning from the noisy samples. The first run also compiles the kernels.")
+    model = ManifoldDenoiser().fit(noisy, clean=clean, log_dir=out / "tensorboard", progress=True)
+    model.save(out / "model.safetensors")
+    denoised = model(test)
+    before, after = (float((x - truth).square().sum(1).mean()) for x in (test, denoised))
+    click.echo(f"{name}: MSE {before:.3g} before, {after:.3g} after, {after / (2 * sigma**2):.2f} times the floor σ²d")
+    click.echo(f"model:    {out / 'model.safetensors'}")
+    click.echo(f"training: tensorboard --logdir {out / 'tensorboard'}")
+    if find_spec("matplotlib"):
+        plots.save(plots.signal(test[0], denoised[0], truth[0]), out / "denoised.png")
+        click.echo(f"picture:  {out / 'denoised.png'}")
+    else:
+        click.echo("There is no picture, as matplotlib (the plots extra) is not installed.")

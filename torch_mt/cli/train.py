@@ -1,0 +1,128 @@
+"""`train`."""
+
+import hashlib
+import math
+import os
+from dataclasses import replace
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from ..errors import warn
+from .options import (
+    FOLDER,
+    INPUT,
+    INPUT_FILE,
+    OUTPUT,
+    file_options,
+    find_device,
+    protect,
+    reading_options,
+)
+
+if TYPE_CHECKING:
+    from ..files.reading import Rows
+
+_TOO_WIDE = 32  # columns for each row, beyond which a file is more likely turned than short
+
+
+def _check_orientation(rows: "Rows") -> None:
+    if rows.lone:
+        raise ValueError(f"{rows.paths[0]} is one series of {rows.shape[1]} values: cut it into samples, [N, length]")
+    if len(rows.shape) == 2 and rows.shape[1] > rows.shape[0] > 0:
+        doubt = (
+            f"{rows.paths[0]} has {rows.shape[0]} rows and {rows.shape[1]} columns, so the samples may be in columns"
+        )
+        if rows.shape[1] > _TOO_WIDE * rows.shape[0]:
+            raise ValueError(f"{doubt}: pass --samples-in rows or --samples-in columns")
+        warn(f"{doubt}. They are taken to be in rows; --samples-in settles it")
+
+
+def _run_name(files: list[Path], *settings: object) -> str:
+    stamps = [(os.fspath(path.resolve()), path.stat().st_size, path.stat().st_mtime_ns) for path in files]
+    return hashlib.sha256(repr((stamps, settings)).encode()).hexdigest()[:12]
+
+
+@click.command()
+@click.argument("noisy", nargs=-1, required=True, type=INPUT)
+@click.option("--out", required=True, type=OUTPUT, help="The model file to write.")
+@click.option("--config", type=INPUT_FILE, help="Settings in TOML. Without it, the default recipe.")
+@click.option("--sigma", type=float, help="The noise's standard deviation in one coordinate. Estimated if not given.")
+@click.option("--seed", type=int, help="Fixes every random choice.")
+@click.option("--noise-scale", type=INPUT_FILE, help="A file with the noise's standard deviation in each coordinate.")
+@click.option("--noise-sample", type=INPUT, help="A file of samples of the noise alone, to whiten by.")
+@click.option("--clean", type=INPUT, multiple=True, help="The clean samples, for TensorBoard only.")
+@click.option("--clean-key", help="The array to read from the clean file, if it is not that of --key.")
+@click.option("--log-dir", type=FOLDER, help="Write a TensorBoard run here.")
+@click.option("--resume", is_flag=True, help="Go on from the last checkpoint of the same command.")
+@click.option("--checkpoint-every", type=click.FloatRange(0), default=30, show_default=True, metavar="SECONDS")
+@file_options
+def train(
+    noisy: tuple[Path, ...],
+    out: Path,
+    config: Path | None,
+    sigma: float | None,
+    seed: int | None,
+    noise_scale: Path | None,
+    noise_sample: Path | None,
+    clean: tuple[Path, ...],
+    clean_key: str | None,
+    log_dir: Path | None,
+    resume: bool,
+    checkpoint_every: float,
+    **answers: Any,
+) -> None:
+    """Learn a denoiser from NOISY: files or folders of shards.
+
+    Reads .npy, .npz, .pt, .safetensors, HDF5, CSV and TSV. Under torchrun, the ranks share the rows.
+    """
+    from ..files.reading import Rows, Share, read_whole, shards
+    from ..files.text import read_toml
+    from ..learning import recipes
+    from ..learning.checkpoint import Checkpoint
+    from ..learning.ranks import joined
+    from ..learning.run import Run
+    from ..model.settings import Settings, from_table
+    from ..monitor import Monitor
+    from ..noise.given import given_noise
+    from ..storage import model_file
+
+    options = reading_options(**answers)
+    files = shards([path for path in (*noisy, *clean, noise_scale, noise_sample, config) if path])
+    protect(out, files)
+    rows = Rows(noisy, options)
+    truth = Rows(clean, replace(options, key=clean_key or options.key)) if clean else None
+    if answers["samples_in"] is None:
+        _check_orientation(rows)
+    if truth and truth.shape != rows.shape:
+        raise ValueError(f"the clean data has shape {list(truth.shape)}, but the noisy data {list(rows.shape)}")
+    overrides: dict[str, Any] = {name: value for name, value in (("sigma", sigma), ("seed", seed)) if value is not None}
+    settings = replace(from_table(Settings, read_toml(config), str(config)) if config else Settings(), **overrides)
+    any_array = replace(options, key=None)
+    scale = read_whole(noise_scale, any_array) if noise_scale else None
+    if scale is not None and scale.size == math.prod(rows.shape[1:]):
+        scale = scale.reshape(rows.shape[1:])
+    noise = given_noise(scale, Rows([noise_sample], any_array) if noise_sample else None)
+    name = _run_name(files, overrides, options, clean_key, log_dir is None, os.environ.get("WORLD_SIZE", "1"))
+
+    with joined(find_device("cpu")) as (team, _):
+        path = out.with_name(f"{out.name}{f'.rank{team.rank}' * (team.size > 1)}.checkpoint")
+        if resume and not path.exists():
+            warn(f"there is no {path}: starting afresh")
+        if path.exists() and not resume:
+            warn(f"starting afresh, though --resume could use {path}")
+        run = Run(
+            clean=truth and Share(truth, team.rank, team.size),
+            monitor=None if log_dir is None else Monitor(log_dir),
+            progress=team.rank == 0,
+            checkpoint=Checkpoint(path, name, checkpoint_every, resume),
+            team=team,
+        )
+        learner = recipes.fit(Share(rows, team.rank, team.size), settings, noise, run)
+        team.by_first(lambda: model_file.save(out, learner))
+        path.unlink(missing_ok=True)
+    if team.rank == 0 and (model := learner.model()) is not None:
+        click.echo(
+            f"{out}: {model.mixture.size} landmarks, d = {model.facts.intrinsic_dim}, sigma = {model.rules.sigma:.4g}"
+        )

@@ -1,1 +1,0 @@
-"""From a landmark to the denoised sample."""

@@ -1,0 +1,139 @@
+"""Dataclasses of tensors and numbers as one safetensors file. docs/files.md describes the format.
+
+A record's tree is the record as plain dicts, lists, numbers and tensors. It names no class.
+"""
+
+import json
+import math
+import os
+import zlib
+from collections.abc import Callable
+from dataclasses import is_dataclass
+from types import UnionType
+from typing import Any, NamedTuple, TypeVar, get_args, get_origin, get_type_hints
+
+import safetensors
+import safetensors.torch
+import torch
+from torch import Tensor
+
+from ..errors import expect
+from .atomic import replacing
+
+T = TypeVar("T")
+Path = str | os.PathLike[str]
+VERSION = 2
+MAX_BYTES = 4 << 30
+_KEY = "torch_mt"  # of the file's metadata
+_DTYPES = (torch.float32, torch.float64, torch.int32, torch.int64)
+
+
+def _child(path: str, key: object) -> str:
+    return f"{path}.{key}" if path else str(key)
+
+
+def to_tree(value: Any) -> Any:
+    if is_dataclass(value) or hasattr(value, "_asdict"):
+        members = vars(value) if is_dataclass(value) else value._asdict()
+        return {key: to_tree(member) for key, member in members.items()}
+    return [to_tree(item) for item in value] if isinstance(value, list) else value
+
+
+def from_tree(kind: Any, tree: Any, path: str = "") -> Any:
+    """The reverse of `to_tree`, on the CPU. Only the annotations of `kind` decide what is built, never the tree."""
+    name = path or "the state"
+    if isinstance(kind, UnionType):
+        return None if tree is None else from_tree(get_args(kind)[0], tree, path)
+    if kind is Tensor:
+        expect(isinstance(tree, Tensor), f"the tensor {name} is missing")
+        return tree.cpu()
+    if get_origin(kind) is list:
+        expect(isinstance(tree, list), f"{name} is not a list")
+        return [from_tree(get_args(kind)[0], item, _child(path, n)) for n, item in enumerate(tree)]
+    if kind in (int, float, bool):
+        expect(type(tree) is kind or (kind is float and type(tree) is int), f"{name} is not of type {kind.__name__}")
+        expect(abs(tree) < (2**63 if type(tree) is int else math.inf), f"{name} is out of range")
+        return kind(tree)
+    hints = get_type_hints(kind)
+    expect(isinstance(tree, dict) and tree.keys() == hints.keys(), f"{name} must have the keys {', '.join(hints)}")
+    return kind(**{key: from_tree(hint, tree[key], _child(path, key)) for key, hint in hints.items()})
+
+
+def _map_leaves(function: Callable[[Any, str], Any], tree: Any, path: str = "") -> Any:
+    if isinstance(tree, dict):
+        return {key: _map_leaves(function, item, _child(path, key)) for key, item in tree.items()}
+    if isinstance(tree, list):
+        return [_map_leaves(function, item, _child(path, n)) for n, item in enumerate(tree)]
+    return function(tree, path)
+
+
+def checksum(state: Any, tensors: dict[str, Tensor]) -> int:
+    crc = zlib.crc32(json.dumps(state).encode())
+    for name in sorted(tensors):
+        crc = zlib.crc32(tensors[name].numpy().reshape(-1).data, crc)
+    return crc
+
+
+def save(path: Path, kind: str, record: object) -> None:
+    """Each tensor is stored under its dotted path in the tree, and leaves that path behind in the JSON."""
+    tensors: dict[str, Tensor] = {}
+
+    def set_aside(leaf: Any, name: str) -> Any:
+        if not isinstance(leaf, Tensor):
+            return leaf
+        # A copy, as safetensors refuses tensors that share memory.
+        tensors[name] = leaf.detach().cpu().clone(memory_format=torch.contiguous_format)
+        return name
+
+    state = _map_leaves(set_aside, to_tree(record))
+    header = {"format_version": VERSION, "kind": kind, "checksum": checksum(state, tensors), "state": state}
+    with replacing(path) as file:
+        file.write(safetensors.torch.save(tensors, {_KEY: json.dumps(header)}))
+
+
+class UnsoundFile(ValueError):
+    def __init__(self, path: Path, cause: object) -> None:
+        super().__init__(f"{path} is damaged, or is no torch_mt file: {cause}")
+
+
+class Header(NamedTuple):
+    version: int
+    kind: str
+    checksum: Any
+    state: Any
+
+
+def read_header(path: Path) -> Header:
+    open(path, "rb").close()  # for Python's own message about a missing file or a folder
+    try:
+        with safetensors.safe_open(path, "pt") as file:
+            fields = json.loads((file.metadata() or {}).get(_KEY, "null"))
+        expect(isinstance(fields, dict), "it has no torch_mt header")
+        header = Header._make(fields.get(key) for key in ("format_version", "kind", "checksum", "state"))
+        complete = type(header.version) is int and header.version > 0 and isinstance(header.kind, str)
+        expect(complete, "its header is incomplete")
+    except (safetensors.SafetensorError, ValueError, RecursionError) as error:
+        raise UnsoundFile(path, error) from error
+    if header.version > VERSION:
+        raise ValueError(
+            f"{path} has format version {header.version}, newer than this torch_mt's {VERSION}: upgrade torch_mt"
+        )
+    return header
+
+
+def load(path: Path, kind: str, build: Callable[[int, Any], T], max_bytes: int = MAX_BYTES) -> T:
+    """What `build` makes of the format version and the tree of a file of this `kind`. It may raise ValueError."""
+    header = read_header(path)
+    if header.kind != kind:
+        raise ValueError(f"{path} holds a {header.kind[:80]!r}, expected a {kind!r}")
+    if (size := os.path.getsize(path)) > max_bytes:
+        raise ValueError(f"{path} has {size:,} bytes, over the limit of {max_bytes:,}: raise max_bytes if you trust it")
+    try:
+        # Copied out of the mapping, so that a later change to the file cannot reach the kernels.
+        tensors = {name: tensor.clone() for name, tensor in safetensors.torch.load_file(path).items()}
+        expect(all(tensor.dtype in _DTYPES for tensor in tensors.values()), "a tensor has a foreign dtype")
+        expect(checksum(header.state, tensors) == header.checksum, "its checksum does not match")
+        tree = _map_leaves(lambda leaf, name: tensors.get(name) if leaf == name else leaf, header.state)
+        return build(header.version, tree)
+    except (safetensors.SafetensorError, ValueError, RuntimeError, KeyError) as error:
+        raise UnsoundFile(path, error) from error

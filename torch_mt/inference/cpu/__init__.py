@@ -1,0 +1,1 @@
+"""The pass as Numba kernels. Learning shares their parts."""

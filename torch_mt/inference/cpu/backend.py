@@ -1,0 +1,32 @@
+"""The fused kernel behind the interface of the back ends."""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ...model import Model
+from ..cache import cached
+from ..interface import NOT_FINITE, Ends, Sigma, task_for
+from ..levels import keep_noiseless, variances_on_host
+from ..reference.backend import TorchBackend
+from . import forward
+from .packed import Packed, pack
+
+_NUMPY = {torch.float32: np.float32, torch.float64: np.float64}
+
+
+def _packed(model: Model, dtype: torch.dtype) -> Packed:
+    return cached(model, dtype, lambda: pack(model, _NUMPY[dtype]))
+
+
+class NumbaBackend(TorchBackend):
+    def denoise(self, model: Model, x: Tensor, sigma: Sigma, search: int) -> tuple[Tensor, Ends]:
+        variance, any_noiseless = variances_on_host(model.rules, sigma)
+        rows, ends = forward.denoise(_packed(model, x.dtype), x.numpy(), variance, task_for(model.rules, sigma), search)
+        out = torch.from_numpy(rows)
+        return keep_noiseless(x, sigma, out, ends) if any_noiseless else out, ends
+
+    def locate(self, model: Model, x: Tensor, search: int) -> Tensor:
+        found = forward.locate(_packed(model, x.dtype), x.numpy(), search)
+        found[:, 2] += (found[:, 0] != NOT_FINITE) * model.frame.multiplications
+        return torch.from_numpy(found)

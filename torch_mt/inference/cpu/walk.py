@@ -1,0 +1,114 @@
+"""Algorithm 1 as a Numba routine, which growth and the forward pass share."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy import ndarray
+
+from ...native.jit import inline
+from ...native.linear import aligned, along, squared_distance
+from ...native.simd import LANES, fma, load, splat, store, where_less
+from ..interface import FIRST, ZERO
+
+
+class Paths(NamedTuple):
+    """What a walk reads."""
+
+    graph: Any  # a `Graph` of arrays
+    landmarks: ndarray  # with rows padded to whole vectors
+    bases: ndarray  # likewise
+    entry_points: ndarray  # the entries' landmarks, by `across_lanes`
+
+
+def across_lanes(points: ndarray) -> ndarray:
+    """[n, r] as [n / 8, r, 8], a point to a lane. The last point fills the spare lanes."""
+    filled = np.concatenate([points, np.repeat(points[-1:], -len(points) % LANES, 0)])
+    return aligned(filled.reshape(len(filled) // LANES, LANES, points.shape[1]).swapaxes(1, 2))
+
+
+@inline
+def nearest_lane(points: ndarray, z: ndarray, scratch: ndarray) -> int:
+    """The first of the points laid out by `across_lanes` that is nearest to z."""
+    least = splat(z, np.inf)
+    block = splat(z, 0)
+    for b in range(len(points)):
+        distance = splat(z, 0)
+        for j in range(points.shape[1]):
+            step = splat(z, z[j]) - load(points[b], j * LANES)
+            distance = fma(step, step, distance)
+        block = where_less(distance, least, splat(z, b), block)
+        least = where_less(distance, least, distance, least)
+    store(scratch, 0, least)
+    store(scratch, LANES, block)
+    best = 0
+    for lane in range(1, LANES):
+        if (scratch[lane], scratch[LANES + lane]) < (scratch[best], scratch[LANES + best]):
+            best = lane
+    return int(scratch[LANES + best]) * LANES + best
+
+
+@inline
+def _steepest_edge(paths: Paths, i: int, z: ndarray, gradient: ndarray) -> int:
+    """The neighbour whose embedding ξ has the largest ⟨Uᵀ(z − q), ξ⟩."""
+    graph = paths.graph
+    d = graph.edge_embeddings.shape[1]
+    for a in range(d):
+        gradient[a] = along(paths.bases[i, a], z, paths.landmarks[i])
+    start = graph.edge_spans[i, 0]
+    best = 0
+    most = -np.inf
+    embeddings = graph.edge_embeddings[start : start + graph.edge_spans[i, 1]]
+    for e in range(len(embeddings)):
+        alignment = gradient[0] * embeddings[e, 0]
+        if d == 2:  # a loop of two would cost several times its arithmetic
+            alignment += gradient[1] * embeddings[e, 1]
+        else:
+            for a in range(1, d):
+                alignment += gradient[a] * embeddings[e, a]
+        if alignment > most:
+            best = e
+            most = alignment
+    return graph.edges[start + best]
+
+
+@inline
+def _nearest_of(paths: Paths, span: ndarray, targets: ndarray, z: ndarray, best: int, least: float) -> tuple:
+    for j in targets[span[0] : span[0] + span[1]]:
+        distance = squared_distance(z, paths.landmarks[j])
+        if distance < least:
+            best = j
+            least = distance
+    return best, least
+
+
+@inline
+def walk(paths: Paths, z: ndarray, search: int, thorough: bool, rank: int, scratch: ndarray) -> tuple:
+    """Where the walk for z ends: landmark, squared distance, steps and multiplications.
+
+    A thorough walk offers the edges to its zero-order steps, beside the tunnels. Each step lowers the
+    distance strictly, so the walk ends on any graph and for any z. `scratch` holds max(d, 16) values.
+    """
+    graph = paths.graph
+    d = graph.edge_embeddings.shape[1]
+    i = int(graph.entries[nearest_lane(paths.entry_points, z, scratch) if len(graph.entries) > 1 else 0])
+    least = squared_distance(z, paths.landmarks[i])
+    steps = 0
+    cost = len(graph.entries) * rank
+    while True:
+        j = i
+        distance = least
+        if search != ZERO and graph.edge_spans[i, 1] > 0:
+            j = _steepest_edge(paths, i, z, scratch)
+            distance = squared_distance(z, paths.landmarks[j])
+            cost += rank * d + graph.edge_spans[i, 1] * d + rank
+        if search != FIRST and not distance < least:
+            j, distance = _nearest_of(paths, graph.tunnel_spans[i], graph.tunnels, z, i, least)
+            cost += graph.tunnel_spans[i, 1] * rank
+            if thorough or search == ZERO:
+                j, distance = _nearest_of(paths, graph.edge_spans[i], graph.edges, z, j, distance)
+                cost += graph.edge_spans[i, 1] * rank
+        if not distance < least:
+            return i, least, steps, cost
+        i = j
+        least = distance
+        steps = steps + 1

@@ -1,0 +1,56 @@
+"""The one place where a back end is chosen."""
+
+import os
+from functools import cache
+
+from torch import Tensor
+
+from .cpu.backend import NumbaBackend
+from .interface import Backend
+from .reference.backend import TorchBackend
+
+_VARIABLE = "TORCH_MT_BACKEND"
+_TORCH = TorchBackend()
+_NUMBA = NumbaBackend()
+
+
+@cache
+def _triton() -> Backend | ImportError:
+    try:
+        from .cuda.backend import TritonBackend
+    except ImportError as error:
+        return error
+    return TritonBackend()
+
+
+def _forced(name: str, x: Tensor) -> Backend:
+    if name == "torch":
+        return _TORCH
+    if name == "numba":
+        if not x.is_cpu:
+            raise ValueError(f"{_VARIABLE}=numba runs on the CPU, but the input is on {x.device}: unset it")
+        return _NUMBA
+    if name != "triton":
+        raise ValueError(f"{_VARIABLE} must be torch, numba or triton, found {name!r}")
+    backend = _triton()
+    if isinstance(backend, ImportError):
+        raise ImportError(f"{_VARIABLE}=triton needs Triton, which did not import ({backend}): install it, or unset it")
+    from .cuda.backend import runs_on
+
+    if not runs_on(x.device):
+        raise ValueError(
+            f"{_VARIABLE}=triton runs on CUDA, but the input is on {x.device}: "
+            "unset it, or start Python with TRITON_INTERPRET=1 to run the kernel in Triton's interpreter"
+        )
+    return backend
+
+
+def backend_for(x: Tensor) -> Backend:
+    """Numba on the CPU, Triton on CUDA, and torch for the rest, unless TORCH_MT_BACKEND names one."""
+    if name := os.environ.get(_VARIABLE):
+        return _forced(name, x)
+    if x.is_cpu:
+        return _NUMBA
+    if x.is_cuda and not isinstance(backend := _triton(), ImportError):
+        return backend
+    return _TORCH

@@ -1,0 +1,45 @@
+"""What every back end provides, and the words that they share."""
+
+from typing import NamedTuple, Protocol
+
+from numpy import ndarray
+from torch import Tensor
+
+from ..model import Model, Rules
+
+MIXED, FIRST, ZERO, EXHAUSTIVE, UNCHECKED = range(5)  # the last is MIXED without the check of its end
+SEARCHES = {"mixed": MIXED, "first": FIRST, "zero": ZERO, "exhaustive": EXHAUSTIVE}
+PROJECT, POSTERIOR, LOCATE = range(3)  # what a pass does with a row
+NOT_FINITE, NO_WALK = -1, -2  # what stands in the place of a row's landmark
+
+# The noise level of a call: the training level, one number, or float64 values [1] or [B] on any device.
+Sigma = float | Tensor | None
+# Each row's landmark [B]. Most calls drop them, so a back end need not make a tensor of them.
+Ends = Tensor | ndarray
+
+
+class Location(NamedTuple):
+    """Where each sample's search ended, and what it took. A sample that is not finite has landmark −1."""
+
+    landmark: Tensor
+    steps: Tensor
+    multiplications: Tensor
+
+
+class Backend(Protocol):
+    """Rows x are [B, D], contiguous, float32 or float64, and on the model's device."""
+
+    def denoise(self, model: Model, x: Tensor, sigma: Sigma, search: int) -> tuple[Tensor, Ends]:
+        """The estimates [B, D], and the landmarks."""
+
+    def gradients(
+        self, model: Model, x: Tensor, sigma: Tensor | None, ends: Tensor, grad: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        """The gradients of ⟨grad, denoise⟩ in x [B, D] and in each row's σ [B], given the landmarks `ends`."""
+
+    def locate(self, model: Model, x: Tensor, search: int) -> Tensor:
+        """Each row's landmark, and the steps and multiplications of its search, [B, 3]."""
+
+
+def task_for(rules: Rules, sigma: Sigma) -> int:
+    return PROJECT if sigma is None and rules.projection else POSTERIOR

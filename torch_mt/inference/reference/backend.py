@@ -1,0 +1,166 @@
+"""The forward pass and its gradient in torch."""
+
+from collections.abc import Callable, Iterator
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ...model import Model
+from ...native.modes import full_precision, no_autocast
+from ..cache import cached
+from ..interface import NO_WALK, NOT_FINITE, POSTERIOR, PROJECT, Ends, Sigma, task_for
+from ..levels import keep_noiseless, variance_of, variances_on_host
+from . import walk
+from .posterior import Posterior, values_per_row
+
+_GPU_PART = 16  # times the rows at once that a CPU takes, for fewer launches
+
+
+def _enter(model: Model, x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """Scaled rows, their graph coordinates, and which rows are finite. The others are zeroed in the graph."""
+    scaled = model.frame.scaling.encode(full_precision(x))
+    z = model.frame.reduce(scaled)
+    finite = z.square().sum(1).isfinite()
+    return scaled, torch.where(finite[:, None], z, 0), finite
+
+
+def _project(model: Model, offset: Tensor, at: Tensor) -> Tensor:
+    tangents = walk.tangent_bases(model, at)
+    return ((tangents * offset[:, None]).sum(-1, keepdim=True) * tangents).sum(1)
+
+
+def _gain_outside(model: Model, v: Tensor) -> Tensor:
+    """The Wiener gain [B, 1] of the directions outside the subspace."""
+    outside = model.rules.outside_variance
+    return (outside * (model.frame.subspace is not None) / (outside + v))[:, None]
+
+
+def _max_degree(model: Model) -> int:
+    return cached(model, "max_degree", model.graph.max_degree)
+
+
+def locate_by(model: Model, x: Tensor, search: Callable[[Tensor], Tensor]) -> Tensor:
+    """Landmark, steps and multiplications [B, 3] for any rows x, by a search of finite graph coordinates."""
+    with no_autocast(x):
+        _, z, finite = _enter(model, x)
+        found = search(z)
+    found[:, 2] += model.frame.multiplications
+    found = found * finite[:, None]
+    found[:, 0].masked_fill_(~finite, NOT_FINITE)
+    return found
+
+
+class TorchBackend:
+    """Other back ends inherit what they have no kernel for."""
+
+    def denoise(self, model: Model, x: Tensor, sigma: Sigma, search: int) -> tuple[Tensor, Ends]:
+        task = task_for(model.rules, sigma)
+        if isinstance(sigma, Tensor) and sigma.is_cuda and torch.cuda.is_current_stream_capturing():
+            # σ cannot be read now, and weighing all landmarks is right at any level.
+            out, ends = self._forward(model, x, variance_of(model.rules, sigma).expand(len(x)), task, search, None)
+            any_noiseless = True
+        else:
+            variance, any_noiseless = variances_on_host(model.rules, sigma)
+            out, ends = self._forward_by_level(model, x, variance, task, search)
+        return keep_noiseless(x, sigma, out, ends) if any_noiseless else out, ends
+
+    def gradients(
+        self, model: Model, x: Tensor, sigma: Tensor | None, ends: Tensor, grad: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        rules = model.rules
+        task = task_for(rules, sigma)
+        level = x.new_full((1,), rules.sigma, dtype=torch.float64) if sigma is None else sigma.to(x.device)
+        level = level.expand(len(x))
+        variance = variance_of(rules, level)
+        heavy = ends == NO_WALK
+        groups = ((heavy.nonzero()[:, 0], None), ((~heavy).nonzero()[:, 0], _max_degree(model)))
+        parts = [
+            self._backward(model, x[rows], variance[rows], ends[rows], grad[rows], task, degree)
+            for rows, degree in groups
+            if len(rows) or degree is not None
+        ]
+        order = torch.cat([rows for rows, _ in groups]).argsort()
+        in_x, in_variance = (torch.cat(column)[order] for column in zip(*parts, strict=True))
+        in_sigma = in_variance * 2 * (level / rules.sigma) / rules.sigma
+        return torch.where(level[:, None] == 0, grad, in_x), in_sigma
+
+    def locate(self, model: Model, x: Tensor, search: int) -> Tensor:
+        return locate_by(model, x, lambda z: self._walk(model, z, z.new_ones(len(z)), search))
+
+    def _walk(self, model: Model, z: Tensor, variance: Tensor, search: int) -> Tensor:
+        return walk.locate(model, z, variance, search)
+
+    def _is_gpu(self, x: Tensor) -> bool:
+        return x.is_cuda
+
+    def _forward_by_level(
+        self, model: Model, x: Tensor, variance: np.ndarray, task: int, search: int
+    ) -> tuple[Tensor, Tensor]:
+        """Rows under heavy noise weigh all landmarks, and the others walk."""
+        heavy = (variance > model.rules.walk_limit) & (task == POSTERIOR)
+        # One level for the whole batch needs no copy from the host, so a CUDA graph can capture it.
+        v = x.new_full((len(x),), variance[0]) if len(variance) == 1 else torch.from_numpy(variance).to(x.device)
+        if heavy.all() or not heavy.any():
+            return self._forward(model, x, v, task, search, None if heavy.any() else _max_degree(model))
+        out = torch.empty_like(x)
+        ends = x.new_empty(len(x), dtype=torch.int64)
+        for chosen, degree in ((heavy, None), (~heavy, _max_degree(model))):
+            rows = torch.from_numpy(np.flatnonzero(chosen)).to(x.device)
+            out[rows], ends[rows] = self._forward(model, x[rows], v[rows], task, search, degree)
+        return out, ends
+
+    def _parts(self, model: Model, task: int, degree: int | None, *arrays: Tensor) -> Iterator[tuple[Tensor, ...]]:
+        """The arrays in parts that bound the memory. While the caller works on them, autocast is off."""
+        size = model.mixture.bases[0].numel() if task == PROJECT else values_per_row(model.mixture, degree)
+        length = walk.rows_within_budget(size + model.frame.size) * (_GPU_PART if self._is_gpu(arrays[0]) else 1)
+        with no_autocast(arrays[0]):
+            yield from zip(*(array.split(length) for array in arrays), strict=True)
+
+    def _forward(
+        self, model: Model, x: Tensor, variance: Tensor, task: int, search: int, degree: int | None
+    ) -> tuple[Tensor, Tensor]:
+        """Each row weighs the end of its walk and up to `degree` neighbours, or with None all landmarks."""
+        frame = model.frame
+        out = torch.empty_like(x)
+        ends = x.new_empty(len(x), dtype=torch.int64)
+        for rows, v, result, end in self._parts(model, task, degree, x, variance, out, ends):
+            scaled, z, finite = _enter(model, rows)
+            v = v.to(z.dtype)
+            at = None if degree is None else self._walk(model, z, v, search)[:, 0]
+            if task == PROJECT and at is not None:
+                landmarks = model.mixture.landmarks[at]
+                y = landmarks + _project(model, z - landmarks, at)
+            else:
+                y = Posterior(model, z, v, at, degree or 0).mean()
+            gain = _gain_outside(model, v)
+            denoised = frame.scaling.decode(frame.expand(y - gain * z) + gain * scaled)
+            result.copy_(torch.where(finite[:, None], denoised, torch.nan))
+            end.copy_(torch.where(finite, NO_WALK if at is None else at, NOT_FINITE))
+        return out, ends
+
+    def _backward(
+        self, model: Model, x: Tensor, variance: Tensor, ends: Tensor, grad: Tensor, task: int, degree: int | None
+    ) -> tuple[Tensor, Tensor]:
+        """The gradients of ⟨grad, forward⟩ in x [B, D] and in the variance [B]. Differentiable in turn."""
+        frame = model.frame
+        rules = model.rules
+        in_x = []
+        in_variance = []
+        for rows, v, end, g in self._parts(model, task, degree, x, variance, ends, grad):
+            scaled, z, _ = _enter(model, rows)
+            unit = (frame.scaling.unit / rules.sigma).to(z.dtype)
+            v = v.to(z.dtype)
+            at = end.clamp(min=0)
+            g = g * unit
+            gy = frame.expand_adjoint(g)
+            if task == PROJECT:
+                gz = _project(model, gy, at)
+                gv = torch.zeros_like(v)
+            else:
+                gz, gv = Posterior(model, z, v, None if degree is None else at, degree or 0).pull_back(gy)
+            gain = _gain_outside(model, v)
+            in_x.append((frame.reduce_adjoint(gz - gain * gy) + gain * g) / unit)
+            outside = (g * scaled).sum(1) - (gy * z).sum(1)
+            in_variance.append(rules.sigma * (gv - outside * gain[:, 0] / (rules.outside_variance + v)))
+        return torch.cat(in_x).to(x.dtype), torch.cat(in_variance).double()

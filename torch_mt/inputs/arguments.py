@@ -1,0 +1,67 @@
+"""The arguments of a forward pass, checked at the door in a way that `torch.compile` can trace."""
+
+import numbers
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .arrays import real_array, refuse_complex
+
+_WORKING = (torch.float32, torch.float64)
+
+
+def floating(x: Any) -> Tensor:
+    """x as a tensor of floats. Integers keep their values, in a precision that holds them."""
+    if not isinstance(x, Tensor):
+        return torch.tensor(real_array(x, "the input"))
+    if x.is_floating_point():
+        return x
+    if x.is_complex():
+        raise refuse_complex("the input")
+    return x.to(torch.float32 if x.itemsize <= 2 else torch.float64)
+
+
+def working(x: Tensor) -> Tensor:
+    """Half precision is computed in float32."""
+    return x if x.dtype in _WORKING else x.float()
+
+
+def batch_shape(x: Tensor, shape: tuple[int, ...]) -> tuple[int, ...]:
+    if x.shape[-len(shape) :] != shape:
+        raise ValueError(
+            f"the input has shape {list(x.shape)}, expected [..., {', '.join(map(str, shape))}] as in training"
+        )
+    return x.shape[: -len(shape)]
+
+
+def noise_levels(sigma: Any, batch: tuple[int, ...]) -> float | Tensor:
+    """σ as a float, or as float64 values: one for the whole batch, or one for each sample, flattened."""
+    if isinstance(sigma, (int, float, numbers.Real)):  # a tuple, as torch 2.6 cannot trace a union
+        return float(sigma)
+    if isinstance(sigma, (list, tuple)):
+        sigma = torch.tensor(real_array([float(s) if isinstance(s, Tensor) else s for s in sigma], "sigma"))
+    levels = (sigma if isinstance(sigma, Tensor) else torch.tensor(real_array(sigma, "sigma"))).double()
+    if all(n == 1 for n in levels.shape):
+        return levels.reshape(1)
+    sizes = (*levels.shape[: len(batch)], *[1] * (len(batch) - levels.ndim))
+    trailing = levels.shape[len(batch) :]
+    if any(n != 1 for n in trailing) or any(n != m and n != 1 for n, m in zip(sizes, batch, strict=True)):
+        raise ValueError(
+            f"sigma has shape {list(levels.shape)}, expected one number or one for each sample of the batch "
+            f"{list(batch)}; for a level per coordinate, pass noise_scale to the constructor"
+        )
+    return levels.reshape(sizes).expand(batch).reshape(-1)
+
+
+def check_levels(levels: np.ndarray) -> None:
+    valid = (levels >= 0) & (levels < np.inf)
+    if not valid.all():
+        raise ValueError(f"sigma must be finite and ≥ 0, found {levels[~valid][0]:g}")
+
+
+def check_device(x: Tensor, buffer: Tensor) -> None:
+    """Raise ValueError unless x lies where this buffer of the denoiser does."""
+    if x.device != buffer.device:
+        raise ValueError(f"the input is on {x.device} but the denoiser is on {buffer.device}: move one with .to()")

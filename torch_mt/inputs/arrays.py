@@ -1,0 +1,47 @@
+"""Arrays of any type and layout, as plain arrays of floats."""
+
+from typing import Any
+
+import numpy as np
+import torch
+from numpy import ndarray
+
+Shape = tuple[int, ...]
+_CHUNK_VALUES = 1 << 22  # 16 MB: long enough for matrix products at full speed
+
+
+def chunk_rows(size: int) -> int:
+    return min(max(_CHUNK_VALUES // size, 16), 1 << 14)
+
+
+def refuse_complex(name: str) -> ValueError:
+    return ValueError(
+        f"{name} is complex: pass it as pairs of reals, such as torch.view_as_real(x) "
+        "or np.stack([x.real, x.imag], -1), with sigma the noise of each part"
+    )
+
+
+def real_array(data: Any, name: str = "the data") -> ndarray:
+    """A C-contiguous array of float32, or of float64 where float32 could not hold the values."""
+    if isinstance(data, torch.Tensor):
+        data = data.detach().cpu()
+        data = (data.float() if data.is_floating_point() and data.itemsize < 4 else data).numpy(force=True)
+    if np.ma.is_masked(data):
+        data = data.astype(np.result_type(data.dtype, np.float32)).filled(np.nan)
+    try:
+        array = np.asarray(data)
+    except ValueError as error:
+        raise ValueError(f"{name} is not a rectangular array: {error}") from None
+    if array.dtype.kind == "c":
+        raise refuse_complex(name)
+    if array.dtype.kind not in "fiub":
+        raise ValueError(f"{name} must hold real numbers, found {type(data).__name__} of dtype {array.dtype}")
+    narrow = array.dtype.itemsize <= (4 if array.dtype.kind == "f" else 2)
+    return np.asarray(array, np.float32 if narrow else np.float64, order="C")
+
+
+def read_only(rows: ndarray) -> ndarray:
+    """A contiguous view that cannot be written, so that one compiled kernel serves memory maps too."""
+    rows = np.ascontiguousarray(rows).view()
+    rows.flags.writeable = False
+    return rows

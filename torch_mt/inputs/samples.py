@@ -1,0 +1,99 @@
+"""Whatever users pass as data, as checked chunks of rows."""
+
+import math
+from collections.abc import Iterable, Iterator
+from typing import Any
+
+import numpy as np
+from numpy import ndarray
+
+from .arrays import Shape, chunk_rows, real_array
+
+
+def _is_array(data: Any) -> bool:
+    return hasattr(data, "__array__") or (hasattr(data, "shape") and hasattr(data, "__getitem__"))
+
+
+class Samples:
+    """An array [N, *shape] or an iterable of batches, read as [n, D] chunks of one fixed length.
+
+    The chunks do not depend on how the data was cut into batches or files, and so neither does a fit.
+    """
+
+    def __init__(self, data: Any, shape: Shape | None = None, name: str = "the data") -> None:
+        if isinstance(data, str | bytes) or not (_is_array(data) or isinstance(data, Iterable)):
+            raise ValueError(f"{name} must be an array or an iterable of batches, found {type(data).__name__}")
+        if _is_array(data) and (not hasattr(data, "shape") or hasattr(data, "iloc")):
+            data = np.asarray(data)
+        if _is_array(data) and tuple(data.shape) == shape:
+            data = real_array(data, name)[None]
+        if _is_array(data) and len(data.shape) < 2:
+            raise ValueError(f"{name} must have shape [N, *shape], a sample to a row; found {list(data.shape)}")
+        self.data = data
+        self.shape = shape
+        self.name = name
+        self.rereadable = not isinstance(data, Iterator)
+        self.keeps_order = _is_array(data)  # a loader may shuffle anew for each reading
+        self.count: int | None = data.shape[0] if _is_array(data) else None
+
+    def _batches(self) -> Iterator[ndarray]:
+        if _is_array(self.data):
+            step = chunk_rows(max(math.prod(self.data.shape[1:]), 1))
+            for first in range(0, self.data.shape[0], step):
+                yield real_array(self.data[first : first + step], self.name)
+            return
+        for item in self.data:
+            if isinstance(item, tuple | list) and item and _is_array(item[0]) and np.ndim(item[0]) > 1:
+                item = item[0]  # a DataLoader's (batch, labels)
+            batch = real_array(item, self.name)
+            yield batch[None] if batch.ndim == 1 or batch.shape == self.shape else batch
+
+    def _checked(self) -> Iterator[ndarray]:
+        seen = getattr(self.data, "first_row", 0)  # a rank's share counts as the whole does
+        for batch in self._batches():
+            if batch.ndim < 2 or 0 in batch.shape[1:]:
+                raise ValueError(f"{self.name} must come as batches [n, *shape], found {list(batch.shape)}")
+            self.shape = self.shape or batch.shape[1:]
+            if batch.shape[1:] != self.shape:
+                found = list(batch.shape[1:])
+                expected = list(self.shape)
+                raise ValueError(f"row {seen} of {self.name} has shape {found}, expected {expected}")
+            rows = batch.reshape(len(batch), math.prod(self.shape))
+            if not np.isfinite(rows).all():
+                row = seen + int(np.isfinite(rows).all(1).argmin())
+                raise ValueError(f"row {row} of {self.name} holds NaN or infinity: drop or repair it")
+            seen += len(rows)
+            yield rows
+
+    def __iter__(self) -> Iterator[ndarray]:
+        held: list[ndarray] = []
+        count = 0
+        for rows in self._checked():
+            length = chunk_rows(rows.shape[1])
+            while len(rows):
+                part = rows[: length - count]
+                rows = rows[length - count :]
+                count += len(part)
+                if count < length:
+                    held.append(part.copy())  # a loader may reuse its buffer
+                else:
+                    yield np.concatenate([*held, part]) if held else part
+                    held = []
+                    count = 0
+        if held:
+            yield np.concatenate(held)
+
+    def beside(self, clean: Any) -> Iterator[tuple[ndarray, ndarray | None]]:
+        """Each chunk with the same rows of the clean data, if there is any."""
+        partners = None
+        for rows in self:
+            if clean is None:
+                yield rows, None
+                continue
+            partners = partners or iter(Samples(clean, self.shape, "the clean data"))
+            partner = next(partners, rows[:0])
+            if len(partner) != len(rows):
+                raise ValueError(f"the clean data must have as many rows as {self.name}")
+            yield rows, partner
+        if partners is not None and next(partners, None) is not None:
+            raise ValueError(f"the clean data must have as many rows as {self.name}")

@@ -1,0 +1,92 @@
+"""The paper's recipe: Algorithm 2 with a given radius, in all D coordinates."""
+
+from dataclasses import replace
+
+import torch
+from numpy import ndarray
+
+from ..errors import warn
+from ..growth.online_graph import OnlineGraph
+from ..growth.radius import given_law, warn_of_cap
+from ..inputs.arrays import Shape
+from ..model import Facts, Frame, Model, Rules, Scaling, Settings
+from ..monitor import Monitor
+from ..noise.covariance import Noise
+from ..noise.standardise import check_range, encode
+from ..noise.whiteness import check_whiteness
+from ..subspace.moments import Moments
+from ..subspace.search import find_subspace
+from . import curves
+from .learner import Learner, Memory
+
+_SETTLED = 1000  # samples after which residuals are noise rather than a lack of landmarks
+
+
+class PaperLearner(Learner):
+    """Its graph grows ahead of its model, which is a snapshot taken when it is asked for."""
+
+    def __init__(self, settings: Settings, noise: Noise | None, model: Model | None, memory: Memory) -> None:
+        super().__init__(settings, noise, model, memory)
+        self._online: OnlineGraph | None = None
+        self._ahead = 0  # samples that the graph has seen and the model has not
+
+    def model(self) -> Model | None:
+        if self._online is not None and self._model is not None and self._ahead:
+            mixture, graph = self._online.snapshot()
+            facts = replace(self._model.facts, samples=self._model.facts.samples + self._ahead)
+            self._model = replace(self._model, mixture=mixture, graph=graph, facts=facts)
+            self._ahead = 0
+        return self._model
+
+    def memory(self) -> Memory:
+        return self._memory if self._online is None else Memory(growth=self._online.state())
+
+    def add(self, rows: ndarray, shape: Shape, clean: ndarray | None, monitor: Monitor | None) -> None:
+        if self._model is None:
+            self._online, self._model = self._start(rows, shape)
+        model = self._model
+        if self._online is None:
+            law = given_law(self.settings, model.frame.size)
+            self._online = OnlineGraph.resume(law, model.mixture, model.graph, self._memory.growth)
+        online = self._online
+        was_full = bool(online.turned_away)
+        z = encode(rows, model.frame)
+        if monitor is None:
+            online.grow(z)
+        else:
+            curves.grow_in_view(monitor, model, online, z, curves.observe(monitor, model.frame, rows, clean))
+        self._ahead += len(rows)
+        seen = model.facts.samples + self._ahead
+        if seen - len(rows) < _SETTLED <= seen and not online.turned_away:
+            check_whiteness(self.model() or model, rows)
+        if online.turned_away and not was_full:
+            warn_of_cap(online.law.max_landmarks)
+
+    def _start(self, rows: ndarray, shape: Shape) -> tuple[OnlineGraph, Model]:
+        """An empty graph and its model, in a frame that suits the first rows."""
+        settings = self.settings
+        settings.check_size(rows.shape[1])
+        sigma = settings.sigma or (self.noise.level if self.noise else _estimate_sigma(rows))
+        frame = self._frame(rows, sigma)
+        check_range(rows, frame.scaling)
+        d = settings.intrinsic_dim or 1
+        online = OnlineGraph(given_law(settings, frame.size), d)
+        rules = Rules(sigma, check=settings.check, projection=settings.projection)
+        return online, Model(frame, *online.snapshot(), rules, Facts(list(shape), 0, d))
+
+    def _frame(self, rows: ndarray, sigma: float) -> Frame:
+        origin = torch.tensor(rows[0], dtype=torch.float64)  # the one point that no cut of the stream changes
+        if self.noise is None:
+            return Frame(Scaling(origin, torch.full_like(origin, sigma)))
+        whitener = self.noise.whitener
+        subspace = None if whitener is None else whitener.as_subspace()
+        return Frame(Scaling(origin, self.noise.relative_scale * sigma), whitener, subspace)
+
+
+def _estimate_sigma(rows: ndarray) -> float:
+    moments = Moments.suiting(rows, None)
+    moments.add(rows)
+    subspace = find_subspace(moments, None, pilot=rows)
+    if subspace.complaint:
+        warn(subspace.complaint)
+    return subspace.sigma

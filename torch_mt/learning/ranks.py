@@ -1,0 +1,126 @@
+"""The processes that share a run: this one alone, or the ranks of a `torchrun` job."""
+
+import os
+import signal
+import sys
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
+from datetime import timedelta
+from typing import Any, TypeVar
+
+import torch
+import torch.distributed as dist
+from numpy import ndarray
+
+T = TypeVar("T")
+_PATIENCE = timedelta(hours=12)  # ranks meet only after a whole pass; a dead one closes its sockets at once
+
+
+class Team:
+    """This process alone."""
+
+    rank = 0
+    size = 1
+
+    def gather(self, value: T) -> list[T]:
+        """Every rank's value, for every rank."""
+        return [value]
+
+    def in_turn(self, chunks: Iterable[ndarray], length: int, total: int) -> Iterator[ndarray]:
+        """For rank 0, the `total` rows in order, of which the ranks took `length` each in turn."""
+        yield from chunks
+
+    def by_first(self, compute: Callable[[], T]) -> T:
+        """Computed once, so that ranks whose arithmetic differs still agree."""
+        return self.gather(compute() if self.rank == 0 else None)[0]  # type: ignore[return-value]
+
+
+class RankLost(OSError):
+    def __init__(self, rank: int, cause: object) -> None:
+        super().__init__(
+            f"rank {rank} stops, as another rank failed or the job was ended; no output was written ({cause})"
+        )
+
+
+class _Terminated(BaseException):
+    """Raised wherever SIGTERM finds the process. Like KeyboardInterrupt, it passes through `except Exception`."""
+
+
+class Ranks(Team):
+    """A rank hears of another's death twice, in either order: by a broken connection, and by torchrun's SIGTERM."""
+
+    def __init__(self, device: torch.device) -> None:
+        self.rank = int(os.environ["RANK"])
+        self.size = int(os.environ["WORLD_SIZE"])
+        self._device = device
+        self._terminated = False
+
+    def on_sigterm(self, *_: object) -> None:
+        """Stop at once, unless an error is being handled: its clean-up and its message must not be cut short."""
+        first = not self._terminated
+        self._terminated = True
+        if first and sys.exception() is None:
+            raise _Terminated
+
+    @contextmanager
+    def _meeting(self) -> Iterator[None]:
+        if self._terminated:  # the signal came where nothing could be raised
+            raise _Terminated
+        try:
+            yield
+        except RuntimeError as error:
+            raise RankLost(self.rank, str(error).splitlines()[0][:200]) from error
+
+    def gather(self, value: T) -> list[T]:
+        values: list[Any] = [None] * self.size
+        with self._meeting():
+            dist.all_gather_object(values, value)
+        return values
+
+    def in_turn(self, chunks: Iterable[ndarray], length: int, total: int) -> Iterator[ndarray]:
+        for turn, chunk in enumerate(chunks):
+            own = torch.from_numpy(chunk).to(self._device)
+            own = torch.cat([own, own.new_zeros(length - len(own), *own.shape[1:])])
+            parts = [torch.empty_like(own) for _ in range(self.size)] if self.rank == 0 else None
+            with self._meeting():
+                dist.gather(own, parts)
+            if parts is not None:
+                yield torch.cat(parts)[: total - turn * self.size * length].cpu().numpy()
+
+
+def _own_gpu() -> torch.device:
+    index = int(os.environ.get("LOCAL_RANK", 0))
+    count = torch.cuda.device_count()
+    if not 0 <= index < count:
+        raise ValueError(
+            f"LOCAL_RANK is {index}, and each rank needs a GPU of its own, but torch finds {count} on this machine: "
+            f"pass --nproc-per-node {count} or fewer to torchrun"
+        )
+    return torch.device("cuda", index)
+
+
+@contextmanager
+def joined(device: torch.device) -> Iterator[tuple[Team, torch.device]]:
+    """This process's team and device: under `torchrun` by NCCL on GPUs and gloo on CPUs, and else alone."""
+    alone = int(os.environ.get("WORLD_SIZE", 1)) == 1 or "RANK" not in os.environ
+    if device.type == "cuda" and not alone:
+        device = _own_gpu()
+    if device.type == "cuda" and device.index is not None:
+        torch.cuda.set_device(device)  # or pinned memory and NCCL would open GPU 0
+    if alone:
+        yield Team(), device
+        return
+    team = Ranks(device)
+    afterwards: Any = signal.SIG_IGN  # a rank that failed is about to exit, and must live to say why
+    try:
+        before = signal.signal(signal.SIGTERM, team.on_sigterm)
+        dist.init_process_group("nccl" if device.type == "cuda" else "gloo", timeout=_PATIENCE)
+        yield team, device
+        team.gather(None)  # no rank reports success before the output stands
+        afterwards = before
+    except _Terminated:
+        raise RankLost(team.rank, "it was told to terminate") from None
+    finally:
+        signal.signal(signal.SIGTERM, afterwards)
+        if dist.is_initialized():
+            dist.destroy_process_group()

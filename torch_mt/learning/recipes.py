@@ -1,0 +1,82 @@
+"""The way into learning: picks the recipe, and whether it reads the data once or several times."""
+
+from dataclasses import dataclass
+
+from ..inputs.samples import Samples
+from ..model import Model, Settings
+from ..monitor import Monitor
+from ..native.modes import plain_torch
+from ..noise.covariance import Noise
+from .fit import fit_in_passes
+from .learner import Learner, Memory
+from .paper import PaperLearner
+from .run import Position, Run
+from .stream import StreamLearner
+
+
+def learner_for(
+    settings: Settings, noise: Noise | None = None, model: Model | None = None, memory: Memory | None = None
+) -> Learner:
+    """A learner that goes on from this model, if there is one. The noise defaults to the model's own."""
+    if noise is None and model is not None:
+        noise = Noise.from_model(model)
+    kind = StreamLearner if settings.radius is None else PaperLearner
+    return kind(settings, noise, model, memory or Memory())
+
+
+def fit(data: object, settings: Settings, noise: Noise | None, run: Run) -> Learner:
+    """Learn afresh from an array or an iterable of batches. The run's monitor is closed at the end."""
+    samples = Samples(data, tuple(noise.shape) if noise else None)
+    try:
+        with plain_torch():
+            if settings.radius is None and samples.rereadable:
+                learner = learner_for(settings, noise, fit_in_passes(samples, settings, noise, run))
+            else:
+                learner = _fit_in_one_pass(samples, settings, noise, run)
+            model = learner.model()
+            if model is None:
+                raise ValueError("the data has no rows to learn from")
+            if run.monitor is not None and run.team.rank == 0:
+                run.monitor.conclude(model)
+    finally:
+        if run.monitor is not None:
+            run.monitor.close()
+    return learner
+
+
+@dataclass
+class _Progress:
+    """All that the checkpoint of one pass holds."""
+
+    position: Position
+    model: Model | None
+    memory: Memory
+
+
+def _fit_in_one_pass(samples: Samples, settings: Settings, noise: Noise | None, run: Run) -> Learner:
+    if run.team.size > 1:
+        raise ValueError("a given radius grows its graph in the order of the samples: train it in one process")
+    start = run.restored(_Progress) or _Progress(Position(), None, Memory())
+    learner = learner_for(settings, noise, start.model, start.memory)
+
+    def state() -> _Progress:
+        return _Progress(start.position, learner.model(), learner.memory())
+
+    for rows, clean in run.sweep("growing", samples, start.position, state, run.clean):
+        assert samples.shape is not None
+        learner.check(rows)
+        learner.add(rows, samples.shape, clean, run.monitor)
+    return learner
+
+
+def partial_fit(learner: Learner, batch: object, clean: object, monitor: Monitor | None) -> None:
+    """Learn from one more batch. All of it is checked before any of it is learned."""
+    samples = Samples(batch, learner.shape)
+    chunks = list(samples.beside(clean))
+    with plain_torch():
+        for rows, _ in chunks:
+            learner.check(rows)
+        for rows, partner in chunks:
+            learner.add(rows, samples.shape or (), partner, monitor)
+        if monitor is not None and (model := learner.model()) is not None:
+            monitor.conclude(model)

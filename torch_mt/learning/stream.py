@@ -1,0 +1,119 @@
+"""The default recipe in one pass: Algorithm 2 in a subspace that follows the data."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+import torch
+from numpy import ndarray
+
+from ..growth.online_graph import OnlineGraph
+from ..growth.radius import adaptive_law, landmark_cap, warn_of_cap
+from ..inputs.arrays import Shape
+from ..inputs.samples import Samples
+from ..model import Model
+from ..monitor import Monitor
+from ..noise.screen import Screen
+from ..noise.standardise import encode
+from ..refinement.finishing import PROBES, finished
+from ..refinement.risk import SCORED_AT_ONCE
+from ..refinement.selection import tangents
+from ..subspace.drift import Drift
+from ..subspace.search import find_subspace_again
+from . import curves
+from .fit import fit_in_passes
+from .learner import Learner, StreamStatistics
+from .run import Run
+
+_WARM_UP_VALUES = 1 << 23  # 32 MB, in which σ, d and the radius can be told
+_WARM_UP_ROWS = 1 << 14
+_SCORING_GROWTH = 1.05  # large batches are scored whenever the samples have grown by this factor
+
+
+def _rows_to_score(count: int, total: int) -> ndarray:
+    """Which of the latest `count` rows, of `total` so far, test the model before it learns from them.
+
+    They are scored after the rest of their batch is learned, or sorted data would always look new. That takes
+    a second update, so large batches do it only now and then.
+    """
+    held = np.zeros(count, bool)
+    if count < SCORED_AT_ONCE // 4:
+        held[:] = True
+    elif int(math.log(total - count, _SCORING_GROWTH)) != int(math.log(total, _SCORING_GROWTH)):
+        held[:: max(count // SCORED_AT_ONCE, 4)] = True
+    return held
+
+
+class StreamLearner(Learner):
+    def add(self, rows: ndarray, shape: Shape, clean: ndarray | None, monitor: Monitor | None) -> None:
+        screen = Screen()
+        keep = screen.keep(rows, self._model)
+        screen.report()
+        rows = rows[keep]
+        if not len(rows):
+            return
+        denoised = None
+        if not self._warm_up(rows, shape) and self._model is not None:
+            statistics = self._memory.stream = self._memory.stream or StreamStatistics.from_model(self._model)
+            self._model, denoised = self._absorb(self._model, statistics, rows, monitor is not None)
+        if monitor is not None and self._model is not None:
+            curves.score_batch(monitor, self._model, rows, None if clean is None else clean[keep], denoised)
+
+    def _warm_up(self, rows: ndarray, shape: Shape) -> bool:
+        """Keep the rows if the stream is young. True if the model was fitted afresh, to them and all before."""
+        memory = self._memory
+        if self._model is not None and memory.warm_up is None:
+            return False
+        kept = torch.tensor(rows) if memory.warm_up is None else torch.cat([memory.warm_up, torch.tensor(rows)])
+        full = len(kept) >= min(_WARM_UP_ROWS, max(_WARM_UP_VALUES // rows.shape[1], 256))
+        due = full or len(kept) >= 2 * memory.fitted
+        if due:
+            self._model = fit_in_passes(Samples(kept.view(-1, *shape)), self.settings, self.noise, Run())
+            memory.stream = None
+            memory.fitted = len(kept)
+        memory.warm_up = None if full else kept
+        return due
+
+    def _absorb(
+        self, model: Model, statistics: StreamStatistics, rows: ndarray, denoise: bool
+    ) -> tuple[Model, ndarray]:
+        """The model after these rows, and if asked their estimates, in its coordinates, from before it saw them."""
+        moments = statistics.moments
+        moments.add(rows)
+        model = replace(model, facts=replace(model.facts, samples=moments.count))
+        z = encode(rows, model.frame)
+        if statistics.drift.calls_for_new_subspace(model, moments, rows, z):
+            model, shrink = self._change_subspace(model, statistics)
+            z = encode(rows, model.frame) * shrink
+        held = _rows_to_score(len(z), moments.count)
+        denoised = np.empty((len(z) * denoise, z.shape[1]), np.float32)
+        for part in (~held, held):
+            if not part.any():
+                continue
+            if part is held:
+                model = statistics.risk.score(model, z[part])
+            model, estimates = self._grow(model, statistics, rows[part], z[part], denoise)
+            denoised[part[: len(denoised)]] = estimates
+        return model, denoised
+
+    def _change_subspace(self, model: Model, statistics: StreamStatistics) -> tuple[Model, ndarray]:
+        """The model in a subspace found anew, and the factor that shrinks the rows which that has seen."""
+        subspace = find_subspace_again(statistics.moments, model, self.settings)
+        statistics.drift = Drift(statistics.moments.count)
+        d = tangents(self.settings, subspace.rank, model.facts.intrinsic_dim)
+        moved = statistics.cells.carry_over(model, subspace, d)
+        probes = moved.mixture.landmarks[torch.arange(PROBES) % moved.mixture.size].numpy()
+        return finished(moved, subspace, probes, model.rules.linear_share, self.settings, model.facts), subspace.shrink
+
+    def _grow(
+        self, model: Model, statistics: StreamStatistics, rows: ndarray, z: ndarray, denoise: bool
+    ) -> tuple[Model, ndarray]:
+        rank = model.mixture.rank
+        cap = landmark_cap(self.settings, model.frame.size, rank)
+        law = adaptive_law(model.facts.radius_scale, rank, cap, self.settings.seed)
+        online = OnlineGraph.resume(law, model.mixture, model.graph)
+        owners, denoised = online.grow(z, denoise)
+        if online.turned_away:
+            warn_of_cap(cap)
+        grown, graph = online.snapshot()
+        return statistics.cells.add(model, grown, graph, rows, z, owners), denoised

@@ -1,0 +1,84 @@
+"""A model: frame, mixture and graph, with the numbers that go with them."""
+
+import math
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple
+
+from torch import Tensor
+
+from ..errors import expect
+from .checks import Sizes
+from .frame import Frame
+from .graph import Graph
+from .mixture import Mixture
+
+_MOST_AXES = 32
+
+
+class Rules(NamedTuple):
+    """The numbers that steer a forward pass. They stay on the host, so reading them never waits for a GPU."""
+
+    sigma: float  # the training noise level
+    linear_share: float = 0.0  # prior probability of the linear model
+    outside_variance: float = 0.0  # of the signal, along each direction outside the subspace
+    walk_limit: float = 1.5  # above this noise variance every landmark is weighed, with no walk
+    check: bool = False  # look along the edges before stopping, check the end, and mend a miss
+    projection: bool = False  # given no sigma, project on the tangent basis
+
+
+@dataclass
+class Facts:
+    """What learning found out besides. No forward pass reads it, and by default nothing is known."""
+
+    shape: list[int] = field(default_factory=list)  # of one sample
+    samples: int = 0
+    intrinsic_dim: int = 0
+    estimated_mse: float | None = None
+    radius_scale: float = 0.0  # see `growth.radius.adaptive_law`
+    noise_margin: float = 1.0  # see `noise.covariance.Noise`
+
+
+@dataclass
+class Model:
+    """Never changed in place: learning makes a new model, which shares the tensors that stay."""
+
+    frame: Frame
+    mixture: Mixture
+    graph: Graph
+    rules: Rules
+    facts: Facts
+
+    @classmethod
+    def unframed(cls, mixture: Mixture, graph: Graph) -> "Model":
+        """A model of rows that are in graph coordinates already, with the rules that refinement works by."""
+        return cls(Frame.identity(mixture.rank), mixture, graph, Rules(sigma=1.0, check=True), Facts())
+
+    def without_frame(self) -> "Model":
+        """This model for rows that are in its graph coordinates already."""
+        return replace(self, frame=Frame.identity(self.mixture.rank))
+
+    def tensors(self) -> list[Tensor]:
+        tensors = [*self.mixture, *self.graph]
+        for stage in self.frame:
+            tensors += stage or ()
+        return tensors
+
+    def check(self) -> Sizes:
+        """Raise ValueError unless the kernels can safely run on this model. Returns the sizes of its axes."""
+        sizes: Sizes = {}
+        self.frame.check(sizes)
+        self.mixture.check(sizes)
+        self.graph.check(sizes)
+        expect(self.frame.whitener is None or self.frame.subspace is not None, "a whitener needs a subspace")
+
+        rules = self.rules
+        finite = all(math.isfinite(value) and value >= 0 for value in rules)
+        expect(finite and rules.sigma > 0 and rules.linear_share < 1, f"{rules} is out of range")
+
+        facts = self.facts
+        size = self.frame.size
+        shaped = 0 < len(facts.shape) <= _MOST_AXES and min(facts.shape) > 0 and math.prod(facts.shape) == size
+        expect(shaped, f"the sample shape does not make {size} coordinates")
+        counted = 0 < facts.samples < 2**62 and 0 < facts.intrinsic_dim <= size
+        expect(counted and facts.radius_scale >= 0 and facts.noise_margin >= 1, f"{facts} is out of range")
+        return sizes

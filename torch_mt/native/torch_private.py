@@ -1,0 +1,83 @@
+"""Every private name of torch that we use, each with a way out for a release that lacks it."""
+
+import ctypes
+from collections.abc import Callable, Mapping
+from typing import Any, Self
+
+import torch
+from torch import Tensor, nn
+
+
+def transforms_active() -> bool:
+    """Whether `torch.func` or forward mode may be at work. If in doubt they are, which only costs time."""
+    try:
+        return torch._C._are_functorch_transforms_active() or torch.autograd.forward_ad._current_level >= 0
+    except AttributeError:
+        return True
+
+
+def version_of(tensor: Tensor) -> object:
+    """A value that differs once the tensor has been changed in place. If in doubt it always differs."""
+    if tensor.is_inference():
+        return 0
+    try:
+        return tensor._version
+    except AttributeError:
+        return object()
+
+
+def openmp_parallel() -> Any:
+    """`GOMP_parallel` of the OpenMP that torch has loaded, or None."""
+    try:
+        return ctypes.CDLL(torch._C.__file__).GOMP_parallel
+    except (AttributeError, OSError):
+        return None
+
+
+def hollow_tensor(shape: tuple[int, ...], dtype: torch.dtype) -> Tensor:
+    """A CPU tensor whose values nobody will read. Failing a fake one, it is memory that is never touched."""
+    try:
+        from torch._subclasses import FakeTensorMode
+    except ImportError:
+        return torch.empty(shape, dtype=dtype)
+    with FakeTensorMode():
+        return torch.empty(shape, dtype=dtype)
+
+
+def buffers_of(module: nn.Module) -> Mapping[str, Any]:
+    """A module's own buffers, in a twentieth of the time of the public way."""
+    try:
+        return module._buffers
+    except AttributeError:
+        return dict(module.named_buffers(recurse=False, remove_duplicate=False))
+
+
+def submodules_in(state: dict[str, Any]) -> dict[str, Any]:
+    """Where the pickled state of a module keeps its submodules. Stored pickles fix this name."""
+    return state["_modules"]
+
+
+class FixedDtypes(nn.Module):
+    """A module that follows `.to(device)` and ignores `.to(dtype)`. Without `_apply` it is an ordinary module."""
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], *arguments: Any, **options: Any) -> Self:
+        def keeping_dtype(tensor: Tensor) -> Tensor:
+            moved = fn(tensor)
+            return moved if moved.dtype == tensor.dtype else tensor.to(moved.device)
+
+        with torch.inference_mode(False):
+            return super()._apply(keeping_dtype, *arguments, **options)
+
+
+class ResizedOnLoad(nn.Module):
+    """A module that sees a state dict before torch copies from it, and can give its buffers the sizes to match.
+
+    Should torch stop calling `_load_from_state_dict`, its own check of the sizes refuses the state dict.
+    """
+
+    def _prepare_for(self, state: Mapping[str, Any], prefix: str) -> None:
+        raise NotImplementedError
+
+    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *arguments: Any, **options: Any) -> None:
+        self._prepare_for(state_dict, prefix)
+        super()._load_from_state_dict(state_dict, prefix, *arguments, **options)

@@ -1,0 +1,110 @@
+"""Keeps repeated rows and gross outliers out of the statistics."""
+
+import math
+from dataclasses import dataclass, field
+
+import numpy as np
+import torch
+from numpy import ndarray
+from torch import Tensor
+
+from ..errors import warn
+from ..inputs.arrays import read_only
+from ..model import Model
+from ..native.jit import kernel
+from ..native.simd import LANES, fma, load, splat, take_ticket, total
+from ..native.threads import share
+from .standardise import standardise
+
+_GROSS = 20.0  # times the distance from the centre that 95 % of a chunk keep within
+_FEWEST_TO_COMPARE = 20  # rows, of which 5 % is one
+_REMEMBERED = 1 << 18  # rows whose repeats are recognised
+_MOST_NOTED = 1 << 20  # rows left out whose places are kept, in 8 MB
+_UNIQUE_FROM = 16  # with fewer coordinates, rounded data repeats itself by chance
+
+
+@kernel
+def _summarise(counter: ndarray, rows: ndarray, centre: ndarray, weights: ndarray, out: ndarray) -> None:
+    """Each row's distance from the centre, and a fingerprint."""
+    whole = len(centre) // LANES * LANES
+    while True:
+        first = 16 * take_ticket(counter)
+        if first >= len(rows):
+            return
+        for n in range(first, min(first + 16, len(rows))):
+            squares = marks = splat(centre, 0)
+            for j in range(0, whole, LANES):
+                offset = load(rows[n], j) - load(centre, j)
+                squares = fma(offset, offset, squares)
+                marks = fma(load(rows[n], j), load(weights, j), marks)
+            distance = total(squares)
+            mark = total(marks)
+            for j in range(whole, len(centre)):
+                distance = distance + (rows[n, j] - centre[j]) ** 2
+                mark = mark + rows[n, j] * weights[j]
+            out[0, n] = np.sqrt(distance)
+            out[1, n] = mark
+
+
+@dataclass
+class Screen:
+    """A repeat shares its noise with the original, and would pass for signal. An outlier swamps float32."""
+
+    fingerprints: Tensor = field(default_factory=lambda: torch.empty(0, dtype=torch.float64))
+    outliers: int = 0
+    repeats: int = 0
+
+    def keep(self, rows: ndarray, model: Model | None = None) -> ndarray | slice:
+        """An index of the rows to learn from. Too few to judge each other, they are judged by the model so far."""
+        size = rows.shape[1]
+        summary = np.empty((2, len(rows)))
+        centre = np.median(rows[:: max(len(rows) // 7, 1)].astype(float), 0)
+        weights = np.random.default_rng(0).standard_normal(size)
+        share(_summarise, 16 * rows.size, read_only(rows), centre, weights, summary)
+        distances, fingerprints = summary
+        usual = float(np.quantile(distances, 0.95, method="lower"))
+        keep = (
+            distances <= _GROSS * usual if len(rows) >= _FEWEST_TO_COMPARE and usual > 0 else np.ones(len(rows), bool)
+        )
+        if len(rows) < _FEWEST_TO_COMPARE and model is not None and model.mixture.counts.sum() >= _FEWEST_TO_COMPARE:
+            # Far more lenient, as a stream is allowed to drift.
+            usual = math.sqrt(size + float(model.mixture.spectrum.sum()))
+            keep = standardise(rows, model.frame.scaling).norm(dim=1).numpy() <= _GROSS**2 * usual
+        self.outliers += int((~keep).sum())
+        if size >= _UNIQUE_FROM:
+            known = self.fingerprints.numpy()
+            distinct, first = np.unique(fingerprints, return_index=True)
+            places = np.searchsorted(known, distinct)
+            new = known[places.clip(max=len(known) - 1)] != distinct if len(known) else np.ones(len(distinct), bool)
+            fresh = np.isin(np.arange(len(rows)), first[new])
+            self.repeats += int((keep & ~fresh).sum())
+            keep &= fresh
+            if len(known) < _REMEMBERED:
+                self.fingerprints = torch.from_numpy(np.insert(known, places[new], distinct[new]))
+        return slice(None) if keep.all() else keep
+
+    def report(self) -> None:
+        if self.outliers:
+            warn(f"{self.outliers} gross outliers were left out: they lie {_GROSS:g} times farther out than the rest")
+        if self.repeats:
+            warn(f"{self.repeats} rows repeat an earlier row exactly, noise and all, and were left out")
+
+
+@dataclass
+class LeftOut:
+    """The places of the rows that a screen left out, so that a later reading in the same order needs none."""
+
+    places: Tensor = field(default_factory=lambda: torch.empty(0, dtype=torch.int64))
+    complete: bool = True
+
+    def note(self, first: int, count: int, keep: ndarray | slice) -> None:
+        """Of the `count` rows from place `first` on, only `keep` were kept."""
+        new = np.delete(np.arange(first, first + count), keep)
+        self.complete = self.complete and len(self.places) + len(new) <= _MOST_NOTED
+        if self.complete and len(new):
+            self.places = torch.cat([self.places, torch.from_numpy(new)])
+
+    def keep(self, first: int, count: int) -> ndarray | slice:
+        places = self.places.numpy()
+        here = places[slice(*np.searchsorted(places, [first, first + count]))]
+        return np.isin(np.arange(first, first + count), here, invert=True) if len(here) else slice(None)

@@ -1,0 +1,55 @@
+"""Training rows into a frame, by a kernel that is as exact as float64 and as fast as a copy."""
+
+import numpy as np
+import torch
+from numpy import ndarray
+from torch import Tensor
+
+from ..errors import expect
+from ..inputs.arrays import read_only
+from ..model import Frame, Scaling
+from ..native.jit import kernel
+from ..native.modes import full_precision
+from ..native.simd import LANES, load, store, take_ticket
+from ..native.threads import share
+
+_FARTHEST = 1e15  # in units of σ: squared distances must fit float32
+
+
+@kernel
+def _standardise(counter: ndarray, rows: ndarray, origin: ndarray, per_unit: ndarray, out: ndarray) -> None:
+    whole = len(origin) // LANES * LANES
+    while True:
+        first = 16 * take_ticket(counter)
+        if first >= len(rows):
+            return
+        for n in range(first, min(first + 16, len(rows))):
+            for j in range(0, whole, LANES):
+                store(out[n], j, (load(rows[n], j) - load(origin, j)) * load(per_unit, j))
+            for j in range(whole, len(origin)):
+                out[n, j] = (rows[n, j] - origin[j]) * per_unit[j]
+
+
+def standardise(rows: ndarray, scaling: Scaling, dtype: torch.dtype = torch.float32) -> Tensor:
+    """(rows − origin) / unit, by way of float64, so that equal values give equal results in any dtype."""
+    expect(rows.shape[1:] == scaling.origin.shape == scaling.unit.shape, "the rows do not fit the frame")
+    out = np.empty(rows.shape, np.float32 if dtype == torch.float32 else np.float64)
+    share(_standardise, 16 * rows.size, read_only(rows), scaling.origin.numpy(), 1 / scaling.unit.numpy(), out)
+    return torch.from_numpy(out)
+
+
+def coordinates(scaled: Tensor, frame: Frame) -> ndarray:
+    """The graph coordinates of standardised rows."""
+    return frame.reduce(full_precision(scaled)).float().numpy()
+
+
+def encode(rows: ndarray, frame: Frame) -> ndarray:
+    return coordinates(standardise(rows, frame.scaling), frame)
+
+
+def check_range(rows: ndarray, scaling: Scaling) -> None:
+    """Raise ValueError if a value lies too far out to be learned from."""
+    extremes = np.stack([rows.min(0), rows.max(0)])
+    farthest = float(standardise(extremes, scaling, torch.float64).abs().max())
+    if not farthest < _FARTHEST:
+        raise ValueError(f"a value lies {farthest:.3g} times sigma from the rest: check it, and the units of sigma")

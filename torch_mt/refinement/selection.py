@@ -1,0 +1,118 @@
+"""How many landmarks to have: trials of growth, judged by their risk on held-out rows."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from numpy import ndarray
+from torch import Tensor
+
+from ..growth.radius import grow_about, landmark_cap, warn_of_cap
+from ..model import Graph, Mixture, Model, Settings
+from ..subspace.search import SubspaceFit
+from .cells import Cells
+from .refit import em_pass, refit
+from .risk import held_out, linear_risk
+
+_MOST_HELD_OUT = 8192  # enough to tell models apart that differ by 1 % of the floor
+_STEP = 2.5  # ratio of landmark counts between trials; the error is flat around its minimum
+_TRIAL_PASSES = 2
+_MOST_TANGENTS = 8  # for edge embeddings; beyond that a gradient costs as much as the neighbours' distances
+
+
+class Trial(NamedTuple):
+    model: Model  # without a frame
+    radius_scale: float
+    linear_share: float
+    risks: ndarray  # of each held-out row
+
+
+def tangents(settings: Settings, rank: int, estimate: int = 2) -> int:
+    """How many tangents to embed edges in, given an estimate of the intrinsic dimension."""
+    return min(settings.intrinsic_dim or estimate, rank, rank if settings.projection else _MOST_TANGENTS)
+
+
+def growth_tangents(settings: Settings, rank: int) -> int:
+    """Growth only steers by its tangents, and refinement replaces them, so a few will do."""
+    return min(tangents(settings, rank), 3)
+
+
+def split(z: ndarray) -> list[ndarray]:
+    """The rows to hold out, and the rows to grow from."""
+    return np.split(z, [min(len(z) // 5, _MOST_HELD_OUT)])
+
+
+def _grown(
+    z: ndarray, spectrum: Tensor, target: int, cap: int, guess: float, settings: Settings
+) -> tuple[Model, float]:
+    """About `target` landmarks by Algorithm 2, with the local models of their cells, and the scale of the radius."""
+    online, owners, scale = grow_about(z, target, cap, growth_tangents(settings, z.shape[1]), guess, settings.seed)
+    mixture, graph = online.snapshot()
+    cells = Cells.of(z, owners, np.ones(len(z), np.float32), mixture.landmarks)
+    return refit(Model.unframed(mixture._replace(spectrum=spectrum), graph), cells), scale
+
+
+def _clearly_lower(risks: ndarray, others: ndarray, standard_errors: float) -> bool:
+    gain = others - risks
+    return bool(gain.mean() > standard_errors * gain.std() / math.sqrt(len(gain)))
+
+
+def best_trial(z: ndarray, subspace: SubspaceFit, settings: Settings) -> Trial | None:
+    """Climb through landmark counts by their SURE on held-out rows. None if the linear model is as good."""
+    held, train = split(z)
+    cap = landmark_cap(settings, subspace.frame.size, subspace.rank)
+    most = min(int(0.95 * cap), len(train) // 8)  # fewer than 8 samples give no local model
+    if most < 2 or len(held) < 8:
+        return None
+
+    def attempt(target: int, guess: float) -> Trial:
+        model, scale = _grown(train, subspace.spectrum, target, cap, guess, settings)
+        for _ in range(_TRIAL_PASSES):
+            model = em_pass(model, train)
+        return Trial(model, scale, *held_out(model, held))
+
+    first_guess = float(subspace.spectrum.sum())
+    if settings.landmarks is not None:
+        return attempt(min(settings.landmarks, most), first_guess)
+    linear = linear_risk(subspace.captured, held)
+    start = target = min(math.isqrt(len(train)), most)
+    best = attempt(start, first_guess)
+    while target < most:
+        finer = min(round(target * _STEP), most)
+        trial = attempt(finer, best.radius_scale * (target / finer) ** 1.5)
+        if not _clearly_lower(trial.risks, best.risks, 1):
+            break
+        best = trial
+        target = finer
+    if target == most == int(0.95 * cap) and _clearly_lower(best.risks, linear, 2):
+        warn_of_cap(cap)
+    while 2 < target <= start:
+        coarser = max(round(target / _STEP), 2)
+        trial = attempt(coarser, best.radius_scale * (target / coarser) ** 1.5)
+        if _clearly_lower(best.risks, trial.risks, 1):
+            break
+        best = trial
+        target = coarser
+    return best if _clearly_lower(best.risks, linear, 2) else None
+
+
+def linear_trial(subspace: SubspaceFit, count: int, d: int) -> Trial:
+    """One landmark that is the best linear filter for `count` samples, with a radius that a stream can grow from."""
+    spectrum = subspace.spectrum
+    captured = subspace.captured
+    mixture = Mixture(
+        spectrum=spectrum,
+        landmarks=spectrum.new_zeros(1, subspace.rank),
+        bases=torch.eye(subspace.rank, dtype=spectrum.dtype)[None],
+        variances=captured[None].clone(),
+        normal_variance=captured.min()[None],
+        ranks=torch.tensor([subspace.rank], dtype=torch.int32),
+        counts=torch.tensor([count]),
+    )
+    return Trial(
+        model=Model.unframed(mixture, Graph.unlinked(1, d)),
+        radius_scale=4 * float(spectrum.sum()) * math.sqrt(count),
+        linear_share=1 / (count + 1),
+        risks=np.array([float((captured / (1 + captured)).sum())]),
+    )

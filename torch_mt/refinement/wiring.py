@@ -1,0 +1,106 @@
+"""Edges, tunnels and entries for landmarks that have moved or merged."""
+
+from dataclasses import replace
+
+import numpy as np
+import torch
+from numpy import ndarray
+from torch import Tensor
+
+from ..growth.algorithm2 import refresh_embeddings
+from ..growth.entries import choose_entries
+from ..growth.radius import NEIGHBOURS
+from ..model import Graph, Model
+from ..model.graph import FIRST_SLOTS, links, slots_for
+from ..native.jit import kernel
+from ..native.linear import aligned, squared_distance
+from ..native.simd import LANES
+
+
+def _lists(pairs: Tensor, size: int) -> tuple[Tensor, Tensor]:
+    """Spans and targets for these rows (from, to), without loops and repeats."""
+    keys = (pairs[:, 0].long() * size + pairs[:, 1])[pairs[:, 0] != pairs[:, 1]]
+    keys = torch.from_numpy(_distinct(keys.numpy()))
+    counts = torch.bincount(keys // size, minlength=size)
+    room = slots_for(counts)
+    spans = torch.stack([room.cumsum(0) - room, counts], 1).int()
+    targets = torch.zeros(max(int(room.sum()), FIRST_SLOTS), dtype=torch.int32)
+    targets[links(spans)[1]] = (keys % size).int()
+    return spans, targets
+
+
+def _distinct(keys: ndarray) -> ndarray:
+    keys = np.sort(keys)  # many times faster than np.unique, which hashes
+    return keys[np.diff(keys, prepend=-1) != 0]
+
+
+def embedded(model: Model, touched: Tensor | None = None) -> Model:
+    """With fresh edge embeddings, everywhere or around the touched landmarks."""
+    graph = model.graph
+    embeddings = graph.edge_embeddings.clone()
+    flags = np.ones(model.mixture.size, bool) if touched is None else touched.numpy()
+    landmarks = aligned(model.mixture.landmarks.numpy(), LANES)
+    bases = aligned(model.mixture.bases[:, : graph.tangents].numpy(), LANES)
+    refresh_embeddings(landmarks, bases, graph.edge_spans.numpy(), graph.edges.numpy(), flags, embeddings.numpy())
+    return replace(model, graph=graph._replace(edge_embeddings=embeddings))
+
+
+def with_edges(model: Model, edges: Tensor, d: int | None = None) -> Model:
+    """With these edges, in both directions, embedded in d tangents."""
+    spans, targets = _lists(torch.cat([edges, edges.flip(1)]), model.mixture.size)
+    embeddings = model.graph.edge_embeddings.new_zeros(len(targets), d or model.graph.tangents)
+    graph = model.graph._replace(edge_spans=spans, edges=targets, edge_embeddings=embeddings)
+    return embedded(replace(model, graph=graph))
+
+
+def with_tunnels(model: Model, tunnels: Tensor) -> Model:
+    spans, targets = _lists(tunnels, model.mixture.size)
+    return replace(model, graph=model.graph._replace(tunnel_spans=spans, tunnels=targets))
+
+
+def with_more_tunnels(model: Model, tunnels: Tensor) -> Model:
+    return with_tunnels(model, torch.cat([model.graph.tunnel_pairs(), tunnels]))
+
+
+def with_entries(model: Model) -> Model:
+    entries = torch.from_numpy(choose_entries(model.mixture.landmarks.numpy()))
+    return replace(model, graph=model.graph._replace(entries=entries))
+
+
+@kernel
+def _nearest_nearby(landmarks: ndarray, spans: ndarray, edges: ndarray, count: int) -> ndarray:
+    size = len(landmarks)
+    nearest = np.empty((size, count), np.int64)
+    visitor = np.full(size, -1)
+    distances = np.empty(count, np.float32)
+    for i in range(size):
+        nearest[i] = i
+        distances[:] = np.inf
+        visitor[i] = i
+        for via in edges[spans[i, 0] : spans[i, 0] + spans[i, 1]]:
+            for e in range(-1, spans[via, 1]):
+                j = via if e < 0 else edges[spans[via, 0] + e]
+                if visitor[j] == i:
+                    continue
+                visitor[j] = i
+                place = count - 1
+                distance = squared_distance(landmarks[i], landmarks[j])
+                if distance < distances[place]:
+                    while place > 0 and distance < distances[place - 1]:
+                        nearest[i, place] = nearest[i, place - 1]
+                        distances[place] = distances[place - 1]
+                        place -= 1
+                    nearest[i, place] = j
+                    distances[place] = distance
+    return nearest
+
+
+def nearest_nearby(landmarks: Tensor, graph: Graph, count: int = NEIGHBOURS) -> Tensor:
+    """For each landmark the nearest within two edges, in order, [M, count]. It stands in for those lacking."""
+    points = aligned(landmarks.numpy(), LANES)
+    return torch.from_numpy(_nearest_nearby(points, graph.edge_spans.numpy(), graph.edges.numpy(), count))
+
+
+def from_each(sources: Tensor, targets: Tensor) -> Tensor:
+    """Rows (from, to) for sources [n] and targets [n, m]."""
+    return torch.stack([sources[:, None].expand_as(targets), targets], -1).flatten(0, 1)

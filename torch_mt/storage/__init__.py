@@ -1,0 +1,1 @@
+"""Model files, state dicts and pickles."""

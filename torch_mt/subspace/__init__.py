@@ -1,0 +1,1 @@
+"""The second step of learning: the directions that stand above the noise."""

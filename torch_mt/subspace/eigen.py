@@ -1,0 +1,35 @@
+"""Eigenpairs of scatter matrices. Eigenvalues come largest first, and eigenvectors as rows."""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+_DEPTH = 12  # a signal 3 % above the edge of the noise then stands out by exp(4·12·√0.03) ≈ 4,000
+
+
+def principal_rows(rows: Tensor) -> tuple[Tensor, Tensor]:
+    """The squared singular values of a wide matrix, and the rows that carry each of them."""
+    energy, mixing = torch.linalg.eigh(rows.double() @ rows.double().T)
+    return energy.flip(0).clamp(min=0), mixing.flip(1).T @ rows.double()
+
+
+def eigenpairs(lower: Tensor, leading: int | None) -> tuple[Tensor, Tensor]:
+    """Of the symmetric matrix with this lower triangle: all, or at least the `leading` ones.
+
+    A few are sought by a block Krylov method, which is far cheaper for a large matrix.
+    """
+    if leading is None or 3 * leading * _DEPTH > len(lower):
+        energy, vectors = torch.linalg.eigh(lower)
+        return energy.flip(0).clamp(min=0), vectors.flip(1).T
+    scatter = lower.tril() + lower.tril(-1).T
+    block = torch.from_numpy(np.random.default_rng(0).standard_normal((len(lower), leading)))
+    basis = block[:, :0]
+    images = []
+    for _ in range(_DEPTH):
+        for _ in range(2):  # twice is enough, for Gram–Schmidt
+            block = torch.linalg.qr(block - basis @ (basis.T @ block)).Q
+        basis = torch.cat([basis, block], 1)
+        block = scatter @ block
+        images.append(block)
+    energy, mixing = torch.linalg.eigh(basis.T @ torch.cat(images, 1))
+    return energy.flip(0)[:leading].clamp(min=0), (basis @ mixing.flip(1)[:, :leading]).T

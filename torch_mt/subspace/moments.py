@@ -1,0 +1,158 @@
+"""The mean and covariance of a stream, in memory that does not depend on its length."""
+
+import math
+from dataclasses import dataclass
+
+import torch
+from numpy import ndarray
+from torch import Tensor
+
+from ..errors import expect
+from ..model import Frame, Model, Scaling
+from ..model.checks import Layout, Sizes, check_tensors
+from ..native.modes import full_precision
+from ..noise.covariance import Noise, root_mean_square
+from ..noise.standardise import standardise
+from . import eigen
+
+_MOST_DENSE = 4096  # coordinates up to which the covariance is kept whole, in 134 MB
+_SKETCH = 256  # directions kept beyond that
+_BLOCK = 256  # columns in one product; only those on and below the diagonal are formed
+_SINGLE_SNR = 1e6  # total variance over noise variance up to which float32 products resolve the noise
+
+
+def _add_scatter(dense: Tensor, rows: Tensor) -> None:
+    if len(rows) < 16:
+        dense.addmm_(rows.double().T, rows.double())
+        return
+    rows = full_precision(rows)
+    for first in range(0, rows.shape[1], _BLOCK):
+        last = first + _BLOCK
+        dense[first:last, :last] += rows[:, first:last].T @ rows[:, :last]
+
+
+@dataclass
+class Moments:
+    """Of samples in the coordinates of `frame`. Their scatter is `dense` + `rows`ᵀ·`rows` + `floor`·I."""
+
+    frame: Frame  # it has no subspace, and its unit need not be σ
+    count: int
+    mean: Tensor
+    rows: Tensor  # its dtype is that of all products
+    dense: Tensor | None = None  # the blocks on and below the diagonal
+    floor: float = 0.0
+
+    @classmethod
+    def empty(cls, frame: Frame, precise: bool) -> "Moments":
+        mean = torch.zeros(frame.size, dtype=torch.float64)
+        rows = torch.empty(0, frame.size, dtype=torch.float64 if precise else torch.float32)
+        return cls(frame._replace(subspace=None), 0, mean, rows)
+
+    @classmethod
+    def suiting(cls, pilot: ndarray, noise: Noise | None) -> "Moments":
+        """Empty moments in an origin, a unit and a precision that suit data like these rows."""
+        x = torch.tensor(pilot[:_BLOCK], dtype=torch.float64)
+        origin = x.median(0).values
+        relative = torch.ones_like(origin) if noise is None else noise.relative_scale
+        offsets = (x - origin) / relative
+        extent = float(offsets.abs().amax(1).median() or offsets.abs().max() or origin.abs().max() or 1)
+        energy = torch.linalg.svdvals(offsets / extent).square()
+        noisy = x.shape[1] > _BLOCK and energy.median() / x.shape[1] * _SINGLE_SNR > energy.sum() / len(x)
+        frame = Frame(Scaling(origin, extent * relative), None if noise is None else noise.whitener)
+        return cls.empty(frame, precise=not noisy)
+
+    @classmethod
+    def from_model(cls, model: Model) -> "Moments":
+        """Moments that would lead to this model's subspace. A fitted model need not keep the real ones."""
+        frame = model.frame
+        assert frame.subspace is not None
+        rank = model.mixture.rank
+        freedom = max(model.facts.samples - 1, 1)
+        eigenvalues = model.mixture.spectrum.double() + 1
+        # Each axis has taken 1/N of every other direction's noise, and up to twice that of the variance outside
+        # is its own error.
+        taken = rank / freedom
+        rest = max(1 - taken, 0.0) + max(model.rules.outside_variance - 2 * taken, 0.0) if rank < frame.size else 0.0
+        axes = frame.subspace.encoder.double()
+        if frame.whitener is not None:
+            axes = frame.whitener.decode_adjoint(axes)
+        moments = cls.empty(frame, precise=frame.size <= _BLOCK or float(eigenvalues.sum()) > _SINGLE_SNR)
+        moments.rows = ((freedom * (eigenvalues - rest)).clamp(min=0).sqrt()[:, None] * axes).to(moments.rows.dtype)
+        moments.count = model.facts.samples
+        moments.floor = freedom * rest
+        return moments
+
+    @property
+    def unit(self) -> float:
+        """One unit of these moments in the data's units."""
+        return root_mean_square(self.frame.scaling.unit)
+
+    def whiten(self, rows: ndarray) -> Tensor:
+        return self.frame.whiten(full_precision(standardise(rows, self.frame.scaling, self.rows.dtype)))
+
+    def add(self, rows: ndarray) -> None:
+        if len(rows):
+            x = self.whiten(rows)
+            mean = x.mean(0)
+            self._join(len(x), mean.double(), x.sub_(mean))
+
+    def merge(self, other: "Moments") -> None:
+        """Take in the moments of other samples, which have the same frame."""
+        if other.dense is not None:
+            self.dense = other.dense.clone() if self.dense is None else self.dense + other.dense
+        self.floor += other.floor
+        if other.count:
+            self._join(other.count, other.mean, other.rows)
+
+    def _join(self, count: int, mean: Tensor, centred: Tensor) -> None:
+        """Take in `count` samples with this mean, whose scatter is `centred`ᵀ·`centred`."""
+        size = self.frame.size
+        step = mean - self.mean
+        share = count / (self.count + count)
+        between = (math.sqrt(self.count * share) * step)[None].to(self.rows.dtype)
+        centred = centred.to(self.rows.dtype)
+        self.count += count
+        self.mean = self.mean + share * step
+        worth_a_product = size if self.dense is None else min(size, 2 * _BLOCK)
+        if size <= _MOST_DENSE and len(self.rows) + len(centred) >= worth_a_product:
+            if self.dense is None:
+                self.dense = torch.zeros(size, size, dtype=torch.float64)
+            _add_scatter(self.dense, torch.cat([self.rows, between]))
+            _add_scatter(self.dense, centred)
+            self.rows = self.rows[:0].clone()
+            return
+        self.rows = torch.cat([self.rows, between, centred])
+        if size > _MOST_DENSE and len(self.rows) >= 4 * _SKETCH:
+            self._sketch()
+
+    def _sketch(self) -> None:
+        """Keep the strongest directions, and spread the energy of the others evenly."""
+        energy, principal = eigen.principal_rows(self.rows)
+        lost = float(energy[_SKETCH:].sum()) / (self.frame.size - _SKETCH)
+        kept = (1 - lost / energy[:_SKETCH]).nan_to_num(0).clamp(min=0).sqrt()
+        self.rows = (kept[:, None] * principal[:_SKETCH]).to(self.rows.dtype)
+        self.floor += lost
+
+    def variances(self) -> Tensor:
+        dense = 0 if self.dense is None else self.dense.diagonal()
+        return (dense + self.rows.double().square().sum(0) + self.floor) / max(self.count - 1, 1)
+
+    def eigenpairs(self, leading: int | None = None) -> tuple[Tensor, Tensor]:
+        """Eigenvalues of the covariance, largest first, and unit eigenvectors as rows: all, or the `leading`."""
+        if self.dense is None:
+            energy, axes = eigen.principal_rows(self.rows)
+            real = energy > energy[0] * len(energy) * torch.finfo(energy.dtype).eps
+            axes = axes[real] / energy[real, None].sqrt()
+            energy = energy[real]
+        else:
+            scatter = self.dense.clone()
+            _add_scatter(scatter, self.rows)
+            energy, axes = eigen.eigenpairs(scatter, leading)
+        return (energy + self.floor) / max(self.count - 1, 1), axes
+
+    def check(self, size: int) -> None:
+        sizes: Sizes = {"D": size}
+        self.frame.check(sizes)
+        dense: Layout = {} if self.dense is None else {"dense": (torch.float64, "DD")}
+        check_tensors(self, {"mean": (torch.float64, "D"), "rows": (None, "nD"), **dense}, sizes)
+        expect(self.count > 0 and self.rows.is_floating_point(), "the stream's moments are unsound")

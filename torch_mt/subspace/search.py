@@ -1,0 +1,115 @@
+"""The signal subspace, from the moments of the noisy data."""
+
+import math
+from typing import NamedTuple
+
+import torch
+from numpy import ndarray
+from torch import Tensor
+
+from ..model import Frame, Model, Scaling, Settings, Subspace
+from ..noise import marchenko_pastur
+from ..noise.covariance import Noise
+from ..noise.level import RESOLUTION, Spectrum, noise_level
+from .moments import Moments
+
+_FIRST_LOOK = 48  # eigenpairs to seek before paying for all
+
+
+class SubspaceFit(NamedTuple):
+    frame: Frame
+    sigma: float
+    spectrum: Tensor  # [r]: the data's variance along each axis, less the noise
+    captured: Tensor  # [r]: the variance of new clean samples along each axis, which is less
+    outside_variance: float  # and along each other direction
+    # Axes lean towards the samples that they were learned from. Times this factor [r], the coordinates
+    # of those samples are distributed like those of new ones.
+    shrink: ndarray
+    complaint: str | None  # about σ
+
+    @property
+    def rank(self) -> int:
+        return len(self.spectrum)
+
+    @property
+    def noiseless(self) -> bool:
+        return RESOLUTION**2 * float(self.spectrum.sum()) > 0.5
+
+
+def _signals(eigenvalues: Tensor, size: int, freedom: int, margin: float) -> tuple[Tensor, Tensor]:
+    """λ and γ of the leading eigenvalues that pass the edge of the noise by the factor `margin`.
+
+    Each is judged as the largest of what the stronger ones leave, which is one dimension and one sample less.
+    """
+    eigenvalues = eigenvalues[: min(size, freedom)]
+    stronger = torch.arange(len(eigenvalues), dtype=torch.float64)
+    dimensions = size - stronger
+    samples = freedom - stronger
+    eigenvalues = eigenvalues * freedom / samples
+    rank = int((eigenvalues > margin * marchenko_pastur.edge(dimensions, samples)).cumprod(0).sum())
+    ratio = (dimensions / samples)[:rank]
+    return marchenko_pastur.signal(eigenvalues[:rank], ratio), ratio
+
+
+def _frame(moments: Moments, axes: Tensor, sigma: float) -> Frame:
+    """The frame of these axes [r, D], which are orthonormal in the white coordinates of the moments."""
+    axes = axes * axes.gather(1, axes.abs().argmax(1, keepdim=True)).sign()  # solvers leave the sign to chance
+    encoder = axes
+    mean_and_decoder = torch.cat([moments.mean[None], axes])
+    whitener = moments.frame.whitener
+    if whitener is not None:
+        encoder = whitener.encode_adjoint(encoder)
+        mean_and_decoder = whitener.decode(mean_and_decoder)
+    origin = moments.frame.scaling.decode(mean_and_decoder[0])
+    unit = moments.frame.scaling.unit / moments.unit * sigma
+    subspace = Subspace(encoder.float().contiguous(), mean_and_decoder[1:].float().contiguous())
+    return Frame(Scaling(origin, unit), whitener, subspace)
+
+
+def find_subspace(
+    moments: Moments,
+    sigma: float | None,
+    margin: float = 1.0,
+    max_rank: int | None = None,
+    pilot: ndarray | None = None,
+) -> SubspaceFit:
+    """The directions that stand above the noise. `pilot` rows help to tell σ where the spectrum cannot."""
+    variances = moments.variances()
+    trace = float(variances.sum())
+    size = max(int((variances > 0).sum()), 1)
+    white_rows = None if pilot is None else lambda: moments.whiten(pilot)
+    for leading in (_FIRST_LOOK, None):
+        eigenvalues, axes = moments.eigenpairs(leading)
+        sampled = Spectrum(eigenvalues, trace, size, moments.count, moments.unit)
+        level, complaint = noise_level(sampled, sigma, white_rows)
+        variance = (level / moments.unit) ** 2
+        signal, ratio = _signals(eigenvalues / variance, size, sampled.freedom, margin)
+        if len(eigenvalues) != leading or len(signal) <= leading * 3 // 4:
+            break
+    signal = signal[:max_rank]
+    ratio = ratio[:max_rank]
+    rank = len(signal)
+    captured = marchenko_pastur.captured(signal, ratio)
+    # What the axes miss of their signals, and whatever else the trace holds beyond its own sampling error.
+    unexplained = trace / variance - size - float(signal.sum()) - 3 * math.sqrt(2 * size / sampled.freedom)
+    outside = (float((signal - captured).sum()) + max(unexplained, 0)) / max(size - rank, 1) * (rank < size)
+    spectrum = (eigenvalues[:rank] / variance - 1).maximum(captured)
+    shrink = signal / (signal + ratio)
+    if rank == 0:  # the graph needs one axis, though nothing lies along it
+        spectrum = captured = eigenvalues.new_tensor([outside])
+        shrink = eigenvalues.new_ones(1)
+        axes = torch.eye(1, len(variances), dtype=torch.float64)
+    frame = _frame(moments, axes[: len(spectrum)], level)
+    return SubspaceFit(frame, level, spectrum.float(), captured.float(), outside, shrink.float().numpy(), complaint)
+
+
+def find_subspace_again(moments: Moments, model: Model, settings: Settings) -> SubspaceFit:
+    """For a stream that has a model already, and no rows to look at."""
+    known = model.rules.sigma
+    margin = model.facts.noise_margin
+    if not settings.sigma and Noise.from_model(model) is None:
+        found = find_subspace(moments, None, margin, settings.max_rank)
+        # Without neighbours to confirm it, a σ that the spectrum does not show plainly stays as it was.
+        if not found.complaint and found.sigma <= 2 * known:
+            return found
+    return find_subspace(moments, known, margin, settings.max_rank)
