@@ -9,11 +9,11 @@ demo: $(VENV)/.with-all
 	$(BIN)/torch-mt demo
 
 test: $(VENV)/.with-test
-	$(BIN)/pytest
+	$(BIN)/pytest --numprocesses 2
 
 # The tests with every dependency at the lowest version that pyproject.toml allows.
 test-oldest: $(OLDEST)/.installed
-	$(OLDEST)/bin/pytest
+	$(OLDEST)/bin/pytest --numprocesses 2
 
 lint: $(VENV)/.with-test
 	$(BIN)/ruff check .
@@ -27,7 +27,7 @@ paper: $(VENV)/.with-all
 	$(BIN)/python -m scripts.paper configs/experiments/$(SIZE).toml --out out/paper-$(SIZE)
 
 bench: $(VENV)/.with-bench
-	for name in accuracy diffusion speed scale images memory; do $(BIN)/python -m scripts.benchmarks.$$name || exit 1; done
+	for name in accuracy noise diffusion speed scale images memory; do $(BIN)/python -m scripts.benchmarks.$$name || exit 1; done
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

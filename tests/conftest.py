@@ -1,9 +1,12 @@
 import copy
+import functools
 
 import pytest
 from hypothesis import settings
 
+from tests import noises
 from tests.support import RECIPES, ribbon
+from torch_mt import ManifoldDenoiser
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=12, database=None)
 settings.load_profile("seeded")
@@ -28,3 +31,14 @@ def model(fitted, recipe):
 @pytest.fixture
 def default(fitted):
     return copy.deepcopy(fitted["default"])
+
+
+@pytest.fixture(scope="session")
+def learned():
+    """For the name of a noise, the model that learned the wide ribbon under it with nothing told. Do not change it."""
+
+    @functools.cache
+    def model(name):
+        return ManifoldDenoiser(allow_missing=name == "gaps").fit(noises.training(name))
+
+    return model

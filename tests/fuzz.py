@@ -47,7 +47,7 @@ def main(folder):
     rng, outcomes, x = random.Random(0), Counter(), torch.from_numpy(np.load(VERSIONS[0] / "expected.npz")["default.x"])
     originals = [
         version / f"{name}.safetensors" for version in VERSIONS for name in ("default", "stream", "whitened", "paper")
-    ]
+    ] + [VERSIONS[1] / f"{name}.safetensors" for name in ("learned", "irregular")]
     for original in originals:  # compiling comes before the cap
         ManifoldDenoiser.load(original).partial_fit(x)(x, 1.0)
     mapped = int(Path("/proc/self/statm").read_text().split()[0]) * resource.getpagesize()

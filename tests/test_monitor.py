@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
+from tests.noises import uneven
 from tests.support import FLOOR, RECIPES, SIGMA, SIZE, assert_same_model, mse, over_floor, ribbon
 
 NOISY, CLEAN = ribbon(6000)
@@ -36,10 +37,19 @@ def test_the_run_shows_what_happened(recipe, streamed, tmp_path):
     assert min(curves["speed/samples_per_second"]) > 0
     assert curves.get("mse/estimated", [None])[-1] == pytest.approx(model.estimated_mse)
     assert np.all(np.diff([event.step for event in run.Scalars("mse/window")]) > 0)
-    assert sorted(run.Tags()["images"]) == ["graph", "signal"]
+    assert sorted(run.Tags()["images"]) == ["graph", "noise", "signal"]
 
 
 def test_without_clean_data_the_residual_remains(recipe, tmp_path):
     RECIPES[recipe]().fit(NOISY, log_dir=tmp_path)
     curves = read(tmp_path)[0]
     assert "mse/window" not in curves and curves["residual/window"][-1] == pytest.approx(43 * SIGMA**2, rel=0.15)
+
+
+def test_the_estimated_error_is_a_curve_and_the_noise_is_named(tmp_path):
+    model = RECIPES["default"]().fit(uneven(CLEAN), log_dir=tmp_path)
+    curves, run = read(tmp_path)
+    test = ribbon(2000, seed=1)[1]
+    assert len(curves["mse/estimated"]) > 5
+    assert curves["mse/estimated"][-2:] == pytest.approx([mse(model(uneven(test, 1)), test)] * 2, rel=0.3)
+    assert b"diagonal" in run.Tensors("noise/text_summary")[0].tensor_proto.string_val[0]

@@ -4,28 +4,29 @@ import os
 from collections.abc import Mapping
 from typing import Any, Self
 
-import torch
 from torch import Tensor
 
 from .files.records import MAX_BYTES, Path
 from .files.text import read_toml
-from .inference import operator
+from .inference import estimate
+from .inference.assessment import Assessment, assess
 from .inference.dispatch import backend_for
 from .inference.interface import SEARCHES, Location
 from .inference.reference import three_phase
-from .inference.score import score_from_step
+from .inference.score import score
 from .inputs import arguments
 from .inputs.scalars import positive
 from .learning import recipes
 from .learning.learner import Learner
 from .learning.run import Run
-from .model import Settings
+from .model import Model, Settings
 from .model.buffers import GraphBuffers
 from .model.settings import from_table
 from .monitor import Monitor
 from .native.modes import plain_torch
 from .native.torch_private import ResizedOnLoad
 from .noise.given import given_noise
+from .noise.report import NoiseReport
 from .storage import model_file, pickles, state_dict
 
 
@@ -34,7 +35,8 @@ class ManifoldDenoiser(ResizedOnLoad):
 
     Args:
         intrinsic_dim: the manifold's dimension d. Estimated if None.
-        sigma: the standard deviation of the noise in one coordinate, in the data's units. Estimated if None.
+        sigma: the standard deviation of the noise in one coordinate, in the data's units. Estimated if None,
+            and 0 for clean data.
         seed: fixes every random choice of learning.
         landmarks: grow about this many, in place of the search for the best number.
         max_landmarks: a cap on the landmarks. By default, what a few hundred megabytes hold.
@@ -44,6 +46,8 @@ class ManifoldDenoiser(ResizedOnLoad):
         radius: the paper's radii as a dict, in place of the learned subspace, radius and refinement.
         check: whether to check where each walk ends, and mend a miss.
         projection: whether `m(x)` projects on the tangent basis, in place of the posterior mean.
+        noise: the kind to learn: "white", "diagonal", "stationary" or "counts". "auto" finds it, unless sigma is given.
+        allow_missing: whether NaN, and the mask of a masked array, mean "not measured".
     """
 
     def __init__(
@@ -60,11 +64,25 @@ class ManifoldDenoiser(ResizedOnLoad):
         radius: Any = None,
         check: bool = True,
         projection: bool = False,
+        noise: str = "auto",
+        allow_missing: bool = False,
     ) -> None:
         super().__init__()
-        settings = Settings(intrinsic_dim, sigma, seed, landmarks, max_landmarks, max_rank, radius, check, projection)
+        settings = Settings(
+            intrinsic_dim,
+            sigma,
+            seed,
+            landmarks,
+            max_landmarks,
+            max_rank,
+            radius,
+            check,
+            projection,
+            noise,
+            allow_missing,
+        )
         self.graph_buffers = GraphBuffers()
-        self._learner = recipes.learner_for(settings, given_noise(noise_scale, noise_sample))
+        self._learner = recipes.learner_for(settings, given_noise(settings, noise_scale, noise_sample))
         self._monitor: Monitor | None = None  # of `partial_fit`, whose curves go on from call to call
 
     @classmethod
@@ -102,34 +120,32 @@ class ManifoldDenoiser(ResizedOnLoad):
     # Denoising
 
     def forward(self, x: Tensor, sigma: Any = None, *, search: str = "mixed") -> Tensor:
-        """The posterior mean of x [..., *shape] at noise `sigma`: by default the training noise.
+        """The posterior mean of x [..., *shape], by default under the training noise.
 
-        `sigma` is one number or one per sample, and 0 returns x. A sample that is not finite comes out as NaN.
+        `sigma` is "auto" for the training noise at the level that each sample shows. Or it is one level, or one per
+        sample, of white noise or of the noise that was described to the constructor; 0 returns x.
+        A sample that is not finite comes out as NaN, unless `allow_missing` makes its NaN a gap.
         """
         model = self.graph_buffers.model()
         x = arguments.floating(x)
-        shape = tuple(model.facts.shape)
-        batch = arguments.batch_shape(x, shape)
-        levels = None if sigma is None else arguments.noise_levels(sigma, batch)
+        rows, batch = _rows(model, x)
         _check_search(search)
-        arguments.check_device(x, model.mixture.landmarks)
-        flat = x.ndim == 2 and len(shape) == 1
-        rows = arguments.working(x if flat else x.reshape(-1, model.frame.size))
-        y = operator.denoise(model, rows, levels, search)
+        y = estimate.denoise(model, rows, arguments.levels_or_auto(sigma, batch), search)
         return y if rows is x else y.reshape(x.shape).to(x.dtype)
 
     def score(self, x: Tensor, sigma: Any = None) -> Tensor:
         """∇ log p(x) for samples with noise `sigma` > 0, by Tweedie's formula."""
         model = self.graph_buffers.model()
         x = arguments.floating(x)
-        sigma = model.rules.sigma if sigma is None else sigma
-        levels = arguments.noise_levels(sigma, arguments.batch_shape(x, tuple(model.facts.shape)))
-        levels = torch.as_tensor(levels, dtype=torch.float64).reshape(-1)
-        if not torch.compiler.is_compiling() and levels.is_cpu and (levels == 0).any():
-            raise ValueError("the score needs sigma > 0: clean samples have no density")
-        exact = x.double()  # the step is a small difference, and is divided by σ²
-        step = (self(exact, sigma) - exact).reshape(-1, model.frame.size)
-        return score_from_step(model, step, levels.to(x.device)).reshape(x.shape).to(x.dtype)
+        rows, batch = _rows(model, x)
+        return score(model, rows, arguments.levels_or_auto(sigma, batch)).reshape(x.shape).to(x.dtype)
+
+    def assess(self, x: Tensor, sigma: Any = None) -> Assessment:
+        """Each sample's noise level, expected error and log density, and whether it is like the training data."""
+        model = self.graph_buffers.model()
+        rows, batch = _rows(model, arguments.floating(x).detach())
+        found = assess(model, rows.contiguous(), arguments.levels_or_auto(sigma, batch))
+        return Assessment._make(values.reshape(batch) for values in found)
 
     def locate(
         self,
@@ -146,15 +162,15 @@ class ManifoldDenoiser(ResizedOnLoad):
         "101" (Algorithm 3, whose R_a, ε₁ and ε₂ are the three keywords, in the data's units).
         """
         model = self.graph_buffers.model()
-        x = arguments.floating(x)
-        batch = arguments.batch_shape(x, tuple(model.facts.shape))
+        rows, batch = _rows(model, arguments.floating(x).detach())
         given = {"step_radius": step_radius, "eps1": eps1, "eps2": eps2}
         lengths = [
             None if value is None else positive(name, value, zero=name != "step_radius") / model.rules.sigma
             for name, value in given.items()
         ]
-        arguments.check_device(x, model.mixture.landmarks)
-        rows = arguments.working(x.detach().reshape(-1, model.frame.size)).contiguous()
+        if model.facts.noise.gaps or model.facts.noise.weighs_values:
+            rows = estimate.prepare(model, rows, "auto" if model.facts.noise.noiseless else None, "mixed").rows
+        rows = rows.contiguous()
         if search == "101":
             found = three_phase.locate(model, rows, *lengths)
         elif any(length is not None for length in lengths):
@@ -180,7 +196,12 @@ class ManifoldDenoiser(ResizedOnLoad):
     def sigma(self) -> float | None:
         """The training noise level. None while it is neither given nor estimated."""
         numbers = self.graph_buffers.numbers
-        return numbers.rules.sigma if numbers else self._learner.settings.sigma
+        return numbers.rules.sigma if numbers and not numbers.facts.noise.noiseless else self._learner.settings.sigma
+
+    @property
+    def noise(self) -> NoiseReport:
+        """What is known of the training noise."""
+        return NoiseReport.of(self.graph_buffers.model())
 
     @property
     def intrinsic_dim(self) -> int | None:
@@ -189,7 +210,7 @@ class ManifoldDenoiser(ResizedOnLoad):
 
     @property
     def estimated_mse(self) -> float | None:
-        """The error of `m(x)`, summed over coordinates, from noisy data alone. None with a given radius."""
+        """The error of `m(x)`, summed over coordinates, from noisy data alone. None with a radius, or sigma = 0."""
         return self.graph_buffers.model().facts.estimated_mse
 
     def extra_repr(self) -> str:
@@ -225,6 +246,15 @@ class ManifoldDenoiser(ResizedOnLoad):
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(pickles.from_pickle(state))
+
+
+def _rows(model: Model, x: Tensor) -> tuple[Tensor, tuple[int, ...]]:
+    """x as rows [B, D] in a working precision, and the shape of its batch."""
+    shape = tuple(model.facts.shape)
+    batch = arguments.batch_shape(x, shape)
+    arguments.check_device(x, model.mixture.landmarks)
+    flat = x.ndim == 2 and len(shape) == 1
+    return arguments.working(x if flat else x.reshape(-1, model.frame.size)), batch
 
 
 def _check_search(name: str) -> None:

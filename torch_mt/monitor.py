@@ -12,6 +12,7 @@ from numpy import ndarray
 from . import plots
 from .inference.cpu.forward import estimate
 from .model import Model
+from .noise.report import NoiseReport
 
 
 class Monitor:
@@ -40,8 +41,10 @@ class Monitor:
     def restart_clock(self) -> None:
         self._clock = time.perf_counter()
 
-    def record(self, model: Model, count: int, residual: float, error: float | None, totals: dict[str, int]) -> None:
-        """One point of each curve, for `count` more samples. Their mean `residual` and `error` are in units of σ²."""
+    def record(
+        self, model: Model, count: int, residual: float, error: float | None, totals: dict[str, int], risk: float | None
+    ) -> None:
+        """A point of each curve, for `count` more samples. Their `residual`, `error` and `risk` are in units of σ²."""
         seconds = max(time.perf_counter() - self._clock, 1e-9)
         self.restart_clock()
         self.step += count
@@ -52,6 +55,8 @@ class Monitor:
             "mse/floor": variance * model.facts.intrinsic_dim,
             "mse/noisy": variance * math.prod(model.facts.shape),
         }
+        if risk is not None:
+            values["mse/estimated"] = variance * risk
         if error is not None:
             self._error_sum += variance * error * count
             self._error_count += count
@@ -60,14 +65,23 @@ class Monitor:
             self._writer.add_scalar(tag, value, self.step)
 
     def conclude(self, model: Model) -> None:
-        """Log the estimated error and, as often as the samples double, the figures. They need matplotlib."""
+        """Log the estimated error and, as often as the samples double, the noise and the figures."""
         if model.facts.estimated_mse is not None:
             self._writer.add_scalar("mse/estimated", model.facts.estimated_mse, self.step)
-        if self.example is not None and self.step >= 2 * self._drawn_at and find_spec("matplotlib"):
+        due = self.step >= 2 * self._drawn_at
+        noise = NoiseReport.of(model)
+        if due:
             self._drawn_at = self.step
+            self._writer.add_text("noise", noise.describe(), self.step)
+        if due and self.example is not None and find_spec("matplotlib"):
             noisy, clean = self.example
             denoised = estimate(model, noisy[None])[0]
-            for tag, figure in (("signal", plots.signal(noisy, denoised, clean)), ("graph", plots.draw_graph(model))):
+            figures = {
+                "signal": plots.signal(noisy, denoised, clean),
+                "graph": plots.draw_graph(model),
+                "noise": noise.plot(),
+            }
+            for tag, figure in figures.items():
                 self._writer.add_image(tag, plots.pixels(figure), self.step, dataformats="HWC")
         self._writer.flush()
 

@@ -97,3 +97,18 @@ def pixels(figure: Any) -> ndarray:
 def save(figure: Any, path: Path) -> None:
     with replacing(path) as file:
         figure.savefig(file, format=path.suffix[1:].lower() or "png")
+
+
+def noise(title: str, scale: Any, spectra: list[Any]) -> Any:
+    """The noise's scale in each coordinate, and beside it the spectrum along each axis, if there are any."""
+    figure = _figure(9, 3)
+    figure.suptitle(f"noise: {title}", fontsize=10)
+    axes = figure.subplots(1, 1 + bool(spectra), squeeze=False)[0]
+    axes[0].plot(np.asarray(scale).ravel(), color="tab:blue", linewidth=0.9)
+    axes[0].set(xlabel="coordinate", ylabel="standard deviation", ylim=(0, 1.1 * float(scale.max()) or 1))
+    for axis, power in enumerate(spectra):
+        axes[1].semilogy(np.linspace(0, 0.5, len(power)), power.numpy(), label=f"axis {axis}")
+        axes[1].set(xlabel="cycles a coordinate", ylabel="relative power")
+    if len(spectra) > 1:
+        axes[1].legend()
+    return figure

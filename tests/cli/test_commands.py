@@ -70,7 +70,7 @@ def test_no_rows_and_one_sample(default, shape):
 @pytest.mark.parametrize(
     ("arguments", "complaint"),
     [
-        ("train x.npy --out model.safetensors --sigma 0", "sigma must be a finite number > 0"),
+        ("train x.npy --out model.safetensors --sigma -1", "sigma must be a finite number ≥ 0"),
         ("train nan.npy --out model.safetensors", "row 77 of the data holds NaN"),
         ("train turned.npy --out model.safetensors", "--samples-in"),
         ("train x.npy --out link.npy", "would overwrite the input"),
@@ -112,6 +112,7 @@ def test_a_full_disk_leaves_the_earlier_output(folder, suffix):
 def test_the_demo(folder, monkeypatch, missing):
     monkeypatch.setattr("torch_mt.cli.demo.find_spec", lambda name: None if name == missing else find_spec(name))
     output = cli("demo", "--samples", 2000)
+    assert "it found: diagonal" in output
     assert ("uses pulses" in output and "pulses: MSE" in output) if missing else "gw: MSE" in output
     assert {path.name for path in (folder / "out/demo").iterdir()} == {
         "model.safetensors",

@@ -43,7 +43,7 @@ def test_the_torch_path_equals_the_fused_kernel(model, sigma, monkeypatch):
 def test_the_torch_path_never_reads_a_tensor_or_mixes_devices(model):
     """Meta tensors have no values and refuse CPU operands, as a captured CUDA graph would."""
     backend, on_meta, x = TorchBackend(), held(model.to("meta")), torch.empty(9, SIZE, device="meta")
-    backend._walk = lambda _, z, *__: z.new_zeros(len(z), 3, dtype=torch.int64)
+    backend.walk = lambda _, z, *__: z.new_zeros(len(z), 3, dtype=torch.int64)
     for task, degree in ((PROJECT, 5), (POSTERIOR, 5), (POSTERIOR, None)):
         out, ends = backend._forward(on_meta, x, x.new_ones(9), task, MIXED, degree)
         in_x, _ = backend._backward(on_meta, x, x.new_ones(9), ends, out, task, degree)

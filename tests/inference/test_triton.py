@@ -34,6 +34,9 @@ CALLS = {
     "a level for each row": lambda m: m(X, [0.0, 0.005, 0.01, 0.012, 1.0, 50.0]),
     "half precision": lambda m: m(X.half()).float(),
     "not finite": lambda m: m(X.index_fill(0, torch.tensor(2), torch.inf)),
+    "at its own level": lambda m: m(X, "auto"),
+    "assessed": lambda m: m.assess(X.double()),
+    "unfamiliar": lambda m: m(X + torch.sin(0.3 * torch.arange(X.shape[1]))),
     "score": lambda m: m.score(X) * SIGMA**2,
     "gradient": lambda m: gradient(m, X),
     "vmap": lambda m: torch.vmap(m)(X),
@@ -143,7 +146,7 @@ def test_the_widest_and_the_narrowest_rows_compile(capability, driver, monkeypat
     model = ManifoldDenoiser(sigma=0.1).fit(narrow)
     model(narrow)
     assert model.graph_buffers.landmarks.shape[1] == 1
-    assert [is_for(binary, capability) for binary in binaries] == [True, True]
+    assert len({binary.hash for binary in binaries}) == 2 and all(is_for(binary, capability) for binary in binaries)
 
 
 @pytest.mark.parametrize(

@@ -11,7 +11,8 @@ import torch
 import torch.distributed as dist
 from torch import nn
 
-from tests.support import held, over_floor, python, ribbon
+from tests import noises
+from tests.support import held, mse, over_floor, python, ribbon
 from torch_mt import ManifoldDenoiser
 
 
@@ -47,6 +48,18 @@ def test_a_dying_rank_fails_the_job_and_leaves_no_output(tmp_path, default, comm
     done = torchrun("tests.learning.test_ranks", sigterm, command, *inputs, "--out", tmp_path / "out.npy", check=False)
     assert done.returncode != 0 and "Error: rank 0 stops, as another rank failed" in done.stderr
     assert sorted(path.name for path in tmp_path.iterdir()) == ["m.st", "x.npy"]
+
+
+def test_ranks_learn_the_noise_and_write_one_report(tmp_path):
+    clean, test = ribbon(20_000)[1], ribbon(20_000, seed=1)[1]
+    np.save(x := tmp_path / "x.npy", noisy := noises.uneven(clean) + 0 * noises.gaps(clean))
+    torchrun("torch_mt", "train", x, "--out", tmp_path / "m.st", "--allow-missing")
+    model, alone = ManifoldDenoiser.load(tmp_path / "m.st"), ManifoldDenoiser(allow_missing=True).fit(noisy)
+    unseen = noises.uneven(test, 1)
+    assert model.noise.kind == "diagonal" and mse(model(unseen), test) < 1.05 * mse(alone(unseen), test)
+    np.save(x, unseen)
+    torchrun("torch_mt", "denoise", tmp_path / "m.st", x, "--out", tmp_path / "y.npy", "--report", tmp_path / "r.tsv")
+    np.testing.assert_allclose(np.loadtxt(tmp_path / "r.tsv", skiprows=1)[:, 1], model.assess(unseen).mse, rtol=1e-3)
 
 
 def test_inside_distributed_data_parallel(tmp_path, default):

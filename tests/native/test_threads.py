@@ -7,6 +7,14 @@ from torch.utils.data import DataLoader
 from tests.support import ribbon
 
 
+@pytest.fixture(autouse=True)
+def two_threads():
+    before = torch.get_num_threads()
+    torch.set_num_threads(2)
+    yield
+    torch.set_num_threads(before)
+
+
 @pytest.mark.parametrize("openmp", [True, False])
 def test_threads(model, openmp, monkeypatch):
     x, threads = ribbon(3000, seed=1)[0], torch.get_num_threads()

@@ -65,6 +65,7 @@ def test_a_pickle_names_only_the_classes_that_stay_where_they_are(model):
         "model.buffers.Numbers",
         "model.model.Rules",
         "model.model.Facts",
+        "model.traits.Traits",
     }
 
 

@@ -11,8 +11,11 @@ from torch_mt import ManifoldDenoiser, PatchDenoiser
 from torch_mt.files import records
 
 VERSIONS = [ROOT / "tests" / "stored" / f"v{n}" for n in range(1, records.VERSION + 1)]
-NAMES = ["default", "warming", "stream", "scaled", "whitened", "paper", "paper_whitened"]
-every_name = pytest.mark.parametrize("name", NAMES)
+NAMES = {v: sorted({path.stem for path in v.glob("*.safetensors")} - {"patches"}) for v in VERSIONS}
+needs_recent_torch = pytest.mark.skipif(torch.__version__ < (2, 14), reason="torch reads no program of a later torch")
+every_name = pytest.mark.parametrize(
+    ("folder", "name"), [(v, name) for v in VERSIONS for name in NAMES[v]], ids=lambda v: getattr(v, "name", v)
+)
 
 
 @pytest.fixture(params=VERSIONS, ids=lambda folder: folder.name)
@@ -59,15 +62,18 @@ def test_the_file_of_a_patch_denoiser(folder, expected):
 
 
 def test_state_dicts(folder, expected):
-    modules = nn.ModuleDict({name: ManifoldDenoiser() for name in NAMES} | {"patches": PatchDenoiser(stride=1)})
+    modules = nn.ModuleDict({name: ManifoldDenoiser() for name in NAMES[folder]} | {"patches": PatchDenoiser(stride=1)})
     modules.load_state_dict(torch.load(folder / "state_dict.pt", weights_only=True))
     assert_same_answers(modules["patches"], "patches", expected)
-    for name in NAMES:
+    for name in NAMES[folder]:
         assert_same_answers(modules[name], name, expected)
         assert_same_model(modules[name], ManifoldDenoiser.load(folder / f"{name}.safetensors"))
         # A state dict holds the model alone, so learning goes on from its summary, to nearly the same end.
         x, after = expected[f"{name}.x"], expected[f"{name}.y_after_more"]
-        assert mse(modules[name].partial_fit(expected[f"{name}.more"])(x), after) < mse(x, after) / 10
+        assert (
+            mse(modules[name].partial_fit(expected[f"{name}.more"])(x), after)
+            < mse(x.where(x.isfinite(), after), after) / 10
+        )
 
 
 @every_name
@@ -99,7 +105,7 @@ def test_a_pickle_opens_in_a_process_that_imported_nothing_of_ours(folder):
     assert float(python("-c", code).stdout) == SIGMA
 
 
-@pytest.mark.skipif(torch.__version__ < (2, 14), reason="torch does not read the programs of a later torch")
+@needs_recent_torch
 def test_exported_programs(folder, expected):
     assert_close(torch.export.load(folder / "paper.pt2").module()(expected["paper.x"]), expected["paper.y"])
     program, model = (
@@ -122,3 +128,10 @@ def test_more_files_of_format_1(name):
     if name != "patches":
         assert held(model.partial_fit(x)).facts.samples == 516
         assert mse(model(x), torch.from_numpy(x)) < 1.1 * mse(*map(torch.from_numpy, (expected[name], x)))
+
+
+@needs_recent_torch
+def test_an_exported_program_that_mends_its_rows():
+    expected = np.load(VERSIONS[1] / "expected.npz")
+    program = torch.export.load(VERSIONS[1] / "irregular.pt2").module()
+    assert_close(program(torch.from_numpy(expected["irregular.x"])), torch.from_numpy(expected["irregular.y"]))

@@ -39,6 +39,12 @@ def correlated(count):
     return 0.8 * noise[:, 1:] + 0.6 * noise[:, :-1]
 
 
+def irregular(count):
+    """With a level for each row, spikes and gaps."""
+    noise = white(count) * 5 ** torch.rand(count, 1) * (1 + 29 * (torch.rand(count, SIZE) < 0.01)) / 3
+    return noise.masked_fill(torch.rand(count, SIZE) < 0.03, torch.nan)
+
+
 def denoisers():
     """Each sample's name, its denoiser, and the noise that it learned under."""
 
@@ -55,6 +61,8 @@ def denoisers():
     yield "paper", ManifoldDenoiser(1, SIGMA, **PAPER).fit(rows(600)), white
     paper = ManifoldDenoiser(1, noise_sample=correlated(2000), **PAPER)
     yield "paper_whitened", paper.fit(rows(600, correlated)), correlated
+    yield "learned", ManifoldDenoiser(noise="stationary").fit(rows(2000, correlated)), correlated
+    yield "irregular", ManifoldDenoiser(noise="white", allow_missing=True).fit(rows(2000, irregular)), irregular
 
 
 def export(model, inputs, path):
@@ -92,6 +100,7 @@ def main(folder):
     x = expected["whitened.x"]
     export(modules["whitened"], (x[:5].clone(), torch.full((5,), LEVEL)), folder / "whitened.pt2")
     export(modules["paper"], (expected["paper.x"][:5].clone(),), folder / "paper.pt2")
+    export(modules["irregular"], (expected["irregular.x"][:5].clone(),), folder / "irregular.pt2")
     np.savez(folder / "expected.npz", **{name: value.numpy() for name, value in expected.items()})
 
 

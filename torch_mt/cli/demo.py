@@ -2,10 +2,33 @@
 
 from importlib.util import find_spec
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import click
 
 from .options import FOLDER, protect
+
+if TYPE_CHECKING:
+    from numpy import ndarray
+
+_UNTOLD_SAMPLES = 20_000
+
+
+def _untold_noise(name: str, clean: "ndarray", truth: "ndarray", sigma: float) -> str:
+    """The same signals under noise of which the denoiser is told nothing."""
+    import numpy as np
+
+    from ..denoiser import ManifoldDenoiser
+
+    rng = np.random.default_rng(0)
+    scales = (sigma * 3 ** np.sin(np.linspace(0, 20, clean.shape[1]))).astype(np.float32)
+    train, test = (rows + scales * rng.standard_normal(rows.shape, np.float32) for rows in (clean, truth))
+    model = ManifoldDenoiser().fit(train)
+    before, after = (np.square(x - truth).sum(1).mean() for x in (test, model(test).numpy()))
+    return (
+        f"{name} under noise that it is not told: MSE {before:.3g} before, {after:.3g} after"
+        f"\n  it found: {model.noise.describe()}"
+    )
 
 
 @click.command()
@@ -18,7 +41,7 @@ from .options import FOLDER, protect
 )
 @click.option("--samples", type=click.IntRange(100), default=60_000, show_default=True, help="Training samples.")
 def demo(out: Path, samples: int) -> None:
-    """Generate gravitational waves, learn from the noisy ones, and denoise new ones."""
+    """Generate gravitational waves, learn from the noisy ones, and denoise new ones: under white noise, then uneven."""
     import torch
 
     from .. import datasets, plots
@@ -37,6 +60,7 @@ def demo(out: Path, samples: int) -> None:
     denoised = model(test)
     before, after = (float((x - truth).square().sum(1).mean()) for x in (test, denoised))
     click.echo(f"{name}: MSE {before:.3g} before, {after:.3g} after, {after / (2 * sigma**2):.2f} times the floor σ²d")
+    click.echo(_untold_noise(name, clean[:_UNTOLD_SAMPLES], truth.numpy(), sigma))
     click.echo(f"model:    {out / 'model.safetensors'}")
     click.echo(f"training: tensorboard --logdir {out / 'tensorboard'}")
     if find_spec("matplotlib"):

@@ -11,14 +11,37 @@ from ..errors import warn
 from .options import INPUT, INPUT_FILE, OUTPUT, device_option, file_options, find_device, protect, reading_options
 
 
+def _level(text: str) -> float | str:
+    try:
+        return text if text == "auto" else float(text)
+    except ValueError:
+        raise click.BadParameter(f"it must be a number or auto, found {text!r}") from None
+
+
 @click.command()
 @click.argument("model", type=INPUT_FILE)
 @click.argument("noisy", nargs=-1, required=True, type=INPUT)
 @click.option("--out", required=True, type=OUTPUT, help="The file to write. Its ending chooses the format.")
-@click.option("--sigma", type=float, help="The noise of these samples, if it is not that of training.")
+@click.option(
+    "--sigma",
+    type=_level,
+    metavar="NUMBER|auto",
+    help="The noise of these samples, if it is not that of training. With auto, each sample's own.",
+)
+@click.option("--allow-missing", is_flag=True, help="Fill in NaN. A model that was trained with this flag always does.")
+@click.option("--report", type=OUTPUT, help="A CSV or TSV file for each sample's sigma, mse, log_density and familiar.")
 @device_option
 @file_options
-def denoise(model: Path, noisy: tuple[Path, ...], out: Path, sigma: float | None, device: str, **answers: Any) -> None:
+def denoise(
+    model: Path,
+    noisy: tuple[Path, ...],
+    out: Path,
+    sigma: float | str | None,
+    allow_missing: bool,
+    report: Path | None,
+    device: str,
+    **answers: Any,
+) -> None:
     """Denoise the samples of NOISY, files or folders of shards, with MODEL.
 
     The output has a sample to a row. Under torchrun, the ranks share the rows.
@@ -34,15 +57,22 @@ def denoise(model: Path, noisy: tuple[Path, ...], out: Path, sigma: float | None
     from ..inputs.arrays import chunk_rows
     from ..inputs.scalars import positive
     from ..learning.ranks import joined
+    from ..storage.state_dict import allowing_gaps
     from .pipeline import denoise_chunks
+    from .report import assessed, check_report, writing_report
 
     target = find_device(device)
-    sigma = None if sigma is None else positive("--sigma", sigma, zero=True)
+    sigma = positive("--sigma", sigma, zero=True) if isinstance(sigma, float) else sigma
     format_of(out)
-    protect(out, [model, *shards(noisy)])
-    if is_shard(out) and any(out.resolve().parent.samefile(path) for path in noisy):
-        raise ValueError(f"the output {out} would become a shard of its own input folder: write it elsewhere")
+    if report:
+        check_report(report, out)
+    for output in filter(None, (out, report)):
+        protect(output, [model, *shards(noisy)])
+        if is_shard(output) and any(output.resolve().parent.samefile(path) for path in noisy):
+            raise ValueError(f"the output {output} would become a shard of its own input folder: write it elsewhere")
     denoiser = ManifoldDenoiser.load(model)
+    if allow_missing:
+        denoiser.load_state_dict(allowing_gaps(denoiser.state_dict()))
     rows = Rows(noisy, reading_options(**answers))
     shape = denoiser.graph_buffers.model().facts.shape
     total = rows.shape[0]
@@ -54,21 +84,25 @@ def denoise(model: Path, noisy: tuple[Path, ...], out: Path, sigma: float | None
             + turned * (total in (size, shape[0]))
         )
 
-    with joined(target) as (team, target):
+    with joined(target) as (team, target), writing_report(report if team.rank == 0 else None) as add_to_report:
         length = chunk_rows(size)
+        starts = [turn + team.rank * length for turn in range(0, total, team.size * length)]
         spoilt = 0
-        starts = (turn + team.rank * length for turn in range(0, total, team.size * length))
-        chunks = (rows[n : n + length].reshape(-1, *shape) for n in starts)
-        own = denoise_chunks(denoiser, chunks, sigma, target)
+
+        def own_chunks() -> Iterator[np.ndarray]:
+            return (rows[first : first + length].reshape(-1, *shape) for first in starts)
 
         def results() -> Iterator[np.ndarray]:
             nonlocal spoilt
             with tqdm(desc="denoising", total=total, unit=" rows", disable=team.rank > 0) as bar:
-                for chunk in team.in_turn(own, length, total):
+                for chunk in team.in_turn(denoise_chunks(denoiser, own_chunks(), sigma, target), length, total):
                     yield chunk.reshape(len(chunk), size)
                     spoilt += int(np.isnan(chunk.reshape(len(chunk), size)[:, 0]).sum())
                     bar.update(len(chunk))
 
+        if report:
+            for table in team.in_turn(assessed(denoiser, own_chunks(), sigma, target), length, total):
+                add_to_report(table)
         if team.rank == 0:
             write(out, Output(results(), rows.shape[rows.lone :], rows.dtype, rows.options.key or "denoised"))
         else:

@@ -10,7 +10,8 @@ from .options import INPUT_FILE, OUTPUT, protect
 @click.command()
 @click.argument("model", type=INPUT_FILE)
 @click.option("--plot", type=OUTPUT, help="Draw the graph into this picture.")
-def inspect(model: Path, plot: Path | None) -> None:
+@click.option("--plot-noise", type=OUTPUT, help="Draw the noise's scales and spectrum into this picture.")
+def inspect(model: Path, plot: Path | None, plot_noise: Path | None) -> None:
     """Describe a saved model."""
     from .. import plots
     from ..denoiser import ManifoldDenoiser
@@ -18,20 +19,23 @@ def inspect(model: Path, plot: Path | None) -> None:
     from ..patches.denoiser import KIND, PatchDenoiser
     from ..storage.state_dict import from_state_dict
 
-    if plot:
-        protect(plot, [model])
+    if plot and plot_noise and plot.resolve() == plot_noise.resolve():
+        raise click.UsageError("--plot and --plot-noise name the same file")
+    for picture in filter(None, (plot, plot_noise)):
+        protect(picture, [model])
     kind = read_header(model).kind
     denoiser = PatchDenoiser.load(model).patches if kind == KIND else ManifoldDenoiser.load(model)
     settings, _ = from_state_dict(denoiser.state_dict())
     learned = denoiser.graph_buffers.model()
     facts = learned.facts
-    sigma = learned.rules.sigma
+    sigma = denoiser.sigma or 0.0
     lines = {
         "kind": kind,
         "recipe": "default" if settings.radius is None else "given radius, as in the paper",
         "sample shape": facts.shape,
         "samples seen": facts.samples,
         "sigma": f"{sigma:.5g}",
+        "noise": denoiser.noise.describe(),
         "subspace rank": learned.mixture.rank,
         **learned.graph.totals(),
         "noisy MSE": f"{sigma**2 * learned.frame.size:.3g}",
@@ -43,3 +47,5 @@ def inspect(model: Path, plot: Path | None) -> None:
         click.echo(f"{name:<15}{value}")
     if plot:
         plots.save(plots.plot_graph(denoiser), plot)
+    if plot_noise:
+        plots.save(denoiser.noise.plot(), plot_noise)

@@ -20,7 +20,7 @@ class _Lane:
         self._done = torch.cuda.Event()
         self._buffer = self._rows = torch.empty(0)
 
-    def start(self, model: ManifoldDenoiser, chunk: Tensor, sigma: float | None) -> None:
+    def start(self, model: ManifoldDenoiser, chunk: Tensor, sigma: float | str | None) -> None:
         if len(chunk) > len(self._buffer) or chunk.shape[1:] != self._buffer.shape[1:]:
             self._buffer = torch.empty(chunk.shape, dtype=chunk.dtype, pin_memory=True)
         self._rows = self._buffer[: len(chunk)].copy_(chunk)
@@ -34,7 +34,7 @@ class _Lane:
 
 
 def denoise_chunks(
-    model: ManifoldDenoiser, chunks: Iterable[ndarray], sigma: float | None, device: torch.device
+    model: ManifoldDenoiser, chunks: Iterable[ndarray], sigma: float | str | None, device: torch.device
 ) -> Iterator[ndarray]:
     """Each chunk denoised on `device`, in order. A result is valid until the next one is asked for.
 

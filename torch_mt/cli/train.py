@@ -48,8 +48,18 @@ def _run_name(files: list[Path], *settings: object) -> str:
 @click.argument("noisy", nargs=-1, required=True, type=INPUT)
 @click.option("--out", required=True, type=OUTPUT, help="The model file to write.")
 @click.option("--config", type=INPUT_FILE, help="Settings in TOML. Without it, the default recipe.")
-@click.option("--sigma", type=float, help="The noise's standard deviation in one coordinate. Estimated if not given.")
+@click.option(
+    "--sigma",
+    type=float,
+    help="The noise's standard deviation in one coordinate. Estimated if not given, and 0 for clean data.",
+)
 @click.option("--seed", type=int, help="Fixes every random choice.")
+@click.option(
+    "--noise",
+    type=click.Choice(["auto", "white", "diagonal", "stationary", "counts"]),
+    help="The kind of noise to learn. By default it is found.",
+)
+@click.option("--allow-missing", is_flag=True, help="Take NaN for a value that was not measured.")
 @click.option("--noise-scale", type=INPUT_FILE, help="A file with the noise's standard deviation in each coordinate.")
 @click.option("--noise-sample", type=INPUT, help="A file of samples of the noise alone, to whiten by.")
 @click.option("--clean", type=INPUT, multiple=True, help="The clean samples, for TensorBoard only.")
@@ -64,6 +74,8 @@ def train(
     config: Path | None,
     sigma: float | None,
     seed: int | None,
+    noise: str | None,
+    allow_missing: bool,
     noise_scale: Path | None,
     noise_sample: Path | None,
     clean: tuple[Path, ...],
@@ -86,6 +98,7 @@ def train(
     from ..model.settings import Settings, from_table
     from ..monitor import Monitor
     from ..noise.given import given_noise
+    from ..noise.report import NoiseReport
     from ..storage import model_file
 
     options = reading_options(**answers)
@@ -97,13 +110,14 @@ def train(
         _check_orientation(rows)
     if truth and truth.shape != rows.shape:
         raise ValueError(f"the clean data has shape {list(truth.shape)}, but the noisy data {list(rows.shape)}")
-    overrides: dict[str, Any] = {name: value for name, value in (("sigma", sigma), ("seed", seed)) if value is not None}
+    flags: dict[str, Any] = {"sigma": sigma, "seed": seed, "noise": noise, "allow_missing": allow_missing or None}
+    overrides = {name: value for name, value in flags.items() if value is not None}
     settings = replace(from_table(Settings, read_toml(config), str(config)) if config else Settings(), **overrides)
     any_array = replace(options, key=None)
     scale = read_whole(noise_scale, any_array) if noise_scale else None
     if scale is not None and scale.size == math.prod(rows.shape[1:]):
         scale = scale.reshape(rows.shape[1:])
-    noise = given_noise(scale, Rows([noise_sample], any_array) if noise_sample else None)
+    described = given_noise(settings, scale, Rows([noise_sample], any_array) if noise_sample else None)
     name = _run_name(files, overrides, options, clean_key, log_dir is None, os.environ.get("WORLD_SIZE", "1"))
 
     with joined(find_device("cpu")) as (team, _):
@@ -119,10 +133,10 @@ def train(
             checkpoint=Checkpoint(path, name, checkpoint_every, resume),
             team=team,
         )
-        learner = recipes.fit(Share(rows, team.rank, team.size), settings, noise, run)
+        learner = recipes.fit(Share(rows, team.rank, team.size), settings, described, run)
         team.by_first(lambda: model_file.save(out, learner))
         path.unlink(missing_ok=True)
     if team.rank == 0 and (model := learner.model()) is not None:
-        click.echo(
-            f"{out}: {model.mixture.size} landmarks, d = {model.facts.intrinsic_dim}, sigma = {model.rules.sigma:.4g}"
-        )
+        level = 0 if model.facts.noise.noiseless else model.rules.sigma
+        click.echo(f"{out}: {model.mixture.size} landmarks, d = {model.facts.intrinsic_dim}, sigma = {level:.4g}")
+        click.echo(f"noise: {NoiseReport.of(model).describe()}")

@@ -50,6 +50,9 @@ def from_tree(kind: Any, tree: Any, path: str = "") -> Any:
     if get_origin(kind) is list:
         expect(isinstance(tree, list), f"{name} is not a list")
         return [from_tree(get_args(kind)[0], item, _child(path, n)) for n, item in enumerate(tree)]
+    if kind is str:
+        expect(isinstance(tree, str), f"{name} is no text")
+        return tree
     if kind in (int, float, bool):
         expect(type(tree) is kind or (kind is float and type(tree) is int), f"{name} is not of type {kind.__name__}")
         expect(abs(tree) < (2**63 if type(tree) is int else math.inf), f"{name} is out of range")

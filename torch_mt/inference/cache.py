@@ -24,12 +24,13 @@ _entries: dict[int, _Entry] = {}  # by the id of the landmarks, for as long as t
 def cached(model: Model, key: Hashable, derive: Callable[[], T]) -> T:
     landmarks = model.mixture.landmarks
     tensors = model.tensors()
-    stamp = (model.rules, version_of(landmarks), *map(id, tensors))
+    stamp = (version_of(landmarks), *map(id, tensors))
     entry = _entries.get(id(landmarks))
     if entry is None:
         weakref.finalize(landmarks, _entries.pop, id(landmarks), None)
     if entry is None or entry.stamp != stamp:
         entry = _entries[id(landmarks)] = _Entry(stamp, {}, [tensor for tensor in tensors if tensor is not landmarks])
+    key = (key, model.rules)
     if key not in entry.values:
         entry.values[key] = derive()
     return entry.values[key]

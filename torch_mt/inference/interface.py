@@ -10,7 +10,7 @@ from ..model import Model, Rules
 MIXED, FIRST, ZERO, EXHAUSTIVE, UNCHECKED = range(5)  # the last is MIXED without the check of its end
 SEARCHES = {"mixed": MIXED, "first": FIRST, "zero": ZERO, "exhaustive": EXHAUSTIVE}
 PROJECT, POSTERIOR, LOCATE = range(3)  # what a pass does with a row
-NOT_FINITE, NO_WALK = -1, -2  # what stands in the place of a row's landmark
+NOT_FINITE, NO_WALK, UNFAMILIAR = -1, -2, -3  # what stands in the place of a row's landmark
 
 # The noise level of a call: the training level, one number, or float64 values [1] or [B] on any device.
 Sigma = float | Tensor | None
@@ -30,7 +30,7 @@ class Backend(Protocol):
     """Rows x are [B, D], contiguous, float32 or float64, and on the model's device."""
 
     def denoise(self, model: Model, x: Tensor, sigma: Sigma, search: int) -> tuple[Tensor, Ends]:
-        """The estimates [B, D], and the landmarks."""
+        """The estimates [B, D], and the landmarks. Given no σ, a guarded model leaves unfamiliar rows as they are."""
 
     def gradients(
         self, model: Model, x: Tensor, sigma: Tensor | None, ends: Tensor, grad: Tensor
@@ -39,6 +39,12 @@ class Backend(Protocol):
 
     def locate(self, model: Model, x: Tensor, search: int) -> Tensor:
         """Each row's landmark, and the steps and multiplications of its search, [B, 3]."""
+
+    def walk(self, model: Model, z: Tensor, variance: Tensor, search: int) -> Tensor:
+        """The same for finite graph coordinates z [B, r] with the noise `variance` [B]."""
+
+    def unfamiliar(self, model: Model, x: Tensor, suspects: Tensor) -> Tensor:
+        """Which of the rows that the mask `suspects` names are unlike any in training, [B]."""
 
 
 def task_for(rules: Rules, sigma: Sigma) -> int:

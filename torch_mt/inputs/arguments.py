@@ -1,7 +1,7 @@
 """The arguments of a forward pass, checked at the door in a way that `torch.compile` can trace."""
 
 import numbers
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import torch
@@ -53,6 +53,17 @@ def noise_levels(sigma: Any, batch: tuple[int, ...]) -> float | Tensor:
             f"{list(batch)}; for a level per coordinate, pass noise_scale to the constructor"
         )
     return levels.reshape(sizes).expand(batch).reshape(-1)
+
+
+def levels_or_auto(sigma: Any, batch: tuple[int, ...]) -> float | Tensor | Literal["auto"] | None:
+    """The σ of a call of `ManifoldDenoiser`."""
+    if sigma is None:
+        return None
+    if not isinstance(sigma, str):
+        return noise_levels(sigma, batch)
+    if sigma != "auto":
+        raise ValueError(f'sigma must be a number, one for each sample, or "auto", found {sigma!r}')
+    return "auto"
 
 
 def check_levels(levels: np.ndarray) -> None:

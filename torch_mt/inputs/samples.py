@@ -20,7 +20,7 @@ class Samples:
     The chunks do not depend on how the data was cut into batches or files, and so neither does a fit.
     """
 
-    def __init__(self, data: Any, shape: Shape | None = None, name: str = "the data") -> None:
+    def __init__(self, data: Any, shape: Shape | None = None, name: str = "the data", gaps: bool = False) -> None:
         if isinstance(data, str | bytes) or not (_is_array(data) or isinstance(data, Iterable)):
             raise ValueError(f"{name} must be an array or an iterable of batches, found {type(data).__name__}")
         if _is_array(data) and (not hasattr(data, "shape") or hasattr(data, "iloc")):
@@ -32,6 +32,7 @@ class Samples:
         self.data = data
         self.shape = shape
         self.name = name
+        self.gaps = gaps  # whether NaN is allowed
         self.rereadable = not isinstance(data, Iterator)
         self.keeps_order = _is_array(data)  # a loader may shuffle anew for each reading
         self.count: int | None = data.shape[0] if _is_array(data) else None
@@ -60,10 +61,18 @@ class Samples:
                 raise ValueError(f"row {seen} of {self.name} has shape {found}, expected {expected}")
             rows = batch.reshape(len(batch), math.prod(self.shape))
             if not np.isfinite(rows).all():
-                row = seen + int(np.isfinite(rows).all(1).argmin())
-                raise ValueError(f"row {row} of {self.name} holds NaN or infinity: drop or repair it")
+                self._refuse_not_finite(rows, seen)
             seen += len(rows)
             yield rows
+
+    def _refuse_not_finite(self, rows: ndarray, first: int) -> None:
+        bad = (np.isinf(rows) if self.gaps else ~np.isfinite(rows)).any(1)
+        if bad.any():
+            row = int(bad.argmax())
+            found = "infinity" if self.gaps else "NaN or infinity"
+            gap = not self.gaps and self.name == "the data" and np.isnan(rows[row]).any()
+            advice = ", or pass allow_missing=True (--allow-missing) to take NaN for a gap" * bool(gap)
+            raise ValueError(f"row {first + row} of {self.name} holds {found}: drop or repair it{advice}")
 
     def __iter__(self) -> Iterator[ndarray]:
         held: list[ndarray] = []

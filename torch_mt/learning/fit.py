@@ -1,13 +1,14 @@
 """The default recipe on data that can be read again.
 
-One pass finds the subspace, and one gathers a working set to grow and refine the model from. A last pass refits
-the decoder and, if the working set was not all the data, the local models. Every pass yields statistics that
-ranks can add up.
+The first rows tell the noise. Then one pass finds the subspace, and one gathers a working set to grow and refine the
+model from. A last pass refits the decoder and, if the working set was not all the data, the local models. Every pass
+yields statistics that ranks can add up.
 """
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from functools import reduce
+from functools import partial, reduce
 from operator import add
 
 import numpy as np
@@ -28,20 +29,23 @@ from ..model import Facts, Model, Settings
 from ..monitor import Monitor
 from ..noise.covariance import Noise
 from ..noise.screen import LeftOut, Screen
-from ..noise.standardise import coordinates, encode, standardise
+from ..noise.standardise import coordinates, standardise
 from ..noise.whiteness import check_whiteness
 from ..refinement.assignment import assign, pack_unframed
 from ..refinement.cells import Cells
 from ..refinement.decoder import Regression
 from ..refinement.dimension import intrinsic_dimension
-from ..refinement.finishing import finished
+from ..refinement.finishing import finished, with_training_misfit
 from ..refinement.pruning import pruned
 from ..refinement.refit import em_pass, refit_keeping_links
-from ..refinement.risk import with_estimated_mse
+from ..refinement.risk import reported_risk, with_estimated_mse
 from ..refinement.selection import best_trial, growth_tangents, linear_trial, split, tangents
 from ..subspace.moments import Moments
-from ..subspace.search import SubspaceFit, find_subspace
+from ..subspace.search import SubspaceFit, find_subspace_under
+from ..subspace.unseen import unseen_error
 from . import curves
+from .noise_search import learn_noise
+from .reading import PILOT, Reading, first_rows
 from .run import Position, Run
 
 _WORKING_VALUES = 1 << 24  # 64 MB of graph coordinates
@@ -60,9 +64,9 @@ class _Progress:
 
     moments: Moments
     left_out: LeftOut
-    summing: _Pass = field(default_factory=_Pass)
-    gathering: _Pass = field(default_factory=_Pass)
-    refitting: _Pass = field(default_factory=_Pass)
+    summing: _Pass
+    gathering: _Pass
+    refitting: _Pass
     working: list[Tensor] = field(default_factory=list)
     model: Model | None = None
     cells: Cells | None = None
@@ -73,67 +77,80 @@ class _Progress:
         return self.left_out.keep(later.rows, len(rows)) if self.left_out.complete else later.screen.keep(rows)
 
 
-def fit_in_passes(samples: Samples, settings: Settings, noise: Noise | None, run: Run) -> Model:
+def fit_in_passes(samples: Samples, settings: Settings, described: Noise | None, run: Run) -> Model:
     team = run.team
-    pilot = next(iter(samples), None)
-    if not all(team.gather(pilot is not None)) or pilot is None or samples.shape is None:
+    screen = partial(Screen, clean=settings.sigma == 0)
+    first = first_rows(samples, screen())
+    if not all(team.gather(first is not None)) or first is None or samples.shape is None:
         raise ValueError("the data has no rows to learn from" + (" on some rank" if team.size > 1 else ""))
-    settings.check_size(pilot.shape[1])
-    pilot = pilot[Screen().keep(pilot)]
+    shape = samples.shape
+    settings.check_size(first.pilot.shape[1])
+    learned = team.by_first(lambda: learn_noise(first.for_noise, shape, settings, described))
+    noise = learned.noise
+    reading = Reading(samples, learned, settings, run)
+    pilot = reading.weighted(first.pilot, PILOT)
     empty = team.by_first(lambda: Moments.suiting(pilot, noise))
-    state = run.restored(_Progress) or _Progress(empty, LeftOut(complete=samples.keeps_order))
+    summing, gathering, refitting = (_Pass(screen=screen()) for _ in range(3))
+    left_out = LeftOut(complete=samples.keeps_order)
+    state = run.restored(_Progress) or _Progress(empty, left_out, summing, gathering, refitting)
 
-    shares = _sum_moments(samples, state, run)
+    shares = _sum_moments(reading, state)
     subspace = team.by_first(lambda: _find_subspace(shares, settings, noise, pilot))
-    count = sum(moments.count for moments in shares)
-    facts = Facts(list(samples.shape), count, noise_margin=noise.margin if noise else 1.0)
+    facts = Facts(list(shape), sum(moments.count for moments in shares))
+    if noise is not None:
+        facts = replace(facts, noise_margin=noise.margin, noise=noise.traits)
+    if facts.noise.kind == "white" and facts.noise.plain:
+        facts = replace(facts, unseen_error=unseen_error(subspace, pilot, shape, facts.samples))
 
-    chance = min(_WORKING_VALUES // subspace.rank, _WORKING_ROWS) / count
-    working = _gather_working_set(samples, subspace, chance, settings.seed, state, run)
+    chance = min(_WORKING_VALUES // subspace.rank, _WORKING_ROWS) / facts.samples
+    working = _gather_working_set(reading, subspace, chance, state)
     model = team.by_first(lambda: state.model or _fit_working_set(working, subspace, settings, facts, run))
     state.model = model
 
     if model.mixture.size > 1:
-        model = _refit_on_all_rows(samples, model, subspace.shrink, chance < 1, state, run)
-    if team.rank == 0 and not subspace.noiseless:
-        check_whiteness(model, pilot)
+        model = _refit_on_all_rows(reading, model, subspace, chance < 1, state)
+    if team.rank == 0 and not subspace.noiseless and not facts.noise.count_gain:
+        check_whiteness(model, reading.mend(first.pilot, PILOT).rows)
     return model
 
 
-def _sum_moments(samples: Samples, state: _Progress, run: Run) -> list[Moments]:
+def _sum_moments(reading: Reading, state: _Progress) -> list[Moments]:
     """The first pass. Returns the moments of every rank."""
-    for rows, _ in run.sweep("subspace", samples, state.summing, lambda: state):
-        keep = state.summing.screen.keep(rows)
-        state.left_out.note(state.summing.rows, len(rows), keep)
-        state.moments.add(rows[keep])
-    state.summing.screen.report()
-    return run.team.gather(state.moments)
+    position = state.summing
+    for rows, _ in reading.run.sweep("subspace", reading.samples, position, lambda: state):
+        keep = position.screen.keep(rows)
+        state.left_out.note(position.rows, len(rows), keep)
+        state.moments.add(reading.weighted(rows[keep], position.rows))
+    position.screen.report()
+    return reading.run.team.gather(state.moments)
 
 
 def _find_subspace(shares: list[Moments], settings: Settings, noise: Noise | None, pilot: ndarray) -> SubspaceFit:
     moments = replace(shares[0])
     for other in shares[1:]:
         moments.merge(other)
-    sigma = settings.sigma or (noise.level if noise else None)
-    subspace = find_subspace(moments, sigma, noise.margin if noise else 1.0, settings.max_rank, pilot)
+    subspace = find_subspace_under(moments, noise, settings, pilot)
     if subspace.complaint:
         warn(subspace.complaint)
     return subspace
 
 
-def _gather_working_set(
-    samples: Samples, subspace: SubspaceFit, chance: float, seed: int, state: _Progress, run: Run
-) -> list[Tensor]:
+def _gather_working_set(reading: Reading, subspace: SubspaceFit, chance: float, state: _Progress) -> list[Tensor]:
     """The second pass, which takes each row by `chance`: its coordinates, and then what a monitor observes of it."""
-    for rows, clean in run.sweep("coordinates", samples, state.gathering, lambda: state, run.clean):
+    run = reading.run
+    for rows, clean in run.sweep("coordinates", reading.samples, state.gathering, lambda: state, run.clean):
         keep = state.keep(state.gathering, rows)
+        taken: ndarray | slice = slice(None)
         if chance < 1:
-            draws = np.random.default_rng([seed, run.team.rank, state.gathering.rows]).random(len(rows))
-            keep = np.arange(len(rows))[keep][draws[keep] < chance]
-        rows = rows[keep]
-        columns = [encode(rows, subspace.frame) * subspace.shrink]
+            draws = np.random.default_rng([reading.seed, run.team.rank, state.gathering.rows]).random(len(rows))
+            taken = draws[keep] < chance
+        mended = reading.mend(rows[keep], state.gathering.rows)
+        rows = mended.rows[taken]
+        columns = [mended.coordinates(subspace.frame, taken) * subspace.shrink]
         if run.monitor is not None:
-            columns.append(curves.observe(run.monitor, subspace.frame, rows, None if clean is None else clean[keep]))
+            columns.append(
+                curves.observe(run.monitor, subspace.frame, rows, None if clean is None else clean[keep][taken])
+            )
         state.working.append(torch.from_numpy(np.hstack(columns)))
     if not state.gathering.rows:
         raise ValueError("the data was empty when read again: pass an iterator, such as iter(data), to fit in one pass")
@@ -157,7 +174,12 @@ def _fit_working_set(working: list[Tensor], subspace: SubspaceFit, settings: Set
     def watch(model: Model) -> None:
         bar.update()
         if run.monitor is not None:
-            show(run.monitor, replace(model, rules=model.rules._replace(sigma=subspace.sigma)))
+            rules = model.rules._replace(
+                sigma=subspace.sigma,
+                outside_variance=subspace.outside_variance,
+                quiet_directions=subspace.quiet_directions,
+            )
+            show(run.monitor, replace(model, frame=subspace.frame, rules=rules))
 
     with tqdm(desc="refining", unit=" passes", disable=not run.progress) as bar:
         return fit_coordinates(z, subspace, settings, facts, watch)
@@ -171,6 +193,9 @@ def fit_coordinates(
     watch: Callable[[Model], None] = lambda _: None,
 ) -> Model:
     """Grow and refine a model of shuffled rows z [n, r]. `watch` sees each pass's model, without a frame."""
+    if facts.noise.count_gain and settings.landmarks is None:
+        # SURE presumes noise of one level, so under counts it cannot choose.
+        settings = replace(settings, landmarks=2 * math.isqrt(len(z)))
     trial = best_trial(z, subspace, settings)
     d = settings.intrinsic_dim or intrinsic_dimension((trial or linear_trial(subspace, len(z), 1)).model, z)
     facts = replace(facts, intrinsic_dim=d)
@@ -185,26 +210,28 @@ def fit_coordinates(
             model = model if left else pruned(model, z)
             watch(model)
     model = finished(model, subspace, z, trial.linear_share, settings, replace(facts, radius_scale=trial.radius_scale))
-    return with_estimated_mse(model, float(trial.risks.mean()))
+    return with_estimated_mse(with_training_misfit(model, z), reported_risk(model, z, trial.risks))
 
 
 def _refit_on_all_rows(
-    samples: Samples, model: Model, shrink: ndarray, cells_too: bool, state: _Progress, run: Run
+    reading: Reading, model: Model, subspace: SubspaceFit, cells_too: bool, state: _Progress
 ) -> Model:
     """The last pass: fit the decoder to all rows, and with `cells_too` the local models."""
+    run = reading.run
     mixture = model.mixture
     packed = pack(model.without_frame())
     checking = pack_unframed(model) if cells_too else None
     state.regression = state.regression or Regression.empty(mixture.rank, model.frame.size)
     state.cells = state.cells or Cells.empty(mixture.size * cells_too, mixture.rank)
-    for rows, _ in run.sweep("refitting", samples, state.refitting, lambda: state):
-        scaled = standardise(rows[state.keep(state.refitting, rows)], model.frame.scaling)
-        z = coordinates(scaled, model.frame) * shrink
+    for rows, _ in run.sweep("refitting", reading.samples, state.refitting, lambda: state):
+        mended = reading.mend(rows[state.keep(state.refitting, rows)], state.refitting.rows)
+        scaled = standardise(mended.rows, model.frame.scaling)
+        z = coordinates(scaled, model.frame) * subspace.shrink
         denoised, ends = forward.denoise(packed, z, TRAINING_VARIANCE, task_for(model.rules, None), MIXED)
-        state.regression.add(scaled, torch.from_numpy(denoised))
+        state.regression.add(scaled, torch.from_numpy(denoised), mended.weights)
         if checking is not None:
             _, owners, weights = assign(checking, z, ends if model.rules.check else None)
             state.cells.add(z, owners, weights, mixture.landmarks)
     if cells_too:
         model = refit_keeping_links(model, reduce(add, run.team.gather(state.cells)))
-    return reduce(add, run.team.gather(state.regression)).improved(model)
+    return reduce(add, run.team.gather(state.regression)).improved(model, subspace.undetected_variance)

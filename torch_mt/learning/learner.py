@@ -12,6 +12,7 @@ from ..model import Model, Settings
 from ..model.checks import Sizes, check_tensors
 from ..monitor import Monitor
 from ..noise.covariance import Noise
+from ..noise.estimation.counts import check_counts
 from ..noise.standardise import check_range
 from ..refinement.risk import RunningRisk
 from ..refinement.running_cells import RunningCells
@@ -42,7 +43,7 @@ class Memory:
     warm_up: Tensor | None = None  # a stream's first rows, which are fitted afresh whenever they have doubled
     fitted: int = 0  # how many of them the model was fitted to
 
-    def check(self, sizes: Sizes) -> None:
+    def check(self, sizes: Sizes, gaps: bool) -> None:
         """Raise ValueError unless this fits a model of these sizes."""
         if self.growth is not None:
             self.growth.check(sizes)
@@ -50,7 +51,7 @@ class Memory:
             self.stream.moments.check(sizes["D"])
             self.stream.cells.check(sizes)
         if self.warm_up is not None:
-            check_tensors(self, {"warm_up": (None, "nD")}, sizes)
+            check_tensors(self, {"warm_up": (None, "nD")}, sizes, gaps)
 
 
 class Learner(ABC):
@@ -78,6 +79,8 @@ class Learner(ABC):
         """Raise ValueError if these finite rows are out of the range that the model can learn from."""
         if self._model is not None:
             check_range(rows, self._model.frame.scaling)
+            if self.settings.noise == "counts":
+                check_counts(self._model, rows)
 
     @abstractmethod
     def add(self, rows: ndarray, shape: Shape, clean: ndarray | None, monitor: Monitor | None) -> None:

@@ -9,7 +9,7 @@ from ..errors import warn
 from ..growth.online_graph import OnlineGraph
 from ..growth.radius import given_law, warn_of_cap
 from ..inputs.arrays import Shape
-from ..model import Facts, Frame, Model, Rules, Scaling, Settings
+from ..model import Facts, Frame, Model, Rules, Scaling, Settings, Traits
 from ..monitor import Monitor
 from ..noise.covariance import Noise
 from ..noise.standardise import check_range, encode
@@ -72,7 +72,12 @@ class PaperLearner(Learner):
         d = settings.intrinsic_dim or 1
         online = OnlineGraph(given_law(settings, frame.size), d)
         rules = Rules(sigma, check=settings.check, projection=settings.projection)
-        return online, Model(frame, *online.snapshot(), rules, Facts(list(shape), 0, d))
+        return online, Model(
+            frame,
+            *online.snapshot(),
+            rules,
+            Facts(list(shape), 0, d, noise=self.noise.traits if self.noise else Traits()),
+        )
 
     def _frame(self, rows: ndarray, sigma: float) -> Frame:
         origin = torch.tensor(rows[0], dtype=torch.float64)  # the one point that no cut of the stream changes

@@ -26,7 +26,7 @@ def learner_for(
 
 def fit(data: object, settings: Settings, noise: Noise | None, run: Run) -> Learner:
     """Learn afresh from an array or an iterable of batches. The run's monitor is closed at the end."""
-    samples = Samples(data, tuple(noise.shape) if noise else None)
+    samples = Samples(data, tuple(noise.shape) if noise else None, gaps=settings.allow_missing)
     try:
         with plain_torch():
             if settings.radius is None and samples.rereadable:
@@ -71,7 +71,7 @@ def _fit_in_one_pass(samples: Samples, settings: Settings, noise: Noise | None, 
 
 def partial_fit(learner: Learner, batch: object, clean: object, monitor: Monitor | None) -> None:
     """Learn from one more batch. All of it is checked before any of it is learned."""
-    samples = Samples(batch, learner.shape)
+    samples = Samples(batch, learner.shape, gaps=learner.settings.allow_missing)
     chunks = list(samples.beside(clean))
     with plain_torch():
         for rows, _ in chunks:

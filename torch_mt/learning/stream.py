@@ -13,6 +13,7 @@ from ..inputs.arrays import Shape
 from ..inputs.samples import Samples
 from ..model import Model
 from ..monitor import Monitor
+from ..noise.mending import Mended, mend_by
 from ..noise.screen import Screen
 from ..noise.standardise import encode
 from ..refinement.finishing import PROBES, finished
@@ -46,18 +47,23 @@ def _rows_to_score(count: int, total: int) -> ndarray:
 
 class StreamLearner(Learner):
     def add(self, rows: ndarray, shape: Shape, clean: ndarray | None, monitor: Monitor | None) -> None:
-        screen = Screen()
+        screen = Screen(clean=self.settings.sigma == 0)
         keep = screen.keep(rows, self._model)
         screen.report()
         rows = rows[keep]
         if not len(rows):
             return
         denoised = None
-        if not self._warm_up(rows, shape) and self._model is not None:
+        refitted = self._warm_up(rows, shape)
+        assert self._model is not None
+        if refitted and monitor is None:
+            return
+        mended = mend_by(self._model, rows, [self.settings.seed, self._model.facts.samples])
+        if not refitted:
             statistics = self._memory.stream = self._memory.stream or StreamStatistics.from_model(self._model)
-            self._model, denoised = self._absorb(self._model, statistics, rows, monitor is not None)
-        if monitor is not None and self._model is not None:
-            curves.score_batch(monitor, self._model, rows, None if clean is None else clean[keep], denoised)
+            self._model, denoised = self._absorb(self._model, statistics, mended, monitor is not None)
+        if monitor is not None:
+            curves.score_batch(monitor, self._model, mended.rows, None if clean is None else clean[keep], denoised)
 
     def _warm_up(self, rows: ndarray, shape: Shape) -> bool:
         """Keep the rows if the stream is young. True if the model was fitted afresh, to them and all before."""
@@ -68,23 +74,29 @@ class StreamLearner(Learner):
         full = len(kept) >= min(_WARM_UP_ROWS, max(_WARM_UP_VALUES // rows.shape[1], 256))
         due = full or len(kept) >= 2 * memory.fitted
         if due:
-            self._model = fit_in_passes(Samples(kept.view(-1, *shape)), self.settings, self.noise, Run())
+            self._model = fit_in_passes(
+                Samples(kept.view(-1, *shape), gaps=self.settings.allow_missing), self.settings, self.noise, Run()
+            )
             memory.stream = None
             memory.fitted = len(kept)
         memory.warm_up = None if full else kept
         return due
 
     def _absorb(
-        self, model: Model, statistics: StreamStatistics, rows: ndarray, denoise: bool
+        self, model: Model, statistics: StreamStatistics, mended: Mended, denoise: bool
     ) -> tuple[Model, ndarray]:
         """The model after these rows, and if asked their estimates, in its coordinates, from before it saw them."""
         moments = statistics.moments
-        moments.add(rows)
+        rows = mended.rows
+        weighted = mended.weighted(model.frame.scaling.origin)
+        moments.add(weighted)
         model = replace(model, facts=replace(model.facts, samples=moments.count))
-        z = encode(rows, model.frame)
-        if statistics.drift.calls_for_new_subspace(model, moments, rows, z):
+        z = mended.coordinates(model.frame)
+        if statistics.drift.calls_for_new_subspace(
+            model, moments, weighted, z if mended.weights is None else encode(weighted, model.frame)
+        ):
             model, shrink = self._change_subspace(model, statistics)
-            z = encode(rows, model.frame) * shrink
+            z = mended.coordinates(model.frame) * shrink
         held = _rows_to_score(len(z), moments.count)
         denoised = np.empty((len(z) * denoise, z.shape[1]), np.float32)
         for part in (~held, held):
@@ -103,7 +115,9 @@ class StreamLearner(Learner):
         d = tangents(self.settings, subspace.rank, model.facts.intrinsic_dim)
         moved = statistics.cells.carry_over(model, subspace, d)
         probes = moved.mixture.landmarks[torch.arange(PROBES) % moved.mixture.size].numpy()
-        return finished(moved, subspace, probes, model.rules.linear_share, self.settings, model.facts), subspace.shrink
+        moved = finished(moved, subspace, probes, model.rules.linear_share, self.settings, model.facts)
+        misfit = model.rules.training_misfit * subspace.rank / model.mixture.rank
+        return replace(moved, rules=moved.rules._replace(training_misfit=misfit)), subspace.shrink
 
     def _grow(
         self, model: Model, statistics: StreamStatistics, rows: ndarray, z: ndarray, denoise: bool

@@ -5,6 +5,7 @@ from .graph import Graph
 from .mixture import Mixture
 from .model import Facts, Model, Rules
 from .settings import Radius, Settings
+from .traits import Traits
 
 __all__ = [
     "Facts",
@@ -17,5 +18,6 @@ __all__ = [
     "Scaling",
     "Settings",
     "Subspace",
+    "Traits",
     "Whitener",
 ]

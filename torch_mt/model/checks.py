@@ -13,7 +13,7 @@ Layout = Mapping[str, tuple[torch.dtype | None, str]]
 Sizes = dict[str, int]
 
 
-def check_tensors(holder: Any, layout: Layout, sizes: Sizes) -> None:
+def check_tensors(holder: Any, layout: Layout, sizes: Sizes, gaps: bool = False) -> None:
     """Check the attributes of `holder`. A letter is one size throughout, and is noted in `sizes` when first met."""
     for name, (dtype, letters) in layout.items():
         tensor: Tensor = getattr(holder, name)
@@ -21,4 +21,4 @@ def check_tensors(holder: Any, layout: Layout, sizes: Sizes) -> None:
         expect(tensor.ndim == len(letters), f"{name} has {tensor.ndim} axes, expected {len(letters)}")
         expected = [sizes.setdefault(letter, n) for letter, n in zip(letters, tensor.shape, strict=True)]
         expect(list(tensor.shape) == expected, f"{name} has shape {list(tensor.shape)}, expected {expected}")
-        expect(tensor.isfinite().all(), f"{name} holds NaN or infinity")
+        expect(not tensor.isinf().any() if gaps else tensor.isfinite().all(), f"{name} holds NaN or infinity")

@@ -11,6 +11,7 @@ from .checks import Sizes
 from .frame import Frame
 from .graph import Graph
 from .mixture import Mixture
+from .traits import Traits
 
 _MOST_AXES = 32
 
@@ -24,11 +25,13 @@ class Rules(NamedTuple):
     walk_limit: float = 1.5  # above this noise variance every landmark is weighed, with no walk
     check: bool = False  # look along the edges before stopping, check the end, and mend a miss
     projection: bool = False  # given no sigma, project on the tangent basis
+    quiet_directions: int = 0  # those without noise, as in constant or referenced channels
+    training_misfit: float = 0.0  # a Mahalanobis distance² from their landmarks that few training rows pass
 
 
 @dataclass
 class Facts:
-    """What learning found out besides. No forward pass reads it, and by default nothing is known."""
+    """What learning found out besides. The operator reads none of it, and by default nothing is known."""
 
     shape: list[int] = field(default_factory=list)  # of one sample
     samples: int = 0
@@ -36,6 +39,8 @@ class Facts:
     estimated_mse: float | None = None
     radius_scale: float = 0.0  # see `growth.radius.adaptive_law`
     noise_margin: float = 1.0  # see `noise.covariance.Noise`
+    unseen_error: float = 0.0  # in units of σ²: that of signal which passed for noise, see `subspace.unseen`
+    noise: Traits = field(default_factory=Traits)
 
 
 @dataclass
@@ -80,5 +85,14 @@ class Model:
         shaped = 0 < len(facts.shape) <= _MOST_AXES and min(facts.shape) > 0 and math.prod(facts.shape) == size
         expect(shaped, f"the sample shape does not make {size} coordinates")
         counted = 0 < facts.samples < 2**62 and 0 < facts.intrinsic_dim <= size
-        expect(counted and facts.radius_scale >= 0 and facts.noise_margin >= 1, f"{facts} is out of range")
+        expect(
+            counted and min(facts.radius_scale, facts.unseen_error) >= 0 and facts.noise_margin >= 1,
+            f"{facts} is out of range",
+        )
+        facts.noise.check()
+        expect(
+            (facts.noise.plain and not facts.noise.learned) or self.frame.subspace is not None,
+            "the traits of the noise need a subspace",
+        )
+        expect(rules.quiet_directions < size, "no direction holds noise")
         return sizes

@@ -6,6 +6,7 @@ from dataclasses import dataclass, fields
 from typing import Any, TypeVar
 
 from ..inputs.scalars import positive, whole
+from .traits import LEARNABLE_KINDS
 
 T = TypeVar("T")
 
@@ -42,6 +43,8 @@ class Settings:
     radius: Radius | None = None
     check: bool = True
     projection: bool = False
+    noise: str = "auto"
+    allow_missing: bool = False
 
     def __post_init__(self) -> None:
         values = vars(self)
@@ -50,10 +53,16 @@ class Settings:
             if values[name] is not None:
                 values[name] = whole(name, values[name])
         if self.sigma is not None:
-            values["sigma"] = positive("sigma", self.sigma)
-        for name in ("check", "projection"):
+            values["sigma"] = positive("sigma", self.sigma, zero=True)
+        for name in ("check", "projection", "allow_missing"):
             if not isinstance(values[name], bool):
                 raise ValueError(f"{name} must be true or false, found {values[name]!r}")
+        if not isinstance(self.noise, str) or self.noise not in ("auto", *LEARNABLE_KINDS):
+            raise ValueError(f"noise must be auto or one of {', '.join(LEARNABLE_KINDS)}, found {self.noise!r}")
+        if self.sigma == 0 and self.noise not in ("auto", "white"):
+            raise ValueError(f"sigma = 0 says that the data is clean, so it has no noise of the kind {self.noise!r}")
+        if self.sigma is not None and self.noise == "counts":
+            raise ValueError("the level of counting noise follows from the counts: leave sigma out")
         if self.radius is not None:
             if not isinstance(self.radius, Radius):
                 values["radius"] = from_table(Radius, self.radius, "radius")
@@ -61,6 +70,10 @@ class Settings:
                 raise ValueError("a given radius needs intrinsic_dim as well: only the default recipe estimates it")
             if self.max_rank is not None or self.landmarks is not None:
                 raise ValueError("max_rank and landmarks belong to the default recipe: leave them out, or radius")
+            if self.sigma == 0 or self.allow_missing or self.noise not in ("auto", "white"):
+                raise ValueError(
+                    "sigma = 0, allow_missing and learned noise belong to the default recipe: leave them out, or radius"
+                )
 
     def check_size(self, size: int) -> None:
         """Raise ValueError unless these settings suit samples of `size` coordinates."""

@@ -1,16 +1,30 @@
 """The covariance of noise that is not white."""
 
-from dataclasses import dataclass
+import math
+from dataclasses import dataclass, field
 
 import torch
 from torch import Tensor
 
-from ..model import Model, Whitener
+from ..inputs.arrays import Shape
+from ..model import Model, Traits, Whitener
+
+MOST_CORRELATED = 8192  # coordinates; the whitener is a dense square matrix
 
 
 def root_mean_square(scales: Tensor) -> float:
     """Exact where all scales are equal, and safe from underflow."""
     return float(scales.max() * (scales / scales.max()).square().mean().sqrt())
+
+
+def kind_of(scale: Tensor, whitener: Whitener | None) -> str:
+    """As far as these tell: a whitener may be of any covariance."""
+    return "full" if whitener is not None else "white" if torch.all(scale == scale[0]) else "diagonal"
+
+
+def scale_margin(count: int, size: int) -> float:
+    """`Noise.margin` for scales from n rows: each variance is off by √(2/n), the worst by √(2 ln D) times that."""
+    return 1 + 2 * math.sqrt(math.log(2 * size) / count)
 
 
 @dataclass
@@ -23,15 +37,26 @@ class Noise:
     # An estimated covariance whitens only roughly. This is the largest variance that it may leave in a direction,
     # and so the factor by which an eigenvalue must pass the edge of white noise to count as signal.
     margin: float = 1.0
+    traits: Traits = field(default_factory=Traits)
+
+    @classmethod
+    def white(cls, shape: Shape, sigma: float, traits: Traits) -> "Noise":
+        return cls(list(shape), torch.full((math.prod(shape),), sigma, dtype=torch.float64), traits=traits)
+
+    @classmethod
+    def described(
+        cls, shape: list[int], scale: Tensor, whitener: Whitener | None = None, margin: float = 1.0
+    ) -> "Noise":
+        return cls(shape, scale, whitener, margin, Traits(kind_of(scale, whitener)))
 
     @classmethod
     def from_model(cls, model: Model) -> "Noise | None":
-        """The noise that a model was learned under, unless it is white."""
+        """The noise that was described to a model, unless it is white."""
         frame = model.frame
         unit = frame.scaling.unit
-        if frame.whitener is None and torch.all(unit == unit[0]):
+        if model.facts.noise.learned or kind_of(unit, frame.whitener) == "white":
             return None
-        return cls(model.facts.shape, unit, frame.whitener, model.facts.noise_margin)
+        return cls(model.facts.shape, unit, frame.whitener, model.facts.noise_margin, Traits(model.facts.noise.kind))
 
     @property
     def level(self) -> float:

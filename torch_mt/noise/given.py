@@ -8,11 +8,12 @@ from torch import Tensor
 
 from ..inputs.arrays import real_array
 from ..inputs.samples import Samples
-from ..model import Whitener
+from ..model import Settings, Traits, Whitener
 from ..native.modes import plain_torch
-from .covariance import Noise
+from .covariance import MOST_CORRELATED, Noise, scale_margin
 
-_MOST_CORRELATED = 8192  # coordinates; the whitener is a dense square matrix
+_CLIFF = 10.0  # by which the least noise that a coordinate adds to those before it may lie below the next least
+_BURST = 3.0  # interquartile ranges of the rows' log energies, above their median
 _FEWEST_SAMPLES = 20  # with fewer, the variance of a coordinate is off by a third
 
 
@@ -23,7 +24,7 @@ def _from_scale(scale: Any) -> Noise:
     if not (good := (array > 0) & array.isfinite()).all():
         at = int(good.flatten().int().argmin())
         raise ValueError(f"noise_scale must be finite and > 0, found {array.flatten()[at]:g} at coordinate {at}")
-    return Noise(list(array.shape), array.flatten())
+    return Noise.described(list(array.shape), array.flatten())
 
 
 def _stationary(rows: Tensor) -> Tensor:
@@ -39,9 +40,25 @@ def _general(rows: Tensor) -> Tensor:
 
 
 def _whitener(covariance: Tensor) -> Tensor | None:
+    identity = torch.eye(len(covariance), dtype=covariance.dtype)
     root, failed = torch.linalg.cholesky_ex(covariance)
-    identity = torch.eye(len(root), dtype=root.dtype)
-    return None if failed else torch.linalg.solve_triangular(root, identity, upper=False)
+    # A direction without noise, as where each sample has lost its mean, would be raised without bound.
+    pivots = root.diagonal().sort().values
+    singular = failed or pivots[0] * _CLIFF < pivots[:2].max()
+    return None if singular else torch.linalg.solve_triangular(root, identity, upper=False)
+
+
+def _without_bursts(rows: Tensor) -> Tensor:
+    """Rows that are far louder than the rest, turned down to their level."""
+    centred = rows - rows.median(0).values
+    typical = centred.abs().median(0).values
+    energies = (centred / typical.where(typical > 0, centred.abs().mean(0))).square().mean(1)
+    # Correlated noise varies more from row to row than white, so the rows' own spread says what is far.
+    low, middle, high = energies.clamp(min=1e-12 * energies.max()).log().quantile(rows.new_tensor([0.25, 0.5, 0.75]))
+    burst = energies > torch.exp(middle + _BURST * (high - low)).clamp(min=2 * middle.exp())
+    if not burst.any():
+        return rows
+    return centred * torch.where(burst, energies[~burst].mean() / energies, 1).sqrt()[:, None]
 
 
 def _from_sample(sample: Any) -> Noise:
@@ -52,15 +69,19 @@ def _from_sample(sample: Any) -> Noise:
     held = count // 5
     if count < _FEWEST_SAMPLES:
         raise ValueError(f"noise_sample has {count} rows, and at least {_FEWEST_SAMPLES} are needed")
+    constant = (rows == rows[0]).all(0)
+    if constant.all():
+        raise ValueError("noise_sample holds no noise: all its rows are the same")
+    rows[:, ~constant] = _without_bursts(rows[:, ~constant])
+    if constant.any():  # such a coordinate is given the others' noise, so that nothing is divided by zero
+        white = torch.randn(count, int(constant.sum()), generator=torch.Generator().manual_seed(0), dtype=rows.dtype)
+        rows[:, constant] = white * rows[:, ~constant].std(0).median()
     rows = rows - rows.mean(0)
     scale = rows.std(0)
-    if (scale == 0).any():
-        raise ValueError(f"noise_sample is constant at coordinate {int(scale.argmin())}: drop it from all data")
     rows = rows / scale
-    # Each of D variances is off by √(2/n), and the worst of them by √(2 ln D) times that.
-    margin = 1 + 2 * math.sqrt(math.log(2 * size) / count)
-    noise = Noise(list(source.shape or ()), scale, None, margin)
-    models = [(_stationary, margin**2)] if size <= _MOST_CORRELATED else []
+    margin = scale_margin(count, size)
+    noise = Noise.described(list(source.shape or ()), scale, None, margin)
+    models = [(_stationary, margin**2)] if size <= MOST_CORRELATED else []
     if models and count - held > 2 * size + 2:
         models.append((_general, (1 - size / count) / (1 - math.sqrt(size / count)) ** 2))
     best = rows[:held].square().sum(1).mean()
@@ -73,13 +94,22 @@ def _from_sample(sample: Any) -> Noise:
                 best = surprise
                 noise.whitener = Whitener(final.float().contiguous())
                 noise.margin = margin
+                noise.traits = Traits("stationary" if covariance is _stationary else "full")
     return noise
 
 
-def given_noise(noise_scale: Any, noise_sample: Any) -> Noise | None:
+def given_noise(settings: Settings, noise_scale: Any, noise_sample: Any) -> Noise | None:
     """The noise that the constructor's two arguments describe. None if neither is given."""
     if noise_scale is not None and noise_sample is not None:
         raise ValueError("pass noise_scale or noise_sample, not both: the sample gives the scales")
+    if noise_scale is not None or noise_sample is not None:
+        name = "noise_sample" if noise_scale is None else "noise_scale"
+        if settings.noise != "auto":
+            raise ValueError(
+                f"{name} describes the noise, so no kind is left to learn: leave out noise={settings.noise!r}"
+            )
+        if settings.sigma == 0:
+            raise ValueError(f"sigma = 0 says that the data is clean, and {name} describes its noise: leave one out")
     with plain_torch():
         if noise_scale is not None:
             return _from_scale(noise_scale)

@@ -6,11 +6,13 @@ from typing import NamedTuple
 
 import numpy as np
 import torch
+from numpy import ndarray
 from torch import Tensor
 
 from . import marchenko_pastur
 
 RESOLUTION = 1e-5  # noise below this share of the data's extent drowns in the graph's float32
+_CLIFF = 10.0  # ratio of neighbouring eigenvalues that noise never shows, with twice as many samples as directions
 _FEW = 32  # coordinates, which a manifold can fill evenly
 
 
@@ -84,6 +86,33 @@ def _local_variance(white: Tensor, size: int) -> float:
     return float(np.median(levels))
 
 
+def without_quiet_directions(spectrum: Spectrum) -> Spectrum:
+    """Less a few directions that lie far below all others, as where channels are referenced to their mean."""
+    size = spectrum.size
+    if size > len(spectrum.eigenvalues) or spectrum.freedom < 2 * size:
+        return spectrum
+    most = size // 4
+    bottom = spectrum.eigenvalues[size - most - 1 : size]
+    cliffs = (bottom[1:] * _CLIFF < bottom[:-1]).nonzero()[:, 0]
+    if not len(cliffs) or bottom[0] < RESOLUTION**2 * spectrum.trace:
+        return spectrum
+    # Below the cliff may lie noise itself, under a signal that fills the other directions evenly. Noise is flat.
+    quiet = bottom[int(cliffs[0]) + 1 :]
+    nothing = quiet[0] < RESOLUTION**2 * spectrum.trace or quiet[0] * _CLIFF**2 < bottom[int(cliffs[0])]
+    return spectrum._replace(size=size - len(quiet)) if nothing or len(quiet) <= max(size // 16, 1) else spectrum
+
+
+def resolution_of_clean(rows: ndarray) -> float:
+    """The noise to learn clean rows [n, D] under: such that it moves a row about as far as its nearest neighbour."""
+    x = torch.tensor(rows, dtype=torch.float64)
+    x = (x - x.nanmean(0)).nan_to_num(0)
+    extent = float(x.abs().max()) or float(np.nanmax(np.abs(rows))) or 1.0
+    x = x / extent
+    distances = torch.cdist(x[:64], x).fill_diagonal_(torch.inf).amin(1).nan_to_num(posinf=0)
+    radius = float(x.square().sum(1).mean().sqrt()) or 1.0
+    return extent * max(float(distances.median()) / math.sqrt(x.shape[1]), 10 * RESOLUTION * radius)
+
+
 def noise_level(
     spectrum: Spectrum, given: float | None, white_rows: Callable[[], Tensor] | None
 ) -> tuple[float, str | None]:
@@ -112,7 +141,7 @@ def noise_level(
         if plain and given < found / 2:
             return given, f"sigma = {given:g} looks too low: the noise in the data is about {found:.3g}"
         return given, None
-    advice = "pass sigma (--sigma), the standard deviation of the noise in one coordinate"
+    advice = "pass sigma (--sigma), the standard deviation of the noise in one coordinate, or noise_sample"
     if found <= RESOLUTION * extent:
         least = RESOLUTION * (extent or spectrum.unit)
         return least, f"no noise was found in {spectrum.samples} samples, so sigma is set to {least:.3g}: {advice}"

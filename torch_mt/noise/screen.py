@@ -12,7 +12,7 @@ from ..errors import warn
 from ..inputs.arrays import read_only
 from ..model import Model
 from ..native.jit import kernel
-from ..native.simd import LANES, fma, load, splat, take_ticket, total
+from ..native.simd import LANES, fma, load, splat, take_ticket, total, where_less
 from ..native.threads import share
 from .standardise import standardise
 
@@ -25,7 +25,7 @@ _UNIQUE_FROM = 16  # with fewer coordinates, rounded data repeats itself by chan
 
 @kernel
 def _summarise(counter: ndarray, rows: ndarray, centre: ndarray, weights: ndarray, out: ndarray) -> None:
-    """Each row's distance from the centre, and a fingerprint."""
+    """Each row's distance from the centre, and a fingerprint. A gap counts for neither."""
     whole = len(centre) // LANES * LANES
     while True:
         first = 16 * take_ticket(counter)
@@ -34,22 +34,32 @@ def _summarise(counter: ndarray, rows: ndarray, centre: ndarray, weights: ndarra
         for n in range(first, min(first + 16, len(rows))):
             squares = marks = splat(centre, 0)
             for j in range(0, whole, LANES):
-                offset = load(rows[n], j) - load(centre, j)
+                x = load(rows[n], j)
+                offset = where_less(x, np.inf, x - load(centre, j), 0.0)
                 squares = fma(offset, offset, squares)
-                marks = fma(load(rows[n], j), load(weights, j), marks)
+                marks = fma(where_less(x, np.inf, x, 0.0), load(weights, j), marks)
             distance = total(squares)
             mark = total(marks)
             for j in range(whole, len(centre)):
-                distance = distance + (rows[n, j] - centre[j]) ** 2
-                mark = mark + rows[n, j] * weights[j]
+                if rows[n, j] < np.inf:
+                    distance += (rows[n, j] - centre[j]) ** 2
+                    mark += rows[n, j] * weights[j]
             out[0, n] = np.sqrt(distance)
             out[1, n] = mark
+
+
+def _centre(rows: ndarray) -> ndarray:
+    few = rows[:: max(len(rows) // 7, 1)].astype(float)
+    if not np.isnan(few).any():
+        return np.median(few, 0)
+    return torch.tensor(rows[:: max(len(rows) // 63, 1)]).double().nanmedian(0).values.nan_to_num(0).numpy()
 
 
 @dataclass
 class Screen:
     """A repeat shares its noise with the original, and would pass for signal. An outlier swamps float32."""
 
+    clean: bool = False  # rows without noise may repeat
     fingerprints: Tensor = field(default_factory=lambda: torch.empty(0, dtype=torch.float64))
     outliers: int = 0
     repeats: int = 0
@@ -58,7 +68,7 @@ class Screen:
         """An index of the rows to learn from. Too few to judge each other, they are judged by the model so far."""
         size = rows.shape[1]
         summary = np.empty((2, len(rows)))
-        centre = np.median(rows[:: max(len(rows) // 7, 1)].astype(float), 0)
+        centre = _centre(rows)
         weights = np.random.default_rng(0).standard_normal(size)
         share(_summarise, 16 * rows.size, read_only(rows), centre, weights, summary)
         distances, fingerprints = summary
@@ -69,9 +79,11 @@ class Screen:
         if len(rows) < _FEWEST_TO_COMPARE and model is not None and model.mixture.counts.sum() >= _FEWEST_TO_COMPARE:
             # Far more lenient, as a stream is allowed to drift.
             usual = math.sqrt(size + float(model.mixture.spectrum.sum()))
-            keep = standardise(rows, model.frame.scaling).norm(dim=1).numpy() <= _GROSS**2 * usual
+            keep = standardise(rows, model.frame.scaling).nan_to_num_(0).norm(dim=1).numpy() <= _GROSS**2 * usual
         self.outliers += int((~keep).sum())
-        if size >= _UNIQUE_FROM:
+        if np.isnan(rows[:, 0]).any():
+            keep &= ~np.isnan(rows).all(1)  # nothing was measured
+        if size >= _UNIQUE_FROM and not self.clean:
             known = self.fingerprints.numpy()
             distinct, first = np.unique(fingerprints, return_index=True)
             places = np.searchsorted(known, distinct)
@@ -108,3 +120,14 @@ class LeftOut:
         places = self.places.numpy()
         here = places[slice(*np.searchsorted(places, [first, first + count]))]
         return np.isin(np.arange(first, first + count), here, invert=True) if len(here) else slice(None)
+
+
+def with_spiked(rows: ndarray, keep: ndarray | slice) -> ndarray:
+    """The rows to `keep`, and those that are outliers by a few spikes alone, from which spikes are learned."""
+    kept = np.zeros(len(rows), bool)
+    kept[keep] = True
+    if kept.any() and not kept.all():
+        squares = np.sort(np.nan_to_num(rows[~kept] - _centre(rows[kept])) ** 2)
+        few = rows.shape[1] // 16
+        kept[~kept] = squares[:, : rows.shape[1] - few].sum(1) * _GROSS < squares.sum(1) if few else False
+    return rows[kept]

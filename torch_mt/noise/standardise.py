@@ -13,6 +13,7 @@ from ..native.modes import full_precision
 from ..native.simd import LANES, load, store, take_ticket
 from ..native.threads import share
 
+_BLOCK = 256  # rows of a whitener in one product
 _FARTHEST = 1e15  # in units of σ: squared distances must fit float32
 
 
@@ -38,6 +39,20 @@ def standardise(rows: ndarray, scaling: Scaling, dtype: torch.dtype = torch.floa
     return torch.from_numpy(out)
 
 
+def whitened(scaled: Tensor, frame: Frame) -> Tensor:
+    """`frame.whiten` for many rows. It skips the zeros of the whitener, which for stationary noise is a narrow band."""
+    scaled = full_precision(scaled)
+    if frame.whitener is None:
+        return scaled
+    white = torch.empty_like(scaled)
+    for first in range(0, frame.size, _BLOCK):
+        last = first + _BLOCK
+        block = frame.whitener.matrix[first:last, :last]
+        start = int(block.any(0).int().argmax())
+        white[:, first:last] = scaled[:, start:last] @ block[:, start:].to(scaled.dtype).T
+    return white
+
+
 def coordinates(scaled: Tensor, frame: Frame) -> ndarray:
     """The graph coordinates of standardised rows."""
     return frame.reduce(full_precision(scaled)).float().numpy()
@@ -49,7 +64,7 @@ def encode(rows: ndarray, frame: Frame) -> ndarray:
 
 def check_range(rows: ndarray, scaling: Scaling) -> None:
     """Raise ValueError if a value lies too far out to be learned from."""
-    extremes = np.stack([rows.min(0), rows.max(0)])
-    farthest = float(standardise(extremes, scaling, torch.float64).abs().max())
+    extremes = np.stack([np.fmin.reduce(rows), np.fmax.reduce(rows)])
+    farthest = float(standardise(extremes, scaling, torch.float64).nan_to_num(0, torch.inf, -torch.inf).abs().max())
     if not farthest < _FARTHEST:
         raise ValueError(f"a value lies {farthest:.3g} times sigma from the rest: check it, and the units of sigma")

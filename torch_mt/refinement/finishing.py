@@ -4,14 +4,18 @@ import math
 from dataclasses import replace
 
 import numpy as np
+import torch
 from numpy import ndarray
 
 from ..inference.cpu import forward
 from ..inference.cpu.packed import Packed, pack
 from ..inference.interface import MIXED, POSTERIOR
+from ..inference.reference.walk import mahalanobis, rows_within_budget
 from ..model import Facts, Model, Rules, Settings
 from ..subspace.search import SubspaceFit
+from .assignment import pack_unframed, walk_ends
 
+_JUDGED = 4096  # rows on which the usual misfit is measured
 PROBES = 256  # rows on which the walk's limit is measured
 
 
@@ -40,7 +44,22 @@ def finished(
 ) -> Model:
     """The model in the subspace's frame, with the rules of its forward pass. z are rows like its samples."""
     rules = Rules(
-        subspace.sigma, linear_share, subspace.outside_variance, check=settings.check, projection=settings.projection
+        subspace.sigma,
+        linear_share,
+        subspace.outside_variance,
+        check=settings.check,
+        projection=settings.projection,
+        quiet_directions=subspace.quiet_directions,
     )
     limit = _walk_limit(replace(model, rules=rules), z[:PROBES], np.random.default_rng(settings.seed))
     return Model(subspace.frame, model.mixture, model.graph, rules._replace(walk_limit=limit), facts)
+
+
+def with_training_misfit(model: Model, z: ndarray) -> Model:
+    """With the distance from their landmarks that one in 200 of these training rows passes."""
+    rows = torch.from_numpy(z[:_JUDGED])
+    ends = torch.from_numpy(walk_ends(pack_unframed(model), z[:_JUDGED]))
+    size = rows_within_budget(model.mixture.bases[0].numel())
+    parts = zip(rows.split(size), ends.split(size), strict=True)
+    misfits = torch.cat([mahalanobis(model.mixture, part, torch.ones(len(part)), at) for part, at in parts])
+    return replace(model, rules=model.rules._replace(training_misfit=float(misfits.quantile(0.995))))

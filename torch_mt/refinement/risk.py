@@ -3,9 +3,11 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
+import torch
 from numpy import ndarray
 from torch import Tensor
 
+from ..inference.assessment import error_outside, posterior_summary
 from ..inference.cpu.neighbours import add_mean, candidate, find_landmark, normalise, weigh
 from ..inference.cpu.packed import MAX_DEGREE, Packed
 from ..inference.interface import MIXED
@@ -80,12 +82,23 @@ def linear_risk(variances: Tensor, z: ndarray) -> ndarray:
     return np.square((1 - gain) * z).sum(1) + (2 * gain - 1).sum()
 
 
+def reported_risk(model: Model, z: ndarray, sure: ndarray) -> float:
+    """The error inside the subspace, in units of σ², for rows like z whose SURE is known.
+
+    SURE measures in graph coordinates, and presumes noise of one level. Under any other than white noise of one
+    level, the model's own posterior variance is taken, in the data's metric.
+    """
+    traits = model.facts.noise
+    if traits.kind == "white" and not traits.levels_differ:
+        return float(sure.mean())
+    rows = torch.from_numpy(z[: 4 * SCORED_AT_ONCE])
+    return float(posterior_summary(model, rows, torch.ones(len(rows)))[0].mean())
+
+
 def with_estimated_mse(model: Model, risk: float) -> Model:
-    """With the error inside the subspace, `risk`, and that outside. Noise that is not white counts as whitened."""
-    outside = model.rules.outside_variance
-    others = model.frame.size - model.mixture.rank
-    error = max(risk, 0) + others * outside / (1 + outside)
-    return replace(model, facts=replace(model.facts, estimated_mse=error * model.rules.sigma**2))
+    """With the error inside the subspace, `risk`, and that outside. Clean data has no error to speak of."""
+    error = (max(risk, 0) + error_outside(model, 1.0)) * model.rules.sigma**2
+    return replace(model, facts=replace(model.facts, estimated_mse=None if model.facts.noise.noiseless else error))
 
 
 @dataclass
@@ -101,7 +114,7 @@ class RunningRisk:
         before = model.rules.linear_share
         likelier, risks = held_out(model, z, before)
         self.count = min(self.count + len(z), _RECENT, max(samples // 4, len(z)))
-        self.mean += len(z) / self.count * (float(risks.mean()) - self.mean)
+        self.mean += len(z) / self.count * (reported_risk(model, z, risks) - self.mean)
         share = before + len(z) / (len(z) + SCORED_AT_ONCE) * (likelier - before)
         model = replace(model, rules=model.rules._replace(linear_share=min(max(share, 1 / samples), 0.999)))
         return model if self.count < SCORED_AT_ONCE else with_estimated_mse(model, self.mean)

@@ -97,6 +97,16 @@ def best_trial(z: ndarray, subspace: SubspaceFit, settings: Settings) -> Trial |
     return best if _clearly_lower(best.risks, linear, 2) else None
 
 
+def quick_trial(z: ndarray, subspace: SubspaceFit, seed: int) -> Trial | None:
+    """About √n landmarks, with no search and one pass of refinement. None if the rows are too few."""
+    target = min(math.isqrt(len(z)), len(z) // 8)
+    if target < 2:
+        return None
+    model, scale = _grown(z, subspace.spectrum, target, 4 * target, float(subspace.spectrum.sum()), Settings(seed=seed))
+    model = em_pass(model, z)
+    return Trial(model, scale, *held_out(model, split(z)[0]))
+
+
 def linear_trial(subspace: SubspaceFit, count: int, d: int) -> Trial:
     """One landmark that is the best linear filter for `count` samples, with a radius that a stream can grow from."""
     spectrum = subspace.spectrum

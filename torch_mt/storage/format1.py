@@ -20,10 +20,11 @@ from ..inference.interface import Location
 from ..inference.operator import estimate
 from ..learning.learner import Memory, StreamStatistics
 from ..learning.recipes import learner_for
-from ..model import Facts, Frame, Graph, Model, Radius, Rules, Scaling, Settings, Whitener, flat
+from ..model import Facts, Frame, Graph, Model, Radius, Rules, Scaling, Settings, Traits, Whitener, flat
 from ..model.buffers import GraphBuffers, Numbers
 from ..native.torch_private import submodules_in
-from ..noise.covariance import Noise
+from ..noise.covariance import Noise, kind_of
+from ..noise.mending import with_traits
 from ..refinement.cells import Cells
 from ..refinement.risk import RunningRisk
 from ..refinement.running_cells import RunningCells
@@ -45,6 +46,19 @@ class _Rules(NamedTuple):
     linear_share: float
     outside: float
     walk_limit: float
+    check: bool
+    projection: bool
+
+
+@dataclass
+class _Settings:
+    intrinsic_dim: int | None
+    sigma: float | None
+    seed: int
+    landmarks: int | None
+    max_landmarks: int | None
+    max_rank: int | None
+    radius: Radius | None
     check: bool
     projection: bool
 
@@ -99,14 +113,14 @@ class _Memory:
 
 @dataclass
 class _Saved:
-    settings: Settings
+    settings: _Settings
     model: _Model
     memory: _Memory
 
 
 @dataclass
 class _ExtraState:
-    settings: Settings
+    settings: _Settings
     rules: _Rules | None
     facts: _Facts | None
 
@@ -122,9 +136,15 @@ def _facts(old: _Facts) -> Facts:
     return Facts(old.shape, old.samples, old.intrinsic_dim, old.estimated_mse, old.radius_scale, old.noise_doubt)
 
 
+def with_kind(model: Model) -> Model:
+    """The kind of noise was not stored."""
+    unit = model.frame.scaling.unit.flatten()
+    return with_traits(model, Traits(kind_of(unit, model.frame.whitener))) if len(unit) else model
+
+
 def _model(old: _Model) -> Model:
     tensors = {name: tensor.cpu() for name, tensor in old.graph._asdict().items()}
-    return flat.assemble(tensors, Rules(*old.rules), _facts(old.facts))
+    return with_kind(flat.assemble(tensors, Rules(*old.rules), _facts(old.facts)))
 
 
 def _statistics(old: _Stream) -> StreamStatistics:
@@ -144,12 +164,12 @@ def _memory(old: _Memory) -> Memory:
 
 def read_saved(tree: Any) -> Saved:
     old = from_tree(_Saved, tree)
-    return Saved(old.settings, _model(old.model), _memory(old.memory))
+    return Saved(Settings(**vars(old.settings)), _model(old.model), _memory(old.memory))
 
 
 def read_extra_state(tree: Any) -> ExtraState:
     old = from_tree(_ExtraState, tree)
-    return ExtraState(old.settings, old.rules and Rules(*old.rules), old.facts and _facts(old.facts))
+    return ExtraState(Settings(**vars(old.settings)), old.rules and Rules(*old.rules), old.facts and _facts(old.facts))
 
 
 # Pickles. They hold the learner itself, and with the paper's recipe a graph that may have grown ahead of its model.
@@ -164,7 +184,7 @@ _Law = namedtuple("_Law", "base decay power neighbour_radius neighbour_count max
 # `torch_mt.model` still has a Model and a Facts. Old pickles fill them with their own fields, as read above.
 _CLASSES_BY_MODULE: dict[str, dict[str, type]] = {
     "buffers": {"GraphBuffers": GraphBuffers},
-    "config": {"Settings": Settings, "Radius": Radius},
+    "config": {"Settings": _Settings, "Radius": Radius},
     "graph": {"Graph": _Graph, "Rules": _Rules},
     "growth.cells": {"Cells": Cells},
     "growth.kernel": {"Arrays": _Arrays, "Law": _Law},
@@ -204,7 +224,9 @@ def read_pickle(state: dict[str, Any]) -> dict[str, Any]:
     """The attributes of today's ManifoldDenoiser, from those in an old pickle."""
     old = SimpleNamespace(**{name.lstrip("_"): value for name, value in vars(state["_learner"]).items()})
     settings = Settings(**vars(old.settings))
-    noise = old.noise and Noise(old.noise.shape, old.noise.scale, _whitener(old.noise.whitener), old.noise.doubt)
+    noise = old.noise and Noise.described(
+        old.noise.shape, old.noise.scale, _whitener(old.noise.whitener), old.noise.doubt
+    )
     model = old.model and _model(old.model)
     memory = _memory(old.memory)
     if old.online is not None:
@@ -215,7 +237,9 @@ def read_pickle(state: dict[str, Any]) -> dict[str, Any]:
     del attributes["_synced"]
     buffers = submodules_in(state)["graph_buffers"]
     vars(buffers).pop("_mirrored", None)
-    buffers.__setstate__({"numbers": synced and Numbers(Rules(*synced[0]), _facts(synced[1]))})
+    if synced is not None:
+        facts = replace(_facts(synced[1]), noise=model.facts.noise)
+        buffers.__setstate__({"numbers": Numbers(Rules(*synced[0]), facts)})
     return attributes
 
 
@@ -226,7 +250,7 @@ _SEARCHES = ("mixed", "first", "zero", "exhaustive")
 
 
 def _denoise(x: Tensor, sigma: Tensor | None, graph: list[Tensor], rules: list[float], search: int) -> Any:
-    return estimate(x, sigma, graph, rules, _NAMES, _SEARCHES[search])
+    return estimate(x, sigma, graph, rules, _NAMES, _SEARCHES[search], False)
 
 
 torch.library.define(

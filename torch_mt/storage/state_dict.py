@@ -2,6 +2,7 @@
 
 import json
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import torch
@@ -12,6 +13,7 @@ from ..files import records
 from ..learning.learner import Memory
 from ..model import Facts, Model, Rules, Settings, flat
 from ..native.modes import plain_torch
+from ..noise.mending import with_traits
 from . import format1
 from .content import ExtraState, Saved
 
@@ -59,7 +61,17 @@ def _read(state_dict: Mapping[str, Any], prefix: str) -> tuple[Settings, Model |
     if extra.rules is None or extra.facts is None:
         return extra.settings, None
     model = flat.assemble(tensors, extra.rules, extra.facts)
+    model = format1.with_kind(model) if version == 1 else model
     Saved(extra.settings, model, Memory()).check()
     for name, tensor in flat.as_buffers(model).items():  # torch would refuse them only after the model had changed
         expect(tensors[name].shape == tensor.shape, f"{name} has shape {list(tensors[name].shape)}")
     return extra.settings, model
+
+
+def allowing_gaps(state_dict: Mapping[str, Any]) -> dict[str, Tensor]:
+    """The state dict of the same fitted denoiser, had it been made with `allow_missing`."""
+    settings, model = from_state_dict(state_dict)
+    assert model is not None
+    return to_state_dict(
+        replace(settings, allow_missing=True), with_traits(model, model.facts.noise._replace(gaps=True))
+    )

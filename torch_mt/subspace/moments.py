@@ -12,7 +12,7 @@ from ..model import Frame, Model, Scaling
 from ..model.checks import Layout, Sizes, check_tensors
 from ..native.modes import full_precision
 from ..noise.covariance import Noise, root_mean_square
-from ..noise.standardise import standardise
+from ..noise.standardise import standardise, whitened
 from . import eigen
 
 _MOST_DENSE = 4096  # coordinates up to which the covariance is kept whole, in 134 MB
@@ -68,11 +68,14 @@ class Moments:
         assert frame.subspace is not None
         rank = model.mixture.rank
         freedom = max(model.facts.samples - 1, 1)
-        eigenvalues = model.mixture.spectrum.double() + 1
+        noise = 1 / model.facts.noise.mean_precision  # of rows that are weighed by their levels
+        eigenvalues = model.mixture.spectrum.double() + noise
         # Each axis has taken 1/N of every other direction's noise, and up to twice that of the variance outside
         # is its own error.
-        taken = rank / freedom
-        rest = max(1 - taken, 0.0) + max(model.rules.outside_variance - 2 * taken, 0.0) if rank < frame.size else 0.0
+        taken = noise * rank / freedom
+        rest = (
+            max(noise - taken, 0.0) + max(model.rules.outside_variance - 2 * taken, 0.0) if rank < frame.size else 0.0
+        )
         axes = frame.subspace.encoder.double()
         if frame.whitener is not None:
             axes = frame.whitener.decode_adjoint(axes)
@@ -88,7 +91,7 @@ class Moments:
         return root_mean_square(self.frame.scaling.unit)
 
     def whiten(self, rows: ndarray) -> Tensor:
-        return self.frame.whiten(full_precision(standardise(rows, self.frame.scaling, self.rows.dtype)))
+        return whitened(standardise(rows, self.frame.scaling, self.rows.dtype), self.frame)
 
     def add(self, rows: ndarray) -> None:
         if len(rows):

@@ -10,7 +10,7 @@ from torch import Tensor
 from ..model import Frame, Model, Scaling, Settings, Subspace
 from ..noise import marchenko_pastur
 from ..noise.covariance import Noise
-from ..noise.level import RESOLUTION, Spectrum, noise_level
+from ..noise.level import RESOLUTION, Spectrum, noise_level, without_quiet_directions
 from .moments import Moments
 
 _FIRST_LOOK = 48  # eigenpairs to seek before paying for all
@@ -26,6 +26,23 @@ class SubspaceFit(NamedTuple):
     # of those samples are distributed like those of new ones.
     shrink: ndarray
     complaint: str | None  # about σ
+    quiet_directions: int  # those that hold no noise
+    undetected_variance: float  # the part of `outside_variance` that is of signals too weak for an axis
+
+    def at_level(self, sigma: float) -> "SubspaceFit":
+        """The same signal, for rows with more noise than those of the moments had."""
+        if sigma == self.sigma:
+            return self
+        factor = (self.sigma / sigma) ** 2
+        scaling = self.frame.scaling._replace(unit=self.frame.scaling.unit * (sigma / self.sigma))
+        return self._replace(
+            frame=self.frame._replace(scaling=scaling),
+            sigma=sigma,
+            spectrum=self.spectrum * factor,
+            captured=self.captured * factor,
+            outside_variance=self.outside_variance * factor,
+            undetected_variance=self.undetected_variance * factor,
+        )
 
     @property
     def rank(self) -> int:
@@ -76,11 +93,12 @@ def find_subspace(
     """The directions that stand above the noise. `pilot` rows help to tell σ where the spectrum cannot."""
     variances = moments.variances()
     trace = float(variances.sum())
-    size = max(int((variances > 0).sum()), 1)
+    varying = max(int((variances > 0).sum()), 1)
     white_rows = None if pilot is None else lambda: moments.whiten(pilot)
     for leading in (_FIRST_LOOK, None):
         eigenvalues, axes = moments.eigenpairs(leading)
-        sampled = Spectrum(eigenvalues, trace, size, moments.count, moments.unit)
+        sampled = without_quiet_directions(Spectrum(eigenvalues, trace, varying, moments.count, moments.unit))
+        size = sampled.size
         level, complaint = noise_level(sampled, sigma, white_rows)
         variance = (level / moments.unit) ** 2
         signal, ratio = _signals(eigenvalues / variance, size, sampled.freedom, margin)
@@ -93,6 +111,7 @@ def find_subspace(
     # What the axes miss of their signals, and whatever else the trace holds beyond its own sampling error.
     unexplained = trace / variance - size - float(signal.sum()) - 3 * math.sqrt(2 * size / sampled.freedom)
     outside = (float((signal - captured).sum()) + max(unexplained, 0)) / max(size - rank, 1) * (rank < size)
+    undetected = max(unexplained, 0) / max(size - rank, 1) * (rank < size)
     spectrum = (eigenvalues[:rank] / variance - 1).maximum(captured)
     shrink = signal / (signal + ratio)
     if rank == 0:  # the graph needs one axis, though nothing lies along it
@@ -100,16 +119,36 @@ def find_subspace(
         shrink = eigenvalues.new_ones(1)
         axes = torch.eye(1, len(variances), dtype=torch.float64)
     frame = _frame(moments, axes[: len(spectrum)], level)
-    return SubspaceFit(frame, level, spectrum.float(), captured.float(), outside, shrink.float().numpy(), complaint)
+    quiet = min(len(variances) - size, len(variances) - len(spectrum))
+    return SubspaceFit(
+        frame, level, spectrum.float(), captured.float(), outside, shrink.float().numpy(), complaint, quiet, undetected
+    )
+
+
+def find_subspace_under(moments: Moments, noise: Noise | None, settings: Settings, pilot: ndarray) -> SubspaceFit:
+    """For moments in the scales of this noise, whose rows were weighed by their levels if those differ."""
+    if noise is None:
+        return find_subspace(moments, settings.sigma, 1.0, settings.max_rank, pilot)
+    traits = noise.traits
+    sigma = settings.sigma or noise.level
+    lowering = traits.mean_precision**0.5
+    if traits.learned and settings.sigma is None and not traits.count_gain:
+        # All rows tell the level better than the first did, if their spectrum shows it plainly.
+        found = find_subspace(moments, None, noise.margin, settings.max_rank, pilot)
+        if traits.kind == "white" or (not found.complaint and 0.8 < found.sigma * lowering / sigma < 1.25):
+            return found.at_level(found.sigma * lowering)
+    found = find_subspace(moments, sigma / lowering, noise.margin, settings.max_rank, pilot).at_level(sigma)
+    return found._replace(complaint=None) if traits.learned or traits.noiseless else found
 
 
 def find_subspace_again(moments: Moments, model: Model, settings: Settings) -> SubspaceFit:
     """For a stream that has a model already, and no rows to look at."""
     known = model.rules.sigma
     margin = model.facts.noise_margin
-    if not settings.sigma and Noise.from_model(model) is None:
+    traits = model.facts.noise
+    if settings.sigma is None and traits.kind == "white" and traits.plain:
         found = find_subspace(moments, None, margin, settings.max_rank)
         # Without neighbours to confirm it, a σ that the spectrum does not show plainly stays as it was.
         if not found.complaint and found.sigma <= 2 * known:
             return found
-    return find_subspace(moments, known, margin, settings.max_rank)
+    return find_subspace(moments, known / traits.mean_precision**0.5, margin, settings.max_rank).at_level(known)

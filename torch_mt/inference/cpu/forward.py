@@ -11,14 +11,15 @@ from numpy import ndarray
 from ...model import Graph, Mixture, Model
 from ...native.jit import inline, kernel, routine
 from ...native.linear import PANEL, TILE, add_scaled, load3, squared_distance, store3, times_panel
-from ...native.simd import LANES, fma, load, store, take_ticket
+from ...native.simd import LANES, fma, load, splat, store, take_ticket, total
 from ...native.threads import share
 from ..interface import LOCATE, MIXED, NO_WALK, NOT_FINITE, POSTERIOR, PROJECT, task_for
 from ..levels import TRAINING_VARIANCE
 from .all_landmarks import posterior_means
 from .neighbours import find_landmark, posterior_mean, project
-from .packed import MAX_DEGREE, OUTSIDE_VARIANCE, WALK_LIMIT, Packed, PackedFrame, pack
+from .packed import MAX_DEGREE, OUTSIDE_VARIANCE, PER_SIGMA, WALK_LIMIT, Packed, PackedFrame, pack
 
+_NOWHERE = np.empty(0)
 _TICKET = 2 * LANES  # rows that a thread takes at a time
 
 
@@ -90,6 +91,20 @@ def _leave(model: Packed, x: ndarray, z: ndarray, y: ndarray, v: ndarray, spare:
             _emit(frame, d, gains[3], x[3], p * PANEL, spare, out[3])
 
 
+@inline
+def _removed(x: ndarray, out: ndarray, per_sigma: float) -> float:
+    """The mean square of x − out, in units of σ²."""
+    whole = len(x) // LANES * LANES
+    squares = splat(x, 0)
+    for j in range(0, whole, LANES):
+        step = (load(x, j) - load(out, j)) * per_sigma
+        squares = fma(step, step, squares)
+    energy = total(squares)
+    for j in range(whole, len(x)):
+        energy += ((x[j] - out[j]) * per_sigma) ** 2
+    return energy / len(x)
+
+
 @routine
 def _weigh_all(model: Packed, z: ndarray, v: ndarray, found: ndarray, lanes: ndarray, y: ndarray) -> None:
     """Fill in y for the rows that took no walk."""
@@ -115,6 +130,7 @@ def _forward(
     search: int,
     out: ndarray,
     found: ndarray,
+    removed: ndarray,
 ) -> None:
     model = Packed(PackedFrame(*fields[0]), Mixture(*fields[1]), Graph(*fields[2]), *fields[3:])
     frame = model.frame
@@ -168,27 +184,36 @@ def _forward(
                 for n in range(len(rows)):
                     if here[n, 0] == NOT_FINITE:
                         out[start + n] = np.nan
+                    elif len(removed):
+                        removed[start + n] = _removed(rows[n], out[start + n], model.numbers[PER_SIGMA])
 
 
-def _run(model: Packed, x: ndarray, variance: ndarray, task: int, search: int, out: ndarray) -> ndarray:
+def _run(
+    model: Packed, x: ndarray, variance: ndarray, task: int, search: int, out: ndarray, removed: ndarray
+) -> ndarray:
     found = np.empty((len(x), 3), np.int64)
     # A walk and its estimate take about as long as 100 passes over a row in graph coordinates.
     work = len(x) * (2 * model.frame.encoder.size + 100 * model.mixture.landmarks.shape[1] + 5000)
     # Numba tells the type of plain tuples in half the time of named ones, which a call on one row feels.
     fields = (tuple(model.frame), tuple(model.mixture), tuple(model.graph), *model[3:])
-    share(_forward, work, fields, x, variance, task, search, out, found)
+    share(_forward, work, fields, x, variance, task, search, out, found, removed)
     return found
 
 
-def denoise(model: Packed, x: ndarray, variance: ndarray, task: int, search: int) -> tuple[ndarray, ndarray]:
-    """The estimates of x [B, D] at the noise `variance` [1] or [B], and each row's landmark."""
+def denoise(
+    model: Packed, x: ndarray, variance: ndarray, task: int, search: int, removed: ndarray = _NOWHERE
+) -> tuple[ndarray, ndarray]:
+    """The estimates of x [B, D] at the noise `variance` [1] or [B], and each row's landmark.
+
+    If `removed` [B] is given, it gets the mean square of what was taken from each finite row.
+    """
     out = np.empty_like(x)  # NumPy asks for huge pages, whose first touch costs far less than torch's
-    return out, _run(model, x, variance, task, search, out)[:, 0]
+    return out, _run(model, x, variance, task, search, out, removed)[:, 0]
 
 
-def locate(model: Packed, x: ndarray, search: int) -> ndarray:
+def locate(model: Packed, x: ndarray, search: int, variance: ndarray = TRAINING_VARIANCE) -> ndarray:
     """Each row's landmark, and the steps and multiplications of its walk, [B, 3]."""
-    return _run(model, x, TRAINING_VARIANCE, LOCATE, search, x)
+    return _run(model, x, variance, LOCATE, search, x, _NOWHERE)
 
 
 def estimate(model: Model, x: ndarray) -> ndarray:

@@ -12,7 +12,7 @@ from ...native.simd import LANES
 from .walk import across_lanes
 
 # Places in `Packed.numbers`, one array because Numba takes a tuple of arrays far faster than a mixed one.
-LOG_LINEAR, LOG_LINEAR_AT_ONE, OUTSIDE_VARIANCE, WALK_LIMIT, MISS_LIMIT, CHECK, MAX_DEGREE = range(7)
+LOG_LINEAR, LOG_LINEAR_AT_ONE, OUTSIDE_VARIANCE, WALK_LIMIT, MISS_LIMIT, CHECK, MAX_DEGREE, PER_SIGMA = range(8)
 
 
 class PackedFrame(NamedTuple):
@@ -78,12 +78,13 @@ def pack(model: Model, dtype: type = np.float32) -> Packed:
     normal = np.log1p(mixture.normal_variance, dtype=float)
     log_determinant = (along - normal[:, None]).sum(1) + rank * normal
 
-    numbers = np.empty(7)
+    numbers = np.empty(8)
     numbers[LOG_LINEAR] = log_linear
     numbers[LOG_LINEAR_AT_ONE] = log_linear - 0.5 * np.log1p(mixture.spectrum, dtype=float).sum()
     numbers[OUTSIDE_VARIANCE] = rules.outside_variance
     numbers[WALK_LIMIT] = rules.walk_limit
     numbers[MISS_LIMIT] = miss_limit(rank)
+    numbers[PER_SIGMA] = 1 / rules.sigma
     numbers[CHECK] = rules.check
     numbers[MAX_DEGREE] = model.graph.max_degree()
 

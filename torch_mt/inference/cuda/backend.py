@@ -22,7 +22,7 @@ class TritonBackend(TorchBackend):
     def _is_gpu(self, x: Tensor) -> bool:
         return True  # so that the interpreter sees the very calls that a GPU would
 
-    def _walk(self, model: Model, z: Tensor, variance: Tensor, search: int) -> Tensor:
+    def walk(self, model: Model, z: Tensor, variance: Tensor, search: int) -> Tensor:
         if self._builds:
             try:
                 return walk.locate(model, z, variance, search)
@@ -35,4 +35,4 @@ class TritonBackend(TorchBackend):
                     "walk in torch is used. Triton needs a C compiler and Python's headers; "
                     "TORCH_MT_BACKEND=torch does without them"
                 )
-        return super()._walk(model, z, variance, search)
+        return super().walk(model, z, variance, search)

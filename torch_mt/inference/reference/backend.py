@@ -9,9 +9,10 @@ from torch import Tensor
 from ...model import Model
 from ...native.modes import full_precision, no_autocast
 from ..cache import cached
-from ..interface import NO_WALK, NOT_FINITE, POSTERIOR, PROJECT, Ends, Sigma, task_for
+from ..interface import NO_WALK, NOT_FINITE, POSTERIOR, PROJECT, UNFAMILIAR, Ends, Sigma, task_for
 from ..levels import keep_noiseless, variance_of, variances_on_host
 from . import walk
+from .familiarity import is_guarded, misfit_and_structure, misfit_limit, removes_too_much
 from .posterior import Posterior, values_per_row
 
 _GPU_PART = 16  # times the rows at once that a CPU takes, for fewer launches
@@ -63,6 +64,8 @@ class TorchBackend:
         else:
             variance, any_noiseless = variances_on_host(model.rules, sigma)
             out, ends = self._forward_by_level(model, x, variance, task, search)
+        if sigma is None and is_guarded(model):
+            return self._leave_unfamiliar(model, x, out, ends, removes_too_much(model, x, out))
         return keep_noiseless(x, sigma, out, ends) if any_noiseless else out, ends
 
     def gradients(
@@ -83,13 +86,32 @@ class TorchBackend:
         order = torch.cat([rows for rows, _ in groups]).argsort()
         in_x, in_variance = (torch.cat(column)[order] for column in zip(*parts, strict=True))
         in_sigma = in_variance * 2 * (level / rules.sigma) / rules.sigma
-        return torch.where(level[:, None] == 0, grad, in_x), in_sigma
+        left_alone = (level == 0) | (ends == UNFAMILIAR)
+        return torch.where(left_alone[:, None], grad, in_x), in_sigma
 
     def locate(self, model: Model, x: Tensor, search: int) -> Tensor:
-        return locate_by(model, x, lambda z: self._walk(model, z, z.new_ones(len(z)), search))
+        return locate_by(model, x, lambda z: self.walk(model, z, z.new_ones(len(z)), search))
 
-    def _walk(self, model: Model, z: Tensor, variance: Tensor, search: int) -> Tensor:
+    def walk(self, model: Model, z: Tensor, variance: Tensor, search: int) -> Tensor:
         return walk.locate(model, z, variance, search)
+
+    def unfamiliar(self, model: Model, x: Tensor, suspects: Tensor) -> Tensor:
+        found = torch.zeros_like(suspects)
+        if not self._is_gpu(x) and not suspects.any():
+            return found
+        rows = slice(None) if self._is_gpu(x) else suspects  # choosing rows would make the host wait for a GPU
+        with no_autocast(x):
+            scaled, z, finite = _enter(model, x[rows])
+            scaled = torch.where(finite[:, None], scaled, 0)
+            misfit, structured = misfit_and_structure(model, scaled, z, z.new_ones(len(z)), self.walk)
+        found[rows] = (structured | (misfit > misfit_limit(model))) & finite
+        return found & suspects
+
+    def _leave_unfamiliar(
+        self, model: Model, x: Tensor, out: Tensor, ends: Tensor, suspects: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        unfamiliar = self.unfamiliar(model, x, suspects)
+        return torch.where(unfamiliar[:, None], x, out), ends.masked_fill(unfamiliar, UNFAMILIAR)
 
     def _is_gpu(self, x: Tensor) -> bool:
         return x.is_cuda
@@ -127,7 +149,7 @@ class TorchBackend:
         for rows, v, result, end in self._parts(model, task, degree, x, variance, out, ends):
             scaled, z, finite = _enter(model, rows)
             v = v.to(z.dtype)
-            at = None if degree is None else self._walk(model, z, v, search)[:, 0]
+            at = None if degree is None else self.walk(model, z, v, search)[:, 0]
             if task == PROJECT and at is not None:
                 landmarks = model.mixture.landmarks[at]
                 y = landmarks + _project(model, z - landmarks, at)

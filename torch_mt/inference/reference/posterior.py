@@ -4,6 +4,7 @@ With Σᵢ the covariance of component i plus the noise vI, and aᵢ = Σᵢ⁻�
 z − v·ā, where the bar averages by posterior weight (Tweedie's formula).
 """
 
+import math
 from collections.abc import Callable
 
 import torch
@@ -36,7 +37,8 @@ class Posterior:
         offsets = torch.cat([z[:, None] - mixture.landmarks[pick], z[:, None]], 1)
         self.a = self._solve(offsets)
         prior = torch.cat([prior, prior.new_full((len(prior), 1), linear_prior)], 1).to(z.dtype)
-        self.weights = (prior - 0.5 * ((offsets * self.a).sum(-1) + self._trace(torch.log))).softmax(1)
+        self._evidence = prior - 0.5 * ((offsets * self.a).sum(-1) + self._trace(torch.log))
+        self.weights = self._evidence.softmax(1)
         self.pull = self._average(self.a)
 
     def _solve(self, y: Tensor) -> Tensor:
@@ -56,6 +58,25 @@ class Posterior:
 
     def mean(self) -> Tensor:
         return self.z - self.v * self.pull
+
+    def log_density(self) -> Tensor:
+        return self._evidence.logsumexp(1) - 0.5 * self.z.shape[1] * math.log(2 * math.pi)
+
+    def total_variance(self, metric: Tensor) -> Tensor:
+        """The expected squared distance [B] of the signal from the mean, in a metric [r, r] or its diagonal [r]."""
+        diagonal = metric if metric.ndim == 1 else metric.diagonal()
+
+        def squared_length(y: Tensor) -> Tensor:
+            return (y * (y * metric if metric.ndim == 1 else y @ metric)).sum(-1)
+
+        # Within component i the variance is v·(I − vΣᵢ⁻¹), and between them that of their means z − v·aᵢ.
+        v = self.v[..., None]
+        normal = 1 - v / self._normal
+        along = (1 - v / self._along - normal) * squared_length(self._bases)
+        local = normal[..., 0] * diagonal.sum() + along.sum(-1)
+        within = self.v * torch.cat([local, ((1 - v / self._linear) * diagonal).sum(-1)], 1)
+        between = squared_length(v * (self.a - self.pull[:, None]))
+        return (self.weights * (within + between)).sum(1)
 
     def pull_back(self, g: Tensor) -> tuple[Tensor, Tensor]:
         """The gradients of ⟨g, mean⟩ in z [B, r] and in v [B]."""

@@ -1,0 +1,121 @@
+"""What a model can say about each row besides its estimate."""
+
+import math
+from typing import NamedTuple, TypeVar
+
+import torch
+from torch import Tensor
+
+from ..model import Model
+from ..native.modes import full_precision, no_autocast
+from . import operator
+from .cache import cached
+from .dispatch import backend_for
+from .estimate import Level, judge, prepare
+from .interface import MIXED
+from .levels import variance_of
+from .outside import outside
+from .reference.familiarity import misfit_and_structure, misfit_limit, removes_too_much
+from .reference.posterior import Posterior, values_per_row
+from .reference.walk import rows_within_budget
+from .white import under_white_noise
+
+_LOUDEST = 4.0  # times the expected noise, beyond which a row is unlike the training data whatever else it shows
+Variance = TypeVar("Variance", float, Tensor)
+
+
+class Assessment(NamedTuple):
+    """One value for each sample. Where that is not finite, the numbers are NaN and `familiar` is false."""
+
+    sigma: Tensor  # the noise level that the call works with
+    mse: Tensor  # the expected error of the call, summed over coordinates
+    log_density: Tensor  # of the noisy sample, in the data's units
+    familiar: Tensor  # whether it is like the training data, at its own level of noise
+
+
+def _log_volume(model: Model) -> float:
+    """Half the log-determinant of the training noise's covariance."""
+    frame = model.frame
+    whitening = 0 if frame.whitener is None else frame.whitener.matrix.diagonal().abs().double().log().sum()
+    return float(frame.scaling.unit.log().sum() - whitening)
+
+
+def _metric(model: Model) -> Tensor:
+    """The inner product of graph coordinates as vectors of the data, in units of σ²: [r, r], or its diagonal [r]."""
+    frame = model.frame
+    relative = frame.scaling.unit / model.rules.sigma
+    if frame.subspace is None:
+        return relative.square()
+    vectors = frame.subspace.decoder.double() * relative
+    return vectors @ vectors.T
+
+
+def posterior_summary(model: Model, z: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:
+    """For finite graph coordinates z at noise `variance` [B]: the expected error within the subspace, in the data's
+    metric and in units of σ², and the log density of z."""
+    metric = cached(model, "metric", lambda: _metric(model)).to(z.dtype)
+    heavy = variance > model.rules.walk_limit
+    errors = torch.empty_like(variance)
+    densities = torch.empty_like(variance)
+    for chosen, degree in ((heavy, None), (~heavy, model.graph.max_degree())):
+        size = rows_within_budget(values_per_row(model.mixture, degree))
+        for rows in chosen.nonzero()[:, 0].split(size) if chosen.any() else ():
+            v = variance[rows].to(z.dtype)
+            at = None if degree is None else backend_for(z).walk(model, z[rows], v, MIXED)[:, 0]
+            posterior = Posterior(model, z[rows], v, at, degree or 0)
+            errors[rows] = posterior.total_variance(metric).to(errors.dtype)
+            densities[rows] = posterior.log_density().to(errors.dtype)
+    return errors, densities
+
+
+def error_outside(model: Model, variance: Variance) -> Variance:
+    """What the subspace misses at this noise variance, in units of σ²."""
+    others = model.frame.size - model.mixture.rank - model.rules.quiet_directions
+    outside_variance = model.rules.outside_variance
+    return others * outside_variance * variance / (outside_variance + variance) + model.facts.unseen_error
+
+
+def _familiar(model: Model, x: Tensor, estimate: Tensor, variance: Tensor) -> Tensor:
+    scaled = model.frame.scaling.encode(x)
+    z = model.frame.reduce(scaled)
+    least = variance.clamp(min=1).to(z.dtype)
+    misfit, structured = misfit_and_structure(model, scaled, z, least, backend_for(x).walk)
+    too_much = removes_too_much(model, x, estimate, least)
+    return (misfit <= misfit_limit(model)) & ~(structured & too_much)
+
+
+def assess(model: Model, x: Tensor, sigma: Level) -> Assessment:
+    """Of the rows x [B, D], at `sigma` as in a forward pass. The numbers are float64."""
+    x = full_precision(x)
+    with torch.no_grad(), no_autocast(x):
+        call = prepare(model, x, sigma, "mixed")
+        estimate = operator.denoise(model, call.rows, call.sigma, "mixed", call.white)
+        finite = estimate.isfinite().all(1)
+        origin = model.frame.scaling.origin.to(estimate.dtype)
+        judged = call.rows
+        left_alone = torch.zeros_like(finite)
+        if sigma is None or isinstance(sigma, str):
+            _, judged, left_alone = judge(model, x, call, estimate)
+        rows, judged, estimate = (torch.where(finite[:, None], t, origin) for t in (call.rows, judged, estimate))
+
+        model = under_white_noise(model) if call.white else model
+        variance = variance_of(model.rules, call.sigma)
+        inside, log_density = posterior_summary(model, model.frame.encode(rows), variance)
+        others = model.frame.size - model.mixture.rank - model.rules.quiet_directions
+        spread = model.rules.outside_variance + variance
+        mse = (inside + error_outside(model, variance)) * model.rules.sigma**2
+        if others > 0:
+            scaled = model.frame.scaling.encode(judged)
+            energy = outside(model, scaled, model.frame.reduce(scaled)).square().sum(1)
+            log_density = log_density - 0.5 * (energy / spread + others * torch.log(2 * math.pi * spread))
+
+        mse = torch.where(left_alone, model.frame.size * call.sigma.clamp(max=model.rules.sigma).square(), mse)
+        familiar = _familiar(model, judged, estimate, variance) & ~left_alone
+        if not isinstance(sigma, str):
+            traits = model.facts.noise
+            usual = variance.clamp(min=1) if sigma is not None else traits.mean_precision
+            removed = model.frame.whiten((judged - estimate) / model.frame.scaling.unit.to(x.dtype))
+            familiar &= removed.square().mean(1) < _LOUDEST**2 * usual
+        numbers = (call.sigma, mse * (call.sigma > 0), log_density - _log_volume(model))
+        level, mse, log_density = (torch.where(finite, values, torch.nan) for values in numbers)
+        return Assessment(level, mse, log_density, familiar & finite)

@@ -1,0 +1,109 @@
+"""Rows that are not as the mixture takes them: with a level of their own, gaps, spikes, or counting noise.
+
+One loop serves all. A value that deserves the weight w is replaced by estimate + w·(value − estimate), and the row is
+denoised again. The loop has a fixed length and is plain torch, so autograd and `torch.compile` follow it.
+"""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..model import Model
+from ..model.traits import Traits
+from . import operator
+from .outside import free_directions, outside
+
+_LEAST_LEVEL = 1e-4  # of the training noise
+_SPIKE_ROUNDS = 3  # one for the huge, one for the rest, and one to take back what was signal
+_GAP_ROUNDS = 6
+_COUNT_ROUNDS = 8
+
+
+class Repaired(NamedTuple):
+    rows: Tensor  # [B, D]: ready to be denoised
+    level: Tensor  # [B]: their noise, in units of the training noise
+
+
+def own_level(model: Model, rows: Tensor, measured: Tensor | float = 1.0) -> Tensor:
+    """The noise [B] that each row shows, in units of the training noise. `measured` is the share that holds any."""
+    frame = model.frame
+    scaled = frame.scaling.encode(rows)
+    if free := free_directions(model):
+        variance = outside(model, scaled, frame.reduce(scaled)).square().sum(1) / (free * measured)
+        variance = (variance - model.rules.outside_variance).maximum(variance / 4)
+    else:  # the manifold fills the space, but not near a landmark
+        residual = frame.whiten(scaled - frame.scaling.encode(operator.project(model, rows)))
+        free = max(frame.size - model.facts.intrinsic_dim - model.rules.quiet_directions, 1)
+        # A few directions tell little, so the logarithm leans towards the training level.
+        variance = (residual.square().sum(1) / (free * measured)).clamp(min=_LEAST_LEVEL**2) ** (free / (free + 2))
+    return variance.nan_to_num(1, 1).clamp(min=_LEAST_LEVEL**2).sqrt()
+
+
+def inlier_weights(standard: Tensor, spike_odds: float) -> Tensor:
+    """The probability that each residual, in units of the noise, is no spike."""
+    return torch.sigmoid(spike_odds - standard.square() / 2)
+
+
+def count_variances(model: Model, estimate: Tensor) -> Tensor:
+    """The variance of each value at this signal, over the mean variance of its coordinate, and at least that."""
+    scaling = model.frame.scaling
+    slope = (model.facts.noise.count_gain / scaling.unit).to(estimate.dtype)
+    return (1 + slope * scaling.encode(estimate)).clamp(min=1)
+
+
+def _hidden_variance(model: Model, missing: Tensor) -> Tensor:
+    """The signal [B] that each row's gaps may hide, as a noise variance in the subspace."""
+    mixture = model.mixture
+    subspace = model.frame.subspace
+    assert subspace is not None
+    return (missing * (mixture.spectrum @ subspace.decoder.square())).sum(1) / mixture.rank
+
+
+def _rounds(traits: Traits, has_gaps: bool) -> int:
+    return max(_SPIKE_ROUNDS * (traits.spike_odds > 0), _COUNT_ROUNDS * (traits.count_gain > 0), _GAP_ROUNDS * has_gaps)
+
+
+def _may_have_gaps(x: Tensor) -> bool:
+    """Only an eager call on the CPU may look."""
+    return not operator.runs_eagerly(x) or not x.is_cpu or bool(x.isnan().any())
+
+
+def repaired(model: Model, x: Tensor, level: Tensor | None, traits: Traits, white: bool, search: str) -> Repaired:
+    """Mend the rows x [B, D] of what `traits` name. Their `level` [B] is each row's own if None."""
+    origin, unit = (tensor.to(x.dtype) for tensor in model.frame.scaling)
+    has_gaps = traits.gaps and _may_have_gaps(x)
+    rows = x
+    measured: Tensor | float = 1.0
+    hidden = x.new_zeros(x.shape[0])
+    if has_gaps:
+        present = ~x.isnan()
+        rows = x = torch.where(present, x, origin)
+        measured = present.to(x.dtype).mean(1)
+        hidden = _hidden_variance(model, ~present).to(x.dtype)
+
+    previous = None
+    rounds = _rounds(traits, has_gaps)
+    for n in range(rounds):
+        # What is still wrong in a row counts as more noise, which falls from round to round.
+        current = level if level is not None and not traits.spike_odds else own_level(model, rows, measured)
+        annealed = (current.square() + (1 + hidden) ** (1 - n / (rounds - 1)) - 1).clamp(min=_LEAST_LEVEL**2).sqrt()
+        estimate = operator.denoise(model, rows, annealed.double() * model.rules.sigma, search, white)
+        weights = torch.ones_like(x[:, :1])
+        if traits.spike_odds:
+            # A few huge spikes move the mean size of a residual far less than its mean square.
+            size = ((rows - estimate) / unit).abs().mean(1) / measured * math.sqrt(math.pi / 2)
+            spread = size.maximum(annealed.clamp(max=1))
+            weights = inlier_weights((x - estimate) / unit / spread[:, None], traits.spike_odds)
+        if traits.count_gain:
+            weights = weights / count_variances(model, estimate)
+        if has_gaps:
+            weights = weights * present
+        # Small weights make small steps, so the estimate is carried on along its last one (Nesterov).
+        ahead = estimate if previous is None or traits.weighs_values else estimate + n / (n + 3) * (estimate - previous)
+        previous = estimate
+        rows = torch.lerp(ahead, x, weights)
+    if has_gaps:
+        rows = torch.where(present.any(1, keepdim=True), rows, torch.nan)
+    return Repaired(rows, own_level(model, rows, measured) if level is None else level)

@@ -1,0 +1,77 @@
+"""The rows of one rank, as the passes of a fit take them."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+from numpy import ndarray
+
+from ..inputs.samples import Samples
+from ..model import Settings
+from ..noise.estimation.counts import check_counts
+from ..noise.mending import Mended, mend
+from ..noise.screen import Screen, with_spiked
+from .noise_search import Learned
+from .run import Run
+
+_FIRST_VALUES = 1 << 23  # the noise is learned from the first rows, up to so many values
+_FIRST_ROWS = 1 << 13
+_MENDED_BYTES = 1 << 28
+PILOT = 1 << 62  # stands for the place of the pilot rows
+
+
+class FirstRows(NamedTuple):
+    pilot: ndarray  # the first screened chunk
+    for_noise: ndarray
+
+
+def first_rows(samples: Samples, screen: Screen) -> FirstRows | None:
+    """None if there are no rows."""
+    pilot = None
+    chunks = []
+    for rows in samples:
+        keep = screen.keep(rows)
+        if pilot is None and len(rows[keep]):
+            pilot = np.array(rows[keep])
+        chunks.append(with_spiked(rows, keep))
+        count = sum(map(len, chunks))
+        if count >= _FIRST_ROWS or count * rows.shape[1] >= _FIRST_VALUES:
+            break
+    return None if pilot is None else FirstRows(pilot, np.concatenate(chunks)[:_FIRST_ROWS])
+
+
+class Reading:
+    """Mends each screened chunk by what was learned of the noise."""
+
+    def __init__(self, samples: Samples, learned: Learned, settings: Settings, run: Run) -> None:
+        self.samples = samples
+        self.run = run
+        self.seed = settings.seed
+        self._learned = learned
+        self._are_counts = settings.noise == "counts"
+        self._kept: dict[int, Mended] = {}  # mending costs several denoisings, so the first chunks are mended once
+        self._room = _MENDED_BYTES
+
+    def mend(self, rows: ndarray, first: int) -> Mended:
+        """`first` is the place of the rows' chunk, and fixes the noise that goes into their gaps."""
+        noise, teacher = self._learned
+        if noise is None:
+            return Mended(rows)
+        if first in self._kept:
+            return self._kept[first]
+        if self._are_counts and teacher is not None and len(rows):
+            check_counts(teacher, rows)
+        if teacher is not None and first != PILOT:  # counts are damped less as their rows add up
+            teacher = replace(
+                teacher, facts=replace(teacher.facts, samples=max(teacher.facts.samples, first + len(rows)))
+            )
+        mended = mend(rows, noise.traits, noise.level, teacher, [self.seed, self.run.team.rank, first, 1])
+        if teacher is not None and self.samples.keeps_order and self._room >= rows.nbytes:
+            self._kept[first] = mended
+            self._room -= rows.nbytes * (1 if mended.quietened is None else 2)
+        return mended
+
+    def weighted(self, rows: ndarray, first: int) -> ndarray:
+        mended = self.mend(rows, first)
+        teacher = self._learned.teacher
+        return mended.rows if teacher is None else mended.weighted(teacher.frame.scaling.origin)

@@ -1,0 +1,54 @@
+"""Signal that is too weak and too spread out for any axis, and so passes for noise."""
+
+import math
+
+import torch
+from numpy import ndarray
+from torch import Tensor
+
+from ..inputs.arrays import Shape
+from ..noise import marchenko_pastur
+from ..noise.standardise import standardise
+from .search import SubspaceFit
+
+_ROWS = 2048
+_HIGH = 1 / 3  # cycles a coordinate, along every axis
+
+
+def _in_high_frequencies(scaled: Tensor, shape: Shape) -> tuple[float, int]:
+    shape = tuple(length for length in shape if length > 1) or (1,)
+    frequencies = [*map(torch.fft.fftfreq, shape[:-1]), torch.fft.rfftfreq(shape[-1])]
+    high = torch.stack(torch.meshgrid(frequencies, indexing="ij")).abs().amin(0) >= _HIGH
+    band = torch.fft.rfftn(scaled.view(-1, *shape), dim=list(range(1, len(shape) + 1)), norm="ortho")[:, high]
+    return float(torch.view_as_real(band).square().sum()), band.numel()
+
+
+def _in_quiet_coordinates(scaled: Tensor) -> tuple[float, int]:
+    """They are chosen on half of the rows and measured on the others, or chance would make them look quiet."""
+    choosing, measuring = scaled.chunk(2)
+    quiet = measuring[:, choosing.square().sum(0).argsort()[: scaled.shape[1] // 4]]
+    return float(quiet.square().sum()), quiet.numel()
+
+
+def unseen_error(subspace: SubspaceFit, rows: ndarray, shape: Shape, count: int) -> float:
+    """What such signal adds to the error under white noise, in units of σ². `rows` are some of the `count` in all.
+
+    No set of directions holds less than the noise. Where one holds less than σ², that was estimated too high.
+    """
+    size = subspace.frame.size
+    if subspace.quiet_directions or len(rows) < 2 or subspace.rank == size:
+        return 0.0
+    scaled = standardise(rows[:_ROWS], subspace.frame.scaling)
+    hidden = 0.0
+    for energy, values in (_in_high_frequencies(scaled, shape), _in_quiet_coordinates(scaled)):
+        if values:
+            chance = 3 * math.sqrt(2 / values + 2 / (count * size))  # three standard errors, of this and of σ²
+            hidden = max(hidden, 1 - energy / values * count / (count - 1) - chance)
+
+    # Such signal also lifts the eigenvalues of the axes, which so seem to capture more than they do.
+    background = 1 + subspace.undetected_variance
+    ratio = torch.tensor(size / count)
+    eigenvalues = (subspace.spectrum + 1) / background
+    real = background * marchenko_pastur.captured(marchenko_pastur.signal(eigenvalues, ratio), ratio)
+    seeming = marchenko_pastur.captured(marchenko_pastur.signal(subspace.spectrum + 1, ratio), ratio)
+    return hidden * size + max(float((seeming - real).sum()), 0.0)
