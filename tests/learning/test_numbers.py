@@ -33,6 +33,7 @@ def test_scaling_scales_the_result(name, exponent):
 
 @both_recipes
 @given(offset=st.floats(-1e9, 1e9))
+@example(offset=995907279.3515625)
 def test_an_offset_shifts_the_result(name, offset):
     model = RECIPES[name]().fit(TRAIN.double() + offset)
     expected = RECIPES[name]().fit(TRAIN)(X).double()

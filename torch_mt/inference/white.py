@@ -26,11 +26,12 @@ def _derive(model: Model) -> Model:
         _, singular, axes = torch.linalg.svd(deviations[:, None] * vectors, full_matrices=False)
         turn = vectors @ axes.T
 
-        # A local Gaussian is an isotropic part plus a few directions. The first is kept isotropic.
+        # A local Gaussian is an isotropic part plus a few directions. The first is kept isotropic. Under strong
+        # noise it holds more of that noise's error than of signal, so it may shrink with the units but not grow.
         used = torch.arange(mixture.bases.shape[1], device=turn.device) < mixture.ranks[:, None]
         excess = (mixture.variances - mixture.normal_variance[:, None]).clamp(min=0).double() * used
         _, spreads, bases = torch.linalg.svd(excess.sqrt()[..., None] * mixture.bases.double() @ turn, False)
-        normal_variance = mixture.normal_variance * turn.square().sum(1).mean()
+        normal_variance = mixture.normal_variance * turn.square().sum(1).mean().clamp(max=1)
         white = Mixture(
             spectrum=singular.square().float(),
             landmarks=(mixture.landmarks.double() @ turn).float(),

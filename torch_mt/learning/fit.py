@@ -44,7 +44,7 @@ from ..subspace.moments import Moments
 from ..subspace.search import SubspaceFit, find_subspace_under
 from ..subspace.unseen import unseen_error
 from . import curves
-from .noise_search import learn_noise
+from .noise_search import Learned, learn_noise
 from .reading import PILOT, Reading, first_rows
 from .run import Position, Run
 
@@ -95,7 +95,7 @@ def fit_in_passes(samples: Samples, settings: Settings, described: Noise | None,
     state = run.restored(_Progress) or _Progress(empty, left_out, summing, gathering, refitting)
 
     shares = _sum_moments(reading, state)
-    subspace = team.by_first(lambda: _find_subspace(shares, settings, noise, pilot))
+    subspace = team.by_first(lambda: _find_subspace(shares, settings, learned, pilot))
     facts = Facts(list(shape), sum(moments.count for moments in shares))
     if noise is not None:
         facts = replace(facts, noise_margin=noise.margin, noise=noise.traits)
@@ -125,11 +125,16 @@ def _sum_moments(reading: Reading, state: _Progress) -> list[Moments]:
     return reading.run.team.gather(state.moments)
 
 
-def _find_subspace(shares: list[Moments], settings: Settings, noise: Noise | None, pilot: ndarray) -> SubspaceFit:
+def _find_subspace(shares: list[Moments], settings: Settings, learned: Learned, pilot: ndarray) -> SubspaceFit:
     moments = replace(shares[0])
     for other in shares[1:]:
         moments.merge(other)
-    subspace = find_subspace_under(moments, noise, settings, pilot)
+    subspace = find_subspace_under(moments, learned.noise, settings, pilot)
+    if learned.unclear and not subspace.noiseless:
+        warn(
+            "the noise cannot be told from the signal, and is taken to be white. If it is not, pass noise_sample "
+            "(--noise-sample), samples of the noise alone; if it is, pass sigma (--sigma), or 0 for clean data"
+        )
     if subspace.complaint:
         warn(subspace.complaint)
     return subspace

@@ -7,7 +7,6 @@ import torch
 from numpy import ndarray
 from torch import Tensor
 
-from ..errors import warn
 from ..inputs.arrays import Shape
 from ..model import Facts, Model, Rules, Scaling, Settings, Traits
 from ..noise.covariance import MOST_CORRELATED, Noise, root_mean_square
@@ -35,6 +34,7 @@ _SETTLED = 0.05  # change of the log scales in a round
 class Learned(NamedTuple):
     noise: Noise | None  # None for plain white noise
     teacher: Model | None = None  # a rough model, to mend the training rows by
+    unclear: bool = False  # the noise could not be told from the signal, and is taken to be white
 
 
 def learn_noise(rows: ndarray, shape: Shape, settings: Settings, described: Noise | None) -> Learned:
@@ -62,6 +62,8 @@ def learn_noise(rows: ndarray, shape: Shape, settings: Settings, described: Nois
     plain = look.plain if kind == "auto" else kind == "white" and not look.irregular
     if not traits.gaps and (plain or look.sigma == 0):
         return Learned(described)
+    if look.sigma == 0:  # no noise shows, let alone its kind
+        kind = "white"
 
     x = standardise(rows, units)
     in_units = root_mean_square(units.unit)
@@ -74,17 +76,13 @@ def learn_noise(rows: ndarray, shape: Shape, settings: Settings, described: Nois
         return Guess.first(x, shape, free, torch.full_like(x[0], level), whitener, look.rank)
 
     raw_zero = units.encode(torch.zeros_like(units.origin)).float()
-    guess = start(kind, sigma is None and enough and kind != "counts")
+    guess = start(kind, sigma is None and enough and kind != "counts" and look.sigma > 0)
     verdict = _search(guess, kind, look, raw_zero, step and step / in_units, settings)
+    unclear = kind == "auto" and verdict is Verdict.UNCLEAR
     if verdict is not Verdict.NOISE and (kind == "auto" or not guess.traits().plain):
-        if kind == "auto" and verdict is Verdict.UNCLEAR:
-            warn(
-                "the noise cannot be told from the signal, and is taken to be white. If it is not, pass noise_sample "
-                "(--noise-sample), samples of the noise alone; if it is, pass sigma (--sigma)"
-            )
         kind = "white" if kind == "auto" else kind
         if kind == "white" and not traits.gaps:
-            return Learned(described)
+            return Learned(described, unclear=unclear)
         guess = start(kind, irregularities=False)
         _search(guess, kind, look, raw_zero, None, settings)
     if known is not None:
@@ -92,7 +90,7 @@ def learn_noise(rows: ndarray, shape: Shape, settings: Settings, described: Nois
     learned = _conclude(guess, units, traits, settings, described)
     if settings.noise == "counts" and learned.teacher is not None:
         check_counts(learned.teacher, rows)
-    return learned
+    return learned._replace(unclear=unclear)
 
 
 def _units(rows: ndarray, described: Noise | None) -> Scaling:
@@ -108,8 +106,9 @@ def _units(rows: ndarray, described: Noise | None) -> Scaling:
 def _rough_model(guess: Guess, settings: Settings, manifold: bool) -> Model:
     """A linear filter under the guess, or with `manifold` a coarse graph."""
     count, size = guess.rows.shape
-    # While the shape of the noise is open, half of the directions are left to tell it.
-    most = max(size // 2, 1) if guess.free.scales or guess.free.correlation else size
+    # While more than the level of the noise is open, half of the directions are left to tell it.
+    free = guess.free
+    most = max(size // 2, 1) if free.scales or free.correlation or free.irregularities else size
     moments = sketched(guess.frame(), guess.weighted_rows(), min(most, _MOST_RANK, count, 2 * guess.rank + _SPARE_RANK))
     precision = guess.mean_precision
     subspace = find_subspace(moments, guess.sigma / precision**0.5).at_level(guess.sigma)

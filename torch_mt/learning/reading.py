@@ -54,7 +54,8 @@ class Reading:
 
     def mend(self, rows: ndarray, first: int) -> Mended:
         """`first` is the place of the rows' chunk, and fixes the noise that goes into their gaps."""
-        noise, teacher = self._learned
+        noise = self._learned.noise
+        teacher = self._learned.teacher
         if noise is None:
             return Mended(rows)
         if first in self._kept:

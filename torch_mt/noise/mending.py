@@ -24,9 +24,8 @@ class Mended(NamedTuple):
     # Where levels differ, each row's distance from the mean is multiplied by its weight [n, 1] in a covariance.
     # All rows then have the same noise, which is less than σ.
     weights: ndarray | None = None
-    quietened: ndarray | None = (
-        None  # loud rows drawn towards their estimates, or local models would take them for signal
-    )
+    # Loud rows drawn towards their estimates, or local models would take their noise for signal.
+    quietened: ndarray | None = None
 
     def coordinates(self, frame: Frame, index: ndarray | slice = slice(None)) -> ndarray:
         return encode((self.rows if self.quietened is None else self.quietened)[index], frame)
@@ -101,7 +100,9 @@ def mend(rows: ndarray, traits: Traits, sigma: float, teacher: Model | None, see
         return Mended(x.numpy())
     level = torch.cat(levels)
     weights = row_weights(level, traits.mean_precision)
-    estimate = denoise(teacher, x, level.double() * teacher.rules.sigma, "mixed", False)
+    # Where all rows are loud, the teacher took their noise for a normal variance, and would let it through.
+    thin = teacher.mixture._replace(normal_variance=torch.zeros_like(teacher.mixture.normal_variance))
+    estimate = denoise(replace(teacher, mixture=thin), x, level.double() * teacher.rules.sigma, "mixed", False)
     return Mended(x.numpy(), weights.numpy(), estimate.lerp_(x, 1 / level.clamp(min=1)[:, None]).numpy())
 
 

@@ -24,8 +24,9 @@ _UNIQUE_FROM = 16  # with fewer coordinates, rounded data repeats itself by chan
 
 
 @kernel
-def _summarise(counter: ndarray, rows: ndarray, centre: ndarray, weights: ndarray, out: ndarray) -> None:
-    """Each row's distance from the centre, and a fingerprint. A gap counts for neither."""
+def _summarise(counter: ndarray, rows: ndarray, references: ndarray, out: ndarray) -> None:
+    """Each row's distance from the centre, and a fingerprint of its offset from the anchor. Gaps count for neither."""
+    centre, anchor, weights = references[0], references[1], references[2]
     whole = len(centre) // LANES * LANES
     while True:
         first = 16 * take_ticket(counter)
@@ -37,13 +38,13 @@ def _summarise(counter: ndarray, rows: ndarray, centre: ndarray, weights: ndarra
                 x = load(rows[n], j)
                 offset = where_less(x, np.inf, x - load(centre, j), 0.0)
                 squares = fma(offset, offset, squares)
-                marks = fma(where_less(x, np.inf, x, 0.0), load(weights, j), marks)
+                marks = fma(where_less(x, np.inf, x - load(anchor, j), 0.0), load(weights, j), marks)
             distance = total(squares)
             mark = total(marks)
             for j in range(whole, len(centre)):
                 if rows[n, j] < np.inf:
                     distance += (rows[n, j] - centre[j]) ** 2
-                    mark += rows[n, j] * weights[j]
+                    mark += (rows[n, j] - anchor[j]) * weights[j]
             out[0, n] = np.sqrt(distance)
             out[1, n] = mark
 
@@ -60,6 +61,7 @@ class Screen:
     """A repeat shares its noise with the original, and would pass for signal. An outlier swamps float32."""
 
     clean: bool = False  # rows without noise may repeat
+    anchor: Tensor | None = None  # the first centre; under a large offset, fingerprints would agree by chance
     fingerprints: Tensor = field(default_factory=lambda: torch.empty(0, dtype=torch.float64))
     outliers: int = 0
     repeats: int = 0
@@ -69,8 +71,10 @@ class Screen:
         size = rows.shape[1]
         summary = np.empty((2, len(rows)))
         centre = _centre(rows)
-        weights = np.random.default_rng(0).standard_normal(size)
-        share(_summarise, 16 * rows.size, read_only(rows), centre, weights, summary)
+        if self.anchor is None:
+            self.anchor = torch.from_numpy(centre)
+        references = np.stack([centre, self.anchor.numpy(), np.random.default_rng(0).standard_normal(size)])
+        share(_summarise, 16 * rows.size, read_only(rows), references, summary)
         distances, fingerprints = summary
         usual = float(np.quantile(distances, 0.95, method="lower"))
         keep = (

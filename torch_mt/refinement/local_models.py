@@ -20,13 +20,26 @@ def _descending(scatter: Tensor) -> tuple[Tensor, Tensor]:
     return energy.flip(1), vectors.flip(2).mT
 
 
+def _orthonormal(block: Tensor) -> Tensor:
+    """Columns with the same span, by Cholesky QR, which for many small matrices is ten times as fast as `qr`.
+
+    Directions weaker than a millionth of the strongest come out short, and gain on it with each repeat.
+    """
+    gram = block.mT @ block
+    identity = torch.eye(block.shape[-1], dtype=block.dtype)
+    shift = (1e-13 * _trace(gram)).clamp(min=torch.finfo(block.dtype).tiny)
+    root = torch.linalg.cholesky(gram + shift[:, None, None] * identity)
+    return block @ torch.linalg.solve_triangular(root, identity, upper=False).mT
+
+
 def _leading(scatter: Tensor, count: int) -> tuple[Tensor, Tensor]:
     """At least the top eigenpairs. Subspace iteration suffices where they stand out, and only those matter."""
     if 3 * count > scatter.shape[1]:
         return _descending(scatter)
     block = torch.randn(scatter.shape[1], count, generator=torch.Generator().manual_seed(0), dtype=scatter.dtype)
-    for _ in range(4):
-        block = torch.linalg.qr(scatter @ (scatter @ block)).Q
+    for _ in range(6):
+        block = _orthonormal(scatter @ block)
+    block = _orthonormal(block)
     energy, mixing = _descending(block.mT @ scatter @ block)
     return energy, mixing @ block.mT
 

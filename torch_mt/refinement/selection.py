@@ -58,6 +58,11 @@ def _clearly_lower(risks: ndarray, others: ndarray, standard_errors: float) -> b
     return bool(gain.mean() > standard_errors * gain.std() / math.sqrt(len(gain)))
 
 
+def _flatter(finer: Trial, coarser: Trial) -> bool:
+    """Whether cells still lose a direction as they shrink. The risk can then stall before it falls again."""
+    return float(finer.model.mixture.ranks.double().mean()) + 1 < float(coarser.model.mixture.ranks.double().mean())
+
+
 def best_trial(z: ndarray, subspace: SubspaceFit, settings: Settings) -> Trial | None:
     """Climb through landmark counts by their SURE on held-out rows. None if the linear model is as good."""
     held, train = split(z)
@@ -78,13 +83,18 @@ def best_trial(z: ndarray, subspace: SubspaceFit, settings: Settings) -> Trial |
     linear = linear_risk(subspace.captured, held)
     start = target = min(math.isqrt(len(train)), most)
     best = attempt(start, first_guess)
-    while target < most:
-        finer = min(round(target * _STEP), most)
-        trial = attempt(finer, best.radius_scale * (target / finer) ** 1.5)
-        if not _clearly_lower(trial.risks, best.risks, 1):
+    tried = target
+    last = best
+    while tried < most:
+        finer = min(round(tried * _STEP), most)
+        trial = attempt(finer, last.radius_scale * (tried / finer) ** 1.5)
+        if _clearly_lower(trial.risks, best.risks, 1):
+            best = trial
+            target = finer
+        elif _clearly_lower(best.risks, trial.risks, 1) or not _flatter(trial, last):
             break
-        best = trial
-        target = finer
+        tried = finer
+        last = trial
     if target == most == int(0.95 * cap) and _clearly_lower(best.risks, linear, 2):
         warn_of_cap(cap)
     while 2 < target <= start:

@@ -68,7 +68,7 @@ def check_counts(model: Model, rows: ndarray) -> None:
     base = float(((unit / sigma).square() - model.facts.noise.count_gain / sigma * origin / sigma).median())
     least = -evidence.SPIKE * sigma * max(base, 0.0) ** 0.5 * 2
     lowest = min(float(np.nanmin(rows)), 0.0)
-    if lowest < least or (origin < -unit).any():
+    if lowest < least or (lowest < 0 and (origin < -unit).any()):
         raise ValueError(
             f'noise="counts" needs counts, which are not negative, but the data goes down to {lowest:.3g}: '
             "add back what was subtracted, or leave the kind to be found"

@@ -17,6 +17,7 @@ _LEVELS = 1.5  # variance of the loudest or quietest rows over the median, beyon
 
 SPIKE = 5.0  # standard deviations, which Gaussian noise passes in under one value of a million
 _FEWEST_SPIKES = 8
+_LIFT = 0.5  # standard deviations, by which the values beside spikes may lean their way on average
 _MEDIAN_SIZE = 0.6745  # of standard normal values
 # Quantiles that divide values by their estimates. A signal is often strong in a few of them only.
 _GROUPS = (0.125, 0.25, 0.375, 0.5, 0.625, 0.75, 0.875, 0.94, 0.97)
@@ -84,15 +85,22 @@ def outside_runs(flagged: Tensor, length: int) -> Tensor:
     return lone
 
 
+def _stand_alone(standard: Tensor, large: Tensor) -> bool:
+    """Whether these values are spikes. Signal that a model has missed lifts the values beside it too."""
+    count = int(large.sum())
+    rows, columns = large[:, 1:-1].nonzero(as_tuple=True)
+    beside = torch.stack([standard[rows, columns], standard[rows, columns + 2]]).clamp(-SPIKE / 2, SPIKE / 2)
+    lift = float((beside * standard[rows, columns + 1].sign()).sum()) / (2 * count)
+    lone = int((large & outside_runs(standard.abs() > SPIKE / 2, 2)).sum())
+    return lone >= count / 4 and lift < _LIFT + 2 / math.sqrt(count)
+
+
 def spike_odds(standard: Tensor) -> float:
     """`Traits.spike_odds` for residuals in units of their noise: 0 unless they have heavy tails."""
     sizes = standard.abs()
     large = sizes > SPIKE
     count = int(large.sum())
-    if (
-        count < max(_FEWEST_SPIKES, 1e-5 * sizes.numel())
-        or (large & outside_runs(sizes > SPIKE / 2, 2)).sum() < count / 4
-    ):
+    if count < max(_FEWEST_SPIKES, 1e-5 * sizes.numel()) or not _stand_alone(standard, large):
         return 0.0
     # At zero, the density of the noise against that of spikes, which are spread thinly over their size.
     share = count / sizes.numel()
