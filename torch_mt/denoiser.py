@@ -1,15 +1,16 @@
 """ManifoldDenoiser, the module that users hold."""
 
 import os
-from collections.abc import Mapping
 from typing import Any, Self
 
 from torch import Tensor
+from torch.compiler import is_compiling
 
 from .files.records import MAX_BYTES, Path
 from .files.text import read_toml
 from .inference import estimate
 from .inference.assessment import Assessment, assess
+from .inference.direct import Direct
 from .inference.dispatch import backend_for
 from .inference.interface import SEARCHES, Location
 from .inference.reference import three_phase
@@ -84,6 +85,7 @@ class ManifoldDenoiser(ResizedOnLoad):
         self.graph_buffers = GraphBuffers()
         self._learner = recipes.learner_for(settings, given_noise(settings, noise_scale, noise_sample))
         self._monitor: Monitor | None = None  # of `partial_fit`, whose curves go on from call to call
+        self._direct = Direct()
 
     @classmethod
     def from_config(cls, path: Path, **overrides: Any) -> Self:
@@ -126,7 +128,10 @@ class ManifoldDenoiser(ResizedOnLoad):
         sample, of white noise or of the noise that was described to the constructor; 0 returns x.
         A sample that is not finite comes out as NaN, unless `allow_missing` makes its NaN a gap.
         """
-        model = self.graph_buffers.model()
+        buffers = self.graph_buffers
+        if not is_compiling() and search == "mixed" and (y := self._direct.denoise(buffers, x, sigma)) is not None:
+            return y
+        model = buffers.model()
         x = arguments.floating(x)
         rows, batch = _rows(model, x)
         _check_search(search)
@@ -236,16 +241,17 @@ class ManifoldDenoiser(ResizedOnLoad):
     def set_extra_state(self, state: Tensor) -> None:
         """Nothing is left to do: `_prepare_for` has read it together with the buffers."""
 
-    def _prepare_for(self, state: Mapping[str, Any], prefix: str) -> None:
+    def _prepare_for(self, state: dict[str, Any], prefix: str) -> None:
         if state_dict.holds_denoiser(state, prefix):
             settings, model = state_dict.from_state_dict(state, prefix)
+            state_dict.add_later_buffers(state, prefix)
             self._take(recipes.learner_for(settings, model=model))
 
     def __getstate__(self) -> dict[str, Any]:
         return pickles.to_pickle(super().__getstate__())
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__(pickles.from_pickle(state))
+        super().__setstate__(pickles.from_pickle(state) | {"_direct": Direct()})
 
 
 def _rows(model: Model, x: Tensor) -> tuple[Tensor, tuple[int, ...]]:

@@ -33,15 +33,42 @@ def manifolds() -> Iterator[tuple]:
         )
 
 
+def subspaces() -> Iterator[tuple]:
+    """Few rows, coordinates in no order, and long rows."""
+    data = workload("gw")
+    rotation = torch.linalg.qr(with_noise(torch.zeros(2048, 2048), 1.0)).Q
+
+    def longer(count: int, seed: int) -> torch.Tensor:
+        waves = torch.from_numpy(datasets.clean("gw", count, seed))
+        return torch.nn.functional.normalize(torch.fft.irfft(torch.fft.rfft(waves), 16_384), dim=1)
+
+    def sets() -> Iterator[tuple[str, Workload]]:
+        yield "gw", data
+        yield "gw from 2,000 rows", data._replace(train=data.train[:2000])
+        yield "gw, randomly rotated", Workload(*(rows @ rotation for rows in data[:3]), SIGMA)
+        clean = longer(5000, 1)
+        yield (
+            "gw at D = 16,384, from 10,000 rows",
+            Workload(with_noise(longer(10_000, 0), SIGMA), with_noise(clean, SIGMA, 1), clean, SIGMA),
+        )
+
+    for name, rows in sets():
+        model = ManifoldDenoiser().fit(rows.train)
+        blocks, size = model.graph_buffers.block_members.shape
+        cost = float(model.locate(rows.test).multiplications.double().mean())
+        yield name, rows.over_floor(model(rows.test)), f"{blocks} of {size}" if blocks else None, cost
+
+
 def streams() -> Iterator[tuple]:
     data = workload("gw")
     masses = datasets.gw_masses(len(data.train))
     chirp_mass = masses.prod(1) ** 0.6 / masses.sum(1) ** 0.2
-    for name, order in (("shuffled", np.arange(len(masses))), ("sorted by chirp mass", chirp_mass.argsort())):
+    in_order = data._replace(train=data.train[chirp_mass.argsort()])
+    for name, rows in (("gw", data), ("gw, sorted by chirp mass", in_order), ("pulses", workload("pulses"))):
         model = ManifoldDenoiser()
-        for batch in torch.from_numpy(order).split(1000):
-            model.partial_fit(data.train[batch])
-        yield name, data.over_floor(model(data.test)), model.num_landmarks
+        for batch in rows.train.split(1000):
+            model.partial_fit(batch)
+        yield name, rows.over_floor(model(rows.test)), model.num_landmarks
 
 
 def no_manifolds(count: int) -> Iterator[tuple[str, torch.Tensor]]:
@@ -80,13 +107,15 @@ def against_pca() -> Iterator[tuple]:
 
 
 @click.command(help=__doc__)
-@click.argument("parts", nargs=-1, type=click.Choice(["manifolds", "streams", "pca"]))
+@click.argument("parts", nargs=-1, type=click.Choice(["manifolds", "subspaces", "streams", "pca"]))
 def main(parts: tuple[str, ...]) -> None:
     if not parts or "manifolds" in parts:
         header = ["MSE ÷ floor", "default", "PCA + Wiener", "paper 1", "landmarks", "d", "walk ÷ scan"]
         print(table([*header, "error of σ", "error of estimated MSE"], manifolds()))
+    if not parts or "subspaces" in parts:
+        print(table(["subspace", "MSE ÷ floor", "blocks", "multiplications"], subspaces()))
     if not parts or "streams" in parts:
-        print(table(["gw in one pass", "MSE ÷ floor", "landmarks"], streams()))
+        print(table(["one pass", "MSE ÷ floor", "landmarks"], streams()))
     if not parts or "pca" in parts:
         print(table(["MSE ÷ PCA + Wiener's", "samples", "σ = 0.001", "σ = 0.01", "σ = 0.1"], against_pca()))
 

@@ -7,8 +7,9 @@ import torch
 from tests.support import SIZE, held, ribbon
 from torch_mt.inference import dispatch
 from torch_mt.inference.cpu import forward
-from torch_mt.inference.interface import MIXED, POSTERIOR, PROJECT, SEARCHES
+from torch_mt.inference.interface import MIXED, NO_WALK, POSTERIOR, PROJECT, SEARCHES
 from torch_mt.inference.reference.backend import TorchBackend
+from torch_mt.inference.routes import Route
 
 LEVELS = [0.003, 0.01, 0.03, 0.3, 157.0]
 X = ribbon(45, seed=1)[0]
@@ -36,17 +37,18 @@ def test_the_torch_path_equals_the_fused_kernel(model, sigma, monkeypatch):
 
     expected = answers()
     monkeypatch.setenv("TORCH_MT_BACKEND", "torch")
-    monkeypatch.delattr(forward, "_forward")
+    monkeypatch.delattr(forward, "run")
     torch.testing.assert_close(answers(), expected, rtol=0, atol=2e-4, equal_nan=True)
 
 
-def test_the_torch_path_never_reads_a_tensor_or_mixes_devices(model):
+def test_the_torch_path_never_reads_a_tensor_or_mixes_devices(model, monkeypatch):
     """Meta tensors have no values and refuse CPU operands, as a captured CUDA graph would."""
     backend, on_meta, x = TorchBackend(), held(model.to("meta")), torch.empty(9, SIZE, device="meta")
     backend.walk = lambda _, z, *__: z.new_zeros(len(z), 3, dtype=torch.int64)
-    for task, degree in ((PROJECT, 5), (POSTERIOR, 5), (POSTERIOR, None)):
-        out, ends = backend._forward(on_meta, x, x.new_ones(9), task, MIXED, degree)
-        in_x, _ = backend._backward(on_meta, x, x.new_ones(9), ends, out, task, degree)
+    monkeypatch.setattr("torch_mt.inference.reference.backend._max_degree", lambda _: 5)
+    for task, end in ((PROJECT, None), (POSTERIOR, None), (POSTERIOR, NO_WALK)):
+        out, ends = backend._forward(Route(None, on_meta, end), x, x.new_ones(9), task, MIXED)
+        in_x, _ = backend._backward(on_meta, x, x.new_ones(9), None if end else ends, out, task)
         assert out.is_meta and in_x.is_meta and in_x.shape == x.shape
 
 

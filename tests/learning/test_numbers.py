@@ -1,4 +1,5 @@
 import copy
+import functools
 
 import numpy as np
 import pytest
@@ -11,6 +12,7 @@ from torch_mt import DenoiserWarning, ManifoldDenoiser
 
 TRAIN, (X, CLEAN) = ribbon(1500)[0], ribbon(300, seed=1)
 both_recipes = pytest.mark.parametrize("name", RECIPES)
+unchanged = functools.cache(lambda name: RECIPES[name]().fit(TRAIN))
 
 
 @both_recipes
@@ -18,7 +20,7 @@ both_recipes = pytest.mark.parametrize("name", RECIPES)
 @example(exponent=-21)
 @example(exponent=12)
 def test_scaling_scales_the_result(name, exponent):
-    scale, plain = 10**exponent, RECIPES[name]().fit(TRAIN)
+    scale, plain = 10**exponent, unchanged(name)
     model = RECIPES[name](SIGMA * scale if name == "paper" else None).fit(TRAIN * scale)
     assert model.sigma == pytest.approx(plain.sigma * scale, rel=1e-4)
     for sigma in (None, 0.3):
@@ -36,7 +38,7 @@ def test_scaling_scales_the_result(name, exponent):
 @example(offset=995907279.3515625)
 def test_an_offset_shifts_the_result(name, offset):
     model = RECIPES[name]().fit(TRAIN.double() + offset)
-    expected = RECIPES[name]().fit(TRAIN)(X).double()
+    expected = unchanged(name)(X).double()
     torch.testing.assert_close(model(X.double() + offset) - offset, expected, rtol=0, atol=SIGMA / 20)
 
 

@@ -10,7 +10,7 @@ AXES = torch.linalg.qr(randn(6, 2, seed=3)).Q.T
 FRAMES = {
     "scaling": Frame(SCALING),
     "whitener": Frame(SCALING, WHITENER),
-    "whitener as a subspace": Frame(SCALING, WHITENER, WHITENER.as_subspace()),
+    "whitener as a subspace": Frame(SCALING, WHITENER, Subspace.whitening(WHITENER, 6)),
     "subspace": Frame(SCALING, None, Subspace(AXES, AXES)),
     "both": Frame(SCALING, WHITENER, Subspace(WHITENER.encode_adjoint(AXES), WHITENER.decode(AXES))),
 }

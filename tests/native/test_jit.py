@@ -36,7 +36,7 @@ del numba.core.typed_passes.NativeLowering
 numba.core.cpu.CPUTargetOptions = None
 from torch_mt.growth.entries import choose_entries
 from torch_mt.native import jit
-options = jit._OPTIONS | jit.tuning(allocates=False, called_from_python=False)
+options = jit._OPTIONS | jit.tuning(called_from_python=False)
 print(choose_entries(np.eye(3, dtype="f4")), sorted(options))
 """
 

@@ -20,7 +20,8 @@ def test_coloured_noise_is_whitened_by_a_sample(kind, tmp_path):
     train, x = ribbon(6000)[1] + coloured(kind, 6000, 1), CLEAN + coloured(kind, 300, 2)
     model = ManifoldDenoiser(noise_sample=coloured(kind, 5000, 3)).fit(train[:5000])
     assert mse(model(x), CLEAN) < 1.5 * FLOOR
-    assert (len(model.graph_buffers.whitener) > 0) == (kind != "uneven")
+    assert model.noise.kind == {"uneven": "diagonal", "general": "full"}.get(kind, kind)
+    assert (len(model.graph_buffers.whitener) > 0) == (kind == "general")
     model.save(tmp_path / "m")
     assert mse(ManifoldDenoiser.load(tmp_path / "m").partial_fit(train[5000:])(x), CLEAN) < 1.2 * mse(model(x), CLEAN)
 

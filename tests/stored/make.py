@@ -63,6 +63,14 @@ def denoisers():
     yield "paper_whitened", paper.fit(rows(600, correlated)), correlated
     yield "learned", ManifoldDenoiser(noise="stationary").fit(rows(2000, correlated)), correlated
     yield "irregular", ManifoldDenoiser(noise="white", allow_missing=True).fit(rows(2000, irregular)), irregular
+    yield "waiting", ManifoldDenoiser(landmarks=12).fit(rows(600)).partial_fit(rows(5)), white
+
+
+def bumps(count):
+    """Long enough for blocks."""
+    return torch.exp(-((torch.linspace(0, 1, 200) - torch.rand(count, 1)) ** 2) / 0.05) + SIGMA * torch.randn(
+        count, 200
+    )
 
 
 def export(model, inputs, path):
@@ -77,8 +85,9 @@ def main(folder):
     torch.manual_seed(0)
     folder.mkdir(exist_ok=True)
     expected, modules = {}, nn.ModuleDict()
-    for name, model, noise in denoisers():
-        x, more = curve(16) + noise(16), curve(60) + noise(60)
+    samples = [(name, model, curve(76) + noise(76)) for name, model, noise in denoisers()]
+    for name, model, rows in [*samples, ("blocks", ManifoldDenoiser(landmarks=8).fit(bumps(400)), bumps(76))]:
+        x, more = rows[:16].clone(), rows[16:].clone()
         model.save(folder / f"{name}.safetensors")
         modules[name] = model
         twin = pickle.loads(pickle.dumps(model))

@@ -43,7 +43,10 @@ def from_tree(kind: Any, tree: Any, path: str = "") -> Any:
     """The reverse of `to_tree`, on the CPU. Only the annotations of `kind` decide what is built, never the tree."""
     name = path or "the state"
     if isinstance(kind, UnionType):
-        return None if tree is None else from_tree(get_args(kind)[0], tree, path)
+        options = get_args(kind)
+        keys = tree.keys() if isinstance(tree, dict) else None
+        fitting = (option for option in options if keys == set(getattr(option, "_fields", ())))
+        return None if tree is None else from_tree(next(fitting, options[0]), tree, path)
     if kind is Tensor:
         expect(isinstance(tree, Tensor), f"the tensor {name} is missing")
         return tree.cpu()

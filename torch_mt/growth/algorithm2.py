@@ -1,6 +1,6 @@
 """Algorithm 2 as a Numba kernel."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from numpy import ndarray
@@ -22,17 +22,34 @@ _STALEST = 16
 
 
 class Arrays(NamedTuple):
-    """A graph with room to grow. The first four fields are as in `Paths`."""
+    """A graph with room to grow."""
 
-    graph: Any
-    landmarks: ndarray
-    bases: ndarray
-    entry_points: ndarray
+    paths: Paths
     counts: ndarray
     energy: ndarray  # [M, d]: scatter along the tangents
     spread: ndarray  # [M]: scatter in all
     touched: ndarray  # [M]: changed since the last snapshot
     used: ndarray
+
+
+class Work(NamedTuple):
+    """Scratch for `grow`."""
+
+    rows: ndarray  # as in `update_basis`
+    small: ndarray  # likewise
+    scratch: ndarray  # as in `walk`
+    distances: ndarray  # [M]
+    chosen: ndarray  # [M]
+
+    @classmethod
+    def of(cls, size: int, d: int, width: int) -> "Work":
+        return cls(
+            rows=np.zeros((d + 2, width), np.float32),
+            small=np.empty((3, d + 1, d + 1)),
+            scratch=np.empty(d + 2 * LANES, np.float32),
+            distances=np.empty(size, np.float32),
+            chosen=np.empty(size, np.int64),
+        )
 
 
 class Law(NamedTuple):
@@ -62,7 +79,7 @@ def _slots_to_append(count: int) -> int:
     return 2 * count if count >= FIRST_SLOTS and count & (count - 1) == 0 else 0
 
 
-@inline
+@routine
 def _append(span: ndarray, targets: ndarray, used: ndarray, pool: int, target: int) -> int:
     slots = _slots_to_append(span[1])
     if slots:
@@ -81,25 +98,25 @@ def _embed(landmarks: ndarray, bases: ndarray, i: int, j: int, embedding: ndarra
         embedding[a] = along(bases[i, a], landmarks[j], landmarks[i])
 
 
-@inline
+@routine
 def _link(arrays: Arrays, i: int, j: int) -> None:
-    span = arrays.graph.edge_spans[i]
-    embeddings = arrays.graph.edge_embeddings
+    span = arrays.paths.graph.edge_spans[i]
+    embeddings = arrays.paths.graph.edge_embeddings
     before = span[0]
     arrays.touched[i] = True
-    slot = _append(span, arrays.graph.edges, arrays.used, EDGE_SLOTS, j)
+    slot = _append(span, arrays.paths.graph.edges, arrays.used, EDGE_SLOTS, j)
     for e in range(span[1] - 1 if span[0] != before else 0):
         for a in range(embeddings.shape[1]):
             embeddings[span[0] + e, a] = embeddings[before + e, a]
-    _embed(arrays.landmarks, arrays.bases, i, j, embeddings[slot])
+    _embed(arrays.paths.landmarks, arrays.paths.bases, i, j, embeddings[slot])
 
 
 @routine
 def _absorb(arrays: Arrays, law: Law, i: int, z: ndarray, distance: float, rows: ndarray, small: ndarray) -> None:
     """Update the mean, the tangent basis and the edge embeddings of landmark i by an inlier."""
-    q = arrays.landmarks[i]
-    basis = arrays.bases[i]
-    d = arrays.bases.shape[1]
+    q = arrays.paths.landmarks[i]
+    basis = arrays.paths.bases[i]
+    d = arrays.paths.bases.shape[1]
     n = arrays.counts[i] + 1
     arrays.counts[i] = n
     arrays.touched[i] = True
@@ -118,10 +135,12 @@ def _absorb(arrays: Arrays, law: Law, i: int, z: ndarray, distance: float, rows:
     rotation = small[1]
     c = small[2, 0]
     moved = small[2, 1]
-    for e in range(arrays.graph.edge_spans[i, 0], arrays.graph.edge_spans[i, 0] + arrays.graph.edge_spans[i, 1]):
-        xi = arrays.graph.edge_embeddings[e]
+    for e in range(
+        arrays.paths.graph.edge_spans[i, 0], arrays.paths.graph.edge_spans[i, 0] + arrays.paths.graph.edge_spans[i, 1]
+    ):
+        xi = arrays.paths.graph.edge_embeddings[e]
         if n % period == 0:
-            _embed(arrays.landmarks, arrays.bases, i, arrays.graph.edges[e], xi)
+            _embed(arrays.paths.landmarks, arrays.paths.bases, i, arrays.paths.graph.edges[e], xi)
             continue
         for a in range(d):
             moved[a] = xi[a] - step * c[a]
@@ -160,19 +179,21 @@ def _add_landmark(
 ) -> int:
     """Make z a landmark, with edges to the chosen ones and the basis that their directions suggest."""
     i = arrays.used[LANDMARKS]
-    d = arrays.bases.shape[1]
+    d = arrays.paths.bases.shape[1]
     arrays.used[LANDMARKS] += 1
     arrays.counts[i] = 1
     arrays.touched[i] = True
-    assign(arrays.landmarks[i], z)
+    assign(arrays.paths.landmarks[i], z)
     np.random.seed((law.seed * 1_000_003 + i) & 0xFFFFFFFF)  # Numba's own generator, one to a thread
     for a in range(d):
         for j in range(law.rank):
-            arrays.bases[i, a, j] = np.random.randn()
-    orthonormalise(arrays.bases[i], rows[d + 1])
+            arrays.paths.bases[i, a, j] = np.random.randn()
+    orthonormalise(arrays.paths.bases[i], rows[d + 1])
     for j in chosen:
         if distances[j] > 0:
-            update_basis(arrays.bases[i], arrays.energy[i], arrays.landmarks[j], z, 1 / distances[j], rows, small)
+            update_basis(
+                arrays.paths.bases[i], arrays.energy[i], arrays.paths.landmarks[j], z, 1 / distances[j], rows, small
+            )
     for j in chosen:
         _link(arrays, i, j)
         _link(arrays, j, i)
@@ -180,19 +201,14 @@ def _add_landmark(
 
 
 @kernel
-def grow(arrays: Arrays, law: Law, z: ndarray, owners: ndarray, denoised: ndarray) -> tuple:
+def grow(arrays: Arrays, work: Work, law: Law, z: ndarray, owners: ndarray, denoised: ndarray) -> tuple:
     """Learn from the rows of z in order, noting each one's landmark, and its estimate if `denoised` has rows.
 
     Returns the number of rows done, with DONE or with the pool that has no room for the next.
     """
-    paths = Paths(arrays.graph, arrays.landmarks, arrays.bases, arrays.entry_points)
-    d = arrays.bases.shape[1]
+    paths = arrays.paths
     used = arrays.used
-    rows = np.zeros((d + 2, z.shape[1]), np.float32)
-    small = np.empty((3, d + 1, d + 1))
-    scratch = np.empty(d + 2 * LANES, np.float32)
-    distances = np.empty(len(arrays.counts), np.float32)
-    chosen = np.empty(len(arrays.counts), np.int64)
+    rows, small, scratch, distances, chosen = work.rows, work.small, work.scratch, work.distances, work.chosen
     for n in range(len(z)):
         size = used[LANDMARKS]
         i = 0
@@ -208,28 +224,30 @@ def grow(arrays: Arrays, law: Law, z: ndarray, owners: ndarray, denoised: ndarra
         elif not inlier:
             best = i
             for j in range(size):
-                distances[j] = squared_distance(z[n], arrays.landmarks[j])
+                distances[j] = squared_distance(z[n], arrays.paths.landmarks[j])
             for j in range(size):
                 if distances[j] < distance:
                     best = j
                     distance = distances[j]
             inlier = size > 0 and _accepts(arrays, law, best, distance)
             if inlier:
-                if used[TUNNEL_SLOTS] + _slots_to_append(arrays.graph.tunnel_spans[i, 1]) > len(arrays.graph.tunnels):
+                if used[TUNNEL_SLOTS] + _slots_to_append(arrays.paths.graph.tunnel_spans[i, 1]) > len(
+                    arrays.paths.graph.tunnels
+                ):
                     return n, TUNNEL_SLOTS
-                _append(arrays.graph.tunnel_spans[i], arrays.graph.tunnels, used, TUNNEL_SLOTS, best)
+                _append(arrays.paths.graph.tunnel_spans[i], arrays.paths.graph.tunnels, used, TUNNEL_SLOTS, best)
                 i = best
             else:
                 count = _choose_neighbours(distances[:size], law, chosen)
                 slots = FIRST_SLOTS + 4 * count
                 for j in chosen[:count]:
-                    slots += _slots_to_append(arrays.graph.edge_spans[j, 1])
-                if used[EDGE_SLOTS] + slots > len(arrays.graph.edges):
+                    slots += _slots_to_append(arrays.paths.graph.edge_spans[j, 1])
+                if used[EDGE_SLOTS] + slots > len(arrays.paths.graph.edges):
                     return n, EDGE_SLOTS
                 i = _add_landmark(arrays, law, z[n], chosen[:count], distances, rows, small)
         owners[n] = i if inlier or used[LANDMARKS] > size else -1
         if len(denoised):
-            project(arrays.landmarks[i], arrays.bases[i], z[n], denoised[n])
+            project(arrays.paths.landmarks[i], arrays.paths.bases[i], z[n], denoised[n])
         if inlier:
             _absorb(arrays, law, i, z[n], distance, rows, small)
     return len(z), DONE

@@ -11,10 +11,8 @@ from ..native.simd import LANES
 
 
 @kernel
-def _farthest_points(landmarks: ndarray, count: int) -> ndarray:
-    chosen = np.zeros(count, np.int32)
-    gaps = np.full(len(landmarks), np.inf, np.float32)
-    for n in range(1, count):
+def _farthest_points(landmarks: ndarray, gaps: ndarray, chosen: ndarray) -> None:
+    for n in range(1, len(chosen)):
         last = landmarks[chosen[n - 1]]
         widest = -1.0
         for j in range(len(landmarks)):
@@ -22,7 +20,6 @@ def _farthest_points(landmarks: ndarray, count: int) -> ndarray:
             if gaps[j] > widest:
                 chosen[n] = j
                 widest = gaps[j]
-    return chosen
 
 
 def choose_entries(landmarks: ndarray) -> ndarray:
@@ -32,4 +29,6 @@ def choose_entries(landmarks: ndarray) -> ndarray:
     takes eight landmarks at a time, hence the generous factor.
     """
     count = min(len(landmarks), math.ceil(math.sqrt(LANES * len(landmarks))))
-    return _farthest_points(aligned(landmarks, LANES), count)
+    chosen = np.zeros(count, np.int32)
+    _farthest_points(aligned(landmarks, LANES), np.full(len(landmarks), np.inf, np.float32), chosen)
+    return chosen

@@ -5,7 +5,7 @@ import math
 from numpy import ndarray
 
 from ..native.jit import inline, routine
-from ..native.linear import add_scaled, along, assign
+from ..native.linear import add_scaled, along, assign, clear
 
 _ROUNDING = 1e-10  # a squared residual below this share of the sample is float32's own error
 
@@ -68,7 +68,7 @@ def update_basis(
     residual = rows[d]
     zero = rows[d + 1]
     assign(residual, x)
-    add_scaled(residual, -1, q)
+    add_scaled(residual, -1.0, q)
     whole = along(residual, residual, zero)
     for a in range(d):
         c[a] = along(basis[a], residual, zero)
@@ -83,7 +83,7 @@ def update_basis(
     _sort(k, rotation)
     for a in range(d):
         energy[a] = max(k[a, a], 0.0)
-        basis[a] = 0
+        clear(basis[a])
         for b in range(d):
             add_scaled(basis[a], rotation[a, b], rows[b])
         if c[d] > 0:

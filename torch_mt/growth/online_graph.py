@@ -8,16 +8,17 @@ import torch
 from numpy import ndarray
 from torch import Tensor
 
-from ..inference.cpu.walk import across_lanes
+from ..inference.cpu.walk import Paths, across_lanes
 from ..inputs.arrays import chunk_rows
 from ..model import Graph, Mixture
 from ..model.checks import Layout, Sizes, check_tensors
 from ..model.graph import FIRST_SLOTS, links
+from ..native.bundle import bundled
 from ..native.linear import aligned
 from ..native.simd import LANES, padded
 from ..noise.marchenko_pastur import local_variances
 from . import algorithm2
-from .algorithm2 import DONE, EDGE_SLOTS, LANDMARKS, TUNNEL_SLOTS, TURNED_AWAY, Arrays, Law
+from .algorithm2 import DONE, EDGE_SLOTS, LANDMARKS, TUNNEL_SLOTS, TURNED_AWAY, Arrays, Law, Work
 from .entries import choose_entries
 
 # The arrays that are enlarged together.
@@ -127,7 +128,7 @@ class OnlineGraph:
             rows = z[first : first + step]
             rows = aligned(rows, LANES) if self.law.rank % LANES else np.ascontiguousarray(rows)
             while len(rows):
-                done, full = algorithm2.grow(self._for_kernel(), self.law, rows, owners[first:], denoised[first:])
+                done, full = algorithm2.grow(*self._for_kernel(), self.law, rows, owners[first:], denoised[first:])
                 rows = rows[done:]
                 first += done
                 if full != DONE:
@@ -175,9 +176,12 @@ class OnlineGraph:
         algorithm2.refresh_embeddings(*inputs, self._fresh_embeddings)
         arrays["touched"][:] = False
 
-    def _for_kernel(self) -> Arrays:
+    def _for_kernel(self) -> tuple[Arrays, Work]:
         fields = self._arrays | {"graph": Graph._make(self._arrays[name] for name in Graph._fields)}
-        return Arrays._make(fields[name] for name in Arrays._fields)
+        fields["paths"] = Paths._make(fields[name] for name in Paths._fields)
+        return bundled(Arrays._make(fields[name] for name in Arrays._fields)), bundled(
+            Work.of(*self._arrays["bases"].shape)
+        )
 
     def _in_use(self) -> dict[str, Any]:
         """Views of the arrays, without their spare room."""

@@ -60,7 +60,7 @@ def grow_about(
         return online, online.grow(rows)[0], scale
 
     # The scale is sought on a subsample, unless a miss could hit the cap.
-    rows = z if 2 * target > cap else z[: 32 * target]
+    rows = z if 2 * target > cap else z[: 16 * target]
     limit = min(2 * target, cap)
     fine = 0.0
     coarse = math.inf
@@ -75,7 +75,7 @@ def grow_about(
         if best is None or miss < least_miss:
             best = trial
             least_miss = miss
-        if (abs(excess) < 0.1 and not online.turned_away) or (excess < 0 and scale < 1):
+        if (abs(excess) < 0.15 and not online.turned_away) or (excess < 0 and scale < 1):
             break
         if excess > 0:
             fine = scale

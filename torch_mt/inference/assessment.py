@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from ..model import Model
+from ..model.mixture import miss_limit
 from ..native.modes import full_precision, no_autocast
 from . import operator
 from .cache import cached
@@ -14,7 +15,7 @@ from .dispatch import backend_for
 from .estimate import Level, judge, prepare
 from .interface import MIXED
 from .levels import variance_of
-from .outside import outside
+from .outside import free_directions, outside
 from .reference.familiarity import misfit_and_structure, misfit_limit, removes_too_much
 from .reference.posterior import Posterior, values_per_row
 from .reference.walk import rows_within_budget
@@ -36,8 +37,8 @@ class Assessment(NamedTuple):
 def _log_volume(model: Model) -> float:
     """Half the log-determinant of the training noise's covariance."""
     frame = model.frame
-    whitening = 0 if frame.whitener is None else frame.whitener.matrix.diagonal().abs().double().log().sum()
-    return float(frame.scaling.unit.log().sum() - whitening)
+    whitening = 0.0 if frame.whitener is None else frame.whitener.log_determinant()
+    return float(frame.scaling.unit.log().sum()) - whitening
 
 
 def _metric(model: Model) -> Tensor:
@@ -81,7 +82,13 @@ def _familiar(model: Model, x: Tensor, estimate: Tensor, variance: Tensor) -> Te
     least = variance.clamp(min=1).to(z.dtype)
     misfit, structured = misfit_and_structure(model, scaled, z, least, backend_for(x).walk)
     too_much = removes_too_much(model, x, estimate, least)
-    return (misfit <= misfit_limit(model)) & ~(structured & too_much)
+    limit: Tensor | float = misfit_limit(model)
+    if free := free_directions(model):
+        # The limit allows for the model's own error, which counts for less the louder a row is.
+        level = outside(model, scaled, z).square().sum(1).div(free).maximum(least)
+        tight = min(miss_limit(model.mixture.rank) * (1 + 4 * math.sqrt(2 / free)), misfit_limit(model))
+        limit = tight + (limit - tight) / level
+    return (misfit <= limit) & ~(structured & too_much)
 
 
 def assess(model: Model, x: Tensor, sigma: Level) -> Assessment:
@@ -103,6 +110,7 @@ def assess(model: Model, x: Tensor, sigma: Level) -> Assessment:
         inside, log_density = posterior_summary(model, model.frame.encode(rows), variance)
         others = model.frame.size - model.mixture.rank - model.rules.quiet_directions
         spread = model.rules.outside_variance + variance
+        inside = (inside - model.facts.posterior_excess * variance.clamp(max=1)).maximum(inside / 2)
         mse = (inside + error_outside(model, variance)) * model.rules.sigma**2
         if others > 0:
             scaled = model.frame.scaling.encode(judged)

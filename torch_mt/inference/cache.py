@@ -15,22 +15,41 @@ T = TypeVar("T")
 class _Entry(NamedTuple):
     stamp: tuple
     values: dict[Hashable, Any]
-    tensors: list[Tensor]  # held, so that no new tensor can come to have the id of one
+    held: list[Tensor]  # so that no new tensor can come to have the id of one
 
 
-_entries: dict[int, _Entry] = {}  # by the id of the landmarks, for as long as those live
+_by_tensor: dict[int, _Entry] = {}  # by the id of the first tensor, for as long as that lives
+_by_model: dict[int, tuple[object, dict[Hashable, Any]]] = {}  # a short cut to those, by the id of a model
+
+
+def _values_for(first: Tensor, others: list[Tensor]) -> dict[Hashable, Any]:
+    stamp = (version_of(first), *map(id, others))
+    entry = _by_tensor.get(id(first))
+    if entry is None:
+        weakref.finalize(first, _by_tensor.pop, id(first), None)
+    if entry is None or entry.stamp != stamp:
+        entry = _by_tensor[id(first)] = _Entry(stamp, {}, [tensor for tensor in others if tensor is not first])
+    return entry.values
 
 
 def cached(model: Model, key: Hashable, derive: Callable[[], T]) -> T:
     landmarks = model.mixture.landmarks
-    tensors = model.tensors()
-    stamp = (version_of(landmarks), *map(id, tensors))
-    entry = _entries.get(id(landmarks))
-    if entry is None:
-        weakref.finalize(landmarks, _entries.pop, id(landmarks), None)
-    if entry is None or entry.stamp != stamp:
-        entry = _entries[id(landmarks)] = _Entry(stamp, {}, [tensor for tensor in tensors if tensor is not landmarks])
-    key = (key, model.rules)
-    if key not in entry.values:
-        entry.values[key] = derive()
-    return entry.values[key]
+    version = version_of(landmarks)
+    known = _by_model.get(id(model))
+    if known is None:
+        weakref.finalize(model, _by_model.pop, id(model), None)
+    if known is None or known[0] != version:
+        known = _by_model[id(model)] = (version, _values_for(landmarks, model.tensors()).setdefault(model.rules, {}))
+    values = known[1]
+    if key not in values:
+        values[key] = derive()
+    return values[key]
+
+
+def cached_for(tensors: list[Tensor], key: Hashable, derive: Callable[[], T]) -> T:
+    """For what depends on these tensors alone, and so outlasts the changes that a stream makes to the landmarks."""
+    values = _values_for(tensors[0], tensors)
+    versions = [version_of(tensor) for tensor in tensors]
+    if key not in values or values[key][0] != versions:
+        values[key] = (versions, derive())
+    return values[key][1]

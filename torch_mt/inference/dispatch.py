@@ -1,6 +1,9 @@
 """The one place where a back end is chosen."""
 
 import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from functools import cache
 
 from torch import Tensor
@@ -12,6 +15,17 @@ from .reference.backend import TorchBackend
 _VARIABLE = "TORCH_MT_BACKEND"
 _TORCH = TorchBackend()
 _NUMBA = NumbaBackend()
+_learning = ContextVar("learning", default=False)
+
+
+@contextmanager
+def learning() -> Iterator[None]:
+    """Learning denoises rows on the CPU, whichever back end is forced for the user's own calls."""
+    token = _learning.set(True)
+    try:
+        yield
+    finally:
+        _learning.reset(token)
 
 
 @cache
@@ -45,9 +59,13 @@ def _forced(name: str, x: Tensor) -> Backend:
     return backend
 
 
+def is_forced() -> bool:
+    return _VARIABLE in os.environ
+
+
 def backend_for(x: Tensor) -> Backend:
     """Numba on the CPU, Triton on CUDA, and torch for the rest, unless TORCH_MT_BACKEND names one."""
-    if name := os.environ.get(_VARIABLE):
+    if (name := os.environ.get(_VARIABLE)) and not _learning.get():
         return _forced(name, x)
     if x.is_cpu:
         return _NUMBA

@@ -10,7 +10,9 @@ from ..model import Model, Rules
 MIXED, FIRST, ZERO, EXHAUSTIVE, UNCHECKED = range(5)  # the last is MIXED without the check of its end
 SEARCHES = {"mixed": MIXED, "first": FIRST, "zero": ZERO, "exhaustive": EXHAUSTIVE}
 PROJECT, POSTERIOR, LOCATE = range(3)  # what a pass does with a row
-NOT_FINITE, NO_WALK, UNFAMILIAR = -1, -2, -3  # what stands in the place of a row's landmark
+NOT_FINITE, NO_WALK, UNFAMILIAR, COARSE = -1, -2, -3, -4  # what stands in the place of a row's landmark
+# An estimate that is farther from its row than this many times the noise's energy may err more than the row does.
+BREAK_EVEN = 2.0
 
 # The noise level of a call: the training level, one number, or float64 values [1] or [B] on any device.
 Sigma = float | Tensor | None

@@ -38,6 +38,11 @@ def _for_noise(model: Model, white: bool) -> Model:
     return under_white_noise(model) if white else model
 
 
+def _run(model: Model, x: Tensor, sigma: Tensor | None, search: str) -> tuple[Tensor, Tensor]:
+    out, ends = backend_for(x).denoise(model, x.detach().contiguous(), sigma, SEARCHES[search])
+    return out, torch.as_tensor(ends, device=x.device).clone(memory_format=torch.contiguous_format)
+
+
 @torch.library.custom_op(
     "torch_mt::estimate",
     mutates_args=(),
@@ -46,9 +51,7 @@ def _for_noise(model: Model, white: bool) -> Model:
 def estimate(
     x: Tensor, sigma: Tensor | None, tensors: list[Tensor], numbers: list[float], names: str, search: str, white: bool
 ) -> tuple[Tensor, Tensor]:
-    model = _for_noise(_from_lists(tensors, numbers, names), white)
-    out, ends = backend_for(x).denoise(model, x.detach().contiguous(), sigma, SEARCHES[search])
-    return out, torch.as_tensor(ends, device=x.device).clone(memory_format=torch.contiguous_format)
+    return _run(_for_noise(_from_lists(tensors, numbers, names), white), x, sigma, search)
 
 
 @estimate.register_fake
@@ -119,7 +122,9 @@ class _Eager(torch.autograd.Function):
 
     @staticmethod
     def forward(x: Tensor, sigma: Tensor | None, model: Model, search: str, white: bool) -> tuple[Tensor, Tensor]:
-        return estimate(x, sigma, *_to_lists(model), search, white)
+        if transforms_active():
+            return estimate(x, sigma, *_to_lists(model), search, white)
+        return _run(_for_noise(model, white), x, sigma, search)
 
     @staticmethod
     def setup_context(ctx: Any, inputs: tuple, output: tuple[Tensor, Tensor]) -> None:

@@ -3,6 +3,7 @@
 import torch
 
 from ..model import Frame, Mixture, Model, Scaling, Subspace
+from ..model.blocks import DECODER
 from ..model.graph import links
 from ..native.modes import no_autocast
 from .cache import cached
@@ -53,4 +54,7 @@ def _derive(model: Model) -> Model:
         rules = model.rules._replace(walk_limit=model.rules.walk_limit * min(stretch, 1.0))
         scaling = Scaling(frame.scaling.origin, torch.full_like(frame.scaling.unit, sigma))
         subspace = Subspace(*[axes.float().contiguous()] * 2)
-    return Model(Frame(scaling, None, subspace), white, graph._replace(edge_embeddings=embeddings), rules, model.facts)
+        blocks = frame.blocks and frame.blocks._replace(block_ranks=frame.blocks.block_ranks[:, [DECODER, DECODER]])
+    return Model(
+        Frame(scaling, None, subspace, blocks), white, graph._replace(edge_embeddings=embeddings), rules, model.facts
+    )

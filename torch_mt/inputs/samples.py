@@ -36,6 +36,7 @@ class Samples:
         self.rereadable = not isinstance(data, Iterator)
         self.keeps_order = _is_array(data)  # a loader may shuffle anew for each reading
         self.count: int | None = data.shape[0] if _is_array(data) else None
+        self._sound = False  # an array has been checked to its end
 
     def _batches(self) -> Iterator[ndarray]:
         if _is_array(self.data):
@@ -60,10 +61,11 @@ class Samples:
                 expected = list(self.shape)
                 raise ValueError(f"row {seen} of {self.name} has shape {found}, expected {expected}")
             rows = batch.reshape(len(batch), math.prod(self.shape))
-            if not np.isfinite(rows).all():
+            if not self._sound and not np.isfinite(rows).all():
                 self._refuse_not_finite(rows, seen)
             seen += len(rows)
             yield rows
+        self._sound = self.keeps_order
 
     def _refuse_not_finite(self, rows: ndarray, first: int) -> None:
         bad = (np.isinf(rows) if self.gaps else ~np.isfinite(rows)).any(1)

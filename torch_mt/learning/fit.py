@@ -1,8 +1,8 @@
 """The default recipe on data that can be read again.
 
-The first rows tell the noise. Then one pass finds the subspace, and one gathers a working set to grow and refine the
-model from. A last pass refits the decoder and, if the working set was not all the data, the local models. Every pass
-yields statistics that ranks can add up.
+The first rows tell the noise and the blocks. Then one or two passes find the subspace, and one gathers a working set to
+grow and refine the model from. A last pass refits the decoder and, if the working set was not all the data, the local
+models. Every pass yields statistics that ranks can add up.
 """
 
 import math
@@ -38,15 +38,17 @@ from ..refinement.dimension import intrinsic_dimension
 from ..refinement.finishing import finished, with_training_misfit
 from ..refinement.pruning import pruned
 from ..refinement.refit import em_pass, refit_keeping_links
-from ..refinement.risk import reported_risk, with_estimated_mse
-from ..refinement.selection import best_trial, growth_tangents, linear_trial, split, tangents
+from ..refinement.risk import reported_risk, with_estimated_mse, with_posterior_excess
+from ..refinement.selection import best_trial, enough_for, growth_tangents, linear_trial, split, tangents
 from ..subspace.moments import Moments
-from ..subspace.search import SubspaceFit, find_subspace_under
+from ..subspace.search import SubspaceFit
+from ..subspace.tiling import choose_blocks
 from ..subspace.unseen import unseen_error
 from . import curves
 from .noise_search import Learned, learn_noise
-from .reading import PILOT, Reading, first_rows
-from .run import Position, Run
+from .reading import PILOT, SCREENED, Pass, Reading, Screening, first_rows
+from .run import Run
+from .subspace_passes import Summing, find_in_passes
 
 _WORKING_VALUES = 1 << 24  # 64 MB of graph coordinates
 _WORKING_ROWS = 1 << 21
@@ -54,27 +56,17 @@ _FINAL_PASSES = 3
 
 
 @dataclass
-class _Pass(Position):
-    screen: Screen = field(default_factory=Screen)
-
-
-@dataclass
 class _Progress:
     """One rank's share of the work so far: all that a checkpoint holds."""
 
-    moments: Moments
-    left_out: LeftOut
-    summing: _Pass
-    gathering: _Pass
-    refitting: _Pass
+    screening: Screening
+    summing: Summing
+    gathering: Pass
+    refitting: Pass
     working: list[Tensor] = field(default_factory=list)
     model: Model | None = None
     cells: Cells | None = None
     regression: Regression | None = None
-
-    def keep(self, later: _Pass, rows: ndarray) -> ndarray | slice:
-        """Which rows of the next chunk of a later pass to learn from."""
-        return self.left_out.keep(later.rows, len(rows)) if self.left_out.complete else later.screen.keep(rows)
 
 
 def fit_in_passes(samples: Samples, settings: Settings, described: Noise | None, run: Run) -> Model:
@@ -89,14 +81,25 @@ def fit_in_passes(samples: Samples, settings: Settings, described: Noise | None,
     noise = learned.noise
     reading = Reading(samples, learned, settings, run)
     pilot = reading.weighted(first.pilot, PILOT)
-    empty = team.by_first(lambda: Moments.suiting(pilot, noise))
-    summing, gathering, refitting = (_Pass(screen=screen()) for _ in range(3))
-    left_out = LeftOut(complete=samples.keeps_order)
-    state = run.restored(_Progress) or _Progress(empty, left_out, summing, gathering, refitting)
 
-    shares = _sum_moments(reading, state)
-    subspace = team.by_first(lambda: _find_subspace(shares, settings, learned, pilot))
-    facts = Facts(list(shape), sum(moments.count for moments in shares))
+    def start() -> _Progress:
+        empty = team.by_first(lambda: Moments.suiting(pilot, noise))
+        members = team.by_first(
+            lambda: choose_blocks(reading.weighted(first.screened, SCREENED), shape, empty, noise, settings)
+        )
+        passes = [Pass(screen=screen()) for _ in range(4)]
+        screening = Screening(passes[0], LeftOut(complete=samples.keeps_order))
+        return _Progress(screening, Summing.start(empty, members, passes[1]), passes[2], passes[3])
+
+    restored = run.restored(_Progress)
+    fresh = None if all(team.gather(restored is not None)) else start()  # which takes all ranks
+    state = restored or fresh
+    assert state is not None
+
+    subspace, count = find_in_passes(reading, state.screening, state.summing, lambda: state, noise, settings, pilot)
+    if team.rank == 0:
+        _report(subspace, learned)
+    facts = Facts(list(shape), count)
     if noise is not None:
         facts = replace(facts, noise_margin=noise.margin, noise=noise.traits)
     if facts.noise.kind == "white" and facts.noise.plain:
@@ -114,22 +117,7 @@ def fit_in_passes(samples: Samples, settings: Settings, described: Noise | None,
     return model
 
 
-def _sum_moments(reading: Reading, state: _Progress) -> list[Moments]:
-    """The first pass. Returns the moments of every rank."""
-    position = state.summing
-    for rows, _ in reading.run.sweep("subspace", reading.samples, position, lambda: state):
-        keep = position.screen.keep(rows)
-        state.left_out.note(position.rows, len(rows), keep)
-        state.moments.add(reading.weighted(rows[keep], position.rows))
-    position.screen.report()
-    return reading.run.team.gather(state.moments)
-
-
-def _find_subspace(shares: list[Moments], settings: Settings, learned: Learned, pilot: ndarray) -> SubspaceFit:
-    moments = replace(shares[0])
-    for other in shares[1:]:
-        moments.merge(other)
-    subspace = find_subspace_under(moments, learned.noise, settings, pilot)
+def _report(subspace: SubspaceFit, learned: Learned) -> None:
     if learned.unclear and not subspace.noiseless:
         warn(
             "the noise cannot be told from the signal, and is taken to be white. If it is not, pass noise_sample "
@@ -137,14 +125,13 @@ def _find_subspace(shares: list[Moments], settings: Settings, learned: Learned, 
         )
     if subspace.complaint:
         warn(subspace.complaint)
-    return subspace
 
 
 def _gather_working_set(reading: Reading, subspace: SubspaceFit, chance: float, state: _Progress) -> list[Tensor]:
-    """The second pass, which takes each row by `chance`: its coordinates, and then what a monitor observes of it."""
+    """The pass that takes each row by `chance`: its coordinates, and then what a monitor observes of it."""
     run = reading.run
     for rows, clean in run.sweep("coordinates", reading.samples, state.gathering, lambda: state, run.clean):
-        keep = state.keep(state.gathering, rows)
+        keep = state.screening.keep(state.gathering, rows)
         taken: ndarray | slice = slice(None)
         if chance < 1:
             draws = np.random.default_rng([reading.seed, run.team.rank, state.gathering.rows]).random(len(rows))
@@ -157,8 +144,7 @@ def _gather_working_set(reading: Reading, subspace: SubspaceFit, chance: float, 
                 curves.observe(run.monitor, subspace.frame, rows, None if clean is None else clean[keep][taken])
             )
         state.working.append(torch.from_numpy(np.hstack(columns)))
-    if not state.gathering.rows:
-        raise ValueError("the data was empty when read again: pass an iterator, such as iter(data), to fit in one pass")
+    state.screening.check_read_again(state.gathering)
     return [part for parts in run.team.gather(state.working) for part in parts]
 
 
@@ -211,11 +197,14 @@ def fit_coordinates(
     else:
         model = replace(trial.model, facts=replace(facts, radius_scale=trial.radius_scale))
         for left in reversed(range(_FINAL_PASSES)):
-            model = em_pass(model, z, tangents(settings, subspace.rank, d))
+            model = em_pass(
+                model, enough_for(2 * model.mixture.size, z) if left else z, tangents(settings, subspace.rank, d)
+            )
             model = model if left else pruned(model, z)
             watch(model)
     model = finished(model, subspace, z, trial.linear_share, settings, replace(facts, radius_scale=trial.radius_scale))
-    return with_estimated_mse(with_training_misfit(model, z), reported_risk(model, z, trial.risks))
+    model = with_posterior_excess(with_training_misfit(model, z), z, trial.risks)
+    return with_estimated_mse(model, reported_risk(model, z, trial.risks))
 
 
 def _refit_on_all_rows(
@@ -229,13 +218,13 @@ def _refit_on_all_rows(
     state.regression = state.regression or Regression.empty(mixture.rank, model.frame.size)
     state.cells = state.cells or Cells.empty(mixture.size * cells_too, mixture.rank)
     for rows, _ in run.sweep("refitting", reading.samples, state.refitting, lambda: state):
-        mended = reading.mend(rows[state.keep(state.refitting, rows)], state.refitting.rows)
+        mended = reading.mend(rows[state.screening.keep(state.refitting, rows)], state.refitting.rows)
         scaled = standardise(mended.rows, model.frame.scaling)
         z = coordinates(scaled, model.frame) * subspace.shrink
-        denoised, ends = forward.denoise(packed, z, TRAINING_VARIANCE, task_for(model.rules, None), MIXED)
+        denoised, found = forward.denoise(packed, z, TRAINING_VARIANCE, task_for(model.rules, None), MIXED)
         state.regression.add(scaled, torch.from_numpy(denoised), mended.weights)
         if checking is not None:
-            _, owners, weights = assign(checking, z, ends if model.rules.check else None)
+            _, owners, weights = assign(checking, z, found[:, forward.LANDMARK] if model.rules.check else None)
             state.cells.add(z, owners, weights, mixture.landmarks)
     if cells_too:
         model = refit_keeping_links(model, reduce(add, run.team.gather(state.cells)))

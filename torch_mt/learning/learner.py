@@ -18,6 +18,7 @@ from ..refinement.risk import RunningRisk
 from ..refinement.running_cells import RunningCells
 from ..subspace.drift import Drift
 from ..subspace.moments import Moments
+from .pending import Pending
 
 
 @dataclass
@@ -42,16 +43,18 @@ class Memory:
     stream: StreamStatistics | None = None
     warm_up: Tensor | None = None  # a stream's first rows, which are fitted afresh whenever they have doubled
     fitted: int = 0  # how many of them the model was fitted to
+    pending: Pending = field(default_factory=Pending)
 
-    def check(self, sizes: Sizes, gaps: bool) -> None:
-        """Raise ValueError unless this fits a model of these sizes."""
+    def check(self, model: Model, sizes: Sizes) -> None:
+        """Raise ValueError unless this fits the model, which has these sizes."""
+        self.pending.check(model, sizes)
         if self.growth is not None:
             self.growth.check(sizes)
         if self.stream is not None:
             self.stream.moments.check(sizes["D"])
             self.stream.cells.check(sizes)
         if self.warm_up is not None:
-            check_tensors(self, {"warm_up": (None, "nD")}, sizes, gaps)
+            check_tensors(self, {"warm_up": (None, "nD")}, sizes, model.facts.noise.gaps)
 
 
 class Learner(ABC):

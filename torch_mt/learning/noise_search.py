@@ -9,20 +9,21 @@ from torch import Tensor
 
 from ..inputs.arrays import Shape
 from ..model import Facts, Model, Rules, Scaling, Settings, Traits
-from ..noise.covariance import MOST_CORRELATED, Noise, root_mean_square
+from ..noise.covariance import Noise, root_mean_square
 from ..noise.estimation.counts import check_counts, fitted_law, whole_counts
 from ..noise.estimation.evidence import CountLaw, count_step, is_uneven
 from ..noise.estimation.guess import Freedom, Guess
 from ..noise.estimation.verdict import Verdict, judge_additive, judge_counts
 from ..noise.level import resolution_of_clean
 from ..noise.mending import mend
-from ..noise.standardise import standardise
+from ..noise.standardise import standardise, whitened
 from ..refinement.selection import linear_trial, quick_trial
 from ..subspace.search import find_subspace
 from ..subspace.sketch import sketched
 from ..subspace.survey import Survey, survey
 
 _SURVEYED = 2048  # rows, which tell a coordinate's variance to 3 %
+_ROWS_A_DIRECTION = 64  # of the signal, for a model that mends rows
 _FEWEST_ROWS = 64
 _FEWEST_COORDINATES = 8  # with fewer, a manifold leaves too little room to see the noise in
 _MOST_RANK = 256
@@ -46,10 +47,6 @@ def learn_noise(rows: ndarray, shape: Shape, settings: Settings, described: Nois
         rows = mend(rows, traits, sigma, None, [settings.seed]).rows
     enough = len(rows) >= _FEWEST_ROWS and rows.shape[1] >= _FEWEST_COORDINATES
     kind = "white" if settings.noise == "auto" and (sigma is not None or not enough) else settings.noise
-    if kind == "stationary" and rows.shape[1] > MOST_CORRELATED:
-        raise ValueError(
-            f"stationary noise is learned for up to {MOST_CORRELATED:,} coordinates, found {rows.shape[1]:,}"
-        )
     if described is not None:
         kind = "white"  # once it is whitened
     if kind == "white" and (sigma is not None or not enough) and not traits.gaps:
@@ -65,6 +62,10 @@ def learn_noise(rows: ndarray, shape: Shape, settings: Settings, described: Nois
     if look.sigma == 0:  # no noise shows, let alone its kind
         kind = "white"
 
+    if kind in ("auto", "white") and not (
+        look.uneven or look.correlated
+    ):  # no scales to measure, only a teacher to fit
+        rows = rows[: max(_SURVEYED, _ROWS_A_DIRECTION * look.rank)]
     x = standardise(rows, units)
     in_units = root_mean_square(units.unit)
     known = sigma or (described.level if described else None)
@@ -109,7 +110,10 @@ def _rough_model(guess: Guess, settings: Settings, manifold: bool) -> Model:
     # While more than the level of the noise is open, half of the directions are left to tell it.
     free = guess.free
     most = max(size // 2, 1) if free.scales or free.correlation or free.irregularities else size
-    moments = sketched(guess.frame(), guess.weighted_rows(), min(most, _MOST_RANK, count, 2 * guess.rank + _SPARE_RANK))
+    frame = guess.frame()
+    moments = sketched(
+        frame, whitened(guess.weighted_rows(), frame), min(most, _MOST_RANK, count, 2 * guess.rank + _SPARE_RANK)
+    )
     precision = guess.mean_precision
     subspace = find_subspace(moments, guess.sigma / precision**0.5).at_level(guess.sigma)
     guess.rank = subspace.rank
@@ -127,7 +131,8 @@ def _rounds(guess: Guess, settings: Settings, most: int, manifold: bool) -> tupl
         model = _rough_model(guess, settings, manifold)
         estimate = guess.update(model)
         change = (guess.scale / before).log().square().mean().sqrt()
-        if n and change < (_SETTLED / 5 if guess.free.correlation else _SETTLED):  # a whitener moves slowly
+        # More rounds would only drift: the model has seen these rows, and takes a little of their noise for signal.
+        if n and change < _SETTLED:
             break
     return model, estimate
 
@@ -152,7 +157,7 @@ def _search(guess: Guess, kind: str, look: Survey, raw_zero: Tensor, step: float
             law = fitted_law(guess, model, estimate, raw_zero, False) or law
         return judge_counts(guess, estimate) if kind == "auto" else Verdict.NOISE
 
-    if kind == "auto" and guess.x.shape[1] <= MOST_CORRELATED:
+    if kind == "auto":
         guess.free.correlation = only_correlated or survey(guess.weighted_rows()[:_SURVEYED], guess.shape).correlated
     guess.free.correlation |= kind == "stationary"
     guess.free.irregularities &= not guess.traits().plain

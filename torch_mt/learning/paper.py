@@ -9,7 +9,7 @@ from ..errors import warn
 from ..growth.online_graph import OnlineGraph
 from ..growth.radius import given_law, warn_of_cap
 from ..inputs.arrays import Shape
-from ..model import Facts, Frame, Model, Rules, Scaling, Settings, Traits
+from ..model import Facts, Frame, Model, Rules, Scaling, Settings, Subspace, Traits
 from ..monitor import Monitor
 from ..noise.covariance import Noise
 from ..noise.standardise import check_range, encode
@@ -84,7 +84,7 @@ class PaperLearner(Learner):
         if self.noise is None:
             return Frame(Scaling(origin, torch.full_like(origin, sigma)))
         whitener = self.noise.whitener
-        subspace = None if whitener is None else whitener.as_subspace()
+        subspace = None if whitener is None else Subspace.whitening(whitener, len(origin))
         return Frame(Scaling(origin, self.noise.relative_scale * sigma), whitener, subspace)
 
 

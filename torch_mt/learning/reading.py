@@ -1,6 +1,6 @@
 """The rows of one rank, as the passes of a fit take them."""
 
-from dataclasses import replace
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -10,34 +10,65 @@ from ..inputs.samples import Samples
 from ..model import Settings
 from ..noise.estimation.counts import check_counts
 from ..noise.mending import Mended, mend
-from ..noise.screen import Screen, with_spiked
+from ..noise.screen import LeftOut, Screen, with_spiked
 from .noise_search import Learned
-from .run import Run
+from .run import Position, Run
 
 _FIRST_VALUES = 1 << 23  # the noise is learned from the first rows, up to so many values
 _FIRST_ROWS = 1 << 13
 _MENDED_BYTES = 1 << 28
-PILOT = 1 << 62  # stands for the place of the pilot rows
+PILOT, SCREENED = 1 << 62, 1 << 61  # stand for the places of those of the `FirstRows`
 
 
 class FirstRows(NamedTuple):
     pilot: ndarray  # the first screened chunk
-    for_noise: ndarray
+    screened: ndarray
+    for_noise: ndarray  # with the rows that the screen left out for their spikes
 
 
 def first_rows(samples: Samples, screen: Screen) -> FirstRows | None:
     """None if there are no rows."""
-    pilot = None
+    screened = []
     chunks = []
     for rows in samples:
         keep = screen.keep(rows)
-        if pilot is None and len(rows[keep]):
-            pilot = np.array(rows[keep])
+        screened += [np.array(rows[keep])] * (len(rows[keep]) > 0)
         chunks.append(with_spiked(rows, keep))
         count = sum(map(len, chunks))
         if count >= _FIRST_ROWS or count * rows.shape[1] >= _FIRST_VALUES:
             break
-    return None if pilot is None else FirstRows(pilot, np.concatenate(chunks)[:_FIRST_ROWS])
+    if not screened:
+        return None
+    kept = np.concatenate(screened)
+    for_noise = kept if len(kept) == count else np.concatenate(chunks)
+    return FirstRows(kept[: len(screened[0])], kept[:_FIRST_ROWS], for_noise[:_FIRST_ROWS])
+
+
+@dataclass
+class Pass(Position):
+    screen: Screen = field(default_factory=Screen)
+
+
+@dataclass
+class Screening:
+    """Which rows of each chunk to learn from. Data that keeps its order is screened in the first pass alone."""
+
+    first: Pass
+    left_out: LeftOut
+
+    def keep_first(self, rows: ndarray) -> ndarray | slice:
+        keep = self.first.screen.keep(rows)
+        self.left_out.note(self.first.rows, len(rows), keep)
+        return keep
+
+    def keep(self, later: Pass, rows: ndarray) -> ndarray | slice:
+        return self.left_out.keep(later.rows, len(rows)) if self.left_out.complete else later.screen.keep(rows)
+
+    def check_read_again(self, later: Pass) -> None:
+        if not later.rows:
+            raise ValueError(
+                "the data was empty when read again: pass an iterator, such as iter(data), to fit in one pass"
+            )
 
 
 class Reading:
@@ -62,7 +93,7 @@ class Reading:
             return self._kept[first]
         if self._are_counts and teacher is not None and len(rows):
             check_counts(teacher, rows)
-        if teacher is not None and first != PILOT:  # counts are damped less as their rows add up
+        if teacher is not None and first < SCREENED:  # counts are damped less as their rows add up
             teacher = replace(
                 teacher, facts=replace(teacher.facts, samples=max(teacher.facts.samples, first + len(rows)))
             )

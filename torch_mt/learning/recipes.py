@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 
+from ..inference.dispatch import learning
 from ..inputs.samples import Samples
 from ..model import Model, Settings
 from ..monitor import Monitor
@@ -28,7 +29,7 @@ def fit(data: object, settings: Settings, noise: Noise | None, run: Run) -> Lear
     """Learn afresh from an array or an iterable of batches. The run's monitor is closed at the end."""
     samples = Samples(data, tuple(noise.shape) if noise else None, gaps=settings.allow_missing)
     try:
-        with plain_torch():
+        with plain_torch(), learning():
             if settings.radius is None and samples.rereadable:
                 learner = learner_for(settings, noise, fit_in_passes(samples, settings, noise, run))
             else:
@@ -73,7 +74,7 @@ def partial_fit(learner: Learner, batch: object, clean: object, monitor: Monitor
     """Learn from one more batch. All of it is checked before any of it is learned."""
     samples = Samples(batch, learner.shape, gaps=learner.settings.allow_missing)
     chunks = list(samples.beside(clean))
-    with plain_torch():
+    with plain_torch(), learning():
         for rows, _ in chunks:
             learner.check(rows)
         for rows, partner in chunks:

@@ -17,10 +17,11 @@ from ..noise.mending import Mended, mend_by
 from ..noise.screen import Screen
 from ..noise.standardise import encode
 from ..refinement.finishing import PROBES, finished
+from ..refinement.local_models import bend_over_chance
 from ..refinement.risk import SCORED_AT_ONCE
 from ..refinement.selection import tangents
 from ..subspace.drift import Drift
-from ..subspace.search import find_subspace_again
+from ..subspace.two_level import find_subspace_again
 from . import curves
 from .fit import fit_in_passes
 from .learner import Learner, StreamStatistics
@@ -28,6 +29,7 @@ from .run import Run
 
 _WARM_UP_VALUES = 1 << 23  # 32 MB, in which σ, d and the radius can be told
 _WARM_UP_ROWS = 1 << 14
+_FASTEST_SHRINKING = 2  # R² falls by at most this power of the number of rows, as cells are slow to show the effect
 _SCORING_GROWTH = 1.05  # large batches are scored whenever the samples have grown by this factor
 
 
@@ -53,17 +55,38 @@ class StreamLearner(Learner):
         rows = rows[keep]
         if not len(rows):
             return
-        denoised = None
-        refitted = self._warm_up(rows, shape)
-        assert self._model is not None
-        if refitted and monitor is None:
-            return
-        mended = mend_by(self._model, rows, [self.settings.seed, self._model.facts.samples])
-        if not refitted:
-            statistics = self._memory.stream = self._memory.stream or StreamStatistics.from_model(self._model)
-            self._model, denoised = self._absorb(self._model, statistics, mended, monitor is not None)
-        if monitor is not None:
+        denoised = None if self._let_wait(rows) else self._learn(rows, shape, monitor is not None)
+        if monitor is not None and self._model is not None:
+            mended = self._mended(self._model, rows)
             curves.score_batch(monitor, self._model, mended.rows, None if clean is None else clean[keep], denoised)
+
+    def _mended(self, model: Model, rows: ndarray) -> Mended:
+        return mend_by(model, rows, [self.settings.seed, model.facts.samples])
+
+    def _let_wait(self, rows: ndarray) -> bool:
+        """Take in a small batch of familiar rows by the quick way, if it is one."""
+        model = self._model
+        memory = self._memory
+        if model is None or not memory.pending.has_room(model, len(rows)):
+            return False
+        memory.stream = memory.stream or StreamStatistics.from_model(model)  # before any landmark counts these rows
+        moved = memory.pending.take(model, rows, self._mended(model, rows).rows)
+        self._model = moved or model
+        return moved is not None
+
+    def _learn(self, rows: ndarray, shape: Shape, denoise: bool) -> ndarray | None:
+        """From these rows and those that wait. If asked, returns their estimates from before, unless it fits afresh."""
+        count = len(rows)
+        if self._model is not None:
+            self._model, waiting = self._memory.pending.release(self._model)
+            rows = np.concatenate([*waiting, rows]) if waiting else rows
+        if self._warm_up(rows, shape):
+            return None
+        model = self._model
+        assert model is not None
+        statistics = self._memory.stream = self._memory.stream or StreamStatistics.from_model(model)
+        self._model, denoised = self._absorb(model, statistics, self._mended(model, rows), denoise)
+        return denoised[-count:]
 
     def _warm_up(self, rows: ndarray, shape: Shape) -> bool:
         """Keep the rows if the stream is young. True if the model was fitted afresh, to them and all before."""
@@ -111,13 +134,28 @@ class StreamLearner(Learner):
     def _change_subspace(self, model: Model, statistics: StreamStatistics) -> tuple[Model, ndarray]:
         """The model in a subspace found anew, and the factor that shrinks the rows which that has seen."""
         subspace = find_subspace_again(statistics.moments, model, self.settings)
+        model = self._with_radius_renewed(model, statistics)
         statistics.drift = Drift(statistics.moments.count)
         d = tangents(self.settings, subspace.rank, model.facts.intrinsic_dim)
         moved = statistics.cells.carry_over(model, subspace, d)
         probes = moved.mixture.landmarks[torch.arange(PROBES) % moved.mixture.size].numpy()
-        moved = finished(moved, subspace, probes, model.rules.linear_share, self.settings, model.facts)
+        facts = replace(model.facts, posterior_excess=0.0)
+        moved = finished(moved, subspace, probes, model.rules.linear_share, self.settings, facts)
         misfit = model.rules.training_misfit * subspace.rank / model.mixture.rank
         return replace(moved, rules=moved.rules._replace(training_misfit=misfit)), subspace.shrink
+
+    def _with_radius_renewed(self, model: Model, statistics: StreamStatistics) -> Model:
+        """With a smaller radius, if the cells lose more by their curvature than smaller ones would by few rows."""
+        d = model.facts.intrinsic_dim
+        ratio = bend_over_chance(model.mixture, d)
+        cap = landmark_cap(self.settings, model.frame.size, model.mixture.rank)
+        if ratio <= 1 or self.settings.landmarks is not None or 4 * model.mixture.size > cap:
+            return model
+        # The first loss goes with R⁴ and the second with R⁻ᵈ, and the scale is that of R².
+        growth = statistics.moments.count / statistics.drift.found_at
+        factor = max(ratio ** (-2 / (4 + d)), growth**-_FASTEST_SHRINKING)
+        statistics.cells.fade(factor)
+        return replace(model, facts=replace(model.facts, radius_scale=model.facts.radius_scale * factor))
 
     def _grow(
         self, model: Model, statistics: StreamStatistics, rows: ndarray, z: ndarray, denoise: bool

@@ -1,14 +1,18 @@
 """What learning yields and inference reads: a frame, a mixture and a graph, as tensors with their invariants."""
 
-from .frame import Frame, Scaling, Subspace, Whitener
+from .blocks import Blocks
+from .frame import Frame, Scaling, Subspace
 from .graph import Graph
 from .mixture import Mixture
 from .model import Facts, Model, Rules
 from .settings import Radius, Settings
 from .traits import Traits
+from .whitening import Filter, Whitener, Whitening
 
 __all__ = [
+    "Blocks",
     "Facts",
+    "Filter",
     "Frame",
     "Graph",
     "Mixture",
@@ -20,4 +24,5 @@ __all__ = [
     "Subspace",
     "Traits",
     "Whitener",
+    "Whitening",
 ]

@@ -68,7 +68,8 @@ class GraphBuffers(FixedDtypes):
         tensors = flat.as_buffers(model)
         for name, resident in dict(buffers_of(self)).items():
             new = tensors[name]
-            setattr(self, name, new if resident.is_cpu else patched(resident, self._on_cpu.tensors[name], new))
+            if new is not resident:
+                setattr(self, name, new if resident.is_cpu else patched(resident, self._on_cpu.tensors[name], new))
         self._on_cpu = _OnCpu(tensors, model)
         self.numbers = None if model is None else Numbers(model.rules, model.facts)
 
@@ -77,5 +78,8 @@ class GraphBuffers(FixedDtypes):
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__({"numbers": None} | state | {"_on_cpu": _OnCpu(flat.as_buffers(None), None)})
+        for name, placeholder in self._on_cpu.tensors.items():
+            if name not in buffers_of(self):  # it is of a later format than the pickle
+                self.register_buffer(name, placeholder.to(buffers_of(self)["origin"].device))
         if self.numbers is not None and (model := self.model()).mixture.landmarks.is_cpu:
             self._on_cpu = _OnCpu(dict(buffers_of(self)), model)

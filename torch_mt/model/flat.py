@@ -9,16 +9,33 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from . import frame, graph, mixture
-from .frame import Frame, Scaling, Subspace, Whitener
+from . import blocks, frame, graph, mixture
+from .blocks import Blocks
+from .frame import Frame, Scaling, Subspace
 from .graph import Graph
 from .mixture import Mixture
 from .model import Facts, Model, Rules
+from .whitening import FILTER_LAYOUT, WHITENER_LAYOUT, Filter, Whitener
 
-_RENAMED = {"matrix": "whitener", "normal_variance": "slack"}
-_LAYOUTS = frame.LAYOUTS | {Mixture: mixture.LAYOUT, Graph: graph.LAYOUT}
+_RENAMED = {
+    "matrix": "whitener",
+    "normal_variance": "slack",
+    "corners": "filter_corners",
+    "grid": "filter_grid",
+    "members": "block_members",
+}
+_LAYOUTS = {
+    Scaling: frame.LAYOUTS[Scaling],
+    Whitener: WHITENER_LAYOUT,
+    Subspace: frame.LAYOUTS[Subspace],
+    Mixture: mixture.LAYOUT,
+    Graph: graph.LAYOUT,
+    Filter: FILTER_LAYOUT,
+    Blocks: blocks.LAYOUT,
+}
 _NAMES = {part: [_RENAMED.get(field, field) for field in layout] for part, layout in _LAYOUTS.items()}
-NAMES = [name for names in _NAMES.values() for name in names]
+_LAYOUT_BY_NAME = {_RENAMED.get(field, field): kind for layout in _LAYOUTS.values() for field, kind in layout.items()}
+NAMES = list(_LAYOUT_BY_NAME)
 
 
 def flatten(model: Model) -> dict[str, Tensor]:
@@ -31,18 +48,16 @@ def flatten(model: Model) -> dict[str, Tensor]:
     return tensors
 
 
-def _placeholders(size: int) -> dict[str, Tensor]:
-    tensors = {}
-    for layout in _LAYOUTS.values():
-        for field, (dtype, axes) in layout.items():
-            shape = [0] + [size if letter == "D" else 0 for letter in axes[1:]]
-            tensors[_RENAMED.get(field, field)] = torch.empty(shape, dtype=dtype)
-    return tensors
+def _placeholder(name: str, size: int) -> Tensor:
+    dtype, axes = _LAYOUT_BY_NAME[name]
+    return torch.empty([0] + [size if letter == "D" else 0 for letter in axes[1:]], dtype=dtype)
 
 
 def as_buffers(model: Model | None) -> dict[str, Tensor]:
     """A tensor for every name. A buffer must exist even where its part is absent, and then it has no rows."""
-    return _placeholders(0) if model is None else _placeholders(model.frame.size) | flatten(model)
+    present = {} if model is None else flatten(model)
+    size = 0 if model is None else model.frame.size
+    return {name: present[name] if name in present else _placeholder(name, size) for name in NAMES}
 
 
 def _part(kind: Any, tensors: Mapping[str, Tensor]) -> Any:
@@ -56,5 +71,6 @@ def _stage(kind: type, tensors: Mapping[str, Tensor]) -> Any:
 
 def assemble(tensors: Mapping[str, Tensor], rules: Rules, facts: Facts) -> Model:
     """The reverse of `flatten`. A stage whose tensors are missing, or have no rows, is absent."""
-    stages = Frame(_part(Scaling, tensors), _stage(Whitener, tensors), _stage(Subspace, tensors))
+    whitener = _stage(Whitener, tensors) or _stage(Filter, tensors)
+    stages = Frame(_part(Scaling, tensors), whitener, _stage(Subspace, tensors), _stage(Blocks, tensors))
     return Model(stages, _part(Mixture, tensors), _part(Graph, tensors), rules, facts)

@@ -9,7 +9,9 @@ import torch
 from torch import Tensor
 
 from ..errors import expect
+from .blocks import DECODER, ENCODER, Blocks
 from .checks import Layout, Sizes, check_tensors
+from .whitening import Whitening
 
 
 class Scaling(NamedTuple):
@@ -25,33 +27,19 @@ class Scaling(NamedTuple):
         return self.origin.to(scaled.dtype) + self.unit.to(scaled.dtype) * scaled
 
 
-class Whitener(NamedTuple):
-    """Takes the correlation out of scaled noise."""
-
-    matrix: Tensor  # [D, D], lower triangular
-
-    def encode(self, scaled: Tensor) -> Tensor:
-        return scaled @ self.matrix.to(scaled.dtype).T
-
-    def decode(self, white: Tensor) -> Tensor:
-        return torch.linalg.solve_triangular(self.matrix.to(white.dtype), white.T, upper=False).T
-
-    def encode_adjoint(self, white: Tensor) -> Tensor:
-        return white @ self.matrix.to(white.dtype)
-
-    def decode_adjoint(self, scaled: Tensor) -> Tensor:
-        return torch.linalg.solve_triangular(self.matrix.to(scaled.dtype), scaled, upper=False, left=False)
-
-    def as_subspace(self) -> "Subspace":
-        """A subspace that whitens, and keeps all D directions."""
-        return Subspace(self.matrix.clone(), torch.linalg.inv(self.matrix.double()).T.float().contiguous())
-
-
 class Subspace(NamedTuple):
     """Keeps the r directions that hold signal. The frame's whitener is folded in, and so costs a call nothing."""
 
     encoder: Tensor  # [r, D]
     decoder: Tensor  # [r, D]
+
+    @classmethod
+    def whitening(cls, whitener: Whitening, size: int) -> "Subspace":
+        """One that whitens, and keeps all D directions."""
+        identity = torch.eye(size, dtype=torch.float64)
+        return cls(
+            whitener.encode_adjoint(identity).float().contiguous(), whitener.decode(identity).float().contiguous()
+        )
 
     def encode(self, scaled: Tensor) -> Tensor:
         return scaled @ self.encoder.to(scaled.dtype).T
@@ -77,7 +65,6 @@ class LinearStage(Protocol):
 
 LAYOUTS: dict[type, Layout] = {
     Scaling: {"origin": (torch.float64, "D"), "unit": (torch.float64, "D")},
-    Whitener: {"matrix": (torch.float32, "DD")},
     Subspace: {"encoder": (torch.float32, "rD"), "decoder": (torch.float32, "rD")},
 }
 
@@ -86,8 +73,9 @@ class Frame(NamedTuple):
     """The stages, in the order in which a row meets them."""
 
     scaling: Scaling
-    whitener: Whitener | None = None
+    whitener: Whitening | None = None
     subspace: Subspace | None = None
+    blocks: Blocks | None = None  # changes no result: it tells how to apply the subspace in fewer multiplications
 
     @classmethod
     def identity(cls, size: int) -> "Frame":
@@ -101,7 +89,16 @@ class Frame(NamedTuple):
     @property
     def multiplications(self) -> int:
         """What it costs a row to enter the subspace and to leave it."""
-        return 0 if self.subspace is None else 2 * self.subspace.encoder.numel()
+        if self.subspace is None:
+            return 0
+        rank, size = self.subspace.encoder.shape
+        costs = (self.blocks and self.blocks.multiplications(side, rank, size) for side in (ENCODER, DECODER))
+        return sum(cost or rank * size for cost in costs)
+
+    def with_blocks(self, members: Tensor) -> "Frame":
+        """With the ranks that its subspace has in these blocks."""
+        assert self.subspace is not None
+        return self._replace(blocks=Blocks.of(members, *self.subspace))
 
     def linear_stages(self) -> list[LinearStage]:
         """The maps between scaled rows and graph coordinates, from the outside in."""
@@ -141,9 +138,13 @@ class Frame(NamedTuple):
 
     def check(self, sizes: Sizes) -> None:
         """Notes D and r in `sizes`."""
-        for stage in self:
+        for stage in (self.scaling, self.subspace):
             if stage is not None:
                 check_tensors(stage, LAYOUTS[type(stage)], sizes)
         rank = sizes.setdefault("r", sizes["D"])
+        for part in (self.whitener, self.blocks):
+            if part is not None:
+                part.check(sizes)
+        expect(self.blocks is None or self.subspace is not None, "blocks need a subspace")
         expect(0 < rank <= sizes["D"], f"a subspace of rank {rank} does not fit {sizes['D']} coordinates")
         expect((self.scaling.unit > 0).all(), "a noise level is not positive")

@@ -27,6 +27,8 @@ class Rules(NamedTuple):
     projection: bool = False  # given no sigma, project on the tangent basis
     quiet_directions: int = 0  # those without noise, as in constant or referenced channels
     training_misfit: float = 0.0  # a Mahalanobis distance² from their landmarks that few training rows pass
+    scan: bool = False  # the graph is so small that a scan finds the landmark sooner than a walk
+    coarsen: bool = False  # the mixture is so large that heavy noise weighs a coarser one
 
 
 @dataclass
@@ -40,6 +42,7 @@ class Facts:
     radius_scale: float = 0.0  # see `growth.radius.adaptive_law`
     noise_margin: float = 1.0  # see `noise.covariance.Noise`
     unseen_error: float = 0.0  # in units of σ²: that of signal which passed for noise, see `subspace.unseen`
+    posterior_excess: float = 0.0  # in units of σ²: by how much the variance of the posterior overstates the error
     noise: Traits = field(default_factory=Traits)
 
 

@@ -10,31 +10,34 @@ from typing import Any
 import numba
 from numba.extending import is_jitted
 
-from .numba_private import rolled_loops, tuning
+from .numba_private import lean_compilation, tuning, without_literals
 
 Compiled = Callable[..., Any]
 
 _njit: Any = numba.njit  # its stubs lack the options used here
 # Sums may be reordered, but NaN and infinity keep their meaning: the kernels test for them.
-_OPTIONS = {"nogil": True, "error_model": "numpy", "fastmath": {"contract", "reassoc", "nsz"}} | rolled_loops()
-_FOUNDATIONS = ("jit.py", "numba_private.py", "simd.py")  # the files that every kernel depends on
+_OPTIONS = {"nogil": True, "error_model": "numpy", "fastmath": {"contract", "reassoc", "nsz"}} | lean_compilation()
+_FOUNDATIONS = ("bundle.py", "jit.py", "numba_private.py", "simd.py")  # the files that every kernel depends on
 
 
 def inline(function: Callable[..., Any]) -> Compiled:
-    """A part of a kernel. It skips reference counts, which threads fight over, so it allocates and returns no array."""
-    return _njit(**_OPTIONS, **tuning(allocates=False, called_from_python=False, inlined=True))(function)
+    """A part of a kernel."""
+    return without_literals(_njit(**_OPTIONS, **tuning(called_from_python=False, inlined=True))(function))
 
 
 def routine(function: Callable[..., Any]) -> Compiled:
     """A part of a kernel that is too large to be inlined."""
-    return _njit(**_OPTIONS, **tuning(allocates=False, called_from_python=False))(function)
+    return without_literals(_njit(**_OPTIONS, **tuning(called_from_python=False))(function))
 
 
 def kernel(function: Callable[..., Any]) -> Compiled:
-    """A serial kernel for Python to call, cached on disk wherever a folder is writable."""
+    """A serial kernel for Python to call, cached on disk wherever a folder is writable.
+
+    It skips reference counts, which threads fight over, so it allocates and returns no array.
+    """
     # Numba's cache watches the kernel's own file alone. The digest covers the files it calls into.
     function.__qualname__ += "_" + _digest(function.__module__)
-    options = _OPTIONS | tuning(allocates=True, called_from_python=True)
+    options = _OPTIONS | tuning(called_from_python=True)
     try:
         return _njit(cache=True, **options)(function)
     except RuntimeError:

@@ -1,9 +1,53 @@
 """Every private name of Numba that we use. They only buy speed, so those that a release lacks are left out."""
 
+import gc
+from collections.abc import Callable
+from contextlib import suppress
 from typing import Any
 
+from numba import types
+from numba.extending import infer_getattr
 
-def _rolled_pipeline() -> type:
+# Passes that only serve features that our kernels do without.
+_IDLE_PASSES = (
+    "with_lifting",
+    "inline_closure_likes",
+    "rewrite_semantic_constants",
+    "dead_branch_prune",
+    "Rewrite dynamic raises",
+    "make_function_op_code_to_jit_function",
+    "inline_inlinables",
+    "find_literally",
+    "literal_unroll",
+    "LiteralPropagation",
+    "inline_overloads",
+)
+
+
+def _library_of_parts() -> type:
+    from llvmlite.binding import Linkage
+    from numba.core.codegen import JITCodeLibrary
+
+    finalize = JITCodeLibrary._finalize_final_module
+
+    class Parts(JITCodeLibrary):
+        """For functions that Python never calls. They are optimised and assembled once, within their kernel."""
+
+        def _optimize_final_module(self) -> None:
+            pass
+
+        def _finalize_final_module(self) -> None:
+            self._finalized = True
+            self._get_module_for_linking()  # sets a copy aside
+            for function in self._final_module.functions:
+                if not function.is_declaration:
+                    function.linkage = Linkage.available_externally
+            finalize(self)
+
+    return Parts
+
+
+def _lean_pipeline() -> type:
     from numba.core.compiler import CompilerBase, DefaultPassBuilder
     from numba.core.compiler_machinery import register_pass
     from numba.core.lowering import Lower
@@ -11,6 +55,7 @@ def _rolled_pipeline() -> type:
 
     define_nopython_pipeline = DefaultPassBuilder.define_nopython_pipeline
     pre_lower = Lower.pre_lower
+    parts = _library_of_parts()
 
     class RolledLower(Lower):
         def pre_lower(self) -> None:
@@ -18,38 +63,71 @@ def _rolled_pipeline() -> type:
             self.function.attributes.add("optsize")
 
     @register_pass(mutates_CFG=True, analysis_only=False)
-    class RolledLowering(NativeLowering):
-        _name = "torch_mt_rolled_lowering"
+    class LeanLowering(NativeLowering):
+        _name = "torch_mt_lean_lowering"
         lowering_class = RolledLower
 
-    class Rolled(CompilerBase):
+        def run_pass(self, state: Any) -> bool:
+            if state.flags.no_cpython_wrapper and state.library is None:
+                state.library = parts(state.targetctx.codegen(), state.func_id.func_qualname)
+            return super().run_pass(state)
+
+    class Lean(CompilerBase):
         def define_pipelines(self) -> list[Any]:
             pipeline = define_nopython_pipeline(self.state)
             pipeline.passes = [
-                (RolledLowering if step is NativeLowering else step, name) for step, name in pipeline.passes
+                (LeanLowering if step is NativeLowering else step, name)
+                for step, name in pipeline.passes
+                if step.name() not in _IDLE_PASSES
             ]
             pipeline.finalize()
             return [pipeline]
 
-    return Rolled
+        def compile_extra(self, function: Any) -> Any:
+            collecting = gc.isenabled()
+            gc.disable()  # or it would search all of torch's objects, again and again
+            try:
+                return super().compile_extra(function)
+            finally:
+                if collecting:
+                    gc.enable()
+
+    return Lean
 
 
-def rolled_loops() -> dict[str, Any]:
-    """The option that leaves loops as they are written.
+def lean_compilation() -> dict[str, Any]:
+    """The option that does no work twice, and leaves loops as they are written.
 
-    Ours are vectorised by hand and mostly a few turns long, so LLVM's unrolling only slows them down, and
-    their compilation too.
+    Ours are vectorised by hand and mostly a few turns long, so LLVM's unrolling only slows them down.
     """
     try:
-        return {"pipeline_class": _rolled_pipeline()}
+        return {"pipeline_class": _lean_pipeline()}
     except (ImportError, AttributeError):
         return {}
 
 
-def tuning(*, allocates: bool, called_from_python: bool, inlined: bool = False) -> dict[str, bool]:
+def without_literals(dispatcher: Any) -> Any:
+    """Keep a function from being compiled anew for each constant that it is called with."""
+    with suppress(AttributeError):
+        template_for = dispatcher.get_call_template
+        dispatcher.get_call_template = lambda kinds, named: template_for(tuple(map(types.unliteral, kinds)), named)
+    return dispatcher
+
+
+def type_attributes(kind: type, resolve: Callable[[Any, str], Any]) -> bool:
+    """Let `resolve` tell the type of any attribute of this kind of type. False if that cannot be done."""
+    try:
+        from numba.core.typing.templates import AttributeTemplate
+    except ImportError:
+        return False
+    infer_getattr(type("Attributes", (AttributeTemplate,), {"key": kind, "generic_resolve": staticmethod(resolve)}))
+    return True
+
+
+def tuning(*, called_from_python: bool, inlined: bool = False) -> dict[str, bool]:
     """The options that spare a function what it does not need: wrappers, calls, and counts of references."""
     options = {
-        "_nrt": allocates,
+        "_nrt": False,
         "no_cpython_wrapper": not called_from_python,
         "no_cfunc_wrapper": True,
         "forceinline": inlined,

@@ -1,4 +1,4 @@
-"""Vectors of eight floats as a Numba type.
+"""Vectors of floats as a Numba type.
 
 LLVM's own vectoriser leaves loops of some twenty elements scalar, and those are the loops of a walk.
 Explicit vectors also fix the order of every sum, so a row's result cannot depend on its batch.
@@ -9,15 +9,17 @@ import operator
 from collections.abc import Callable
 from typing import Any
 
-from llvmlite import ir
+from llvmlite import binding, ir
 from numba import extending, types
 from numba.extending import models, overload, register_model
 
 LANES = 8
+LINE = 16  # single-precision values in a line of the cache
+# Long rows go by vectors that fill the processor's registers.
+WIDE = 2 * LANES if binding.get_host_cpu_features().get("avx512f") else LANES
 # Callers do not pass the typing context that each definition takes first.
 intrinsic: Callable[[Callable[..., Any]], Callable[..., Any]] = extending.intrinsic
 _INT = ir.IntType(32)
-_INTS = ir.VectorType(_INT, LANES)
 
 
 def padded(size: int, multiple: int = LANES) -> int:
@@ -25,13 +27,14 @@ def padded(size: int, multiple: int = LANES) -> int:
 
 
 class Vector(types.Type):
-    def __init__(self, dtype: types.Float) -> None:
+    def __init__(self, dtype: types.Float, lanes: int = LANES) -> None:
         self.dtype = dtype
-        super().__init__(f"Vector({dtype})")
+        self.lanes = lanes
+        super().__init__(f"Vector({dtype}, {lanes})")
 
     @property
     def llvm(self) -> ir.VectorType:
-        return ir.VectorType(ir.FloatType() if self.dtype.bitwidth == 32 else ir.DoubleType(), LANES)
+        return ir.VectorType(ir.FloatType() if self.dtype.bitwidth == 32 else ir.DoubleType(), self.lanes)
 
 
 @register_model(Vector)
@@ -40,36 +43,37 @@ class _VectorModel(models.PrimitiveModel):
         super().__init__(manager, kind, kind.llvm)
 
 
-def _shuffle(builder: Any, value: Any, order: list[int]) -> Any:
-    return builder.shuffle_vector(value, value, ir.Constant(_INTS, order))
+def _shuffle(builder: Any, value: Any, order: list[int], other: Any = None) -> Any:
+    """The lanes of `other` count on from those of `value`."""
+    return builder.shuffle_vector(value, other or value, ir.Constant(ir.VectorType(_INT, len(order)), order))
 
 
 def _convert(context: Any, builder: Any, value: Any, source: Any, target: Vector) -> Any:
     if not isinstance(source, Vector):
         scalar = context.cast(builder, value, source, target.dtype)
         first = builder.insert_element(ir.Constant(target.llvm, ir.Undefined), scalar, _INT(0))
-        return _shuffle(builder, first, [0] * LANES)
+        return _shuffle(builder, first, [0] * target.lanes)
     if source == target:
         return value
     return (builder.fpext if target.dtype.bitwidth == 64 else builder.fptrunc)(value, target.llvm)
 
 
-def _address(context: Any, builder: Any, kind: Any, array: Any, offset: Any) -> Any:
+def _address(context: Any, builder: Any, kind: Any, array: Any, offset: Any, lanes: int) -> Any:
     first = builder.gep(context.make_array(kind)(context, builder, array).data, [offset])
-    return builder.bitcast(first, Vector(kind.dtype).llvm.as_pointer())
+    return builder.bitcast(first, Vector(kind.dtype, lanes).llvm.as_pointer())
 
 
 def _call(builder: Any, name: str, *operands: Any) -> Any:
     kind = operands[0].type
     bits = 32 if isinstance(kind.element, ir.FloatType) else 64
     signature = ir.FunctionType(kind, [kind] * len(operands))
-    symbol = f"llvm.{name}.v{LANES}f{bits}"
+    symbol = f"llvm.{name}.v{kind.count}f{bits}"
     function = builder.module.globals.get(symbol) or ir.Function(builder.module, signature, symbol)
     return builder.call(function, operands)
 
 
 def _lanewise(emit: Callable[..., Any], *kinds: Any) -> Any:
-    result = Vector(max(kind.dtype for kind in kinds if isinstance(kind, Vector)))
+    result = max((kind for kind in kinds if isinstance(kind, Vector)), key=lambda kind: kind.dtype)
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         pairs = zip(values, signature.args, strict=True)
@@ -119,33 +123,80 @@ def where_less(_: Any, a: Any, b: Any, yes: Any, no: Any) -> Any:
     return _lanewise(emit, a, b, yes, no)
 
 
+def _splat_of(lanes: int) -> Any:
+    @intrinsic
+    def splat(_: Any, like: Any, value: Any) -> Any:
+        """`value` in every lane, in the precision of the array `like`."""
+
+        def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+            return _convert(context, builder, values[1], signature.args[1], signature.return_type)
+
+        return Vector(like.dtype, lanes)(like, value), generate
+
+    return splat
+
+
+def _load_of(lanes: int) -> Any:
+    @intrinsic
+    def load(_: Any, array: Any, offset: Any) -> Any:
+        """Values of a C-contiguous array, from a flat offset. Bounds are the caller's concern."""
+
+        def generate(context: Any, builder: Any, _: Any, values: Any) -> Any:
+            address = _address(context, builder, array, values[0], values[1], lanes)
+            return builder.load(address, align=array.dtype.bitwidth // 8)
+
+        return (Vector(array.dtype, lanes)(array, types.intp), generate) if array.layout == "C" else None
+
+    return load
+
+
+splat, splat_wide = _splat_of(LANES), _splat_of(WIDE)
+load, load_wide = _load_of(LANES), _load_of(WIDE)
+
+
 @intrinsic
-def splat(_: Any, like: Any, value: Any) -> Any:
-    """`value` in every lane, in the precision of the array `like`."""
-
-    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        return _convert(context, builder, values[1], signature.args[1], signature.return_type)
-
-    return Vector(like.dtype)(like, value), generate
-
-
-@intrinsic
-def load(_: Any, array: Any, offset: Any) -> Any:
-    """Eight values of a C-contiguous array, from a flat offset. Bounds are the caller's concern."""
+def item(_: Any, array: Any, offset: Any) -> Any:
+    """One value of a C-contiguous array, from a flat offset, without the test for a negative index."""
 
     def generate(context: Any, builder: Any, _: Any, values: Any) -> Any:
-        return builder.load(_address(context, builder, array, *values), align=array.dtype.bitwidth // 8)
+        return builder.load(builder.gep(context.make_array(array)(context, builder, values[0]).data, [values[1]]))
 
-    return (Vector(array.dtype)(array, types.intp), generate) if array.layout == "C" else None
+    return (array.dtype(array, types.intp), generate) if array.layout == "C" else None
 
 
 @intrinsic
 def store(_: Any, array: Any, offset: Any, vector: Any) -> Any:
     def generate(context: Any, builder: Any, _: Any, values: Any) -> None:
-        value = _convert(context, builder, values[2], vector, Vector(array.dtype))
-        builder.store(value, _address(context, builder, array, *values[:2]), align=array.dtype.bitwidth // 8)
+        value = _convert(context, builder, values[2], vector, Vector(array.dtype, vector.lanes))
+        address = _address(context, builder, array, values[0], values[1], vector.lanes)
+        builder.store(value, address, align=array.dtype.bitwidth // 8)
 
     return (types.none(array, types.intp, vector), generate) if array.layout == "C" else None
+
+
+def _fold(builder: Any, value: Any, run: int, combine: Callable[[Any, Any], Any] | None = None) -> Any:
+    """Each lane gets the sum of the run of lanes that it is in, or what `combine` makes of them."""
+    while run := run // 2:
+        value = (combine or builder.fadd)(value, _shuffle(builder, value, [i ^ run for i in range(value.type.count)]))
+    return value
+
+
+@intrinsic
+def at_least_lane(_: Any, values: Any, firsts: Any) -> Any:
+    """The lowest `firsts[lane] + lane` among the lanes that hold the least of the values. It takes no branch."""
+
+    def generate(_: Any, builder: Any, __: Any, arguments: Any) -> Any:
+        def lesser(a: Any, b: Any) -> Any:
+            return builder.select(builder.fcmp_ordered("<", a, b), a, b)
+
+        value, first = arguments
+        places = builder.fadd(first, ir.Constant(first.type, list(map(float, range(values.lanes)))))
+        beaten = builder.fcmp_ordered(">", value, _fold(builder, value, values.lanes, lesser))
+        places = builder.select(beaten, ir.Constant(first.type, [float("inf")] * values.lanes), places)
+        lowest = builder.extract_element(_fold(builder, places, values.lanes, lesser), _INT(0))
+        return builder.fptosi(lowest, ir.IntType(64))
+
+    return types.int64(values, values), generate
 
 
 @intrinsic
@@ -153,18 +204,53 @@ def total(_: Any, vector: Any) -> Any:
     """The sum of the lanes."""
 
     def generate(_: Any, builder: Any, __: Any, values: Any) -> Any:
-        value = values[0]
-        for shift in (4, 2, 1):
-            value = builder.fadd(value, _shuffle(builder, value, [i ^ shift for i in range(LANES)]))
-        return builder.extract_element(value, _INT(0))
+        return builder.extract_element(_fold(builder, values[0], vector.lanes), _INT(0))
 
     return vector.dtype(vector), generate
 
 
+@intrinsic
+def totals(_: Any, a: Any, b: Any, c: Any, d: Any) -> Any:
+    """The sums of four vectors as one of four lanes, in half the shuffles of four `total`s."""
+    lanes = a.lanes
+
+    def halved(builder: Any, first: Any, second: Any, run: int) -> Any:
+        low = [i for i in range(2 * lanes) if i % run < run // 2]
+        return builder.fadd(*(_shuffle(builder, first, [i + shift for i in low], second) for shift in (0, run // 2)))
+
+    def generate(_: Any, builder: Any, __: Any, values: Any) -> Any:
+        pairs = halved(builder, values[0], values[1], lanes), halved(builder, values[2], values[3], lanes)
+        sums = _fold(builder, halved(builder, *pairs, lanes // 2), lanes // 4)
+        return _shuffle(builder, sums, list(range(0, lanes, lanes // 4)))
+
+    return Vector(a.dtype, 4)(a, a, a, a), generate
+
+
+@intrinsic
+def prefetch(_: Any, array: Any, offset: Any) -> Any:
+    """Ask for the cache line at a flat offset, which need not lie within the array."""
+
+    def generate(context: Any, builder: Any, _: Any, values: Any) -> None:
+        byte = ir.IntType(8).as_pointer()
+        address = builder.bitcast(_address(context, builder, array, values[0], values[1], 1), byte)
+        hint = builder.module.declare_intrinsic(
+            "llvm.prefetch", [byte], ir.FunctionType(ir.VoidType(), [byte, *[_INT] * 3])
+        )
+        builder.call(hint, [address, _INT(0), _INT(2), _INT(1)])  # to read, into the second cache, as data
+
+    return types.none(array, types.intp), generate
+
+
+def _constant(like: Any, value: float) -> Any:
+    """In every lane of a vector as long as `like`: a float of its precision, or an int."""
+    kind = ir.VectorType(_INT, like.type.count) if isinstance(value, int) else like.type
+    return ir.Constant(kind, [value] * like.type.count)
+
+
 def _polynomial(builder: Any, x: Any, coefficients: list[float]) -> Any:
-    value = ir.Constant(x.type, [coefficients[-1]] * LANES)
+    value = _constant(x, coefficients[-1])
     for coefficient in reversed(coefficients[:-1]):
-        value = _call(builder, "fmuladd", value, x, ir.Constant(x.type, [coefficient] * LANES))
+        value = _call(builder, "fmuladd", value, x, _constant(x, coefficient))
     return value
 
 
@@ -172,8 +258,9 @@ def _exp2(builder: Any, x: Any) -> Any:
     if not isinstance(x.type.element, ir.FloatType):
         return _call(builder, "exp2", x)
     whole = _call(builder, "rint", x)
-    exponent = builder.add(builder.fptosi(whole, _INTS), ir.Constant(_INTS, [127] * LANES))
-    power = builder.bitcast(builder.shl(exponent, ir.Constant(_INTS, [23] * LANES)), x.type)
+    shift = _constant(x, 23)
+    exponent = builder.add(builder.fptosi(whole, shift.type), _constant(x, 127))
+    power = builder.bitcast(builder.shl(exponent, shift), x.type)
     taylor = [1.0, 0.69314718, 0.24022651, 0.05550411, 0.00961813, 0.00133336, 0.00015404]  # ln(2)ⁿ / n!
     return builder.fmul(power, _polynomial(builder, builder.fsub(x, whole), taylor))
 
@@ -182,11 +269,11 @@ def _log2(builder: Any, x: Any) -> Any:
     if not isinstance(x.type.element, ir.FloatType):
         return _call(builder, "log2", x)
     # x = 2ᵉ·m with m in [√½, √2), and log₂ m = (2 / ln 2)·artanh((m − 1) / (m + 1)).
-    bits = builder.bitcast(x, _INTS)
-    shift = ir.Constant(_INTS, [23] * LANES)
-    exponent = builder.ashr(builder.sub(bits, ir.Constant(_INTS, [0x3F3504F3] * LANES)), shift)
+    shift = _constant(x, 23)
+    bits = builder.bitcast(x, shift.type)
+    exponent = builder.ashr(builder.sub(bits, _constant(x, 0x3F3504F3)), shift)
     m = builder.bitcast(builder.sub(bits, builder.shl(exponent, shift)), x.type)
-    one = ir.Constant(x.type, [1.0] * LANES)
+    one = _constant(x, 1.0)
     t = builder.fdiv(builder.fsub(m, one), builder.fadd(m, one))
     series = _polynomial(builder, builder.fmul(t, t), [2.88539008, 0.96179669, 0.57707802, 0.41219858])
     return _call(builder, "fmuladd", t, series, builder.sitofp(exponent, x.type))

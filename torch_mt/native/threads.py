@@ -16,6 +16,9 @@ from functools import cache
 import numpy as np
 import torch
 
+from .jit import inline
+from .linear import aligned_zeros
+from .simd import LINE, padded, take_ticket
 from .torch_private import openmp_parallel
 
 _WORTH_A_THREAD = 1 << 20  # multiplications that take about as long as starting one
@@ -41,10 +44,26 @@ def _pool(pid: int) -> ThreadPoolExecutor:
     return ThreadPoolExecutor(os.cpu_count(), f"torch_mt-{pid}")
 
 
-def share(kernel: Callable[..., None], work: int, *arguments: object) -> None:
-    """Run `kernel(counter, *arguments)` on torch's threads, if `work` multiplications merit them."""
-    counter = np.zeros(1, np.int64)
-    if work < 2 * _WORTH_A_THREAD or (threads := torch.get_num_threads()) == 1:
+def threads_for(work: int) -> int:
+    """How many of torch's threads so many multiplications merit."""
+    return 1 if work < 2 * _WORTH_A_THREAD else min(torch.get_num_threads(), work // _WORTH_A_THREAD)
+
+
+def scratch(threads: int, size: int, dtype: type) -> np.ndarray:
+    """Zeros [threads, ≥ size], in rows that share no cache line. Kernels allocate nothing, so count no references."""
+    return aligned_zeros((threads, padded(size, 2 * LINE)), dtype)
+
+
+@inline
+def take_seat(counter: np.ndarray) -> int:
+    """A number below that of the threads, and another for each that asks."""
+    return take_ticket(counter[1:])
+
+
+def share(kernel: Callable[..., None], threads: int, *arguments: object) -> None:
+    """Run `kernel(counter, *arguments)` on so many threads."""
+    counter = np.zeros(2, np.int64)
+    if threads == 1:
         return kernel(counter, *arguments)
     errors: list[BaseException] = []
 
@@ -54,7 +73,6 @@ def share(kernel: Callable[..., None], work: int, *arguments: object) -> None:
         except BaseException as error:  # it cannot pass through OpenMP
             errors.append(error)
 
-    threads = min(threads, work // _WORTH_A_THREAD)
     if _openmp is not None and os.getpid() == _FIRST_PROCESS:
         _openmp(_call, task, threads, 0)
     else:

@@ -16,6 +16,22 @@ def transforms_active() -> bool:
         return True
 
 
+def is_unwatched() -> bool:
+    """Whether neither a transform nor a tracer is at work. If in doubt one is."""
+    try:
+        return not (torch._C._is_tracing() or transforms_active())
+    except AttributeError:
+        return False
+
+
+def is_ordinary(tensor: Tensor) -> bool:
+    """Whether a kernel can read its memory: no transform is at work, nor is it a batch of gradients in disguise."""
+    try:
+        return not (transforms_active() or torch._C._functorch.is_legacy_batchedtensor(tensor))
+    except AttributeError:
+        return False
+
+
 def version_of(tensor: Tensor) -> object:
     """A value that differs once the tensor has been changed in place. If in doubt it always differs."""
     if tensor.is_inference():
@@ -75,7 +91,7 @@ class ResizedOnLoad(nn.Module):
     Should torch stop calling `_load_from_state_dict`, its own check of the sizes refuses the state dict.
     """
 
-    def _prepare_for(self, state: Mapping[str, Any], prefix: str) -> None:
+    def _prepare_for(self, state: dict[str, Any], prefix: str) -> None:
         raise NotImplementedError
 
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *arguments: Any, **options: Any) -> None:

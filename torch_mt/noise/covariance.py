@@ -7,9 +7,7 @@ import torch
 from torch import Tensor
 
 from ..inputs.arrays import Shape
-from ..model import Model, Traits, Whitener
-
-MOST_CORRELATED = 8192  # coordinates; the whitener is a dense square matrix
+from ..model import Model, Traits, Whitening
 
 
 def root_mean_square(scales: Tensor) -> float:
@@ -17,7 +15,7 @@ def root_mean_square(scales: Tensor) -> float:
     return float(scales.max() * (scales / scales.max()).square().mean().sqrt())
 
 
-def kind_of(scale: Tensor, whitener: Whitener | None) -> str:
+def kind_of(scale: Tensor, whitener: Whitening | None) -> str:
     """As far as these tell: a whitener may be of any covariance."""
     return "full" if whitener is not None else "white" if torch.all(scale == scale[0]) else "diagonal"
 
@@ -33,7 +31,7 @@ class Noise:
 
     shape: list[int]
     scale: Tensor  # [D] float64, in the data's units
-    whitener: Whitener | None = None
+    whitener: Whitening | None = None
     # An estimated covariance whitens only roughly. This is the largest variance that it may leave in a direction,
     # and so the factor by which an eigenvalue must pass the edge of white noise to count as signal.
     margin: float = 1.0
@@ -45,7 +43,7 @@ class Noise:
 
     @classmethod
     def described(
-        cls, shape: list[int], scale: Tensor, whitener: Whitener | None = None, margin: float = 1.0
+        cls, shape: list[int], scale: Tensor, whitener: Whitening | None = None, margin: float = 1.0
     ) -> "Noise":
         return cls(shape, scale, whitener, margin, Traits(kind_of(scale, whitener)))
 

@@ -1,6 +1,7 @@
 """Noise that the user describes, by a scale for each coordinate or by samples of the noise alone."""
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 import torch
@@ -8,10 +9,13 @@ from torch import Tensor
 
 from ..inputs.arrays import real_array
 from ..inputs.samples import Samples
-from ..model import Settings, Traits, Whitener
+from ..model import Filter, Settings, Traits, Whitener, Whitening
 from ..native.modes import plain_torch
-from .covariance import MOST_CORRELATED, Noise, scale_margin
+from .covariance import Noise, scale_margin
+from .estimation.autoregression import predictors
 
+_MOST_DENSE = 8192  # coordinates of a whitener that is a square matrix
+_MOST_ORDER = 512  # of a filter, which then resolves lines a thousandth of the sampling rate wide, in 4 MB
 _CLIFF = 10.0  # by which the least noise that a coordinate adds to those before it may lie below the next least
 _BURST = 3.0  # interquartile ranges of the rows' log energies, above their median
 _FEWEST_SAMPLES = 20  # with fewer, the variance of a coordinate is off by a third
@@ -27,25 +31,30 @@ def _from_scale(scale: Any) -> Noise:
     return Noise.described(list(array.shape), array.flatten())
 
 
-def _stationary(rows: Tensor) -> Tensor:
-    """A covariance that depends on the lag alone."""
-    size = rows.shape[1]
-    lags = torch.fft.irfft(torch.fft.rfft(rows, 2 * size).abs().square().mean(0))[:size] / size
-    return lags[(torch.arange(size)[:, None] - torch.arange(size)).abs()]
+def _is_singular(pivots: Tensor) -> bool:
+    """A direction without noise, as where each sample has lost its mean, would be raised without bound."""
+    pivots = pivots.sort().values
+    return bool(pivots[0] * _CLIFF < pivots[:2].max())
 
 
-def _general(rows: Tensor) -> Tensor:
-    """The sample covariance, scaled so that its inverse is unbiased."""
-    return rows.T @ rows / (len(rows) - rows.shape[1] - 2)
+def _stationary(rows: Tensor) -> Filter | None:
+    """For a covariance that depends on the lag alone."""
+    count, size = rows.shape
+    lags = torch.fft.irfft(torch.fft.rfft(rows, 2 * size).abs().square().mean(0))
+    places = torch.arange(min(size, _MOST_ORDER + 1))
+    triangle = predictors(lags[(places[:, None] - places).abs()], count * size, 0.0)
+    return Filter.of([triangle], (size,)) if len(triangle) > 1 else None
 
 
-def _whitener(covariance: Tensor) -> Tensor | None:
-    identity = torch.eye(len(covariance), dtype=covariance.dtype)
-    root, failed = torch.linalg.cholesky_ex(covariance)
-    # A direction without noise, as where each sample has lost its mean, would be raised without bound.
-    pivots = root.diagonal().sort().values
-    singular = failed or pivots[0] * _CLIFF < pivots[:2].max()
-    return None if singular else torch.linalg.solve_triangular(root, identity, upper=False)
+def _general(rows: Tensor) -> Whitener | None:
+    """For the sample covariance, scaled so that its inverse is unbiased."""
+    count, size = rows.shape
+    root, failed = torch.linalg.cholesky_ex(rows.T @ rows / (count - size - 2))
+    if failed or _is_singular(root.diagonal()):
+        return None
+    return Whitener(
+        torch.linalg.solve_triangular(root, torch.eye(size, dtype=root.dtype), upper=False).float().contiguous()
+    )
 
 
 def _without_bursts(rows: Tensor) -> Tensor:
@@ -61,8 +70,11 @@ def _without_bursts(rows: Tensor) -> Tensor:
     return centred * torch.where(burst, energies[~burst].mean() / energies, 1).sqrt()[:, None]
 
 
-def _from_sample(sample: Any) -> Noise:
-    """Take the noise as independent, stationary or general, whichever best predicts a held-out fifth."""
+def _from_sample(sample: Any, dense: bool) -> Noise:
+    """Take the noise as independent, stationary or general, whichever best predicts a held-out fifth.
+
+    With `dense`, any whitener will become a D × D matrix, as in the paper's recipe, which keeps all directions.
+    """
     source = Samples(sample, name="noise_sample")
     rows = torch.cat([torch.tensor(chunk, dtype=torch.float64) for chunk in source] or [torch.empty(0, 1)])
     count, size = rows.shape
@@ -81,20 +93,20 @@ def _from_sample(sample: Any) -> Noise:
     rows = rows / scale
     margin = scale_margin(count, size)
     noise = Noise.described(list(source.shape or ()), scale, None, margin)
-    models = [(_stationary, margin**2)] if size <= MOST_CORRELATED else []
-    if models and count - held > 2 * size + 2:
-        models.append((_general, (1 - size / count) / (1 - math.sqrt(size / count)) ** 2))
+    models: list[tuple[str, Callable[[Tensor], Whitening | None], float]] = []
+    if size <= _MOST_DENSE or not dense:
+        models.append(("stationary", _stationary, margin**2))
+    if size <= _MOST_DENSE and count - held > 2 * size + 2:
+        models.append(("full", _general, (1 - size / count) / (1 - math.sqrt(size / count)) ** 2))
     best = rows[:held].square().sum(1).mean()
-    for covariance, margin in models:
-        trial = _whitener(covariance(rows[held:]))
-        final = _whitener(covariance(rows))
+    for kind, whitener_of, margin in models:
+        trial = whitener_of(rows[held:])
+        final = whitener_of(rows)
         if trial is not None and final is not None:
-            surprise = (rows[:held] @ trial.T).square().sum(1).mean() - 2 * trial.diagonal().log().sum()
+            surprise = trial.encode(rows[:held]).square().sum(1).mean() - 2 * trial.log_determinant()
             if surprise < best:
                 best = surprise
-                noise.whitener = Whitener(final.float().contiguous())
-                noise.margin = margin
-                noise.traits = Traits("stationary" if covariance is _stationary else "full")
+                noise = Noise(noise.shape, scale, final, margin, Traits(kind))
     return noise
 
 
@@ -113,4 +125,4 @@ def given_noise(settings: Settings, noise_scale: Any, noise_sample: Any) -> Nois
     with plain_torch():
         if noise_scale is not None:
             return _from_scale(noise_scale)
-        return None if noise_sample is None else _from_sample(noise_sample)
+        return None if noise_sample is None else _from_sample(noise_sample, settings.radius is not None)

@@ -31,7 +31,10 @@ class Mended(NamedTuple):
         return encode((self.rows if self.quietened is None else self.quietened)[index], frame)
 
     def weighted(self, origin: Tensor) -> ndarray:
-        return self.rows if self.weights is None else origin.numpy() + self.weights * (self.rows - origin.numpy())
+        if self.weights is None:
+            return self.rows
+        rows = torch.from_numpy(self.rows)
+        return torch.lerp(origin.to(rows.dtype), rows, torch.from_numpy(self.weights).to(rows.dtype)).numpy()
 
 
 def row_weights(levels: Tensor, mean_precision: float) -> Tensor:
@@ -100,8 +103,10 @@ def mend(rows: ndarray, traits: Traits, sigma: float, teacher: Model | None, see
         return Mended(x.numpy())
     level = torch.cat(levels)
     weights = row_weights(level, traits.mean_precision)
-    # Where all rows are loud, the teacher took their noise for a normal variance, and would let it through.
-    thin = teacher.mixture._replace(normal_variance=torch.zeros_like(teacher.mixture.normal_variance))
+    # Where all rows are loud, the teacher took their noise for weak signal, and would let it through.
+    mixture = teacher.mixture
+    strong = (mixture.variances > level.max().square()).sum(1).int().minimum(mixture.ranks)
+    thin = mixture._replace(normal_variance=torch.zeros_like(mixture.normal_variance), ranks=strong)
     estimate = denoise(replace(teacher, mixture=thin), x, level.double() * teacher.rules.sigma, "mixed", False)
     return Mended(x.numpy(), weights.numpy(), estimate.lerp_(x, 1 / level.clamp(min=1)[:, None]).numpy())
 

@@ -42,9 +42,7 @@ class NoiseReport:
         whitener = self._model.frame.whitener
         if whitener is None:
             return []
-        # The last row of the whitener predicts the last value from those before it, so it is the inverse filter.
-        taps = whitener.matrix[-1].cpu().double().reshape(self.scale.shape)
-        lines = (taps.movedim(axis, -1).reshape(-1, length)[-1] for axis, length in enumerate(taps.shape))
+        lines = (taps.cpu().double() for taps in whitener.taps(list(self.scale.shape)))
         powers = [torch.fft.rfft(line, 2 * max(len(line), 64)).abs() ** -2 for line in lines]
         return [power / power.mean() for power in powers]
 

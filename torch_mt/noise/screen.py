@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, field
+from functools import lru_cache
 
 import numpy as np
 import torch
@@ -13,7 +14,7 @@ from ..inputs.arrays import read_only
 from ..model import Model
 from ..native.jit import kernel
 from ..native.simd import LANES, fma, load, splat, take_ticket, total, where_less
-from ..native.threads import share
+from ..native.threads import share, threads_for
 from .standardise import standardise
 
 _GROSS = 20.0  # times the distance from the centre that 95 % of a chunk keep within
@@ -52,8 +53,14 @@ def _summarise(counter: ndarray, rows: ndarray, references: ndarray, out: ndarra
 def _centre(rows: ndarray) -> ndarray:
     few = rows[:: max(len(rows) // 7, 1)].astype(float)
     if not np.isnan(few).any():
-        return np.median(few, 0)
+        few.sort(0)
+        return (few[len(few) // 2] + few[(len(few) - 1) // 2]) / 2
     return torch.tensor(rows[:: max(len(rows) // 63, 1)]).double().nanmedian(0).values.nan_to_num(0).numpy()
+
+
+@lru_cache(maxsize=1)
+def _fingerprint_weights(size: int) -> ndarray:
+    return np.random.default_rng(0).standard_normal(size)
 
 
 @dataclass
@@ -70,13 +77,13 @@ class Screen:
         """An index of the rows to learn from. Too few to judge each other, they are judged by the model so far."""
         size = rows.shape[1]
         summary = np.empty((2, len(rows)))
-        centre = _centre(rows)
+        centre = _centre(rows if len(rows) >= _FEWEST_TO_COMPARE else rows[:1])
         if self.anchor is None:
             self.anchor = torch.from_numpy(centre)
-        references = np.stack([centre, self.anchor.numpy(), np.random.default_rng(0).standard_normal(size)])
-        share(_summarise, 16 * rows.size, read_only(rows), references, summary)
+        references = np.stack([centre, self.anchor.numpy(), _fingerprint_weights(size)])
+        share(_summarise, threads_for(16 * rows.size), read_only(rows), references, summary)
         distances, fingerprints = summary
-        usual = float(np.quantile(distances, 0.95, method="lower"))
+        usual = float(np.sort(distances)[int(0.95 * (len(rows) - 1))])
         keep = (
             distances <= _GROSS * usual if len(rows) >= _FEWEST_TO_COMPARE and usual > 0 else np.ones(len(rows), bool)
         )
@@ -92,7 +99,8 @@ class Screen:
             distinct, first = np.unique(fingerprints, return_index=True)
             places = np.searchsorted(known, distinct)
             new = known[places.clip(max=len(known) - 1)] != distinct if len(known) else np.ones(len(distinct), bool)
-            fresh = np.isin(np.arange(len(rows)), first[new])
+            fresh = np.zeros(len(rows), bool)
+            fresh[first[new]] = True
             self.repeats += int((keep & ~fresh).sum())
             keep &= fresh
             if len(known) < _REMEMBERED:

@@ -7,13 +7,13 @@ from torch import Tensor
 
 from ..errors import expect
 from ..inputs.arrays import read_only
-from ..model import Frame, Scaling
+from ..model import Filter, Frame, Scaling
 from ..native.jit import kernel
 from ..native.modes import full_precision
 from ..native.simd import LANES, load, store, take_ticket
-from ..native.threads import share
+from ..native.threads import share, threads_for
 
-_BLOCK = 256  # rows of a whitener in one product
+_CACHED_VALUES = 1 << 17
 _FARTHEST = 1e15  # in units of σ: squared distances must fit float32
 
 
@@ -35,21 +35,26 @@ def standardise(rows: ndarray, scaling: Scaling, dtype: torch.dtype = torch.floa
     """(rows − origin) / unit, by way of float64, so that equal values give equal results in any dtype."""
     expect(rows.shape[1:] == scaling.origin.shape == scaling.unit.shape, "the rows do not fit the frame")
     out = np.empty(rows.shape, np.float32 if dtype == torch.float32 else np.float64)
-    share(_standardise, 16 * rows.size, read_only(rows), scaling.origin.numpy(), 1 / scaling.unit.numpy(), out)
+    share(
+        _standardise,
+        threads_for(16 * rows.size),
+        read_only(rows),
+        scaling.origin.numpy(),
+        1 / scaling.unit.numpy(),
+        out,
+    )
     return torch.from_numpy(out)
 
 
 def whitened(scaled: Tensor, frame: Frame) -> Tensor:
-    """`frame.whiten` for many rows. It skips the zeros of the whitener, which for stationary noise is a narrow band."""
+    """`frame.whiten` for many rows, a few at a time, so that the steps of a filter stay in the cache."""
     scaled = full_precision(scaled)
-    if frame.whitener is None:
-        return scaled
+    if not isinstance(frame.whitener, Filter):
+        return frame.whiten(scaled)
     white = torch.empty_like(scaled)
-    for first in range(0, frame.size, _BLOCK):
-        last = first + _BLOCK
-        block = frame.whitener.matrix[first:last, :last]
-        start = int(block.any(0).int().argmax())
-        white[:, first:last] = scaled[:, start:last] @ block[:, start:].to(scaled.dtype).T
+    step = max(_CACHED_VALUES // frame.size, 1)
+    for part, rows in zip(white.split(step), scaled.split(step), strict=True):
+        part.copy_(frame.whiten(rows))
     return white
 
 

@@ -7,12 +7,13 @@ from numpy import ndarray
 
 from ..inference.cpu.forward import locate
 from ..inference.cpu.neighbours import candidate, normalise, weigh
-from ..inference.cpu.packed import MAX_DEGREE, Packed, pack
+from ..inference.cpu.packed import Core, Packed, pack
 from ..inference.interface import MIXED, NOT_FINITE
 from ..model import Model
+from ..native.bundle import bundled
 from ..native.jit import kernel
 from ..native.simd import take_ticket
-from ..native.threads import share
+from ..native.threads import scratch, share, take_seat, threads_for
 from .cells import Cells
 
 _OWNERS = 3  # cells that one sample may count for
@@ -26,9 +27,19 @@ class Assignment(NamedTuple):
 
 
 @kernel
-def _assign(counter: ndarray, model: Packed, z: ndarray, ends: ndarray, owners: ndarray, weights: ndarray) -> None:
-    row = np.zeros(model.mixture.landmarks.shape[1], np.float32)
-    evidence = np.empty(int(model.numbers[MAX_DEGREE]) + 1)
+def _assign(
+    counter: ndarray,
+    model: Core,
+    z: ndarray,
+    ends: ndarray,
+    owners: ndarray,
+    weights: ndarray,
+    rows: ndarray,
+    logs: ndarray,
+) -> None:
+    seat = take_seat(counter)
+    row = rows[seat, : len(model.spectrum)]
+    evidence = logs[seat]
     while True:
         first = 64 * take_ticket(counter)
         if first >= len(z):
@@ -42,7 +53,9 @@ def _assign(counter: ndarray, model: Packed, z: ndarray, ends: ndarray, owners: 
             normalise(shares)
             mass = 0.0
             for place in range(owners.shape[1]):
-                best = np.argmax(shares)
+                best = 0
+                for c in range(len(shares)):
+                    best = c if shares[c] > shares[best] else best
                 if place == 0 or shares[best] >= _LEAST_WEIGHT:
                     owners[n, place] = candidate(model, ends[n], best)
                     weights[n, place] = shares[best]
@@ -66,7 +79,19 @@ def assign(model: Packed, z: ndarray, ends: ndarray | None = None) -> Assignment
     ends = np.ascontiguousarray(walk_ends(model, z) if ends is None else ends)
     owners = np.full((len(z), _OWNERS), -1, np.int32)
     weights = np.zeros(owners.shape, np.float32)
-    share(_assign, len(z) * 5000, model, z, ends, owners, weights)
+    threads = threads_for(len(z) * 5000)
+    rows = scratch(threads, model.core.spectrum.size, np.float32)
+    share(
+        _assign,
+        threads,
+        bundled(model.core),
+        z,
+        ends,
+        owners,
+        weights,
+        rows,
+        scratch(threads, model.degree + 1, np.float64),
+    )
     return Assignment(ends, owners, weights)
 
 

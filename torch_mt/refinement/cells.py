@@ -9,68 +9,73 @@ from torch import Tensor
 
 from ..model import Mixture
 from ..native.jit import kernel
-from ..native.simd import LANES, fma, load, splat, store, take_ticket
-from ..native.threads import share
+from ..native.linear import clear
+from ..native.simd import LANES, fma, item, load, padded, store, take_ticket
+from ..native.threads import scratch, share, take_seat, threads_for
 from ..noise import marchenko_pastur
 
 
 @kernel
-def _bucket(owners: ndarray, size: int) -> tuple:
-    """A counting sort: where each landmark's run starts, and the places in `owners` that make up the runs."""
-    starts = np.zeros(size + 2, np.int64)
-    for i in owners:
-        starts[i + 2] += i >= 0
-    starts = np.cumsum(starts)
+def _bucket(owners: ndarray, filled: ndarray, order: ndarray) -> None:
+    """A counting sort of the places in `owners`, given where each landmark's run starts."""
+    for place in range(len(owners)):
+        if owners[place] >= 0:
+            order[filled[owners[place]]] = place
+            filled[owners[place]] += 1
+
+
+def _runs(owners: ndarray, size: int) -> tuple[ndarray, ndarray]:
+    """Where each landmark's run starts, and the places in `owners` that make up the runs."""
+    counts = np.bincount(owners + 1, minlength=size + 1)
+    starts = counts.cumsum() - counts[0]
     order = np.empty(starts[-1], np.int64)
-    for place, i in enumerate(owners):
-        if i >= 0:
-            order[starts[i + 1]] = place
-            starts[i + 1] += 1
+    _bucket(owners, starts.copy(), order)
     return starts, order
 
 
 @kernel
-def _accumulate(counter: ndarray, z: ndarray, weights: ndarray, runs: tuple, anchors: ndarray, out: tuple) -> None:
+def _accumulate(
+    counter: ndarray, z: ndarray, weights: ndarray, runs: tuple, anchors: ndarray, out: tuple, room: ndarray
+) -> None:
     starts, order = runs
     mass, mean, scatter = out
     rank = z.shape[1]
     per_row = len(weights) // max(len(z), 1)
     width = rank + -rank % LANES
-    rows = np.zeros((4, width))
-    sums = np.empty((rank, width))
-    w = np.empty(4)
+    seat = room[take_seat(counter)]
+    w = seat[:LANES]
+    sums = seat[LANES : LANES + (rank + 1) * width]  # of products, and then of the offsets themselves
+    rows = seat[LANES + len(sums) :]
     while True:
         i = take_ticket(counter)
         if i >= len(anchors):
             return
-        sums[:] = 0
+        clear(sums)
+        total = 0.0
         for first in range(starts[i], starts[i + 1], 4):  # four samples to a pass over the sums
             for n in range(4):
-                place = order[min(first + n, starts[i + 1] - 1)]
-                w[n] = weights[place] * (first + n < starts[i + 1])
-                x = z[place // per_row]
-                mass[i] += w[n]
+                place = item(order, min(first + n, item(starts, i + 1) - 1))
+                w[n] = item(weights, place) * (first + n < item(starts, i + 1))
+                total += item(w, n)
+                at = place // per_row * rank
                 for j in range(rank):
-                    rows[n, j] = np.float64(x[j]) - anchors[i, j]
-                    mean[i, j] += w[n] * rows[n, j]
-            for a in range(rank):
-                f0 = splat(w, w[0] * rows[0, a])
-                f1 = splat(w, w[1] * rows[1, a])
-                f2 = splat(w, w[2] * rows[2, a])
-                f3 = splat(w, w[3] * rows[3, a])
-                for b in range(0, a + 1, LANES):
+                    rows[n * width + j] = np.float64(item(z, at + j)) - item(anchors, i * rank + j)
+            for a in range(rank + 1):
+                f0 = item(w, 0) * (item(rows, a) if a < rank else 1)
+                f1 = item(w, 1) * (item(rows, width + a) if a < rank else 1)
+                f2 = item(w, 2) * (item(rows, 2 * width + a) if a < rank else 1)
+                f3 = item(w, 3) * (item(rows, 3 * width + a) if a < rank else 1)
+                for b in range(0, min(a + 1, rank), LANES):
                     y = fma(f0, load(rows, b), fma(f1, load(rows, width + b), load(sums, a * width + b)))
-                    store(
-                        sums,
-                        a * width + b,
-                        fma(f2, load(rows, 2 * width + b), fma(f3, load(rows, 3 * width + b), y)),
-                    )
-        scale = 1 / mass[i] if mass[i] > 0 else 0.0
+                    y = fma(f2, load(rows, 2 * width + b), fma(f3, load(rows, 3 * width + b), y))
+                    store(sums, a * width + b, y)
+        mass[i] = total
+        scale = 1 / total if total > 0 else 0.0
         for a in range(rank):
+            step = item(sums, rank * width + a) * scale
+            mean[i, a] = item(anchors, i * rank + a) + step
             for b in range(a + 1):
-                scatter[i, a, b] = scatter[i, b, a] = sums[a, b] - mean[i, a] * mean[i, b] * scale
-        for a in range(rank):
-            mean[i, a] = anchors[i, a] + mean[i, a] * scale
+                scatter[i, a, b] = scatter[i, b, a] = item(sums, a * width + b) - step * item(sums, rank * width + b)
 
 
 @dataclass
@@ -89,10 +94,20 @@ class Cells:
     def of(cls, z: ndarray, owners: ndarray, weights: ndarray, anchors: Tensor) -> "Cells":
         """Row n of z counts `weights[n, j]` times for landmark `owners[n, j]`, unless that is negative."""
         cells = cls.empty(*anchors.shape)
-        runs = _bucket(owners.ravel(), len(anchors))
+        runs = _runs(owners.ravel(), len(anchors))
         out = tuple(array.numpy() for array in vars(cells).values())
-        work = len(runs[1]) * (z.shape[1] + LANES) ** 2
-        share(_accumulate, work, z, weights.ravel(), runs, anchors.contiguous().numpy(), out)
+        threads = threads_for(len(runs[1]) * (z.shape[1] + LANES) ** 2)
+        room = scratch(threads, LANES + (z.shape[1] + 5) * padded(z.shape[1]), np.float64)
+        share(
+            _accumulate,
+            threads,
+            np.ascontiguousarray(z),
+            weights.ravel(),
+            runs,
+            anchors.contiguous().numpy(),
+            out,
+            room,
+        )
         return cells
 
     @classmethod

@@ -11,8 +11,10 @@ import torch
 from numpy import ndarray
 from torch import Tensor
 
-from ..model import Model
+from ..model import Frame, Model
+from ..model.blocks import DECODER, by_block, from_blocks
 from ..native.modes import full_precision
+from ..noise.within_blocks import root_within
 
 
 @dataclass
@@ -38,26 +40,71 @@ class Regression:
 
     def improved(self, model: Model, undetected_variance: float) -> Model:
         """The model with a decoder that also predicts the part of a sample outside the subspace."""
-        subspace = model.frame.subspace
+        frame = model.frame
+        subspace = frame.subspace
         assert subspace is not None
         rank, size = subspace.decoder.shape
         if rank == size:
             return model
+        noise = 1 / model.facts.noise.mean_precision
         beyond = self.yx - subspace.decode(subspace.encode(self.yx))
+        free = size if frame.blocks is None else int(frame.blocks.block_ranks[:, DECODER].sum())
         # The ridge is a prior that an axis leans out of the subspace by about its own length at most.
-        lean = torch.linalg.solve(self.yy + (size - rank) / model.facts.noise.mean_precision * torch.eye(rank), beyond)
-        decoder = (subspace.decoder.double() + lean).float().contiguous()
+        values, vectors = torch.linalg.eigh(self.yy + max(free - rank, 1) * noise * torch.eye(rank))
+        evening = vectors * values.rsqrt() @ vectors.T
+        beyond = evening @ beyond  # which now has the noise of a row in every entry
+        count = model.facts.samples / noise
+        if frame.blocks is None:
+            left = undetected_variance + rank / count
+        else:
+            beyond, fitted, recovered = _of_low_rank(beyond / noise**0.5, frame)
+            beyond = noise**0.5 * (beyond - subspace.decode(subspace.encode(beyond)))
+            left = max(model.rules.outside_variance * (size - rank) - recovered / count, fitted / count) / (size - rank)
+        decoder = (subspace.decoder.double() + evening @ beyond).float().contiguous()
+        frame = frame._replace(subspace=subspace._replace(decoder=decoder))
+
+        others = max(size - rank - model.rules.quiet_directions, 1)
         before = model.rules.outside_variance
-        after = min(before, undetected_variance + rank / model.facts.samples / model.facts.noise.mean_precision)
-        gained = (
-            (size - rank - model.rules.quiet_directions)
-            * (before / (1 + before) - after / (1 + after))
-            * model.rules.sigma**2
-        )
+        after = min(before, left)
+        gained = others * (before / (1 + before) - after / (1 + after)) * model.rules.sigma**2
         error = model.facts.estimated_mse
         return replace(
             model,
-            frame=model.frame._replace(subspace=subspace._replace(decoder=decoder)),
+            frame=frame if frame.blocks is None else frame.with_blocks(frame.blocks.members),
             rules=model.rules._replace(outside_variance=after),
             facts=replace(model.facts, estimated_mse=None if error is None else max(error - gained, 0.0)),
         )
+
+
+def _of_low_rank(rows: Tensor, frame: Frame) -> tuple[Tensor, float, float]:
+    """Of rows [r, D] with the frame's noise: in each block the part along its axes, and what else stands out.
+
+    The regression shows directions far too weak for the block's own covariance. Also returns the number of values
+    that were fitted, and the energy of the directions that were added.
+    """
+    blocks = frame.blocks
+    assert blocks is not None and frame.subspace is not None
+    rank = len(rows)
+    parts = by_block(rows, blocks.members)
+    axes, used = blocks.axes(frame.subspace.decoder, DECODER)
+    root = root_within(frame.whitener, blocks.members, frame.size)
+    if root is not None:
+        parts, axes = (torch.linalg.solve_triangular(root, matrix.mT, upper=False).mT for matrix in (parts, axes))
+        axes = torch.linalg.qr(axes.mT).Q.mT * used[..., None]
+    along = parts @ axes.mT @ axes
+    left, singular, right = torch.linalg.svd(parts - along, full_matrices=False)
+    known = used.sum(1, keepdim=True)
+    width = ((blocks.members < frame.size).sum(1, keepdim=True) - known).clamp(min=1).double()
+    # Gavish and Donoho's shrinkage. What is left of a direction must outweigh the noise that it brings along.
+    shrunk = ((singular.square() - rank - width).clamp(min=0).square() - 4 * rank * width).clamp(
+        min=0
+    ).sqrt() / singular
+    kept = (shrunk.square() > rank + width) & (torch.arange(singular.shape[1]) < rank - known)
+    parts = along + left * shrunk.where(kept, 0)[:, None] @ right
+    ranks = known[:, 0] + kept.sum(1)
+    fitted = float((ranks * (rank + width[:, 0] + known[:, 0] - ranks)).sum())
+    return (
+        from_blocks(parts if root is None else parts @ root.mT, blocks.members, frame.size),
+        fitted,
+        float(shrunk[kept].square().sum()),
+    )

@@ -9,34 +9,52 @@ from numpy import ndarray
 
 from ..inference.cpu import forward
 from ..inference.cpu.packed import Packed, pack
-from ..inference.interface import MIXED, POSTERIOR
+from ..inference.interface import EXHAUSTIVE, MIXED, POSTERIOR
 from ..inference.reference.walk import mahalanobis, rows_within_budget
+from ..inference.routes import search_for
 from ..model import Facts, Model, Rules, Settings
+from ..native.simd import LANES
 from ..subspace.search import SubspaceFit
 from .assignment import pack_unframed, walk_ends
 
 _JUDGED = 4096  # rows on which the usual misfit is measured
 PROBES = 256  # rows on which the walk's limit is measured
+_SCAN_ADVANTAGE = LANES / 2  # multiplications of a scan, which fills its vectors and never waits, for one of a walk
+_WORTH_COARSENING = 1 << 15  # multiplications; weighing a smaller mixture takes no longer than a few walks
+
+
+def _all_linked(model: Model) -> Model:
+    """With an edge from every landmark to every other, in lists that overlap, for a pass that takes no walk."""
+    size = model.mixture.size
+    every = torch.arange(size, dtype=torch.int32)
+    spans = torch.stack([every + 1, torch.full_like(every, size - 1)], 1)
+    return replace(model, graph=model.graph._replace(edge_spans=spans, edges=every.repeat(2)))
 
 
 def _walk_limit(model: Model, z: ndarray, generator: np.random.Generator) -> float:
     """The largest noise variance at which weighing the walk's neighbours errs under 1 % more than weighing all."""
-    walking = pack(replace(model, rules=model.rules._replace(walk_limit=math.inf)))
-    weighing_all = pack(replace(model, rules=model.rules._replace(walk_limit=0.0)))
+    walking = pack(model)
+    weighing_all = pack(_all_linked(model))
 
-    def denoise(packed: Packed, x: ndarray, variance: float) -> ndarray:
-        return forward.denoise(packed, x, np.array([variance]), POSTERIOR, MIXED)[0]
+    def denoise(packed: Packed, x: ndarray, variance: float, search: int) -> ndarray:
+        return forward.denoise(packed, x, np.array([variance]), POSTERIOR, search)[0]
 
-    clean = denoise(walking, z, 1.0)
+    search = search_for(model, MIXED)
+    clean = denoise(walking, z, 1.0, search)
     limit = model.rules.walk_limit
     while (variance := 2 * limit) < 4 * float(model.mixture.spectrum.sum()):
         x = (clean + math.sqrt(variance) * generator.standard_normal(z.shape)).astype(np.float32)
-        near = denoise(walking, x, variance)
-        exact = denoise(weighing_all, x, variance)
+        near = denoise(walking, x, variance, search)
+        exact = denoise(weighing_all, x, variance, EXHAUSTIVE)
         if np.square(near - exact).sum() > 0.01 * np.square(exact - clean).sum():
             break
         limit = variance
     return limit
+
+
+def _scan_is_cheaper(model: Model, z: ndarray) -> bool:
+    walk = forward.locate(pack_unframed(model), z, MIXED)[:, 2].mean()
+    return bool(model.mixture.landmarks.numel() < _SCAN_ADVANTAGE * walk)
 
 
 def finished(
@@ -50,6 +68,8 @@ def finished(
         check=settings.check,
         projection=settings.projection,
         quiet_directions=subspace.quiet_directions,
+        scan=settings.check and _scan_is_cheaper(model, z[:PROBES]),
+        coarsen=int((model.mixture.ranks + 1).sum()) * model.mixture.rank > _WORTH_COARSENING,
     )
     limit = _walk_limit(replace(model, rules=rules), z[:PROBES], np.random.default_rng(settings.seed))
     return Model(subspace.frame, model.mixture, model.graph, rules._replace(walk_limit=limit), facts)

@@ -7,6 +7,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from ..model import Mixture
+from ..native.batched import descending, orthonormal, trace
 from ..native.simd import LANES
 from ..noise.marchenko_pastur import local_variances
 from .cells import Cells
@@ -15,37 +16,16 @@ _BUDGET = 1 << 22  # values of scatter that are decomposed at once
 _REGION_RANK = 24  # a region of a manifold that needs more directions has too little in common to help its cells
 
 
-def _descending(scatter: Tensor) -> tuple[Tensor, Tensor]:
-    energy, vectors = torch.linalg.eigh(scatter)
-    return energy.flip(1), vectors.flip(2).mT
-
-
-def _orthonormal(block: Tensor) -> Tensor:
-    """Columns with the same span, by Cholesky QR, which for many small matrices is ten times as fast as `qr`.
-
-    Directions weaker than a millionth of the strongest come out short, and gain on it with each repeat.
-    """
-    gram = block.mT @ block
-    identity = torch.eye(block.shape[-1], dtype=block.dtype)
-    shift = (1e-13 * _trace(gram)).clamp(min=torch.finfo(block.dtype).tiny)
-    root = torch.linalg.cholesky(gram + shift[:, None, None] * identity)
-    return block @ torch.linalg.solve_triangular(root, identity, upper=False).mT
-
-
 def _leading(scatter: Tensor, count: int) -> tuple[Tensor, Tensor]:
     """At least the top eigenpairs. Subspace iteration suffices where they stand out, and only those matter."""
     if 3 * count > scatter.shape[1]:
-        return _descending(scatter)
+        return descending(scatter)
     block = torch.randn(scatter.shape[1], count, generator=torch.Generator().manual_seed(0), dtype=scatter.dtype)
     for _ in range(6):
-        block = _orthonormal(scatter @ block)
-    block = _orthonormal(block)
-    energy, mixing = _descending(block.mT @ scatter @ block)
+        block = orthonormal(scatter @ block)
+    block = orthonormal(block)
+    energy, mixing = descending(block.mT @ scatter @ block)
     return energy, mixing @ block.mT
-
-
-def _trace(scatter: Tensor) -> Tensor:
-    return scatter.diagonal(dim1=1, dim2=2).sum(1)
 
 
 def _regions(cells: Cells, own: Tensor, near: Tensor) -> Cells:
@@ -79,29 +59,43 @@ class _Gaussians(NamedTuple):
 
 
 def _alone(cells: Cells) -> _Gaussians:
-    energy, bases = _descending(cells.scatter)
+    energy, bases = descending(cells.scatter)
     return _Gaussians(cells.mean, bases, *local_variances(energy, energy.sum(1), cells.mass, energy.shape[1]))
+
+
+def _with_some_replaced(gaussians: _Gaussians, places: Tensor, others: _Gaussians) -> _Gaussians:
+    k = max(gaussians.bases.shape[1], int(others.ranks.max()))
+    gaussians = gaussians.with_directions(k)
+    for field, values in zip(gaussians, others.with_directions(k), strict=True):
+        field[places] = values
+    return gaussians
+
+
+def _alone_by_leading(cells: Cells) -> _Gaussians:
+    """`_alone`, with all eigenpairs sought only where the leading ones do not suffice."""
+    energy, bases = _leading(cells.scatter, _REGION_RANK)
+    variances = local_variances(energy, trace(cells.scatter), cells.mass, cells.mean.shape[1])
+    gaussians = _Gaussians(cells.mean.clone(), bases, *variances)
+    full = (gaussians.ranks > energy.shape[1] // 2).nonzero()[:, 0]
+    partial = energy.shape[1] < cells.mean.shape[1]
+    return _with_some_replaced(gaussians, full, _alone(cells[full])) if partial and len(full) else gaussians
 
 
 def _within_regions(cells: Cells, region: Cells) -> _Gaussians:
     """Local models within the few directions that the whole region occupies, which ten times the samples tell."""
     rank = cells.mean.shape[1]
     energy, axes = _leading(region.scatter, _REGION_RANK)
-    _, beyond, widths = local_variances(energy, _trace(region.scatter), region.mass, rank)
+    _, beyond, widths = local_variances(energy, trace(region.scatter), region.mass, rank)
     inside = torch.arange(energy.shape[1]) < widths[:, None]
     offsets = (axes @ (cells.mean - region.mean)[..., None])[..., 0] * inside
     mean = region.mean + (offsets[:, None] @ axes)[:, 0]
     scatter = axes @ cells.scatter @ axes.mT * inside[:, None] * inside[..., None]
-    energy, mixing = _descending(scatter)
+    energy, mixing = descending(scatter)
     variances, within, ranks = local_variances(energy, energy.sum(1), cells.mass, widths.clamp(min=1))
     normal_variance = ((widths - ranks) * within + (rank - widths) * beyond) / (rank - ranks).clamp(min=1)
     gaussians = _Gaussians(mean, mixing @ axes, variances, normal_variance, ranks)
     wide = (widths >= min(_REGION_RANK, 3 * rank // 4)).nonzero()[:, 0]
-    if len(wide):
-        gaussians = gaussians.with_directions(rank)
-        for field, values in zip(gaussians, _alone(cells[wide]), strict=True):
-            field[wide] = values
-    return gaussians
+    return _with_some_replaced(gaussians, wide, _alone_by_leading(cells[wide])) if len(wide) else gaussians
 
 
 def local_models(cells: Cells, own: Tensor, near: Tensor, least: int, spectrum: Tensor) -> Mixture:
@@ -121,3 +115,15 @@ def local_models(cells: Cells, own: Tensor, near: Tensor, least: int, spectrum: 
     columns = zip(*(part.with_directions(k) for part in parts), strict=True)
     gaussians = _Gaussians._make(torch.cat(column).contiguous() for column in columns)
     return Mixture(spectrum=spectrum, counts=cells.mass[own].round().long().clamp(min=1), **gaussians._asdict())
+
+
+def bend_over_chance(mixture: Mixture, d: int) -> float:
+    """What the cells of a d-dimensional manifold lose by their curvature, over what they lose by having few samples.
+
+    Each direction beyond d lets its Wiener gain of the noise through. Each of a cell's vectors, its mean among them,
+    is off by 1/n in every direction of its region.
+    """
+    places = torch.arange(mixture.variances.shape[1])
+    gains = mixture.variances / (mixture.variances + 1) * ((places >= d) & (places < mixture.ranks[:, None]))
+    bend = (gains.sum(1) * mixture.counts).sum()
+    return float(bend / ((mixture.ranks + 1).sum() * min(mixture.rank, _REGION_RANK)))

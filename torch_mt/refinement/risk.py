@@ -1,5 +1,6 @@
 """A model's error from noisy samples alone, by Stein's unbiased risk estimate (SURE)."""
 
+import math
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -8,45 +9,45 @@ from numpy import ndarray
 from torch import Tensor
 
 from ..inference.assessment import error_outside, posterior_summary
-from ..inference.cpu.neighbours import add_mean, candidate, find_landmark, normalise, weigh
-from ..inference.cpu.packed import MAX_DEGREE, Packed
-from ..inference.interface import MIXED
+from ..inference.cpu.neighbours import add_mean, candidate, normalise, weigh
+from ..inference.cpu.packed import Core
 from ..model import Model
+from ..native.bundle import bundled
 from ..native.jit import kernel
-from ..native.linear import add_scaled, squared_distance
-from ..native.simd import LANES
-from .assignment import pack_unframed
+from ..native.linear import add_scaled, aligned, clear, squared_distance
+from ..native.simd import LANES, padded
+from .assignment import pack_unframed, walk_ends
 
 SCORED_AT_ONCE = 256  # rows that tell a stream's error to about a tenth
 _RECENT = 2048  # scored rows that a stream's error looks back on
 
 
 @kernel
-def _under_landmarks(model: Packed, z: ndarray) -> tuple:
+def _under_landmarks(
+    model: Core,
+    z: ndarray,
+    ends: ndarray,
+    own: ndarray,
+    weights: ndarray,
+    evidence: ndarray,
+    means: ndarray,
+    divergence: ndarray,
+) -> None:
     """Each row's log evidence, posterior mean and its divergence, with no linear model beside the landmarks."""
-    width = model.mixture.landmarks.shape[1]
-    row = np.zeros(width, np.float32)
-    own = np.zeros(width, np.float32)
-    means = np.zeros((len(z), width), np.float32)
-    scratch = np.empty(model.graph.edge_embeddings.shape[1] + 2 * LANES, np.float32)
-    weights = np.empty(int(model.numbers[MAX_DEGREE]) + 1)
-    evidence = np.empty(len(z))
-    divergence = np.zeros(len(z))
     for n in range(len(z)):
-        for j in range(z.shape[1]):
-            row[j] = z[n, j]
-        i = find_landmark(model, row, 1.0, MIXED, scratch)[0]
+        row = z[n]
+        i = ends[n]
         count = weigh(model, i, row, 1.0, weights)
-        evidence[n] = normalise(weights[:count])
+        most, mass = normalise(weights[:count])
+        evidence[n] = most + math.log(mass)
         for c in range(count):
             if weights[c] > 0:
-                own[:] = 0
+                clear(own)
                 # The divergence of a mixture's mean: that of its parts, plus their variance.
                 part = add_mean(model, candidate(model, i, c), row, 1.0, 1.0, own)
                 divergence[n] += weights[c] * (part + squared_distance(own, row))
                 add_scaled(means[n], weights[c], own)
         divergence[n] -= squared_distance(means[n], row)
-    return evidence, means, divergence
 
 
 def held_out(model: Model, z: ndarray, share: float | None = None) -> tuple[float, ndarray]:
@@ -54,7 +55,13 @@ def held_out(model: Model, z: ndarray, share: float | None = None) -> tuple[floa
 
     The share is the likeliest one, or, given the one in use, a single step of EM away from it.
     """
-    evidence, means, divergence = _under_landmarks(pack_unframed(model), z)
+    evidence, divergence = np.zeros((2, len(z)))
+    means = np.zeros((len(z), padded(z.shape[1])), np.float32)
+    packed = pack_unframed(model)
+    scratch = np.empty(means.shape[1], np.float32), np.empty(model.graph.max_degree() + 1)
+    _under_landmarks(
+        bundled(packed.core), aligned(z, LANES), walk_ends(packed, z).clip(min=0), *scratch, evidence, means, divergence
+    )
     spread = model.mixture.spectrum.double().numpy() + 1
     means = means[:, : z.shape[1]]
     log_odds = (-0.5 * (z**2 / spread + np.log(spread)).sum(1) - evidence).clip(-50, 50)
@@ -91,8 +98,18 @@ def reported_risk(model: Model, z: ndarray, sure: ndarray) -> float:
     traits = model.facts.noise
     if traits.kind == "white" and not traits.levels_differ:
         return float(sure.mean())
+    return _posterior_variance(model, z)
+
+
+def _posterior_variance(model: Model, z: ndarray) -> float:
     rows = torch.from_numpy(z[: 4 * SCORED_AT_ONCE])
     return float(posterior_summary(model, rows, torch.ones(len(rows)))[0].mean())
+
+
+def with_posterior_excess(model: Model, z: ndarray, sure: ndarray) -> Model:
+    """Normal variances cannot be negative, so chance leaves them too large. SURE tells by at least how much."""
+    excess = _posterior_variance(model, z) - reported_risk(model, z, sure) - float(sure.std()) / math.sqrt(len(sure))
+    return replace(model, facts=replace(model.facts, posterior_excess=max(excess, 0.0) * (model.mixture.size > 1)))
 
 
 def with_estimated_mse(model: Model, risk: float) -> Model:

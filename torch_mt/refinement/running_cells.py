@@ -68,6 +68,11 @@ class RunningCells:
         changed = (model.mixture.ranks != mixture.ranks).index_fill_(0, touched, True)
         return wiring.embedded(model, changed)
 
+    def fade(self, factor: float) -> None:
+        """Let the rows so far count for less, as the cells that they came from were wider than those to come."""
+        mass = self.cells.mass
+        self.cells = self.cells.faded((mass * factor).clamp(min=mass.clamp(max=1)) / mass.clamp(min=1e-9))
+
     def carry_over(self, model: Model, subspace: SubspaceFit, d: int) -> Model:
         """Move the cells from the model's subspace into another. Returns their model there, without a frame."""
         before = model.frame.subspace

@@ -17,7 +17,9 @@ from .risk import held_out, linear_risk
 
 _MOST_HELD_OUT = 8192  # enough to tell models apart that differ by 1 % of the floor
 _STEP = 2.5  # ratio of landmark counts between trials; the error is flat around its minimum
-_TRIAL_PASSES = 2
+_SETTLED = 0.04  # share of the risk; each step gains about a sixth of the last, so after less than this none is tried
+_LEAST_GAIN = 0.002  # share of the risk of the linear filter
+_ROWS_TO_PLACE = 64  # for each landmark; they tell its place to an eighth of its cell
 _MOST_TANGENTS = 8  # for edge embeddings; beyond that a gradient costs as much as the neighbours' distances
 
 
@@ -43,14 +45,25 @@ def split(z: ndarray) -> list[ndarray]:
     return np.split(z, [min(len(z) // 5, _MOST_HELD_OUT)])
 
 
+def enough_for(landmarks: int, z: ndarray) -> ndarray:
+    """As many of the shuffled rows z as put so many landmarks in their places. Only the last pass needs all."""
+    return z[: max(_ROWS_TO_PLACE * landmarks, len(z) // 4)]
+
+
 def _grown(
-    z: ndarray, spectrum: Tensor, target: int, cap: int, guess: float, settings: Settings
+    z: ndarray, spectrum: Tensor, target: int, cap: int, guess: float, settings: Settings, count: int
 ) -> tuple[Model, float]:
-    """About `target` landmarks by Algorithm 2, with the local models of their cells, and the scale of the radius."""
-    online, owners, scale = grow_about(z, target, cap, growth_tangents(settings, z.shape[1]), guess, settings.seed)
+    """About `target` landmarks by Algorithm 2, with the local models of their cells, and the scale of the radius.
+
+    That scale, like its `guess`, is for `count` rows, of which z are some.
+    """
+    share = math.sqrt(len(z) / count)
+    online, owners, scale = grow_about(
+        z, target, cap, growth_tangents(settings, z.shape[1]), guess * share, settings.seed
+    )
     mixture, graph = online.snapshot()
     cells = Cells.of(z, owners, np.ones(len(z), np.float32), mixture.landmarks)
-    return refit(Model.unframed(mixture._replace(spectrum=spectrum), graph), cells), scale
+    return refit(Model.unframed(mixture._replace(spectrum=spectrum), graph), cells), scale / share
 
 
 def _clearly_lower(risks: ndarray, others: ndarray, standard_errors: float) -> bool:
@@ -72,9 +85,9 @@ def best_trial(z: ndarray, subspace: SubspaceFit, settings: Settings) -> Trial |
         return None
 
     def attempt(target: int, guess: float) -> Trial:
-        model, scale = _grown(train, subspace.spectrum, target, cap, guess, settings)
-        for _ in range(_TRIAL_PASSES):
-            model = em_pass(model, train)
+        some = enough_for(target, train)
+        model, scale = _grown(some, subspace.spectrum, target, cap, guess, settings, len(train))
+        model = em_pass(em_pass(model, some), train)
         return Trial(model, scale, *held_out(model, held))
 
     first_guess = float(subspace.spectrum.sum())
@@ -89,8 +102,11 @@ def best_trial(z: ndarray, subspace: SubspaceFit, settings: Settings) -> Trial |
         finer = min(round(tried * _STEP), most)
         trial = attempt(finer, last.radius_scale * (tried / finer) ** 1.5)
         if _clearly_lower(trial.risks, best.risks, 1):
+            settled = trial.risks.mean() > (1 - _SETTLED) * best.risks.mean()
             best = trial
             target = finer
+            if settled:
+                break
         elif _clearly_lower(best.risks, trial.risks, 1) or not _flatter(trial, last):
             break
         tried = finer
@@ -104,7 +120,9 @@ def best_trial(z: ndarray, subspace: SubspaceFit, settings: Settings) -> Trial |
             break
         best = trial
         target = coarser
-    return best if _clearly_lower(best.risks, linear, 2) else None
+    # The best of several trials passes two standard errors by chance now and then, with a gain that is of no use.
+    worthwhile = linear.mean() - best.risks.mean() > _LEAST_GAIN * abs(linear.mean())
+    return best if worthwhile and _clearly_lower(best.risks, linear, 2) else None
 
 
 def quick_trial(z: ndarray, subspace: SubspaceFit, seed: int) -> Trial | None:
@@ -112,7 +130,9 @@ def quick_trial(z: ndarray, subspace: SubspaceFit, seed: int) -> Trial | None:
     target = min(math.isqrt(len(z)), len(z) // 8)
     if target < 2:
         return None
-    model, scale = _grown(z, subspace.spectrum, target, 4 * target, float(subspace.spectrum.sum()), Settings(seed=seed))
+    model, scale = _grown(
+        z, subspace.spectrum, target, 4 * target, float(subspace.spectrum.sum()), Settings(seed=seed), len(z)
+    )
     model = em_pass(model, z)
     return Trial(model, scale, *held_out(model, split(z)[0]))
 

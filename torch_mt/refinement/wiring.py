@@ -68,16 +68,15 @@ def with_entries(model: Model) -> Model:
 
 
 @kernel
-def _nearest_nearby(landmarks: ndarray, spans: ndarray, edges: ndarray, count: int) -> ndarray:
-    size = len(landmarks)
-    nearest = np.empty((size, count), np.int64)
-    visitor = np.full(size, -1)
-    distances = np.empty(count, np.float32)
-    for i in range(size):
-        nearest[i] = i
-        distances[:] = np.inf
+def _nearest_nearby(
+    landmarks: ndarray, spans: ndarray, edges: ndarray, visitor: ndarray, nearest: ndarray, gaps: ndarray
+) -> None:
+    count = nearest.shape[1]
+    for i in range(len(landmarks)):
+        distances = gaps[i]
         visitor[i] = i
-        for via in edges[spans[i, 0] : spans[i, 0] + spans[i, 1]]:
+        for slot in range(spans[i, 0], spans[i, 0] + spans[i, 1]):
+            via = edges[slot]
             for e in range(-1, spans[via, 1]):
                 j = via if e < 0 else edges[spans[via, 0] + e]
                 if visitor[j] == i:
@@ -92,13 +91,15 @@ def _nearest_nearby(landmarks: ndarray, spans: ndarray, edges: ndarray, count: i
                         place -= 1
                     nearest[i, place] = j
                     distances[place] = distance
-    return nearest
 
 
 def nearest_nearby(landmarks: Tensor, graph: Graph, count: int = NEIGHBOURS) -> Tensor:
     """For each landmark the nearest within two edges, in order, [M, count]. It stands in for those lacking."""
     points = aligned(landmarks.numpy(), LANES)
-    return torch.from_numpy(_nearest_nearby(points, graph.edge_spans.numpy(), graph.edges.numpy(), count))
+    nearest = np.repeat(np.arange(len(points))[:, None], count, 1)
+    gaps = np.full(nearest.shape, np.inf, np.float32)
+    _nearest_nearby(points, graph.edge_spans.numpy(), graph.edges.numpy(), np.full(len(points), -1), nearest, gaps)
+    return torch.from_numpy(nearest)
 
 
 def from_each(sources: Tensor, targets: Tensor) -> Tensor:

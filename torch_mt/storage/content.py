@@ -18,7 +18,7 @@ class Saved:
 
     def check(self, max_bytes: int | None = None) -> None:
         model = self.model
-        self.memory.check(model.check(), model.facts.noise.gaps)
+        self.memory.check(model, model.check())
         size, k, rank = model.mixture.bases.shape
         # Small tensors can describe large work: padded bases, and a scatter matrix for each landmark.
         need = 4 * size * padded(rank) * (k + 5)

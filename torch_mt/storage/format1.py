@@ -34,11 +34,12 @@ from .content import ExtraState, Saved
 
 # The records
 
-_TENSORS = (
-    "origin unit whitener encoder decoder spectrum landmarks bases variances slack ranks counts "
-    "edge_spans edges edge_embeddings tunnel_spans tunnels entries"
+TENSORS = (
+    *("origin", "unit", "whitener", "encoder", "decoder"),
+    *("spectrum", "landmarks", "bases", "variances", "slack", "ranks", "counts"),
+    *("edge_spans", "edges", "edge_embeddings", "tunnel_spans", "tunnels", "entries"),
 )
-_Graph: Any = NamedTuple("_Graph", [(name, Tensor) for name in _TENSORS.split()])  # type: ignore[misc]
+_Graph: Any = NamedTuple("_Graph", [(name, Tensor) for name in TENSORS])  # type: ignore[misc]
 
 
 class _Rules(NamedTuple):
@@ -245,7 +246,7 @@ def read_pickle(state: dict[str, Any]) -> dict[str, Any]:
 
 # Exported programs
 
-_NAMES = f"{_TENSORS} sigma linear_share outside_variance walk_limit check projection"
+_NAMES = " ".join([*TENSORS, "sigma linear_share outside_variance walk_limit check projection"])
 _SEARCHES = ("mixed", "first", "zero", "exhaustive")
 
 

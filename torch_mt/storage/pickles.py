@@ -25,7 +25,11 @@ def to_pickle(attributes: dict[str, Any]) -> dict[str, Any]:
     learner: Learner = attributes["_learner"]
     with plain_torch():
         tree = records.to_tree(_Learner(learner.settings, learner.noise, learner.model(), learner.memory()))
-    return attributes | {"_learner": {"format_version": records.VERSION, "state": tree}, "_monitor": None}
+    return attributes | {
+        "_learner": {"format_version": records.VERSION, "state": tree},
+        "_monitor": None,
+        "_direct": None,
+    }
 
 
 def from_pickle(state: dict[str, Any]) -> dict[str, Any]:

@@ -34,6 +34,13 @@ def to_state_dict(settings: Settings, model: Model) -> dict[str, Tensor]:
     return buffers | {_EXTRA_KEY: extra_state(settings, (model.rules, model.facts))}
 
 
+def add_later_buffers(state_dict: dict[str, Any], prefix: str) -> None:
+    """Give a state dict of format 1 the buffers that came after it, all of stages that its model lacks."""
+    for name, placeholder in flat.as_buffers(None).items():
+        if name not in format1.TENSORS:
+            state_dict.setdefault(prefix + _BUFFER_KEYS[name], placeholder)
+
+
 def holds_denoiser(state_dict: Mapping[str, Any], prefix: str) -> bool:
     return any(prefix + key in state_dict for key in (_EXTRA_KEY, *_BUFFER_KEYS.values()))
 
@@ -53,9 +60,10 @@ def _read(state_dict: Mapping[str, Any], prefix: str) -> tuple[Settings, Model |
         return state_dict[prefix + key].detach().to("cpu", copy=True).contiguous()
 
     header = json.loads(bytes(copy_of(_EXTRA_KEY).tolist()))
-    tensors = {name: copy_of(key) for name, key in _BUFFER_KEYS.items()}
     version = header["format_version"]
     expect(version <= records.VERSION, "it is from a newer torch_mt: upgrade")
+    names = format1.TENSORS if version == 1 else flat.NAMES
+    tensors = flat.as_buffers(None) | {name: copy_of(_BUFFER_KEYS[name]) for name in names}
     tree = header["state"]
     extra = format1.read_extra_state(tree) if version == 1 else records.from_tree(ExtraState, tree)
     if extra.rules is None or extra.facts is None:

@@ -27,11 +27,10 @@ class Drift:
         others = size - z.shape[1]
         white = whitened(standardise(rows, model.frame.scaling), model.frame)
         outside = float(white.square().sum(1).double().sum()) - float(np.square(z, dtype=float).sum())
-        self.excess = max(
-            self.excess
-            + outside
-            - len(z) * others * (1 / model.facts.noise.mean_precision + model.rules.outside_variance),
-            0.0,
-        )
+        blocks = model.frame.blocks
+        usual = others * (1 / model.facts.noise.mean_precision + model.rules.outside_variance)
+        if blocks is not None:  # each may hide a direction just under its edge, which no new search would find
+            usual += len(blocks.members) * math.sqrt(blocks.members.shape[1] / self.found_at)
+        self.excess = max(self.excess + outside - len(z) * usual, 0.0)
         visible = max(math.sqrt(size * moments.count), 4 * math.sqrt(size * len(z)))
         return (others > 0 and self.excess > visible) or moments.count >= _GROWTH * self.found_at

@@ -136,6 +136,11 @@ class Moments:
         self.rows = (kept[:, None] * principal[:_SKETCH]).to(self.rows.dtype)
         self.floor += lost
 
+    def symmetric(self) -> Tensor:
+        """All of `dense`."""
+        assert self.dense is not None
+        return self.dense.tril() + self.dense.tril(-1).T
+
     def variances(self) -> Tensor:
         dense = 0 if self.dense is None else self.dense.diagonal()
         return (dense + self.rows.double().square().sum(0) + self.floor) / max(self.count - 1, 1)

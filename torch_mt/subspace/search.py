@@ -1,16 +1,18 @@
 """The signal subspace, from the moments of the noisy data."""
 
 import math
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple, Protocol, TypeVar
 
 import torch
 from numpy import ndarray
 from torch import Tensor
 
-from ..model import Frame, Model, Scaling, Settings, Subspace
+from ..model import Frame, Scaling, Settings, Subspace, Traits
 from ..noise import marchenko_pastur
-from ..noise.covariance import Noise
+from ..noise.covariance import Noise, root_mean_square
 from ..noise.level import RESOLUTION, Spectrum, noise_level, without_quiet_directions
+from ..noise.within_blocks import without_traces
 from .moments import Moments
 
 _FIRST_LOOK = 48  # eigenpairs to seek before paying for all
@@ -68,18 +70,18 @@ def _signals(eigenvalues: Tensor, size: int, freedom: int, margin: float) -> tup
     return marchenko_pastur.signal(eigenvalues[:rank], ratio), ratio
 
 
-def _frame(moments: Moments, axes: Tensor, sigma: float) -> Frame:
-    """The frame of these axes [r, D], which are orthonormal in the white coordinates of the moments."""
+def frame_of(outer: Frame, mean: Tensor, axes: Tensor, sigma: float) -> Frame:
+    """The frame of this mean and these orthonormal axes [r, D], both in the white coordinates of the frame `outer`."""
     axes = axes * axes.gather(1, axes.abs().argmax(1, keepdim=True)).sign()  # solvers leave the sign to chance
     encoder = axes
-    mean_and_decoder = torch.cat([moments.mean[None], axes])
-    whitener = moments.frame.whitener
+    mean_and_decoder = torch.cat([mean[None], axes])
+    whitener = outer.whitener
     if whitener is not None:
         encoder = whitener.encode_adjoint(encoder)
         mean_and_decoder = whitener.decode(mean_and_decoder)
-    origin = moments.frame.scaling.decode(mean_and_decoder[0])
-    unit = moments.frame.scaling.unit / moments.unit * sigma
-    subspace = Subspace(encoder.float().contiguous(), mean_and_decoder[1:].float().contiguous())
+    origin = outer.scaling.decode(mean_and_decoder[0])
+    unit = outer.scaling.unit / root_mean_square(outer.scaling.unit) * sigma
+    subspace = Subspace(encoder.float().contiguous(), without_traces(mean_and_decoder[1:]).float().contiguous())
     return Frame(Scaling(origin, unit), whitener, subspace)
 
 
@@ -118,37 +120,46 @@ def find_subspace(
         spectrum = captured = eigenvalues.new_tensor([outside])
         shrink = eigenvalues.new_ones(1)
         axes = torch.eye(1, len(variances), dtype=torch.float64)
-    frame = _frame(moments, axes[: len(spectrum)], level)
+    frame = frame_of(moments.frame, moments.mean, axes[: len(spectrum)], level)
     quiet = min(len(variances) - size, len(variances) - len(spectrum))
     return SubspaceFit(
         frame, level, spectrum.float(), captured.float(), outside, shrink.float().numpy(), complaint, quiet, undetected
     )
 
 
-def find_subspace_under(moments: Moments, noise: Noise | None, settings: Settings, pilot: ndarray) -> SubspaceFit:
-    """For moments in the scales of this noise, whose rows were weighed by their levels if those differ."""
+class _Found(Protocol):
+    @property
+    def sigma(self) -> float: ...
+    @property
+    def complaint(self) -> str | None: ...
+
+
+Found = TypeVar("Found", bound=_Found)
+
+
+def under_noise(find: Callable[[float | None], Found], noise: Noise | None, settings: Settings) -> tuple[Found, float]:
+    """What `find` gives for the σ that is known of some moments, or for None; and the σ of the rows themselves.
+
+    The two differ where the rows were weighed by their levels.
+    """
     if noise is None:
-        return find_subspace(moments, settings.sigma, 1.0, settings.max_rank, pilot)
+        found = find(settings.sigma)
+        return found, found.sigma
     traits = noise.traits
     sigma = settings.sigma or noise.level
     lowering = traits.mean_precision**0.5
     if traits.learned and settings.sigma is None and not traits.count_gain:
         # All rows tell the level better than the first did, if their spectrum shows it plainly.
-        found = find_subspace(moments, None, noise.margin, settings.max_rank, pilot)
+        found = find(None)
         if traits.kind == "white" or (not found.complaint and 0.8 < found.sigma * lowering / sigma < 1.25):
-            return found.at_level(found.sigma * lowering)
-    found = find_subspace(moments, sigma / lowering, noise.margin, settings.max_rank, pilot).at_level(sigma)
-    return found._replace(complaint=None) if traits.learned or traits.noiseless else found
+            return found, found.sigma * lowering
+    return find(sigma / lowering), sigma
 
 
-def find_subspace_again(moments: Moments, model: Model, settings: Settings) -> SubspaceFit:
-    """For a stream that has a model already, and no rows to look at."""
-    known = model.rules.sigma
-    margin = model.facts.noise_margin
-    traits = model.facts.noise
-    if settings.sigma is None and traits.kind == "white" and traits.plain:
-        found = find_subspace(moments, None, margin, settings.max_rank)
-        # Without neighbours to confirm it, a σ that the spectrum does not show plainly stays as it was.
-        if not found.complaint and found.sigma <= 2 * known:
-            return found
-    return find_subspace(moments, known / traits.mean_precision**0.5, margin, settings.max_rank).at_level(known)
+def find_subspace_under(moments: Moments, noise: Noise | None, settings: Settings, pilot: ndarray) -> SubspaceFit:
+    """For moments in the scales of this noise."""
+    margin = noise.margin if noise else 1.0
+    found, sigma = under_noise(lambda s: find_subspace(moments, s, margin, settings.max_rank, pilot), noise, settings)
+    traits = noise.traits if noise else Traits()
+    settled = traits.noiseless or (traits.learned and (traits.kind != "white" or settings.sigma is not None))
+    return found.at_level(sigma)._replace(complaint=None if settled else found.complaint)

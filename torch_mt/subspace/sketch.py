@@ -5,7 +5,6 @@ from torch import Tensor
 
 from ..model import Frame
 from ..native.modes import full_precision
-from ..noise.standardise import whitened
 from . import eigen
 from .moments import Moments
 
@@ -20,13 +19,12 @@ def leading_rows(centred: Tensor, count: int) -> tuple[Tensor, Tensor]:
     return eigen.principal_rows(torch.linalg.qr(centred @ block).Q.T @ centred)
 
 
-def sketched(frame: Frame, scaled: Tensor, count: int) -> Moments:
-    """The moments of scaled rows, with all but `count` directions taken as equal."""
-    white = whitened(scaled, frame)
+def sketched(frame: Frame, white: Tensor, count: int) -> Moments:
+    """The moments of whitened rows, with all but `count` directions taken as equal."""
     mean = white.mean(0)
     centred = white - mean
     energy, principal = leading_rows(centred, count)
     rest = float(centred.square().sum(1).double().sum() - energy.sum())
     floor = min(max(rest, 0.0) / (frame.size - count), float(energy[-1])) if count < frame.size else 0.0
     kept = (1 - floor / energy).nan_to_num(0).sqrt()
-    return Moments(frame, len(scaled), mean.double(), kept[:, None] * principal, None, floor)
+    return Moments(frame, len(white), mean.double(), kept[:, None] * principal, None, floor)

@@ -23,10 +23,10 @@ def _in_high_frequencies(scaled: Tensor, shape: Shape) -> tuple[float, int]:
     return float(torch.view_as_real(band).square().sum()), band.numel()
 
 
-def _in_quiet_coordinates(scaled: Tensor) -> tuple[float, int]:
-    """They are chosen on half of the rows and measured on the others, or chance would make them look quiet."""
+def _in_quiet_coordinates(scaled: Tensor, part: int) -> tuple[float, int]:
+    """The quietest `part`-th. They are chosen on half of the rows and measured on the others, or luck would count."""
     choosing, measuring = scaled.chunk(2)
-    quiet = measuring[:, choosing.square().sum(0).argsort()[: scaled.shape[1] // 4]]
+    quiet = measuring[:, choosing.square().sum(0).argsort()[: scaled.shape[1] // part]]
     return float(quiet.square().sum()), quiet.numel()
 
 
@@ -40,10 +40,13 @@ def unseen_error(subspace: SubspaceFit, rows: ndarray, shape: Shape, count: int)
         return 0.0
     scaled = standardise(rows[:_ROWS], subspace.frame.scaling)
     hidden = 0.0
-    for energy, values in (_in_high_frequencies(scaled, shape), _in_quiet_coordinates(scaled)):
+    probes = [_in_high_frequencies(scaled, shape), *(_in_quiet_coordinates(scaled, part) for part in (4, 16))]
+    for energy, values in probes:
         if values:
-            chance = 3 * math.sqrt(2 / values + 2 / (count * size))  # three standard errors, of this and of σ²
-            hidden = max(hidden, 1 - energy / values * count / (count - 1) - chance)
+            standard_error = math.sqrt(2 / values + 2 / (count * size))  # of this and of σ²
+            lacking = 1 - energy / values * count / (count - 1)
+            if lacking > 3 * standard_error:
+                hidden = max(hidden, lacking)
 
     # Such signal also lifts the eigenvalues of the axes, which so seem to capture more than they do.
     background = 1 + subspace.undetected_variance

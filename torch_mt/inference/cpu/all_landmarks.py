@@ -1,4 +1,4 @@
-"""Eight rows on the CPU, one to a lane: the posterior mean over all landmarks, for heavy noise.
+"""A vector of rows on the CPU, one to a lane: the posterior mean over all landmarks, for heavy noise.
 
 The softmax is kept running, so memory does not depend on the number of landmarks. Logarithms are binary.
 """
@@ -10,9 +10,9 @@ from numpy import ndarray
 
 from ...native.jit import inline, routine
 from ...native.linear import TILE
-from ...native.simd import LANES, exp2, fma, load, log2, maximum, splat, store, total, where_less
+from ...native.simd import WIDE, exp2, fma, item, load_wide, log2, maximum, splat_wide, store, total, where_less
 from .neighbours import NEGLIGIBLE
-from .packed import LOG_LINEAR, Packed
+from .packed import LOG_LINEAR, Core
 
 _BITS = 1 / math.log(2)
 _FLOOR = NEGLIGIBLE * _BITS
@@ -20,109 +20,135 @@ _LOWEST = -1e30  # stands in for log 0, which would turn differences into NaN
 
 
 @inline
-def _weight(exponent: Any) -> Any:
+def weight_of(exponent: Any) -> Any:
     return where_less(exponent, _FLOOR, 0.0, exp2(maximum(exponent, _FLOOR)))
 
 
 @inline
-def _coordinates(basis: ndarray, k: int, rank: int, offset: ndarray, c: ndarray) -> None:
+def coordinates(basis: ndarray, k: int, rank: int, offset: ndarray, c: ndarray) -> None:
     """c[j] = basis[j]·offset for j < k, four directions at a time where the basis has them."""
+    width = basis.shape[1]
     tiled = 0 if len(basis) < TILE else k + -k % TILE
     for j in range(0, tiled, TILE):
-        c0 = c1 = c2 = c3 = splat(offset, 0)
+        c0 = c1 = c2 = c3 = splat_wide(offset, 0)
         for n in range(rank):
-            x = load(offset, n * LANES)
-            c0 = fma(x, basis[j, n], c0)
-            c1 = fma(x, basis[j + 1, n], c1)
-            c2 = fma(x, basis[j + 2, n], c2)
-            c3 = fma(x, basis[j + 3, n], c3)
-        store(c, j * LANES, c0)
-        store(c, (j + 1) * LANES, c1)
-        store(c, (j + 2) * LANES, c2)
-        store(c, (j + 3) * LANES, c3)
+            x = load_wide(offset, n * WIDE)
+            c0 = fma(x, item(basis, j * width + n), c0)
+            c1 = fma(x, item(basis, (j + 1) * width + n), c1)
+            c2 = fma(x, item(basis, (j + 2) * width + n), c2)
+            c3 = fma(x, item(basis, (j + 3) * width + n), c3)
+        store(c, j * WIDE, c0)
+        store(c, (j + 1) * WIDE, c1)
+        store(c, (j + 2) * WIDE, c2)
+        store(c, (j + 3) * WIDE, c3)
     for j in range(tiled, k):
-        c0 = splat(offset, 0)
+        c0 = splat_wide(offset, 0)
         for n in range(rank):
-            c0 = fma(load(offset, n * LANES), basis[j, n], c0)
-        store(c, j * LANES, c0)
+            c0 = fma(load_wide(offset, n * WIDE), item(basis, j * width + n), c0)
+        store(c, j * WIDE, c0)
 
 
 @inline
-def _add_directions(basis: ndarray, k: int, rank: int, c: ndarray, out: ndarray) -> None:
-    """out += Σ c[j]·basis[j]. c is zero from k to the end of its tile."""
+def add_directions(basis: ndarray, k: int, rank: int, c: ndarray, out: ndarray) -> None:
+    """out += Σ c[j]·basis[j] over j < k."""
+    width = basis.shape[1]
     tiled = 0 if len(basis) < TILE else k + -k % TILE
+    for j in range(k, tiled):
+        store(c, j * WIDE, splat_wide(c, 0))
     for j in range(0, tiled, TILE):
-        c0 = load(c, j * LANES)
-        c1 = load(c, (j + 1) * LANES)
-        c2 = load(c, (j + 2) * LANES)
-        c3 = load(c, (j + 3) * LANES)
+        c0 = load_wide(c, j * WIDE)
+        c1 = load_wide(c, (j + 1) * WIDE)
+        c2 = load_wide(c, (j + 2) * WIDE)
+        c3 = load_wide(c, (j + 3) * WIDE)
         for n in range(rank):
-            y = fma(c0, basis[j, n], fma(c1, basis[j + 1, n], load(out, n * LANES)))
-            store(out, n * LANES, fma(c2, basis[j + 2, n], fma(c3, basis[j + 3, n], y)))
+            y = fma(c0, item(basis, j * width + n), fma(c1, item(basis, (j + 1) * width + n), load_wide(out, n * WIDE)))
+            store(
+                out, n * WIDE, fma(c2, item(basis, (j + 2) * width + n), fma(c3, item(basis, (j + 3) * width + n), y))
+            )
     for j in range(tiled, k):
-        c0 = load(c, j * LANES)
+        c0 = load_wide(c, j * WIDE)
         for n in range(rank):
-            store(out, n * LANES, fma(c0, basis[j, n], load(out, n * LANES)))
+            store(out, n * WIDE, fma(c0, item(basis, j * width + n), load_wide(out, n * WIDE)))
 
 
 @inline
-def _start_with_linear(model: Packed, z: ndarray, v: Any, out: ndarray) -> Any:
+def start_with_linear(model: Core, z: ndarray, v: Any, out: ndarray) -> Any:
     mixture = model.mixture
-    evidence = splat(z, max(model.numbers[LOG_LINEAR] * _BITS, _LOWEST))
+    evidence = splat_wide(z, max(model.numbers[LOG_LINEAR] * _BITS, _LOWEST))
     for n in range(len(mixture.spectrum)):
-        x = load(z, n * LANES)
-        spread = splat(z, mixture.spectrum[n]) + v
+        x = load_wide(z, n * WIDE)
+        spread = splat_wide(z, mixture.spectrum[n]) + v
         evidence -= 0.5 * fma(x * _BITS, x / spread, log2(spread))
-        store(out, n * LANES, x * mixture.spectrum[n] / spread)
+        store(out, n * WIDE, x * mixture.spectrum[n] / spread)
     return evidence
 
 
-@routine
-def posterior_means(model: Packed, z: ndarray, variance: ndarray, scratch: ndarray, out: ndarray) -> None:
-    """z and out are [r, 8], variance is [8], and scratch is [2, max(r, k) + 4, 8]."""
+@inline
+def log_evidence(model: Core, i: int, z: ndarray, v: Any, offset: ndarray, c: ndarray) -> Any:
+    """Of landmark i. Leaves z − q in `offset`, and its coordinates in the landmark's basis in c."""
     mixture = model.mixture
     rank = len(mixture.spectrum)
-    v = load(variance, 0)
-    offset = scratch[0]
-    c = scratch[1]
-    most = _start_with_linear(model, z, v, out)
-    mass = splat(z, 1)
+    q = mixture.landmarks[i]
+    k = mixture.ranks[i]
+    rest = splat_wide(z, 0)
+    for n in range(rank):
+        x = load_wide(z, n * WIDE) - item(q, n)
+        store(offset, n * WIDE, x)
+        rest = fma(x, x, rest)
+    coordinates(mixture.bases[i], k, rank, offset, c)
+    normal = v + mixture.normal_variance[i]
+    inside = splat_wide(z, 0)
+    volume = log2(normal) * (rank - k)
+    for j in range(k):
+        x = load_wide(c, j * WIDE)
+        spread = v + mixture.variances[i, j]
+        rest = rest - x * x
+        inside = fma(x, x / spread, inside)
+        volume = volume + log2(spread)
+    return model.log_weights[i, 0] * _BITS - 0.5 * fma(inside + maximum(rest, 0.0) / normal, _BITS, volume)
+
+
+@routine
+def posterior_means(model: Core, z: ndarray, variance: ndarray, offset: ndarray, c: ndarray, out: ndarray) -> None:
+    """z and out hold [r, WIDE] values, variance WIDE, and the scratch `offset` and c [r + TILE, WIDE]."""
+    mixture = model.mixture
+    rank = len(mixture.spectrum)
+    v = load_wide(variance, 0)
+    most = start_with_linear(model, z, v, out)
+    mass = splat_wide(z, 1)
     for i in range(len(mixture.landmarks)):
-        q = mixture.landmarks[i]
-        k = mixture.ranks[i]
-        rest = splat(z, 0)
-        for n in range(rank):
-            x = load(z, n * LANES) - q[n]
-            store(offset, n * LANES, x)
-            rest = fma(x, x, rest)
-        _coordinates(mixture.bases[i], k, rank, offset, c)
-        normal = v + mixture.normal_variance[i]
-        gain = mixture.normal_variance[i] / normal
-        inside = splat(z, 0)
-        volume = log2(normal) * (rank - k)
-        for j in range(k):
-            x = load(c, j * LANES)
-            spread = v + mixture.variances[i, j]
-            scaled = x / spread
-            rest = rest - x * x
-            inside = fma(x, scaled, inside)
-            volume = volume + log2(spread)
-            store(c, j * LANES, scaled * mixture.variances[i, j] - x * gain)
-        distance = inside + maximum(rest, 0.0) / normal
-        evidence = model.log_weights[i, 0] * _BITS - 0.5 * fma(distance, _BITS, volume)
+        evidence = log_evidence(model, i, z, v, offset, c)
         highest = maximum(most, evidence)
-        weight = _weight(evidence - highest)
+        weight = weight_of(evidence - highest)
         if total(weight) == 0:
             continue
-        fade = _weight(most - highest)
+        fade = weight_of(most - highest)
         most = highest
         mass = fma(mass, fade, weight)
-        gain = gain * weight
+        q = mixture.landmarks[i]
+        k = mixture.ranks[i]
+        gain = weight * mixture.normal_variance[i] / (v + mixture.normal_variance[i])
         for n in range(rank):
-            y = fma(weight, q[n], load(out, n * LANES) * fade)
-            store(out, n * LANES, fma(gain, load(offset, n * LANES), y))
-        for j in range(k + -k % TILE):
-            store(c, j * LANES, load(c, j * LANES) * weight if j < k else splat(z, 0))
-        _add_directions(mixture.bases[i], k, rank, c, out)
+            y = fma(weight, item(q, n), load_wide(out, n * WIDE) * fade)
+            store(out, n * WIDE, fma(gain, load_wide(offset, n * WIDE), y))
+        for j in range(k):
+            extra = weight * mixture.variances[i, j] / (v + mixture.variances[i, j]) - gain
+            store(c, j * WIDE, load_wide(c, j * WIDE) * extra)
+        add_directions(mixture.bases[i], k, rank, c, out)
     for n in range(rank):
-        store(out, n * LANES, load(out, n * LANES) / mass)
+        store(out, n * WIDE, load_wide(out, n * WIDE) / mass)
+
+
+@inline
+def to_lanes(rows: ndarray, count: int, rank: int, lanes: ndarray) -> None:
+    """The first `count` of WIDE rows, each into its lane. A row that is not finite spoils no other."""
+    for j in range(rank):
+        for n in range(WIDE):
+            lanes[j * WIDE + n] = rows[n, j] if n < count else 0
+
+
+@inline
+def from_lanes(lanes: ndarray, rank: int, rows: ndarray) -> None:
+    for j in range(rank):
+        for n in range(WIDE):
+            rows[n, j] = lanes[j * WIDE + n]

@@ -1,39 +1,77 @@
-"""The fused kernel behind the interface of the back ends."""
+"""The fused kernels behind the interface of the back ends."""
 
 import numpy as np
 import torch
+from numpy import ndarray
 from torch import Tensor
 
 from ...model import Model
+from ...native.torch_private import is_ordinary
 from ..cache import cached
-from ..interface import NOT_FINITE, Ends, Sigma, task_for
+from ..interface import EXHAUSTIVE, NOT_FINITE, Ends, Sigma, task_for
 from ..levels import keep_noiseless, variances_on_host
 from ..reference.backend import TorchBackend
-from ..reference.familiarity import BREAK_EVEN, is_guarded
-from . import forward
-from .packed import Packed, pack
+from ..reference.familiarity import is_guarded
+from ..routes import Route, routes, search_for
+from . import backward, forward
+from .forward import LANDMARK, SUSPECT
+from .packed import pack, packed_frame, packed_once
 
 _NUMPY = {torch.float32: np.float32, torch.float64: np.float64}
 
 
-def _packed(model: Model, dtype: torch.dtype) -> Packed:
-    return cached(model, dtype, lambda: pack(model, _NUMPY[dtype]))
+def _follow(route: Route, x: ndarray, variance: ndarray, task: int, search: int) -> tuple[ndarray, ndarray]:
+    packed = packed_once(route.model, x.dtype.type)
+    if route.end is None:
+        return forward.denoise(packed, x, variance, task, search_for(route.model, search))
+    out, found = forward.denoise_by_all(packed, x, variance)
+    found[found[:, LANDMARK] != NOT_FINITE, LANDMARK] = route.end
+    return out, found
 
 
 class NumbaBackend(TorchBackend):
     def denoise(self, model: Model, x: Tensor, sigma: Sigma, search: int) -> tuple[Tensor, Ends]:
-        packed = _packed(model, x.dtype)
         variance, any_noiseless = variances_on_host(model.rules, sigma)
-        removed = np.zeros(x.shape[0] if sigma is None and is_guarded(model) else 0)
-        rows, ends = forward.denoise(packed, x.numpy(), variance, task_for(model.rules, sigma), search, removed)
-        out = torch.from_numpy(rows)
-        if len(removed) and (removed[0] if len(removed) == 1 else removed.max()) > BREAK_EVEN:
-            return self._leave_unfamiliar(model, x, out, torch.from_numpy(ends), torch.from_numpy(removed > BREAK_EVEN))
+        task = task_for(model.rules, sigma)
+        rows = x.numpy()
+        ways = routes(model, variance, task, search == EXHAUSTIVE)
+        if len(ways) == 1:
+            estimates, found = _follow(ways[0], rows, variance, task, search)
+        else:
+            estimates = np.empty_like(rows)
+            found = np.empty((len(rows), 4), np.int64)
+            for way in ways:
+                estimates[way.rows], found[way.rows] = _follow(way, rows[way.rows], variance[way.rows], task, search)
+        out = torch.from_numpy(estimates)
+        ends = found[:, LANDMARK]
+        if sigma is None and (found[0, SUSPECT] if len(found) == 1 else found[:, SUSPECT].any()) and is_guarded(model):
+            return self._leave_unfamiliar(
+                model, x, out, torch.from_numpy(ends), torch.from_numpy(found[:, SUSPECT] > 0)
+            )
         return keep_noiseless(x, sigma, out, ends) if any_noiseless else out, ends
 
+    def _backward(
+        self, model: Model, x: Tensor, variance: Tensor, ends: Tensor | None, grad: Tensor, task: int
+    ) -> tuple[Tensor, Tensor]:
+        if torch.is_grad_enabled() or not (is_ordinary(x) and is_ordinary(grad)):  # it is being differentiated in turn
+            return super()._backward(model, x, variance, ends, grad, task)
+        dtype = _NUMPY[x.dtype]
+        x, variance, grad = (tensor.detach().contiguous() for tensor in (x, variance, grad))
+        in_x, in_variance = backward.gradients(
+            packed_once(model, dtype),
+            packed_frame(model, dtype, adjoint=True),
+            x.numpy(),
+            variance.numpy(),
+            None if ends is None else ends.numpy(),
+            grad.numpy(),
+            task,
+            float(model.frame.scaling.unit.max()),
+        )
+        return torch.from_numpy(in_x), torch.from_numpy(in_variance)
+
     def locate(self, model: Model, x: Tensor, search: int) -> Tensor:
-        found = forward.locate(_packed(model, x.dtype), x.numpy(), search)
-        found[:, 2] += (found[:, 0] != NOT_FINITE) * model.frame.multiplications
+        found = forward.locate(packed_once(model, _NUMPY[x.dtype]), x.numpy(), search)
+        found[:, 2] += (found[:, 0] != NOT_FINITE) * cached(model, "cost", lambda: model.frame.multiplications)
         return torch.from_numpy(found)
 
     def walk(self, model: Model, z: Tensor, variance: Tensor, search: int) -> Tensor:

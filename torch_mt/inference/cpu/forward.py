@@ -1,219 +1,174 @@
-"""The forward pass on the CPU as one kernel: enter the subspace, walk, estimate and leave.
+"""The forward pass on the CPU, as one kernel for rows that walk and one for rows that weigh all landmarks.
 
 A row goes through every stage while it is in the cache, and nothing the size of the batch is allocated.
 """
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 from numpy import ndarray
 
-from ...model import Graph, Mixture, Model
-from ...native.jit import inline, kernel, routine
-from ...native.linear import PANEL, TILE, add_scaled, load3, squared_distance, store3, times_panel
-from ...native.simd import LANES, fma, load, splat, store, take_ticket, total
-from ...native.threads import share
-from ..interface import LOCATE, MIXED, NO_WALK, NOT_FINITE, POSTERIOR, PROJECT, task_for
+from ...model import Model
+from ...native.jit import inline, kernel
+from ...native.linear import TILE, aligned_empty, clear, squared_distance
+from ...native.simd import LANES, WIDE, take_ticket
+from ...native.threads import share, take_seat, threads_for
+from ..interface import BREAK_EVEN, LOCATE, MIXED, NO_WALK, NOT_FINITE, POSTERIOR, PROJECT, task_for
 from ..levels import TRAINING_VARIANCE
-from .all_landmarks import posterior_means
+from .all_landmarks import from_lanes, posterior_means, to_lanes
+from .frame import enter, leave
 from .neighbours import find_landmark, posterior_mean, project
-from .packed import MAX_DEGREE, OUTSIDE_VARIANCE, PER_SIGMA, WALK_LIMIT, Packed, PackedFrame, pack
+from .packed import OUTSIDE_VARIANCE, PER_SIGMA, Core, Packed, pack
+from .workspace import Workspace, borrow
 
-_NOWHERE = np.empty(0)
-_TICKET = 2 * LANES  # rows that a thread takes at a time
-
-
-@inline
-def _enter(frame: PackedFrame, x: ndarray, centred: ndarray, z: ndarray) -> None:
-    """The graph coordinates z of up to TILE rows x. The origin goes first, as an offset would swamp the sums."""
-    size = x.shape[1]
-    whole = x.shape[1] // LANES * LANES
-    if len(frame.encoder) == 0:
-        for n in range(len(x)):
-            for j in range(0, whole, LANES):
-                store(z[n], j, (load(x[n], j) - load(frame.origin, j)) * load(frame.per_unit, j))
-            for j in range(whole, size):
-                z[n, j] = (x[n, j] - frame.origin[j]) * frame.per_unit[j]
-        return
-    for n in range(len(x)):
-        for j in range(0, whole, LANES):
-            store(centred[n], j, load(x[n], j) - load(frame.origin, j))
-        for j in range(whole, size):
-            centred[n, j] = x[n, j] - frame.origin[j]
-    for p in range(len(frame.encoder)):
-        a, b, c, d = times_panel(centred, frame.encoder[p], len(x))
-        store3(z[0], p * PANEL, a)
-        store3(z[1], p * PANEL, b)
-        store3(z[2], p * PANEL, c)
-        store3(z[3], p * PANEL, d)
+TICKET = 2 * LANES  # rows that a thread takes at a time
+LANDMARK, STEPS, MULTIPLICATIONS, SUSPECT = range(4)  # the columns of what a kernel finds
 
 
 @inline
-def _emit(frame: PackedFrame, signal: tuple, gain: float, x: ndarray, j: int, spare: ndarray, out: ndarray) -> None:
-    """One panel of out = origin + signal + gain·(x − origin)."""
-    if j + PANEL <= len(x):
-        o = load3(frame.origin, j)
-        u = load3(x, j)
-        first = o[0] + fma(u[0] - o[0], gain, signal[0])
-        second = o[1] + fma(u[1] - o[1], gain, signal[1])
-        store3(out, j, (first, second, o[2] + fma(u[2] - o[2], gain, signal[2])))
-    else:
-        store3(spare, 0, signal)
-        for i in range(j, len(x)):
-            out[i] = frame.origin[i] + (spare[i - j] + gain * (x[i] - frame.origin[i]))
+def gain_outside(model: Core, v: float) -> float:
+    return model.numbers[OUTSIDE_VARIANCE] / (model.numbers[OUTSIDE_VARIANCE] + v)
 
 
 @inline
-def _leave(model: Packed, x: ndarray, z: ndarray, y: ndarray, v: ndarray, spare: ndarray, out: ndarray) -> None:
-    """Decode up to TILE rows y, and keep of the rest of x what the signal outside the subspace deserves."""
-    frame = model.frame
-    rows = len(x)
-    gains = spare[PANEL:]
-    whole = x.shape[1] // LANES * LANES
-    if len(frame.encoder) == 0:
-        for n in range(rows):
-            for j in range(0, whole, LANES):
-                store(out[n], j, fma(load(frame.unit, j), load(y[n], j), load(frame.origin, j)))
-            for j in range(whole, x.shape[1]):
-                out[n, j] = frame.origin[j] + frame.unit[j] * y[n, j]
-        return
-    for n in range(rows):
-        gains[n] = model.numbers[OUTSIDE_VARIANCE] / (model.numbers[OUTSIDE_VARIANCE] + v[n])
-        add_scaled(y[n], -gains[n], z[n])
-    for p in range(len(frame.decoder)):
-        a, b, c, d = times_panel(y, frame.decoder[p], rows)
-        _emit(frame, a, gains[0], x[0], p * PANEL, spare, out[0])
-        if rows > 1:
-            _emit(frame, b, gains[1], x[1], p * PANEL, spare, out[1])
-        if rows > 2:
-            _emit(frame, c, gains[2], x[2], p * PANEL, spare, out[2])
-        if rows > 3:
-            _emit(frame, d, gains[3], x[3], p * PANEL, spare, out[3])
+def is_finite(model: Core, z: ndarray) -> bool:
+    """Whether the squared distances of these graph coordinates are."""
+    return math.isfinite(squared_distance(z[: model.mixture.landmarks.shape[1]], model.mixture.landmarks[0]))
 
 
 @inline
-def _removed(x: ndarray, out: ndarray, per_sigma: float) -> float:
-    """The mean square of x − out, in units of σ²."""
-    whole = len(x) // LANES * LANES
-    squares = splat(x, 0)
-    for j in range(0, whole, LANES):
-        step = (load(x, j) - load(out, j)) * per_sigma
-        squares = fma(step, step, squares)
-    energy = total(squares)
-    for j in range(whole, len(x)):
-        energy += ((x[j] - out[j]) * per_sigma) ** 2
-    return energy / len(x)
-
-
-@routine
-def _weigh_all(model: Packed, z: ndarray, v: ndarray, found: ndarray, lanes: ndarray, y: ndarray) -> None:
-    """Fill in y for the rows that took no walk."""
-    mixture = model.mixture
-    rank = len(mixture.spectrum)
-    for j in range(rank):
-        for n in range(LANES):
-            lanes[2, j, n] = z[n, j] if n < len(found) and found[n, 0] == NO_WALK else 0
-    posterior_means(model, lanes[2], v, lanes[:2], lanes[3])
-    for n in range(len(found)):
-        if found[n, 0] == NO_WALK:
-            for j in range(rank):
-                y[n, j] = lanes[3, j, n]
+def spoil(row: ndarray) -> None:
+    for j in range(len(row)):
+        row[j] = np.nan
 
 
 @kernel
-def _forward(
+def walking(
     counter: ndarray,
-    fields: tuple,
+    space: Workspace,
     x: ndarray,
     variance: ndarray,
     task: int,
     search: int,
     out: ndarray,
     found: ndarray,
-    removed: ndarray,
 ) -> None:
-    model = Packed(PackedFrame(*fields[0]), Mixture(*fields[1]), Graph(*fields[2]), *fields[3:])
-    frame = model.frame
-    mixture = model.mixture
-    width = mixture.landmarks.shape[1]
-    d = model.graph.edge_embeddings.shape[1]
-    room = max(width, len(frame.encoder) * PANEL)
-    held = min(LANES, len(x) + -len(x) % TILE)
-    z = np.zeros((held, room), x.dtype)
-    y = np.zeros((held, room), x.dtype)
-    centred = np.empty((TILE, len(frame.origin) if len(frame.encoder) else 0), x.dtype)
-    if 1 < len(x) < TILE:  # rows that are multiplied and dropped must not hold slow subnormals
-        centred[len(x) :] = 0
-    lanes = np.empty((4, width + TILE if task == POSTERIOR else 0, LANES), x.dtype)
-    scratch = np.empty(d + PANEL + TILE, x.dtype)
-    weights = np.empty(int(model.numbers[MAX_DEGREE]) + 2)
-    v = np.ones(LANES, x.dtype)
+    frame, model = space.frame, space.core
+    width = model.mixture.landmarks.shape[1]
+    d = model.paths.graph.edge_embeddings.shape[1]
+    seat = take_seat(counter)
+    tile, along, weights = space.tile[seat], space.along[seat], space.weights[seat]
+    z, y = space.rows[seat, 0], space.rows[seat, 1]
+    gradient, gains = space.lanes[seat, 0], space.lanes[seat, 1]
     while True:
-        first = take_ticket(counter) * _TICKET
+        first = take_ticket(counter) * TICKET
         if first >= len(x):
             return
-        for start in range(first, min(first + _TICKET, len(x)), LANES):
-            rows = x[start : start + LANES]
-            here = found[start : start + LANES]
-            any_heavy = False
-            for n in range(0, len(rows), TILE):
-                _enter(frame, rows[n : n + TILE], centred, z[n:])
-            for n in range(len(rows)):
+        for start in range(first, min(first + TICKET, len(x)), TILE):
+            count = min(len(x) - start, TILE)
+            enter(frame, x[start:], tile, along, z)
+            for n in range(count):
                 row = z[n, :width]
-                level = variance[start + n if len(variance) > 1 else 0]
-                v[n] = level
-                if not math.isfinite(squared_distance(row, mixture.landmarks[0])):
-                    here[n, 0] = NOT_FINITE
-                    here[n, 1] = 0
-                    here[n, 2] = 0
-                elif task == POSTERIOR and level > model.numbers[WALK_LIMIT]:
-                    here[n, 0] = NO_WALK
-                    any_heavy = True
-                else:
-                    i, here[n, 1], here[n, 2] = find_landmark(model, row, level, search, scratch)
-                    here[n, 0] = i
+                v = variance[start + n if len(variance) > 1 else 0]
+                gains[n] = gain_outside(model, v)
+                i, steps, cost = NOT_FINITE, 0, 0
+                clear(y[n])
+                if is_finite(model, row):
+                    i, steps, cost = find_landmark(model, row, v, search, gradient)
                     if task == POSTERIOR:
-                        posterior_mean(model, i, row, level, weights, y[n, :width])
+                        posterior_mean(model, i, row, v, weights, y[n, :width])
                     elif task == PROJECT:
-                        project(mixture.landmarks[i], mixture.bases[i, :d], row, y[n, :width])
-            if any_heavy:
-                _weigh_all(model, z, v, here, lanes, y)
+                        project(model.mixture.landmarks[i], model.mixture.bases[i, :d], row, y[n, :width])
+                found[start + n, LANDMARK] = i
+                found[start + n, STEPS] = steps
+                found[start + n, MULTIPLICATIONS] = cost
             if task != LOCATE:
-                for n in range(0, len(rows), TILE):
-                    _leave(model, rows[n : n + TILE], z[n:], y[n:], v[n:], scratch, out[start + n :])
-                for n in range(len(rows)):
-                    if here[n, 0] == NOT_FINITE:
-                        out[start + n] = np.nan
-                    elif len(removed):
-                        removed[start + n] = _removed(rows[n], out[start + n], model.numbers[PER_SIGMA])
+                leave(frame, x[start:], z, y, gains, model.numbers[PER_SIGMA], tile, along, out[start:])
+                for n in range(count):
+                    lost = found[start + n, LANDMARK] == NOT_FINITE
+                    found[start + n, SUSPECT] = gains[n] > BREAK_EVEN and not lost
+                    if lost:
+                        spoil(out[start + n])
 
 
-def _run(
-    model: Packed, x: ndarray, variance: ndarray, task: int, search: int, out: ndarray, removed: ndarray
-) -> ndarray:
-    found = np.empty((len(x), 3), np.int64)
-    # A walk and its estimate take about as long as 100 passes over a row in graph coordinates.
-    work = len(x) * (2 * model.frame.encoder.size + 100 * model.mixture.landmarks.shape[1] + 5000)
-    # Numba tells the type of plain tuples in half the time of named ones, which a call on one row feels.
-    fields = (tuple(model.frame), tuple(model.mixture), tuple(model.graph), *model[3:])
-    share(_forward, work, fields, x, variance, task, search, out, found, removed)
-    return found
+@kernel
+def _weighing_all(
+    counter: ndarray,
+    space: Workspace,
+    x: ndarray,
+    variance: ndarray,
+    out: ndarray,
+    found: ndarray,
+) -> None:
+    frame, model = space.frame, space.core
+    rank = len(model.mixture.spectrum)
+    seat = take_seat(counter)
+    tile, along, lanes = space.tile[seat], space.along[seat], space.lanes[seat]
+    z, y = space.rows[seat, 0], space.rows[seat, 1]
+    v, gains = lanes[4], lanes[5]
+    while True:
+        start = take_ticket(counter) * WIDE
+        if start >= len(x):
+            return
+        count = min(len(x) - start, WIDE)
+        for n in range(0, count, TILE):
+            enter(frame, x[start + n :], tile, along, z[n:])
+        for n in range(WIDE):
+            v[n] = variance[start + n if len(variance) > 1 and n < count else 0]
+            gains[n] = gain_outside(model, v[n] + 0.0)
+        for n in range(count):
+            found[start + n, LANDMARK] = NO_WALK if is_finite(model, z[n]) else NOT_FINITE
+        to_lanes(z, count, rank, lanes[0])
+        posterior_means(model, lanes[0], v, lanes[1], lanes[2], lanes[3])
+        clear(y)
+        from_lanes(lanes[3], rank, y)
+        for n in range(0, count, TILE):
+            leave(
+                frame, x[start + n :], z[n:], y[n:], gains[n:], model.numbers[PER_SIGMA], tile, along, out[start + n :]
+            )
+        for n in range(start, start + count):
+            found[n, SUSPECT] = gains[n - start] > BREAK_EVEN and found[n, LANDMARK] != NOT_FINITE
+            if found[n, LANDMARK] == NOT_FINITE:
+                spoil(out[n])
 
 
-def denoise(
-    model: Packed, x: ndarray, variance: ndarray, task: int, search: int, removed: ndarray = _NOWHERE
-) -> tuple[ndarray, ndarray]:
-    """The estimates of x [B, D] at the noise `variance` [1] or [B], and each row's landmark.
+def run(kernel: Callable[..., None], model: Packed, work: int, *arguments: object) -> None:
+    threads = threads_for(work)
+    space = borrow(model, threads)
+    share(kernel, threads, space, *arguments)
+    model.idle.append(space)
 
-    If `removed` [B] is given, it gets the mean square of what was taken from each finite row.
+
+def output_for(x: ndarray) -> ndarray:
+    """NumPy asks for huge pages, whose first touch costs far less than torch's."""
+    return np.empty_like(x) if len(x) < TICKET else aligned_empty(x.shape, x.dtype)
+
+
+def denoise(model: Packed, x: ndarray, variance: ndarray, task: int, search: int) -> tuple[ndarray, ndarray]:
+    """The estimates of x [B, D] at the noise `variance` [1] or [B], and what the walks found [B, 4].
+
+    A row is suspect if its estimate lies farther from it than the training noise explains.
     """
-    out = np.empty_like(x)  # NumPy asks for huge pages, whose first touch costs far less than torch's
-    return out, _run(model, x, variance, task, search, out, removed)[:, 0]
+    out = output_for(x)
+    found = np.empty((len(x), 4), np.int64)
+    run(walking, model, len(x) * model.work, x, variance, task, search, out, found)
+    return out, found
+
+
+def denoise_by_all(model: Packed, x: ndarray, variance: ndarray) -> tuple[ndarray, ndarray]:
+    """The same with every landmark weighed."""
+    out = output_for(x)
+    found = np.empty((len(x), 4), np.int64)
+    run(_weighing_all, model, len(x) * (model.work + model.core.mixture.bases.size), x, variance, out, found)
+    return out, found
 
 
 def locate(model: Packed, x: ndarray, search: int, variance: ndarray = TRAINING_VARIANCE) -> ndarray:
     """Each row's landmark, and the steps and multiplications of its walk, [B, 3]."""
-    return _run(model, x, variance, LOCATE, search, x, _NOWHERE)
+    found = np.empty((len(x), 4), np.int64)
+    run(walking, model, len(x) * model.work, x, variance, LOCATE, search, x, found)
+    return found[:, :SUSPECT]
 
 
 def estimate(model: Model, x: ndarray) -> ndarray:

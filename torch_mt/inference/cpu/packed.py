@@ -1,100 +1,110 @@
 """A model laid out for the CPU kernels."""
 
-from typing import Any, NamedTuple
+from collections.abc import Callable, Hashable
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 from numpy import ndarray
+from torch import Tensor
 
 from ...model import Frame, Graph, Mixture, Model
 from ...model.mixture import miss_limit
-from ...native.linear import PANEL, TILE, aligned, in_panels
+from ...native.linear import TILE, aligned
 from ...native.simd import LANES
-from .walk import across_lanes
+from ..cache import cached, cached_for
+from .frame import PackedFrame, pack_frame
+from .walk import Paths, across_lanes
 
-# Places in `Packed.numbers`, one array because Numba takes a tuple of arrays far faster than a mixed one.
-LOG_LINEAR, LOG_LINEAR_AT_ONE, OUTSIDE_VARIANCE, WALK_LIMIT, MISS_LIMIT, CHECK, MAX_DEGREE, PER_SIGMA = range(8)
-
-
-class PackedFrame(NamedTuple):
-    """In the precision of the input. A kernel's arguments keep one type, so an absent subspace has no panels."""
-
-    origin: ndarray
-    unit: ndarray
-    per_unit: ndarray
-    encoder: ndarray  # by `in_panels`, with the unit folded in
-    decoder: ndarray  # likewise
+T = TypeVar("T")
+_SHAPES = ("bases", "variances", "normal_variance", "ranks", "spectrum")
+# Places in `Packed.numbers`, since a bundle holds only arrays.
+LOG_LINEAR, LOG_LINEAR_AT_ONE, OUTSIDE_VARIANCE, MISS_LIMIT, CHECK, PER_SIGMA = range(6)
 
 
-class Packed(NamedTuple):
-    frame: PackedFrame
+class Core(NamedTuple):
+    """What lies within the frame. It has one type for inputs of any precision."""
+
     mixture: Any  # a `Mixture` of arrays, with landmarks and bases padded to whole vectors
-    graph: Any  # a `Graph` of arrays
-    entry_points: ndarray  # the entries' landmarks, by `across_lanes`
-    all_points: ndarray  # every landmark, likewise
+    spectrum: ndarray  # padded likewise
+    paths: Paths
+    all_points: ndarray  # every landmark, by `across_lanes`
     log_weights: ndarray  # [M, 2]: log prior, and that less half the log-determinant at unit noise
     numbers: ndarray
 
 
-def _copies(part: Mixture | Graph) -> Any:
-    return type(part)._make(np.array(tensor.detach().numpy(), order="C") for tensor in part)
+class Packed(NamedTuple):
+    frame: PackedFrame
+    core: Core
+    work: int  # about what a row costs, in multiplications
+    degree: int  # the most edges of a landmark
+    dtype: type  # of the inputs
+    idle: list[Any]  # workspaces that no call is using
 
 
-def _pack_frame(frame: Frame, dtype: type) -> PackedFrame:
-    origin, unit = (tensor.detach().numpy() for tensor in frame.scaling)
-    if frame.subspace is None:
-        encoder = decoder = np.empty((0, frame.size), np.float32)
-    else:
-        encoder, decoder = (tensor.detach().numpy() for tensor in frame.subspace)
-    return PackedFrame(
-        origin=aligned(origin, PANEL, dtype=dtype),
-        unit=aligned(unit, PANEL, dtype=dtype),
-        per_unit=aligned(1 / unit, PANEL, dtype=dtype),
-        encoder=in_panels((encoder / unit).T, dtype),
-        decoder=in_panels(decoder * unit, dtype),
-    )
+def _copy(tensor: Tensor) -> ndarray:
+    return np.array(tensor.detach().numpy(), order="C")
 
 
-def _pack_mixture(mixture: Mixture) -> Any:
-    """Bases are padded to whole tiles of directions, and the normal variance stands wherever there is none."""
-    arrays = _copies(mixture)
+def _pack_shapes(mixture: Mixture) -> tuple[dict[str, ndarray], ndarray]:
+    """The fields that give the Gaussians their shapes, and half their log-determinants at unit noise.
+
+    Bases are padded to whole tiles of directions, and the normal variance stands wherever there is none.
+    """
+    fields = {name: _copy(getattr(mixture, name)) for name in _SHAPES}
     k = mixture.bases.shape[1]
     tile = TILE if k > TILE else 1
-    variances = np.repeat(arrays.normal_variance[:, None], k + -k % tile, 1)
-    np.copyto(variances[:, :k], arrays.variances, where=np.arange(k) < arrays.ranks[:, None])
-    return arrays._replace(
-        landmarks=aligned(arrays.landmarks, LANES), bases=aligned(arrays.bases, tile, LANES), variances=variances
+    variances = np.repeat(fields["normal_variance"][:, None], k + -k % tile, 1)
+    np.copyto(variances[:, :k], fields["variances"], where=np.arange(k) < fields["ranks"][:, None])
+    normal = np.log1p(fields["normal_variance"], dtype=float)
+    log_determinant = (np.log1p(variances, dtype=float) - normal[:, None]).sum(1) + mixture.rank * normal
+    return fields | {"bases": aligned(fields["bases"], tile, LANES), "variances": variances}, log_determinant / 2
+
+
+def _pack_core(model: Model) -> Core:
+    rules = model.rules
+    mixture = model.mixture
+    shapes, log_volumes = cached_for(
+        [getattr(mixture, name) for name in _SHAPES], "shapes", lambda: _pack_shapes(mixture)
     )
+    points = mixture.landmarks.detach().numpy()
+    arrays: Any = Mixture(**shapes, landmarks=aligned(points, LANES), counts=_copy(mixture.counts))  # type: ignore[arg-type]
+    graph: Any = Graph._make(map(_copy, model.graph))
+    log_prior, log_linear = mixture.log_weights(rules.linear_share)
+
+    numbers = np.empty(6)
+    numbers[LOG_LINEAR] = log_linear
+    numbers[LOG_LINEAR_AT_ONE] = log_linear - 0.5 * np.log1p(arrays.spectrum, dtype=float).sum()
+    numbers[OUTSIDE_VARIANCE] = rules.outside_variance * (model.frame.subspace is not None)
+    numbers[MISS_LIMIT] = miss_limit(mixture.rank)
+    numbers[PER_SIGMA] = 1 / rules.sigma
+    numbers[CHECK] = rules.check
+    return Core(
+        mixture=arrays,
+        spectrum=aligned(arrays.spectrum, LANES),
+        paths=Paths(graph, arrays.landmarks, arrays.bases, across_lanes(points[graph.entries])),
+        all_points=across_lanes(points),
+        log_weights=np.stack([log_prior.numpy(), log_prior.numpy() - log_volumes], 1),
+        numbers=numbers,
+    )
+
+
+def _for_frame(frame: Frame, key: Hashable, derive: Callable[[], T]) -> T:
+    return cached_for([frame.scaling.unit, *(tensor for stage in frame for tensor in stage or ())], key, derive)
+
+
+def packed_frame(model: Model, dtype: type, adjoint: bool = False) -> PackedFrame:
+    return _for_frame(model.frame, (dtype, adjoint), lambda: pack_frame(model.frame, dtype, adjoint))
 
 
 def pack(model: Model, dtype: type = np.float32) -> Packed:
     """Copy a model that lies on the CPU into the layout for inputs of `dtype`."""
-    rules = model.rules
-    rank = model.mixture.rank
-    mixture = _pack_mixture(model.mixture)
-    graph = _copies(model.graph)
+    frame = model.frame
+    core = _pack_core(model)
+    # A walk and its estimate take about as long as 100 passes over a row in graph coordinates.
+    work = _for_frame(frame, "cost", lambda: frame.multiplications) + 8 * frame.size + 100 * model.mixture.rank + 5000
+    return Packed(packed_frame(model, dtype), core, work, int(core.paths.graph.edge_spans[:, 1].max()), dtype, [])
 
-    log_prior, log_linear = model.mixture.log_weights(rules.linear_share)
-    along = np.log1p(mixture.variances, dtype=float)
-    normal = np.log1p(mixture.normal_variance, dtype=float)
-    log_determinant = (along - normal[:, None]).sum(1) + rank * normal
 
-    numbers = np.empty(8)
-    numbers[LOG_LINEAR] = log_linear
-    numbers[LOG_LINEAR_AT_ONE] = log_linear - 0.5 * np.log1p(mixture.spectrum, dtype=float).sum()
-    numbers[OUTSIDE_VARIANCE] = rules.outside_variance
-    numbers[WALK_LIMIT] = rules.walk_limit
-    numbers[MISS_LIMIT] = miss_limit(rank)
-    numbers[PER_SIGMA] = 1 / rules.sigma
-    numbers[CHECK] = rules.check
-    numbers[MAX_DEGREE] = model.graph.max_degree()
-
-    points = mixture.landmarks[:, :rank]
-    return Packed(
-        frame=_pack_frame(model.frame, dtype),
-        mixture=mixture,
-        graph=graph,
-        entry_points=across_lanes(points[graph.entries]),
-        all_points=across_lanes(points),
-        log_weights=np.stack([log_prior.numpy(), log_prior.numpy() - 0.5 * log_determinant], 1),
-        numbers=numbers,
-    )
+def packed_once(model: Model, dtype: type) -> Packed:
+    """`pack`, for a model that serves many calls."""
+    return cached(model, dtype, lambda: pack(model, dtype))

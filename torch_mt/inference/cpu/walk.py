@@ -7,7 +7,7 @@ from numpy import ndarray
 
 from ...native.jit import inline
 from ...native.linear import aligned, along, squared_distance
-from ...native.simd import LANES, fma, load, splat, store, where_less
+from ...native.simd import LANES, at_least_lane, fma, item, load, splat, where_less
 from ..interface import FIRST, ZERO
 
 
@@ -21,30 +21,39 @@ class Paths(NamedTuple):
 
 
 def across_lanes(points: ndarray) -> ndarray:
-    """[n, r] as [n / 8, r, 8], a point to a lane. The last point fills the spare lanes."""
-    filled = np.concatenate([points, np.repeat(points[-1:], -len(points) % LANES, 0)])
+    """[n, r] as [n / 8, r, 8], a point to a lane, in groups of four blocks. The last point fills the spare lanes."""
+    filled = np.concatenate([points, np.repeat(points[-1:], -len(points) % (4 * LANES), 0)])
     return aligned(filled.reshape(len(filled) // LANES, LANES, points.shape[1]).swapaxes(1, 2))
 
 
 @inline
-def nearest_lane(points: ndarray, z: ndarray, scratch: ndarray) -> int:
+def _nearer(distance: Any, first: int, least: Any, place: Any) -> tuple:
+    return where_less(distance, least, distance, least), where_less(distance, least, first, place)
+
+
+@inline
+def nearest_lane(points: ndarray, z: ndarray) -> int:
     """The first of the points laid out by `across_lanes` that is nearest to z."""
+    rank = points.shape[1]
     least = splat(z, np.inf)
-    block = splat(z, 0)
-    for b in range(len(points)):
-        distance = splat(z, 0)
-        for j in range(points.shape[1]):
-            step = splat(z, z[j]) - load(points[b], j * LANES)
-            distance = fma(step, step, distance)
-        block = where_less(distance, least, splat(z, b), block)
-        least = where_less(distance, least, distance, least)
-    store(scratch, 0, least)
-    store(scratch, LANES, block)
-    best = 0
-    for lane in range(1, LANES):
-        if (scratch[lane], scratch[LANES + lane]) < (scratch[best], scratch[LANES + best]):
-            best = lane
-    return int(scratch[LANES + best]) * LANES + best
+    place = splat(z, 0)
+    for first in range(0, len(points), 4):
+        a = b = c = d = splat(z, 0)
+        for j in range(rank):
+            at = (first * rank + j) * LANES
+            step = item(z, j) - load(points, at)
+            a = fma(step, step, a)
+            step = item(z, j) - load(points, at + rank * LANES)
+            b = fma(step, step, b)
+            step = item(z, j) - load(points, at + 2 * rank * LANES)
+            c = fma(step, step, c)
+            step = item(z, j) - load(points, at + 3 * rank * LANES)
+            d = fma(step, step, d)
+        least, place = _nearer(a, first * LANES, least, place)
+        least, place = _nearer(b, (first + 1) * LANES, least, place)
+        least, place = _nearer(c, (first + 2) * LANES, least, place)
+        least, place = _nearer(d, (first + 3) * LANES, least, place)
+    return at_least_lane(least, place)
 
 
 @inline
@@ -56,24 +65,25 @@ def _steepest_edge(paths: Paths, i: int, z: ndarray, gradient: ndarray) -> int:
         gradient[a] = along(paths.bases[i, a], z, paths.landmarks[i])
     start = graph.edge_spans[i, 0]
     best = 0
-    most = -np.inf
-    embeddings = graph.edge_embeddings[start : start + graph.edge_spans[i, 1]]
-    for e in range(len(embeddings)):
-        alignment = gradient[0] * embeddings[e, 0]
+    most = gradient.dtype.type(-np.inf)
+    embeddings = graph.edge_embeddings
+    for e in range(graph.edge_spans[i, 1]):
+        at = (start + e) * d
+        alignment = gradient[0] * item(embeddings, at)
         if d == 2:  # a loop of two would cost several times its arithmetic
-            alignment += gradient[1] * embeddings[e, 1]
+            alignment += gradient[1] * item(embeddings, at + 1)
         else:
             for a in range(1, d):
-                alignment += gradient[a] * embeddings[e, a]
-        if alignment > most:
-            best = e
-            most = alignment
+                alignment += gradient[a] * item(embeddings, at + a)
+        best = e if alignment > most else best
+        most = max(most, alignment)
     return graph.edges[start + best]
 
 
 @inline
 def _nearest_of(paths: Paths, span: ndarray, targets: ndarray, z: ndarray, best: int, least: float) -> tuple:
-    for j in targets[span[0] : span[0] + span[1]]:
+    for slot in range(span[0], span[0] + span[1]):
+        j = item(targets, slot)
         distance = squared_distance(z, paths.landmarks[j])
         if distance < least:
             best = j
@@ -86,11 +96,11 @@ def walk(paths: Paths, z: ndarray, search: int, thorough: bool, rank: int, scrat
     """Where the walk for z ends: landmark, squared distance, steps and multiplications.
 
     A thorough walk offers the edges to its zero-order steps, beside the tunnels. Each step lowers the
-    distance strictly, so the walk ends on any graph and for any z. `scratch` holds max(d, 16) values.
+    distance strictly, so the walk ends on any graph and for any z. `scratch` holds d values.
     """
     graph = paths.graph
     d = graph.edge_embeddings.shape[1]
-    i = int(graph.entries[nearest_lane(paths.entry_points, z, scratch) if len(graph.entries) > 1 else 0])
+    i = int(graph.entries[nearest_lane(paths.entry_points, z) if len(graph.entries) > 1 else 0])
     least = squared_distance(z, paths.landmarks[i])
     steps = 0
     cost = len(graph.entries) * rank

@@ -9,8 +9,9 @@ from torch import Tensor
 from ...model import Model
 from ...native.modes import full_precision, no_autocast
 from ..cache import cached
-from ..interface import NO_WALK, NOT_FINITE, POSTERIOR, PROJECT, UNFAMILIAR, Ends, Sigma, task_for
+from ..interface import COARSE, EXHAUSTIVE, NO_WALK, NOT_FINITE, PROJECT, UNFAMILIAR, Ends, Sigma, task_for
 from ..levels import keep_noiseless, variance_of, variances_on_host
+from ..routes import Route, routes, search_for
 from . import walk
 from .familiarity import is_guarded, misfit_and_structure, misfit_limit, removes_too_much
 from .posterior import Posterior, values_per_row
@@ -37,6 +38,11 @@ def _gain_outside(model: Model, v: Tensor) -> Tensor:
     return (outside * (model.frame.subspace is not None) / (outside + v))[:, None]
 
 
+def _on_host(values: Tensor) -> np.ndarray:
+    """Also of a tensor that `torch.func` is differentiating."""
+    return np.array(values.tolist())
+
+
 def _max_degree(model: Model) -> int:
     return cached(model, "max_degree", model.graph.max_degree)
 
@@ -46,7 +52,7 @@ def locate_by(model: Model, x: Tensor, search: Callable[[Tensor], Tensor]) -> Te
     with no_autocast(x):
         _, z, finite = _enter(model, x)
         found = search(z)
-    found[:, 2] += model.frame.multiplications
+    found[:, 2] += cached(model, "cost", lambda: model.frame.multiplications)
     found = found * finite[:, None]
     found[:, 0].masked_fill_(~finite, NOT_FINITE)
     return found
@@ -59,7 +65,8 @@ class TorchBackend:
         task = task_for(model.rules, sigma)
         if isinstance(sigma, Tensor) and sigma.is_cuda and torch.cuda.is_current_stream_capturing():
             # σ cannot be read now, and weighing all landmarks is right at any level.
-            out, ends = self._forward(model, x, variance_of(model.rules, sigma).expand(len(x)), task, search, None)
+            v = variance_of(model.rules, sigma).expand(len(x))
+            out, ends = self._forward(Route(None, model, NO_WALK), x, v, task, search)
             any_noiseless = True
         else:
             variance, any_noiseless = variances_on_host(model.rules, sigma)
@@ -76,18 +83,23 @@ class TorchBackend:
         level = x.new_full((1,), rules.sigma, dtype=torch.float64) if sigma is None else sigma.to(x.device)
         level = level.expand(len(x))
         variance = variance_of(rules, level)
-        heavy = ends == NO_WALK
-        groups = ((heavy.nonzero()[:, 0], None), ((~heavy).nonzero()[:, 0], _max_degree(model)))
-        parts = [
-            self._backward(model, x[rows], variance[rows], ends[rows], grad[rows], task, degree)
-            for rows, degree in groups
-            if len(rows) or degree is not None
-        ]
-        order = torch.cat([rows for rows, _ in groups]).argsort()
-        in_x, in_variance = (torch.cat(column)[order] for column in zip(*parts, strict=True))
+        ways = [Route(None, model)]
+        if ((ends == NO_WALK) | (ends == COARSE)).any():
+            ways = routes(model, _on_host(variance), task, exact=bool((ends == NO_WALK).any()))
+        parts = []
+        for way in ways:
+            rows = slice(None) if way.rows is None else torch.from_numpy(way.rows).to(x.device)
+            at = ends[rows] if way.end is None else None
+            parts.append(self._backward(way.model, x[rows], variance[rows], at, grad[rows], task))
+        in_x, in_variance = parts[0]
+        if len(parts) > 1:
+            order = torch.from_numpy(np.concatenate([way.rows for way in ways]).argsort()).to(x.device)
+            in_x, in_variance = (torch.cat(column)[order] for column in zip(*parts, strict=True))
         in_sigma = in_variance * 2 * (level / rules.sigma) / rules.sigma
         left_alone = (level == 0) | (ends == UNFAMILIAR)
-        return torch.where(left_alone[:, None], grad, in_x), in_sigma
+        if self._is_gpu(x) or left_alone.any():
+            in_x = torch.where(left_alone[:, None], grad, in_x)
+        return in_x, in_sigma
 
     def locate(self, model: Model, x: Tensor, search: int) -> Tensor:
         return locate_by(model, x, lambda z: self.walk(model, z, z.new_ones(len(z)), search))
@@ -119,17 +131,16 @@ class TorchBackend:
     def _forward_by_level(
         self, model: Model, x: Tensor, variance: np.ndarray, task: int, search: int
     ) -> tuple[Tensor, Tensor]:
-        """Rows under heavy noise weigh all landmarks, and the others walk."""
-        heavy = (variance > model.rules.walk_limit) & (task == POSTERIOR)
         # One level for the whole batch needs no copy from the host, so a CUDA graph can capture it.
         v = x.new_full((len(x),), variance[0]) if len(variance) == 1 else torch.from_numpy(variance).to(x.device)
-        if heavy.all() or not heavy.any():
-            return self._forward(model, x, v, task, search, None if heavy.any() else _max_degree(model))
+        ways = routes(model, variance, task, search == EXHAUSTIVE)
+        if len(ways) == 1:
+            return self._forward(ways[0], x, v, task, search)
         out = torch.empty_like(x)
         ends = x.new_empty(len(x), dtype=torch.int64)
-        for chosen, degree in ((heavy, None), (~heavy, _max_degree(model))):
-            rows = torch.from_numpy(np.flatnonzero(chosen)).to(x.device)
-            out[rows], ends[rows] = self._forward(model, x[rows], v[rows], task, search, degree)
+        for way in ways:
+            rows = torch.from_numpy(way.rows).to(x.device)
+            out[rows], ends[rows] = self._forward(way, x[rows], v[rows], task, search)
         return out, ends
 
     def _parts(self, model: Model, task: int, degree: int | None, *arrays: Tensor) -> Iterator[tuple[Tensor, ...]]:
@@ -139,17 +150,17 @@ class TorchBackend:
         with no_autocast(arrays[0]):
             yield from zip(*(array.split(length) for array in arrays), strict=True)
 
-    def _forward(
-        self, model: Model, x: Tensor, variance: Tensor, task: int, search: int, degree: int | None
-    ) -> tuple[Tensor, Tensor]:
-        """Each row weighs the end of its walk and up to `degree` neighbours, or with None all landmarks."""
+    def _forward(self, route: Route, x: Tensor, variance: Tensor, task: int, search: int) -> tuple[Tensor, Tensor]:
+        """Each row weighs the end of its walk and the neighbours of that, or all landmarks."""
+        model = route.model
+        degree = _max_degree(model) if route.end is None else None
         frame = model.frame
         out = torch.empty_like(x)
         ends = x.new_empty(len(x), dtype=torch.int64)
         for rows, v, result, end in self._parts(model, task, degree, x, variance, out, ends):
             scaled, z, finite = _enter(model, rows)
             v = v.to(z.dtype)
-            at = None if degree is None else self.walk(model, z, v, search)[:, 0]
+            at = None if degree is None else self.walk(model, z, v, search_for(model, search))[:, 0]
             if task == PROJECT and at is not None:
                 landmarks = model.mixture.landmarks[at]
                 y = landmarks + _project(model, z - landmarks, at)
@@ -158,13 +169,18 @@ class TorchBackend:
             gain = _gain_outside(model, v)
             denoised = frame.scaling.decode(frame.expand(y - gain * z) + gain * scaled)
             result.copy_(torch.where(finite[:, None], denoised, torch.nan))
-            end.copy_(torch.where(finite, NO_WALK if at is None else at, NOT_FINITE))
+            end.copy_(torch.where(finite, (route.end or NO_WALK) if at is None else at, NOT_FINITE))
         return out, ends
 
     def _backward(
-        self, model: Model, x: Tensor, variance: Tensor, ends: Tensor, grad: Tensor, task: int, degree: int | None
+        self, model: Model, x: Tensor, variance: Tensor, ends: Tensor | None, grad: Tensor, task: int
     ) -> tuple[Tensor, Tensor]:
-        """The gradients of ⟨grad, forward⟩ in x [B, D] and in the variance [B]. Differentiable in turn."""
+        """The gradients of ⟨grad, forward⟩ in x [B, D] and in the variance [B]. Differentiable in turn.
+
+        The rows walked to `ends`, or with None weighed all landmarks.
+        """
+        degree = None if ends is None else _max_degree(model)
+        ends = x.new_zeros(len(x), dtype=torch.int64) if ends is None else ends
         frame = model.frame
         rules = model.rules
         in_x = []

@@ -12,12 +12,11 @@ from torch import Tensor
 from ...model import Model
 from ...model.mixture import miss_limit
 from ..cache import cached
-from ..interface import MIXED
+from ..interface import BREAK_EVEN, MIXED
 from ..outside import free_directions, outside
+from ..routes import search_for
 from .walk import mahalanobis
 
-# An estimate that is farther from its row than this many times the noise's energy may err more than the row does.
-BREAK_EVEN = 2.0
 _LAGS = 4  # one of the first four lags has a correlation of 0.8 or more for any sinusoid
 # The least sum of squared correlations that counts: half of the energy, correlated by a half. A learned whitener
 # leaves less than that.
@@ -65,7 +64,7 @@ def misfit_and_structure(
         structure = (_lag_sums(residual) / energy[:, None] - usual).square().sum(1)
         # Under noise, free·structure is χ² with a degree of freedom for each lag.
         structured = structure > max(miss_limit(_LAGS) / free, _LEAST_STRUCTURE)
-    return mahalanobis(model.mixture, z, variance, walk(model, z, variance, MIXED)[:, 0]), structured
+    return mahalanobis(model.mixture, z, variance, walk(model, z, variance, search_for(model, MIXED))[:, 0]), structured
 
 
 def misfit_limit(model: Model) -> float:

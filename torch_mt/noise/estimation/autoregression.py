@@ -1,13 +1,12 @@
 """Stationary noise as an autoregressive process along each axis of a sample."""
 
 import math
-from functools import reduce
 
 import torch
 from torch import Tensor
 
 from ...inputs.arrays import Shape
-from ...model import Whitener
+from ...model import Filter
 
 _MOST_ORDER = 32
 # Whitening raises no frequency above the others by more than this share allows. Where a filter or a reference has
@@ -41,35 +40,22 @@ def most_order(length: int) -> int:
     return min(length // 2, _MOST_ORDER)
 
 
-def _axis_whitener(products: Tensor, length: int, values: int) -> Tensor | None:
-    """The matrix [length, length] that whitens along one axis, of the order that `values` samples support."""
+def predictors(products: Tensor, values: int, ridge: float) -> Tensor:
+    """The triangle that `Filter.of` takes, from the products of the places in a window, of the order that BIC picks."""
     # A stationary process looks the same backwards, so both directions are pooled.
     products = (products + products.flip(0, 1)) / (2 * products.diagonal().mean())
     identity = torch.eye(len(products), dtype=products.dtype)
-    root, failed = torch.linalg.cholesky_ex((products + _RIDGE * identity) / (1 + _RIDGE))
+    root, failed = torch.linalg.cholesky_ex((products + ridge * identity) / (1 + ridge))
     usable = int(failed) - 1 if failed else len(root)
     if usable < 2:
-        return None
-    # Row p of the inverse root predicts a value from the p before it. The order is chosen by BIC.
+        return identity[:1, :1]
+    # Row p of the inverse root predicts a value from the p before it.
     costs = 2 * values * root.diagonal()[:usable].log() + math.log(values) * torch.arange(usable)
-    order = int(costs.argmin())
-    if order == 0:
-        return None
-    predictors = torch.linalg.solve_triangular(
-        root[: order + 1, : order + 1], identity[: order + 1, : order + 1], upper=False
-    )
-    matrix = torch.zeros(length, length, dtype=torch.float32)
-    for lag in range(order + 1):
-        matrix.diagonal(-lag).fill_(predictors[order, order - lag])
-    matrix[: order + 1, : order + 1] = predictors
-    return matrix
+    size = int(costs.argmin()) + 1
+    return torch.linalg.solve_triangular(root[:size, :size], identity[:size, :size], upper=False)
 
 
-def stationary_whitener(products: list[Tensor], shape: Shape, count: int) -> Whitener | None:
+def stationary_whitener(products: list[Tensor], shape: Shape, count: int) -> Filter | None:
     """From the `lag_products` along each axis of `count` rows. None if no axis shows a correlation."""
-    values = count * math.prod(shape)
-    factors = [_axis_whitener(along, length, values) for along, length in zip(products, shape, strict=True)]
-    if all(factor is None for factor in factors):
-        return None
-    matrices = [torch.eye(n, dtype=torch.float32) if f is None else f for f, n in zip(factors, shape, strict=True)]
-    return Whitener(reduce(torch.kron, matrices))
+    triangles = [predictors(along, count * math.prod(shape), _RIDGE) for along in products]
+    return Filter.of(triangles, tuple(shape)) if max(map(len, triangles)) > 1 else None

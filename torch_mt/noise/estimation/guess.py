@@ -8,7 +8,7 @@ from torch import Tensor
 
 from ...inference.operator import denoise, project
 from ...inputs.arrays import Shape
-from ...model import Frame, Model, Scaling, Traits, Whitener
+from ...model import Frame, Model, Scaling, Traits, Whitening
 from ..covariance import root_mean_square, scale_margin
 from ..level import RESOLUTION
 from ..mending import QUIETEST, damped, refilled, row_weights
@@ -38,7 +38,7 @@ class Guess:
     x: Tensor  # [n, D], centred and of about unit size, with NaN in the gaps
     free: Freedom
     scale: Tensor  # [D]
-    whitener: Whitener | None
+    whitener: Whitening | None
     levels: Tensor  # [n], with a root mean square of 1
     rows: Tensor  # x as it is mended so far
     constant: Tensor  # [D]: which coordinates never change
@@ -51,7 +51,7 @@ class Guess:
 
     @classmethod
     def first(
-        cls, x: Tensor, shape: Shape, free: Freedom, scale: Tensor, whitener: Whitener | None, rank: int
+        cls, x: Tensor, shape: Shape, free: Freedom, scale: Tensor, whitener: Whitening | None, rank: int
     ) -> "Guess":
         """Start from `scale`, or where the scales are free, from what its neighbours cannot predict of a value."""
         rows = torch.where(x.isnan(), x.nanmean(0).nan_to_num(0), x)

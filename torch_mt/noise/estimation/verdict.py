@@ -39,11 +39,15 @@ def judge_additive(guess: Guess, estimate: Tensor) -> Verdict:
     """Additive noise does not depend on the signal, is not bounded, and leaves a signal that stands out from it."""
     varying = ~guess.constant
     variances = guess.scale[varying].square()
-    standard = ((guess.x - estimate) / guess.scale / guess.levels[:, None])[:, varying]
+    standard = (guess.x - estimate) / guess.scale / guess.levels[:, None]
     correlated = guess.free.correlation and guess.whitener is not None
-    if evidence.is_bounded(torch.nan_to_num(standard), variances):
+    if evidence.is_bounded(torch.nan_to_num(standard[:, varying]), variances):
         return Verdict.SIGNAL
-    dependent = evidence.dependence_on_signal(standard, estimate[:, varying]) > _DEPENDENT
+    if correlated and guess.whitener is not None:
+        # Where the signal is strong, a model lets much of the noise in its band through. Little of that is white.
+        white = guess.whitener.encode(standard.nan_to_num(0))
+        standard = white.masked_fill(standard.isnan(), torch.nan)
+    dependent = evidence.dependence_on_signal(standard[:, varying], estimate[:, varying]) > _DEPENDENT
     if dependent or (correlated and not guess.signal_found):
         return _doubted(variances, correlated)
     return Verdict.NOISE

@@ -1,0 +1,51 @@
+import copy
+import pickle
+
+import pytest
+import torch
+
+from tests.support import assert_same_model, held, mse, over_floor, ribbon
+from torch_mt import ManifoldDenoiser
+from torch_mt.refinement import running_cells
+
+MORE = ribbon(2400, seed=2)[0]
+
+
+def test_each_batch_moves_the_model_and_few_draw_it_anew(default, monkeypatch):
+    at_once = copy.deepcopy(default).partial_fit(MORE)
+    drawn = []
+    local_models = running_cells.local_models
+    monkeypatch.setattr(running_cells, "local_models", lambda *args: drawn.append(1) or local_models(*args))
+    for n, batch in enumerate(MORE.split(8), 1):
+        before = default.landmarks
+        model = held(default.partial_fit(batch))
+        assert model.facts.samples == 4000 + 8 * n and not torch.equal(default.landmarks, before)
+    assert len(drawn) < 30
+    assert abs(int(model.mixture.counts.sum()) - int(held(at_once).mixture.counts.sum())) < 5
+    assert over_floor(default) < 1.03 * over_floor(at_once)
+
+
+def test_news_does_not_wait(default):
+    far = 3 * ribbon(1, seed=5)[1] + MORE[:12] - ribbon(2400, seed=2)[1][:12]
+    before = default.num_landmarks
+    assert default.partial_fit(MORE[:4]).partial_fit(far).num_landmarks > before
+    assert held(default).facts.samples == 4016
+
+
+@pytest.mark.parametrize("way", ["file", "pickle"])
+def test_rows_that_wait_are_stored(default, way, tmp_path):
+    default.partial_fit(MORE[:8]).partial_fit(MORE[8:9]).save(tmp_path / "m")
+    twin = ManifoldDenoiser.load(tmp_path / "m") if way == "file" else pickle.loads(pickle.dumps(default))
+    assert_same_model(twin.partial_fit(MORE[9:]), default.partial_fit(MORE[9:]))
+
+
+def test_the_radius_of_a_stream_shrinks_where_cells_are_curved():
+    def stream(**options):
+        model = ManifoldDenoiser(2, **options).fit(ribbon(150, sigma=0.001)[0])
+        for batch in ribbon(12_000, seed=2, sigma=0.001)[0].split(500):
+            model.partial_fit(batch)
+        return model
+
+    x, clean = ribbon(1000, seed=1, sigma=0.001)
+    free, fixed = stream(), stream(landmarks=6)
+    assert free.num_landmarks > 2 * fixed.num_landmarks and mse(free(x), clean) < mse(fixed(x), clean) - 0.001**2 / 5

@@ -1,0 +1,162 @@
+"""The gradients of ⟨g, posterior mean⟩ in graph coordinates z and in the noise variance v.
+
+`reference/posterior.py` states the formulas, in which aᵢ = Σᵢ⁻¹(z − qᵢ).
+"""
+
+from numpy import ndarray
+
+from ...native.jit import inline, routine
+from ...native.linear import add_scaled, assign, clear, dot
+from ...native.simd import WIDE, fma, item, load_wide, maximum, splat_wide, store, total
+from .all_landmarks import add_directions, coordinates, log_evidence, start_with_linear, weight_of
+from .neighbours import candidate, linear_evidence, normalise, weigh
+from .packed import Core
+
+LINEAR = -1  # stands for the linear model among the landmarks
+
+
+@inline
+def _solve(model: Core, i: int, y: ndarray, v: float, out: ndarray) -> float:
+    """out = Σᵢ⁻¹y. Returns the trace of Σᵢ⁻¹."""
+    mixture = model.mixture
+    rank = len(mixture.spectrum)
+    clear(out)
+    trace = 0.0
+    if i == LINEAR:
+        for j in range(rank):
+            out[j] = y[j] / (mixture.spectrum[j] + v)
+            trace += 1 / (mixture.spectrum[j] + v)
+        return trace
+    normal = 1 / (mixture.normal_variance[i] + v)
+    add_scaled(out, normal, y)
+    for j in range(mixture.ranks[i]):
+        extra = 1 / (mixture.variances[i, j] + v) - normal
+        add_scaled(out, extra * dot(mixture.bases[i, j], y), mixture.bases[i, j])
+        trace += extra
+    return trace + rank * normal
+
+
+@routine
+def pull_back(
+    model: Core, at: int, z: ndarray, v: float, g: ndarray, weights: ndarray, scratch: ndarray, out: ndarray
+) -> float:
+    """For one row that weighs the landmark `at` and its neighbours: the gradient in z, and returned that in v."""
+    width = len(z)
+    offset, a, solved, pull = scratch[0, :width], scratch[1, :width], scratch[2, :width], scratch[3, :width]
+    count = weigh(model, at, z, v, weights)
+    weights[count] = linear_evidence(model, z, v)
+    normalise(weights[: count + 1])
+    assign(out, g)
+    clear(pull)
+    first_along = mean_along = mean_slope = shift = 0.0
+    started = False
+    for n in range(count + 1):
+        weight = weights[n]
+        if weight == 0:
+            continue
+        i = candidate(model, at, n) if n < count else LINEAR
+        assign(offset, z)
+        if i != LINEAR:
+            add_scaled(offset, -1.0, model.mixture.landmarks[i])
+        _solve(model, i, offset, v, a)
+        trace = _solve(model, i, g, v, solved)
+        if not started:  # covariances are summed about the first component, so that a lone one leaves no rounding
+            first_along = dot(a, g) + 0.0
+            started = True
+        along = dot(a, g) - first_along
+        slope = 0.5 * (dot(a, a) - trace)
+        add_scaled(out, -v * weight, solved)
+        add_scaled(out, v * weight * along, a)
+        add_scaled(pull, weight, a)
+        mean_along += weight * along
+        mean_slope += weight * slope
+        shift += weight * (slope * along - dot(solved, a))
+    add_scaled(out, -v * mean_along, pull)
+    return -(first_along + mean_along) - v * (shift - mean_slope * mean_along)
+
+
+@routine
+def pull_back_all(
+    model: Core, z: ndarray, variance: ndarray, g: ndarray, scratch: ndarray, out: ndarray, in_v: ndarray
+) -> None:
+    """For rows in lanes that weigh all landmarks.
+
+    With Gᵢ the gain of component i and eᵢ its mean less the linear model's, the gradient in z is the average of Gᵢg
+    plus the covariance of eᵢ and ⟨g, eᵢ⟩ over v. In this form no terms cancel, however large v is.
+    """
+    mixture = model.mixture
+    rank = len(mixture.spectrum)
+    offset, c, c_of_g, linear, mean, step = scratch[0], scratch[1], scratch[2], scratch[3], scratch[4], scratch[5]
+    v = load_wide(variance, 0)
+    most = start_with_linear(model, z, v, linear)
+    zero = splat_wide(z, 0)
+    mass = splat_wide(z, 1)
+    sum_along = sum_slope = sum_both = sum_drift = zero  # drift: −∂⟨g, mean⟩/∂v within a component
+    for n in range(rank):
+        at = n * WIDE
+        inverse = 1 / (v + mixture.spectrum[n])
+        a = load_wide(z, at) * inverse
+        gained = load_wide(g, at) * mixture.spectrum[n] * inverse
+        store(out, at, gained)
+        store(mean, at, zero)
+        sum_slope += 0.5 * (a * a - inverse)
+        sum_drift = fma(gained, a, sum_drift)
+
+    for i in range(len(mixture.landmarks)):
+        evidence = log_evidence(model, i, z, v, offset, c)
+        highest = maximum(most, evidence)
+        weight = weight_of(evidence - highest)
+        if total(weight) == 0:
+            continue
+        fade = weight_of(most - highest)
+        most = highest
+        q = mixture.landmarks[i]
+        basis = mixture.bases[i]
+        k = mixture.ranks[i]
+        normal = 1 / (v + mixture.normal_variance[i])
+        gain = mixture.normal_variance[i] * normal
+        coordinates(basis, k, rank, g, c_of_g)
+        along = g_offset = squares = zero
+        for n in range(rank):
+            at = n * WIDE
+            x = load_wide(offset, at)
+            e = fma(gain, x, item(q, n) - load_wide(linear, at))
+            store(step, at, e)
+            along = fma(e, load_wide(g, at), along)
+            g_offset = fma(x, load_wide(g, at), g_offset)
+            squares = fma(x, x, squares)
+        slope = (squares * normal - rank) * normal
+        drift = g_offset * gain * normal
+        for j in range(k):
+            at = j * WIDE
+            inverse = 1 / (v + mixture.variances[i, j])
+            own_gain = mixture.variances[i, j] * inverse
+            x = load_wide(c, at)
+            y = load_wide(c_of_g, at)
+            along = fma((own_gain - gain) * x, y, along)
+            slope += (inverse - normal) * (x * x * (inverse + normal) - 1)
+            drift = fma(x * y, own_gain * inverse - gain * normal, drift)
+            store(c, at, (own_gain - gain) * x)
+            store(c_of_g, at, (own_gain - gain) * y * weight)
+        add_directions(basis, k, rank, c, step)
+        pushed = weight * along / v
+        for n in range(rank):
+            at = n * WIDE
+            store(mean, at, fma(weight, load_wide(step, at), load_wide(mean, at) * fade))
+            store(
+                out,
+                at,
+                fma(pushed, load_wide(step, at), fma(weight * gain, load_wide(g, at), load_wide(out, at) * fade)),
+            )
+        add_directions(basis, k, rank, c_of_g, out)
+        mass = fma(mass, fade, weight)
+        sum_along = fma(sum_along, fade, weight * along)
+        sum_slope = fma(sum_slope, fade, weight * 0.5 * slope)
+        sum_both = fma(sum_both, fade, weight * 0.5 * slope * along)
+        sum_drift = fma(sum_drift, fade, weight * drift)
+
+    mean_along = sum_along / mass
+    for n in range(rank):
+        at = n * WIDE
+        store(out, at, (load_wide(out, at) - mean_along / v * load_wide(mean, at)) / mass)
+    store(in_v, 0, (sum_both - sum_slope * mean_along - sum_drift) / mass)

@@ -1,0 +1,100 @@
+"""Small batches of a stream, at a cost that follows the batch.
+
+Drawing local models anew, and checking the subspace, take about as long for a thousand rows as for one. So a small
+batch of familiar rows only moves its landmarks at once, as in Algorithm 2, and waits for others to share the rest.
+"""
+
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+import torch
+from numpy import ndarray
+from torch import Tensor
+
+from ..errors import expect
+from ..inference.cpu import forward
+from ..inference.cpu.packed import packed_once
+from ..inference.interface import MIXED, POSTERIOR
+from ..inference.levels import TRAINING_VARIANCE
+from ..inference.reference.familiarity import misfit_limit
+from ..model import Model
+from ..model.checks import Sizes, check_tensors
+from ..noise.standardise import encode
+from ..refinement import wiring
+
+_SHARE = 1 / 16  # of the rows so far that may wait, which is what they could take off the error of a local model
+_MOST_ROWS = 2048
+_MOST_VALUES = 1 << 22
+_SMALL = 32  # rows; a larger batch pays for its own update
+
+
+def _misfits(packed: Any, offsets: ndarray, owners: ndarray) -> ndarray:
+    """The Mahalanobis distances² of rows from their landmarks, by the arrays of a packed mixture."""
+    along = (packed.bases[owners, :, : offsets.shape[1]] @ offsets[..., None])[..., 0]
+    normal = 1 / (packed.normal_variance[owners] + 1)
+    return np.square(offsets).sum(1) * normal + (along**2 * (1 / (packed.variances[owners] + 1) - normal[:, None])).sum(
+        1
+    )
+
+
+@dataclass
+class Batch:
+    rows: Tensor  # [n, D], as they came
+    owners: Tensor  # [n]: the landmarks that count them already
+
+
+@dataclass
+class Pending:
+    batches: list[Batch] = field(default_factory=list)
+
+    def has_room(self, model: Model, count: int) -> bool:
+        waiting = count + sum(len(batch.rows) for batch in self.batches)
+        most = min(_SHARE * model.facts.samples, _MOST_ROWS, _MOST_VALUES / model.frame.size)
+        return count <= _SMALL and waiting <= most
+
+    def take(self, model: Model, rows: ndarray, mended: ndarray) -> Model | None:
+        """The model with its landmarks moved by these rows. None if one of them is news, and must not wait."""
+        mixture = model.mixture
+        x = np.array(mended, np.float32 if mended.dtype == np.float32 else np.float64, order="C")
+        packed = packed_once(model, x.dtype.type)
+        found = forward.denoise(packed, x, TRAINING_VARIANCE, POSTERIOR, MIXED)[1]
+        owners = found[:, forward.LANDMARK].copy()
+        if found[:, forward.SUSPECT].any() or (owners < 0).any():
+            return None
+        landmarks = mixture.landmarks.numpy().copy()
+        offsets = encode(mended, model.frame) - landmarks[owners]
+        if _misfits(packed.core.mixture, offsets, owners).max() > misfit_limit(model):
+            return None
+        self.batches.append(Batch(torch.tensor(rows), torch.from_numpy(owners)))
+        added = np.bincount(owners, minlength=mixture.size)
+        counts = mixture.counts.numpy() + added
+        np.add.at(landmarks, owners, (offsets / counts[owners, None]).astype(np.float32))
+        moved = replace(
+            model,
+            mixture=mixture._replace(landmarks=torch.from_numpy(landmarks), counts=torch.from_numpy(counts)),
+            facts=replace(model.facts, samples=model.facts.samples + len(rows)),
+        )
+        return wiring.embedded(moved, torch.from_numpy(added > 0))
+
+    def release(self, model: Model) -> tuple[Model, list[ndarray]]:
+        """The rows that wait, and the model that no longer counts them."""
+        batches, self.batches = self.batches, []
+        if not batches:
+            return model, []
+        owners = torch.cat([batch.owners for batch in batches])
+        mixture = model.mixture._replace(counts=model.mixture.counts.index_add(0, owners, -torch.ones_like(owners)))
+        facts = replace(model.facts, samples=model.facts.samples - len(owners))
+        return replace(model, mixture=mixture, facts=facts), [batch.rows.numpy() for batch in batches]
+
+    def check(self, model: Model, sizes: Sizes) -> None:
+        counts = model.mixture.counts
+        for batch in self.batches:
+            check_tensors(
+                batch, {"rows": (None, "nD"), "owners": (torch.int64, "n")}, {"D": sizes["D"]}, model.facts.noise.gaps
+            )
+            known = batch.rows.is_floating_point() and ((batch.owners >= 0) & (batch.owners < len(counts))).all()
+            expect(known, "the rows that wait are unsound")
+            counts = counts - torch.bincount(batch.owners, minlength=len(counts))
+        waiting = sum(len(batch.rows) for batch in self.batches)
+        expect((counts > 0).all() and waiting < model.facts.samples, "more rows wait than are counted")

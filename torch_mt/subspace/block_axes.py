@@ -1,0 +1,185 @@
+"""The first of two levels: PCA within blocks of neighbouring coordinates.
+
+A block has a far lower edge of the noise than all D coordinates have. So weak directions survive, empty stretches
+cost nothing, and the covariance costs a row D·B multiplications.
+"""
+
+import math
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..model import Frame
+from ..model.blocks import by_block, from_blocks
+from ..native.batched import descending
+from ..native.modes import full_precision
+from ..noise import marchenko_pastur
+from ..noise.covariance import root_mean_square
+from ..noise.within_blocks import covariance_within, root_within
+from .moments import Moments
+
+
+@dataclass
+class BlockMoments:
+    """Of rows in the scaling of `frame`. They are not whitened, so that a block of them holds only its own signal."""
+
+    frame: Frame
+    members: Tensor  # as in `Blocks`
+    count: int
+    mean: Tensor  # [D]
+    scatter: Tensor  # [b, B, B], about the mean
+
+    @classmethod
+    def empty(cls, frame: Frame, members: Tensor) -> "BlockMoments":
+        scatter = torch.zeros(*members.shape, members.shape[1], dtype=torch.float64)
+        return cls(frame, members, 0, torch.zeros(frame.size, dtype=torch.float64), scatter)
+
+    @classmethod
+    def within(cls, moments: Moments, members: Tensor) -> "BlockMoments":
+        """The part of these moments that lies within the blocks."""
+        whitener = moments.frame.whitener
+        size = moments.frame.size
+
+        def scaled(white: Tensor) -> Tensor:
+            return white if whitener is None else whitener.decode(white)
+
+        parts = by_block(scaled(moments.rows.double()), members)
+        identity = torch.diag_embed((members < size).double())
+        noise = identity if whitener is None else covariance_within(whitener, members, size)
+        scatter = parts.mT @ parts + moments.floor * noise
+        if moments.dense is not None:
+            whole = moments.dense if whitener is None else scaled(scaled(moments.symmetric()).T)
+            places = members.clamp(max=size - 1)
+            pairs = places[:, :, None], places[:, None]
+            scatter += identity @ whole[torch.maximum(*pairs), torch.minimum(*pairs)] @ identity
+        return cls(moments.frame, members, moments.count, scaled(moments.mean[None])[0], scatter)
+
+    def add(self, scaled: Tensor) -> None:
+        """Take in rows [n, D], which this centres in place."""
+        if len(scaled):
+            mean = scaled.mean(0)
+            parts = by_block(full_precision(scaled.sub_(mean)), self.members)
+            self.merge(replace(self, count=len(scaled), mean=mean.double(), scatter=(parts.mT @ parts).double()))
+
+    def merge(self, other: "BlockMoments") -> None:
+        share = other.count / max(self.count + other.count, 1)
+        step = other.mean - self.mean
+        between = by_block(math.sqrt(self.count * share) * step[None], self.members)
+        self.scatter = torch.baddbmm(self.scatter + other.scatter, between.mT, between)
+        self.mean = self.mean + share * step
+        self.count += other.count
+
+
+class BlockAxes(NamedTuple):
+    """K orthonormal directions of whitened rows, which span the signal that the blocks show."""
+
+    moments: BlockMoments
+    axes: Tensor  # [b, k, B], in scaled coordinates
+    used: Tensor  # [b, k]
+    mixing: Tensor | None  # [K, K]: makes the axes orthonormal once they are whitened
+    # Axes lean towards the noise of the samples that they were learned from. Times this factor [K], the coordinates
+    # of those samples have the variance of new ones.
+    deflation: Tensor
+    sigma: float
+    missed: float  # the variance of signal that the axes lean away from, in units of σ²
+    undetected: float  # and of signal too weak for an axis
+    constant: int  # coordinates that never change
+
+    @property
+    def size(self) -> int:
+        return len(self.deflation)
+
+    @property
+    def complaint(self) -> None:
+        """Blocks are chosen only where σ is plain."""
+
+    def reduce(self, white: Tensor) -> Tensor:
+        """The deflated coordinates [n, K] of whitened rows."""
+        whitener = self.moments.frame.whitener
+        white = full_precision(white)
+        parts = by_block(white if whitener is None else whitener.encode_adjoint(white), self.moments.members)
+        along = (parts @ self.axes.to(white.dtype).mT).transpose(0, 1).flatten(1)
+        along = along.index_select(1, self.used.flatten().nonzero()[:, 0])
+        along = along if self.mixing is None else along @ self.mixing.to(white.dtype)
+        return along * self.deflation.to(white.dtype)
+
+    def expand(self, coordinates: Tensor) -> Tensor:
+        """The whitened rows [n, D] that have these coordinates, in float64."""
+        frame = self.moments.frame
+        along = torch.zeros(len(coordinates), *self.used.shape, dtype=torch.float64)
+        along[:, self.used] = coordinates.double() if self.mixing is None else coordinates.double() @ self.mixing
+        return frame.whiten(from_blocks(along.transpose(0, 1) @ self.axes, self.moments.members, frame.size))
+
+
+def _signals(eigenvalues: Tensor, sizes: Tensor, freedom: int, margin: float) -> tuple[Tensor, Tensor, Tensor]:
+    """Which eigenvalues [b, B] of blocks with `sizes` [b] pass the edge of unit noise, and their λ and γ."""
+    stronger = torch.arange(eigenvalues.shape[1], dtype=torch.float64)
+    dimensions = (sizes[:, None] - stronger).clamp(min=1)
+    samples = (freedom - stronger).clamp(min=1)
+    eigenvalues = eigenvalues * freedom / samples
+    above = (eigenvalues > margin * marchenko_pastur.edge(dimensions, samples)) & (stronger < sizes[:, None])
+    used = above.cumprod(1).bool()
+    ratio = (dimensions / samples)[used]
+    return used, marchenko_pastur.signal(eigenvalues[used], ratio), ratio
+
+
+def _noise_variance(eigenvalues: Tensor, sizes: Tensor, freedom: int) -> float:
+    """What is left in each direction once the signal of all blocks is taken out, as `noise.level` finds it for one."""
+    trace = float(eigenvalues.sum())
+    variance = trace / float(sizes.sum())
+    for _ in range(100):
+        used, signal, _ = _signals(eigenvalues / variance, sizes, freedom, 1.0)
+        top = eigenvalues[used]
+        before = variance
+        variance = (trace - float(top.sum())) / max(float(sizes.sum() - (top / variance - signal).sum()), 1)
+        if not variance > 0 or abs(variance - before) < 1e-6 * before:
+            break
+    return variance if variance > 0 else before
+
+
+def _mixing(found: BlockAxes) -> Tensor:
+    """The inverse square root of the products of the whitened axes."""
+    identity = torch.eye(found.size, dtype=torch.float64)
+    plain = found._replace(deflation=torch.ones_like(found.deflation))
+    values, vectors = torch.linalg.eigh(torch.cat([plain.reduce(plain.expand(rows)) for rows in identity.split(256)]))
+    return vectors * values.clamp(min=1e-12 * values.max()).rsqrt() @ vectors.T
+
+
+def block_axes(moments: BlockMoments, sigma: float | None, margin: float) -> BlockAxes:
+    """The directions of each block that pass the edge of the noise by the factor `margin`."""
+    frame = moments.frame
+    freedom = max(moments.count - 1, 1)
+    covariance = moments.scatter / freedom
+    sizes = ((covariance.diagonal(dim1=1, dim2=2) > 0) & (moments.members < frame.size)).sum(1)
+    root = root_within(frame.whitener, moments.members, frame.size)
+    if root is not None:
+        real = moments.members < frame.size
+        half = torch.linalg.solve_triangular(root, covariance * (real[:, :, None] & real[:, None]), upper=False)
+        covariance = torch.linalg.solve_triangular(root, half.mT, upper=False)
+    eigenvalues, axes = descending(covariance)
+    unit = root_mean_square(frame.scaling.unit)
+    variance = _noise_variance(eigenvalues, sizes, freedom) if sigma is None else (sigma / unit) ** 2
+    eigenvalues = eigenvalues / variance
+    used, signal, ratio = _signals(eigenvalues, sizes, freedom, margin)
+    captured = marchenko_pastur.captured(signal, ratio)
+    deflation = ((captured + 1) / eigenvalues[used]).clamp(max=1).sqrt()
+    varying = int(sizes.sum())
+    unexplained = float(eigenvalues.sum() - signal.sum()) - varying - 3 * math.sqrt(2 * varying / freedom)
+    if not used.any():  # the second level needs one axis, though nothing lies along it
+        used[sizes.argmax(), 0] = True
+        deflation = torch.ones(1, dtype=torch.float64)
+    k = int(used.sum(1).max())
+    found = BlockAxes(
+        moments=moments,
+        axes=(axes[:, :k] if root is None else axes[:, :k] @ root.mT) * used[:, :k, None],
+        used=used[:, :k],
+        mixing=None,
+        deflation=deflation,
+        sigma=sigma or unit * math.sqrt(variance),
+        missed=float((signal - captured).sum()),
+        undetected=max(unexplained, 0.0),
+        constant=frame.size - varying,
+    )
+    return found if frame.whitener is None else found._replace(mixing=_mixing(found))

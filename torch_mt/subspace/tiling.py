@@ -1,0 +1,135 @@
+"""Whether to find the subspace in two levels, and in which blocks: by the risk on held-out rows."""
+
+import itertools
+import math
+from typing import NamedTuple
+
+import torch
+from numpy import ndarray
+from torch import Tensor
+from torch.nn.functional import pad
+
+from ..inputs.arrays import Shape
+from ..model import Frame, Settings
+from ..noise.covariance import Noise
+from ..noise.standardise import standardise, whitened
+from .block_axes import BlockMoments, block_axes
+from .moments import Moments
+from .search import SubspaceFit, find_subspace, under_noise
+from .sketch import sketched
+from .two_level import inner_moments, subspace_within
+
+_SMALLEST = 32  # coordinates of a block: two of the widest vectors
+_MOST_SCATTER = 1 << 25  # values in the covariances of all blocks
+_FEWEST_BLOCKS = 4
+_CHANNELS = 4  # an axis no longer than this is not cut
+_SKETCHES = (48, 256)  # directions that are tried before all
+_MOST_KEPT = 0.9  # share of the coordinates; blocks that keep more leave too few to tell σ
+
+
+def tiles(shape: Shape, tile: list[int]) -> Tensor:
+    """The `Blocks.members` that cut a sample into tiles of this shape."""
+    size = math.prod(shape)
+    spare = [n for length, edge in zip(shape[::-1], tile[::-1], strict=True) for n in (0, -length % edge)]
+    grid = pad(torch.arange(size, dtype=torch.int32).view(shape), spare, value=size)
+    for axis, edge in enumerate(tile):
+        grid = grid.unfold(axis, edge, edge)
+    return grid.reshape(-1, math.prod(tile))
+
+
+def _tile_shapes(shape: Shape, count: int) -> list[list[int]]:
+    """From small to large, with edges that are powers of two, for `count` rows."""
+    size = math.prod(shape)
+    found = []
+    for power in itertools.count(1):
+        tile = [length if length <= _CHANNELS else min(1 << power, length) for length in shape]
+        members = math.prod(tile)
+        if size < _FEWEST_BLOCKS * members or count < 2 * members or size * members > _MOST_SCATTER:
+            break
+        found += [tile] * (members >= _SMALLEST)
+    return found
+
+
+class _Trial(NamedTuple):
+    fit: SubspaceFit
+    removed: Tensor  # from each held-out row by the fit's Wiener filter: its energy, in the units of the moments
+    passed: float  # the trace of that filter
+
+    def risks(self, variance: float) -> Tensor:
+        """SURE, up to a constant."""
+        return self.removed / variance + 2 * self.passed
+
+
+def _judged(fit: SubspaceFit, held: ndarray, unit: float) -> _Trial:
+    frame = fit.frame
+    gains = fit.captured / (fit.captured + 1)
+    scaled = standardise(held, frame.scaling)
+    removed = whitened(scaled - frame.expand(gains * frame.reduce(scaled)), frame).square().sum(1).double()
+    return _Trial(fit, removed * (fit.sigma / unit) ** 2, float(gains.sum()))
+
+
+def _is_better(trial: _Trial, other: _Trial, unit: float) -> bool:
+    """Clearly more accurate, or no less so and cheaper."""
+    variance = (min(trial.fit.sigma, other.fit.sigma) / unit) ** 2  # an estimate errs upwards
+    gain = other.risks(variance) - trial.risks(variance)
+    chance = float(gain.std()) / math.sqrt(len(gain))
+    cheaper = trial.fit.frame.multiplications < other.fit.frame.multiplications
+    return float(gain.mean()) > (-chance if cheaper else chance)
+
+
+def choose_blocks(
+    rows: ndarray, shape: Shape, empty: Moments, noise: Noise | None, settings: Settings
+) -> Tensor | None:
+    """The members of the blocks that suit these first rows [n, D], or None if the dense subspace does better.
+
+    `empty` are the moments that the rows would go into.
+    """
+    shapes = _tile_shapes(shape, len(rows))
+    if not shapes:
+        return None
+    held, train = rows[: len(rows) // 5], rows[len(rows) // 5 :]
+    frame: Frame = empty.frame
+    margin = noise.margin if noise else 1.0
+    scaled = standardise(train, frame.scaling, empty.rows.dtype)
+    white = whitened(scaled, frame)
+
+    def densely(moments: Moments) -> SubspaceFit:
+        return under_noise(lambda sigma: find_subspace(moments, sigma, margin), noise, settings)[0]
+
+    for count in (count for count in _SKETCHES if 4 * count <= min(white.shape)):
+        dense = densely(sketched(frame, white, count))
+        if dense.rank <= count * 3 // 4:
+            break
+    else:
+        whole = Moments.empty(frame, white.dtype == torch.float64)
+        whole.add(train)
+        dense = densely(whole)
+    if dense.noiseless or (dense.complaint and not (noise and noise.traits.learned)):
+        return None
+
+    def attempt(tile: list[int]) -> _Trial | None:
+        outer = BlockMoments.empty(frame, tiles(shape, tile))
+        outer.add(scaled.clone())
+        axes, _ = under_noise(lambda sigma: block_axes(outer, sigma, margin), noise, settings)
+        if axes.size > _MOST_KEPT * frame.size:
+            return None
+        inner = inner_moments(axes, white.dtype)
+        inner.add(axes.reduce(white).numpy())
+        return _judged(subspace_within(axes, inner, margin, None), held, empty.unit)
+
+    # Blocks of about √D balance the cost of the two levels. From there, go on for as long as it pays.
+    start = min(range(len(shapes)), key=lambda n: abs(math.log(math.prod(shapes[n]) ** 2 / frame.size)))
+    best = attempt(shapes[start])
+    for others in (shapes[start + 1 :], shapes[:start][::-1]):
+        before = best
+        for tile in others:
+            trial = attempt(tile)
+            if trial is None or (best is not None and not _is_better(trial, best, empty.unit)):
+                break
+            best = trial
+        if best is not before:
+            break
+    if best is None or not _is_better(best, _judged(dense, held, empty.unit), empty.unit):
+        return None
+    assert best.fit.frame.blocks is not None
+    return best.fit.frame.blocks.members
