@@ -33,6 +33,14 @@ def ribbon(count, seed=0, size=SIZE, sigma=SIGMA):
     return clean + sigma * randn(count, size, seed=seed + 1000), clean
 
 
+def bumps(count, shape=(500,), seed=0):
+    """Clean samples that blocks suit: a wide bump of any height, anywhere along the diagonal of the sample."""
+    place, height = torch.rand(2, count, 1, generator=torch.Generator().manual_seed(seed))
+    axes = torch.meshgrid([torch.linspace(0, 1, n) for n in shape], indexing="ij")
+    squares = sum((axis.flatten() - 0.2 - 0.6 * place) ** 2 for axis in axes)
+    return ((1 + height) * torch.exp(-squares / 0.02) / 10).view(count, *shape)
+
+
 def mse(estimate, clean):
     return float((estimate - clean).square().flatten(1).sum(1).mean())
 

@@ -25,7 +25,7 @@ from .model.buffers import GraphBuffers
 from .model.settings import from_table
 from .monitor import Monitor
 from .native.modes import plain_torch
-from .native.torch_private import ResizedOnLoad
+from .native.torch_private import ResizedOnLoad, submodule
 from .noise.given import given_noise
 from .noise.report import NoiseReport
 from .storage import model_file, pickles, state_dict
@@ -128,7 +128,7 @@ class ManifoldDenoiser(ResizedOnLoad):
         sample, of white noise or of the noise that was described to the constructor; 0 returns x.
         A sample that is not finite comes out as NaN, unless `allow_missing` makes its NaN a gap.
         """
-        buffers = self.graph_buffers
+        buffers = submodule(self, "graph_buffers")
         if not is_compiling() and search == "mixed" and (y := self._direct.denoise(buffers, x, sigma)) is not None:
             return y
         model = buffers.model()

@@ -8,7 +8,8 @@ import time
 import numpy as np
 import pytest
 
-from tests.support import ROOT, SIZE, cli, ribbon
+from tests import noises
+from tests.support import ROOT, SIZE, bumps, cli, held, ribbon
 from torch_mt import ManifoldDenoiser
 from torch_mt.learning import fit
 from torch_mt.learning.checkpoint import Checkpoint
@@ -25,12 +26,16 @@ def test_noise_options():
     assert ManifoldDenoiser.load("m.st").graph_buffers.unit.std() > 0
 
 
-@pytest.mark.parametrize(("options", "stops"), [([], [1, 3, 4, 8]), (["--config", "paper.toml"], [1, 2])])
-def test_resuming_ends_with_the_model_of_an_unbroken_run(folder, monkeypatch, options, stops):
+@pytest.mark.parametrize(
+    ("options", "blocks", "stops", "chunks"),
+    [([], False, [1, 3, 4, 8], 9), ([], True, [1, 3], 8), (["--config", "paper.toml"], False, [1, 2], 3)],
+)
+def test_resuming_ends_with_the_model_of_an_unbroken_run(folder, monkeypatch, options, blocks, stops, chunks):
     monkeypatch.setattr(fit, "_WORKING_ROWS", 5000)
-    np.save("x.npy", ribbon(40_000)[0])
+    np.save("x.npy", noises.white(bumps(10_000)) if blocks else ribbon(40_000)[0])
     command, offer = ["train", "x.npy", "--checkpoint-every", 0, *options, "--out"], Checkpoint.offer
     cli(*command, "unbroken.st")
+    assert (held(ManifoldDenoiser.load("unbroken.st")).frame.blocks is not None) == blocks
     for stop in stops:
         offers = iter(range(1, 99))
 
@@ -44,7 +49,7 @@ def test_resuming_ends_with_the_model_of_an_unbroken_run(folder, monkeypatch, op
             cli(*command, f"{stop}.st", fails=True)
             assert "other data or other options" in cli(*command, f"{stop}.st", "--resume", "--seed", 1, fails=True)
             cli(*command, f"{stop}.st", "--resume")
-            assert next(offers) == (4 if options else 10)  # no chunk was done twice
+            assert next(offers) == chunks + 1  # no chunk was done twice
         assert (folder / f"{stop}.st").read_bytes() == (folder / "unbroken.st").read_bytes()
     assert not list(folder.glob("*.checkpoint"))
 

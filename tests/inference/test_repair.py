@@ -3,8 +3,9 @@
 import pytest
 import torch
 
-from tests.noises import WIDE, unseen
+from tests.noises import TEST, WIDE, gaps, training, unseen
 from tests.support import randn
+from torch_mt import ManifoldDenoiser
 
 IRREGULAR = ["rows", "spikes", "gaps", "counts"]
 CALLS = [
@@ -44,3 +45,9 @@ def test_a_row_that_is_infinite_stays_alone_and_a_batch_may_be_empty(learned, na
     x[5, 7], expected[5] = torch.inf, torch.nan
     torch.testing.assert_close(model(x), expected, equal_nan=True)
     assert model(x[:0]).shape == (0, WIDE) and model(x.half()).dtype == torch.half
+
+
+def test_a_complete_row_with_spikes_does_not_depend_on_the_gaps_of_others():
+    model, x = ManifoldDenoiser(allow_missing=True).fit(training("spikes")), unseen("spikes")[:8]
+    assert model.noise.spikes
+    torch.testing.assert_close(model(torch.cat([x, gaps(TEST[:1])]))[:8], model(x), rtol=0, atol=1e-6)

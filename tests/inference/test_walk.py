@@ -85,3 +85,10 @@ def test_algorithm_3_worked_by_hand():
     z = torch.tensor([[19.0, 1.0], [1.0, 7.0]])
     assert three_phase.locate(HAIRPIN, z, 10.0, 2.0, 2.0)[:, :2].tolist() == [[2, 2], [4, 1]]
     assert three_phase.locate(HAIRPIN, z, 10.0, 9.5, 9.5)[0, :2].tolist() == [1, 1]
+
+
+@pytest.mark.parametrize("search", ["mixed", "exhaustive"])
+def test_rows_that_scan_together_find_what_each_finds_alone(fitted, search):
+    model, x = fitted["default"], ribbon(40, seed=1)[0]
+    alone = [model.locate(row, search=search).landmark for row in x]
+    assert torch.equal(model.locate(x, search=search).landmark, torch.stack(alone))

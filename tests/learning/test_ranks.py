@@ -12,7 +12,7 @@ import torch.distributed as dist
 from torch import nn
 
 from tests import noises
-from tests.support import held, mse, over_floor, python, ribbon
+from tests.support import bumps, held, mse, over_floor, python, ribbon
 from torch_mt import ManifoldDenoiser
 
 
@@ -60,6 +60,14 @@ def test_ranks_learn_the_noise_and_write_one_report(tmp_path):
     np.save(x, unseen)
     torchrun("torch_mt", "denoise", tmp_path / "m.st", x, "--out", tmp_path / "y.npy", "--report", tmp_path / "r.tsv")
     np.testing.assert_allclose(np.loadtxt(tmp_path / "r.tsv", skiprows=1)[:, 1], model.assess(unseen).mse, rtol=1e-3)
+
+
+def test_ranks_find_the_subspace_in_blocks(tmp_path):
+    np.save(x := tmp_path / "x.npy", noisy := noises.white(bumps(4000)))
+    torchrun("torch_mt", "train", x, "--out", tmp_path / "m.st")
+    model, alone, clean = ManifoldDenoiser.load(tmp_path / "m.st"), ManifoldDenoiser().fit(noisy), bumps(1000, seed=1)
+    assert held(model).frame.blocks is not None and held(model).facts.samples == 4000
+    assert mse(model(noises.white(clean, 1)), clean) < 1.05 * mse(alone(noises.white(clean, 1)), clean)
 
 
 def test_inside_distributed_data_parallel(tmp_path, default):

@@ -6,7 +6,7 @@ import pytest
 import torch
 
 from tests import noises
-from tests.support import SIGMA, assert_same_model, held, mse, randn
+from tests.support import SIGMA, assert_same_model, bumps, held, mse, randn
 from torch_mt import ManifoldDenoiser
 from torch_mt.learning import fit
 from torch_mt.model import Frame
@@ -14,14 +14,6 @@ from torch_mt.model.blocks import by_block, from_blocks
 from torch_mt.subspace.block_axes import BlockMoments
 from torch_mt.subspace.moments import Moments
 from torch_mt.subspace.tiling import tiles
-
-
-def bumps(count, shape=(500,), seed=0):
-    """A wide bump of any height, anywhere along the diagonal of the sample."""
-    place, height = noises.uniform(2, count, 1, seed=seed)
-    axes = torch.meshgrid([torch.linspace(0, 1, n) for n in shape], indexing="ij")
-    squares = sum((axis.flatten() - 0.2 - 0.6 * place) ** 2 for axis in axes)
-    return ((1 + height) * torch.exp(-squares / 0.02) / 10).view(count, *shape)
 
 
 TRAIN, CLEAN = bumps(1500), bumps(403, seed=1)
@@ -58,6 +50,14 @@ def test_coordinates_in_no_order_keep_the_dense_subspace(dense):
     model = ManifoldDenoiser().fit(x)
     assert held(model).frame.blocks is None
     assert_same_model(model, dense(x))
+
+
+def test_weak_axes_go_at_no_cost_in_accuracy(monkeypatch):
+    model = learned("white")
+    monkeypatch.setattr(fit, "thinned", lambda model: model)
+    whole = ManifoldDenoiser().fit(noises.white(TRAIN))
+    assert held(model).frame.multiplications < held(whole).frame.multiplications
+    assert mse(model(X), CLEAN) < mse(whole(X), CLEAN) + 0.05 * SIGMA**2
 
 
 def answers(model, x, sigma):
@@ -116,8 +116,8 @@ def test_moments_of_blocks_are_those_of_the_covariance(count):
     whole = Moments.empty(Frame.identity(35), precise=True)
     whole.add(x.numpy())
     first, second = (BlockMoments.empty(whole.frame, members) for _ in range(2))
-    first.add(x[:7].clone())
-    second.add(x[7:].clone())
+    first.add(x[:7].numpy(), x.dtype)
+    second.add(x[7:].numpy(), x.dtype)
     first.merge(second)
     for moments in (first, BlockMoments.within(whole, members)):
         torch.testing.assert_close((moments.mean, moments.scatter), (x.mean(0), parts.mT @ parts))

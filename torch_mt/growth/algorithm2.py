@@ -6,7 +6,7 @@ import numpy as np
 from numpy import ndarray
 
 from ..inference.cpu.neighbours import project
-from ..inference.cpu.walk import Paths, walk
+from ..inference.cpu.walk import Paths, nearest_lane, walk
 from ..inference.interface import MIXED
 from ..model.graph import FIRST_SLOTS
 from ..native.jit import inline, kernel, routine
@@ -114,6 +114,7 @@ def _link(arrays: Arrays, i: int, j: int) -> None:
 @routine
 def _absorb(arrays: Arrays, law: Law, i: int, z: ndarray, distance: float, rows: ndarray, small: ndarray) -> None:
     """Update the mean, the tangent basis and the edge embeddings of landmark i by an inlier."""
+    graph = arrays.paths.graph
     q = arrays.paths.landmarks[i]
     basis = arrays.paths.bases[i]
     d = arrays.paths.bases.shape[1]
@@ -135,12 +136,10 @@ def _absorb(arrays: Arrays, law: Law, i: int, z: ndarray, distance: float, rows:
     rotation = small[1]
     c = small[2, 0]
     moved = small[2, 1]
-    for e in range(
-        arrays.paths.graph.edge_spans[i, 0], arrays.paths.graph.edge_spans[i, 0] + arrays.paths.graph.edge_spans[i, 1]
-    ):
-        xi = arrays.paths.graph.edge_embeddings[e]
+    for e in range(graph.edge_spans[i, 0], graph.edge_spans[i, 0] + graph.edge_spans[i, 1]):
+        xi = graph.edge_embeddings[e]
         if n % period == 0:
-            _embed(arrays.paths.landmarks, arrays.paths.bases, i, arrays.paths.graph.edges[e], xi)
+            _embed(arrays.paths.landmarks, arrays.paths.bases, i, graph.edges[e], xi)
             continue
         for a in range(d):
             moved[a] = xi[a] - step * c[a]
@@ -207,6 +206,7 @@ def grow(arrays: Arrays, work: Work, law: Law, z: ndarray, owners: ndarray, deno
     Returns the number of rows done, with DONE or with the pool that has no room for the next.
     """
     paths = arrays.paths
+    graph = paths.graph
     used = arrays.used
     rows, small, scratch, distances, chosen = work.rows, work.small, work.scratch, work.distances, work.chosen
     for n in range(len(z)):
@@ -216,7 +216,8 @@ def grow(arrays: Arrays, work: Work, law: Law, z: ndarray, owners: ndarray, deno
         if size == len(arrays.counts):
             return n, LANDMARKS
         if size:
-            i, distance, _, _ = walk(paths, z[n], MIXED, law.thorough, law.rank, scratch)
+            entry = nearest_lane(paths.entry_points, z[n]) if len(graph.entries) > 1 else 0
+            i, distance, _, _ = walk(paths, z[n], entry, MIXED, law.thorough, law.rank, scratch)
         inlier = size > 0 and _accepts(arrays, law, i, distance)
         if not inlier and size >= law.max_landmarks:
             # No scan at the cap: data that is no manifold would pay for one on every sample.
@@ -224,30 +225,28 @@ def grow(arrays: Arrays, work: Work, law: Law, z: ndarray, owners: ndarray, deno
         elif not inlier:
             best = i
             for j in range(size):
-                distances[j] = squared_distance(z[n], arrays.paths.landmarks[j])
+                distances[j] = squared_distance(z[n], paths.landmarks[j])
             for j in range(size):
                 if distances[j] < distance:
                     best = j
                     distance = distances[j]
             inlier = size > 0 and _accepts(arrays, law, best, distance)
             if inlier:
-                if used[TUNNEL_SLOTS] + _slots_to_append(arrays.paths.graph.tunnel_spans[i, 1]) > len(
-                    arrays.paths.graph.tunnels
-                ):
+                if used[TUNNEL_SLOTS] + _slots_to_append(graph.tunnel_spans[i, 1]) > len(graph.tunnels):
                     return n, TUNNEL_SLOTS
-                _append(arrays.paths.graph.tunnel_spans[i], arrays.paths.graph.tunnels, used, TUNNEL_SLOTS, best)
+                _append(graph.tunnel_spans[i], graph.tunnels, used, TUNNEL_SLOTS, best)
                 i = best
             else:
                 count = _choose_neighbours(distances[:size], law, chosen)
                 slots = FIRST_SLOTS + 4 * count
                 for j in chosen[:count]:
-                    slots += _slots_to_append(arrays.paths.graph.edge_spans[j, 1])
-                if used[EDGE_SLOTS] + slots > len(arrays.paths.graph.edges):
+                    slots += _slots_to_append(graph.edge_spans[j, 1])
+                if used[EDGE_SLOTS] + slots > len(graph.edges):
                     return n, EDGE_SLOTS
                 i = _add_landmark(arrays, law, z[n], chosen[:count], distances, rows, small)
         owners[n] = i if inlier or used[LANDMARKS] > size else -1
         if len(denoised):
-            project(arrays.paths.landmarks[i], arrays.paths.bases[i], z[n], denoised[n])
+            project(paths.landmarks[i], paths.bases[i], z[n], denoised[n])
         if inlier:
             _absorb(arrays, law, i, z[n], distance, rows, small)
     return len(z), DONE

@@ -76,7 +76,7 @@ class OnlineGraph:
         self._arrays |= {
             "landmarks": np.zeros((0, width), np.float32),
             "bases": np.zeros((0, d, width), np.float32),
-            "entry_points": np.zeros((1, law.rank, LANES), np.float32),
+            "entry_points": across_lanes(np.zeros((1, law.rank), np.float32)),
             "counts": np.zeros(0, np.int64),
             "energy": np.zeros((0, d)),
             "spread": np.zeros(0),
@@ -179,9 +179,8 @@ class OnlineGraph:
     def _for_kernel(self) -> tuple[Arrays, Work]:
         fields = self._arrays | {"graph": Graph._make(self._arrays[name] for name in Graph._fields)}
         fields["paths"] = Paths._make(fields[name] for name in Paths._fields)
-        return bundled(Arrays._make(fields[name] for name in Arrays._fields)), bundled(
-            Work.of(*self._arrays["bases"].shape)
-        )
+        arrays = Arrays._make(fields[name] for name in Arrays._fields)
+        return bundled(arrays), bundled(Work.of(*self._arrays["bases"].shape))
 
     def _in_use(self) -> dict[str, Any]:
         """Views of the arrays, without their spare room."""

@@ -75,7 +75,8 @@ def grow_about(
         if best is None or miss < least_miss:
             best = trial
             least_miss = miss
-        if (abs(excess) < 0.15 and not online.turned_away) or (excess < 0 and scale < 1):
+        finest = online.law.decay < 1.25 * online.law.base  # the radius is all but that of the noise
+        if (abs(excess) < 0.15 and not online.turned_away) or (excess < 0 and finest):
             break
         if excess > 0:
             fine = scale

@@ -1,4 +1,4 @@
-"""The shortest way to the CPU kernel, for the small plain calls of which loops make thousands.
+"""The shortest way to the CPU kernel, for the plain calls of which loops make thousands.
 
 On a few rows, the general way through the checks, the operator and a back end takes several times as long as the
 kernel. This one asks only whether a call is of the plainest kind, and leaves every other to that.
@@ -13,14 +13,16 @@ import torch
 from torch import Tensor
 
 from ..model.buffers import GraphBuffers
-from ..native.threads import threads_for
 from ..native.torch_private import buffers_of, is_unwatched, version_of
-from .cpu.forward import SUSPECT, TICKET, walking
+from .cpu import forward
+from .cpu.forward import SUSPECT, walking
 from .cpu.packed import packed_once
 from .cpu.workspace import borrow
-from .dispatch import is_forced
+from .dispatch import backend_for, is_forced
+from .estimate import means_white
 from .interface import MIXED, POSTERIOR, task_for
 from .levels import TRAINING_VARIANCE, variances_on_host
+from .reference.familiarity import is_guarded
 from .routes import search_for
 
 
@@ -28,21 +30,21 @@ class _Prepared:
     """What the calls need of a model on the CPU."""
 
     def __init__(self, buffers: GraphBuffers) -> None:
-        model = buffers.model()
+        model = self.model = buffers.model()
         traits = model.facts.noise
         self.numbers = buffers.numbers
         self.tensors = list(buffers_of(buffers).values())
         self.landmarks = model.mixture.landmarks
         self.version = version_of(self.landmarks)
         self.packed = packed_once(model, np.float32)
-        self.rules = model.rules
         self.row = (1, model.frame.size)
         self.shape = tuple(model.facts.shape)
+        self.lone = (self.shape, (1, *self.shape))
         self.task = task_for(model.rules, None)
         self.search = search_for(model, MIXED)
+        self.guarded = is_guarded(model)
         self.plain = traits.plain
-        self.scales = not (traits.gaps or (traits.learned and traits.kind != "white"))  # a σ scales its own noise
-        self.most_rows = max(n for n in range(TICKET) if n < 2 or threads_for(n * self.packed.work) == 1)
+        self.scales = not (traits.gaps or means_white(traits))  # a σ scales its own noise
 
 
 class Direct:
@@ -70,26 +72,35 @@ class Direct:
             variance = TRAINING_VARIANCE
             task = known.task
         elif type(sigma) is float and 0 < sigma < math.inf and known.scales:
-            variance = variances_on_host(known.rules, sigma)[0]
+            variance = variances_on_host(known.model.rules, sigma)[0]
             task = POSTERIOR
-            if variance[0] > known.rules.walk_limit:
+            if variance[0] > known.model.rules.walk_limit:
                 return None
         else:
             return None
 
-        rows = values = x.numpy()
-        if values.shape[-len(known.shape) :] != known.shape or not values.flags.c_contiguous:
+        values = x.numpy()
+        shape = values.shape
+        packed = known.packed
+        if not values.flags.c_contiguous:
             return None
-        if values.shape != known.row:
+        if shape in known.lone:
+            rows = values if shape == known.row else values.reshape(known.row)
+            out = np.empty(known.row, np.float32)
+            found = np.zeros((2, 4), np.int64)  # its spare row is the counter
+            space = borrow(packed, 1)
+            walking(0, 1, found[1], space, rows, variance, task, known.search, out, found)
+            packed.idle.append(space)
+            suspect = found.item(SUSPECT)
+        elif shape[-len(known.shape) :] == known.shape:
             rows = values.reshape(-1, known.row[1])
-        count = len(rows)
-        if not 0 < count <= known.most_rows:
+            out, found = forward.denoise(packed, rows, variance, task, known.search)
+            suspect = int(np.count_nonzero(found[:, SUSPECT]))
+        else:
             return None
-        out = np.empty(rows.shape, np.float32)
-        found = np.zeros((count + 1, 4), np.int64)  # its spare row is the counter
-        space = borrow(known.packed, 1)
-        walking(found[count], space, rows, variance, task, known.search, out, found)
-        known.packed.idle.append(space)
-        if sigma is None and (found.item(SUSPECT) if count == 1 else found[:, SUSPECT].any()):
-            return None
-        return torch.from_numpy(out if rows is values else out.reshape(values.shape))
+        y = torch.from_numpy(out if shape == out.shape else out.reshape(shape))
+        if suspect and sigma is None and known.guarded:
+            suspects = torch.from_numpy(found[: len(rows), SUSPECT] > 0)
+            unfamiliar = backend_for(x).unfamiliar(known.model, torch.from_numpy(rows), suspects).numpy()
+            out[unfamiliar] = rows[unfamiliar]
+        return y

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from functools import cache
+from typing import Any
 
 from torch import Tensor
 
@@ -13,6 +14,9 @@ from .interface import Backend
 from .reference.backend import TorchBackend
 
 _VARIABLE = "TORCH_MT_BACKEND"
+# To find that it lacks a name, os.environ takes a twentieth of a call on one row. Where it can, its dict is asked.
+_ENVIRONMENT: Any = getattr(os.environ, "_data", os.environ) if os.supports_bytes_environ else os.environ
+_KEY = _VARIABLE if _ENVIRONMENT is os.environ else os.fsencode(_VARIABLE)
 _TORCH = TorchBackend()
 _NUMBA = NumbaBackend()
 _learning = ContextVar("learning", default=False)
@@ -60,7 +64,7 @@ def _forced(name: str, x: Tensor) -> Backend:
 
 
 def is_forced() -> bool:
-    return _VARIABLE in os.environ
+    return _KEY in _ENVIRONMENT
 
 
 def backend_for(x: Tensor) -> Backend:

@@ -28,9 +28,13 @@ class Call(NamedTuple):
     white: bool  # the noise is white, though the frame is for another
 
 
+def means_white(traits: Traits) -> bool:
+    """Whether a given level is of white noise, though the frame is for another."""
+    return traits.learned and traits.kind != "white"
+
+
 def _is_white(model: Model, sigma: Level) -> bool:
-    traits = model.facts.noise
-    return traits.learned and traits.kind != "white" and sigma is not None and not isinstance(sigma, str)
+    return means_white(model.facts.noise) and sigma is not None and not isinstance(sigma, str)
 
 
 def prepare(model: Model, x: Tensor, sigma: Level, search: str) -> Call:

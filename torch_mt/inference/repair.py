@@ -26,7 +26,7 @@ class Repaired(NamedTuple):
     level: Tensor  # [B]: their noise, in units of the training noise
 
 
-def own_level(model: Model, rows: Tensor, measured: Tensor | float = 1.0) -> Tensor:
+def own_level(model: Model, rows: Tensor, measured: Tensor) -> Tensor:
     """The noise [B] that each row shows, in units of the training noise. `measured` is the share that holds any."""
     frame = model.frame
     scaled = frame.scaling.encode(rows)
@@ -58,30 +58,38 @@ def _hidden_variance(model: Model, missing: Tensor) -> Tensor:
     mixture = model.mixture
     subspace = model.frame.subspace
     assert subspace is not None
-    return (missing * (mixture.spectrum @ subspace.decoder.square())).sum(1) / mixture.rank
+    return (missing * (mixture.spectrum[:, None] * subspace.decoder.square()).mean(0)).sum(1)
 
 
 def _rounds(traits: Traits, has_gaps: bool) -> int:
     return max(_SPIKE_ROUNDS * (traits.spike_odds > 0), _COUNT_ROUNDS * (traits.count_gain > 0), _GAP_ROUNDS * has_gaps)
 
 
-def _may_have_gaps(x: Tensor) -> bool:
-    """Only an eager call on the CPU may look."""
-    return not operator.runs_eagerly(x) or not x.is_cpu or bool(x.isnan().any())
+def _may_have_gaps(x: Tensor, traits: Traits) -> bool:
+    """Only an eager call on the CPU may look, and not where more rounds would change the complete rows too."""
+    if not traits.gaps:
+        return False
+    return traits.spike_odds > 0 or not (operator.runs_eagerly(x) and x.is_cpu) or bool(x.detach().sum().isnan())
+
+
+def _measured(x: Tensor) -> Tensor:
+    """1 for a value and 0 for NaN. On the CPU torch takes several times as long over a mask of booleans."""
+    return (x.detach().clamp(0, 0) + 1).nan_to_num(0)
 
 
 def repaired(model: Model, x: Tensor, level: Tensor | None, traits: Traits, white: bool, search: str) -> Repaired:
     """Mend the rows x [B, D] of what `traits` name. Their `level` [B] is each row's own if None."""
     origin, unit = (tensor.to(x.dtype) for tensor in model.frame.scaling)
-    has_gaps = traits.gaps and _may_have_gaps(x)
+    has_gaps = _may_have_gaps(x, traits)
     rows = x
-    measured: Tensor | float = 1.0
+    present = x.new_ones(x.shape[0], 1)
     hidden = x.new_zeros(x.shape[0])
     if has_gaps:
-        present = ~x.isnan()
-        rows = x = torch.where(present, x, origin)
-        measured = present.to(x.dtype).mean(1)
-        hidden = _hidden_variance(model, ~present).to(x.dtype)
+        present = _measured(x)
+        x = x.nan_to_num(0, math.inf, -math.inf)
+        rows = torch.lerp(origin, x, present)
+        hidden = _hidden_variance(model, 1 - present)
+    measured = present.mean(1)
 
     previous = None
     rounds = _rounds(traits, has_gaps)
@@ -90,20 +98,18 @@ def repaired(model: Model, x: Tensor, level: Tensor | None, traits: Traits, whit
         current = level if level is not None and not traits.spike_odds else own_level(model, rows, measured)
         annealed = (current.square() + (1 + hidden) ** (1 - n / (rounds - 1)) - 1).clamp(min=_LEAST_LEVEL**2).sqrt()
         estimate = operator.denoise(model, rows, annealed.double() * model.rules.sigma, search, white)
-        weights = torch.ones_like(x[:, :1])
+        weights = present
         if traits.spike_odds:
             # A few huge spikes move the mean size of a residual far less than its mean square.
             size = ((rows - estimate) / unit).abs().mean(1) / measured * math.sqrt(math.pi / 2)
             spread = size.maximum(annealed.clamp(max=1))
-            weights = inlier_weights((x - estimate) / unit / spread[:, None], traits.spike_odds)
+            weights = weights * inlier_weights((x - estimate) / unit / spread[:, None], traits.spike_odds)
         if traits.count_gain:
             weights = weights / count_variances(model, estimate)
-        if has_gaps:
-            weights = weights * present
         # Small weights make small steps, so the estimate is carried on along its last one (Nesterov).
-        ahead = estimate if previous is None or traits.weighs_values else estimate + n / (n + 3) * (estimate - previous)
+        ahead = estimate if previous is None or traits.weighs_values else estimate.lerp(previous, -n / (n + 3))
         previous = estimate
         rows = torch.lerp(ahead, x, weights)
     if has_gaps:
-        rows = torch.where(present.any(1, keepdim=True), rows, torch.nan)
+        rows = rows + torch.where(measured > 0, 0, torch.nan).to(rows.dtype)[:, None]
     return Repaired(rows, own_level(model, rows, measured) if level is None else level)

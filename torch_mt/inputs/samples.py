@@ -5,6 +5,7 @@ from collections.abc import Iterable, Iterator
 from typing import Any
 
 import numpy as np
+import torch
 from numpy import ndarray
 
 from .arrays import Shape, chunk_rows, real_array
@@ -12,6 +13,13 @@ from .arrays import Shape, chunk_rows, real_array
 
 def _is_array(data: Any) -> bool:
     return hasattr(data, "__array__") or (hasattr(data, "shape") and hasattr(data, "__getitem__"))
+
+
+def _surely_finite(rows: ndarray) -> bool:
+    """Many rows are summed, which takes all threads. A sum may overflow, and then the rows must be looked at."""
+    if rows.size > 1 << 20 and rows.flags.writeable:
+        return math.isfinite(torch.from_numpy(rows).sum())
+    return bool(np.isfinite(rows).all())
 
 
 class Samples:
@@ -61,7 +69,7 @@ class Samples:
                 expected = list(self.shape)
                 raise ValueError(f"row {seen} of {self.name} has shape {found}, expected {expected}")
             rows = batch.reshape(len(batch), math.prod(self.shape))
-            if not self._sound and not np.isfinite(rows).all():
+            if not self._sound and not _surely_finite(rows):
                 self._refuse_not_finite(rows, seen)
             seen += len(rows)
             yield rows

@@ -40,13 +40,14 @@ from ..refinement.pruning import pruned
 from ..refinement.refit import em_pass, refit_keeping_links
 from ..refinement.risk import reported_risk, with_estimated_mse, with_posterior_excess
 from ..refinement.selection import best_trial, enough_for, growth_tangents, linear_trial, split, tangents
+from ..refinement.thinning import thinned
 from ..subspace.moments import Moments
 from ..subspace.search import SubspaceFit
 from ..subspace.tiling import choose_blocks
 from ..subspace.unseen import unseen_error
 from . import curves
 from .noise_search import Learned, learn_noise
-from .reading import PILOT, SCREENED, Pass, Reading, Screening, first_rows
+from .reading import Pass, Reading, Screening, first_rows
 from .run import Run
 from .subspace_passes import Summing, find_in_passes
 
@@ -76,17 +77,16 @@ def fit_in_passes(samples: Samples, settings: Settings, described: Noise | None,
     if not all(team.gather(first is not None)) or first is None or samples.shape is None:
         raise ValueError("the data has no rows to learn from" + (" on some rank" if team.size > 1 else ""))
     shape = samples.shape
-    settings.check_size(first.pilot.shape[1])
+    settings.check_size(first.for_noise.shape[1])
     learned = team.by_first(lambda: learn_noise(first.for_noise, shape, settings, described))
     noise = learned.noise
     reading = Reading(samples, learned, settings, run)
-    pilot = reading.weighted(first.pilot, PILOT)
+    pilot_place, pilot_rows = next(iter(first.screened.items()))
+    pilot = reading.weighted(pilot_rows, pilot_place)
 
     def start() -> _Progress:
         empty = team.by_first(lambda: Moments.suiting(pilot, noise))
-        members = team.by_first(
-            lambda: choose_blocks(reading.weighted(first.screened, SCREENED), shape, empty, noise, settings)
-        )
+        members = team.by_first(lambda: choose_blocks(reading.all_weighted(first), shape, empty, noise, settings))
         passes = [Pass(screen=screen()) for _ in range(4)]
         screening = Screening(passes[0], LeftOut(complete=samples.keeps_order))
         return _Progress(screening, Summing.start(empty, members, passes[1]), passes[2], passes[3])
@@ -111,9 +111,9 @@ def fit_in_passes(samples: Samples, settings: Settings, described: Noise | None,
     state.model = model
 
     if model.mixture.size > 1:
-        model = _refit_on_all_rows(reading, model, subspace, chance < 1, state)
+        model = thinned(_refit_on_all_rows(reading, model, subspace, chance < 1, state))
     if team.rank == 0 and not subspace.noiseless and not facts.noise.count_gain:
-        check_whiteness(model, reading.mend(first.pilot, PILOT).rows)
+        check_whiteness(model, reading.mend(pilot_rows, pilot_place).rows)
     return model
 
 

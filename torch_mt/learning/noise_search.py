@@ -16,7 +16,7 @@ from ..noise.estimation.guess import Freedom, Guess
 from ..noise.estimation.verdict import Verdict, judge_additive, judge_counts
 from ..noise.level import resolution_of_clean
 from ..noise.mending import mend
-from ..noise.standardise import standardise, whitened
+from ..noise.standardise import encode, standardise, whitened
 from ..refinement.selection import linear_trial, quick_trial
 from ..subspace.search import find_subspace
 from ..subspace.sketch import sketched
@@ -62,14 +62,13 @@ def learn_noise(rows: ndarray, shape: Shape, settings: Settings, described: Nois
     if look.sigma == 0:  # no noise shows, let alone its kind
         kind = "white"
 
-    if kind in ("auto", "white") and not (
-        look.uneven or look.correlated
-    ):  # no scales to measure, only a teacher to fit
+    if kind in ("auto", "white") and not (look.uneven or look.correlated):
+        # There are no scales to measure, only a teacher to fit.
         rows = rows[: max(_SURVEYED, _ROWS_A_DIRECTION * look.rank)]
     x = standardise(rows, units)
     in_units = root_mean_square(units.unit)
     known = sigma or (described.level if described else None)
-    step = count_step(torch.tensor(rows[:_SURVEYED])) if kind in ("auto", "counts") else None
+    step = count_step(rows[:_SURVEYED]) if kind in ("auto", "counts") else None
 
     def start(kind: str, irregularities: bool) -> Guess:
         free = Freedom(level=known is None, scales=kind != "white", irregularities=irregularities)
@@ -117,7 +116,7 @@ def _rough_model(guess: Guess, settings: Settings, manifold: bool) -> Model:
     precision = guess.mean_precision
     subspace = find_subspace(moments, guess.sigma / precision**0.5).at_level(guess.sigma)
     guess.rank = subspace.rank
-    z = subspace.frame.encode(guess.rows).float().numpy() * subspace.shrink
+    z = encode(guess.rows.numpy(), subspace.frame) * subspace.shrink
     trial = (quick_trial(z, subspace, settings.seed) if manifold else None) or linear_trial(subspace, count, 1)
     rules = Rules(guess.sigma, trial.linear_share, subspace.outside_variance, check=True)
     facts = Facts(list(guess.shape), count, trial.model.graph.tangents, noise=guess.traits())
@@ -168,7 +167,7 @@ def _search(guess: Guess, kind: str, look: Survey, raw_zero: Tensor, step: float
         model = _rough_model(guess, settings, manifold=True)
         guess.update(replace(model, rules=model.rules._replace(projection=True)))
         model, estimate = _rounds(guess, settings, _MOST_ROUNDS, manifold=True)
-    elif not guess.traits().plain or guess.x.isnan().any():
+    elif not guess.traits().plain or guess.x.sum().isnan():
         model, estimate = _rounds(guess, settings, 1, manifold=True)  # what a linear filter misses passes for spikes
     if kind != "diagonal" and not is_uneven(guess.scale[~guess.constant].square(), len(guess.x)):
         guess.make_even()

@@ -29,13 +29,17 @@ _MOST_VALUES = 1 << 22
 _SMALL = 32  # rows; a larger batch pays for its own update
 
 
+def may_repeat(rows: ndarray) -> bool:
+    """A quick look, which takes some rows that only agree in part for repeats."""
+    return len(set(np.nansum(rows[:, :: max(rows.shape[1] // 64, 1)], 1, float).tolist())) < len(rows)
+
+
 def _misfits(packed: Any, offsets: ndarray, owners: ndarray) -> ndarray:
     """The Mahalanobis distances² of rows from their landmarks, by the arrays of a packed mixture."""
     along = (packed.bases[owners, :, : offsets.shape[1]] @ offsets[..., None])[..., 0]
     normal = 1 / (packed.normal_variance[owners] + 1)
-    return np.square(offsets).sum(1) * normal + (along**2 * (1 / (packed.variances[owners] + 1) - normal[:, None])).sum(
-        1
-    )
+    extra = 1 / (packed.variances[owners, : along.shape[1]] + 1) - normal[:, None]
+    return np.square(offsets).sum(1) * normal + (along**2 * extra).sum(1)
 
 
 @dataclass
@@ -49,7 +53,7 @@ class Pending:
     batches: list[Batch] = field(default_factory=list)
 
     def has_room(self, model: Model, count: int) -> bool:
-        waiting = count + sum(len(batch.rows) for batch in self.batches)
+        waiting = count + sum([batch.rows.shape[0] for batch in self.batches])
         most = min(_SHARE * model.facts.samples, _MOST_ROWS, _MOST_VALUES / model.frame.size)
         return count <= _SMALL and waiting <= most
 
@@ -66,7 +70,7 @@ class Pending:
         offsets = encode(mended, model.frame) - landmarks[owners]
         if _misfits(packed.core.mixture, offsets, owners).max() > misfit_limit(model):
             return None
-        self.batches.append(Batch(torch.tensor(rows), torch.from_numpy(owners)))
+        self.batches.append(Batch(torch.from_numpy(rows.copy()), torch.from_numpy(owners)))
         added = np.bincount(owners, minlength=mixture.size)
         counts = mixture.counts.numpy() + added
         np.add.at(landmarks, owners, (offsets / counts[owners, None]).astype(np.float32))

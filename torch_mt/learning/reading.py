@@ -17,31 +17,28 @@ from .run import Position, Run
 _FIRST_VALUES = 1 << 23  # the noise is learned from the first rows, up to so many values
 _FIRST_ROWS = 1 << 13
 _MENDED_BYTES = 1 << 28
-PILOT, SCREENED = 1 << 62, 1 << 61  # stand for the places of those of the `FirstRows`
 
 
 class FirstRows(NamedTuple):
-    pilot: ndarray  # the first screened chunk
-    screened: ndarray
+    screened: dict[int, ndarray]  # the chunks that hold any rows, by their places
     for_noise: ndarray  # with the rows that the screen left out for their spikes
 
 
 def first_rows(samples: Samples, screen: Screen) -> FirstRows | None:
     """None if there are no rows."""
-    screened = []
+    screened = {}
     chunks = []
+    place = 0
     for rows in samples:
         keep = screen.keep(rows)
-        screened += [np.array(rows[keep])] * (len(rows[keep]) > 0)
+        if len(kept := rows[keep]):
+            screened[place] = np.array(kept)
         chunks.append(with_spiked(rows, keep))
+        place += len(rows)
         count = sum(map(len, chunks))
         if count >= _FIRST_ROWS or count * rows.shape[1] >= _FIRST_VALUES:
             break
-    if not screened:
-        return None
-    kept = np.concatenate(screened)
-    for_noise = kept if len(kept) == count else np.concatenate(chunks)
-    return FirstRows(kept[: len(screened[0])], kept[:_FIRST_ROWS], for_noise[:_FIRST_ROWS])
+    return FirstRows(screened, np.concatenate(chunks)[:_FIRST_ROWS]) if screened else None
 
 
 @dataclass
@@ -93,7 +90,7 @@ class Reading:
             return self._kept[first]
         if self._are_counts and teacher is not None and len(rows):
             check_counts(teacher, rows)
-        if teacher is not None and first < SCREENED:  # counts are damped less as their rows add up
+        if teacher is not None:  # counts are damped less as their rows add up
             teacher = replace(
                 teacher, facts=replace(teacher.facts, samples=max(teacher.facts.samples, first + len(rows)))
             )
@@ -107,3 +104,6 @@ class Reading:
         mended = self.mend(rows, first)
         teacher = self._learned.teacher
         return mended.rows if teacher is None else mended.weighted(teacher.frame.scaling.origin)
+
+    def all_weighted(self, first: FirstRows) -> ndarray:
+        return np.concatenate([self.weighted(rows, place) for place, rows in first.screened.items()])[:_FIRST_ROWS]

@@ -25,6 +25,7 @@ from ..subspace.two_level import find_subspace_again
 from . import curves
 from .fit import fit_in_passes
 from .learner import Learner, StreamStatistics
+from .pending import may_repeat
 from .run import Run
 
 _WARM_UP_VALUES = 1 << 23  # 32 MB, in which σ, d and the radius can be told
@@ -49,13 +50,16 @@ def _rows_to_score(count: int, total: int) -> ndarray:
 
 class StreamLearner(Learner):
     def add(self, rows: ndarray, shape: Shape, clean: ndarray | None, monitor: Monitor | None) -> None:
-        screen = Screen(clean=self.settings.sigma == 0)
-        keep = screen.keep(rows, self._model)
-        screen.report()
-        rows = rows[keep]
-        if not len(rows):
-            return
-        denoised = None if self._let_wait(rows) else self._learn(rows, shape, monitor is not None)
+        keep: ndarray | slice = slice(None)
+        denoised = None
+        if not self._let_wait(rows):
+            screen = Screen(clean=self.settings.sigma == 0)
+            keep = screen.keep(rows, self._model)
+            screen.report()
+            rows = rows[keep]
+            if not len(rows):
+                return
+            denoised = self._learn(rows, shape, monitor is not None)
         if monitor is not None and self._model is not None:
             mended = self._mended(self._model, rows)
             curves.score_batch(monitor, self._model, mended.rows, None if clean is None else clean[keep], denoised)
@@ -64,10 +68,10 @@ class StreamLearner(Learner):
         return mend_by(model, rows, [self.settings.seed, model.facts.samples])
 
     def _let_wait(self, rows: ndarray) -> bool:
-        """Take in a small batch of familiar rows by the quick way, if it is one."""
+        """Take in a small batch of familiar rows by the quick way, if it is one. Such rows are no outliers."""
         model = self._model
         memory = self._memory
-        if model is None or not memory.pending.has_room(model, len(rows)):
+        if model is None or not memory.pending.has_room(model, len(rows)) or may_repeat(rows):
             return False
         memory.stream = memory.stream or StreamStatistics.from_model(model)  # before any landmark counts these rows
         moved = memory.pending.take(model, rows, self._mended(model, rows).rows)

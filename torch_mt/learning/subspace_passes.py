@@ -9,7 +9,6 @@ from torch import Tensor
 
 from ..model import Settings
 from ..noise.covariance import Noise
-from ..noise.standardise import standardise
 from ..subspace.block_axes import BlockMoments, block_axes
 from ..subspace.moments import Moments
 from ..subspace.search import SubspaceFit, find_subspace_under, under_noise
@@ -59,7 +58,7 @@ def find_in_passes(
         if state.blocks is None:
             state.moments.add(weighted)
         else:
-            state.blocks.add(standardise(weighted, empty.frame.scaling, empty.rows.dtype))
+            state.blocks.add(weighted, empty.rows.dtype)
     first.screen.report()
     if state.blocks is None:
         shares = team.gather(state.moments)

@@ -68,7 +68,9 @@ class GraphBuffers(FixedDtypes):
         tensors = flat.as_buffers(model)
         for name, resident in dict(buffers_of(self)).items():
             new = tensors[name]
-            if new is not resident:
+            if new is not resident and not new.numel() and new.shape == resident.shape and resident.is_cpu:
+                tensors[name] = resident
+            elif new is not resident:
                 setattr(self, name, new if resident.is_cpu else patched(resident, self._on_cpu.tensors[name], new))
         self._on_cpu = _OnCpu(tensors, model)
         self.numbers = None if model is None else Numbers(model.rules, model.facts)

@@ -92,7 +92,10 @@ def address_of(array: np.ndarray) -> int:
 def _describe(arrays: Any, words: list[int]) -> _Fields:
     fields: list[tuple[str, Any]] = []
     for name, value in zip(arrays._fields, arrays, strict=True):
-        if isinstance(value, tuple):
+        if isinstance(value, _Bundle):
+            fields.append((name, value._numba_type_.fields))
+            words += value._words
+        elif isinstance(value, tuple):
             fields.append((name, _describe(value, words)))
         else:
             assert value.flags.c_contiguous, name
@@ -104,12 +107,12 @@ def _describe(arrays: Any, words: list[int]) -> _Fields:
 class _Bundle:
     def __init__(self, arrays: Any) -> None:
         vars(self).update(arrays._asdict())  # which also keeps the arrays alive
-        words: list[int] = []
-        self._numba_type_ = _type_of(_describe(arrays, words))
-        self._table = np.array(words, np.int64)
+        self._words: list[int] = []
+        self._numba_type_ = _type_of(_describe(arrays, self._words))
+        self._table = np.array(self._words, np.int64)
         self.address = address_of(self._table)
 
 
 def bundled(arrays: T) -> T:
-    """What to give a kernel for this named tuple of contiguous arrays, and of further such tuples."""
+    """What to give a kernel for this named tuple of contiguous arrays, and of further such tuples or bundles."""
     return cast(T, _Bundle(arrays)) if _USABLE else arrays

@@ -17,7 +17,13 @@ Compiled = Callable[..., Any]
 _njit: Any = numba.njit  # its stubs lack the options used here
 # Sums may be reordered, but NaN and infinity keep their meaning: the kernels test for them.
 _OPTIONS = {"nogil": True, "error_model": "numpy", "fastmath": {"contract", "reassoc", "nsz"}} | lean_compilation()
-_FOUNDATIONS = ("bundle.py", "jit.py", "numba_private.py", "simd.py")  # the files that every kernel depends on
+_FOUNDATIONS = (
+    "bundle.py",
+    "jit.py",
+    "numba_private.py",
+    "simd.py",
+    "threads.py",
+)  # the files that every kernel depends on
 
 
 def inline(function: Callable[..., Any]) -> Compiled:

@@ -65,20 +65,6 @@ def along(u: ndarray, x: ndarray, q: ndarray) -> float:
 
 
 @inline
-def along_four(u: ndarray, x: ndarray, q: ndarray) -> tuple:
-    """`along` for the row u of a matrix and the three after it, in one pass over x and q."""
-    n = len(x)
-    a = b = c = d = splat(x, 0)
-    for j in range(0, n, LANES):
-        offset = load(x, j) - load(q, j)
-        a = fma(load(u, j), offset, a)
-        b = fma(load(u, n + j), offset, b)
-        c = fma(load(u, 2 * n + j), offset, c)
-        d = fma(load(u, 3 * n + j), offset, d)
-    return total(a), total(b), total(c), total(d)
-
-
-@inline
 def assign(y: ndarray, x: ndarray) -> None:
     for j in range(0, len(y), LANES):
         store(y, j, load(x, j))
@@ -108,39 +94,37 @@ def add_scaled(y: ndarray, factor: float, x: ndarray) -> None:
 
 
 def in_panels(matrix: ndarray, dtype: type) -> ndarray:
-    """[m, n] as [n / PANEL, m, PANEL], the order in which `times_panels` reads it."""
+    """[m, n] as [n / PANEL · m, PANEL], the order in which `times_panel` reads it."""
     wide = aligned(matrix, PANEL, dtype=dtype)
-    return aligned(wide.reshape(len(wide), wide.shape[1] // PANEL, PANEL).swapaxes(0, 1))
+    return aligned(wide.reshape(len(wide), wide.shape[1] // PANEL, PANEL).swapaxes(0, 1).reshape(-1, PANEL))
 
 
 @inline
-def times_panels(x: ndarray, across: int, down: int, panels: ndarray, rows: int, out: ndarray) -> None:
-    """out [TILE, ≥ n] = x·matrix, where value i of row k of x lies at k·across + i·down. Only `rows` of them matter."""
-    zero = splat_wide(x, 0)
-    m = panels.shape[1]
-    # Rows that do not matter repeat the last, as stale values may be slow subnormals.
-    second = min(1, rows - 1) * across
-    third = min(2, rows - 1) * across
-    fourth = (rows - 1) * across
+def times_panel(x: ndarray, at: int, across: int, down: int, panels: ndarray, first: int, count: int) -> tuple:
+    """TILE rows times `count` rows of panels, as two vectors each. Value i of row n is x[at + n·across + i·down]."""
+    a0 = a1 = b0 = b1 = c0 = c1 = d0 = d1 = splat_wide(x, 0)
+    for i in range(count):
+        w0 = load_wide(panels, (first + i) * PANEL)
+        w1 = load_wide(panels, (first + i) * PANEL + WIDE)
+        here = at + i * down
+        a, b, c, d = item(x, here), item(x, here + across), item(x, here + 2 * across), item(x, here + 3 * across)
+        a0, b0, c0, d0 = fma(a, w0, a0), fma(b, w0, b0), fma(c, w0, c0), fma(d, w0, d0)
+        a1, b1, c1, d1 = fma(a, w1, a1), fma(b, w1, b1), fma(c, w1, c1), fma(d, w1, d1)
+    return a0, a1, b0, b1, c0, c1, d0, d1
+
+
+@inline
+def times_panels(x: ndarray, across: int, down: int, panels: ndarray, count: int, out: ndarray) -> None:
+    """The first TILE rows of `out` are those of x, laid out as in `times_panel`, times a matrix of `count` rows."""
     width = out.shape[1]
-    for p in range(len(panels)):
-        a0 = a1 = b0 = b1 = c0 = c1 = d0 = d1 = zero
-        for i in range(m):
-            w0 = load_wide(panels, (p * m + i) * PANEL)
-            w1 = load_wide(panels, (p * m + i) * PANEL + WIDE)
-            a0 = fma(item(x, i * down), w0, a0)
-            a1 = fma(item(x, i * down), w1, a1)
-            if rows > 1:
-                b0 = fma(item(x, second + i * down), w0, b0)
-                b1 = fma(item(x, second + i * down), w1, b1)
-                c0 = fma(item(x, third + i * down), w0, c0)
-                c1 = fma(item(x, third + i * down), w1, c1)
-                d0 = fma(item(x, fourth + i * down), w0, d0)
-                d1 = fma(item(x, fourth + i * down), w1, d1)
-        store_panel(out, p * PANEL, a0, a1)
-        store_panel(out, width + p * PANEL, b0, b1)
-        store_panel(out, 2 * width + p * PANEL, c0, c1)
-        store_panel(out, 3 * width + p * PANEL, d0, d1)
+    at = 0
+    for first in range(0, len(panels), count):
+        a0, a1, b0, b1, c0, c1, d0, d1 = times_panel(x, 0, across, down, panels, first, count)
+        store_panel(out, at, a0, a1)
+        store_panel(out, at + width, b0, b1)
+        store_panel(out, at + 2 * width, c0, c1)
+        store_panel(out, at + 3 * width, d0, d1)
+        at += PANEL
 
 
 @inline

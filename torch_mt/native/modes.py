@@ -1,7 +1,7 @@
 """Guards against the modes that a caller may have put torch in."""
 
 from collections.abc import Iterator
-from contextlib import AbstractContextManager, contextmanager, nullcontext
+from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
 
 import torch
 from torch import Tensor
@@ -10,8 +10,14 @@ from torch import Tensor
 @contextmanager
 def plain_torch() -> Iterator[None]:
     """Work on the CPU, in full precision and with ordinary tensors."""
-    on_cpu = nullcontext() if torch.get_default_device().type == "cpu" else torch.device("cpu")
-    with torch.inference_mode(False), torch.no_grad(), torch.autocast("cpu", enabled=False), on_cpu:
+    with ExitStack() as stack:  # each only where it is needed, as together they take longer than a small batch
+        if torch.is_inference_mode_enabled():
+            stack.enter_context(torch.inference_mode(False))
+        if torch.is_autocast_enabled("cpu"):
+            stack.enter_context(torch.autocast("cpu", enabled=False))
+        if torch.get_default_device().type != "cpu":
+            stack.enter_context(torch.device("cpu"))
+        stack.enter_context(torch.set_grad_enabled(False))
         yield
 
 

@@ -5,8 +5,10 @@ Explicit vectors also fix the order of every sum, so a row's result cannot depen
 Operands of mixed precision are promoted, and a scalar takes the precision of the vector beside it.
 """
 
+import math
 import operator
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 from llvmlite import binding, ir
@@ -14,6 +16,7 @@ from numba import extending, types
 from numba.extending import models, overload, register_model
 
 LANES = 8
+QUAD = 4  # lanes of what `totals` gives
 LINE = 16  # single-precision values in a line of the cache
 # Long rows go by vectors that fill the processor's registers.
 WIDE = 2 * LANES if binding.get_host_cpu_features().get("avx512f") else LANES
@@ -65,7 +68,7 @@ def _address(context: Any, builder: Any, kind: Any, array: Any, offset: Any, lan
 
 def _call(builder: Any, name: str, *operands: Any) -> Any:
     kind = operands[0].type
-    bits = 32 if isinstance(kind.element, ir.FloatType) else 64
+    bits = 32 if _is_single(operands[0]) else 64
     signature = ir.FunctionType(kind, [kind] * len(operands))
     symbol = f"llvm.{name}.v{kind.count}f{bits}"
     function = builder.module.globals.get(symbol) or ir.Function(builder.module, signature, symbol)
@@ -104,7 +107,12 @@ _overload(operator.sub, operator.isub, "fsub")
 _overload(operator.mul, operator.imul, "fmul")
 _overload(operator.truediv, operator.itruediv, "fdiv")
 
-maximum = _binary(lambda builder, a, b: builder.select(builder.fcmp_ordered(">", a, b), a, b))
+
+def _greater(builder: Any, a: Any, b: Any) -> Any:
+    return builder.select(builder.fcmp_ordered(">", a, b), a, b)
+
+
+maximum = _binary(_greater)
 
 
 @intrinsic
@@ -150,8 +158,8 @@ def _load_of(lanes: int) -> Any:
     return load
 
 
-splat, splat_wide = _splat_of(LANES), _splat_of(WIDE)
-load, load_wide = _load_of(LANES), _load_of(WIDE)
+splat_quad, splat, splat_wide = map(_splat_of, (QUAD, LANES, WIDE))
+load_quad, load, load_wide = map(_load_of, (QUAD, LANES, WIDE))
 
 
 @intrinsic
@@ -177,7 +185,11 @@ def store(_: Any, array: Any, offset: Any, vector: Any) -> Any:
 def _fold(builder: Any, value: Any, run: int, combine: Callable[[Any, Any], Any] | None = None) -> Any:
     """Each lane gets the sum of the run of lanes that it is in, or what `combine` makes of them."""
     while run := run // 2:
-        value = (combine or builder.fadd)(value, _shuffle(builder, value, [i ^ run for i in range(value.type.count)]))
+        # The fence keeps LLVM from x86's horizontal additions, which are shorter but take twice as long.
+        swapped = _call(
+            builder, "arithmetic.fence", _shuffle(builder, value, [i ^ run for i in range(value.type.count)])
+        )
+        value = (combine or builder.fadd)(value, swapped)
     return value
 
 
@@ -199,14 +211,16 @@ def at_least_lane(_: Any, values: Any, firsts: Any) -> Any:
     return types.int64(values, values), generate
 
 
-@intrinsic
-def total(_: Any, vector: Any) -> Any:
-    """The sum of the lanes."""
+def _reduction(combine: Callable[[Any, Any, Any], Any]) -> Any:
+    def generate(_: Any, builder: Any, signature: Any, values: Any) -> Any:
+        folded = _fold(builder, values[0], signature.args[0].lanes, partial(combine, builder))
+        return builder.extract_element(folded, _INT(0))
 
-    def generate(_: Any, builder: Any, __: Any, values: Any) -> Any:
-        return builder.extract_element(_fold(builder, values[0], vector.lanes), _INT(0))
+    return intrinsic(lambda _, vector: (vector.dtype(vector), generate))
 
-    return vector.dtype(vector), generate
+
+total = _reduction(lambda builder, a, b: builder.fadd(a, b))  # of the lanes
+largest = _reduction(_greater)
 
 
 @intrinsic
@@ -223,28 +237,17 @@ def totals(_: Any, a: Any, b: Any, c: Any, d: Any) -> Any:
         sums = _fold(builder, halved(builder, *pairs, lanes // 2), lanes // 4)
         return _shuffle(builder, sums, list(range(0, lanes, lanes // 4)))
 
-    return Vector(a.dtype, 4)(a, a, a, a), generate
+    return Vector(a.dtype, QUAD)(a, a, a, a), generate
 
 
-@intrinsic
-def prefetch(_: Any, array: Any, offset: Any) -> Any:
-    """Ask for the cache line at a flat offset, which need not lie within the array."""
-
-    def generate(context: Any, builder: Any, _: Any, values: Any) -> None:
-        byte = ir.IntType(8).as_pointer()
-        address = builder.bitcast(_address(context, builder, array, values[0], values[1], 1), byte)
-        hint = builder.module.declare_intrinsic(
-            "llvm.prefetch", [byte], ir.FunctionType(ir.VoidType(), [byte, *[_INT] * 3])
-        )
-        builder.call(hint, [address, _INT(0), _INT(2), _INT(1)])  # to read, into the second cache, as data
-
-    return types.none(array, types.intp), generate
+def _is_single(x: Any) -> bool:
+    return isinstance(x.type.element, ir.FloatType)
 
 
 def _constant(like: Any, value: float) -> Any:
-    """In every lane of a vector as long as `like`: a float of its precision, or an int."""
-    kind = ir.VectorType(_INT, like.type.count) if isinstance(value, int) else like.type
-    return ir.Constant(kind, [value] * like.type.count)
+    """In every lane of a vector like this one: a float, or an int of as many bits."""
+    whole = ir.VectorType(ir.IntType(32 if _is_single(like) else 64), like.type.count)
+    return ir.Constant(whole if isinstance(value, int) else like.type, [value] * like.type.count)
 
 
 def _polynomial(builder: Any, x: Any, coefficients: list[float]) -> Any:
@@ -255,27 +258,25 @@ def _polynomial(builder: Any, x: Any, coefficients: list[float]) -> Any:
 
 
 def _exp2(builder: Any, x: Any) -> Any:
-    if not isinstance(x.type.element, ir.FloatType):
-        return _call(builder, "exp2", x)
+    mantissa, bias, terms = (23, 127, 7) if _is_single(x) else (52, 1023, 14)
     whole = _call(builder, "rint", x)
-    shift = _constant(x, 23)
-    exponent = builder.add(builder.fptosi(whole, shift.type), _constant(x, 127))
+    shift = _constant(x, mantissa)
+    exponent = builder.add(builder.fptosi(whole, shift.type), _constant(x, bias))
     power = builder.bitcast(builder.shl(exponent, shift), x.type)
-    taylor = [1.0, 0.69314718, 0.24022651, 0.05550411, 0.00961813, 0.00133336, 0.00015404]  # ln(2)ⁿ / n!
+    taylor = [math.log(2) ** n / math.factorial(n) for n in range(terms)]
     return builder.fmul(power, _polynomial(builder, builder.fsub(x, whole), taylor))
 
 
 def _log2(builder: Any, x: Any) -> Any:
-    if not isinstance(x.type.element, ir.FloatType):
-        return _call(builder, "log2", x)
     # x = 2ᵉ·m with m in [√½, √2), and log₂ m = (2 / ln 2)·artanh((m − 1) / (m + 1)).
-    shift = _constant(x, 23)
+    mantissa, terms = (23, 4) if _is_single(x) else (52, 10)
+    shift = _constant(x, mantissa)
     bits = builder.bitcast(x, shift.type)
-    exponent = builder.ashr(builder.sub(bits, _constant(x, 0x3F3504F3)), shift)
+    exponent = builder.ashr(builder.sub(bits, builder.bitcast(_constant(x, 0.5**0.5), shift.type)), shift)
     m = builder.bitcast(builder.sub(bits, builder.shl(exponent, shift)), x.type)
     one = _constant(x, 1.0)
     t = builder.fdiv(builder.fsub(m, one), builder.fadd(m, one))
-    series = _polynomial(builder, builder.fmul(t, t), [2.88539008, 0.96179669, 0.57707802, 0.41219858])
+    series = _polynomial(builder, builder.fmul(t, t), [2 / math.log(2) / (2 * n + 1) for n in range(terms)])
     return _call(builder, "fmuladd", t, series, builder.sitofp(exponent, x.type))
 
 

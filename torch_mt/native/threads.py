@@ -1,41 +1,77 @@
 """Serial kernels on several threads.
 
 Numba's own parallel mode resets torch's thread count and does not survive a fork. So each thread runs
-the same GIL-free kernel, and draws its next piece of work from a shared counter.
+the same kernel, and draws its next piece of work from a shared counter.
 
 The threads are torch's own OpenMP team where it can be reached: that team spins for milliseconds after
-every torch operation, and would take the cores from any other.
+every torch operation, and would take the cores from any other. They never enter Python, whose lock and thread
+states would cost as much as a hundred rows.
 """
 
-import ctypes
+import inspect
+import math
 import os
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from functools import cache
+from itertools import accumulate
+from typing import Any
 
 import numpy as np
 import torch
+from llvmlite import ir
+from numba import types
 
-from .jit import inline
+from .jit import Compiled, inline, kernel, routine
 from .linear import aligned_zeros
-from .simd import LINE, padded, take_ticket
+from .simd import LINE, intrinsic, padded, take_ticket
 from .torch_private import openmp_parallel
 
-_WORTH_A_THREAD = 1 << 20  # multiplications that take about as long as starting one
-_TASK = ctypes.CFUNCTYPE(None, ctypes.py_object)
+_WORTH_A_THREAD = 1 << 19  # multiplications that take about as long as starting one
 _FIRST_PROCESS = os.getpid()  # OpenMP hangs in a forked child
+_openmp = openmp_parallel()
 
 
-def _find_openmp() -> Callable[..., None] | None:
-    parallel = openmp_parallel()
-    if parallel is not None:
-        parallel.argtypes = (_TASK, ctypes.py_object, ctypes.c_uint, ctypes.c_uint)
-        parallel.restype = None
-    return parallel
+@intrinsic
+def _on_team(typing: Any, parallel: Any, threads: Any, body: Any, arguments: Any) -> Any:
+    """Call `body(*arguments)`: here, or on so many threads if `parallel` is the address of `GOMP_parallel`."""
+    call = typing.resolve_function_type(body, tuple(arguments), {})
+
+    def generate(context: Any, builder: Any, _: Any, values: Any) -> None:
+        with builder.goto_entry_block():
+            slot = builder.alloca(values[3].type)
+        builder.store(values[3], slot)
+        task = ir.Function(builder.module, ir.FunctionType(ir.VoidType(), [slot.type]), builder.function.name + ".task")
+        task.linkage = "internal"
+        inside = ir.IRBuilder(task.append_basic_block())
+        packed = inside.load(task.args[0])
+        compiled = body.dispatcher.overloads[call.args]
+        context.add_linking_libs([compiled.library])
+        unpacked = [inside.extract_value(packed, n) for n in range(len(arguments))]
+        context.call_internal_no_propagate(inside, compiled.fndesc, call, unpacked)
+        inside.ret_void()
+
+        count = ir.IntType(32)
+        with builder.if_else(builder.icmp_unsigned("==", values[0], values[0].type(0))) as (alone, together):
+            with alone:
+                builder.call(task, [slot])
+            with together:
+                start = ir.FunctionType(ir.VoidType(), [task.type, slot.type, count, count]).as_pointer()
+                builder.call(
+                    builder.inttoptr(values[0], start), [task, slot, builder.trunc(values[1], count), count(0)]
+                )
+
+    return types.none(parallel, threads, body, arguments), generate
 
 
-_openmp = _find_openmp()
-_call = _TASK(lambda task: task())
+def shared(function: Callable[..., None]) -> Compiled:
+    """A kernel for `share`, whose first argument is the counter. To call it alone, put 0 and 1 before that."""
+    # The entry is written out, as Numba caches no closure over a compiled function, and is slow to take *arguments.
+    names = ", ".join(inspect.signature(function).parameters)
+    source = f"def {function.__name__}(parallel, threads, {names}): _on_team(parallel, threads, body, ({names}))"
+    scope: dict[str, Any] = {"__name__": function.__module__, "_on_team": _on_team, "body": routine(function)}
+    exec(compile(source, function.__code__.co_filename, "exec"), scope)
+    return kernel(scope[function.__name__])
 
 
 @cache
@@ -49,8 +85,16 @@ def threads_for(work: int) -> int:
     return 1 if work < 2 * _WORTH_A_THREAD else min(torch.get_num_threads(), work // _WORTH_A_THREAD)
 
 
+def zeros_for_threads(threads: int, shapes: list[tuple[int, ...]], dtype: type) -> list[np.ndarray]:
+    """Scratch [threads, *shape] for each shape, as kernels allocate nothing. Give sizes that are whole cache lines."""
+    sizes = [threads * math.prod(shape) for shape in shapes]
+    memory = aligned_zeros((sum(sizes),), dtype)
+    places = zip(accumulate(sizes), sizes, shapes, strict=True)
+    return [memory[end - size : end].reshape(threads, *shape) for end, size, shape in places]
+
+
 def scratch(threads: int, size: int, dtype: type) -> np.ndarray:
-    """Zeros [threads, ≥ size], in rows that share no cache line. Kernels allocate nothing, so count no references."""
+    """Zeros [threads, ≥ size], in rows that share no cache line."""
     return aligned_zeros((threads, padded(size, 2 * LINE)), dtype)
 
 
@@ -60,26 +104,15 @@ def take_seat(counter: np.ndarray) -> int:
     return take_ticket(counter[1:])
 
 
-def share(kernel: Callable[..., None], threads: int, *arguments: object) -> None:
-    """Run `kernel(counter, *arguments)` on so many threads."""
+def share(task: Compiled, threads: int, *arguments: object) -> None:
+    """Run a `shared` kernel on so many threads, with a new counter."""
     counter = np.zeros(2, np.int64)
     if threads == 1:
-        return kernel(counter, *arguments)
-    errors: list[BaseException] = []
-
-    def task() -> None:
-        try:
-            kernel(counter, *arguments)
-        except BaseException as error:  # it cannot pass through OpenMP
-            errors.append(error)
-
-    if _openmp is not None and os.getpid() == _FIRST_PROCESS:
-        _openmp(_call, task, threads, 0)
-    else:
-        helpers = [_pool(os.getpid()).submit(task) for _ in range(threads - 1)]
-        task()
-        for helper in helpers:
-            if not helper.cancel():
-                helper.result()
-    if errors:
-        raise errors[0]
+        return task(0, 1, counter, *arguments)
+    if _openmp and os.getpid() == _FIRST_PROCESS:
+        return task(_openmp, threads, counter, *arguments)
+    helpers = [_pool(os.getpid()).submit(task, 0, 1, counter, *arguments) for _ in range(threads - 1)]
+    task(0, 1, counter, *arguments)
+    for helper in helpers:
+        if not helper.cancel():
+            helper.result()

@@ -42,10 +42,10 @@ def version_of(tensor: Tensor) -> object:
         return object()
 
 
-def openmp_parallel() -> Any:
-    """`GOMP_parallel` of the OpenMP that torch has loaded, or None."""
+def openmp_parallel() -> int | None:
+    """The address of `GOMP_parallel` in the OpenMP that torch has loaded, or None."""
     try:
-        return ctypes.CDLL(torch._C.__file__).GOMP_parallel
+        return ctypes.cast(ctypes.CDLL(torch._C.__file__).GOMP_parallel, ctypes.c_void_p).value
     except (AttributeError, OSError):
         return None
 
@@ -66,6 +66,14 @@ def buffers_of(module: nn.Module) -> Mapping[str, Any]:
         return module._buffers
     except AttributeError:
         return dict(module.named_buffers(recurse=False, remove_duplicate=False))
+
+
+def submodule(module: nn.Module, name: str) -> Any:
+    """`getattr`, in a tenth of its time."""
+    try:
+        return module._modules[name]
+    except AttributeError:
+        return getattr(module, name)
 
 
 def submodules_in(state: dict[str, Any]) -> dict[str, Any]:

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 import torch
 from numpy import ndarray
-from torch import Tensor
+from torch import Generator, Tensor
 
 from ..inference.estimate import prepare
 from ..inference.operator import denoise
@@ -41,21 +41,27 @@ def row_weights(levels: Tensor, mean_precision: float) -> Tensor:
     return 1 / (levels.clamp(min=QUIETEST)[:, None] * mean_precision**0.5)
 
 
-def refilled(
-    x: Tensor, estimate: Tensor, scale: Tensor, spike_odds: float, untrusted: Tensor, generator: torch.Generator
-) -> Tensor:
-    """x with its spikes and its `untrusted` values drawn anew around the estimate, by the noise's `scale` [n, D].
+def refill(x: Tensor, estimate: Tensor, scale: Tensor, levels: Tensor, spike_odds: float, generator: Generator) -> None:
+    """Draw the gaps and spikes of x [n, D] anew around the estimate, by the noise's `scale` [D] and `levels` [n].
 
     The estimate alone would look quieter than the values around it.
     """
-    doubtful = untrusted
+    values = x.numpy()  # whose masks and indices are many times as fast as torch's
+    if spike_odds:  # below this bound the odds are high, and NaN is not below it
+        bounds = math.sqrt(spike_odds) * levels.numpy()[:, None]
+        doubtful = ~(np.abs((values - estimate.numpy()) / scale.numpy()) <= bounds)
+    else:
+        doubtful = np.isnan(values)
+    places = torch.from_numpy(np.flatnonzero(doubtful))
+    rows, columns = np.divmod(places.numpy(), x.shape[1])
+    spread = torch.from_numpy(scale.numpy()[columns] * levels.numpy()[rows])
+    centre = estimate.take(places)
+    drawn = torch.randn(len(places), generator=generator, dtype=x.dtype)
     if spike_odds:
-        doubtful = untrusted | ((x - estimate).abs_().div_(scale) > math.sqrt(spike_odds))  # below, the odds are high
-    places = doubtful.nonzero(as_tuple=True)
-    standard = ((x[places] - estimate[places]) / scale[places]).nan_to_num(0)
-    trust = inlier_weights(standard, spike_odds) * ~untrusted[places] if spike_odds else torch.zeros_like(standard)
-    fresh = torch.randn(len(standard), generator=generator, dtype=x.dtype)
-    return x.index_put(places, estimate[places] + scale[places] * (trust * standard + (1 - trust**2).sqrt() * fresh))
+        standard = (x.take(places) - centre) / spread
+        trust = inlier_weights(standard, spike_odds).nan_to_num(0)
+        drawn = trust * standard.nan_to_num(0) + (1 - trust**2).sqrt() * drawn
+    x.put_(places, centre + spread * drawn)
 
 
 def damped(model: Model, counts: Tensor, estimate: Tensor) -> Tensor:
@@ -67,41 +73,35 @@ def damped(model: Model, counts: Tensor, estimate: Tensor) -> Tensor:
     return torch.lerp(estimate, counts, (count_variances(model, estimate) / most).clamp(min=1).rsqrt())
 
 
-def _mend_part(teacher: Model, x: Tensor, generator: torch.Generator) -> tuple[Tensor, Tensor]:
+def _mend_part(teacher: Model, x: Tensor, generator: Generator) -> Tensor:
+    """Mend x in place. Returns the levels of its rows."""
     traits = teacher.facts.noise
     call = prepare(teacher, x, None, "mixed")
     levels = (call.sigma / teacher.rules.sigma).to(x.dtype)
-    has_gaps = traits.gaps and bool(x.isnan().any())
-    if not (has_gaps or traits.weighs_values):
-        return x, levels
-    estimate = denoise(teacher, call.rows, call.sigma, "mixed", False)
-    if traits.count_gain:
-        x = damped(teacher, x, estimate)
-    if has_gaps or traits.spike_odds:
-        scale = teacher.frame.scaling.unit.to(x.dtype) * levels[:, None]
-        x = refilled(x, estimate, scale, traits.spike_odds, x.isnan(), generator)
-    return x, levels
+    has_gaps = traits.gaps and bool(x.sum().isnan())
+    if has_gaps or traits.weighs_values:
+        estimate = denoise(teacher, call.rows, call.sigma, "mixed", False)
+        if traits.count_gain:
+            x.copy_(damped(teacher, x, estimate))
+        if has_gaps or traits.spike_odds:
+            refill(x, estimate, teacher.frame.scaling.unit.to(x.dtype), levels, traits.spike_odds, generator)
+    return levels
 
 
 def mend(rows: ndarray, traits: Traits, sigma: float, teacher: Model | None, seed: list[int]) -> Mended:
     """Mend rows [n, D] by a model that was learned from others like them. Clean rows only get noise of `sigma`."""
     if traits.plain or not len(rows):
         return Mended(rows)
-    generator = torch.Generator().manual_seed(int(np.random.default_rng(seed).integers(1 << 62)))
-    x = torch.tensor(rows)
+    generator = Generator().manual_seed(int(np.random.default_rng(seed).integers(1 << 62)))
+    x = torch.from_numpy(np.array(rows, order="C"))
     if traits.noiseless:
         x += sigma * torch.randn(x.shape, generator=generator, dtype=torch.float32)
     if teacher is None:
         return Mended(x.numpy())
     teacher = with_traits(teacher, traits._replace(noiseless=False))
-    levels = []
-    for part in x.split(max(_PART_VALUES // x.shape[1], 1)):
-        mended, level = _mend_part(teacher, part, generator)
-        part.copy_(mended)
-        levels.append(level)
+    level = torch.cat([_mend_part(teacher, part, generator) for part in x.split(max(_PART_VALUES // x.shape[1], 1))])
     if not traits.levels_differ:
         return Mended(x.numpy())
-    level = torch.cat(levels)
     weights = row_weights(level, traits.mean_precision)
     # Where all rows are loud, the teacher took their noise for weak signal, and would let it through.
     mixture = teacher.mixture

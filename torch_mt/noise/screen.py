@@ -12,9 +12,8 @@ from torch import Tensor
 from ..errors import warn
 from ..inputs.arrays import read_only
 from ..model import Model
-from ..native.jit import kernel
 from ..native.simd import LANES, fma, load, splat, take_ticket, total, where_less
-from ..native.threads import share, threads_for
+from ..native.threads import share, shared, threads_for
 from .standardise import standardise
 
 _GROSS = 20.0  # times the distance from the centre that 95 % of a chunk keep within
@@ -24,7 +23,7 @@ _MOST_NOTED = 1 << 20  # rows left out whose places are kept, in 8 MB
 _UNIQUE_FROM = 16  # with fewer coordinates, rounded data repeats itself by chance
 
 
-@kernel
+@shared
 def _summarise(counter: ndarray, rows: ndarray, references: ndarray, out: ndarray) -> None:
     """Each row's distance from the centre, and a fingerprint of its offset from the anchor. Gaps count for neither."""
     centre, anchor, weights = references[0], references[1], references[2]
@@ -136,9 +135,10 @@ class LeftOut:
 
 def with_spiked(rows: ndarray, keep: ndarray | slice) -> ndarray:
     """The rows to `keep`, and those that are outliers by a few spikes alone, from which spikes are learned."""
-    kept = np.zeros(len(rows), bool)
-    kept[keep] = True
-    if kept.any() and not kept.all():
+    if isinstance(keep, slice):
+        return rows[keep].copy()
+    kept = keep.copy()
+    if kept.any():
         squares = np.sort(np.nan_to_num(rows[~kept] - _centre(rows[kept])) ** 2)
         few = rows.shape[1] // 16
         kept[~kept] = squares[:, : rows.shape[1] - few].sum(1) * _GROSS < squares.sum(1) if few else False

@@ -8,16 +8,15 @@ from torch import Tensor
 from ..errors import expect
 from ..inputs.arrays import read_only
 from ..model import Filter, Frame, Scaling
-from ..native.jit import kernel
 from ..native.modes import full_precision
 from ..native.simd import LANES, load, store, take_ticket
-from ..native.threads import share, threads_for
+from ..native.threads import share, shared, threads_for
 
 _CACHED_VALUES = 1 << 17
 _FARTHEST = 1e15  # in units of σ: squared distances must fit float32
 
 
-@kernel
+@shared
 def _standardise(counter: ndarray, rows: ndarray, origin: ndarray, per_unit: ndarray, out: ndarray) -> None:
     whole = len(origin) // LANES * LANES
     while True:
@@ -69,7 +68,9 @@ def encode(rows: ndarray, frame: Frame) -> ndarray:
 
 def check_range(rows: ndarray, scaling: Scaling) -> None:
     """Raise ValueError if a value lies too far out to be learned from."""
-    extremes = np.stack([np.fmin.reduce(rows), np.fmax.reduce(rows)])
-    farthest = float(standardise(extremes, scaling, torch.float64).nan_to_num(0, torch.inf, -torch.inf).abs().max())
+    origin, unit = (tensor.numpy() for tensor in scaling)
+    with np.errstate(over="ignore"):
+        reach = np.fmax(np.fmax.reduce(rows) - origin, origin - np.fmin.reduce(rows)) / unit
+    farthest = np.fmax.reduce(reach, initial=0)
     if not farthest < _FARTHEST:
         raise ValueError(f"a value lies {farthest:.3g} times sigma from the rest: check it, and the units of sigma")

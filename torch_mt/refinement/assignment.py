@@ -6,14 +6,15 @@ import numpy as np
 from numpy import ndarray
 
 from ..inference.cpu.forward import locate
-from ..inference.cpu.neighbours import candidate, normalise, weigh
+from ..inference.cpu.neighbours import candidate, weigh
 from ..inference.cpu.packed import Core, Packed, pack
+from ..inference.cpu.weights import normalise
+from ..inference.cpu.workspace import candidates_scratch
 from ..inference.interface import MIXED, NOT_FINITE
 from ..model import Model
 from ..native.bundle import bundled
-from ..native.jit import kernel
 from ..native.simd import take_ticket
-from ..native.threads import scratch, share, take_seat, threads_for
+from ..native.threads import scratch, share, shared, take_seat, threads_for
 from .cells import Cells
 
 _OWNERS = 3  # cells that one sample may count for
@@ -26,7 +27,7 @@ class Assignment(NamedTuple):
     weights: ndarray  # [n, 3]: their shares in it
 
 
-@kernel
+@shared
 def _assign(
     counter: ndarray,
     model: Core,
@@ -36,10 +37,11 @@ def _assign(
     weights: ndarray,
     rows: ndarray,
     logs: ndarray,
+    gained: ndarray,
 ) -> None:
     seat = take_seat(counter)
     row = rows[seat, : len(model.spectrum)]
-    evidence = logs[seat]
+    shares = logs[seat]
     while True:
         first = 64 * take_ticket(counter)
         if first >= len(z):
@@ -49,12 +51,12 @@ def _assign(
                 continue
             for j in range(z.shape[1]):
                 row[j] = z[n, j]
-            shares = evidence[: weigh(model, ends[n], row, 1.0, evidence)]
-            normalise(shares)
+            count = weigh(model, ends[n], row, 1.0, shares, gained[seat])
+            normalise(shares, count)
             mass = 0.0
             for place in range(owners.shape[1]):
                 best = 0
-                for c in range(len(shares)):
+                for c in range(count):
                     best = c if shares[c] > shares[best] else best
                 if place == 0 or shares[best] >= _LEAST_WEIGHT:
                     owners[n, place] = candidate(model, ends[n], best)
@@ -81,17 +83,7 @@ def assign(model: Packed, z: ndarray, ends: ndarray | None = None) -> Assignment
     weights = np.zeros(owners.shape, np.float32)
     threads = threads_for(len(z) * 5000)
     rows = scratch(threads, model.core.spectrum.size, np.float32)
-    share(
-        _assign,
-        threads,
-        bundled(model.core),
-        z,
-        ends,
-        owners,
-        weights,
-        rows,
-        scratch(threads, model.degree + 1, np.float64),
-    )
+    share(_assign, threads, bundled(model.core), z, ends, owners, weights, rows, *candidates_scratch(model, threads))
     return Assignment(ends, owners, weights)
 
 

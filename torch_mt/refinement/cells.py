@@ -11,7 +11,7 @@ from ..model import Mixture
 from ..native.jit import kernel
 from ..native.linear import clear
 from ..native.simd import LANES, fma, item, load, padded, store, take_ticket
-from ..native.threads import scratch, share, take_seat, threads_for
+from ..native.threads import scratch, share, shared, take_seat, threads_for
 from ..noise import marchenko_pastur
 
 
@@ -33,7 +33,7 @@ def _runs(owners: ndarray, size: int) -> tuple[ndarray, ndarray]:
     return starts, order
 
 
-@kernel
+@shared
 def _accumulate(
     counter: ndarray, z: ndarray, weights: ndarray, runs: tuple, anchors: ndarray, out: tuple, room: ndarray
 ) -> None:

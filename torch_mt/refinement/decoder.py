@@ -39,7 +39,10 @@ class Regression:
         return Regression(self.yy + other.yy, self.yx + other.yx)
 
     def improved(self, model: Model, undetected_variance: float) -> Model:
-        """The model with a decoder that also predicts the part of a sample outside the subspace."""
+        """The model with a decoder that also predicts the part of a sample outside the subspace.
+
+        No regression recovers the `undetected_variance`, which lies along no axis.
+        """
         frame = model.frame
         subspace = frame.subspace
         assert subspace is not None
@@ -96,9 +99,8 @@ def _of_low_rank(rows: Tensor, frame: Frame) -> tuple[Tensor, float, float]:
     known = used.sum(1, keepdim=True)
     width = ((blocks.members < frame.size).sum(1, keepdim=True) - known).clamp(min=1).double()
     # Gavish and Donoho's shrinkage. What is left of a direction must outweigh the noise that it brings along.
-    shrunk = ((singular.square() - rank - width).clamp(min=0).square() - 4 * rank * width).clamp(
-        min=0
-    ).sqrt() / singular
+    excess = (singular.square() - rank - width).clamp(min=0)
+    shrunk = (excess.square() - 4 * rank * width).clamp(min=0).sqrt() / singular
     kept = (shrunk.square() > rank + width) & (torch.arange(singular.shape[1]) < rank - known)
     parts = along + left * shrunk.where(kept, 0)[:, None] @ right
     ranks = known[:, 0] + kept.sum(1)

@@ -13,13 +13,12 @@ from ..inference.interface import EXHAUSTIVE, MIXED, POSTERIOR
 from ..inference.reference.walk import mahalanobis, rows_within_budget
 from ..inference.routes import search_for
 from ..model import Facts, Model, Rules, Settings
-from ..native.simd import LANES
 from ..subspace.search import SubspaceFit
 from .assignment import pack_unframed, walk_ends
 
 _JUDGED = 4096  # rows on which the usual misfit is measured
 PROBES = 256  # rows on which the walk's limit is measured
-_SCAN_ADVANTAGE = LANES / 2  # multiplications of a scan, which fills its vectors and never waits, for one of a walk
+_SCAN_ADVANTAGE = 4  # multiplications of a scan, which fills its vectors and never waits, for one of a walk
 _WORTH_COARSENING = 1 << 15  # multiplications; weighing a smaller mixture takes no longer than a few walks
 
 

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import torch
@@ -9,8 +10,10 @@ from numpy import ndarray
 from torch import Tensor
 
 from ..inference.assessment import error_outside, posterior_summary
-from ..inference.cpu.neighbours import add_mean, candidate, normalise, weigh
+from ..inference.cpu.neighbours import add_mean, candidate, weigh
 from ..inference.cpu.packed import Core
+from ..inference.cpu.weights import BITS, normalise
+from ..inference.cpu.workspace import candidates_scratch
 from ..model import Model
 from ..native.bundle import bundled
 from ..native.jit import kernel
@@ -29,6 +32,8 @@ def _under_landmarks(
     ends: ndarray,
     own: ndarray,
     weights: ndarray,
+    gained: ndarray,
+    traces: ndarray,
     evidence: ndarray,
     means: ndarray,
     divergence: ndarray,
@@ -37,17 +42,25 @@ def _under_landmarks(
     for n in range(len(z)):
         row = z[n]
         i = ends[n]
-        count = weigh(model, i, row, 1.0, weights)
-        most, mass = normalise(weights[:count])
-        evidence[n] = most + math.log(mass)
+        count = weigh(model, i, row, 1.0, weights, gained)
+        most, mass = normalise(weights, count)
+        evidence[n] = most / BITS + math.log(mass)
         for c in range(count):
-            if weights[c] > 0:
+            weight = weights[c] + 0.0
+            if weight > 0:
+                j = candidate(model, i, c)
                 clear(own)
+                add_mean(model, j, row, 1.0, gained, c, 1.0, own)
                 # The divergence of a mixture's mean: that of its parts, plus their variance.
-                part = add_mean(model, candidate(model, i, c), row, 1.0, 1.0, own)
-                divergence[n] += weights[c] * (part + squared_distance(own, row))
-                add_scaled(means[n], weights[c], own)
+                divergence[n] += weight * (traces[j] + squared_distance(own, row))
+                add_scaled(means[n], weight, own)
         divergence[n] -= squared_distance(means[n], row)
+
+
+def _traces_of_gains(packed: Any) -> ndarray:
+    """The divergence of each landmark's own posterior mean, by the arrays of a packed mixture."""
+    normal, along = (1 - 1 / (1 + array.astype(float)) for array in (packed.normal_variance, packed.variances))
+    return len(packed.spectrum) * normal + (along - normal[:, None]).sum(1)
 
 
 def held_out(model: Model, z: ndarray, share: float | None = None) -> tuple[float, ndarray]:
@@ -58,10 +71,10 @@ def held_out(model: Model, z: ndarray, share: float | None = None) -> tuple[floa
     evidence, divergence = np.zeros((2, len(z)))
     means = np.zeros((len(z), padded(z.shape[1])), np.float32)
     packed = pack_unframed(model)
-    scratch = np.empty(means.shape[1], np.float32), np.empty(model.graph.max_degree() + 1)
-    _under_landmarks(
-        bundled(packed.core), aligned(z, LANES), walk_ends(packed, z).clip(min=0), *scratch, evidence, means, divergence
-    )
+    scratch = np.empty(means.shape[1], np.float32), *(array[0] for array in candidates_scratch(packed, 1))
+    ends = walk_ends(packed, z).clip(min=0)
+    traces = _traces_of_gains(packed.core.mixture)
+    _under_landmarks(bundled(packed.core), aligned(z, LANES), ends, *scratch, traces, evidence, means, divergence)
     spread = model.mixture.spectrum.double().numpy() + 1
     means = means[:, : z.shape[1]]
     log_odds = (-0.5 * (z**2 / spread + np.log(spread)).sum(1) - evidence).clip(-50, 50)

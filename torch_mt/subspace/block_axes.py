@@ -9,6 +9,7 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import torch
+from numpy import ndarray
 from torch import Tensor
 
 from ..model import Frame
@@ -17,6 +18,7 @@ from ..native.batched import descending
 from ..native.modes import full_precision
 from ..noise import marchenko_pastur
 from ..noise.covariance import root_mean_square
+from ..noise.standardise import standardise
 from ..noise.within_blocks import covariance_within, root_within
 from .moments import Moments
 
@@ -56,12 +58,18 @@ class BlockMoments:
             scatter += identity @ whole[torch.maximum(*pairs), torch.minimum(*pairs)] @ identity
         return cls(moments.frame, members, moments.count, scaled(moments.mean[None])[0], scatter)
 
-    def add(self, scaled: Tensor) -> None:
-        """Take in rows [n, D], which this centres in place."""
-        if len(scaled):
-            mean = scaled.mean(0)
-            parts = by_block(full_precision(scaled.sub_(mean)), self.members)
-            self.merge(replace(self, count=len(scaled), mean=mean.double(), scatter=(parts.mT @ parts).double()))
+    def add(self, rows: ndarray, dtype: torch.dtype) -> None:
+        """Take in rows [n, D], by products in this precision."""
+        if not len(rows):
+            return
+        scaling = self.frame.scaling
+        near = torch.tensor(rows[len(rows) // 2], dtype=torch.float64)  # as good an origin as their mean
+        offsets = full_precision(standardise(rows, scaling._replace(origin=near), dtype))
+        mean = (offsets.new_ones(len(rows)) @ offsets).double() / len(rows)
+        parts = by_block(offsets, self.members)
+        centre = by_block(mean[None], self.members)
+        scatter = torch.baddbmm((parts.mT @ parts).double(), centre.mT, centre, alpha=-len(rows))
+        self.merge(replace(self, count=len(rows), mean=scaling.encode(near) + mean, scatter=scatter))
 
     def merge(self, other: "BlockMoments") -> None:
         share = other.count / max(self.count + other.count, 1)
@@ -100,8 +108,7 @@ class BlockAxes(NamedTuple):
         whitener = self.moments.frame.whitener
         white = full_precision(white)
         parts = by_block(white if whitener is None else whitener.encode_adjoint(white), self.moments.members)
-        along = (parts @ self.axes.to(white.dtype).mT).transpose(0, 1).flatten(1)
-        along = along.index_select(1, self.used.flatten().nonzero()[:, 0])
+        along = (self.axes.to(white.dtype) @ parts.mT)[self.used].T
         along = along if self.mixing is None else along @ self.mixing.to(white.dtype)
         return along * self.deflation.to(white.dtype)
 

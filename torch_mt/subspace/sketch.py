@@ -22,9 +22,9 @@ def leading_rows(centred: Tensor, count: int) -> tuple[Tensor, Tensor]:
 def sketched(frame: Frame, white: Tensor, count: int) -> Moments:
     """The moments of whitened rows, with all but `count` directions taken as equal."""
     mean = white.mean(0)
-    centred = white - mean
+    centred = torch.from_numpy(white.numpy() - mean.numpy())
     energy, principal = leading_rows(centred, count)
-    rest = float(centred.square().sum(1).double().sum() - energy.sum())
+    rest = float(centred.norm(dim=1).double().square().sum() - energy.sum())
     floor = min(max(rest, 0.0) / (frame.size - count), float(energy[-1])) if count < frame.size else 0.0
     kept = (1 - floor / energy).nan_to_num(0).sqrt()
     return Moments(frame, len(white), mean.double(), kept[:, None] * principal, None, floor)

@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -12,9 +13,8 @@ from .sketch import leading_rows
 
 _FIRST_LOOK = 48  # directions
 _MOST_DIRECTIONS = 384
-_OWN_AXIS = (
-    0.8  # the share of a coordinate within the subspace, from which it is on its own: it may be noisy, or have a spike
-)
+# The share of a coordinate within the subspace from which it is on its own: it may be noisy, or have a spike.
+_OWN_AXIS = 0.8
 
 
 class Survey(NamedTuple):
@@ -32,7 +32,7 @@ class Survey(NamedTuple):
 def _signal_axes(centred: Tensor) -> Tensor:
     """Unit rows along the directions that stand above the others, half of all at most."""
     count, size = centred.shape
-    total = float(centred.square().sum(1).double().sum())
+    total = float(centred.norm(dim=1).double().square().sum())
     most = max(min(size // 2, count // 4, _MOST_DIRECTIONS), 1)
     for directions in sorted({min(_FIRST_LOOK, most), most}):
         energy, principal = leading_rows(centred, directions)
@@ -47,22 +47,22 @@ def _signal_axes(centred: Tensor) -> Tensor:
 
 def survey(rows: Tensor, shape: Shape) -> Survey:
     """Of complete rows [n, D] that are of about unit size."""
-    varying = (rows != rows[0]).any(0)
-    centred = (rows - rows.mean(0)) * varying
+    varying = rows.amax(0) > rows.amin(0)
+    centred = torch.from_numpy(rows.numpy() - np.where(varying, rows.mean(0), rows[0]))
     axes = centred.new_zeros(0, rows.shape[1])
     if varying.any():
         found = _signal_axes(centred if varying.all() else centred[:, varying])
         axes = found.new_zeros(len(found), rows.shape[1]).masked_scatter(varying, found)
-    residuals = torch.addmm(centred, centred @ axes.T, axes, alpha=-1)
-    squares = residuals.square()
-    energy = float(squares.sum())
+    residuals = centred.addmm_(centred @ axes.T, axes, alpha=-1)
+    energies = evidence.sums_of_squares(residuals, 1)
+    energy = float(energies.sum())
     free = int(varying.sum()) - len(axes)
     if free < 2 or energy == 0:
         return Survey(False, False, False, 0.0, len(axes))
 
     inside = axes.square().sum(0)
     told = varying & (inside < _OWN_AXIS)
-    variances = (squares.mean(0) / (1 - inside))[told]
+    variances = (evidence.sums_of_squares(residuals, 0) / len(rows) / (1 - inside))[told]
     lone = bool((inside >= _OWN_AXIS).any())
     uneven = lone or evidence.is_uneven(variances, len(rows))
     # Taking out smooth axes leaves white noise a little rough.
@@ -71,8 +71,8 @@ def survey(rows: Tensor, shape: Shape) -> Survey:
     typical = evidence.typical_size(residuals if told.all() else residuals[:, told]) if told.any() else 0.0
     irregular = (
         lone
-        or evidence.levels_differ(squares.sum(1), free)
-        or (typical > 0 and evidence.spike_odds(residuals / typical) > 0)
+        or evidence.levels_differ(energies, free)
+        or (typical > 0 and evidence.spike_odds(residuals.div_(typical)) > 0)
     )
     sigma = (energy / (free * max(len(rows) - len(axes) - 1, 1))) ** 0.5
     return Survey(uneven, evidence.is_correlated(correlations, len(rows) * free), irregular, sigma, len(axes))

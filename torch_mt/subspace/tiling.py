@@ -68,13 +68,18 @@ def _judged(fit: SubspaceFit, held: ndarray, unit: float) -> _Trial:
     return _Trial(fit, removed * (fit.sigma / unit) ** 2, float(gains.sum()))
 
 
+def _cost(frame: Frame) -> int:
+    """In multiplications. Summing the lanes of a vector takes each axis about as long as one more vector."""
+    return frame.multiplications + (0 if frame.blocks is None else _SMALLEST // 2 * int(frame.blocks.block_ranks.sum()))
+
+
 def _is_better(trial: _Trial, other: _Trial, unit: float) -> bool:
     """Clearly more accurate, or no less so and cheaper."""
     variance = (min(trial.fit.sigma, other.fit.sigma) / unit) ** 2  # an estimate errs upwards
     gain = other.risks(variance) - trial.risks(variance)
     chance = float(gain.std()) / math.sqrt(len(gain))
-    cheaper = trial.fit.frame.multiplications < other.fit.frame.multiplications
-    return float(gain.mean()) > (-chance if cheaper else chance)
+    cheaper = _cost(trial.fit.frame) < _cost(other.fit.frame)
+    return float(gain.mean()) > (-chance if cheaper else 2 * chance)
 
 
 def choose_blocks(
@@ -90,8 +95,7 @@ def choose_blocks(
     held, train = rows[: len(rows) // 5], rows[len(rows) // 5 :]
     frame: Frame = empty.frame
     margin = noise.margin if noise else 1.0
-    scaled = standardise(train, frame.scaling, empty.rows.dtype)
-    white = whitened(scaled, frame)
+    white = empty.whiten(train)
 
     def densely(moments: Moments) -> SubspaceFit:
         return under_noise(lambda sigma: find_subspace(moments, sigma, margin), noise, settings)[0]
@@ -109,7 +113,7 @@ def choose_blocks(
 
     def attempt(tile: list[int]) -> _Trial | None:
         outer = BlockMoments.empty(frame, tiles(shape, tile))
-        outer.add(scaled.clone())
+        outer.add(train, white.dtype)
         axes, _ = under_noise(lambda sigma: block_axes(outer, sigma, margin), noise, settings)
         if axes.size > _MOST_KEPT * frame.size:
             return None

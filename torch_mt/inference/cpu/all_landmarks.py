@@ -1,27 +1,17 @@
 """A vector of rows on the CPU, one to a lane: the posterior mean over all landmarks, for heavy noise.
 
-The softmax is kept running, so memory does not depend on the number of landmarks. Logarithms are binary.
+The softmax is kept running, so memory does not depend on the number of landmarks.
 """
 
-import math
 from typing import Any
 
 from numpy import ndarray
 
 from ...native.jit import inline, routine
 from ...native.linear import TILE
-from ...native.simd import WIDE, exp2, fma, item, load_wide, log2, maximum, splat_wide, store, total, where_less
-from .neighbours import NEGLIGIBLE
+from ...native.simd import WIDE, fma, item, load_wide, log2, maximum, splat_wide, store, total
 from .packed import LOG_LINEAR, Core
-
-_BITS = 1 / math.log(2)
-_FLOOR = NEGLIGIBLE * _BITS
-_LOWEST = -1e30  # stands in for log 0, which would turn differences into NaN
-
-
-@inline
-def weight_of(exponent: Any) -> Any:
-    return where_less(exponent, _FLOOR, 0.0, exp2(maximum(exponent, _FLOOR)))
+from .weights import BITS, running
 
 
 @inline
@@ -62,9 +52,8 @@ def add_directions(basis: ndarray, k: int, rank: int, c: ndarray, out: ndarray) 
         c3 = load_wide(c, (j + 3) * WIDE)
         for n in range(rank):
             y = fma(c0, item(basis, j * width + n), fma(c1, item(basis, (j + 1) * width + n), load_wide(out, n * WIDE)))
-            store(
-                out, n * WIDE, fma(c2, item(basis, (j + 2) * width + n), fma(c3, item(basis, (j + 3) * width + n), y))
-            )
+            y = fma(c2, item(basis, (j + 2) * width + n), fma(c3, item(basis, (j + 3) * width + n), y))
+            store(out, n * WIDE, y)
     for j in range(tiled, k):
         c0 = load_wide(c, j * WIDE)
         for n in range(rank):
@@ -74,11 +63,11 @@ def add_directions(basis: ndarray, k: int, rank: int, c: ndarray, out: ndarray) 
 @inline
 def start_with_linear(model: Core, z: ndarray, v: Any, out: ndarray) -> Any:
     mixture = model.mixture
-    evidence = splat_wide(z, max(model.numbers[LOG_LINEAR] * _BITS, _LOWEST))
+    evidence = splat_wide(z, model.numbers[LOG_LINEAR])
     for n in range(len(mixture.spectrum)):
         x = load_wide(z, n * WIDE)
         spread = splat_wide(z, mixture.spectrum[n]) + v
-        evidence -= 0.5 * fma(x * _BITS, x / spread, log2(spread))
+        evidence -= 0.5 * fma(x * BITS, x / spread, log2(spread))
         store(out, n * WIDE, x * mixture.spectrum[n] / spread)
     return evidence
 
@@ -105,7 +94,7 @@ def log_evidence(model: Core, i: int, z: ndarray, v: Any, offset: ndarray, c: nd
         rest = rest - x * x
         inside = fma(x, x / spread, inside)
         volume = volume + log2(spread)
-    return model.log_weights[i, 0] * _BITS - 0.5 * fma(inside + maximum(rest, 0.0) / normal, _BITS, volume)
+    return model.log_weights[i] - 0.5 * fma(inside + maximum(rest, 0.0) / normal, BITS, volume)
 
 
 @routine
@@ -117,13 +106,9 @@ def posterior_means(model: Core, z: ndarray, variance: ndarray, offset: ndarray,
     most = start_with_linear(model, z, v, out)
     mass = splat_wide(z, 1)
     for i in range(len(mixture.landmarks)):
-        evidence = log_evidence(model, i, z, v, offset, c)
-        highest = maximum(most, evidence)
-        weight = weight_of(evidence - highest)
+        most, weight, fade = running(most, log_evidence(model, i, z, v, offset, c))
         if total(weight) == 0:
             continue
-        fade = weight_of(most - highest)
-        most = highest
         mass = fma(mass, fade, weight)
         q = mixture.landmarks[i]
         k = mixture.ranks[i]
@@ -141,14 +126,14 @@ def posterior_means(model: Core, z: ndarray, variance: ndarray, offset: ndarray,
 
 @inline
 def to_lanes(rows: ndarray, count: int, rank: int, lanes: ndarray) -> None:
-    """The first `count` of WIDE rows, each into its lane. A row that is not finite spoils no other."""
+    """The first `count` of WIDE rows, each into its lane."""
     for j in range(rank):
         for n in range(WIDE):
             lanes[j * WIDE + n] = rows[n, j] if n < count else 0
 
 
 @inline
-def from_lanes(lanes: ndarray, rank: int, rows: ndarray) -> None:
+def from_lanes(lanes: ndarray, count: int, rank: int, rows: ndarray) -> None:
     for j in range(rank):
-        for n in range(WIDE):
+        for n in range(count):
             rows[n, j] = lanes[j * WIDE + n]

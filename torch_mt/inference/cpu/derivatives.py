@@ -7,10 +7,11 @@ from numpy import ndarray
 
 from ...native.jit import inline, routine
 from ...native.linear import add_scaled, assign, clear, dot
-from ...native.simd import WIDE, fma, item, load_wide, maximum, splat_wide, store, total
-from .all_landmarks import add_directions, coordinates, log_evidence, start_with_linear, weight_of
-from .neighbours import candidate, linear_evidence, normalise, weigh
+from ...native.simd import WIDE, fma, item, load_wide, splat_wide, store, total
+from .all_landmarks import add_directions, coordinates, log_evidence, start_with_linear
+from .neighbours import candidate, linear_height, weigh_with_linear
 from .packed import Core
+from .weights import running
 
 LINEAR = -1  # stands for the linear model among the landmarks
 
@@ -38,20 +39,26 @@ def _solve(model: Core, i: int, y: ndarray, v: float, out: ndarray) -> float:
 
 @routine
 def pull_back(
-    model: Core, at: int, z: ndarray, v: float, g: ndarray, weights: ndarray, scratch: ndarray, out: ndarray
+    model: Core,
+    at: int,
+    z: ndarray,
+    v: float,
+    g: ndarray,
+    weights: ndarray,
+    gained: ndarray,
+    scratch: ndarray,
+    out: ndarray,
 ) -> float:
     """For one row that weighs the landmark `at` and its neighbours: the gradient in z, and returned that in v."""
     width = len(z)
     offset, a, solved, pull = scratch[0, :width], scratch[1, :width], scratch[2, :width], scratch[3, :width]
-    count = weigh(model, at, z, v, weights)
-    weights[count] = linear_evidence(model, z, v)
-    normalise(weights[: count + 1])
+    count = weigh_with_linear(model, at, z, v, linear_height(model, z, v), weights, gained)
     assign(out, g)
     clear(pull)
     first_along = mean_along = mean_slope = shift = 0.0
     started = False
     for n in range(count + 1):
-        weight = weights[n]
+        weight = weights[n] + 0.0
         if weight == 0:
             continue
         i = candidate(model, at, n) if n < count else LINEAR
@@ -103,13 +110,9 @@ def pull_back_all(
         sum_drift = fma(gained, a, sum_drift)
 
     for i in range(len(mixture.landmarks)):
-        evidence = log_evidence(model, i, z, v, offset, c)
-        highest = maximum(most, evidence)
-        weight = weight_of(evidence - highest)
+        most, weight, fade = running(most, log_evidence(model, i, z, v, offset, c))
         if total(weight) == 0:
             continue
-        fade = weight_of(most - highest)
-        most = highest
         q = mixture.landmarks[i]
         basis = mixture.bases[i]
         k = mixture.ranks[i]
@@ -143,11 +146,8 @@ def pull_back_all(
         for n in range(rank):
             at = n * WIDE
             store(mean, at, fma(weight, load_wide(step, at), load_wide(mean, at) * fade))
-            store(
-                out,
-                at,
-                fma(pushed, load_wide(step, at), fma(weight * gain, load_wide(g, at), load_wide(out, at) * fade)),
-            )
+            summed = fma(weight * gain, load_wide(g, at), load_wide(out, at) * fade)
+            store(out, at, fma(pushed, load_wide(step, at), summed))
         add_directions(basis, k, rank, c_of_g, out)
         mass = fma(mass, fade, weight)
         sum_along = fma(sum_along, fade, weight * along)

@@ -10,40 +10,61 @@ import numpy as np
 from numpy import ndarray
 
 from ...model import Model
-from ...native.jit import inline, kernel
-from ...native.linear import TILE, aligned_empty, clear, squared_distance
-from ...native.simd import LANES, WIDE, take_ticket
-from ...native.threads import share, take_seat, threads_for
+from ...native.jit import routine
+from ...native.linear import TILE, aligned_empty, clear, dot
+from ...native.simd import WIDE, item, store, take_ticket
+from ...native.threads import share, shared, take_seat, threads_for
 from ..interface import BREAK_EVEN, LOCATE, MIXED, NO_WALK, NOT_FINITE, POSTERIOR, PROJECT, task_for
 from ..levels import TRAINING_VARIANCE
 from .all_landmarks import from_lanes, posterior_means, to_lanes
 from .frame import enter, leave
-from .neighbours import find_landmark, posterior_mean, project
-from .packed import OUTSIDE_VARIANCE, PER_SIGMA, Core, Packed, pack
+from .neighbours import find_landmark, first_scan, linear_height, posterior_mean, project
+from .packed import OUTSIDE_VARIANCE, PER_SIGMA, Packed, pack
+from .walk import nearest_to_lanes
 from .workspace import Workspace, borrow
 
-TICKET = 2 * LANES  # rows that a thread takes at a time
 LANDMARK, STEPS, MULTIPLICATIONS, SUSPECT = range(4)  # the columns of what a kernel finds
 
 
-@inline
-def gain_outside(model: Core, v: float) -> float:
-    return model.numbers[OUTSIDE_VARIANCE] / (model.numbers[OUTSIDE_VARIANCE] + v)
+@routine
+def take_rows(counter: ndarray, space: Workspace, seat: int, x: ndarray, variance: ndarray) -> tuple:
+    """Enter the next WIDE rows of x, if any are left. Returns their place and number, and a bit for each that is lost.
+
+    Leaves their coordinates in `rows[0]`, zeros in `rows[1]`, and their variances and gains in `per_row`.
+    """
+    start = take_ticket(counter) * WIDE
+    count = max(min(len(x) - start, WIDE), 0)
+    z, per_row = space.rows[seat, 0], space.per_row[seat]
+    outside = space.core.numbers[OUTSIDE_VARIANCE]
+    enter(space.frame, x[start : start + count], space.stages[seat, 0], space.centred[seat], space.along[seat], z)
+    clear(space.rows[seat, 1, : count + -count % TILE])
+    lost = 0
+    for n in range(WIDE):
+        v = item(variance, start + n if len(variance) > 1 and n < count else 0)
+        per_row[0, n] = v
+        per_row[1, n] = outside / (outside + v) if n < count else 0
+    for n in range(count):
+        if not math.isfinite(dot(z[n], z[n])):
+            lost |= 1 << n
+            clear(z[n])
+    return start, count, lost
 
 
-@inline
-def is_finite(model: Core, z: ndarray) -> bool:
-    """Whether the squared distances of these graph coordinates are."""
-    return math.isfinite(squared_distance(z[: model.mixture.landmarks.shape[1]], model.mixture.landmarks[0]))
+@routine
+def _give_rows(space: Workspace, seat: int, x: ndarray, out: ndarray, found: ndarray) -> None:
+    """Decode the estimates in `rows[1]` of the rows x that were taken last."""
+    rows, per_row = space.rows[seat], space.per_row[seat]
+    per_sigma = space.core.numbers[PER_SIGMA]
+    stage, along = space.stages[seat, 0], space.along[seat]
+    leave(space.frame, x, rows[0], rows[1], per_row[1], per_sigma, stage, along, out, per_row[2])
+    for n in range(len(x)):
+        lost = found[n, LANDMARK] == NOT_FINITE
+        found[n, SUSPECT] = per_row[2, n] > BREAK_EVEN * x.shape[1] and not lost
+        for j in range(x.shape[1] * lost):
+            out[n, j] = np.nan
 
 
-@inline
-def spoil(row: ndarray) -> None:
-    for j in range(len(row)):
-        row[j] = np.nan
-
-
-@kernel
+@shared
 def walking(
     counter: ndarray,
     space: Workspace,
@@ -54,83 +75,58 @@ def walking(
     out: ndarray,
     found: ndarray,
 ) -> None:
-    frame, model = space.frame, space.core
-    width = model.mixture.landmarks.shape[1]
+    model = space.core
+    width = len(model.spectrum)
     d = model.paths.graph.edge_embeddings.shape[1]
     seat = take_seat(counter)
-    tile, along, weights = space.tile[seat], space.along[seat], space.weights[seat]
-    z, y = space.rows[seat, 0], space.rows[seat, 1]
-    gradient, gains = space.lanes[seat, 0], space.lanes[seat, 1]
+    weights, gained, scratch = space.weights[seat], space.gained[seat], space.lanes[seat, 0]
+    z, y, nearest = space.rows[seat, 0], space.rows[seat, 1], space.per_row[seat, 2]
+    height = 0.0
     while True:
-        first = take_ticket(counter) * TICKET
-        if first >= len(x):
+        start, count, lost = take_rows(counter, space, seat, x, variance)
+        if count == 0:
             return
-        for start in range(first, min(first + TICKET, len(x)), TILE):
-            count = min(len(x) - start, TILE)
-            enter(frame, x[start:], tile, along, z)
-            for n in range(count):
-                row = z[n, :width]
-                v = variance[start + n if len(variance) > 1 else 0]
-                gains[n] = gain_outside(model, v)
-                i, steps, cost = NOT_FINITE, 0, 0
-                clear(y[n])
-                if is_finite(model, row):
-                    i, steps, cost = find_landmark(model, row, v, search, gradient)
-                    if task == POSTERIOR:
-                        posterior_mean(model, i, row, v, weights, y[n, :width])
-                    elif task == PROJECT:
-                        project(model.mixture.landmarks[i], model.mixture.bases[i, :d], row, y[n, :width])
-                found[start + n, LANDMARK] = i
-                found[start + n, STEPS] = steps
-                found[start + n, MULTIPLICATIONS] = cost
-            if task != LOCATE:
-                leave(frame, x[start:], z, y, gains, model.numbers[PER_SIGMA], tile, along, out[start:])
-                for n in range(count):
-                    lost = found[start + n, LANDMARK] == NOT_FINITE
-                    found[start + n, SUSPECT] = gains[n] > BREAK_EVEN and not lost
-                    if lost:
-                        spoil(out[start + n])
-
-
-@kernel
-def _weighing_all(
-    counter: ndarray,
-    space: Workspace,
-    x: ndarray,
-    variance: ndarray,
-    out: ndarray,
-    found: ndarray,
-) -> None:
-    frame, model = space.frame, space.core
-    rank = len(model.mixture.spectrum)
-    seat = take_seat(counter)
-    tile, along, lanes = space.tile[seat], space.along[seat], space.lanes[seat]
-    z, y = space.rows[seat, 0], space.rows[seat, 1]
-    v, gains = lanes[4], lanes[5]
-    while True:
-        start = take_ticket(counter) * WIDE
-        if start >= len(x):
-            return
-        count = min(len(x) - start, WIDE)
-        for n in range(0, count, TILE):
-            enter(frame, x[start + n :], tile, along, z[n:])
-        for n in range(WIDE):
-            v[n] = variance[start + n if len(variance) > 1 and n < count else 0]
-            gains[n] = gain_outside(model, v[n] + 0.0)
+        points, listed = first_scan(model, search)
+        together = 2 * count > WIDE and listed > 1
+        if together:
+            to_lanes(z, count, len(model.mixture.spectrum), scratch)
+            store(nearest, 0, nearest_to_lanes(points, listed, scratch))
         for n in range(count):
-            found[start + n, LANDMARK] = NO_WALK if is_finite(model, z[n]) else NOT_FINITE
-        to_lanes(z, count, rank, lanes[0])
-        posterior_means(model, lanes[0], v, lanes[1], lanes[2], lanes[3])
-        clear(y)
-        from_lanes(lanes[3], rank, y)
-        for n in range(0, count, TILE):
-            leave(
-                frame, x[start + n :], z[n:], y[n:], gains[n:], model.numbers[PER_SIGMA], tile, along, out[start + n :]
-            )
-        for n in range(start, start + count):
-            found[n, SUSPECT] = gains[n - start] > BREAK_EVEN and found[n, LANDMARK] != NOT_FINITE
-            if found[n, LANDMARK] == NOT_FINITE:
-                spoil(out[n])
+            row = z[n, :width]
+            v = variance[start + n if len(variance) > 1 else 0]
+            if n == 0 or len(variance) > 1:
+                height = linear_height(model, row, v)
+            i, steps, cost = NOT_FINITE, 0, 0
+            if not lost >> n & 1:
+                i, steps, cost = find_landmark(model, row, v, search, int(nearest[n]) if together else -1, scratch)
+                if task == POSTERIOR:
+                    posterior_mean(model, i, row, v, height, weights, gained, y[n])
+                elif task == PROJECT:
+                    project(model.mixture.landmarks[i], model.mixture.bases[i, :d], row, y[n, :width])
+            found[start + n, LANDMARK] = i
+            found[start + n, STEPS] = steps
+            found[start + n, MULTIPLICATIONS] = cost
+        if task != LOCATE:
+            _give_rows(space, seat, x[start : start + count], out[start:], found[start:])
+
+
+@shared
+def _weighing_all(
+    counter: ndarray, space: Workspace, x: ndarray, variance: ndarray, out: ndarray, found: ndarray
+) -> None:
+    rank = len(space.core.mixture.spectrum)
+    seat = take_seat(counter)
+    rows, lanes = space.rows[seat], space.lanes[seat]
+    while True:
+        start, count, lost = take_rows(counter, space, seat, x, variance)
+        if count == 0:
+            return
+        for n in range(count):
+            found[start + n, LANDMARK] = NOT_FINITE if lost >> n & 1 else NO_WALK
+        to_lanes(rows[0], count, rank, lanes[0])
+        posterior_means(space.core, lanes[0], space.per_row[seat, 0], lanes[1], lanes[2], lanes[3])
+        from_lanes(lanes[3], count, rank, rows[1])
+        _give_rows(space, seat, x[start : start + count], out[start:], found[start:])
 
 
 def run(kernel: Callable[..., None], model: Packed, work: int, *arguments: object) -> None:
@@ -142,7 +138,7 @@ def run(kernel: Callable[..., None], model: Packed, work: int, *arguments: objec
 
 def output_for(x: ndarray) -> ndarray:
     """NumPy asks for huge pages, whose first touch costs far less than torch's."""
-    return np.empty_like(x) if len(x) < TICKET else aligned_empty(x.shape, x.dtype)
+    return np.empty_like(x) if len(x) < WIDE else aligned_empty(x.shape, x.dtype)
 
 
 def denoise(model: Packed, x: ndarray, variance: ndarray, task: int, search: int) -> tuple[ndarray, ndarray]:

@@ -1,229 +1,130 @@
-"""Into graph coordinates and back on the CPU, a tile of rows at a time."""
+"""Into graph coordinates and back on the CPU, a tile of rows at a time.
 
-from typing import NamedTuple
+Each way is one pass over the rows. Those that are not laid out as the frame needs them go by a copy, the `stage`.
+"""
 
-import numpy as np
-import torch
+from typing import Any
+
 from numpy import ndarray
-from torch import Tensor
 
-from ...model import Blocks, Frame
-from ...model.blocks import DECODER, ENCODER, by_block, in_order
 from ...native.jit import inline, routine
-from ...native.linear import PANEL, TILE, add_scaled, aligned, in_panels, store_panel, times_panels
-from ...native.simd import (
-    LANES,
-    LINE,
-    WIDE,
-    fma,
-    item,
-    load,
-    load_wide,
-    padded,
-    prefetch,
-    splat_wide,
-    store,
-    total,
-    totals,
-)
-
-
-class Side(NamedTuple):
-    """One matrix of the subspace, with the unit folded in."""
-
-    ranks: ndarray  # [b]: the axes of each block; empty if the matrix is dense
-    axes: ndarray  # [K, B]
-    panels: ndarray  # the dense factor, by `in_panels`; empty if there is no subspace
-
-
-class PackedFrame(NamedTuple):
-    """In the precision of the input. Rows are laid out block after block, which for runs is as they come."""
-
-    origin: ndarray
-    inward: ndarray  # without a subspace, the factor that enters
-    outward: ndarray  # and the one that leaves
-    order: ndarray  # the coordinate at each place of the layout; empty if they are the same
-    places: ndarray  # the reverse
-    entering: Side
-    leaving: Side
-
-
-def _side(matrix: Tensor, blocks: Blocks | None, side: int, order: ndarray, entering: bool, dtype: type) -> Side:
-    """For a matrix [r, D] in float64."""
-    ranks = np.empty(0, np.int32)
-    axes = np.empty((0, PANEL))
-    if blocks is not None and blocks.multiplications(side, *matrix.shape):
-        basis, used = blocks.axes(matrix, side)
-        ranks = used.sum(1).int().numpy()
-        axes = basis[used].numpy()
-        dense = (basis @ by_block(matrix, blocks.members).mT)[used].T.numpy()
-    else:
-        dense = np.pad(matrix.numpy(), ((0, 0), (0, 1)))[:, order] if len(order) else matrix.numpy()
-    return Side(
-        ranks, aligned(axes, PANEL, dtype=dtype), in_panels(dense.T if entering else dense, dtype)[: dense.size]
-    )
-
-
-def pack_frame(frame: Frame, dtype: type, adjoint: bool = False) -> PackedFrame:
-    """The `adjoint` takes gradients through the frame: in by the transposed decoder, and out by the encoder.
-
-    Its unit is relative to the largest, as a product of small gradients and a small unit would underflow.
-    """
-    size = frame.size
-    origin, unit = (tensor.detach() for tensor in frame.scaling)
-    inward, outward = (unit / unit.max(), unit.max() / unit) if adjoint else (1 / unit, unit)
-    empty = torch.empty(0, size, dtype=torch.float64)
-    matrices = [empty, empty] if frame.subspace is None else [matrix.detach().double() for matrix in frame.subspace]
-    sides = (DECODER, ENCODER) if adjoint else (ENCODER, DECODER)
-    blocks = frame.blocks if frame.multiplications < 2 * matrices[0].numel() else None
-
-    order = np.empty(0, np.int32)
-    if blocks is not None:
-        members = blocks.members.numpy()
-        if members.shape[1] % PANEL or not in_order(blocks.members, size):
-            order = np.pad(members, ((0, 0), (0, -members.shape[1] % PANEL)), constant_values=size).ravel()
-    entering = _side(matrices[sides[0]] * inward, blocks, sides[0], order, True, dtype)
-    leaving = _side(matrices[sides[1]] * outward, blocks, sides[1], order, False, dtype)
-    return PackedFrame(
-        origin=aligned(origin.numpy() * (not adjoint), LANES, dtype=dtype),
-        inward=aligned(inward.numpy(), LANES, dtype=dtype),
-        outward=aligned(outward.numpy(), LANES, dtype=dtype),
-        order=order.clip(max=size - 1),  # a spare place has no weight, so any value will do
-        places=order.argsort()[:size].astype(np.int32),
-        entering=entering,
-        leaving=leaving,
-    )
-
-
-def tile_widths(frame: PackedFrame) -> tuple[int, int]:
-    """What `enter` and `leave` need: for rows as they are laid out, and for their coordinates in the blocks."""
-    sides = frame.entering, frame.leaving
-    laid_out = max(len(frame.origin), *(len(side.ranks) * side.axes.shape[1] for side in sides), len(frame.order))
-    # The spare line keeps the rows of a tile from all falling into the same sets of the cache.
-    return padded(laid_out, PANEL) + LINE, padded(max(len(side.axes) for side in sides), PANEL)
+from ...native.linear import PANEL, TILE, add_scaled, times_panel, times_panels
+from ...native.simd import LANES, WIDE, fma, item, load, load_wide, splat_wide, store, total, totals
+from .packed_frame import PackedFrame
 
 
 @inline
-def _centre(frame: PackedFrame, x: ndarray, centred: ndarray) -> bool:
-    """Lay out x − origin, as an offset would swamp the sums. Returns whether all of it is finite."""
-    origin = frame.origin
-    order = frame.order
-    whole = 0 if len(order) else len(x) // WIDE * WIDE
-    poison = splat_wide(x, 0)
-    for j in range(0, whole, WIDE):
-        value = load_wide(x, j) - load_wide(origin, j)
-        store(centred, j, value)
-        poison = fma(value, 0, poison)
-    for j in range(whole, len(centred), WIDE):
-        store(centred, j, splat_wide(x, 0))
-    for j in range(whole, len(order) if len(order) else len(x)):
-        at = item(order, j) if len(order) else j
-        centred[j] = item(x, at) - item(origin, at)
-    for j in range(whole, len(centred), WIDE):
-        poison = fma(load_wide(centred, j), 0, poison)
-    return total(poison) == 0
+def _is_staged(frame: PackedFrame, x: ndarray) -> bool:
+    return len(frame.places) > 0 or x.shape[1] != len(frame.origin)
 
 
 @inline
-def _along_axes(side: Side, tile: ndarray, rows: int, out: ndarray) -> None:
-    """The coordinates of the rows of a tile along the axes of the blocks, as [K, TILE]."""
+def _copy(source: ndarray, target: ndarray, count: int, size: int) -> None:
+    """The first `size` values of the first `count` rows."""
+    for n in range(count):
+        there, here = n * source.shape[1], n * target.shape[1]
+        for j in range(size * (size < LANES)):
+            target[n, j] = item(source, there + j)
+        for j in range(0, size * (size >= LANES), LANES):
+            store(target, here + min(j, size - LANES), load(source, there + min(j, size - LANES)))
+
+
+@inline
+def _along_axes(frame: PackedFrame, x: ndarray, rows: int, centred: ndarray, out: ndarray) -> None:
+    """The coordinates [K, TILE] of the first rows along the axes of the blocks. The last row stands in for more."""
+    side = frame.entering
     axes = side.axes
     length = axes.shape[1]
-    second = min(1, rows - 1) * tile.shape[1]
-    third = min(2, rows - 1) * tile.shape[1]
-    fourth = (rows - 1) * tile.shape[1]
-    k = 0
+    second, third, fourth = min(1, rows - 1) * x.shape[1], min(2, rows - 1) * x.shape[1], (rows - 1) * x.shape[1]
+    last = 0
     for block in range(len(side.ranks)):
-        for _ in range(item(side.ranks, block)):
-            a = b = c = d = splat_wide(tile, 0)
-            for j in range(0, length, WIDE):
-                w = load_wide(axes, k * length + j)
-                at = block * length + j
-                a = fma(load_wide(tile, at), w, a)
-                if rows > 1:
-                    b = fma(load_wide(tile, second + at), w, b)
-                    c = fma(load_wide(tile, third + at), w, c)
-                    d = fma(load_wide(tile, fourth + at), w, d)
-            store(out, k * TILE, totals(a, b, c, d))
-            k += 1
-
-
-@inline
-def _from_axes(side: Side, coordinates: ndarray, rows: int, tile: ndarray, coming: ndarray, out: ndarray) -> None:
-    """The rows of a tile from their coordinates [TILE, K].
-
-    The memory is idle meanwhile, so it is asked for the rows `coming` next, and for those of `out`.
-    """
-    axes = side.axes
-    length = axes.shape[1]
-    step = coordinates.shape[1]
-    width = tile.shape[1]
-    first = 0
-    for block in range(len(side.ranks)):
-        last = first + item(side.ranks, block)
-        for j in range(0, length, PANEL):
+        for j in range(0, length, WIDE):  # the origin goes first, as an offset would swamp the sums
             at = block * length + j
-            a0 = a1 = b0 = b1 = c0 = c1 = d0 = d1 = splat_wide(tile, 0)
-            for k in range(first, last):
-                w0 = load_wide(axes, k * length + j)
-                w1 = load_wide(axes, k * length + j + WIDE)
-                a0 = fma(item(coordinates, k), w0, a0)
-                a1 = fma(item(coordinates, k), w1, a1)
-                if rows > 1:
-                    b0 = fma(item(coordinates, step + k), w0, b0)
-                    b1 = fma(item(coordinates, step + k), w1, b1)
-                    c0 = fma(item(coordinates, 2 * step + k), w0, c0)
-                    c1 = fma(item(coordinates, 2 * step + k), w1, c1)
-                    d0 = fma(item(coordinates, 3 * step + k), w0, d0)
-                    d1 = fma(item(coordinates, 3 * step + k), w1, d1)
-            store_panel(tile, at, a0, a1)
-            if rows > 1:
-                store_panel(tile, width + at, b0, b1)
-                store_panel(tile, 2 * width + at, c0, c1)
-                store_panel(tile, 3 * width + at, d0, d1)
-                for line in range(TILE * at, TILE * (at + PANEL), LINE):
-                    prefetch(coming, line)
-                    prefetch(out, line)
+            origin = load_wide(frame.origin, at)
+            store(centred, TILE * j, load_wide(x, at) - origin)
+            store(centred, TILE * j + WIDE, load_wide(x, at + second) - origin)
+            store(centred, TILE * j + 2 * WIDE, load_wide(x, at + third) - origin)
+            store(centred, TILE * j + 3 * WIDE, load_wide(x, at + fourth) - origin)
         first = last
+        last = first + item(side.ranks, block)
+        for k in range(first, last, 2):  # what an odd rank writes too much, the next block writes over
+            a0 = a1 = b0 = b1 = c0 = c1 = d0 = d1 = splat_wide(x, 0)
+            for j in range(0, length, WIDE):
+                w0, w1 = load_wide(axes, k * length + j), load_wide(axes, (k + 1) * length + j)
+                a, b = load_wide(centred, TILE * j), load_wide(centred, TILE * j + WIDE)
+                c, d = load_wide(centred, TILE * j + 2 * WIDE), load_wide(centred, TILE * j + 3 * WIDE)
+                a0, b0, c0, d0 = fma(a, w0, a0), fma(b, w0, b0), fma(c, w0, c0), fma(d, w0, d0)
+                a1, b1, c1, d1 = fma(a, w1, a1), fma(b, w1, b1), fma(c, w1, c1), fma(d, w1, d1)
+            store(out, k * TILE, totals(a0, b0, c0, d0))
+            store(out, (k + 1) * TILE, totals(a1, b1, c1, d1))
 
 
 @routine
-def enter(frame: PackedFrame, x: ndarray, tile: ndarray, along: ndarray, z: ndarray) -> None:
-    """The graph coordinates z of the first TILE rows x. They are not finite where any value of the row is not."""
-    rows = min(len(x), TILE)
+def enter(frame: PackedFrame, x: ndarray, stage: ndarray, centred: ndarray, along: ndarray, z: ndarray) -> None:
+    """The graph coordinates z of a few rows x. They are not finite where any value of the row is not."""
+    count, size = x.shape
     side = frame.entering
-    spoilt = 0
-    for n in range(rows):
-        spoilt += (not _centre(frame, x[n], tile[n])) << n
-    if len(side.ranks):
-        _along_axes(side, tile, rows, along)
-    source, across, down = (along, 1, TILE) if len(side.ranks) else (tile, tile.shape[1], 1)
-    times_panels(source, across, down, side.panels, rows, z)
-    for n in range(rows):
-        for j in range(0, 0 if len(side.panels) else len(frame.inward), LANES):
-            store(z[n], j, load(tile[n], j) * load(frame.inward, j))
-        if spoilt >> n & 1:
-            z[n, 0] = np.nan
+    if _is_staged(frame, x):
+        for n in range(count):
+            for j in range(0 if len(frame.places) else size - size % WIDE, len(frame.origin), WIDE):
+                store(stage, n * stage.shape[1] + j, splat_wide(x, 0))
+            for j in range(len(frame.places)):
+                stage[n, item(frame.places, j)] = item(x, n * size + j)
+        _copy(x, stage, count * (len(frame.places) == 0), size)
+        x = stage
+    if len(side.ranks) == 0:
+        for n in range(count):
+            for j in range(0, size, WIDE):
+                offset = load_wide(x, n * x.shape[1] + j) - load_wide(frame.origin, j)
+                store(z, n * z.shape[1] + j, offset * load_wide(frame.inward, j))
+        return
+    for n in range(0, count, TILE):
+        _along_axes(frame, x[n:], min(count - n, TILE), centred, along)
+        times_panels(along, 1, TILE, side.panels, item(side.sizes, 1), z[n:])
+        for place in range(TILE * item(side.sizes, 2) * (len(side.panels) == 0)):
+            z[n + place % TILE, place // TILE] = item(along, place)
 
 
 @inline
-def _emit(frame: PackedFrame, signal: ndarray, gain: float, x: ndarray, per_sigma: float, out: ndarray) -> float:
-    """out = origin + signal + gain·(x − origin). Returns the mean square of x − out, in units of σ²."""
-    origin = frame.origin
-    whole = len(x) // WIDE * WIDE
-    squares = splat_wide(x, 0)
-    for j in range(0, whole, WIDE):
-        value = load_wide(x, j)
-        estimate = load_wide(origin, j) + fma(value - load_wide(origin, j), gain, load_wide(signal, j))
-        store(out, j, estimate)
-        step = (value - estimate) * per_sigma
-        squares = fma(step, step, squares)
-    energy = total(squares) + 0.0
-    for j in range(whole, len(x)):
-        out[j] = origin[j] + (signal[j] + gain * (x[j] - origin[j]))
-        removed = (x[j] - out[j]) * per_sigma
-        energy += removed * removed
-    return energy / len(x)
+def _emit(signal: Any, origin: Any, gain: float, per_sigma: float, x: ndarray, at: int, out: ndarray, sums: Any) -> Any:
+    """out = origin + signal + gain·(x − origin). Returns `sums` plus the squares of x − out, in units of σ."""
+    centred = load_wide(x, at) - origin
+    kept = fma(centred, gain, signal)
+    store(out, at, origin + kept)
+    step = (centred - kept) * per_sigma
+    return fma(step, step, sums)
+
+
+@inline
+def _from_axes(
+    frame: PackedFrame, along: ndarray, x: ndarray, rows: int, gains: ndarray, per_sigma: float, out: ndarray
+) -> Any:
+    """`_emit` for the first rows, from their coordinates [TILE, K] along the axes. Returns their sums."""
+    side = frame.leaving
+    length = item(side.sizes, 0)
+    step = x.shape[1]
+    ga, gb, gc, gd = item(gains, 0), item(gains, 1), item(gains, 2), item(gains, 3)
+    a = b = c = d = splat_wide(x, 0)
+    first = row = 0
+    for block in range(len(side.ranks)):
+        count = item(side.ranks, block)
+        for at in range(block * length, (block + 1) * length, PANEL):
+            a0, a1, b0, b1, c0, c1, d0, d1 = times_panel(along, first, along.shape[1], 1, side.axes, row, count)
+            row += count
+            o0, o1 = load_wide(frame.origin, at), load_wide(frame.origin, at + WIDE)
+            a = _emit(a0, o0, ga, per_sigma, x, at, out, a)
+            a = _emit(a1, o1, ga, per_sigma, x, at + WIDE, out, a)
+            if rows > 1:
+                b = _emit(b0, o0, gb, per_sigma, x, at + step, out, b)
+                b = _emit(b1, o1, gb, per_sigma, x, at + step + WIDE, out, b)
+            if rows > 2:
+                c = _emit(c0, o0, gc, per_sigma, x, at + 2 * step, out, c)
+                c = _emit(c1, o1, gc, per_sigma, x, at + 2 * step + WIDE, out, c)
+            if rows > 3:
+                d = _emit(d0, o0, gd, per_sigma, x, at + 3 * step, out, d)
+                d = _emit(d1, o1, gd, per_sigma, x, at + 3 * step + WIDE, out, d)
+        first += count
+    return totals(a, b, c, d)
 
 
 @routine
@@ -234,28 +135,34 @@ def leave(
     y: ndarray,
     gains: ndarray,
     per_sigma: float,
-    tile: ndarray,
+    stage: ndarray,
     along: ndarray,
     out: ndarray,
+    energies: ndarray,
 ) -> None:
-    """Decode y for the first TILE rows x, and keep the share `gains` of what their coordinates z leave of them.
+    """Decode y for the rows x that entered last, and keep the share `gains` of what their coordinates z leave of them.
 
-    Each gain is replaced by what `_emit` returns.
+    `energies` are those of what was removed from them, in units of σ².
     """
-    rows = min(len(x), TILE)
+    count, size = x.shape
     side = frame.leaving
-    for n in range(rows):
+    staged = _is_staged(frame, x)
+    source, target = (stage, stage) if staged else (x, out)
+    for n in range(count):
         add_scaled(y[n], -gains[n], z[n])
-    times_panels(y, y.shape[1], 1, side.panels, rows, along if len(side.ranks) else tile)
-    if len(side.ranks):
-        _from_axes(side, along, rows, tile, x[rows:], out)
-    places = frame.places
-    for n in range(rows):
-        signal = tile[n]
-        for j in range(0, 0 if len(side.panels) else len(frame.outward), LANES):
-            store(signal, j, load(y[n], j) * load(frame.outward, j))
-        if len(places):
-            for j in range(len(places)):
-                out[n, j] = item(signal, item(places, j))
-            signal = out[n]
-        gains[n] = _emit(frame, signal, gains[n], x[n], per_sigma, out[n])
+    for n in range(0, count * (len(side.ranks) > 0), TILE):
+        times_panels(y[n:], y.shape[1], 1, side.panels, item(side.sizes, 2), along)
+        coordinates = along if len(side.panels) else y[n:]
+        store(energies, n, _from_axes(frame, coordinates, source[n:], count - n, gains[n:], per_sigma, target[n:]))
+    for n in range(count * (len(side.ranks) == 0)):
+        sums = splat_wide(x, 0)
+        for j in range(0, size, WIDE):
+            signal = load_wide(y, n * y.shape[1] + j) * load_wide(frame.outward, j)
+            at = n * source.shape[1] + j
+            sums = _emit(signal, load_wide(frame.origin, j), item(gains, n), per_sigma, source, at, target, sums)
+        energies[n] = total(sums)
+    if staged:
+        _copy(stage, out, count * (len(frame.places) == 0), size)
+        for n in range(count):
+            for j in range(len(frame.places)):
+                out[n, j] = item(stage, n * stage.shape[1] + item(frame.places, j))

@@ -1,160 +1,181 @@
 """One row on the CPU: walk, check the end, and weigh that landmark, its neighbours and the linear model.
 
 Here z is a row in graph coordinates and v its noise variance. `reference/posterior.py` states the formulas plainly.
+A landmark's directions go four at a time. Beyond its rank the last one repeats, and the normal variance stands for its
+own, so that it adds nothing.
 """
 
-import math
-
-import numpy as np
 from numpy import ndarray
 
 from ...native.jit import inline
-from ...native.linear import add_scaled, along, along_four, assign, clear, squared_distance
-from ...native.simd import LANES, fma, item, load, splat, total
+from ...native.linear import add_scaled, along, assign
+from ...native.simd import LANES, QUAD, fma, item, load, load_quad, log2, splat, splat_quad, store, total, totals
 from ..interface import EXHAUSTIVE, MIXED
-from .packed import CHECK, LOG_LINEAR, LOG_LINEAR_AT_ONE, MISS_LIMIT, Core
+from .packed import CHECK, LOG_LINEAR, MISS_LIMIT, Core
 from .walk import nearest_lane, walk
-
-NEGLIGIBLE = -20.0  # log of a relative weight that float32 would lose in a sum
+from .weights import BITS, LOWEST, normalise
 
 
 @inline
-def _mahalanobis(model: Core, i: int, z: ndarray, v: float) -> float:
+def _four_rows(model: Core, i: int, first: int) -> tuple:
+    """Where the directions of landmark i from `first` on lie in the bases."""
+    _, k, width = model.mixture.bases.shape
+    last = (i * k + max(item(model.mixture.ranks, i) - 1, 0)) * width
+    at = (i * k + first) * width
+    return at, min(at + width, last), min(at + 2 * width, last), min(at + 3 * width, last)
+
+
+@inline
+def _fit(model: Core, i: int, z: ndarray, v: float, gained: ndarray, place: int) -> tuple:
+    """The Mahalanobis distance² of z from landmark i, and the log-determinant that goes with it unless v = 1.
+
+    Leaves in `gained`, from `place` on, what `add_mean` needs of the coordinates of z − q.
+    """
     mixture = model.mixture
-    q = mixture.landmarks[i]
-    rest = float(squared_distance(z, q))
-    variances = mixture.variances
-    inside = 0.0
-    tiled = mixture.ranks[i] // 4 * 4
-    for j in range(0, tiled, 4):
-        a, b, c, d = along_four(mixture.bases[i, j], z, q)
-        at = i * variances.shape[1] + j
-        rest -= a * a + b * b + c * c + d * d
-        inside += a * a / (item(variances, at) + v) + b * b / (item(variances, at + 1) + v)
-        inside += c * c / (item(variances, at + 2) + v) + d * d / (item(variances, at + 3) + v)
-    for j in range(tiled, mixture.ranks[i]):
-        c = along(mixture.bases[i, j], z, q)
-        rest -= c * c
-        inside += c * c / (mixture.variances[i, j] + v)
-    return inside + max(rest, 0.0) / (mixture.normal_variance[i] + v)
-
-
-@inline
-def _log_product(variances: ndarray, v: float) -> float:
-    """Σ log(λ + v), with one logarithm for every eight terms."""
-    result = 0.0
-    product = 1.0
-    for j in range(len(variances)):
-        product *= variances[j] + v
-        if j % 8 == 7:
-            result = result + math.log(product)
-            product = 1.0
-    return result + math.log(product)
-
-
-@inline
-def _log_evidence(model: Core, i: int, z: ndarray, v: float) -> float:
-    mixture = model.mixture
-    if v == 1:
-        height = model.log_weights[i, 1]
-    else:
-        k = mixture.ranks[i]
-        rest = (len(mixture.spectrum) - k) * math.log(mixture.normal_variance[i] + v)
-        height = model.log_weights[i, 0] - 0.5 * (rest + _log_product(mixture.variances[i, :k], v))
-    return height - 0.5 * _mahalanobis(model, i, z, v)
-
-
-@inline
-def linear_evidence(model: Core, z: ndarray, v: float) -> float:
-    mixture = model.mixture
-    if v == 1:
-        evidence = model.numbers[LOG_LINEAR_AT_ONE]
-    else:
-        evidence = model.numbers[LOG_LINEAR] - 0.5 * _log_product(mixture.spectrum, v)
+    bases = mixture.bases
+    width = len(z)
+    noise = splat_quad(z, v)
+    normal_variance = item(mixture.normal_variance, i)
+    log_normal = noise if v == 1 else log2(noise + normal_variance)
+    volume = log_normal * (len(mixture.spectrum) / QUAD)
+    explained = splat_quad(z, 0)
     squares = splat(z, 0)
-    for j in range(0, len(z), LANES):
-        squares = fma(load(z, j) / (splat(z, v) + load(model.spectrum, j)), load(z, j), squares)
-    evidence -= 0.5 * total(squares)
-    return evidence
+    for first in range(0, max(item(mixture.ranks, i), 1), QUAD):
+        u0, u1, u2, u3 = _four_rows(model, i, first)
+        a = b = c = d = squares = splat(z, 0)
+        for j in range(0, width, LANES):
+            offset = load(z, j) - load(mixture.landmarks, i * width + j)
+            squares = fma(offset, offset, squares)
+            a, b = fma(load(bases, u0 + j), offset, a), fma(load(bases, u1 + j), offset, b)
+            c, d = fma(load(bases, u2 + j), offset, c), fma(load(bases, u3 + j), offset, d)
+        coordinates = totals(a, b, c, d)
+        variances = load_quad(mixture.variances, i * mixture.variances.shape[1] + first)
+        spread = noise + variances
+        shrunk = coordinates * ((variances - normal_variance) / spread)
+        store(gained, place + first, shrunk)
+        explained = fma(coordinates, shrunk, explained)
+        if v != 1:
+            volume += log2(spread) - log_normal
+    return max(total(squares) - total(explained), 0) / (normal_variance + v), total(volume)
 
 
 @inline
-def find_landmark(model: Core, z: ndarray, v: float, search: int, scratch: ndarray) -> tuple:
-    """The landmark for z, with the steps and the multiplications that it took."""
+def linear_height(model: Core, z: ndarray, v: float) -> float:
+    """The evidence of the linear model at its centre. It takes only its precision from z."""
+    if model.numbers[LOG_LINEAR] == LOWEST:
+        return LOWEST
+    noise = splat(z, v)
+    volume = log2(noise) * ((len(model.mixture.spectrum) - len(model.spectrum)) / LANES)  # for the padding
+    for j in range(0, len(model.spectrum), LANES):
+        volume += log2(noise + load(model.spectrum, j))
+    return model.numbers[LOG_LINEAR] - 0.5 * total(volume)
+
+
+@inline
+def linear_evidence(model: Core, z: ndarray, v: float, height: float) -> float:
+    squares = splat(z, 0)
+    for j in range(0, len(z) * (height != LOWEST), LANES):
+        squares = fma(load(z, j) / (splat(z, v) + load(model.spectrum, j)), load(z, j), squares)
+    return max(height - 0.5 * BITS * total(squares), LOWEST)
+
+
+@inline
+def first_scan(model: Core, search: int) -> tuple:
+    """The points that this search scans first, and their number: all landmarks, or the entries."""
+    if search == EXHAUSTIVE:
+        return model.all_points, len(model.mixture.landmarks)
+    return model.paths.entry_points, len(model.paths.graph.entries)
+
+
+@inline
+def find_landmark(model: Core, z: ndarray, v: float, search: int, nearest: int, scratch: ndarray) -> tuple:
+    """The landmark for z, with the steps and the multiplications that it took.
+
+    `nearest` is what the first scan finds, or negative if that is yet to be done.
+    """
     mixture = model.mixture
     rank = len(mixture.spectrum)
     check = model.numbers[CHECK] != 0
     steps = cost = 0
-    if search != EXHAUSTIVE:
-        i, _, steps, cost = walk(model.paths, z, search, check, rank, scratch)
+    while True:
+        points, count = first_scan(model, search)
+        if nearest < 0:
+            nearest = nearest_lane(points, z) if count > 1 else 0
+        if search == EXHAUSTIVE:
+            return nearest, steps, cost + rank * count
+        i, _, steps, cost = walk(model.paths, z, nearest, search, check, rank, scratch)
         if not check or search != MIXED:
             return i, steps, cost
-        cost += rank * (1 + mixture.ranks[i])
-        if _mahalanobis(model, i, z, v) <= model.numbers[MISS_LIMIT]:
+        cost += rank * (1 + item(mixture.ranks, i))
+        if _fit(model, i, z, v, scratch, 0)[0] <= model.numbers[MISS_LIMIT]:
             return i, steps, cost
-    return nearest_lane(model.all_points, z), steps, cost + rank * len(mixture.landmarks)
+        search, nearest = EXHAUSTIVE, -1
 
 
 @inline
 def candidate(model: Core, i: int, n: int) -> int:
     """Landmark i itself for n = 0, and then its neighbours."""
-    return i if n == 0 else model.paths.graph.edges[model.paths.graph.edge_spans[i, 0] + n - 1]
+    graph = model.paths.graph
+    return i if n == 0 else item(graph.edges, item(graph.edge_spans, 2 * i) + n - 1)
 
 
 @inline
-def weigh(model: Core, i: int, z: ndarray, v: float, evidence: ndarray) -> int:
-    """Fill in the log evidence of each candidate, and return their number."""
-    count = 1 + model.paths.graph.edge_spans[i, 1]
+def weigh(model: Core, i: int, z: ndarray, v: float, evidence: ndarray, gained: ndarray) -> int:
+    """Fill in the evidence of each candidate and its row of `gained`, and return their number."""
+    count = 1 + item(model.paths.graph.edge_spans, 2 * i + 1)
     for n in range(count):
-        evidence[n] = _log_evidence(model, candidate(model, i, n), z, v)
+        j = candidate(model, i, n)
+        misfit, volume = _fit(model, j, z, v, gained, n * gained.shape[1])
+        height = item(model.heights, j) if v == 1 else item(model.log_weights, j) - 0.5 * volume
+        evidence[n] = max(height - 0.5 * BITS * misfit, LOWEST / 2)  # so that a linear model of no weight stays below
     return count
 
 
 @inline
-def normalise(evidence: ndarray) -> tuple:
-    """Softmax in place, with negligible weights exactly zero. Returns the largest before, and the sum over it."""
-    most = -np.inf
-    mass = 0.0
-    for value in evidence:
-        most = max(most, value)
-    for n in range(len(evidence)):
-        below = evidence[n] - most
-        evidence[n] = 0.0 if below < NEGLIGIBLE else 1.0 if below == 0 else math.exp(below)
-        mass += evidence[n]
-    for n in range(len(evidence)):
-        evidence[n] /= mass
-    return most, mass
+def add_mean(model: Core, i: int, z: ndarray, v: float, gained: ndarray, n: int, weight: float, out: ndarray) -> None:
+    """out += weight·(the posterior mean under landmark i, which is candidate n)."""
+    mixture = model.mixture
+    bases = mixture.bases
+    width = len(z)
+    normal_variance = item(mixture.normal_variance, i)
+    share = weight / (normal_variance + v)
+    pull = of_landmark = splat(z, share * v)
+    of_row = splat(z, share * normal_variance)
+    for first in range(0, max(item(mixture.ranks, i), 1), QUAD):
+        u0, u1, u2, u3 = _four_rows(model, i, first)
+        at = n * gained.shape[1] + first
+        a, b = pull * item(gained, at), pull * item(gained, at + 1)
+        c, d = pull * item(gained, at + 2), pull * item(gained, at + 3)
+        for j in range(0, width, LANES):
+            y = fma(of_landmark, load(mixture.landmarks, i * width + j), of_row * load(z, j))
+            y = fma(a, load(bases, u0 + j), fma(b, load(bases, u1 + j), y))
+            store(out, j, load(out, j) + fma(c, load(bases, u2 + j), fma(d, load(bases, u3 + j), y)))
+        of_landmark = of_row = splat(z, 0)
 
 
 @inline
-def add_mean(model: Core, i: int, z: ndarray, v: float, weight: float, out: ndarray) -> float:
-    """out += weight·(the posterior mean under landmark i). Returns the divergence of that mean."""
-    mixture = model.mixture
-    q = mixture.landmarks[i]
-    gain = mixture.normal_variance[i] / (mixture.normal_variance[i] + v)
-    add_scaled(out, weight * (1 - gain), q)
-    add_scaled(out, weight * gain, z)
-    divergence = gain * len(mixture.spectrum)
-    for j in range(mixture.ranks[i]):
-        extra = mixture.variances[i, j] / (mixture.variances[i, j] + v) - gain
-        add_scaled(out, weight * extra * along(mixture.bases[i, j], z, q), mixture.bases[i, j])
-        divergence += extra
-    return divergence
+def weigh_with_linear(
+    model: Core, i: int, z: ndarray, v: float, height: float, weights: ndarray, gained: ndarray
+) -> int:
+    """The weights of the candidates, and after them that of the linear model. Returns the number of the former."""
+    count = weigh(model, i, z, v, weights, gained)
+    weights[count] = linear_evidence(model, z, v, height)
+    normalise(weights, count + 1)
+    return count
 
 
 @inline
-def posterior_mean(model: Core, i: int, z: ndarray, v: float, weights: ndarray, out: ndarray) -> None:
-    mixture = model.mixture
-    count = weigh(model, i, z, v, weights)
-    weights[count] = linear_evidence(model, z, v)
-    normalise(weights[: count + 1])
-    clear(out)
-    if weights[count] != 0:
-        for j in range(len(mixture.spectrum)):
-            out[j] = weights[count] * mixture.spectrum[j] / (mixture.spectrum[j] + v) * z[j]
+def posterior_mean(
+    model: Core, i: int, z: ndarray, v: float, height: float, weights: ndarray, gained: ndarray, out: ndarray
+) -> None:
+    """Into `out`, which holds zeros. `height` is that of the linear model."""
+    count = weigh_with_linear(model, i, z, v, height, weights, gained)
+    for j in range(0, len(z) * (item(weights, count) != 0), LANES):
+        spectrum = splat(z, 0) + load(model.spectrum, j)
+        store(out, j, spectrum / (spectrum + v) * load(z, j) * item(weights, count))
     for n in range(count):
-        if weights[n] != 0:
-            add_mean(model, candidate(model, i, n), z, v, weights[n], out)
+        if item(weights, n) != 0:
+            add_mean(model, candidate(model, i, n), z, v, gained, n, item(weights, n) + 0.0, out)
 
 
 @inline

@@ -9,16 +9,18 @@ from torch import Tensor
 
 from ...model import Frame, Graph, Mixture, Model
 from ...model.mixture import miss_limit
+from ...native.bundle import bundled
 from ...native.linear import TILE, aligned
-from ...native.simd import LANES
+from ...native.simd import LANES, padded
 from ..cache import cached, cached_for
-from .frame import PackedFrame, pack_frame
+from .packed_frame import PackedFrame, pack_frame
 from .walk import Paths, across_lanes
+from .weights import BITS, LOWEST
 
 T = TypeVar("T")
 _SHAPES = ("bases", "variances", "normal_variance", "ranks", "spectrum")
 # Places in `Packed.numbers`, since a bundle holds only arrays.
-LOG_LINEAR, LOG_LINEAR_AT_ONE, OUTSIDE_VARIANCE, MISS_LIMIT, CHECK, PER_SIGMA = range(6)
+LOG_LINEAR, OUTSIDE_VARIANCE, MISS_LIMIT, CHECK, PER_SIGMA = range(5)
 
 
 class Core(NamedTuple):
@@ -28,7 +30,8 @@ class Core(NamedTuple):
     spectrum: ndarray  # padded likewise
     paths: Paths
     all_points: ndarray  # every landmark, by `across_lanes`
-    log_weights: ndarray  # [M, 2]: log prior, and that less half the log-determinant at unit noise
+    log_weights: ndarray  # [M]: the binary logarithm of each prior
+    heights: ndarray  # [M]: that less half the log-determinant under the training noise
     numbers: ndarray
 
 
@@ -46,34 +49,30 @@ def _copy(tensor: Tensor) -> ndarray:
 
 
 def _pack_shapes(mixture: Mixture) -> tuple[dict[str, ndarray], ndarray]:
-    """The fields that give the Gaussians their shapes, and half their log-determinants at unit noise.
+    """The fields that give the Gaussians their shapes, and their log-determinants under the training noise.
 
-    Bases are padded to whole tiles of directions, and the normal variance stands wherever there is none.
+    Directions are padded to whole tiles, and the normal variance stands wherever there is none.
     """
     fields = {name: _copy(getattr(mixture, name)) for name in _SHAPES}
     k = mixture.bases.shape[1]
-    tile = TILE if k > TILE else 1
-    variances = np.repeat(fields["normal_variance"][:, None], k + -k % tile, 1)
+    variances = np.repeat(fields["normal_variance"][:, None], padded(k, TILE), 1)
     np.copyto(variances[:, :k], fields["variances"], where=np.arange(k) < fields["ranks"][:, None])
     normal = np.log1p(fields["normal_variance"], dtype=float)
-    log_determinant = (np.log1p(variances, dtype=float) - normal[:, None]).sum(1) + mixture.rank * normal
-    return fields | {"bases": aligned(fields["bases"], tile, LANES), "variances": variances}, log_determinant / 2
+    volumes = (np.log1p(variances, dtype=float) - normal[:, None]).sum(1) + mixture.rank * normal
+    return fields | {"bases": aligned(fields["bases"], TILE if k > TILE else 1, LANES), "variances": variances}, volumes
 
 
 def _pack_core(model: Model) -> Core:
     rules = model.rules
     mixture = model.mixture
-    shapes, log_volumes = cached_for(
-        [getattr(mixture, name) for name in _SHAPES], "shapes", lambda: _pack_shapes(mixture)
-    )
+    shapes, volumes = cached_for([getattr(mixture, name) for name in _SHAPES], "shapes", lambda: _pack_shapes(mixture))
     points = mixture.landmarks.detach().numpy()
     arrays: Any = Mixture(**shapes, landmarks=aligned(points, LANES), counts=_copy(mixture.counts))  # type: ignore[arg-type]
     graph: Any = Graph._make(map(_copy, model.graph))
     log_prior, log_linear = mixture.log_weights(rules.linear_share)
 
-    numbers = np.empty(6)
-    numbers[LOG_LINEAR] = log_linear
-    numbers[LOG_LINEAR_AT_ONE] = log_linear - 0.5 * np.log1p(arrays.spectrum, dtype=float).sum()
+    numbers = np.empty(5)
+    numbers[LOG_LINEAR] = max(BITS * log_linear, LOWEST)
     numbers[OUTSIDE_VARIANCE] = rules.outside_variance * (model.frame.subspace is not None)
     numbers[MISS_LIMIT] = miss_limit(mixture.rank)
     numbers[PER_SIGMA] = 1 / rules.sigma
@@ -83,7 +82,8 @@ def _pack_core(model: Model) -> Core:
         spectrum=aligned(arrays.spectrum, LANES),
         paths=Paths(graph, arrays.landmarks, arrays.bases, across_lanes(points[graph.entries])),
         all_points=across_lanes(points),
-        log_weights=np.stack([log_prior.numpy(), log_prior.numpy() - log_volumes], 1),
+        log_weights=BITS * log_prior.numpy(),
+        heights=BITS * (log_prior.numpy() - volumes / 2),
         numbers=numbers,
     )
 
@@ -93,7 +93,7 @@ def _for_frame(frame: Frame, key: Hashable, derive: Callable[[], T]) -> T:
 
 
 def packed_frame(model: Model, dtype: type, adjoint: bool = False) -> PackedFrame:
-    return _for_frame(model.frame, (dtype, adjoint), lambda: pack_frame(model.frame, dtype, adjoint))
+    return _for_frame(model.frame, (dtype, adjoint), lambda: bundled(pack_frame(model.frame, dtype, adjoint)))
 
 
 def pack(model: Model, dtype: type = np.float32) -> Packed:

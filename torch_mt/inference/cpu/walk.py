@@ -7,7 +7,7 @@ from numpy import ndarray
 
 from ...native.jit import inline
 from ...native.linear import aligned, along, squared_distance
-from ...native.simd import LANES, at_least_lane, fma, item, load, splat, where_less
+from ...native.simd import WIDE, at_least_lane, fma, item, load_wide, splat_wide, where_less
 from ..interface import FIRST, ZERO
 
 
@@ -21,9 +21,9 @@ class Paths(NamedTuple):
 
 
 def across_lanes(points: ndarray) -> ndarray:
-    """[n, r] as [n / 8, r, 8], a point to a lane, in groups of four blocks. The last point fills the spare lanes."""
-    filled = np.concatenate([points, np.repeat(points[-1:], -len(points) % (4 * LANES), 0)])
-    return aligned(filled.reshape(len(filled) // LANES, LANES, points.shape[1]).swapaxes(1, 2))
+    """[n, r] as [n / WIDE, r, WIDE], a point to a lane, in groups of four blocks. The last fills the spare lanes."""
+    filled = np.concatenate([points, np.repeat(points[-1:], -len(points) % (4 * WIDE), 0)])
+    return aligned(filled.reshape(len(filled) // WIDE, WIDE, points.shape[1]).swapaxes(1, 2))
 
 
 @inline
@@ -35,25 +35,46 @@ def _nearer(distance: Any, first: int, least: Any, place: Any) -> tuple:
 def nearest_lane(points: ndarray, z: ndarray) -> int:
     """The first of the points laid out by `across_lanes` that is nearest to z."""
     rank = points.shape[1]
-    least = splat(z, np.inf)
-    place = splat(z, 0)
+    least = splat_wide(z, np.inf)
+    place = splat_wide(z, 0)
     for first in range(0, len(points), 4):
-        a = b = c = d = splat(z, 0)
+        a = b = c = d = splat_wide(z, 0)
         for j in range(rank):
-            at = (first * rank + j) * LANES
-            step = item(z, j) - load(points, at)
+            at = (first * rank + j) * WIDE
+            step = item(z, j) - load_wide(points, at)
             a = fma(step, step, a)
-            step = item(z, j) - load(points, at + rank * LANES)
+            step = item(z, j) - load_wide(points, at + rank * WIDE)
             b = fma(step, step, b)
-            step = item(z, j) - load(points, at + 2 * rank * LANES)
+            step = item(z, j) - load_wide(points, at + 2 * rank * WIDE)
             c = fma(step, step, c)
-            step = item(z, j) - load(points, at + 3 * rank * LANES)
+            step = item(z, j) - load_wide(points, at + 3 * rank * WIDE)
             d = fma(step, step, d)
-        least, place = _nearer(a, first * LANES, least, place)
-        least, place = _nearer(b, (first + 1) * LANES, least, place)
-        least, place = _nearer(c, (first + 2) * LANES, least, place)
-        least, place = _nearer(d, (first + 3) * LANES, least, place)
+        least, place = _nearer(a, first * WIDE, least, place)
+        least, place = _nearer(b, (first + 1) * WIDE, least, place)
+        least, place = _nearer(c, (first + 2) * WIDE, least, place)
+        least, place = _nearer(d, (first + 3) * WIDE, least, place)
     return at_least_lane(least, place)
+
+
+@inline
+def nearest_to_lanes(points: ndarray, count: int, z: ndarray) -> Any:
+    """`nearest_lane` among the first `count` points for rows z [r, WIDE], one to a lane, which share each point."""
+    rank = points.shape[1]
+    least = splat_wide(z, np.inf)
+    place = splat_wide(z, 0)
+    for first in range(0, count, 4):
+        a = b = c = d = splat_wide(z, 0)
+        at = first // WIDE * rank * WIDE + first % WIDE
+        for j in range(0, rank * WIDE, WIDE):
+            x = load_wide(z, j)
+            sa, sb = x - item(points, at + j), x - item(points, at + j + 1)
+            sc, sd = x - item(points, at + j + 2), x - item(points, at + j + 3)
+            a, b, c, d = fma(sa, sa, a), fma(sb, sb, b), fma(sc, sc, c), fma(sd, sd, d)
+        least, place = _nearer(a, first, least, place)
+        least, place = _nearer(b, first + 1, least, place)
+        least, place = _nearer(c, first + 2, least, place)
+        least, place = _nearer(d, first + 3, least, place)
+    return place
 
 
 @inline
@@ -92,15 +113,15 @@ def _nearest_of(paths: Paths, span: ndarray, targets: ndarray, z: ndarray, best:
 
 
 @inline
-def walk(paths: Paths, z: ndarray, search: int, thorough: bool, rank: int, scratch: ndarray) -> tuple:
-    """Where the walk for z ends: landmark, squared distance, steps and multiplications.
+def walk(paths: Paths, z: ndarray, entry: int, search: int, thorough: bool, rank: int, scratch: ndarray) -> tuple:
+    """Where the walk for z ends, from this one of the entries: landmark, squared distance, steps and multiplications.
 
     A thorough walk offers the edges to its zero-order steps, beside the tunnels. Each step lowers the
     distance strictly, so the walk ends on any graph and for any z. `scratch` holds d values.
     """
     graph = paths.graph
     d = graph.edge_embeddings.shape[1]
-    i = int(graph.entries[nearest_lane(paths.entry_points, z) if len(graph.entries) > 1 else 0])
+    i = int(graph.entries[entry])
     least = squared_distance(z, paths.landmarks[i])
     steps = 0
     cost = len(graph.entries) * rank

@@ -4,7 +4,9 @@ import math
 from functools import reduce
 from typing import NamedTuple
 
+import numpy as np
 import torch
+from numpy import ndarray
 from torch import Tensor
 
 from ...inputs.arrays import Shape
@@ -23,6 +25,15 @@ _MEDIAN_SIZE = 0.6745  # of standard normal values
 _GROUPS = (0.125, 0.25, 0.375, 0.5, 0.625, 0.75, 0.875, 0.94, 0.97)
 
 
+def sums_of_squares(rows: Tensor, axis: int) -> Tensor:
+    """With no temporary as large as the rows."""
+    return torch.from_numpy(np.einsum("ij,ij->" + "ji"[axis], rows.numpy(), rows.numpy()))
+
+
+def count_by_row(flags: ndarray) -> Tensor:
+    return torch.from_numpy(np.bitwise_count(np.packbits(flags, 1)).sum(1, np.int64))
+
+
 def is_uneven(variances: Tensor, count: int) -> bool:
     """Whether variances that are each from `count` rows differ."""
     logs = (variances / variances.median()).log()
@@ -33,14 +44,11 @@ def is_uneven(variances: Tensor, count: int) -> bool:
 
 def neighbour_products(rows: Tensor, shape: Shape) -> Tensor:
     """The sums of products of values one and two places apart, along each axis."""
-    grid = rows.view(-1, *shape)
-    sums = [
-        torch.dot(*(grid.narrow(axis, first, length - lag).flatten() for first in (0, lag)))
-        for axis, length in enumerate(shape, 1)
-        for lag in (1, 2)
-        if lag < length
-    ]
-    return torch.stack(sums) if sums else rows.new_zeros(1)
+    sums = []
+    for axis, length in enumerate(shape):
+        lines = rows.numpy().reshape(-1, length, math.prod(shape[axis + 1 :]))
+        sums += [np.einsum("ijk,ijk->i", lines[:, lag:], lines[:, :-lag]).sum() for lag in (1, 2) if lag < length]
+    return rows.new_tensor(sums or [0.0])
 
 
 def is_correlated(correlations: Tensor, values: int) -> bool:
@@ -60,12 +68,14 @@ def bulk_levels(residuals: Tensor, counts: Tensor | int) -> Tensor:
 
     Spikes must not pass for a loud row, nor a loud row for spikes: the mean size is little moved by either.
     """
-    sizes = residuals.abs()
-    total = sizes.sum(1)
+    sizes = np.abs(residuals.numpy())
+    total = torch.from_numpy(sizes).sum(1)
     mean = total / counts
     for _ in range(2):
-        beyond = torch.threshold_(sizes / mean[:, None], SPIKE, 0.0)
-        mean = (total - mean * beyond.sum(1)) / (counts - beyond.count_nonzero(1)).clamp(min=1)
+        places = np.flatnonzero(sizes > SPIKE * mean.numpy()[:, None])
+        rows = torch.from_numpy(places // sizes.shape[1])
+        beyond = torch.zeros_like(total).index_add_(0, rows, torch.from_numpy(sizes.take(places)))
+        mean = (total - beyond).clamp(min=0) / (counts - rows.bincount(minlength=len(sizes))).clamp(min=1)
     return mean.nan_to_num(0) * math.sqrt(math.pi / 2)
 
 
@@ -75,41 +85,42 @@ def typical_size(residuals: Tensor) -> float:
     return float(values[:: len(values) // (1 << 16) | 1].abs().median()) / _MEDIAN_SIZE
 
 
-def outside_runs(flagged: Tensor, length: int) -> Tensor:
+def outside_runs(flagged: ndarray, length: int) -> ndarray:
     """The flags that are in no run of this length. Signal comes in runs, and spikes do not."""
     starts = max(flagged.shape[1] - length + 1, 0)
-    runs = reduce(torch.logical_and, (flagged[:, n : n + starts] for n in range(length)))
-    lone = flagged.clone()
+    runs = reduce(np.logical_and, (flagged[:, n : n + starts] for n in range(length)))
+    lone = flagged.copy()
     for n in range(length):
         lone[:, n : n + starts] &= ~runs
     return lone
 
 
-def _stand_alone(standard: Tensor, large: Tensor) -> bool:
+def _stand_alone(standard: ndarray, large: ndarray) -> bool:
     """Whether these values are spikes. Signal that a model has missed lifts the values beside it too."""
-    count = int(large.sum())
-    rows, columns = large[:, 1:-1].nonzero(as_tuple=True)
-    beside = torch.stack([standard[rows, columns], standard[rows, columns + 2]]).clamp(-SPIKE / 2, SPIKE / 2)
-    lift = float((beside * standard[rows, columns + 1].sign()).sum()) / (2 * count)
-    lone = int((large & outside_runs(standard.abs() > SPIKE / 2, 2)).sum())
-    return lone >= count / 4 and lift < _LIFT + 2 / math.sqrt(count)
+    count = np.count_nonzero(large)
+    rows, columns = large[:, 1:-1].nonzero()
+    beside = np.stack([standard[rows, columns], standard[rows, columns + 2]]).clip(-SPIKE / 2, SPIKE / 2)
+    lift = float((beside * np.sign(standard[rows, columns + 1])).sum()) / (2 * count)
+    lone = np.count_nonzero(large & outside_runs(np.abs(standard) > SPIKE / 2, 2))
+    return bool(lone >= count / 4 and lift < _LIFT + 2 / math.sqrt(count))
 
 
 def spike_odds(standard: Tensor) -> float:
     """`Traits.spike_odds` for residuals in units of their noise: 0 unless they have heavy tails."""
-    sizes = standard.abs()
+    sizes = np.abs(standard.numpy())
     large = sizes > SPIKE
-    count = int(large.sum())
-    if count < max(_FEWEST_SPIKES, 1e-5 * sizes.numel()) or not _stand_alone(standard, large):
+    count = np.count_nonzero(large)
+    if count < max(_FEWEST_SPIKES, 1e-5 * sizes.size) or not _stand_alone(standard.numpy(), large):
         return 0.0
     # At zero, the density of the noise against that of spikes, which are spread thinly over their size.
-    share = count / sizes.numel()
-    return min(math.log((1 - share) / share * float(sizes[large].median()) / _MEDIAN_SIZE), SPIKE**2 / 2)
+    share = count / sizes.size
+    return min(math.log((1 - share) / share * float(np.median(sizes[large])) / _MEDIAN_SIZE), SPIKE**2 / 2)
 
 
 def is_bounded(standard: Tensor, variances: Tensor) -> bool:
     """Whether much of these `variances` [D] is in coordinates with lighter tails than noise has: it is then signal."""
-    kurtosis = standard.square().square().mean(0) / standard.square().mean(0).square()
+    squares = standard.square()
+    kurtosis = len(squares) * sums_of_squares(squares, 0) / squares.sum(0).square()
     light = kurtosis < 2.75 - 3 * math.sqrt(24 / len(standard))
     return bool(variances[light].sum() > variances.sum() / 4)
 
@@ -122,10 +133,11 @@ def dependence_on_signal(standard: Tensor, estimates: Tensor) -> float:
     step = standard.numel() // (1 << 18) | 1
     sizes = standard.flatten()[::step].abs().clamp(max=SPIKE)
     measured = ~sizes.isnan()
-    relative = (estimates - estimates.mean(0)).div_(estimates.std(0).clamp(min=torch.finfo(estimates.dtype).tiny))
+    relative = estimates - estimates.mean(0)
+    relative /= (sums_of_squares(relative, 0) / len(relative)).sqrt().clamp(min=torch.finfo(estimates.dtype).tiny)
     ratios = []
     for signal in (estimates, relative):
-        ordered = sizes[measured][signal.flatten()[::step][measured].argsort()]
+        ordered = sizes[measured][signal.flatten()[::step][measured].numpy().argsort()]
         means = torch.stack([group.mean() for group in ordered.tensor_split([int(q * len(ordered)) for q in _GROUPS])])
         ratios.append(float(means.max() / means.min()) ** 2)
     return max(ratios)
@@ -140,15 +152,15 @@ class CountLaw(NamedTuple):
         return self.gain * (signal - self.zero) + self.base
 
 
-def count_step(rows: Tensor) -> float | None:
+def count_step(rows: ndarray) -> float | None:
     """The size of one count, if the measured values are all small whole multiples of one."""
-    values = rows[~rows.isnan()] if rows.isnan().any() else rows.flatten()
-    distinct = values[:: len(values) // (1 << 16) | 1].unique()
+    values = rows.ravel()[:: rows.size // (1 << 16) | 1]
+    distinct = np.unique(values[~np.isnan(values)])
     if len(distinct) < 2 or distinct[0] < 0:
         return None
-    step = float(distinct.diff().min())
+    step = float(np.diff(distinct).min())
     multiples = distinct / step
-    return step if multiples[-1] < 1 << 16 and (multiples - multiples.round()).abs().max() < 0.01 else None
+    return step if multiples[-1] < 1 << 16 and np.abs(multiples - multiples.round()).max() < 0.01 else None
 
 
 def count_law(squares: Tensor, of_gain: Tensor, of_base: Tensor) -> CountLaw:

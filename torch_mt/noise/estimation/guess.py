@@ -3,6 +3,7 @@
 import math
 from dataclasses import dataclass, field
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -11,7 +12,8 @@ from ...inputs.arrays import Shape
 from ...model import Frame, Model, Scaling, Traits, Whitening
 from ..covariance import root_mean_square, scale_margin
 from ..level import RESOLUTION
-from ..mending import QUIETEST, damped, refilled, row_weights
+from ..mending import QUIETEST, damped, refill, row_weights
+from ..standardise import standardise
 from . import evidence
 from .autoregression import lag_products, most_order, stationary_whitener
 from .start import gross_spikes, unpredictable_variances
@@ -43,7 +45,7 @@ class Guess:
     rows: Tensor  # x as it is mended so far
     constant: Tensor  # [D]: which coordinates never change
     rank: int  # of the signal, as last seen
-    gross: Tensor | None = None  # [n, D]: which values are spikes at first sight
+    gross: Tensor | None = None  # the flat places of the values that are spikes at first sight
     spike_odds: float = 0.0
     signal_found: bool = True  # whether the last model had a direction that stands out
     law: evidence.CountLaw | None = None
@@ -54,13 +56,16 @@ class Guess:
         cls, x: Tensor, shape: Shape, free: Freedom, scale: Tensor, whitener: Whitening | None, rank: int
     ) -> "Guess":
         """Start from `scale`, or where the scales are free, from what its neighbours cannot predict of a value."""
-        rows = torch.where(x.isnan(), x.nanmean(0).nan_to_num(0), x)
-        constant = (rows == rows[0]).all(0)
+        rows = x
+        if (gaps := np.isnan(x.numpy())).any():
+            means = x.nan_to_num(0).sum(0).numpy() / np.maximum(len(x) - gaps.sum(0), 1).astype(np.float32)
+            rows = torch.from_numpy(np.where(gaps, means, x.numpy()))
+        constant = torch.from_numpy(np.fmin.reduce(x.numpy()) < np.fmax.reduce(x.numpy())).logical_not()
         constant &= ~constant.all()  # or none would be left to go by
         guess = cls(shape, x, free, scale, whitener, x.new_ones(len(x)), rows, constant, rank)
-        if free.irregularities and (gross := gross_spikes(rows)).any():
+        if free.irregularities and len(gross := gross_spikes(rows)):
             guess.gross = gross
-            guess.rows = rows.masked_fill(gross, 0)
+            guess.rows = rows.put(gross, rows.new_zeros(len(gross)))
         if free.scales:
             guess.set_scale(unpredictable_variances(guess.rows))
         if constant.any():
@@ -93,7 +98,8 @@ class Guess:
 
     def weighted_rows(self) -> Tensor:
         """The rows in the scaling of `frame`, weighed for a covariance."""
-        return self.frame().scaling.encode(self.rows) * row_weights(self.levels, self.mean_precision)
+        scaled = standardise(self.rows.numpy(), self.frame().scaling)
+        return scaled if self.mean_precision == 1 else scaled.mul_(row_weights(self.levels, self.mean_precision))
 
     def traits(self) -> Traits:
         gain = 0.0 if self.law is None else self.law.gain
@@ -143,29 +149,33 @@ class Guess:
         if self.free.irregularities:
             self._update_irregularities(estimate)
         self._refill(self.x, estimate)
-        standard = (self.rows - estimate) / self.scale / self.levels[:, None]
+        standard = self._standard(self.rows, estimate).div_(self.levels[:, None])
         removed = left * (1 - (noise * passed).mean(0).clamp(0, _MOST_PASSED))
-        variances = (standard.square().mean(0) / removed).clamp(min=1e-4)
+        variances = (evidence.sums_of_squares(standard, 0) / len(standard) / removed).clamp(min=1e-4)
         if not self.free.scales:
             variances = variances[~self.constant].mean().expand_as(variances)
         if self.free.correlation:
             per_unit = variances.rsqrt()
-            self._update_whitener(standard * (per_unit / math.sqrt(left)), noise * per_unit, passed * per_unit)
+            self._update_whitener(standard.mul_(per_unit / math.sqrt(left)), noise * per_unit, passed * per_unit)
         if self.free.level:
             self.set_scale(variances * self.scale.square())
         return estimate
 
+    def _standard(self, rows: Tensor, estimate: Tensor) -> Tensor:
+        """The residuals in units of the scales. NumPy's memory is far cheaper to touch first than torch's."""
+        return torch.from_numpy(rows.numpy() - estimate.numpy()).div_(self.scale)
+
     def _refill(self, x: Tensor, estimate: Tensor) -> None:
-        untrusted = x.isnan() | self.constant
+        self.rows = torch.from_numpy(x.numpy().copy())
+        self.rows[:, self.constant] = torch.nan
         if self.gross is not None:
-            untrusted |= self.gross
-        if self.spike_odds or untrusted.any():
-            x = refilled(x, estimate, self.scale * self.levels[:, None], self.spike_odds, untrusted, self.generator)
-        self.rows = x
+            self.rows.view(-1)[self.gross] = torch.nan
+        refill(self.rows, estimate, self.scale, self.levels, self.spike_odds, self.generator)
 
     def _update_irregularities(self, estimate: Tensor) -> None:
-        residuals = (self.x - estimate).div_(self.scale).masked_fill_(self.constant, torch.nan)
-        counts = (~residuals.isnan()).sum(1).clamp(min=1)
+        residuals = self._standard(self.x, estimate)
+        residuals[:, self.constant] = torch.nan
+        counts = (residuals.shape[1] - evidence.count_by_row(np.isnan(residuals.numpy()))).clamp(min=1)
         residuals.nan_to_num_(0)
         levels = evidence.bulk_levels(residuals, counts).clamp(min=RESOLUTION)
         searched = max(_SEARCHED // self.x.shape[1], 1)

@@ -2,7 +2,9 @@
 
 import math
 
+import numpy as np
 import torch
+from numpy import ndarray
 from torch import Tensor
 
 from ..level import RESOLUTION
@@ -19,17 +21,20 @@ _RIDGE = 0.1  # of a block's smallest variance
 
 
 def gross_spikes(x: Tensor) -> Tensor:
-    """Values so far out that each would take a direction of the subspace for itself, and hide there."""
-    ordered = x[:_RANGED].sort(0).values
+    """The flat places of values so far out that each would take a direction of the subspace, and hide there."""
+    values = x.numpy()
+    ordered = np.sort(np.ascontiguousarray(values[:_RANGED].T)).T
 
-    def beyond(outer: float, factor: float) -> Tensor:
+    def beyond(outer: float, factor: float) -> ndarray:
         low = ordered[math.ceil(outer * (len(ordered) - 1))]
         high = ordered[-1 - math.ceil(outer * (len(ordered) - 1))]
-        reach = factor * (high - low).clamp(min=(high - low).median())
-        return (x < low - reach) | (x > high + reach)
+        reach = factor * np.maximum(high - low, np.median(high - low))
+        return (values < low - reach) | (values > high + reach)
 
     gross = beyond(*_GROSS[0]) | beyond(*_GROSS[1])
-    return gross & evidence.outside_runs(beyond(*_LARGE), _SIGNAL_RUN) if gross.any() else gross
+    if gross.any():
+        gross &= evidence.outside_runs(beyond(*_LARGE), _SIGNAL_RUN)
+    return torch.from_numpy(np.flatnonzero(gross))
 
 
 def unpredictable_variances(rows: Tensor) -> Tensor:
@@ -37,8 +42,9 @@ def unpredictable_variances(rows: Tensor) -> Tensor:
     count, size = rows.shape
     blocks = math.ceil(size / max(min(_BLOCK, count // 4), 1))
     variances = []
-    for block in (rows - rows.mean(0)).tensor_split(blocks, 1):
-        scatter = block.double().T @ block.double()
+    for block in rows.tensor_split(blocks, 1):
+        centred = block.double() - block.mean(0)
+        scatter = centred.T @ centred
         own = scatter.diagonal().clamp(min=torch.finfo(torch.float32).tiny)
         # The ridge lets a channel that is the sum of others, as after referencing, keep some variance of its own.
         ridge = _RIDGE * own.min().clamp(min=RESOLUTION**2 * own.max())

@@ -10,12 +10,18 @@ from .guess import Guess
 
 _DEPENDENT = 2.0  # see `evidence.dependence_on_signal`; what a rough model misses stays below this
 _CLEAR = 2.5  # ratio of variances below which taking the noise for white does little harm
+_JUDGED = 1 << 21  # values
+_FEWEST_JUDGED = 1024  # rows, which tell a coordinate's kurtosis to 0.15
 
 
 class Verdict(Enum):
     NOISE = "it behaves like noise"
     SIGNAL = "it is signal, or so little that it does no harm to take it for that"
     UNCLEAR = "it may be signal, and the noise is far from white if it is not"
+
+
+def _first(rows: Tensor) -> Tensor:
+    return rows[: max(_JUDGED // rows.shape[1], _FEWEST_JUDGED)]
 
 
 def _doubted(variances: Tensor, correlated: bool = False) -> Verdict:
@@ -27,9 +33,10 @@ def _doubted(variances: Tensor, correlated: bool = False) -> Verdict:
 def judge_counts(guess: Guess, estimate: Tensor) -> Verdict:
     """Fine detail, too, grows with the signal. Counting noise does so clearly, and along a straight line."""
     assert guess.law is not None
+    x, estimate = _first(guess.x), _first(estimate)
     variances = guess.law.variance(estimate).maximum(guess.scale.square() / 4)
     varying = ~guess.constant
-    standard = ((guess.x - estimate) / variances.sqrt())[:, varying]
+    standard = ((x - estimate) / variances.sqrt())[:, varying]
     doubt = _doubted(variances[:, varying])
     fits = evidence.dependence_on_signal(standard, estimate[:, varying]) < _DEPENDENT
     return Verdict.NOISE if fits and doubt is Verdict.UNCLEAR else doubt
@@ -39,7 +46,8 @@ def judge_additive(guess: Guess, estimate: Tensor) -> Verdict:
     """Additive noise does not depend on the signal, is not bounded, and leaves a signal that stands out from it."""
     varying = ~guess.constant
     variances = guess.scale[varying].square()
-    standard = (guess.x - estimate) / guess.scale / guess.levels[:, None]
+    x, estimate = _first(guess.x), _first(estimate)
+    standard = (x - estimate) / guess.scale / guess.levels[: len(x), None]
     correlated = guess.free.correlation and guess.whitener is not None
     if evidence.is_bounded(torch.nan_to_num(standard[:, varying]), variances):
         return Verdict.SIGNAL
