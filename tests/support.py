@@ -42,7 +42,7 @@ def bumps(count, shape=(500,), seed=0):
 
 
 def mse(estimate, clean):
-    return float((estimate - clean).square().flatten(1).sum(1).mean())
+    return float((estimate.detach() - clean).square().flatten(1).sum(1).mean())
 
 
 def over_floor(model):

@@ -10,7 +10,9 @@ from sklearn.datasets import load_digits
 from tests import noises
 from tests.noises import TEST, TRAIN, WIDE, training, truth, unseen
 from tests.support import SIGMA, assert_same_model, mse, randn, ribbon
-from torch_mt import DenoiserWarning, ManifoldDenoiser
+from torch_mt import DenoiserWarning, ManifoldDenoiser, datasets
+from torch_mt.learning.noise_search import learn_noise
+from torch_mt.model import Settings
 
 # The kind, whether levels differ, and whether there are spikes.
 FOUND = {
@@ -50,6 +52,14 @@ def test_as_good_as_with_a_sample_of_the_noise(learned, name):
     told = ManifoldDenoiser(noise_sample=getattr(noises, name)(torch.zeros(5000, WIDE), seed=2)).fit(training(name))
     assert error(learned(name), name) < 1.15 * error(told, name)
     torch.testing.assert_close(learned(name).noise.scale, told.noise.scale, rtol=0.12, atol=0)
+
+
+def test_the_weak_edge_of_the_signals_band_is_not_taken_for_noise():
+    rows = noises.coloured(torch.from_numpy(datasets.clean("pulses", 8000)))
+    noise = learn_noise(rows.numpy(), (1024,), Settings(), None).noise
+    white = noise.whitener.encode(noises.coloured(torch.zeros(1000, 1024), seed=1) / noise.scale.float())
+    power = torch.fft.rfft(white, norm="ortho").abs().square().mean(0)[:512].view(-1, 8).mean(1)
+    assert power.min() > 0.85 and power.max() < 1.15
 
 
 @pytest.mark.parametrize(("name", "most"), [("rows", 1.15), ("spikes", 1.2), ("gaps", 1.3)])
@@ -244,3 +254,8 @@ def test_few_rows_constant_rows_and_a_column_that_is_never_measured(options, sha
     for x in (counted, torch.ones(shape)):
         model = ManifoldDenoiser(allow_missing=True, **options).fit(x).partial_fit(x[:2] + 1)
         assert model(x, "auto").isfinite().all() and model.assess(x, 0.3).mse.isfinite().all()
+
+
+@pytest.mark.parametrize("count", [1000, 1500])
+def test_rounding_is_not_taken_for_noise(count):
+    assert learn_noise(ribbon(count)[1].numpy(), (45,), Settings(), None) == (None, None, False)

@@ -15,7 +15,6 @@ from torch_mt.subspace.block_axes import BlockMoments
 from torch_mt.subspace.moments import Moments
 from torch_mt.subspace.tiling import tiles
 
-
 TRAIN, CLEAN = bumps(1500), bumps(403, seed=1)
 X = noises.white(CLEAN, seed=1)
 

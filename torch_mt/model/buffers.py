@@ -68,7 +68,8 @@ class GraphBuffers(FixedDtypes):
         tensors = flat.as_buffers(model)
         for name, resident in dict(buffers_of(self)).items():
             new = tensors[name]
-            if new is not resident and not new.numel() and new.shape == resident.shape and resident.is_cpu:
+            still_empty = not new.numel() and new.shape == resident.shape
+            if still_empty and resident.is_cpu and not resident.is_inference():
                 tensors[name] = resident
             elif new is not resident:
                 setattr(self, name, new if resident.is_cpu else patched(resident, self._on_cpu.tensors[name], new))

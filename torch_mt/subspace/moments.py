@@ -79,7 +79,7 @@ class Moments:
         axes = frame.subspace.encoder.double()
         if frame.whitener is not None:
             axes = frame.whitener.decode_adjoint(axes)
-        elif frame.blocks is not None:  # the encoder may have been thinned
+        elif not torch.allclose(axes @ axes.T, torch.eye(len(axes)).double(), atol=1e-5):  # it has been thinned
             axes = frame.subspace.decoder.double()
         moments = cls.empty(frame, precise=frame.size <= _BLOCK or float(eigenvalues.sum()) > _SINGLE_SNR)
         moments.rows = ((freedom * (eigenvalues - rest)).clamp(min=0).sqrt()[:, None] * axes).to(moments.rows.dtype)

@@ -15,6 +15,7 @@ _FIRST_LOOK = 48  # directions
 _MOST_DIRECTIONS = 384
 # The share of a coordinate within the subspace from which it is on its own: it may be noisy, or have a spike.
 _OWN_AXIS = 0.8
+_ROUNDING = 8 * torch.finfo(torch.float32).eps  # of a row's length: what taking out the axes leaves of clean rows
 
 
 class Survey(NamedTuple):
@@ -53,11 +54,12 @@ def survey(rows: Tensor, shape: Shape) -> Survey:
     if varying.any():
         found = _signal_axes(centred if varying.all() else centred[:, varying])
         axes = found.new_zeros(len(found), rows.shape[1]).masked_scatter(varying, found)
+    rounding = _ROUNDING**2 * len(rows) * float(evidence.sums_of_squares(centred, 1).median())
     residuals = centred.addmm_(centred @ axes.T, axes, alpha=-1)
     energies = evidence.sums_of_squares(residuals, 1)
     energy = float(energies.sum())
     free = int(varying.sum()) - len(axes)
-    if free < 2 or energy == 0:
+    if free < 2 or energy <= rounding:
         return Survey(False, False, False, 0.0, len(axes))
 
     inside = axes.square().sum(0)

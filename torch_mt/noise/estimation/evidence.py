@@ -38,7 +38,7 @@ def is_uneven(variances: Tensor, count: int) -> bool:
     """Whether variances that are each from `count` rows differ."""
     logs = (variances / variances.median()).log()
     chance = 2 / count  # the variance of each
-    scattered = logs.var() > _UNEVEN**2 + chance * (1 + 6 / math.sqrt(len(logs)))
+    scattered = len(logs) > 1 and logs.var() > _UNEVEN**2 + chance * (1 + 6 / math.sqrt(len(logs)))
     return bool(scattered or logs.abs().max() > math.log(_LONE) + 5 * math.sqrt(chance))
 
 

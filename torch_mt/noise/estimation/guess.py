@@ -16,6 +16,7 @@ from ..mending import QUIETEST, damped, refill, row_weights
 from ..standardise import standardise
 from . import evidence
 from .autoregression import lag_products, most_order, stationary_whitener
+from .leftovers import remove_leftovers
 from .start import gross_spikes, unpredictable_variances
 
 _PROBED = 1024  # rows on which the denoiser's response to noise is measured
@@ -150,6 +151,8 @@ class Guess:
             self._update_irregularities(estimate)
         self._refill(self.x, estimate)
         standard = self._standard(self.rows, estimate).div_(self.levels[:, None])
+        if self.free.correlation and not model.rules.projection:
+            remove_leftovers(standard, model, estimate, self.levels)
         removed = left * (1 - (noise * passed).mean(0).clamp(0, _MOST_PASSED))
         variances = (evidence.sums_of_squares(standard, 0) / len(standard) / removed).clamp(min=1e-4)
         if not self.free.scales:

@@ -1,0 +1,40 @@
+"""Signal that is left in the residuals, because the guess at the noise has swallowed it.
+
+A spectrum that counts a weak band of the signal as noise hides that band from the subspace. The band then stays in the
+residuals and confirms the spectrum, round after round. But unlike noise it follows from a row's place on the manifold.
+"""
+
+import math
+
+import torch
+from torch import Tensor
+
+from ...inference.cpu import forward
+from ...inference.cpu.packed import pack
+from ...inference.interface import MIXED
+from ...model import Model
+from ..standardise import encode
+
+_ROWS_A_TERM = 4  # in the regression of one cell
+
+
+def remove_leftovers(residuals: Tensor, model: Model, estimate: Tensor, levels: Tensor) -> None:
+    """Take from residuals [n, D] what lies outside the subspace and is linear in the `estimate` within each cell.
+
+    They are in units of their rows' `levels`, and keep the variance of their noise.
+    """
+    mixture, frame = model.mixture, model.frame
+    z = encode(estimate.numpy(), frame)
+    ends = torch.from_numpy(forward.locate(pack(model.without_frame()), z, MIXED)[:, forward.LANDMARK])
+    fitted = 0
+    for i in ends[ends >= 0].unique().tolist():
+        rows = (ends == i).nonzero()[:, 0]
+        terms = min(int(mixture.ranks[i]) + 1, len(rows) // _ROWS_A_TERM)
+        along = (torch.from_numpy(z)[rows] - mixture.landmarks[i]) @ mixture.bases[i].T
+        design = torch.cat([along.new_ones(len(rows), 1), along], 1)[:, :terms] / levels[rows, None]
+        basis = torch.linalg.qr(design).Q
+        own = residuals[rows]
+        slopes = basis.T @ own
+        residuals[rows] = own.addmm_(basis, slopes - frame.expand(frame.reduce(slopes)), alpha=-1)
+        fitted += terms
+    residuals *= math.sqrt(len(z) / (len(z) - fitted))
