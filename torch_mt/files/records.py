@@ -19,6 +19,7 @@ from torch import Tensor
 
 from ..errors import expect
 from .atomic import replacing
+from .tensor_header import tensor_header
 
 T = TypeVar("T")
 Path = str | os.PathLike[str]
@@ -87,14 +88,17 @@ def save(path: Path, kind: str, record: object) -> None:
     def set_aside(leaf: Any, name: str) -> Any:
         if not isinstance(leaf, Tensor):
             return leaf
-        # A copy, as safetensors refuses tensors that share memory.
-        tensors[name] = leaf.detach().cpu().clone(memory_format=torch.contiguous_format)
+        tensors[name] = leaf.detach().cpu().contiguous()
         return name
 
     state = _map_leaves(set_aside, to_tree(record))
     header = {"format_version": VERSION, "kind": kind, "checksum": checksum(state, tensors), "state": state}
+    # The widest values go first, so that all are aligned.
+    arrays = {name: tensors[name].numpy() for name in sorted(tensors, key=lambda name: -tensors[name].itemsize)}
     with replacing(path) as file:
-        file.write(safetensors.torch.save(tensors, {_KEY: json.dumps(header)}))
+        file.write(tensor_header({name: (a.dtype, a.shape) for name, a in arrays.items()}, {_KEY: json.dumps(header)}))
+        for array in arrays.values():
+            file.write(array.reshape(-1).data)
 
 
 class UnsoundFile(ValueError):

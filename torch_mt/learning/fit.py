@@ -148,11 +148,18 @@ def _gather_working_set(reading: Reading, subspace: SubspaceFit, chance: float, 
     return [part for parts in run.team.gather(state.working) for part in parts]
 
 
+def _shuffled(working: list[Tensor], rank: int, seed: int) -> list[ndarray]:
+    """The first `rank` columns of these parts, and the others, with no copy in between."""
+    sizes = [len(part) for part in working]
+    places = np.random.default_rng(seed).permutation(sum(sizes)).argsort()
+    tables = [np.empty((len(places), width), working[0].numpy().dtype) for width in (rank, working[0].shape[1] - rank)]
+    for part, own in zip(working, np.split(places, np.cumsum(sizes)[:-1]), strict=True):
+        tables[0][own], tables[1][own] = np.hsplit(part.numpy(), [rank])
+    return tables
+
+
 def _fit_working_set(working: list[Tensor], subspace: SubspaceFit, settings: Settings, facts: Facts, run: Run) -> Model:
-    table = torch.cat(working).numpy()
-    table = table[np.random.default_rng(settings.seed).permutation(len(table))]
-    z = np.ascontiguousarray(table[:, : subspace.rank])
-    observed = table[:, subspace.rank :]
+    z, observed = _shuffled(working, subspace.rank, settings.seed)
 
     def show(monitor: Monitor, model: Model) -> None:
         if model.facts.radius_scale and not monitor.step:  # the growth that won is run again, this time in view

@@ -37,6 +37,7 @@ def _runs(owners: ndarray, size: int) -> tuple[ndarray, ndarray]:
 def _accumulate(
     counter: ndarray, z: ndarray, weights: ndarray, runs: tuple, anchors: ndarray, out: tuple, room: ndarray
 ) -> None:
+    """Merge the rows of each run into the statistics that `out` holds."""
     starts, order = runs
     mass, mean, scatter = out
     rank = z.shape[1]
@@ -50,6 +51,8 @@ def _accumulate(
         i = take_ticket(counter)
         if i >= len(anchors):
             return
+        if starts[i] == starts[i + 1]:
+            continue
         clear(sums)
         total = 0.0
         for first in range(starts[i], starts[i + 1], 4):  # four samples to a pass over the sums
@@ -69,13 +72,19 @@ def _accumulate(
                     y = fma(f0, load(rows, b), fma(f1, load(rows, width + b), load(sums, a * width + b)))
                     y = fma(f2, load(rows, 2 * width + b), fma(f3, load(rows, 3 * width + b), y))
                     store(sums, a * width + b, y)
-        mass[i] = total
-        scale = 1 / total if total > 0 else 0.0
+        if not total > 0:
+            continue
+        before = mass[i]
+        mass[i] = before + total
+        part = total / mass[i]
+        scale = 1 / total
         for a in range(rank):
             step = item(sums, rank * width + a) * scale
-            mean[i, a] = item(anchors, i * rank + a) + step
+            rows[a] = shift = item(anchors, i * rank + a) - mean[i, a] + step
+            mean[i, a] += part * shift
             for b in range(a + 1):
-                scatter[i, a, b] = scatter[i, b, a] = item(sums, a * width + b) - step * item(sums, rank * width + b)
+                within = item(sums, a * width + b) - step * item(sums, rank * width + b)
+                scatter[i, a, b] = scatter[i, b, a] = scatter[i, a, b] + within + before * part * shift * item(rows, b)
 
 
 @dataclass
@@ -92,22 +101,10 @@ class Cells:
 
     @classmethod
     def of(cls, z: ndarray, owners: ndarray, weights: ndarray, anchors: Tensor) -> "Cells":
-        """Row n of z counts `weights[n, j]` times for landmark `owners[n, j]`, unless that is negative."""
+        """Of these rows, as `add` takes them. A cell without any lies at its anchor."""
         cells = cls.empty(*anchors.shape)
-        runs = _runs(owners.ravel(), len(anchors))
-        out = tuple(array.numpy() for array in vars(cells).values())
-        threads = threads_for(len(runs[1]) * (z.shape[1] + LANES) ** 2)
-        room = scratch(threads, LANES + (z.shape[1] + 5) * padded(z.shape[1]), np.float64)
-        share(
-            _accumulate,
-            threads,
-            np.ascontiguousarray(z),
-            weights.ravel(),
-            runs,
-            anchors.contiguous().numpy(),
-            out,
-            room,
-        )
+        cells.mean.copy_(anchors)
+        cells.add(z, owners, weights, anchors)
         return cells
 
     @classmethod
@@ -142,11 +139,16 @@ class Cells:
         return Cells(mass, self.mean + share[:, None] * step, between.add_(self.scatter).add_(other.scatter))
 
     def add(self, z: ndarray, owners: ndarray, weights: ndarray, anchors: Tensor) -> None:
-        """Take in more rows, at a cost that depends on the cells they touch and not on all."""
-        touched, local = np.unique(owners, return_inverse=True)
-        index = torch.from_numpy(touched[touched >= 0])
-        skipped = int((touched < 0).sum())
-        self[index] = self[index] + Cells.of(z, (local - skipped).astype(np.int32), weights, anchors[index])
+        """Row n of z counts `weights[n, j]` times for cell `owners[n, j]`, unless that is negative.
+
+        Sums are taken about the `anchors`, which lie near the means. Only the cells that get rows cost anything.
+        """
+        runs = _runs(owners.ravel(), len(anchors))
+        out = tuple(array.numpy() for array in vars(self).values())
+        threads = threads_for(len(runs[1]) * (z.shape[1] + LANES) ** 2)
+        room = scratch(threads, LANES + (z.shape[1] + 5) * padded(z.shape[1]), np.float64)
+        z = np.ascontiguousarray(z)
+        share(_accumulate, threads, z, weights.ravel(), runs, anchors.contiguous().numpy(), out, room)
 
     def extended(self, count: int) -> "Cells":
         """With so many empty cells after these."""

@@ -1,14 +1,12 @@
 """Arrays in safetensors files."""
 
-import json
-import math
-import struct
 from pathlib import Path
 from typing import IO
 
 import safetensors
 import torch
 
+from ..tensor_header import tensor_header
 from .interface import Options, Output, StoredArray, choose_array, write_raw
 
 
@@ -25,9 +23,5 @@ def read(path: Path, options: Options) -> StoredArray:
 
 
 def write(file: IO[bytes], output: Output) -> None:
-    size = math.prod(output.shape) * output.dtype.itemsize
-    entry = {"dtype": f"F{8 * output.dtype.itemsize}", "shape": output.shape, "data_offsets": [0, size]}
-    header = json.dumps({output.key: entry}).encode()
-    header += b" " * (-len(header) % 8)
-    file.write(struct.pack("<Q", len(header)) + header)
+    file.write(tensor_header({output.key: (output.dtype, output.shape)}))
     write_raw(file, output)
