@@ -3,10 +3,12 @@ import torch
 
 from tests.by_hand import model_of, random_model, with_rules
 from tests.support import SIZE, randn, ribbon
+from torch_mt.inference.cpu import forward
 from torch_mt.inference.cpu.backend import NumbaBackend
 from torch_mt.inference.interface import SEARCHES
 from torch_mt.inference.reference import three_phase
 from torch_mt.inference.reference.backend import TorchBackend
+from torch_mt.refinement.wiring import in_spatial_order
 
 # A hairpin: 0 – 1 – 2 along the bottom, and 3 – 4 back along the top. Only the tunnel 0 → 4 crosses it.
 HAIRPIN = model_of(
@@ -92,3 +94,23 @@ def test_rows_that_scan_together_find_what_each_finds_alone(fitted, search):
     model, x = fitted["default"], ribbon(40, seed=1)[0]
     alone = [model.locate(row, search=search).landmark for row in x]
     assert torch.equal(model.locate(x, search=search).landmark, torch.stack(alone))
+
+
+@pytest.mark.parametrize("check", [False, True])
+def test_rows_that_descend_together_and_scans_that_skip_boxes_agree_with_the_reference(check):
+    model = in_spatial_order(random_model(20_000, 7, 2))
+    assert model.mixture.bases.numel() > forward._CACHED
+    z = model.mixture.landmarks[::200] + randn(100, 7, seed=5)
+    assert torch.equal(in_numba(model, z, "mixed", check), in_torch(model, z, "mixed", check))
+
+
+def test_spatial_order_keeps_the_links_and_gathers_near_landmarks():
+    before = random_model(4096, 2, 2)
+    after = in_spatial_order(before)
+
+    def links(model):
+        pairs = model.graph.edge_pairs(), model.graph.tunnel_pairs(), model.graph.entries
+        return [set(map(tuple, model.mixture.landmarks[places].flatten(1).tolist())) for places in pairs]
+
+    assert links(after) == links(before)
+    assert after.mixture.landmarks.view(-1, 64, 2).var(1).mean() < before.mixture.landmarks.var() / 10

@@ -6,7 +6,8 @@ import numpy as np
 from numpy import ndarray
 
 from ..inference.cpu.neighbours import project
-from ..inference.cpu.walk import Paths, nearest_lane, walk
+from ..inference.cpu.scan import nearest_lane
+from ..inference.cpu.walk import Paths, walk
 from ..inference.interface import MIXED
 from ..model.graph import FIRST_SLOTS
 from ..native.jit import inline, kernel, routine
@@ -217,7 +218,7 @@ def grow(arrays: Arrays, work: Work, law: Law, z: ndarray, owners: ndarray, deno
             return n, LANDMARKS
         if size:
             entry = nearest_lane(paths.entry_points, z[n]) if len(graph.entries) > 1 else 0
-            i, distance, _, _ = walk(paths, z[n], entry, MIXED, law.thorough, law.rank, scratch)
+            i, distance, _, _ = walk(paths, z[n], int(graph.entries[entry]), MIXED, law.thorough, law.rank, scratch)
         inlier = size > 0 and _accepts(arrays, law, i, distance)
         if not inlier and size >= law.max_landmarks:
             # No scan at the cap: data that is no manifold would pay for one on every sample.

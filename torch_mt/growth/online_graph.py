@@ -8,7 +8,8 @@ import torch
 from numpy import ndarray
 from torch import Tensor
 
-from ..inference.cpu.walk import Paths, across_lanes
+from ..inference.cpu.scan import across_lanes
+from ..inference.cpu.walk import Paths
 from ..inputs.arrays import chunk_rows
 from ..model import Graph, Mixture
 from ..model.checks import Layout, Sizes, check_tensors

@@ -173,6 +173,20 @@ def item(_: Any, array: Any, offset: Any) -> Any:
 
 
 @intrinsic
+def prefetch(_: Any, array: Any, offset: Any) -> Any:
+    """Start loading the line of the cache at a flat offset."""
+
+    def generate(context: Any, builder: Any, _: Any, values: Any) -> None:
+        first = builder.gep(context.make_array(array)(context, builder, values[0]).data, [values[1]])
+        address = builder.bitcast(first, ir.IntType(8).as_pointer())
+        signature = ir.FunctionType(ir.VoidType(), [address.type, _INT, _INT, _INT])
+        function = builder.module.declare_intrinsic("llvm.prefetch", [address.type], signature)
+        builder.call(function, [address, _INT(0), _INT(3), _INT(1)])  # to read, into every level, data
+
+    return types.none(array, types.intp), generate
+
+
+@intrinsic
 def store(_: Any, array: Any, offset: Any, vector: Any) -> Any:
     def generate(context: Any, builder: Any, _: Any, values: Any) -> None:
         value = _convert(context, builder, values[2], vector, Vector(array.dtype, vector.lanes))

@@ -14,6 +14,7 @@ from ..subspace.search import SubspaceFit
 from .cells import Cells
 from .refit import em_pass, refit
 from .risk import held_out, linear_risk
+from .wiring import in_spatial_order
 
 _MOST_HELD_OUT = 8192  # enough to tell models apart that differ by 1 % of the floor
 _STEP = 2.5  # ratio of landmark counts between trials; the error is flat around its minimum
@@ -63,7 +64,8 @@ def _grown(
     )
     mixture, graph = online.snapshot()
     cells = Cells.of(z, owners, np.ones(len(z), np.float32), mixture.landmarks)
-    return refit(Model.unframed(mixture._replace(spectrum=spectrum), graph), cells), scale / share
+    model = refit(Model.unframed(mixture._replace(spectrum=spectrum), graph), cells)
+    return in_spatial_order(model), scale / share
 
 
 def _clearly_lower(risks: ndarray, others: ndarray, standard_errors: float) -> bool:

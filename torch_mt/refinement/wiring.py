@@ -10,11 +10,12 @@ from torch import Tensor
 from ..growth.algorithm2 import refresh_embeddings
 from ..growth.entries import choose_entries
 from ..growth.radius import NEIGHBOURS
+from ..inference.cpu.scan import GROUP
 from ..model import Graph, Model
 from ..model.graph import FIRST_SLOTS, links, slots_for
 from ..native.jit import kernel
 from ..native.linear import aligned, squared_distance
-from ..native.simd import LANES
+from ..native.simd import LANES, padded
 
 
 def _lists(pairs: Tensor, size: int) -> tuple[Tensor, Tensor]:
@@ -105,3 +106,24 @@ def nearest_nearby(landmarks: Tensor, graph: Graph, count: int = NEIGHBOURS) -> 
 def from_each(sources: Tensor, targets: Tensor) -> Tensor:
     """Rows (from, to) for sources [n] and targets [n, m]."""
     return torch.stack([sources[:, None].expand_as(targets), targets], -1).flatten(0, 1)
+
+
+def _by_halves(points: ndarray, places: ndarray) -> ndarray:
+    """These places in the order of a k-d tree, whose leaves are whole groups."""
+    if len(places) <= GROUP:
+        return places
+    own = points[places]
+    half = padded(len(places) // 2, GROUP)
+    places = places[own[:, own.var(0).argmax()].argpartition(half)]
+    return np.concatenate([_by_halves(points, part) for part in (places[:half], places[half:])])
+
+
+def in_spatial_order(model: Model) -> Model:
+    """With near landmarks numbered alike. They then share lines of the cache, and a scan can pass over whole groups."""
+    order = torch.from_numpy(_by_halves(model.mixture.landmarks.numpy(), np.arange(model.mixture.size)))
+    numbers = order.argsort()
+    graph = model.graph
+    model = replace(
+        model, mixture=model.mixture.select(order), graph=graph._replace(entries=numbers[graph.entries].int())
+    )
+    return with_tunnels(with_edges(model, numbers[graph.edge_pairs()]), numbers[graph.tunnel_pairs()])

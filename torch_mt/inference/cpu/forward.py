@@ -10,20 +10,22 @@ import numpy as np
 from numpy import ndarray
 
 from ...model import Model
-from ...native.jit import routine
+from ...native.jit import inline, routine
 from ...native.linear import TILE, aligned_empty, clear, dot
 from ...native.simd import WIDE, item, store, take_ticket
 from ...native.threads import share, shared, take_seat, threads_for
-from ..interface import BREAK_EVEN, LOCATE, MIXED, NO_WALK, NOT_FINITE, POSTERIOR, PROJECT, task_for
+from ..interface import BREAK_EVEN, EXHAUSTIVE, LOCATE, MIXED, NO_WALK, NOT_FINITE, POSTERIOR, PROJECT, task_for
 from ..levels import TRAINING_VARIANCE
 from .all_landmarks import from_lanes, posterior_means, to_lanes
 from .frame import enter, leave
 from .neighbours import find_landmark, first_scan, linear_height, posterior_mean, project
 from .packed import OUTSIDE_VARIANCE, PER_SIGMA, Packed, pack
-from .walk import nearest_to_lanes
+from .scan import nearest_lane, nearest_to_lanes
+from .walk import descend_together
 from .workspace import Workspace, borrow
 
 LANDMARK, STEPS, MULTIPLICATIONS, SUSPECT = range(4)  # the columns of what a kernel finds
+_CACHED = 1 << 18  # values in the bases of a mixture that a core's own cache holds
 
 
 @routine
@@ -64,6 +66,26 @@ def _give_rows(space: Workspace, seat: int, x: ndarray, out: ndarray, found: nda
             out[n, j] = np.nan
 
 
+@inline
+def _start_walks(space: Workspace, seat: int, search: int, found: ndarray) -> None:
+    """Fill in `found` for the rows that were taken last, as far as they can go together."""
+    model = space.core
+    rank = len(model.mixture.spectrum)
+    z, lanes, nearest = space.rows[seat, 0], space.lanes[seat, 0], space.per_row[seat, 2]
+    points, listed = first_scan(model, search)
+    together = 2 * len(found) > WIDE and listed > 1
+    if together:
+        to_lanes(z, len(found), rank, lanes)
+        store(nearest, 0, nearest_to_lanes(points, listed, lanes))
+    for n in range(len(found)):
+        place = int(nearest[n]) if together else nearest_lane(points, z[n]) if listed > 1 else 0
+        found[n, LANDMARK] = place if search == EXHAUSTIVE else item(model.paths.graph.entries, place)
+        found[n, STEPS] = 0
+        found[n, MULTIPLICATIONS] = rank * listed
+    if together and search == MIXED and model.mixture.bases.size > _CACHED:
+        descend_together(model.paths, z, rank, found, lanes)
+
+
 @shared
 def walking(
     counter: ndarray,
@@ -80,32 +102,33 @@ def walking(
     d = model.paths.graph.edge_embeddings.shape[1]
     seat = take_seat(counter)
     weights, gained, scratch = space.weights[seat], space.gained[seat], space.lanes[seat, 0]
-    z, y, nearest = space.rows[seat, 0], space.rows[seat, 1], space.per_row[seat, 2]
+    z, y = space.rows[seat, 0], space.rows[seat, 1]
     height = 0.0
     while True:
         start, count, lost = take_rows(counter, space, seat, x, variance)
         if count == 0:
             return
-        points, listed = first_scan(model, search)
-        together = 2 * count > WIDE and listed > 1
-        if together:
-            to_lanes(z, count, len(model.mixture.spectrum), scratch)
-            store(nearest, 0, nearest_to_lanes(points, listed, scratch))
+        own = found[start : start + count]
+        _start_walks(space, seat, search, own)
         for n in range(count):
             row = z[n, :width]
             v = variance[start + n if len(variance) > 1 else 0]
             if n == 0 or len(variance) > 1:
                 height = linear_height(model, row, v)
-            i, steps, cost = NOT_FINITE, 0, 0
-            if not lost >> n & 1:
-                i, steps, cost = find_landmark(model, row, v, search, int(nearest[n]) if together else -1, scratch)
-                if task == POSTERIOR:
-                    posterior_mean(model, i, row, v, height, weights, gained, y[n])
-                elif task == PROJECT:
-                    project(model.mixture.landmarks[i], model.mixture.bases[i, :d], row, y[n, :width])
-            found[start + n, LANDMARK] = i
-            found[start + n, STEPS] = steps
-            found[start + n, MULTIPLICATIONS] = cost
+            if lost >> n & 1:
+                own[n, LANDMARK] = NOT_FINITE
+                own[n, STEPS] = own[n, MULTIPLICATIONS] = 0
+                continue
+            i = own[n, LANDMARK]
+            if search != EXHAUSTIVE:
+                i, steps, cost = find_landmark(model, row, v, search, i, scratch)
+                own[n, LANDMARK] = i
+                own[n, STEPS] += steps
+                own[n, MULTIPLICATIONS] += cost
+            if task == POSTERIOR:
+                posterior_mean(model, i, row, v, height, weights, gained, y[n])
+            elif task == PROJECT:
+                project(model.mixture.landmarks[i], model.mixture.bases[i, :d], row, y[n, :width])
         if task != LOCATE:
             _give_rows(space, seat, x[start : start + count], out[start:], found[start:])
 

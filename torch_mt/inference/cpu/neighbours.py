@@ -12,7 +12,8 @@ from ...native.linear import add_scaled, along, assign
 from ...native.simd import LANES, QUAD, fma, item, load, load_quad, log2, splat, splat_quad, store, total, totals
 from ..interface import EXHAUSTIVE, MIXED
 from .packed import CHECK, LOG_LINEAR, MISS_LIMIT, Core
-from .walk import nearest_lane, walk
+from .scan import nearest_within
+from .walk import walk
 from .weights import BITS, LOWEST, normalise
 
 
@@ -88,28 +89,18 @@ def first_scan(model: Core, search: int) -> tuple:
 
 
 @inline
-def find_landmark(model: Core, z: ndarray, v: float, search: int, nearest: int, scratch: ndarray) -> tuple:
-    """The landmark for z, with the steps and the multiplications that it took.
-
-    `nearest` is what the first scan finds, or negative if that is yet to be done.
-    """
+def find_landmark(model: Core, z: ndarray, v: float, search: int, i: int, scratch: ndarray) -> tuple:
+    """The landmark for z, with the steps and the multiplications that it takes from landmark i on."""
     mixture = model.mixture
     rank = len(mixture.spectrum)
     check = model.numbers[CHECK] != 0
-    steps = cost = 0
-    while True:
-        points, count = first_scan(model, search)
-        if nearest < 0:
-            nearest = nearest_lane(points, z) if count > 1 else 0
-        if search == EXHAUSTIVE:
-            return nearest, steps, cost + rank * count
-        i, _, steps, cost = walk(model.paths, z, nearest, search, check, rank, scratch)
-        if not check or search != MIXED:
-            return i, steps, cost
+    i, distance, steps, cost = walk(model.paths, z, i, search, check, rank, scratch)
+    if check and search == MIXED:
         cost += rank * (1 + item(mixture.ranks, i))
-        if _fit(model, i, z, v, scratch, 0)[0] <= model.numbers[MISS_LIMIT]:
-            return i, steps, cost
-        search, nearest = EXHAUSTIVE, -1
+        if not _fit(model, i, z, v, scratch, 0)[0] <= model.numbers[MISS_LIMIT]:
+            i = nearest_within(model.all_points, model.boxes, z, distance)
+            cost += rank * len(mixture.landmarks)
+    return i, steps, cost
 
 
 @inline

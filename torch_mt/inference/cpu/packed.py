@@ -14,7 +14,8 @@ from ...native.linear import TILE, aligned
 from ...native.simd import LANES, padded
 from ..cache import cached, cached_for
 from .packed_frame import PackedFrame, pack_frame
-from .walk import Paths, across_lanes
+from .scan import across_lanes, boxes_of
+from .walk import Paths
 from .weights import BITS, LOWEST
 
 T = TypeVar("T")
@@ -30,6 +31,7 @@ class Core(NamedTuple):
     spectrum: ndarray  # padded likewise
     paths: Paths
     all_points: ndarray  # every landmark, by `across_lanes`
+    boxes: ndarray  # around each group of those
     log_weights: ndarray  # [M]: the binary logarithm of each prior
     heights: ndarray  # [M]: that less half the log-determinant under the training noise
     numbers: ndarray
@@ -82,6 +84,7 @@ def _pack_core(model: Model) -> Core:
         spectrum=aligned(arrays.spectrum, LANES),
         paths=Paths(graph, arrays.landmarks, arrays.bases, across_lanes(points[graph.entries])),
         all_points=across_lanes(points),
+        boxes=boxes_of(points),
         log_weights=BITS * log_prior.numpy(),
         heights=BITS * (log_prior.numpy() - volumes / 2),
         numbers=numbers,

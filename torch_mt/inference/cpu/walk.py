@@ -6,8 +6,8 @@ import numpy as np
 from numpy import ndarray
 
 from ...native.jit import inline
-from ...native.linear import aligned, along, squared_distance
-from ...native.simd import WIDE, at_least_lane, fma, item, load_wide, splat_wide, where_less
+from ...native.linear import along, squared_distance
+from ...native.simd import item, prefetch
 from ..interface import FIRST, ZERO
 
 
@@ -18,63 +18,6 @@ class Paths(NamedTuple):
     landmarks: ndarray  # with rows padded to whole vectors
     bases: ndarray  # likewise
     entry_points: ndarray  # the entries' landmarks, by `across_lanes`
-
-
-def across_lanes(points: ndarray) -> ndarray:
-    """[n, r] as [n / WIDE, r, WIDE], a point to a lane, in groups of four blocks. The last fills the spare lanes."""
-    filled = np.concatenate([points, np.repeat(points[-1:], -len(points) % (4 * WIDE), 0)])
-    return aligned(filled.reshape(len(filled) // WIDE, WIDE, points.shape[1]).swapaxes(1, 2))
-
-
-@inline
-def _nearer(distance: Any, first: int, least: Any, place: Any) -> tuple:
-    return where_less(distance, least, distance, least), where_less(distance, least, first, place)
-
-
-@inline
-def nearest_lane(points: ndarray, z: ndarray) -> int:
-    """The first of the points laid out by `across_lanes` that is nearest to z."""
-    rank = points.shape[1]
-    least = splat_wide(z, np.inf)
-    place = splat_wide(z, 0)
-    for first in range(0, len(points), 4):
-        a = b = c = d = splat_wide(z, 0)
-        for j in range(rank):
-            at = (first * rank + j) * WIDE
-            step = item(z, j) - load_wide(points, at)
-            a = fma(step, step, a)
-            step = item(z, j) - load_wide(points, at + rank * WIDE)
-            b = fma(step, step, b)
-            step = item(z, j) - load_wide(points, at + 2 * rank * WIDE)
-            c = fma(step, step, c)
-            step = item(z, j) - load_wide(points, at + 3 * rank * WIDE)
-            d = fma(step, step, d)
-        least, place = _nearer(a, first * WIDE, least, place)
-        least, place = _nearer(b, (first + 1) * WIDE, least, place)
-        least, place = _nearer(c, (first + 2) * WIDE, least, place)
-        least, place = _nearer(d, (first + 3) * WIDE, least, place)
-    return at_least_lane(least, place)
-
-
-@inline
-def nearest_to_lanes(points: ndarray, count: int, z: ndarray) -> Any:
-    """`nearest_lane` among the first `count` points for rows z [r, WIDE], one to a lane, which share each point."""
-    rank = points.shape[1]
-    least = splat_wide(z, np.inf)
-    place = splat_wide(z, 0)
-    for first in range(0, count, 4):
-        a = b = c = d = splat_wide(z, 0)
-        at = first // WIDE * rank * WIDE + first % WIDE
-        for j in range(0, rank * WIDE, WIDE):
-            x = load_wide(z, j)
-            sa, sb = x - item(points, at + j), x - item(points, at + j + 1)
-            sc, sd = x - item(points, at + j + 2), x - item(points, at + j + 3)
-            a, b, c, d = fma(sa, sa, a), fma(sb, sb, b), fma(sc, sc, c), fma(sd, sd, d)
-        least, place = _nearer(a, first, least, place)
-        least, place = _nearer(b, first + 1, least, place)
-        least, place = _nearer(c, first + 2, least, place)
-        least, place = _nearer(d, first + 3, least, place)
-    return place
 
 
 @inline
@@ -102,6 +45,42 @@ def _steepest_edge(paths: Paths, i: int, z: ndarray, gradient: ndarray) -> int:
 
 
 @inline
+def _gradient_cost(paths: Paths, i: int, rank: int) -> int:
+    return (rank + paths.graph.edge_spans[i, 1]) * paths.graph.edge_embeddings.shape[1] + rank
+
+
+@inline
+def descend_together(paths: Paths, z: ndarray, rank: int, found: ndarray, scratch: ndarray) -> None:
+    """The first-order steps with which the walks of a few rows z begin.
+
+    `found` holds each row's landmark, steps and multiplications so far, and a spare column. In a large graph a step
+    waits for memory twice. So the rows take turns, and each asks for what it needs next.
+    """
+    graph = paths.graph
+    _, k, width = paths.bases.shape
+    walking = (1 << len(found)) - 1
+    while walking:
+        for n in range(len(found)):
+            i = j = found[n, 0]
+            if walking >> n & 1 and graph.edge_spans[i, 1] > 0:
+                j = _steepest_edge(paths, i, z[n, :width], scratch)
+                prefetch(paths.landmarks, j * width)
+                prefetch(paths.bases, j * k * width)
+                prefetch(graph.edge_spans, 2 * j)
+            found[n, 3] = j
+        walking = 0
+        for n in range(len(found)):
+            i, j, row = found[n, 0], found[n, 3], z[n, :width]
+            if j != i and squared_distance(row, paths.landmarks[j]) < squared_distance(row, paths.landmarks[i]):
+                walking |= 1 << n
+                found[n, 0] = j
+                found[n, 1] += 1
+                found[n, 2] += _gradient_cost(paths, i, rank)
+                prefetch(graph.edges, graph.edge_spans[j, 0])
+                prefetch(graph.edge_embeddings, graph.edge_spans[j, 0] * graph.edge_embeddings.shape[1])
+
+
+@inline
 def _nearest_of(paths: Paths, span: ndarray, targets: ndarray, z: ndarray, best: int, least: float) -> tuple:
     for slot in range(span[0], span[0] + span[1]):
         j = item(targets, slot)
@@ -113,25 +92,22 @@ def _nearest_of(paths: Paths, span: ndarray, targets: ndarray, z: ndarray, best:
 
 
 @inline
-def walk(paths: Paths, z: ndarray, entry: int, search: int, thorough: bool, rank: int, scratch: ndarray) -> tuple:
-    """Where the walk for z ends, from this one of the entries: landmark, squared distance, steps and multiplications.
+def walk(paths: Paths, z: ndarray, i: int, search: int, thorough: bool, rank: int, scratch: ndarray) -> tuple:
+    """Where the walk for z ends, from landmark i on: landmark, squared distance, steps and multiplications.
 
     A thorough walk offers the edges to its zero-order steps, beside the tunnels. Each step lowers the
     distance strictly, so the walk ends on any graph and for any z. `scratch` holds d values.
     """
     graph = paths.graph
-    d = graph.edge_embeddings.shape[1]
-    i = int(graph.entries[entry])
     least = squared_distance(z, paths.landmarks[i])
-    steps = 0
-    cost = len(graph.entries) * rank
+    steps = cost = 0
     while True:
         j = i
         distance = least
         if search != ZERO and graph.edge_spans[i, 1] > 0:
             j = _steepest_edge(paths, i, z, scratch)
             distance = squared_distance(z, paths.landmarks[j])
-            cost += rank * d + graph.edge_spans[i, 1] * d + rank
+            cost += _gradient_cost(paths, i, rank)
         if search != FIRST and not distance < least:
             j, distance = _nearest_of(paths, graph.tunnel_spans[i], graph.tunnels, z, i, least)
             cost += graph.tunnel_spans[i, 1] * rank
