@@ -120,9 +120,10 @@ def _posterior_variance(model: Model, z: ndarray) -> float:
 
 
 def with_posterior_excess(model: Model, z: ndarray, sure: ndarray) -> Model:
-    """Normal variances cannot be negative, so chance leaves them too large. SURE tells by at least how much."""
-    excess = _posterior_variance(model, z) - reported_risk(model, z, sure) - float(sure.std()) / math.sqrt(len(sure))
-    return replace(model, facts=replace(model.facts, posterior_excess=max(excess, 0.0) * (model.mixture.size > 1)))
+    """Normal variances cannot be negative, so chance leaves them too large. SURE tells by how much, if clearly."""
+    excess = _posterior_variance(model, z) - reported_risk(model, z, sure)
+    excess = max(excess - float(sure.var()) / len(sure) / excess, 0.0) if excess > 0 and model.mixture.size > 1 else 0.0
+    return replace(model, facts=replace(model.facts, posterior_excess=excess))
 
 
 def with_estimated_mse(model: Model, risk: float) -> Model:

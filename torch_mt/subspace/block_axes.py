@@ -22,6 +22,8 @@ from ..noise.standardise import standardise
 from ..noise.within_blocks import covariance_within, root_within
 from .moments import Moments
 
+_CACHED_VALUES = 1 << 20  # of rows, which the products then find in the cache
+
 
 @dataclass
 class BlockMoments:
@@ -64,11 +66,17 @@ class BlockMoments:
             return
         scaling = self.frame.scaling
         near = torch.tensor(rows[len(rows) // 2], dtype=torch.float64)  # as good an origin as their mean
-        offsets = full_precision(standardise(rows, scaling._replace(origin=near), dtype))
-        mean = (offsets.new_ones(len(rows)) @ offsets).double() / len(rows)
-        parts = by_block(offsets, self.members)
+        sums = torch.zeros_like(self.mean, dtype=dtype)
+        scatter = torch.zeros_like(self.scatter, dtype=dtype)
+        step = max(_CACHED_VALUES // rows.shape[1], 2 * self.members.shape[1])
+        for first in range(0, len(rows), step):
+            offsets = full_precision(standardise(rows[first : first + step], scaling._replace(origin=near), dtype))
+            parts = by_block(offsets, self.members)
+            sums = sums + offsets.sum(0)
+            scatter = scatter.to(parts.dtype).baddbmm_(parts.mT, parts)
+        mean = sums.double() / len(rows)
         centre = by_block(mean[None], self.members)
-        scatter = torch.baddbmm((parts.mT @ parts).double(), centre.mT, centre, alpha=-len(rows))
+        scatter = torch.baddbmm(scatter.double(), centre.mT, centre, alpha=-len(rows))
         self.merge(replace(self, count=len(rows), mean=scaling.encode(near) + mean, scatter=scatter))
 
     def merge(self, other: "BlockMoments") -> None:
@@ -108,7 +116,9 @@ class BlockAxes(NamedTuple):
         whitener = self.moments.frame.whitener
         white = full_precision(white)
         parts = by_block(white if whitener is None else whitener.encode_adjoint(white), self.moments.members)
-        along = (self.axes.to(white.dtype) @ parts.mT)[self.used].T
+        along = (
+            (self.axes.to(white.dtype) @ parts.mT).flatten(0, 1).index_select(0, self.used.flatten().nonzero()[:, 0]).T
+        )
         along = along if self.mixing is None else along @ self.mixing.to(white.dtype)
         return along * self.deflation.to(white.dtype)
 
