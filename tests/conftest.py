@@ -1,5 +1,6 @@
 import copy
 import functools
+import gc
 
 import pytest
 from hypothesis import settings
@@ -10,6 +11,10 @@ from torch_mt import ManifoldDenoiser
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=12, database=None)
 settings.load_profile("seeded")
+
+
+def pytest_collection_finish():
+    gc.freeze()  # or every full collection searches all that torch, diffusers and deepinv have imported
 
 
 @pytest.fixture(scope="session")

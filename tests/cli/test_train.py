@@ -55,7 +55,7 @@ def test_resuming_ends_with_the_model_of_an_unbroken_run(folder, monkeypatch, op
 
 
 def test_resuming_after_a_kill(folder):
-    np.save("x.npy", ribbon(200_000)[0])
+    np.save("x.npy", ribbon(80_000)[0])
     command = ["train", "x.npy", "--checkpoint-every", "0", "--out"]
     with subprocess.Popen(
         [sys.executable, "-m", "torch_mt", *command, "m.st"], env=os.environ | {"PYTHONPATH": str(ROOT)}

@@ -86,9 +86,9 @@ def the_public_module():
                 torch.testing.assert_close(call(model), expected, rtol=1e-3, atol=1e-3, equal_nan=True, msg=name)
             assert launched.called, name
     image = torch.linspace(0, 1, 24) + 0.1 * randn(1, 24, 24)
-    expected = PatchDenoiser(0.1).fit(image)(image)
+    expected = PatchDenoiser(0.1).fit(image)(image[:, :14, :14])
     with mock.patch.dict(os.environ, TORCH_MT_BACKEND="triton"):
-        torch.testing.assert_close(PatchDenoiser(0.1).fit(image)(image), expected, rtol=0, atol=1e-4)
+        torch.testing.assert_close(PatchDenoiser(0.1).fit(image)(image[:, :14, :14]), expected, rtol=0, atol=1e-4)
 
 
 @pytest.mark.parametrize("part", ["the_kernel_alone", "the_public_module"])

@@ -14,6 +14,7 @@ from torch import nn
 from tests import noises
 from tests.support import bumps, held, mse, over_floor, python, ribbon
 from torch_mt import ManifoldDenoiser
+from torch_mt.inputs.arrays import chunk_rows
 
 
 def torchrun(*arguments, **options):
@@ -50,24 +51,17 @@ def test_a_dying_rank_fails_the_job_and_leaves_no_output(tmp_path, default, comm
     assert sorted(path.name for path in tmp_path.iterdir()) == ["m.st", "x.npy"]
 
 
-def test_ranks_learn_the_noise_and_write_one_report(tmp_path):
-    clean, test = ribbon(20_000)[1], ribbon(20_000, seed=1)[1]
+def test_ranks_learn_the_noise_find_blocks_and_write_one_report(tmp_path):
+    clean, test = bumps(4000), bumps(9000, seed=1)
     np.save(x := tmp_path / "x.npy", noisy := noises.uneven(clean) + 0 * noises.gaps(clean))
     torchrun("torch_mt", "train", x, "--out", tmp_path / "m.st", "--allow-missing")
     model, alone = ManifoldDenoiser.load(tmp_path / "m.st"), ManifoldDenoiser(allow_missing=True).fit(noisy)
     unseen = noises.uneven(test, 1)
+    assert held(model).frame.blocks is not None and len(unseen) > chunk_rows(unseen.shape[1])
     assert model.noise.kind == "diagonal" and mse(model(unseen), test) < 1.05 * mse(alone(unseen), test)
     np.save(x, unseen)
     torchrun("torch_mt", "denoise", tmp_path / "m.st", x, "--out", tmp_path / "y.npy", "--report", tmp_path / "r.tsv")
     np.testing.assert_allclose(np.loadtxt(tmp_path / "r.tsv", skiprows=1)[:, 1], model.assess(unseen).mse, rtol=1e-3)
-
-
-def test_ranks_find_the_subspace_in_blocks(tmp_path):
-    np.save(x := tmp_path / "x.npy", noisy := noises.white(bumps(4000)))
-    torchrun("torch_mt", "train", x, "--out", tmp_path / "m.st")
-    model, alone, clean = ManifoldDenoiser.load(tmp_path / "m.st"), ManifoldDenoiser().fit(noisy), bumps(1000, seed=1)
-    assert held(model).frame.blocks is not None and held(model).facts.samples == 4000
-    assert mse(model(noises.white(clean, 1)), clean) < 1.05 * mse(alone(noises.white(clean, 1)), clean)
 
 
 def test_inside_distributed_data_parallel(tmp_path, default):

@@ -1,4 +1,5 @@
 import os
+from concurrent.futures import ThreadPoolExecutor
 
 from tests.support import python, ribbon
 
@@ -44,3 +45,22 @@ print(choose_entries(np.eye(3, dtype="f4")), sorted(options))
 def test_kernels_compile_without_numbas_private_names(tmp_path):
     output = python("-c", WITHOUT_PRIVATE_NAMES, env=os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)}).stdout
     assert output.strip() == "[0 1 2] ['error_model', 'fastmath', 'nogil']"
+
+
+IN_TURN = """
+import numpy as np, numba.core.event, pathlib, sys, time
+from torch_mt.growth.entries import choose_entries
+pathlib.Path(sys.argv[1], sys.argv[2]).touch()
+while not all(pathlib.Path(sys.argv[1], name).exists() for name in "ab"):
+    time.sleep(0.01)
+with numba.core.event.install_recorder("numba:compile") as compiled:
+    assert choose_entries(np.eye(3, dtype="f4")).tolist() == [0, 1, 2]
+print(bool(compiled.buffer))
+"""
+
+
+def test_of_two_processes_at_once_only_one_compiles(tmp_path):
+    options = {"env": os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)}}
+    with ThreadPoolExecutor() as pool:
+        runs = pool.map(lambda name: python("-c", IN_TURN, tmp_path, name, **options), "ab")
+    assert sorted(run.stdout.strip() for run in runs) == ["False", "True"]

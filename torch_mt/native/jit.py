@@ -3,11 +3,13 @@
 import hashlib
 import sys
 from collections.abc import Callable
+from contextlib import ExitStack, suppress
 from functools import cache
 from pathlib import Path
 from typing import Any
 
 import numba
+from filelock import FileLock
 from numba.extending import is_jitted
 
 from .numba_private import lean_compilation, tuning, without_literals
@@ -17,13 +19,9 @@ Compiled = Callable[..., Any]
 _njit: Any = numba.njit  # its stubs lack the options used here
 # Sums may be reordered, but NaN and infinity keep their meaning: the kernels test for them.
 _OPTIONS = {"nogil": True, "error_model": "numpy", "fastmath": {"contract", "reassoc", "nsz"}} | lean_compilation()
-_FOUNDATIONS = (
-    "bundle.py",
-    "jit.py",
-    "numba_private.py",
-    "simd.py",
-    "threads.py",
-)  # the files that every kernel depends on
+# The files that every kernel depends on.
+_FOUNDATIONS = ("bundle.py", "jit.py", "numba_private.py", "simd.py", "threads.py")
+_LONGEST_WAIT = 120  # seconds; several times what the largest kernel takes to compile
 
 
 def inline(function: Callable[..., Any]) -> Compiled:
@@ -45,9 +43,24 @@ def kernel(function: Callable[..., Any]) -> Compiled:
     function.__qualname__ += "_" + _digest(function.__module__)
     options = _OPTIONS | tuning(called_from_python=True)
     try:
-        return _njit(cache=True, **options)(function)
+        return _taking_turns(_njit(cache=True, **options)(function))
     except RuntimeError:
         return _njit(**options)(function)
+
+
+def _taking_turns(dispatcher: Any) -> Compiled:
+    """Of several processes that need a kernel, one compiles it and the others load it. Numba expects one writer."""
+    compile_or_load = dispatcher.compile
+    path = Path(dispatcher.stats.cache_path) / f"{dispatcher.__name__}.lock"
+
+    def in_turn(signature: Any) -> Any:
+        with ExitStack() as stack:
+            with suppress(OSError, NotImplementedError):  # where locks fail or one is stuck, it goes without
+                stack.enter_context(FileLock(path, timeout=_LONGEST_WAIT))
+            return compile_or_load(signature)
+
+    dispatcher.compile = in_turn
+    return dispatcher
 
 
 @cache
