@@ -140,7 +140,7 @@ def _absorb(arrays: Arrays, law: Law, i: int, z: ndarray, distance: float, rows:
     for e in range(graph.edge_spans[i, 0], graph.edge_spans[i, 0] + graph.edge_spans[i, 1]):
         xi = graph.edge_embeddings[e]
         if n % period == 0:
-            _embed(arrays.paths.landmarks, arrays.paths.bases, i, graph.edges[e], xi)
+            _embed(arrays.paths.landmarks, arrays.paths.bases, i, graph.edges[e] + 0, xi)
             continue
         for a in range(d):
             moved[a] = xi[a] - step * c[a]
@@ -218,7 +218,8 @@ def grow(arrays: Arrays, work: Work, law: Law, z: ndarray, owners: ndarray, deno
             return n, LANDMARKS
         if size:
             entry = nearest_lane(paths.entry_points, z[n]) if len(graph.entries) > 1 else 0
-            i, distance, _, _ = walk(paths, z[n], int(graph.entries[entry]), MIXED, law.thorough, law.rank, scratch)
+            i = graph.entries[entry] + 0
+            i, distance, _, _ = walk(paths, z[n], i, MIXED, law.thorough, law.rank, scratch)
         inlier = size > 0 and _accepts(arrays, law, i, distance)
         if not inlier and size >= law.max_landmarks:
             # No scan at the cap: data that is no manifold would pay for one on every sample.
@@ -261,4 +262,4 @@ def refresh_embeddings(
     for i in range(len(spans)):
         for e in range(spans[i, 0], spans[i, 0] + spans[i, 1]):
             if touched[i] or touched[edges[e]]:
-                _embed(landmarks, bases, i, edges[e], embeddings[e])
+                _embed(landmarks, bases, i, edges[e] + 0, embeddings[e])

@@ -1,4 +1,7 @@
-"""The decorators that compile our kernels."""
+"""The decorators that compile our kernels.
+
+A part is compiled anew for each type that it is called with. So kernels widen an int32 that they pass on, by `+ 0`.
+"""
 
 import hashlib
 import sys

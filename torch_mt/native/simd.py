@@ -13,7 +13,7 @@ from typing import Any
 
 from llvmlite import binding, ir
 from numba import extending, types
-from numba.extending import models, overload, register_model
+from numba.extending import lower_builtin, models, register_model, type_callable
 
 LANES = 8
 QUAD = 4  # lanes of what `totals` gives
@@ -85,21 +85,22 @@ def _lanewise(emit: Callable[..., Any], *kinds: Any) -> Any:
     return result(*kinds), generate
 
 
-def _binary(emit: Callable[..., Any]) -> Any:
-    return intrinsic(lambda _, a, b: _lanewise(emit, a, b))
-
-
 def _overload(python: Any, in_place: Any, instruction: str) -> None:
-    native = _binary(lambda builder, a, b: getattr(builder, instruction)(a, b))
+    """Typed and lowered directly, as `numba.extending.overload` compiles a function for each pair of types."""
 
-    def apply(a: Any, b: Any) -> Any:
-        return native(a, b)
+    def emit(builder: Any, a: Any, b: Any) -> Any:
+        return getattr(builder, instruction)(a, b)
 
-    def choose(a: Any, b: Any) -> Any:
-        return apply if isinstance(a, Vector) or isinstance(b, Vector) else None
+    def typer(a: Any, b: Any) -> Any:
+        return _lanewise(emit, a, b)[0].return_type if isinstance(a, Vector) or isinstance(b, Vector) else None
 
-    overload(python)(choose)
-    overload(in_place)(choose)
+    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return _lanewise(emit, *signature.args)[1](context, builder, signature, values)
+
+    for function in (python, in_place):
+        type_callable(function)(lambda _: typer)
+        for kinds in ((Vector, Vector), (Vector, types.Number), (types.Number, Vector)):
+            lower_builtin(function, *kinds)(lower)
 
 
 _overload(operator.add, operator.iadd, "fadd")
@@ -112,7 +113,7 @@ def _greater(builder: Any, a: Any, b: Any) -> Any:
     return builder.select(builder.fcmp_ordered(">", a, b), a, b)
 
 
-maximum = _binary(_greater)
+maximum = intrinsic(lambda _, a, b: _lanewise(_greater, a, b))
 
 
 @intrinsic

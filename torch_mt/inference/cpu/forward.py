@@ -121,7 +121,7 @@ def walking(
                 continue
             i = own[n, LANDMARK]
             if search != EXHAUSTIVE:
-                i, steps, cost = find_landmark(model, row, v, search, i, scratch)
+                i, steps, cost = find_landmark(model, row, v, search, i, scratch, gained)
                 own[n, LANDMARK] = i
                 own[n, STEPS] += steps
                 own[n, MULTIPLICATIONS] += cost

@@ -107,7 +107,7 @@ def _from_axes(
     a = b = c = d = splat_wide(x, 0)
     first = row = 0
     for block in range(len(side.ranks)):
-        count = item(side.ranks, block)
+        count = item(side.ranks, block) + 0
         for at in range(block * length, (block + 1) * length, PANEL):
             a0, a1, b0, b1, c0, c1, d0, d1 = times_panel(along, first, along.shape[1], 1, side.axes, row, count)
             row += count

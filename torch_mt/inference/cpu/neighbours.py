@@ -89,7 +89,7 @@ def first_scan(model: Core, search: int) -> tuple:
 
 
 @inline
-def find_landmark(model: Core, z: ndarray, v: float, search: int, i: int, scratch: ndarray) -> tuple:
+def find_landmark(model: Core, z: ndarray, v: float, search: int, i: int, scratch: ndarray, gained: ndarray) -> tuple:
     """The landmark for z, with the steps and the multiplications that it takes from landmark i on."""
     mixture = model.mixture
     rank = len(mixture.spectrum)
@@ -97,7 +97,7 @@ def find_landmark(model: Core, z: ndarray, v: float, search: int, i: int, scratc
     i, distance, steps, cost = walk(model.paths, z, i, search, check, rank, scratch)
     if check and search == MIXED:
         cost += rank * (1 + item(mixture.ranks, i))
-        if not _fit(model, i, z, v, scratch, 0)[0] <= model.numbers[MISS_LIMIT]:
+        if not _fit(model, i, z, v, gained, 0)[0] <= model.numbers[MISS_LIMIT]:
             i = nearest_within(model.all_points, model.boxes, z, distance)
             cost += rank * len(mixture.landmarks)
     return i, steps, cost

@@ -41,7 +41,7 @@ def _steepest_edge(paths: Paths, i: int, z: ndarray, gradient: ndarray) -> int:
                 alignment += gradient[a] * item(embeddings, at + a)
         best = e if alignment > most else best
         most = max(most, alignment)
-    return graph.edges[start + best]
+    return graph.edges[start + best] + 0
 
 
 @inline
@@ -83,7 +83,7 @@ def descend_together(paths: Paths, z: ndarray, rank: int, found: ndarray, scratc
 @inline
 def _nearest_of(paths: Paths, span: ndarray, targets: ndarray, z: ndarray, best: int, least: float) -> tuple:
     for slot in range(span[0], span[0] + span[1]):
-        j = item(targets, slot)
+        j = item(targets, slot) + 0
         distance = squared_distance(z, paths.landmarks[j])
         if distance < least:
             best = j
