@@ -100,7 +100,7 @@ def against_pca() -> Iterator[tuple]:
     for count in (200, 1_400):
         yield "digits", count, *(ratio(noisy(digits, count, sigma)) for sigma in (0.001, 0.01, 0.1))
         yield (
-            "digits, σ ten times these",
+            "digits, more noise",
             count,
             *(ratio(noisy(digits, count, sigma)) for sigma in (0.03, 0.3, 1.0)),
         )

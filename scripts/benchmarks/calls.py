@@ -1,17 +1,20 @@
 """What the calls of users' loops cost: gradients, heavy noise, small batches of a stream, and the very first."""
 
+import copy
 import os
 import subprocess
 import sys
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from functools import partial
+from itertools import chain
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from scripts.benchmarks import scale
 from scripts.common import SIGMA, Workload, machine, race, seconds, table, with_noise, workload
 from torch_mt import ManifoldDenoiser
 
@@ -49,13 +52,24 @@ def online(model: ManifoldDenoiser, data: Workload) -> list[float]:
     return [float(np.median(times)), float(np.mean(times))]
 
 
-def walk_and_scan(data: Workload) -> Iterator[list[object]]:
-    for landmarks in (30, 100, 300, 1000, 3000):
-        fitted = ManifoldDenoiser(landmarks=landmarks).fit(data.train[:40_000])
-        model = fitted.graph_buffers.model()
-        fitted.graph_buffers.hold(replace(model, rules=model.rules._replace(scan=False)))
-        t = race({search: partial(fitted, data.test[:BATCH], search=search) for search in ("mixed", "exhaustive")})
-        yield [fitted.num_landmarks, t["exhaustive"] / t["mixed"], "scan" if model.rules.scan else "walk"]
+def searching_by(fitted: ManifoldDenoiser, scan: bool) -> ManifoldDenoiser:
+    twin = copy.deepcopy(fitted)
+    model = twin.graph_buffers.model()
+    twin.graph_buffers.hold(replace(model, rules=model.rules._replace(scan=scan)))
+    return twin
+
+
+def walk_and_scan(models: Iterable[tuple[str, ManifoldDenoiser, Tensor]]) -> Iterator[list[object]]:
+    for name, fitted, x in models:
+        t = race({scan: partial(searching_by(fitted, scan), x[:BATCH]) for scan in (False, True)}, rounds=25)
+        chosen = "scan" if fitted.graph_buffers.model().rules.scan else "walk"
+        yield [name, fitted.num_landmarks, t[True] / t[False], chosen]
+
+
+def wrinkled_models() -> Iterator[tuple[str, ManifoldDenoiser, Tensor]]:
+    x = with_noise(scale.wrinkled(300_000, 0), scale.SIGMA)
+    for size in (100, 300, 1000, 3000, 10_000):
+        yield "wrinkled", ManifoldDenoiser(sigma=scale.SIGMA, landmarks=size).fit(x[: 30 * size]), x[-BATCH:]
 
 
 def first_calls() -> list[float]:
@@ -70,9 +84,10 @@ def main() -> None:
     models = {name: ManifoldDenoiser().fit(data.train) for name, data in sets.items()}
     header = ["µs a sample", "with backward ÷ forward, σ = 0.01", "the same, σ = 0.3", "σ = 0.3 ÷ σ = 0.01"]
     print(table(["batch 1,024", *header], ([name, *in_loops(models[name], sets[name])] for name in sets)))
+    graphs = chain(((name, models[name], sets[name].test) for name in sets), wrinkled_models())
+    print(table(["data", "landmarks", "a call by scan ÷ by walk", "chosen"], walk_and_scan(graphs)))
     header = ["`partial_fit` and a call on 16 rows", "median, ms", "mean, ms"]
     print(table(header, ([name, *online(models[name], sets[name])] for name in sets)))
-    print(table(["gw, landmarks", "a call by scan ÷ by walk", "chosen"], walk_and_scan(sets["gw"])))
     print(
         table(
             ["first fit and call, on 5,000 rows of gw", "no kernel compiled", "from the cache"],
