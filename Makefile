@@ -3,13 +3,18 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 OLDEST ?= .venv-oldest
 
-.PHONY: demo test test-oldest lint paper bench
+.PHONY: demo test test-gpu test-oldest lint paper bench
 
 demo: $(VENV)/.with-all
 	$(BIN)/torch-mt demo
 
 test: $(VENV)/.with-test
 	$(BIN)/pytest --numprocesses 2
+
+# Those that `make test` skips without a GPU.
+test-gpu: $(VENV)/.with-test
+	$(BIN)/python -c "import sys, torch; sys.exit(0 if torch.cuda.is_available() else 'torch finds no CUDA GPU')"
+	$(BIN)/pytest tests/inference/test_gpu.py
 
 # The tests with every dependency at the lowest version that pyproject.toml allows.
 test-oldest: $(OLDEST)/.installed
@@ -27,7 +32,7 @@ paper: $(VENV)/.with-all
 	$(BIN)/python -m scripts.paper configs/experiments/$(SIZE).toml --out out/paper-$(SIZE)
 
 bench: $(VENV)/.with-bench
-	for name in accuracy noise diffusion speed calls scale images memory; do $(BIN)/python -m scripts.benchmarks.$$name || exit 1; done
+	for name in accuracy noise diffusion speed calls gpu scale images memory; do $(BIN)/python -m scripts.benchmarks.$$name || exit 1; done
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

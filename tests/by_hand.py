@@ -7,6 +7,7 @@ import torch
 from torch.distributions import MultivariateNormal
 
 from tests.support import randn
+from torch_mt import ManifoldDenoiser
 from torch_mt.model import Facts, Frame, Graph, Mixture, Model, Rules
 from torch_mt.refinement import wiring
 
@@ -31,6 +32,13 @@ def model_of(landmarks, bases, edges=(), tunnels=(), entries=(0,), **fields):
 
 def with_rules(model, **rules):
     return replace(model, rules=model.rules._replace(**rules))
+
+
+def holding(model):
+    """A public module that denoises by this model."""
+    denoiser = ManifoldDenoiser()
+    denoiser.graph_buffers.hold(model)
+    return denoiser
 
 
 def random_model(size, rank, d, seed=0):

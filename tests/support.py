@@ -2,6 +2,7 @@
 
 import subprocess
 import sys
+from contextlib import contextmanager
 from pathlib import Path
 
 import torch
@@ -57,6 +58,16 @@ def assert_same_model(a, b):
 def held(denoiser):
     """The model in a denoiser's buffers."""
     return denoiser.graph_buffers.model()
+
+
+@contextmanager
+def lowered_products():
+    """As a user does who allows TF32 and bfloat16."""
+    torch.set_float32_matmul_precision("medium")
+    try:
+        yield
+    finally:
+        torch.set_float32_matmul_precision("highest")
 
 
 def cli(*arguments, fails=False):

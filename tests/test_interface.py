@@ -63,7 +63,11 @@ def test_the_eighteen_buffers(model, recipe):
     sizes |= {"default": {"e": 10, "r": 10}, "paper": {"e": 0, "r": SIZE}}[recipe]
     for name, (dtype, axes) in BUFFERS.items():
         buffer = getattr(model.graph_buffers, name)
-        assert buffer.dtype == dtype and buffer is model.get_buffer(f"graph_buffers.{name}")
+        assert buffer.dtype == dtype
+        if dtype == torch.float64:  # these are held in parts, for devices without it
+            assert torch.equal(buffer.float(), model.get_buffer(f"graph_buffers.near_{name}"))
+        else:
+            assert buffer is model.get_buffer(f"graph_buffers.{name}")
         assert list(buffer.shape) == [sizes.setdefault(axis, n) for axis, n in zip(axes, buffer.shape, strict=True)]
 
 

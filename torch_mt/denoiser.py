@@ -11,7 +11,7 @@ from .files.text import read_toml
 from .inference import estimate
 from .inference.assessment import Assessment, assess
 from .inference.direct import Direct
-from .inference.dispatch import backend_for
+from .inference.dispatch import backend_for, widest
 from .inference.interface import SEARCHES, Location
 from .inference.reference import three_phase
 from .inference.score import score
@@ -24,8 +24,8 @@ from .model import Model, Settings
 from .model.buffers import GraphBuffers
 from .model.settings import from_table
 from .monitor import Monitor
-from .native.modes import plain_torch
-from .native.torch_private import ResizedOnLoad, submodule
+from .native.modes import exact_products, plain_torch
+from .native.torch_private import ResizedOnLoad, buffers_of, submodule
 from .noise.given import given_noise
 from .noise.report import NoiseReport
 from .storage import model_file, pickles, state_dict
@@ -191,7 +191,9 @@ class ManifoldDenoiser(ResizedOnLoad):
     def landmarks(self) -> Tensor:
         """[M, *shape], in the data's coordinates."""
         model = self.graph_buffers.model()
-        return model.frame.decode(model.mixture.landmarks.double()).float().reshape(-1, *model.facts.shape)
+        points = model.mixture.landmarks
+        with exact_products(points):
+            return model.frame.decode(points.to(widest(points))).float().reshape(-1, *model.facts.shape)
 
     @property
     def num_landmarks(self) -> int:
@@ -236,16 +238,26 @@ class ManifoldDenoiser(ResizedOnLoad):
             return cls()._take(recipes.learner_for(saved.settings, model=saved.model, memory=saved.memory))
 
     def get_extra_state(self) -> Tensor:
-        return state_dict.extra_state(self._learner.settings, self.graph_buffers.numbers)
+        buffers = self.graph_buffers
+        return state_dict.extra_state(self._learner.settings, buffers.numbers, buffers_of(buffers))
 
     def set_extra_state(self, state: Tensor) -> None:
-        """Nothing is left to do: `_prepare_for` has read it together with the buffers."""
+        """After `_prepare_for` nothing is left to do. But transformers hands this over alone, and then each buffer."""
+        if not state.cpu().equal(self.get_extra_state()):
+            self.graph_buffers.await_buffers(
+                state_dict.announced_buffers(state),
+                lambda buffers: self._prepare_for(state_dict.from_parts(state, buffers), ""),
+            )
 
     def _prepare_for(self, state: dict[str, Any], prefix: str) -> None:
-        if state_dict.holds_denoiser(state, prefix):
+        if not state_dict.holds_denoiser(state, prefix):
+            return
+        entries = self.state_dict(keep_vars=True)
+        if not state_dict.is_average_of(state, prefix, entries):
             settings, model = state_dict.from_state_dict(state, prefix)
-            state_dict.add_later_buffers(state, prefix)
             self._take(recipes.learner_for(settings, model=model))
+            entries = state_dict.to_state_dict(settings, model)
+        state_dict.bring_up_to_date(state, prefix, entries)
 
     def __getstate__(self) -> dict[str, Any]:
         return pickles.to_pickle(super().__getstate__())

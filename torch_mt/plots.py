@@ -28,9 +28,7 @@ def plot_graph(model: Denoiser, samples: Any = None, ax: Any = None) -> Any:
 
     Data of more than three coordinates is shown in its first three principal components.
     """
-    held = model.graph_buffers.model()
-    on_cpu = {name: tensor.cpu() for name, tensor in flat.flatten(held).items()}
-    return draw_graph(flat.assemble(on_cpu, held.rules, held.facts), samples, ax)
+    return draw_graph(flat.joined(model.graph_buffers.model()), samples, ax)
 
 
 def draw_graph(model: Model, samples: Any = None, ax: Any = None) -> Any:

@@ -3,6 +3,7 @@ import copy
 import pytest
 import torch
 
+from tests import noises
 from tests.support import assert_same_model, randn, ribbon
 from torch_mt import PatchDenoiser
 from torch_mt.cli.pipeline import denoise_chunks
@@ -18,26 +19,52 @@ def test_walks_agree_with_the_cpu(model, search):
     torch.testing.assert_close(model.cuda().locate(X.double().cuda(), search=search), expected, check_device=False)
 
 
-@pytest.mark.parametrize("sigma", [None, 0.0, 0.02, 1.0, torch.linspace(0, 0.5, 256)])
-def test_results_and_gradients_agree_with_the_cpu(model, sigma):
-    results = []
-    for device in ("cpu", "cuda"):
-        x = X.double().to(device).requires_grad_()
-        y = model.to(device)(x, sigma.to(device) if torch.is_tensor(sigma) else sigma)
-        results.append((y.cpu(), torch.autograd.grad(y.square().sum(), x)[0].cpu()))
-    torch.testing.assert_close(*results, rtol=1e-4, atol=1e-4)
+LEVELS = [None, 0.0, 0.02, 1.0, 1e4, torch.linspace(0, 0.5, 256)]
 
 
-@pytest.mark.parametrize("sigma", [None, 1.0])
-def test_a_cuda_graph_captures_the_forward_pass(model, sigma):
-    model, x, graph = model.cuda(), X.cuda(), torch.cuda.CUDAGraph()
-    model(x, sigma)
+def on(device, sigma):
+    return sigma.to(device) if torch.is_tensor(sigma) else sigma
+
+
+def with_gradient(model, x, sigma):
+    y = model(leaf := x.detach().requires_grad_(), sigma)
+    return y.detach(), torch.autograd.grad(y, leaf, x)[0]
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+@pytest.mark.parametrize("sigma", LEVELS)
+def test_results_and_gradients_agree_with_the_cpu(model, sigma, dtype):
+    expected = with_gradient(model, X.to(dtype), sigma)
+    found = with_gradient(model.cuda(), X.to("cuda", dtype), on("cuda", sigma))
+    torch.testing.assert_close(found, expected, rtol=1e-3, atol=1e-3, check_device=False)
+
+
+@pytest.mark.parametrize("name", ["uneven", "coloured", "rows", "spikes", "gaps", "counts"])
+def test_every_noise_agrees_with_the_cpu(learned, name):
+    x = noises.unseen(name)
+    expected = learned(name)(x)
+    assert (copy.deepcopy(learned(name)).cuda()(x.cuda()).cpu() - expected).norm() < 1e-3 * expected.norm()
+
+
+@pytest.mark.parametrize("sigma", LEVELS)
+def test_a_cuda_graph_captures_forward_and_backward(model, sigma):
+    model, x, sigma, graph = model.cuda(), X.cuda(), on("cuda", sigma), torch.cuda.CUDAGraph()
+    with torch.cuda.stream(torch.cuda.Stream()):
+        with_gradient(model, x, sigma)
     torch.cuda.synchronize()
     with torch.cuda.graph(graph):
-        y = model(x, sigma)
+        found = with_gradient(model, x, sigma)
     x.copy_(x.flip(0))
+    if torch.is_tensor(sigma):
+        sigma.mul_(3)
     graph.replay()
-    torch.testing.assert_close(y, model(x, sigma))
+    torch.testing.assert_close(found, with_gradient(model, x, sigma))
+
+
+def test_compiling_for_less_overhead_follows_a_new_level(default):
+    compiled = torch.compile(default.cuda(), mode="reduce-overhead")
+    for sigma in (0.02, 0.02, 0.02, 1.0, 0.3):
+        torch.testing.assert_close(compiled(X.cuda(), sigma), default(X.cuda(), sigma))
 
 
 def test_growth_syncs_to_the_gpu(model):

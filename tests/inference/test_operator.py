@@ -49,3 +49,9 @@ def test_export_with_a_dynamic_batch(model):
     assert torch.equal(torch.export.load(io.BytesIO(file.getvalue())).module()(X), model(X))
     with_sigma = torch.export.export(model, (X[:5], levels[:5]), dynamic_shapes=(batch, batch))
     assert torch.equal(with_sigma.module()(X, levels), model(X, levels))
+
+
+@pytest.mark.skipif(not hasattr(torch.Tag, "cudagraph_unsafe"), reason="this torch has no such tag")
+@pytest.mark.parametrize("name", ["estimate", "estimate_backward", "unfamiliar"])
+def test_the_compiler_is_told_to_keep_the_operators_out_of_its_cuda_graphs(name):
+    assert torch.Tag.cudagraph_unsafe in getattr(torch.ops.torch_mt, name).default.tags

@@ -6,9 +6,9 @@ from typing import NamedTuple, TypeVar
 import torch
 from torch import Tensor
 
-from ..model import Model
+from ..model import Model, flat
 from ..model.mixture import miss_limit
-from ..native.modes import full_precision, no_autocast
+from ..native.modes import exact_products
 from . import operator
 from .cache import cached
 from .dispatch import backend_for
@@ -36,14 +36,14 @@ class Assessment(NamedTuple):
 
 def _log_volume(model: Model) -> float:
     """Half the log-determinant of the training noise's covariance."""
-    frame = model.frame
+    frame = flat.joined(model).frame
     whitening = 0.0 if frame.whitener is None else frame.whitener.log_determinant()
     return float(frame.scaling.unit.log().sum()) - whitening
 
 
 def _metric(model: Model) -> Tensor:
     """The inner product of graph coordinates as vectors of the data, in units of σ²: [r, r], or its diagonal [r]."""
-    frame = model.frame
+    frame = flat.joined(model).frame
     relative = frame.scaling.unit / model.rules.sigma
     if frame.subspace is None:
         return relative.square()
@@ -54,7 +54,7 @@ def _metric(model: Model) -> Tensor:
 def posterior_summary(model: Model, z: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:
     """For finite graph coordinates z at noise `variance` [B]: the expected error within the subspace, in the data's
     metric and in units of σ², and the log density of z."""
-    metric = cached(model, "metric", lambda: _metric(model)).to(z.dtype)
+    metric = cached(model, ("metric", z.dtype), lambda: _metric(model).to(z.dtype).to(z.device))
     heavy = variance > model.rules.walk_limit
     errors = torch.empty_like(variance)
     densities = torch.empty_like(variance)
@@ -92,13 +92,12 @@ def _familiar(model: Model, x: Tensor, estimate: Tensor, variance: Tensor) -> Te
 
 
 def assess(model: Model, x: Tensor, sigma: Level) -> Assessment:
-    """Of the rows x [B, D], at `sigma` as in a forward pass. The numbers are float64."""
-    x = full_precision(x)
-    with torch.no_grad(), no_autocast(x):
+    """Of the rows x [B, D], at `sigma` as in a forward pass. The numbers are float64 where the device has that."""
+    with torch.no_grad(), exact_products(x):
         call = prepare(model, x, sigma, "mixed")
         estimate = operator.denoise(model, call.rows, call.sigma, "mixed", call.white)
         finite = estimate.isfinite().all(1)
-        origin = model.frame.scaling.origin.to(estimate.dtype)
+        origin = model.frame.scaling.to(x.dtype).origin
         judged = call.rows
         left_alone = torch.zeros_like(finite)
         if sigma is None or isinstance(sigma, str):
@@ -111,19 +110,22 @@ def assess(model: Model, x: Tensor, sigma: Level) -> Assessment:
         others = model.frame.size - model.mixture.rank - model.rules.quiet_directions
         spread = model.rules.outside_variance + variance
         inside = (inside - model.facts.posterior_excess * variance.clamp(max=1)).maximum(inside / 2)
-        mse = (inside + error_outside(model, variance)) * model.rules.sigma**2
+        mse = inside + error_outside(model, variance)
         if others > 0:
             scaled = model.frame.scaling.encode(judged)
             energy = outside(model, scaled, model.frame.reduce(scaled)).square().sum(1)
             log_density = log_density - 0.5 * (energy / spread + others * torch.log(2 * math.pi * spread))
 
-        mse = torch.where(left_alone, model.frame.size * call.sigma.clamp(max=model.rules.sigma).square(), mse)
+        mse = torch.where(left_alone, model.frame.size * variance.clamp(max=1), mse)
         familiar = _familiar(model, judged, estimate, variance) & ~left_alone
         if not isinstance(sigma, str):
             traits = model.facts.noise
             usual = variance.clamp(min=1) if sigma is not None else traits.mean_precision
-            removed = model.frame.whiten((judged - estimate) / model.frame.scaling.unit.to(x.dtype))
+            removed = model.frame.whiten((judged - estimate) / model.frame.scaling.to(x.dtype).unit)
             familiar &= removed.square().mean(1) < _LOUDEST**2 * usual
-        numbers = (call.sigma, mse * (call.sigma > 0), log_density - _log_volume(model))
-        level, mse, log_density = (torch.where(finite, values, torch.nan) for values in numbers)
+        wide = torch.float32 if x.is_mps else torch.float64  # the square of a σ of strain is too small for float32
+        numbers = (call.sigma, mse * (call.sigma > 0), log_density)
+        level, mse, log_density = (torch.where(finite, values, torch.nan).to(wide) for values in numbers)
+        mse *= model.rules.sigma**2
+        log_density -= cached(model, "volume", lambda: _log_volume(model))
         return Assessment(level, mse, log_density, familiar & finite)

@@ -1,4 +1,7 @@
-"""What back ends derive from a model, kept for as long as its tensors stay as they are."""
+"""What back ends derive from a model, kept for as long as its tensors stay as they are.
+
+It is derived in plain torch, since it outlasts the modes of the call that first asks for it.
+"""
 
 import weakref
 from collections.abc import Callable, Hashable
@@ -7,6 +10,7 @@ from typing import Any, NamedTuple, TypeVar
 from torch import Tensor
 
 from ..model import Model
+from ..native.modes import plain_torch
 from ..native.torch_private import version_of
 
 T = TypeVar("T")
@@ -42,7 +46,8 @@ def cached(model: Model, key: Hashable, derive: Callable[[], T]) -> T:
         known = _by_model[id(model)] = (version, _values_for(landmarks, model.tensors()).setdefault(model.rules, {}))
     values = known[1]
     if key not in values:
-        values[key] = derive()
+        with plain_torch():
+            values[key] = derive()
     return values[key]
 
 
@@ -51,5 +56,6 @@ def cached_for(tensors: list[Tensor], key: Hashable, derive: Callable[[], T]) ->
     values = _values_for(tensors[0], tensors)
     versions = [version_of(tensor) for tensor in tensors]
     if key not in values or values[key][0] != versions:
-        values[key] = (versions, derive())
+        with plain_torch():
+            values[key] = (versions, derive())
     return values[key][1]

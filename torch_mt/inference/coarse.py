@@ -10,13 +10,16 @@ import numpy as np
 import torch
 from numpy import ndarray
 from torch import Tensor
+from torch.nn.functional import pad
 
 from ..model import Graph, Mixture, Model
+from ..model.mixture import PER_LANDMARK
 from ..native.batched import descending, orthonormal
-from ..native.modes import plain_torch
 from .cache import cached
 
-_STEP = 2**0.5  # ratio of the variances of neighbouring rungs
+RUNGS_PER_OCTAVE = 2  # of the variance
+RUNG_OFFSET = 2**-10  # keeps round levels off the borders, where float32 and float64 would disagree
+_STEP = 2 ** (1 / RUNGS_PER_OCTAVE)
 # A landmark lies within this distance² of the centre of its group, in units of the noise variance. The error grows
 # with its square, and here is about a hundredth.
 _REACH = 5.0
@@ -27,7 +30,7 @@ _BUDGET = 1 << 22  # values at once
 
 
 def rung_of(variance: ndarray) -> ndarray:
-    return np.floor(np.log(variance.clip(min=1)) / np.log(_STEP)).astype(np.int64)
+    return np.floor(RUNGS_PER_OCTAVE * np.log2(variance.clip(min=1)) + RUNG_OFFSET).astype(np.int64)
 
 
 class _Net(NamedTuple):
@@ -36,6 +39,19 @@ class _Net(NamedTuple):
     centres: Tensor  # [n, r]
     reach: ndarray  # [n]: the distance² within which the first so many leave every landmark
 
+    @property
+    def top_rung(self) -> int:
+        """Beyond the reach of a single group, all rungs are alike."""
+        return int(rung_of(self.reach[0] / _REACH)) + 1
+
+
+class Ladder(NamedTuple):
+    """The coarser mixtures one after the other, for a kernel in which each row finds its own."""
+
+    mixture: Mixture
+    spans: Tensor  # [n, 2]: the start and the count of the landmarks of each rung. The last serves all above it.
+    lowest: int  # the first of those rungs; below it the model itself is weighed
+
 
 def coarser(model: Model, rung: int) -> Model:
     """The model to weigh at this rung: the model itself, unless half of its landmarks or fewer will do."""
@@ -43,24 +59,52 @@ def coarser(model: Model, rung: int) -> Model:
     count = int((net.reach > _REACH * _STEP**rung).sum()) + 1
     if count > len(net.centres):
         return model
-    # Beyond the reach of a single group, all rungs are alike.
-    rung = min(rung, int(rung_of(net.reach[0] / _REACH)) + 1)
+    rung = min(rung, net.top_rung)
     return cached(model, ("coarser", rung), lambda: _derive(model, net.centres[:count], _STEP**rung))
 
 
+def ladder(model: Model, variance: float | None) -> Ladder | None:
+    """For this noise variance, or with None for any that is too high to walk at. None if the model itself serves."""
+    if variance is not None:
+        weighed = coarser(model, int(rung_of(np.array(variance))))
+        return None if weighed is model else cached(model, ("ladder", id(weighed)), lambda: _stacked([weighed], 0))
+
+    def derive() -> Ladder | None:
+        first = int(rung_of(np.array(model.rules.walk_limit)))
+        rungs = range(first, max(first, cached(model, "net", lambda: _net(model.mixture)).top_rung) + 1)
+        coarse = [weighed for rung in rungs if (weighed := coarser(model, rung)) is not model]
+        return _stacked(coarse, rungs.stop - len(coarse)) if coarse else None
+
+    return cached(model, "ladder", derive)
+
+
+def _stacked(models: list[Model], lowest: int) -> Ladder:
+    """Put together on the CPU, so that it is complete for every stream of the device once this returns."""
+    device = models[0].mixture.landmarks.device
+    mixtures = [Mixture._make(tensor.cpu() for tensor in model.mixture) for model in models]
+    k = max(mixture.bases.shape[1] for mixture in mixtures)
+    for n, mixture in enumerate(mixtures):
+        spare = k - mixture.bases.shape[1]
+        bases, variances = pad(mixture.bases, (0, 0, 0, spare)), pad(mixture.variances, (0, spare))
+        mixtures[n] = mixture._replace(bases=bases, variances=variances)
+    joined = {name: torch.cat([getattr(mixture, name) for mixture in mixtures]).to(device) for name in PER_LANDMARK}
+    sizes = torch.tensor([mixture.size for mixture in mixtures])
+    spans = torch.stack([sizes.cumsum(0) - sizes, sizes], 1).int().to(device)
+    return Ladder(models[0].mixture._replace(**joined), spans, lowest)
+
+
 def _net(mixture: Mixture) -> _Net:
-    with plain_torch():
-        points = mixture.landmarks.cpu().double()
-        squares = points.square().sum(1)
-        gaps = torch.full_like(squares, torch.inf)
-        chosen = [int(squares.argmin())]
-        reach = []
-        for _ in range(min(max(len(points) // 2, 1), _MOST_GROUPS)):
-            gaps = gaps.minimum(torch.addmv(squares + squares[chosen[-1]], points, points[chosen[-1]], alpha=-2))
-            widest, farthest = gaps.max(0)
-            reach.append(float(widest))
-            chosen.append(int(farthest))
-        return _Net(points[chosen[:-1]], np.array(reach))
+    points = mixture.landmarks.cpu().double()
+    squares = points.square().sum(1)
+    gaps = torch.full_like(squares, torch.inf)
+    chosen = [int(squares.argmin())]
+    reach = []
+    for _ in range(min(max(len(points) // 2, 1), _MOST_GROUPS)):
+        gaps = gaps.minimum(torch.addmv(squares + squares[chosen[-1]], points, points[chosen[-1]], alpha=-2))
+        widest, farthest = gaps.max(0)
+        reach.append(float(widest))
+        chosen.append(int(farthest))
+    return _Net(points[chosen[:-1]], np.array(reach))
 
 
 def _sums(values: Tensor, groups: Tensor, count: int) -> Tensor:
@@ -124,10 +168,7 @@ def _merged(mixture: Mixture, groups: Tensor, weakest: float) -> Mixture:
 def _derive(model: Model, centres: Tensor, variance: float) -> Model:
     """On the CPU, so that every device gets the same."""
     device = model.mixture.landmarks.device
-    with plain_torch():
-        mixture = Mixture._make(tensor.cpu() for tensor in model.mixture)
-        merged = _merged(mixture, _groups(mixture.landmarks.double(), centres), _WEAKEST * variance)
-        graph = Graph._make(tensor.to(device) for tensor in Graph.unlinked(merged.size, 1))
-        return Model(
-            model.frame, Mixture._make(tensor.to(device) for tensor in merged), graph, model.rules, model.facts
-        )
+    mixture = Mixture._make(tensor.cpu() for tensor in model.mixture)
+    merged = _merged(mixture, _groups(mixture.landmarks.double(), centres), _WEAKEST * variance)
+    graph = Graph._make(tensor.to(device) for tensor in Graph.unlinked(merged.size, 1))
+    return Model(model.frame, Mixture._make(tensor.to(device) for tensor in merged), graph, model.rules, model.facts)

@@ -7,6 +7,7 @@ from contextvars import ContextVar
 from functools import cache
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from .cpu.backend import NumbaBackend
@@ -76,3 +77,13 @@ def backend_for(x: Tensor) -> Backend:
     if x.is_cuda and not isinstance(backend := _triton(), ImportError):
         return backend
     return _TORCH
+
+
+def is_host(x: Tensor) -> bool:
+    """Whether x goes to the CPU's own kernels, where neither float64 nor a look at a value costs much."""
+    return x.is_cpu and (torch.compiler.is_compiling() or backend_for(x) is _NUMBA)
+
+
+def widest(x: Tensor) -> torch.dtype:
+    """The precision for small or delicate steps on x."""
+    return torch.float64 if is_host(x) else x.dtype

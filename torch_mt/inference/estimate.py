@@ -2,6 +2,7 @@
 
 from typing import Literal, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.functional import avg_pool1d, max_pool1d
@@ -9,8 +10,9 @@ from torch.nn.functional import avg_pool1d, max_pool1d
 from ..inputs.arguments import check_levels
 from ..model import Model
 from ..model.traits import Traits
-from ..native.modes import no_autocast
+from ..native.modes import exact_products
 from . import operator
+from .dispatch import is_host, widest
 from .interface import Sigma
 from .reference.familiarity import is_guarded, removes_too_much
 from .repair import count_variances, repaired
@@ -24,7 +26,7 @@ class Call(NamedTuple):
     """Rows that the operator can take as they are."""
 
     rows: Tensor
-    sigma: Tensor  # [B] float64, in the data's units
+    sigma: Tensor  # [B], in the data's units
     white: bool  # the noise is white, though the frame is for another
 
 
@@ -37,6 +39,18 @@ def _is_white(model: Model, sigma: Level) -> bool:
     return means_white(model.facts.noise) and sigma is not None and not isinstance(sigma, str)
 
 
+def _given(x: Tensor, sigma: float | Tensor) -> Tensor:
+    """The levels [B] beside x. Those on a device are not checked, which would wait for it."""
+    if operator.runs_eagerly(x):
+        if isinstance(sigma, float):
+            check_levels(np.array([sigma]))
+        elif operator.runs_eagerly(sigma) and sigma.is_cpu and (is_host(x) or not x.is_cpu):
+            check_levels(sigma.detach().numpy())
+    if isinstance(sigma, float):
+        return x.new_ones(x.shape[0], dtype=widest(x)) * sigma
+    return sigma.to(widest(x)).to(x.device, non_blocking=sigma.is_cpu).expand(x.shape[0])
+
+
 def prepare(model: Model, x: Tensor, sigma: Level, search: str) -> Call:
     """The rows x [B, D] without their gaps and spikes, and the noise that each is left with."""
     traits = model.facts.noise
@@ -46,16 +60,12 @@ def prepare(model: Model, x: Tensor, sigma: Level, search: str) -> Call:
             'pass that of the input, as in m(x, 0.1) or m(x, "auto")'
         )
     white = _is_white(model, sigma)
-    with no_autocast(x):
+    with exact_products(x):
         if sigma is None or isinstance(sigma, str):
             level = None if sigma is not None or traits.levels_differ else x.new_ones(x.shape[0])
             rows, level = repaired(model, x, level, traits, white, search)
-            return Call(rows, level.double() * model.rules.sigma, white)
-        given = operator.as_tensor(sigma)
-        assert given is not None
-        if operator.runs_eagerly(x) and operator.runs_eagerly(given) and given.is_cpu:
-            check_levels(given.detach().numpy())
-        given = given.to(x.device).expand(x.shape[0])
+            return Call(rows, level.to(widest(x)) * model.rules.sigma, white)
+        given = _given(x, sigma)
         level = (given / model.rules.sigma).to(x.dtype)
         return Call(repaired(model, x, level, Traits(gaps=traits.gaps), white, search).rows, given, white)
 
@@ -71,10 +81,11 @@ class Verdict(NamedTuple):
 def judge(model: Model, x: Tensor, call: Call, estimate: Tensor) -> Verdict:
     traits = model.facts.noise
     sigma = model.rules.sigma
+    origin, unit = model.frame.scaling.to(x.dtype)
     kept = torch.where(x.isnan(), estimate, x) if traits.gaps else x
     if traits.spike_odds:
         level = (call.sigma[:, None] / sigma).to(x.dtype)
-        large = ((kept - estimate) / model.frame.scaling.unit.to(x.dtype)).abs() > _LARGE * level
+        large = ((kept - estimate) / unit).abs() > _LARGE * level
         crowded = avg_pool1d(large[:, None].to(x.dtype), _WINDOW, 1, _WINDOW // 2) > 6.5 / _WINDOW
         in_a_run = max_pool1d(crowded.to(x.dtype), _WINDOW, 1, _WINDOW // 2)[:, 0] > 0
         kept = torch.where(large & ~in_a_run, estimate, kept)
@@ -82,7 +93,7 @@ def judge(model: Model, x: Tensor, call: Call, estimate: Tensor) -> Verdict:
     variance: Tensor | float = 1.0
     if traits.count_gain:
         evened = torch.lerp(estimate, kept, count_variances(model, estimate).rsqrt()).detach()
-        variance = 1 + traits.count_gain / sigma * (kept - model.frame.scaling.origin.to(x.dtype)).mean(1) / sigma
+        variance = 1 + traits.count_gain / sigma * (kept - origin).mean(1) / sigma
     suspects = removes_too_much(model, kept, estimate, variance) & is_guarded(model)
     return Verdict(kept, evened, operator.unfamiliar(model, evened, suspects))
 

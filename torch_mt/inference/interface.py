@@ -10,11 +10,11 @@ from ..model import Model, Rules
 MIXED, FIRST, ZERO, EXHAUSTIVE, UNCHECKED = range(5)  # the last is MIXED without the check of its end
 SEARCHES = {"mixed": MIXED, "first": FIRST, "zero": ZERO, "exhaustive": EXHAUSTIVE}
 PROJECT, POSTERIOR, LOCATE = range(3)  # what a pass does with a row
-NOT_FINITE, NO_WALK, UNFAMILIAR, COARSE = -1, -2, -3, -4  # what stands in the place of a row's landmark
+NOT_FINITE, NO_WALK, UNFAMILIAR = -1, -2, -3  # what stands in the place of a row's landmark
 # An estimate that is farther from its row than this many times the noise's energy may err more than the row does.
 BREAK_EVEN = 2.0
 
-# The noise level of a call: the training level, one number, or float64 values [1] or [B] on any device.
+# The noise level of a call: the training level, one number, or values [1] or [B] on any device.
 Sigma = float | Tensor | None
 # Each row's landmark [B]. Most calls drop them, so a back end need not make a tensor of them.
 Ends = Tensor | ndarray
@@ -35,7 +35,7 @@ class Backend(Protocol):
         """The estimates [B, D], and the landmarks. Given no σ, a guarded model leaves unfamiliar rows as they are."""
 
     def gradients(
-        self, model: Model, x: Tensor, sigma: Tensor | None, ends: Tensor, grad: Tensor
+        self, model: Model, x: Tensor, sigma: Sigma, search: int, ends: Tensor, grad: Tensor
     ) -> tuple[Tensor, Tensor]:
         """The gradients of ⟨grad, denoise⟩ in x [B, D] and in each row's σ [B], given the landmarks `ends`."""
 

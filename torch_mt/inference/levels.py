@@ -12,14 +12,14 @@ from ..model import Rules
 from .interface import NOT_FINITE, Ends, Sigma
 
 # Noise variances are held to what float32 can square. The estimate has long stopped changing at either end.
-_LOWEST = 1e-12
-_HIGHEST = 1e18
+LOWEST_VARIANCE = 1e-12
+HIGHEST_VARIANCE = 1e18
 TRAINING_VARIANCE = np.ones(1)
 
 
 def variance_of(rules: Rules, sigma: Any) -> Any:
     """σ² in units of the training noise, for an array or a tensor. Rows with σ = 0 get 1: see `keep_noiseless`."""
-    return ((sigma / rules.sigma) ** 2).clip(_LOWEST, _HIGHEST) * (sigma != 0) + (sigma == 0)
+    return ((sigma / rules.sigma) ** 2).clip(LOWEST_VARIANCE, HIGHEST_VARIANCE) * (sigma != 0) + (sigma == 0)
 
 
 def variances_on_host(rules: Rules, sigma: Sigma) -> tuple[np.ndarray, bool]:
@@ -30,13 +30,14 @@ def variances_on_host(rules: Rules, sigma: Sigma) -> tuple[np.ndarray, bool]:
         level = sigma if isinstance(sigma, float) else sigma.item()
         if 0 < level < math.inf:
             ratio = level / rules.sigma
-            return np.array([min(max(ratio * ratio, _LOWEST), _HIGHEST)]), False
-    levels = np.array([sigma]) if isinstance(sigma, float) else sigma.detach().cpu().numpy()
+            return np.array([min(max(ratio * ratio, LOWEST_VARIANCE), HIGHEST_VARIANCE)]), False
+    # A list can be had even of a tensor that `torch.func` is differentiating.
+    levels = np.array([sigma]) if isinstance(sigma, float) else np.array(sigma.tolist())
     check_levels(levels)
     return variance_of(rules, levels), not levels.all()
 
 
 def keep_noiseless(x: Tensor, sigma: Sigma, out: Tensor, ends: Ends) -> Tensor:
     """`out`, but x itself in the finite rows whose σ is 0."""
-    noiseless = sigma.to(x.device) == 0 if isinstance(sigma, Tensor) else sigma == 0
+    noiseless = (sigma == 0).to(x.device) if isinstance(sigma, Tensor) else sigma == 0
     return torch.where(((torch.as_tensor(ends, device=x.device) != NOT_FINITE) & noiseless)[:, None], x, out)

@@ -19,6 +19,11 @@ _PLAIN = (Tensor, torch.nn.Parameter)
 # An operator takes only lists. `names` says what each tensor and then each number is, so a program that was
 # exported earlier keeps running when a model gains a stage or a rule.
 _MODEL = "Tensor[] tensors, float[] numbers, str names"
+# The operators read a σ on the host, and keep tables on the device from call to call. A CUDA graph of the user's own
+# allows both. Those of `torch.compile` would miss a new σ and hand the tables' memory out again, so they are told.
+_OUTSIDE_CUDA_GRAPHS: dict[str, Any] = (
+    {"tags": (torch.Tag.cudagraph_unsafe,)} if hasattr(torch.Tag, "cudagraph_unsafe") else {}  # since torch 2.8
+)
 
 
 def _to_lists(model: Model) -> tuple[list[Tensor], list[float], str]:
@@ -38,14 +43,15 @@ def _for_noise(model: Model, white: bool) -> Model:
     return under_white_noise(model) if white else model
 
 
-def _run(model: Model, x: Tensor, sigma: Tensor | None, search: str) -> tuple[Tensor, Tensor]:
+def _run(model: Model, x: Tensor, sigma: Sigma, search: str) -> tuple[Tensor, Tensor]:
     out, ends = backend_for(x).denoise(model, x.detach().contiguous(), sigma, SEARCHES[search])
-    return out, torch.as_tensor(ends, device=x.device).clone(memory_format=torch.contiguous_format)
+    return out, ends if isinstance(ends, Tensor) else torch.from_numpy(ends.copy())
 
 
 @torch.library.custom_op(
     "torch_mt::estimate",
     mutates_args=(),
+    **_OUTSIDE_CUDA_GRAPHS,
     schema=f"(Tensor x, Tensor? sigma, {_MODEL}, str search, bool white) -> (Tensor, Tensor)",
 )
 def estimate(
@@ -75,7 +81,8 @@ def _(info: Any, axes: tuple, x: Tensor, sigma: Tensor | None, *rest: Any) -> tu
 @torch.library.custom_op(
     "torch_mt::estimate_backward",
     mutates_args=(),
-    schema=f"(Tensor x, Tensor? sigma, Tensor ends, Tensor grad, {_MODEL}, bool white) -> (Tensor, Tensor)",
+    **_OUTSIDE_CUDA_GRAPHS,
+    schema=f"(Tensor x, Tensor? sigma, Tensor ends, Tensor grad, {_MODEL}, str search, bool white) -> (Tensor, Tensor)",
 )
 def _estimate_backward(
     x: Tensor,
@@ -85,31 +92,35 @@ def _estimate_backward(
     tensors: list[Tensor],
     numbers: list[float],
     names: str,
+    search: str,
     white: bool,
 ) -> tuple[Tensor, Tensor]:
     model = _for_noise(_from_lists(tensors, numbers, names), white)
-    in_x, in_sigma = backend_for(x).gradients(model, x, sigma, ends, grad)
+    in_x, in_sigma = backend_for(x).gradients(model, x, sigma, SEARCHES[search], ends, grad)
     return in_x.contiguous(), in_sigma
 
 
 @_estimate_backward.register_fake
 def _(x: Tensor, *_: Any) -> tuple[Tensor, Tensor]:
-    return x.new_empty(x.shape), x.new_empty(x.shape[0], dtype=torch.float64)
+    return x.new_empty(x.shape), x.new_empty(x.shape[0])
 
 
-def _shaped_like(sigma: Tensor | None, per_row: Tensor) -> Tensor | None:
-    return None if sigma is None else per_row.sum_to_size(sigma.shape).to(sigma.device)
+def _in_sigma(ctx: Any, sigma: Tensor, per_row: Tensor) -> Tensor | None:
+    """Only where it is asked for, since a σ on the host would wait for it."""
+    return per_row.sum_to_size(sigma.shape).to(sigma.device).to(sigma.dtype) if ctx.needs_input_grad[1] else None
 
 
 def _save(ctx: Any, inputs: tuple, output: tuple[Tensor, Tensor]) -> None:
-    x, sigma, ctx.tensors, ctx.numbers, ctx.names, _, ctx.white = inputs
+    x, sigma, ctx.tensors, ctx.numbers, ctx.names, ctx.search, ctx.white = inputs
     ctx.save_for_backward(x, sigma, output[1])
 
 
 def _traced_backward(ctx: Any, grad: Tensor, _: Any) -> tuple:
     x, sigma, ends = ctx.saved_tensors
-    in_x, in_sigma = _estimate_backward(x, sigma, ends, grad, ctx.tensors, ctx.numbers, ctx.names, ctx.white)
-    return in_x, _shaped_like(sigma, in_sigma), [None] * len(ctx.tensors), None, None, None, None
+    in_x, in_sigma = _estimate_backward(
+        x, sigma, ends, grad, ctx.tensors, ctx.numbers, ctx.names, ctx.search, ctx.white
+    )
+    return in_x, _in_sigma(ctx, sigma, in_sigma), [None] * len(ctx.tensors), None, None, None, None
 
 
 estimate.register_autograd(_traced_backward, setup_context=_save)
@@ -121,25 +132,33 @@ class _Eager(torch.autograd.Function):
     generate_vmap_rule = True
 
     @staticmethod
-    def forward(x: Tensor, sigma: Tensor | None, model: Model, search: str, white: bool) -> tuple[Tensor, Tensor]:
+    def forward(x: Tensor, sigma: Sigma, model: Model, search: str, white: bool) -> tuple[Tensor, Tensor]:
         if transforms_active():
-            return estimate(x, sigma, *_to_lists(model), search, white)
+            return estimate(x, as_tensor(sigma), *_to_lists(model), search, white)
         return _run(_for_noise(model, white), x, sigma, search)
 
     @staticmethod
     def setup_context(ctx: Any, inputs: tuple, output: tuple[Tensor, Tensor]) -> None:
-        x, sigma, ctx.model, _, ctx.white = inputs
-        ctx.save_for_backward(x, sigma, output[1])
+        x, sigma, ctx.model, ctx.search, ctx.white = inputs
+        tensor, ctx.number = (sigma, None) if isinstance(sigma, Tensor) else (None, sigma)
+        ctx.save_for_backward(x, tensor, output[1])
+        ctx.set_materialize_grads(False)  # zeros for the landmarks would be a launch
 
     @staticmethod
-    def backward(ctx: Any, grad: Tensor, _: Any) -> tuple:
+    def backward(ctx: Any, grad: Tensor | None, _: Any) -> tuple:
         x, sigma, ends = ctx.saved_tensors
-        in_x, in_sigma = backend_for(x).gradients(_for_noise(ctx.model, ctx.white), x, sigma, ends, grad)
-        return in_x, _shaped_like(sigma, in_sigma), None, None, None
+        if grad is None:
+            return None, None, None, None, None
+        model, level = _for_noise(ctx.model, ctx.white), ctx.number if sigma is None else sigma
+        in_x, in_sigma = backend_for(x).gradients(model, x, level, SEARCHES[ctx.search], ends, grad)
+        return in_x, _in_sigma(ctx, sigma, in_sigma), None, None, None
 
 
 @torch.library.custom_op(
-    "torch_mt::unfamiliar", mutates_args=(), schema=f"(Tensor x, Tensor suspects, {_MODEL}) -> Tensor"
+    "torch_mt::unfamiliar",
+    mutates_args=(),
+    **_OUTSIDE_CUDA_GRAPHS,
+    schema=f"(Tensor x, Tensor suspects, {_MODEL}) -> Tensor",
 )
 def _unfamiliar(x: Tensor, suspects: Tensor, tensors: list[Tensor], numbers: list[float], names: str) -> Tensor:
     return backend_for(x).unfamiliar(_from_lists(tensors, numbers, names), x, suspects)
@@ -158,6 +177,8 @@ def _(info: Any, axes: tuple, x: Tensor, suspects: Tensor, *rest: Any) -> tuple[
 
 def unfamiliar(model: Model, x: Tensor, suspects: Tensor) -> Tensor:
     """See `Backend.unfamiliar`."""
+    if runs_eagerly(x):
+        return backend_for(x).unfamiliar(model, x, suspects)
     return _unfamiliar(x, suspects, *_to_lists(model))
 
 
@@ -184,7 +205,7 @@ def denoise(model: Model, x: Tensor, sigma: Sigma, search: str, white: bool) -> 
         return estimate(x, as_tensor(sigma), *_to_lists(model), search, white)[0]
     requires_grad = x.requires_grad or (isinstance(sigma, Tensor) and sigma.requires_grad)
     if transforms_active() or (requires_grad and torch.is_grad_enabled()):
-        return _Eager.apply(x, as_tensor(sigma), model, search, white)[0]
+        return _Eager.apply(x, sigma, model, search, white)[0]
     rows = (x.detach() if requires_grad else x).contiguous()
     return backend_for(x).denoise(_for_noise(model, white), rows, sigma, SEARCHES[search])[0]
 

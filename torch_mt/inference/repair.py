@@ -13,6 +13,7 @@ from torch import Tensor
 from ..model import Model
 from ..model.traits import Traits
 from . import operator
+from .dispatch import is_host, widest
 from .outside import free_directions, outside
 
 _LEAST_LEVEL = 1e-4  # of the training noise
@@ -49,7 +50,7 @@ def inlier_weights(standard: Tensor, spike_odds: float) -> Tensor:
 def count_variances(model: Model, estimate: Tensor) -> Tensor:
     """The variance of each value at this signal, over the mean variance of its coordinate, and at least that."""
     scaling = model.frame.scaling
-    slope = (model.facts.noise.count_gain / scaling.unit).to(estimate.dtype)
+    slope = model.facts.noise.count_gain / scaling.to(estimate.dtype).unit
     return (1 + slope * scaling.encode(estimate)).clamp(min=1)
 
 
@@ -69,7 +70,7 @@ def _may_have_gaps(x: Tensor, traits: Traits) -> bool:
     """Only an eager call on the CPU may look, and not where more rounds would change the complete rows too."""
     if not traits.gaps:
         return False
-    return traits.spike_odds > 0 or not (operator.runs_eagerly(x) and x.is_cpu) or bool(x.detach().sum().isnan())
+    return traits.spike_odds > 0 or not (operator.runs_eagerly(x) and is_host(x)) or bool(x.detach().sum().isnan())
 
 
 def _measured(x: Tensor) -> Tensor:
@@ -79,7 +80,7 @@ def _measured(x: Tensor) -> Tensor:
 
 def repaired(model: Model, x: Tensor, level: Tensor | None, traits: Traits, white: bool, search: str) -> Repaired:
     """Mend the rows x [B, D] of what `traits` name. Their `level` [B] is each row's own if None."""
-    origin, unit = (tensor.to(x.dtype) for tensor in model.frame.scaling)
+    origin, unit = model.frame.scaling.to(x.dtype)
     has_gaps = _may_have_gaps(x, traits)
     rows = x
     present = x.new_ones(x.shape[0], 1)
@@ -97,7 +98,7 @@ def repaired(model: Model, x: Tensor, level: Tensor | None, traits: Traits, whit
         # What is still wrong in a row counts as more noise, which falls from round to round.
         current = level if level is not None and not traits.spike_odds else own_level(model, rows, measured)
         annealed = (current.square() + (1 + hidden) ** (1 - n / (rounds - 1)) - 1).clamp(min=_LEAST_LEVEL**2).sqrt()
-        estimate = operator.denoise(model, rows, annealed.double() * model.rules.sigma, search, white)
+        estimate = operator.denoise(model, rows, annealed.to(widest(x)) * model.rules.sigma, search, white)
         weights = present
         if traits.spike_odds:
             # A few huge spikes move the mean size of a residual far less than its mean square.

@@ -7,7 +7,7 @@ from numpy import ndarray
 
 from ..model import Model
 from .coarse import coarser, rung_of
-from .interface import COARSE, EXHAUSTIVE, MIXED, NO_WALK, POSTERIOR
+from .interface import EXHAUSTIVE, MIXED, POSTERIOR
 
 _WALKS = -1  # in the place of a rung
 
@@ -15,7 +15,7 @@ _WALKS = -1  # in the place of a rung
 class Route(NamedTuple):
     rows: ndarray | None  # their places in the batch; None for all
     model: Model
-    end: int | None = None  # NO_WALK or COARSE, for the rows that weigh all landmarks of `model`
+    walks: bool = True  # or else they weigh all landmarks of `model`
 
 
 def search_for(model: Model, search: int) -> int:
@@ -30,13 +30,12 @@ def routes(model: Model, variance: ndarray, task: int, exact: bool) -> list[Rout
         return [Route(None, model)]
     coarsen = model.rules.coarsen and not exact
     rungs = np.where(variance > limit, rung_of(variance) if coarsen else 0, _WALKS)
-    by_model: dict[int, tuple[Model, int | None, list[int]]] = {}  # rungs may share a mixture
+    by_model: dict[int, tuple[Model, list[int]]] = {}  # rungs may share a mixture
     for rung in sorted(set(rungs.tolist())):
         weighed = coarser(model, rung) if coarsen and rung != _WALKS else model
-        end = None if rung == _WALKS else COARSE if coarsen else NO_WALK
-        by_model.setdefault(0 if end is None else id(weighed), (weighed, end, []))[2].append(rung)
+        by_model.setdefault(0 if rung == _WALKS else id(weighed), (weighed, []))[1].append(rung)
     alone = len(by_model) == 1
     return [
-        Route(None if alone else np.flatnonzero(np.isin(rungs, own)), weighed, end)
-        for weighed, end, own in by_model.values()
+        Route(None if alone else np.flatnonzero(np.isin(rungs, own)), weighed, _WALKS in own)
+        for weighed, own in by_model.values()
     ]

@@ -15,7 +15,7 @@ _WORKING = (torch.float32, torch.float64)
 def floating(x: Any) -> Tensor:
     """x as a tensor of floats. Integers keep their values, in a precision that holds them."""
     if not isinstance(x, Tensor):
-        return torch.tensor(real_array(x, "the input"))
+        return torch.tensor(real_array(x, "the input"), device="cpu")
     if x.is_floating_point():
         return x
     if x.is_complex():
@@ -37,12 +37,12 @@ def batch_shape(x: Tensor, shape: tuple[int, ...]) -> tuple[int, ...]:
 
 
 def noise_levels(sigma: Any, batch: tuple[int, ...]) -> float | Tensor:
-    """σ as a float, or as float64 values: one for the whole batch, or one for each sample, flattened."""
+    """σ as a float, or as float32 or float64 values: one for the whole batch, or one for each sample, flattened."""
     if isinstance(sigma, (int, float, numbers.Real)):  # a tuple, as torch 2.6 cannot trace a union
         return float(sigma)
     if isinstance(sigma, (list, tuple)):
-        sigma = torch.tensor(real_array([float(s) if isinstance(s, Tensor) else s for s in sigma], "sigma"))
-    levels = (sigma if isinstance(sigma, Tensor) else torch.tensor(real_array(sigma, "sigma"))).double()
+        sigma = [float(s) if isinstance(s, Tensor) else s for s in sigma]
+    levels = working(sigma if isinstance(sigma, Tensor) else torch.tensor(real_array(sigma, "sigma"), device="cpu"))
     if all(n == 1 for n in levels.shape):
         return levels.reshape(1)
     sizes = (*levels.shape[: len(batch)], *[1] * (len(batch) - levels.ndim))

@@ -1,5 +1,6 @@
 """A model as the buffers of a module."""
 
+from collections.abc import Callable
 from operator import is_
 from typing import Any, NamedTuple
 
@@ -10,6 +11,7 @@ from ..errors import NotFittedError
 from ..native.torch_private import FixedDtypes, buffers_of
 from . import flat
 from .model import Facts, Model, Rules
+from .scaling import Scaling, SplitScaling
 
 
 class Numbers(NamedTuple):
@@ -38,10 +40,13 @@ class _OnCpu(NamedTuple):
 
     tensors: dict[str, Tensor]
     model: Model | None
+    source: Scaling | None = None  # of its split scaling
 
 
 class GraphBuffers(FixedDtypes):
     """Follows `.to(device)`, but keeps its dtypes: half precision cannot hold the origin, nor σ of strain."""
+
+    _awaited: tuple[set[str], Callable[[dict[str, Tensor]], None]] | None = None
 
     def __init__(self) -> None:
         super().__init__()
@@ -49,6 +54,32 @@ class GraphBuffers(FixedDtypes):
         self._on_cpu = _OnCpu(flat.as_buffers(None), None)
         for name, tensor in self._on_cpu.tensors.items():
             self.register_buffer(name, tensor)
+
+    # Two released attributes, which are no buffers themselves, as a device may lack float64.
+
+    @property
+    def origin(self) -> Tensor:
+        return self._exact().origin
+
+    @origin.setter
+    def origin(self, origin: Tensor) -> None:
+        self._split(self._exact()._replace(origin=origin.double()))
+
+    @property
+    def unit(self) -> Tensor:
+        return self._exact().unit
+
+    @unit.setter
+    def unit(self, unit: Tensor) -> None:
+        self._split(self._exact()._replace(unit=unit.double()))
+
+    def _exact(self) -> Scaling:
+        bits = buffers_of(self)["scaling_bits"]
+        return Scaling(*(bits.cpu() if bits.is_mps else bits).reshape(2, bits.shape[1]).view(torch.float64))
+
+    def _split(self, scaling: Scaling) -> None:
+        for name, tensor in flat.named(SplitScaling.of(scaling)).items():
+            setattr(self, name, tensor.to(buffers_of(self)[name].device))
 
     def model(self) -> Model:
         """The model that the buffers hold, on their device."""
@@ -58,13 +89,18 @@ class GraphBuffers(FixedDtypes):
             )
         buffers = buffers_of(self)
         if not torch.compiler.is_compiling():
-            tensors, model = self._on_cpu
+            tensors, model, _ = self._on_cpu
             if model is not None and all(map(is_, buffers.values(), tensors.values())):
                 return model  # assembling it would be a fifth of a call on one row
         return flat.assemble(buffers, *self.numbers)
 
     def hold(self, model: Model | None) -> None:
         """Make the buffers equal to this model, which lies on the CPU."""
+        source = None if model is None else model.frame.scaling
+        if model is not None:
+            before = self._on_cpu  # the same tensors again, so that what was derived from them is kept
+            split = before.model.frame.scaling if before.model and before.source is source else model.frame.scaling
+            model = flat.with_scaling(model, SplitScaling.of(split))
         tensors = flat.as_buffers(model)
         for name, resident in dict(buffers_of(self)).items():
             new = tensors[name]
@@ -73,16 +109,47 @@ class GraphBuffers(FixedDtypes):
                 tensors[name] = resident
             elif new is not resident:
                 setattr(self, name, new if resident.is_cpu else patched(resident, self._on_cpu.tensors[name], new))
-        self._on_cpu = _OnCpu(tensors, model)
+        self._on_cpu = _OnCpu(tensors, model, source)
         self.numbers = None if model is None else Numbers(model.rules, model.facts)
+
+    def await_buffers(self, stand_ins: dict[str, Tensor], then: Callable[[dict[str, Tensor]], None]) -> None:
+        """For a loader that sets the buffers one by one, each only if it has the shape of what it replaces."""
+        self._awaited = None
+        self.hold(None)
+        for name, tensor in stand_ins.items():
+            setattr(self, name, tensor)
+        self._awaited = (set(stand_ins), then)
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        super().__setattr__(name, value)
+        if self._awaited is not None and name in flat.NAMES:
+            lacking, then = self._awaited
+            lacking.discard(name)
+            if not lacking:
+                self._awaited = None
+                then(dict(buffers_of(self)))
+
+    def state_dict(self, *arguments: Any, **options: Any) -> Any:
+        """Copies, since a moving average writes into a state dict, and would round the indices of the graph."""
+        state = super().state_dict(*arguments, **options)
+        own = {id(buffer) for buffer in self.buffers()}
+        prefix = options.get("prefix", "")
+        for key in (prefix + name for name in flat.NAMES):
+            if key in state and id(state[key]) not in own:  # with `keep_vars`, the caller asks for the buffers
+                state[key] = state[key].clone()
+        return state
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in super().__getstate__().items() if name != "_on_cpu"}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__({"numbers": None} | state | {"_on_cpu": _OnCpu(flat.as_buffers(None), None)})
+        stored = dict(buffers_of(self))
+        for name in stored:
+            delattr(self, name)
+        if "origin" in stored:  # a pickle of format 1 or 2
+            stored |= flat.named(SplitScaling.of(flat.part(Scaling, stored)))
         for name, placeholder in self._on_cpu.tensors.items():
-            if name not in buffers_of(self):  # it is of a later format than the pickle
-                self.register_buffer(name, placeholder.to(buffers_of(self)["origin"].device))
+            self.register_buffer(name, stored.get(name, placeholder.to(stored["landmarks"].device)))
         if self.numbers is not None and (model := self.model()).mixture.landmarks.is_cpu:
             self._on_cpu = _OnCpu(dict(buffers_of(self)), model)

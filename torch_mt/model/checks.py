@@ -13,12 +13,19 @@ Layout = Mapping[str, tuple[torch.dtype | None, str]]
 Sizes = dict[str, int]
 
 
-def check_tensors(holder: Any, layout: Layout, sizes: Sizes, gaps: bool = False) -> None:
-    """Check the attributes of `holder`. A letter is one size throughout, and is noted in `sizes` when first met."""
+def check_forms(holder: Any, layout: Layout, sizes: Sizes) -> None:
+    """The dtypes and shapes of the attributes of `holder`. A letter is one size throughout, and is noted in `sizes`."""
     for name, (dtype, letters) in layout.items():
         tensor: Tensor = getattr(holder, name)
         expect(dtype in (None, tensor.dtype), f"{name} is {tensor.dtype}, expected {dtype}")
         expect(tensor.ndim == len(letters), f"{name} has {tensor.ndim} axes, expected {len(letters)}")
         expected = [sizes.setdefault(letter, n) for letter, n in zip(letters, tensor.shape, strict=True)]
         expect(list(tensor.shape) == expected, f"{name} has shape {list(tensor.shape)}, expected {expected}")
+
+
+def check_tensors(holder: Any, layout: Layout, sizes: Sizes, gaps: bool = False) -> None:
+    """Their forms, and that they are finite."""
+    check_forms(holder, layout, sizes)
+    for name in layout:
+        tensor: Tensor = getattr(holder, name)
         expect(not tensor.isinf().any() if gaps else tensor.isfinite().all(), f"{name} holds NaN or infinity")

@@ -4,20 +4,23 @@ These names are released, and so some differ from those of the fields that they 
 """
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from . import blocks, frame, graph, mixture
+from . import blocks, graph, mixture, scaling
 from .blocks import Blocks
-from .frame import Frame, Scaling, Subspace
+from .frame import SUBSPACE_LAYOUT, Frame, Subspace
 from .graph import Graph
 from .mixture import Mixture
 from .model import Facts, Model, Rules
+from .scaling import Scaling, SplitScaling
 from .whitening import FILTER_LAYOUT, WHITENER_LAYOUT, Filter, Whitener
 
 _RENAMED = {
+    "bits": "scaling_bits",
     "matrix": "whitener",
     "normal_variance": "slack",
     "corners": "filter_corners",
@@ -25,26 +28,30 @@ _RENAMED = {
     "members": "block_members",
 }
 _LAYOUTS = {
-    Scaling: frame.LAYOUTS[Scaling],
+    SplitScaling: scaling.SPLIT_LAYOUT,
     Whitener: WHITENER_LAYOUT,
-    Subspace: frame.LAYOUTS[Subspace],
+    Subspace: SUBSPACE_LAYOUT,
     Mixture: mixture.LAYOUT,
     Graph: graph.LAYOUT,
     Filter: FILTER_LAYOUT,
     Blocks: blocks.LAYOUT,
 }
 _NAMES = {part: [_RENAMED.get(field, field) for field in layout] for part, layout in _LAYOUTS.items()}
+_NAMES[Scaling] = list(scaling.LAYOUT)  # no buffers, but what formats 1 and 2 have in the place of the parts
 _LAYOUT_BY_NAME = {_RENAMED.get(field, field): kind for layout in _LAYOUTS.values() for field, kind in layout.items()}
 NAMES = list(_LAYOUT_BY_NAME)
 
 
+def named(tensors: tuple) -> dict[str, Tensor]:
+    return {name: tensor for name, tensor in zip(_NAMES[type(tensors)], tensors, strict=True)}
+
+
 def flatten(model: Model) -> dict[str, Tensor]:
     """The tensors of the parts that are present."""
-    tensors = {}
-    for part in (*model.frame, model.mixture, model.graph):
-        if part is not None:
-            for name, tensor in zip(_NAMES[type(part)], part, strict=True):
-                tensors[name] = tensor
+    tensors: dict[str, Tensor] = {}
+    for present in (*model.frame, model.mixture, model.graph):
+        if present is not None:
+            tensors.update(named(present))
     return tensors
 
 
@@ -53,24 +60,41 @@ def _placeholder(name: str, size: int) -> Tensor:
     return torch.empty([0] + [size if letter == "D" else 0 for letter in axes[1:]], dtype=dtype)
 
 
+def with_scaling(model: Model, scaling: Any) -> Model:
+    return replace(model, frame=model.frame._replace(scaling=scaling))
+
+
 def as_buffers(model: Model | None) -> dict[str, Tensor]:
     """A tensor for every name. A buffer must exist even where its part is absent, and then it has no rows."""
-    present = {} if model is None else flatten(model)
+    present = {} if model is None else flatten(with_scaling(model, SplitScaling.of(model.frame.scaling)))
     size = 0 if model is None else model.frame.size
     return {name: present[name] if name in present else _placeholder(name, size) for name in NAMES}
 
 
-def _part(kind: Any, tensors: Mapping[str, Tensor]) -> Any:
+def part(kind: Any, tensors: Mapping[str, Tensor]) -> Any:
     return kind(*[tensors[name] for name in _NAMES[kind]])
 
 
 def _stage(kind: type, tensors: Mapping[str, Tensor]) -> Any:
     first = tensors.get(_NAMES[kind][0])
-    return None if first is None or first.numel() == 0 else _part(kind, tensors)
+    return None if first is None or first.numel() == 0 else part(kind, tensors)
 
 
 def assemble(tensors: Mapping[str, Tensor], rules: Rules, facts: Facts) -> Model:
     """The reverse of `flatten`. A stage whose tensors are missing, or have no rows, is absent."""
     whitener = _stage(Whitener, tensors) or _stage(Filter, tensors)
-    stages = Frame(_part(Scaling, tensors), whitener, _stage(Subspace, tensors), _stage(Blocks, tensors))
-    return Model(stages, _part(Mixture, tensors), _part(Graph, tensors), rules, facts)
+    scaling = part(Scaling if "origin" in tensors else SplitScaling, tensors)
+    stages = Frame(scaling, whitener, _stage(Subspace, tensors), _stage(Blocks, tensors))
+    return Model(stages, part(Mixture, tensors), part(Graph, tensors), rules, facts)
+
+
+def on_device(model: Model, device: torch.device | str) -> Model:
+    """A copy there, of what is not there yet."""
+    return assemble({name: tensor.to(device) for name, tensor in flatten(model).items()}, model.rules, model.facts)
+
+
+def joined(model: Model) -> Model:
+    """The model of some buffers as it was learned: on the CPU, and with its scaling in float64."""
+    model = on_device(model, "cpu")
+    scaling: Any = model.frame.scaling
+    return with_scaling(model, scaling.joined()) if isinstance(scaling, SplitScaling) else model

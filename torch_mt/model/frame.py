@@ -11,20 +11,8 @@ from torch import Tensor
 from ..errors import expect
 from .blocks import DECODER, ENCODER, Blocks
 from .checks import Layout, Sizes, check_tensors
+from .scaling import LAYOUT, Scaling
 from .whitening import Whitening
-
-
-class Scaling(NamedTuple):
-    """Takes off the origin, and divides each coordinate by its noise."""
-
-    origin: Tensor  # [D]
-    unit: Tensor  # [D]: the standard deviation of the training noise
-
-    def encode(self, x: Tensor) -> Tensor:
-        return (x - self.origin.to(x.dtype)) / self.unit.to(x.dtype)
-
-    def decode(self, scaled: Tensor) -> Tensor:
-        return self.origin.to(scaled.dtype) + self.unit.to(scaled.dtype) * scaled
 
 
 class Subspace(NamedTuple):
@@ -63,16 +51,13 @@ class LinearStage(Protocol):
     def decode_adjoint(self, rows: Tensor, /) -> Tensor: ...
 
 
-LAYOUTS: dict[type, Layout] = {
-    Scaling: {"origin": (torch.float64, "D"), "unit": (torch.float64, "D")},
-    Subspace: {"encoder": (torch.float32, "rD"), "decoder": (torch.float32, "rD")},
-}
+SUBSPACE_LAYOUT: Layout = {"encoder": (torch.float32, "rD"), "decoder": (torch.float32, "rD")}
 
 
 class Frame(NamedTuple):
     """The stages, in the order in which a row meets them."""
 
-    scaling: Scaling
+    scaling: Scaling  # in buffers, a SplitScaling stands in for it
     whitener: Whitening | None = None
     subspace: Subspace | None = None
     blocks: Blocks | None = None  # changes no result: it tells how to apply the subspace in fewer multiplications
@@ -84,7 +69,7 @@ class Frame(NamedTuple):
     @property
     def size(self) -> int:
         """D, the number of the data's coordinates."""
-        return self.scaling.origin.shape[0]
+        return self.scaling[0].shape[0]
 
     @property
     def multiplications(self) -> int:
@@ -138,9 +123,9 @@ class Frame(NamedTuple):
 
     def check(self, sizes: Sizes) -> None:
         """Notes D and r in `sizes`."""
-        for stage in (self.scaling, self.subspace):
-            if stage is not None:
-                check_tensors(stage, LAYOUTS[type(stage)], sizes)
+        check_tensors(self.scaling, LAYOUT, sizes)
+        if self.subspace is not None:
+            check_tensors(self.subspace, SUBSPACE_LAYOUT, sizes)
         rank = sizes.setdefault("r", sizes["D"])
         for part in (self.whitener, self.blocks):
             if part is not None:

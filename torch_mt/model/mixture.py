@@ -44,9 +44,9 @@ class Mixture(NamedTuple):
         """r, the number of graph coordinates."""
         return self.spectrum.shape[0]
 
-    def log_weights(self, linear_share: float) -> tuple[Tensor, float]:
+    def log_weights(self, linear_share: float, dtype: torch.dtype = torch.float64) -> tuple[Tensor, float]:
         """The log prior of each landmark [M], and that of the linear model."""
-        counts = self.counts.double()
+        counts = self.counts.to(dtype)
         linear = math.log(linear_share) if linear_share else -math.inf
         return torch.log((1 - linear_share) * counts / counts.sum()), linear
 

@@ -1,7 +1,9 @@
 """Guards against the modes that a caller may have put torch in."""
 
+import threading
 from collections.abc import Iterator
-from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
+from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext, suppress
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -21,16 +23,61 @@ def plain_torch() -> Iterator[None]:
         yield
 
 
+def _product_settings() -> list[Any]:
+    """Since torch 2.9 each kind of device has its own."""
+    settings = [torch.backends.cuda.matmul, getattr(torch.backends.mkldnn, "matmul", None)]
+    return [] if settings[1] is None else settings
+
+
+def _products_are_exact() -> bool:
+    if settings := _product_settings():
+        return all(setting.fp32_precision in ("none", "ieee") for setting in settings)
+    return torch.get_float32_matmul_precision() == "highest"
+
+
 def full_precision(x: Tensor) -> Tensor:
-    """x in a precision that the user's setting for TF32 or bfloat16 products cannot lower."""
-    backend = torch.backends.cuda if x.is_cuda else torch.backends.mkldnn
-    try:
-        exact = backend.matmul.fp32_precision in ("none", "ieee")
-    except AttributeError:  # before torch 2.9, one setting served all devices
-        exact = torch.get_float32_matmul_precision() == "highest"
+    """x on the CPU, in a precision that the user's setting for bfloat16 products cannot lower."""
+    settings = _product_settings()
+    exact = settings[1].fp32_precision in ("none", "ieee") if settings else _products_are_exact()
     return x if exact else x.double()
 
 
-def no_autocast(x: Tensor) -> AbstractContextManager[object]:
+class _Exactness:
+    """Holds torch's settings for TF32 and bfloat16 products off, for as long as any thread is inside."""
+
+    def __init__(self) -> None:
+        self._lock = threading.Lock()
+        self._inside = 0
+        self._restore = ExitStack()
+
+    def __enter__(self) -> None:
+        with self._lock:
+            if not self._inside and not _products_are_exact():
+                for setting in _product_settings():
+                    self._restore.callback(setattr, setting, "fp32_precision", setting.fp32_precision)
+                with suppress(RuntimeError):  # torch has no one answer once the newer settings are in use
+                    self._restore.callback(torch.set_float32_matmul_precision, torch.get_float32_matmul_precision())
+                torch.set_float32_matmul_precision("highest")
+            self._inside += 1
+
+    def __exit__(self, *_: object) -> None:
+        with self._lock:
+            self._inside -= 1
+            if not self._inside:
+                self._restore.close()
+
+
+_exactness = _Exactness()
+
+
+@contextmanager
+def _exact(autocast: AbstractContextManager[object]) -> Iterator[None]:
+    with autocast, _exactness:
+        yield
+
+
+def exact_products(x: Tensor) -> AbstractContextManager[object]:
+    """Matrix products on the device of x keep their precision. A compiler chooses its own, and gets no autocast."""
     kind = x.device.type
-    return torch.autocast(kind, enabled=False) if torch.amp.is_autocast_available(kind) else nullcontext()
+    autocast = torch.autocast(kind, enabled=False) if torch.amp.is_autocast_available(kind) else nullcontext()
+    return autocast if torch.compiler.is_compiling() else _exact(autocast)

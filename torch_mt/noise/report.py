@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from .. import plots
-from ..model import Model
+from ..model import Model, flat
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,6 +24,7 @@ class NoiseReport:
     @classmethod
     def of(cls, model: Model) -> "NoiseReport":
         traits = model.facts.noise
+        model = flat.joined(model)
         scale = model.frame.scaling.unit.reshape(model.facts.shape) * (not traits.noiseless)
         return cls(traits.kind, scale, traits.levels_differ, traits.spike_odds > 0, traits.count_gain or None, model)
 
@@ -42,10 +43,10 @@ class NoiseReport:
         whitener = self._model.frame.whitener
         if whitener is None:
             return []
-        lines = (taps.cpu().double() for taps in whitener.taps(list(self.scale.shape)))
+        lines = (taps.double() for taps in whitener.taps(list(self.scale.shape)))
         powers = [torch.fft.rfft(line, 2 * max(len(line), 64)).abs() ** -2 for line in lines]
         return [power / power.mean() for power in powers]
 
     def plot(self) -> Any:
         """A matplotlib figure of the scales and, if the noise is correlated, its spectrum."""
-        return plots.noise(self.describe(), self.scale.cpu(), self.spectra())
+        return plots.noise(self.describe(), self.scale, self.spectra())

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from typing import Any, Self
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
@@ -10,10 +11,12 @@ from ..denoiser import ManifoldDenoiser
 from ..errors import expect, warn
 from ..files import records
 from ..files.records import MAX_BYTES, Path
+from ..inference.dispatch import is_host
 from ..inputs import arguments
 from ..inputs.scalars import positive, whole
 from ..learning.learner import Memory
-from ..native.modes import full_precision, no_autocast, plain_torch
+from ..model import flat
+from ..native.modes import exact_products, plain_torch
 from ..storage.content import Saved
 from ..storage.model_file import read_saved
 from ..storage.state_dict import from_state_dict, to_state_dict
@@ -23,6 +26,7 @@ from .noise import estimate_sigma
 from .second_pass import second_pass
 
 KIND = "PatchDenoiser"  # of its model files
+_DEVICE_TILES = 4  # along each side are taken at once, as a launch costs a GPU more than memory does
 _LEAST_NOISE = 1e-4  # of the images' contrast, where none is found
 
 
@@ -105,34 +109,41 @@ class PatchDenoiser(nn.Module):
     def forward(self, images: Tensor, sigma: Any = None) -> Tensor:
         """Denoise [..., C, H, W] at `sigma`: one number or one per image, by default the training noise."""
         model = self.patches.graph_buffers.model()
-        options = self._options
         images = arguments.floating(images)
-        channels, size, _ = model.facts.shape
+        channels = model.facts.shape[0]
         if images.ndim < 3 or images.shape[-3] != channels:
             raise ValueError(
                 f"the input has shape {list(images.shape)}, expected [..., {channels}, H, W] as in training"
             )
         arguments.check_device(images, model.mixture.landmarks)
         levels = arguments.noise_levels(model.rules.sigma if sigma is None else sigma, images.shape[:-3])
-        levels = torch.as_tensor(levels, dtype=torch.float64).reshape(-1)
-        arguments.check_levels(levels.detach().cpu().numpy())
+        on_device = isinstance(levels, Tensor) and levels.device == images.device and not is_host(images)
+        if not on_device:
+            arguments.check_levels(np.array(levels.tolist() if isinstance(levels, Tensor) else [levels]))
         if not images.numel():
             return images.clone()
-        batch = full_precision(arguments.working(images.reshape(-1, *images.shape[-3:])))
+        batch = arguments.working(images.reshape(-1, *images.shape[-3:]))
+        each: Any = levels.to(batch.dtype).expand(len(batch)) if isinstance(levels, Tensor) else [levels] * len(batch)
         results = []
-        with no_autocast(images):
-            for image, level in zip(batch, levels.to(batch.dtype).expand(len(batch)), strict=True):
-                result = image
-                if level > 0:
-                    result = first_pass(self.patches, size, image, level, min(options.stride, size), options.tile)
-                if level > 0 and options.guided:
-                    result = second_pass(image, result, level, model.rules.sigma, options.tile)
-                results.append(result)
+        with exact_products(images):
+            for image, level in zip(batch, each, strict=True):
+                if on_device:  # a look at the level would wait for it
+                    results.append(image.where(level == 0, self._passes(image, level.where(level != 0, 1))))
+                else:
+                    results.append(self._passes(image, level) if level > 0 else image)
         return torch.stack(results).reshape(images.shape).to(images.dtype)
+
+    def _passes(self, image: Tensor, level: float | Tensor) -> Tensor:
+        model = self.patches.graph_buffers.model()
+        options = self._options
+        size = model.facts.shape[1]
+        tile = options.tile * (1 if is_host(image) else _DEVICE_TILES)
+        result = first_pass(self.patches, size, image, level, min(options.stride, size), tile)
+        return second_pass(image, result, level, model.rules.sigma, tile) if options.guided else result
 
     def save(self, path: Path) -> None:
         """Write one safetensors file, atomically."""
-        model = self.patches.sync().graph_buffers.model()
+        model = flat.joined(self.patches.sync().graph_buffers.model())
         settings, _ = from_state_dict(self.patches.state_dict())
         records.save(path, KIND, _Saved(self._options, Saved(settings, model, Memory())))
 

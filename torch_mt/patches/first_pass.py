@@ -11,7 +11,9 @@ from ..model.mixture import miss_limit
 from .geometry import overlay, patches_of, tiles, window
 
 
-def first_pass(model: ManifoldDenoiser, size: int, image: Tensor, sigma: Tensor, stride: int, tile: int) -> Tensor:
+def first_pass(
+    model: ManifoldDenoiser, size: int, image: Tensor, sigma: float | Tensor, stride: int, tile: int
+) -> Tensor:
     """Denoise image [C, H, W] by patches of `size`, on a grid that does not depend on the tiles."""
     out = torch.empty_like(image)
     margin = (size - 1) // stride * stride

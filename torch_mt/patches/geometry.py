@@ -1,10 +1,13 @@
 """Cutting an image [C, H, W] into patches, and putting them back."""
 
 from collections.abc import Iterator
+from functools import cache
 
 import torch
 from torch import Tensor
 from torch.nn.functional import fold
+
+from ..native.modes import plain_torch
 
 
 def mirrored(index: Tensor, size: int) -> Tensor:
@@ -34,9 +37,15 @@ def patches_of(image: Tensor, size: int, stride: int = 1) -> Tensor:
     return image.unfold(1, size, stride).unfold(2, size, stride).permute(1, 2, 0, 3, 4)
 
 
+@cache
+def _taper(size: int, dtype: torch.dtype, device: torch.device) -> Tensor:
+    with plain_torch():
+        line = torch.kaiser_window(size, False, 2.0, dtype=dtype)  # as in BM3D
+        return (line[:, None] * line).to(device)
+
+
 def overlay(patches: Tensor, stride: int = 1) -> Tensor:
     """The sum [C, H, W] of patches [rows, columns, C, size, size], each tapered towards its border."""
     rows, columns, _, size, _ = patches.shape
-    taper = torch.kaiser_window(size, False, 2.0, dtype=patches.dtype, device=patches.device)  # as in BM3D
-    stack = (patches * (taper[:, None] * taper)).flatten(2).flatten(0, 1).T
+    stack = (patches * _taper(size, patches.dtype, patches.device)).flatten(2).flatten(0, 1).T
     return fold(stack, ((rows - 1) * stride + size, (columns - 1) * stride + size), size, stride=stride)

@@ -9,6 +9,8 @@ import math
 import torch
 from torch import Tensor
 
+from ..inference.dispatch import is_host
+from ..inference.levels import HIGHEST_VARIANCE, LOWEST_VARIANCE
 from .geometry import overlay, patches_of, tiles, window
 
 _REFERENCES = 4  # along one side of a block, whose patches are all compared in one matrix product
@@ -22,6 +24,11 @@ def _patch_size(channels: int) -> int:
     return min(max(round(math.sqrt(75 / channels)), 1), 7)
 
 
+def _blocks_at_once(x: Tensor) -> int:
+    """What the cache of a CPU holds, or a quarter of a gigabyte."""
+    return 8 if is_host(x) else 512
+
+
 def _groups(guide: Tensor, size: int, count: int) -> Tensor:
     """For patches [rows, columns, D], the flat indices [groups, count] of those most like each reference."""
     block = _REFERENCES * size
@@ -33,11 +40,11 @@ def _groups(guide: Tensor, size: int, count: int) -> Tensor:
     grid = torch.arange(_REACH, _REACH + block, size, device=device)
     references = (grid[:, None] * side + grid).flatten()
     found = []
-    for part in places.split(8):
+    for part in places.split(_blocks_at_once(guide)):
         near = guide.flatten(0, 1).index_select(0, part.flatten()).view(*part.shape, -1)
         near -= near[:, references[:1]].nan_to_num(0, 0, 0)
         distances = torch.baddbmm(near.square().sum(2)[:, None], near[:, references], near.mT, alpha=-2)
-        distances[:, torch.arange(len(references), device=device), references] = -torch.inf
+        distances.scatter_(2, references[None, :, None].expand(len(part), -1, 1), -torch.inf)
         nearest = distances.topk(count, largest=False, sorted=False).indices
         found.append(part.gather(1, nearest.flatten(1)).view(-1, count))
     return torch.cat(found)
@@ -58,12 +65,12 @@ def _removed(noisy: Tensor, pilot: Tensor, variance: Tensor) -> Tensor:
     return variance * torch.cholesky_solve(noisy.mT, root).mT
 
 
-def second_pass(image: Tensor, pilot: Tensor, sigma: Tensor, unit: float, tile: int) -> Tensor:
+def second_pass(image: Tensor, pilot: Tensor, sigma: float | Tensor, unit: float, tile: int) -> Tensor:
     """Denoise image [C, H, W] again, guided by `pilot`. `unit` is the training noise level."""
     channels, height, width = image.shape
     size = _patch_size(len(image))
     block = _REFERENCES * size
-    variance = (sigma / unit).square().clamp(1e-12, 1e18)
+    variance = (image.new_ones(()) * (sigma / unit)).square().clamp(LOWEST_VARIANCE, HIGHEST_VARIANCE)
     count = min(round(_SAMPLES_PER_DIMENSION * max(channels * size**2, 50)), (block + 2 * _REACH) ** 2)
     border = 2 * _REACH + size - 1
     sums = image.new_zeros(channels + 1, *(block * math.ceil(n / block) + border for n in (height, width)))
@@ -75,7 +82,7 @@ def second_pass(image: Tensor, pilot: Tensor, sigma: Tensor, unit: float, tile: 
         )
         groups = _groups(first.detach().lerp(noisy.detach(), _NOISY_SHARE), size, count)
         removed = torch.zeros_like(noisy).flatten(0, 1)
-        for part in groups.split(128):
+        for part in groups.split(_blocks_at_once(image) * _REFERENCES**2):
             y, guide = (x.flatten(0, 1).index_select(0, part.flatten()).view(*part.shape, -1) for x in (noisy, first))
             removed.index_add_(0, part.flatten(), _removed(y, guide, variance).flatten(0, 1))
         uses = removed.new_zeros(len(removed)).index_add_(0, groups.flatten(), removed.new_ones(groups.numel()))

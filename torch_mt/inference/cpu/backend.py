@@ -22,11 +22,9 @@ _NUMPY = {torch.float32: np.float32, torch.float64: np.float64}
 
 def _follow(route: Route, x: ndarray, variance: ndarray, task: int, search: int) -> tuple[ndarray, ndarray]:
     packed = packed_once(route.model, x.dtype.type)
-    if route.end is None:
+    if route.walks:
         return forward.denoise(packed, x, variance, task, search_for(route.model, search))
-    out, found = forward.denoise_by_all(packed, x, variance)
-    found[found[:, LANDMARK] != NOT_FINITE, LANDMARK] = route.end
-    return out, found
+    return forward.denoise_by_all(packed, x, variance)
 
 
 class NumbaBackend(TorchBackend):
@@ -61,13 +59,13 @@ class NumbaBackend(TorchBackend):
             packed_once(model, dtype),
             packed_frame(model, dtype, adjoint=True),
             x.numpy(),
-            variance.numpy(),
+            variance.double().numpy(),
             None if ends is None else ends.numpy(),
             grad.numpy(),
             task,
             float(model.frame.scaling.unit.max()),
         )
-        return torch.from_numpy(in_x), torch.from_numpy(in_variance)
+        return torch.from_numpy(in_x), torch.from_numpy(in_variance / model.rules.sigma).to(x.dtype)
 
     def locate(self, model: Model, x: Tensor, search: int) -> Tensor:
         found = forward.locate(packed_once(model, _NUMPY[x.dtype]), x.numpy(), search)

@@ -92,7 +92,7 @@ def _pack_core(model: Model) -> Core:
 
 
 def _for_frame(frame: Frame, key: Hashable, derive: Callable[[], T]) -> T:
-    return cached_for([frame.scaling.unit, *(tensor for stage in frame for tensor in stage or ())], key, derive)
+    return cached_for([frame.scaling[1], *(tensor for stage in frame for tensor in stage or ())], key, derive)
 
 
 def packed_frame(model: Model, dtype: type, adjoint: bool = False) -> PackedFrame:

@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
+import torch
 from numpy import ndarray
 from torch import Tensor
 
@@ -70,7 +71,7 @@ def pack_frame(frame: Frame, dtype: type, adjoint: bool = False) -> PackedFrame:
     """
     size = frame.size
     subspace = frame.subspace
-    origin, unit = (tensor.detach() for tensor in frame.scaling)
+    origin, unit = (tensor.detach() for tensor in frame.scaling.to(torch.float64))
     inward, outward = (unit / unit.max(), unit.max() / unit) if adjoint else (1 / unit, unit)
     blocks = frame.blocks if subspace and frame.multiplications < 2 * subspace.encoder.numel() else None
 

@@ -1,4 +1,7 @@
-"""The torch pass around Triton's walk."""
+"""The fused kernels behind the interface of the back ends. Float64 rows and second derivatives go through torch."""
+
+from collections.abc import Callable
+from typing import TypeVar
 
 import torch
 import triton
@@ -6,13 +9,31 @@ from torch import Tensor
 
 from ...errors import warn
 from ...model import Model
+from ...native.torch_private import is_ordinary
+from ..interface import Ends, Sigma, task_for
+from ..levels import variances_on_host
 from ..reference.backend import TorchBackend
-from . import walk
+from ..reference.familiarity import is_guarded
+from . import launches
+from .launches import Pass
+from .walk import walk_kernel
+
+T = TypeVar("T")
 
 
 def runs_on(device: torch.device) -> bool:
-    interpreted = not isinstance(walk.walk_kernel, triton.JITFunction)
+    interpreted = not isinstance(walk_kernel, triton.JITFunction)
     return device.type == "cuda" or (interpreted and device.type == "cpu")
+
+
+def _pass_for(model: Model, x: Tensor, sigma: Sigma, search: int) -> Pass:
+    """Levels on the host are checked, and those on the device are never read."""
+    task = task_for(model.rules, sigma)
+    if not isinstance(sigma, Tensor) or (sigma.is_cpu and not x.is_cpu):
+        variance, noiseless = variances_on_host(model.rules, sigma)
+        if not isinstance(sigma, Tensor) or len(sigma) == 1:
+            return Pass(task, search, 0.0 if noiseless else float(variance[0]), None)
+    return Pass(task, search, None, sigma.detach().float().to(x.device, non_blocking=sigma.is_cpu))
 
 
 class TritonBackend(TorchBackend):
@@ -22,17 +43,46 @@ class TritonBackend(TorchBackend):
     def _is_gpu(self, x: Tensor) -> bool:
         return True  # so that the interpreter sees the very calls that a GPU would
 
+    def _tried(self, launch: Callable[..., T], *arguments: object) -> T | None:
+        """None where Triton does not work."""
+        if not self._builds:
+            return None
+        try:
+            return launch(*arguments)
+        except torch.OutOfMemoryError:
+            raise
+        except Exception as error:  # Triton has no one kind for a missing compiler, header or library
+            self._builds = False
+            warn(
+                f"Triton could not build or launch its kernel ({type(error).__name__}: {error}), so the slower "
+                "pass in torch is used. Triton needs a C compiler and Python's headers; "
+                "TORCH_MT_BACKEND=torch does without them"
+            )
+            return None
+
+    def denoise(self, model: Model, x: Tensor, sigma: Sigma, search: int) -> tuple[Tensor, Ends]:
+        found = None
+        if x.dtype == torch.float32:
+            guarded = sigma is None and is_guarded(model)
+            found = self._tried(launches.denoise, model, x, _pass_for(model, x, sigma, search), guarded)
+        return found or super().denoise(model, x, sigma, search)
+
+    def gradients(
+        self, model: Model, x: Tensor, sigma: Sigma, search: int, ends: Tensor, grad: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        found = None
+        if x.dtype == torch.float32 and not torch.is_grad_enabled() and is_ordinary(x) and is_ordinary(grad):
+            asked = _pass_for(model, x, sigma, search)
+            rows, at, slopes = (tensor.detach().contiguous() for tensor in (x, ends, grad))
+            found = self._tried(launches.gradients, model, rows, asked, at, slopes)
+        return found or super().gradients(model, x, sigma, search, ends, grad)
+
     def walk(self, model: Model, z: Tensor, variance: Tensor, search: int) -> Tensor:
-        if self._builds:
-            try:
-                return walk.locate(model, z, variance, search)
-            except torch.OutOfMemoryError:
-                raise
-            except Exception as error:  # Triton has no one kind for a missing compiler, header or library
-                self._builds = False
-                warn(
-                    f"Triton could not build or launch its kernel ({type(error).__name__}: {error}), so the slower "
-                    "walk in torch is used. Triton needs a C compiler and Python's headers; "
-                    "TORCH_MT_BACKEND=torch does without them"
-                )
-        return super().walk(model, z, variance, search)
+        found = self._tried(launches.locate, model, z, variance, search)
+        return super().walk(model, z, variance, search) if found is None else found
+
+    def unfamiliar(self, model: Model, x: Tensor, suspects: Tensor) -> Tensor:
+        found = None
+        if x.dtype == torch.float32:
+            found = self._tried(launches.unfamiliar, model, x.contiguous(), suspects.contiguous())
+        return super().unfamiliar(model, x, suspects) if found is None else found

@@ -7,9 +7,9 @@ import torch
 from torch import Tensor
 
 from ...model import Model
-from ...native.modes import full_precision, no_autocast
+from ...native.modes import exact_products
 from ..cache import cached
-from ..interface import COARSE, EXHAUSTIVE, NO_WALK, NOT_FINITE, PROJECT, UNFAMILIAR, Ends, Sigma, task_for
+from ..interface import EXHAUSTIVE, NO_WALK, NOT_FINITE, PROJECT, UNFAMILIAR, Ends, Sigma, task_for
 from ..levels import keep_noiseless, variance_of, variances_on_host
 from ..routes import Route, routes, search_for
 from . import walk
@@ -21,7 +21,7 @@ _GPU_PART = 16  # times the rows at once that a CPU takes, for fewer launches
 
 def _enter(model: Model, x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """Scaled rows, their graph coordinates, and which rows are finite. The others are zeroed in the graph."""
-    scaled = model.frame.scaling.encode(full_precision(x))
+    scaled = model.frame.scaling.encode(x)
     z = model.frame.reduce(scaled)
     finite = z.square().sum(1).isfinite()
     return scaled, torch.where(finite[:, None], z, 0), finite
@@ -38,9 +38,16 @@ def _gain_outside(model: Model, v: Tensor) -> Tensor:
     return (outside * (model.frame.subspace is not None) / (outside + v))[:, None]
 
 
-def _on_host(values: Tensor) -> np.ndarray:
-    """Also of a tensor that `torch.func` is differentiating."""
-    return np.array(values.tolist())
+def _is_captured(sigma: Sigma) -> bool:
+    """Whether σ cannot be read now. Weighing all landmarks is right at any level."""
+    return isinstance(sigma, Tensor) and sigma.is_cuda and torch.cuda.is_current_stream_capturing()
+
+
+def _levels(model: Model, x: Tensor, sigma: Sigma) -> Tensor:
+    """[B], beside x and in its precision."""
+    if isinstance(sigma, Tensor):
+        return sigma.to(x.dtype).to(x.device).expand(len(x))
+    return x.new_full((len(x),), model.rules.sigma if sigma is None else sigma)
 
 
 def _max_degree(model: Model) -> int:
@@ -49,7 +56,7 @@ def _max_degree(model: Model) -> int:
 
 def locate_by(model: Model, x: Tensor, search: Callable[[Tensor], Tensor]) -> Tensor:
     """Landmark, steps and multiplications [B, 3] for any rows x, by a search of finite graph coordinates."""
-    with no_autocast(x):
+    with exact_products(x):
         _, z, finite = _enter(model, x)
         found = search(z)
     found[:, 2] += cached(model, "cost", lambda: model.frame.multiplications)
@@ -63,10 +70,9 @@ class TorchBackend:
 
     def denoise(self, model: Model, x: Tensor, sigma: Sigma, search: int) -> tuple[Tensor, Ends]:
         task = task_for(model.rules, sigma)
-        if isinstance(sigma, Tensor) and sigma.is_cuda and torch.cuda.is_current_stream_capturing():
-            # σ cannot be read now, and weighing all landmarks is right at any level.
-            v = variance_of(model.rules, sigma).expand(len(x))
-            out, ends = self._forward(Route(None, model, NO_WALK), x, v, task, search)
+        if _is_captured(sigma):
+            v = variance_of(model.rules, _levels(model, x, sigma))
+            out, ends = self._forward(Route(None, model, False), x, v, task, search)
             any_noiseless = True
         else:
             variance, any_noiseless = variances_on_host(model.rules, sigma)
@@ -76,26 +82,26 @@ class TorchBackend:
         return keep_noiseless(x, sigma, out, ends) if any_noiseless else out, ends
 
     def gradients(
-        self, model: Model, x: Tensor, sigma: Tensor | None, ends: Tensor, grad: Tensor
+        self, model: Model, x: Tensor, sigma: Sigma, search: int, ends: Tensor, grad: Tensor
     ) -> tuple[Tensor, Tensor]:
         rules = model.rules
         task = task_for(rules, sigma)
-        level = x.new_full((1,), rules.sigma, dtype=torch.float64) if sigma is None else sigma.to(x.device)
-        level = level.expand(len(x))
+        level = _levels(model, x, sigma)
         variance = variance_of(rules, level)
-        ways = [Route(None, model)]
-        if ((ends == NO_WALK) | (ends == COARSE)).any():
-            ways = routes(model, _on_host(variance), task, exact=bool((ends == NO_WALK).any()))
+        if _is_captured(sigma):
+            ways = [Route(None, model, False)]
+        else:
+            ways = routes(model, variances_on_host(rules, sigma)[0], task, search == EXHAUSTIVE)
         parts = []
         for way in ways:
             rows = slice(None) if way.rows is None else torch.from_numpy(way.rows).to(x.device)
-            at = ends[rows] if way.end is None else None
+            at = ends[rows] if way.walks else None
             parts.append(self._backward(way.model, x[rows], variance[rows], at, grad[rows], task))
         in_x, in_variance = parts[0]
         if len(parts) > 1:
             order = torch.from_numpy(np.concatenate([way.rows for way in ways]).argsort()).to(x.device)
             in_x, in_variance = (torch.cat(column)[order] for column in zip(*parts, strict=True))
-        in_sigma = in_variance * 2 * (level / rules.sigma) / rules.sigma
+        in_sigma = in_variance * 2 * (level / rules.sigma)
         left_alone = (level == 0) | (ends == UNFAMILIAR)
         if self._is_gpu(x) or left_alone.any():
             in_x = torch.where(left_alone[:, None], grad, in_x)
@@ -112,7 +118,7 @@ class TorchBackend:
         if not self._is_gpu(x) and not suspects.any():
             return found
         rows = slice(None) if self._is_gpu(x) else suspects  # choosing rows would make the host wait for a GPU
-        with no_autocast(x):
+        with exact_products(x):
             scaled, z, finite = _enter(model, x[rows])
             scaled = torch.where(finite[:, None], scaled, 0)
             misfit, structured = misfit_and_structure(model, scaled, z, z.new_ones(len(z)), self.walk)
@@ -126,13 +132,13 @@ class TorchBackend:
         return torch.where(unfamiliar[:, None], x, out), ends.masked_fill(unfamiliar, UNFAMILIAR)
 
     def _is_gpu(self, x: Tensor) -> bool:
-        return x.is_cuda
+        return not x.is_cpu
 
     def _forward_by_level(
         self, model: Model, x: Tensor, variance: np.ndarray, task: int, search: int
     ) -> tuple[Tensor, Tensor]:
         # One level for the whole batch needs no copy from the host, so a CUDA graph can capture it.
-        v = x.new_full((len(x),), variance[0]) if len(variance) == 1 else torch.from_numpy(variance).to(x.device)
+        v = x.new_full((len(x),), variance[0]) if len(variance) == 1 else x.new_tensor(variance.tolist())
         ways = routes(model, variance, task, search == EXHAUSTIVE)
         if len(ways) == 1:
             return self._forward(ways[0], x, v, task, search)
@@ -144,22 +150,21 @@ class TorchBackend:
         return out, ends
 
     def _parts(self, model: Model, task: int, degree: int | None, *arrays: Tensor) -> Iterator[tuple[Tensor, ...]]:
-        """The arrays in parts that bound the memory. While the caller works on them, autocast is off."""
+        """The arrays in parts that bound the memory. While the caller works on them, products are exact."""
         size = model.mixture.bases[0].numel() if task == PROJECT else values_per_row(model.mixture, degree)
         length = walk.rows_within_budget(size + model.frame.size) * (_GPU_PART if self._is_gpu(arrays[0]) else 1)
-        with no_autocast(arrays[0]):
+        with exact_products(arrays[0]):
             yield from zip(*(array.split(length) for array in arrays), strict=True)
 
     def _forward(self, route: Route, x: Tensor, variance: Tensor, task: int, search: int) -> tuple[Tensor, Tensor]:
         """Each row weighs the end of its walk and the neighbours of that, or all landmarks."""
         model = route.model
-        degree = _max_degree(model) if route.end is None else None
+        degree = _max_degree(model) if route.walks else None
         frame = model.frame
         out = torch.empty_like(x)
         ends = x.new_empty(len(x), dtype=torch.int64)
         for rows, v, result, end in self._parts(model, task, degree, x, variance, out, ends):
             scaled, z, finite = _enter(model, rows)
-            v = v.to(z.dtype)
             at = None if degree is None else self.walk(model, z, v, search_for(model, search))[:, 0]
             if task == PROJECT and at is not None:
                 landmarks = model.mixture.landmarks[at]
@@ -169,13 +174,13 @@ class TorchBackend:
             gain = _gain_outside(model, v)
             denoised = frame.scaling.decode(frame.expand(y - gain * z) + gain * scaled)
             result.copy_(torch.where(finite[:, None], denoised, torch.nan))
-            end.copy_(torch.where(finite, (route.end or NO_WALK) if at is None else at, NOT_FINITE))
+            end.copy_(torch.where(finite, NO_WALK if at is None else at, NOT_FINITE))
         return out, ends
 
     def _backward(
         self, model: Model, x: Tensor, variance: Tensor, ends: Tensor | None, grad: Tensor, task: int
     ) -> tuple[Tensor, Tensor]:
-        """The gradients of ⟨grad, forward⟩ in x [B, D] and in the variance [B]. Differentiable in turn.
+        """The gradients of ⟨grad, forward⟩ in x [B, D] and, over σ, in the variance [B]. Differentiable in turn.
 
         The rows walked to `ends`, or with None weighed all landmarks.
         """
@@ -187,8 +192,7 @@ class TorchBackend:
         in_variance = []
         for rows, v, end, g in self._parts(model, task, degree, x, variance, ends, grad):
             scaled, z, _ = _enter(model, rows)
-            unit = (frame.scaling.unit / rules.sigma).to(z.dtype)
-            v = v.to(z.dtype)
+            unit = frame.scaling.to(z.dtype).unit / rules.sigma
             at = end.clamp(min=0)
             g = g * unit
             gy = frame.expand_adjoint(g)
@@ -200,5 +204,5 @@ class TorchBackend:
             gain = _gain_outside(model, v)
             in_x.append((frame.reduce_adjoint(gz - gain * gy) + gain * g) / unit)
             outside = (g * scaled).sum(1) - (gy * z).sum(1)
-            in_variance.append(rules.sigma * (gv - outside * gain[:, 0] / (rules.outside_variance + v)))
-        return torch.cat(in_x).to(x.dtype), torch.cat(in_variance).double()
+            in_variance.append(gv - outside * gain[:, 0] / (rules.outside_variance + v))
+        return torch.cat(in_x), torch.cat(in_variance)

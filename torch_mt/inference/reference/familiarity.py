@@ -11,13 +11,13 @@ from torch import Tensor
 
 from ...model import Model
 from ...model.mixture import miss_limit
-from ..cache import cached
+from ..cache import cached_for
 from ..interface import BREAK_EVEN, MIXED
 from ..outside import free_directions, outside
 from ..routes import search_for
 from .walk import mahalanobis
 
-_LAGS = 4  # one of the first four lags has a correlation of 0.8 or more for any sinusoid
+LAGS = 4  # one of the first four lags has a correlation of 0.8 or more for any sinusoid
 # The least sum of squared correlations that counts: half of the energy, correlated by a half. A learned whitener
 # leaves less than that.
 _LEAST_STRUCTURE = 1 / 16
@@ -36,16 +36,27 @@ def removes_too_much(model: Model, x: Tensor, estimate: Tensor, variance: Tensor
 
 
 def _lag_sums(rows: Tensor) -> Tensor:
-    return torch.stack([(rows[:, lag:] * rows[:, :-lag]).sum(1) for lag in range(1, _LAGS + 1)], 1)
+    return torch.stack([(rows[:, lag:] * rows[:, :-lag]).sum(1) for lag in range(1, LAGS + 1)], 1)
 
 
-def _usual_correlations(model: Model) -> Tensor:
+def usual_correlations(model: Model) -> Tensor:
     """Those of white noise, once the subspace has been taken out of it."""
     frame = model.frame
     assert frame.subspace is not None
-    axes = frame.subspace.encoder.double()
-    axes = axes if frame.whitener is None else frame.whitener.decode_adjoint(axes)
-    return -_lag_sums(axes).sum(0) / free_directions(model)
+    encoder = frame.subspace.encoder
+
+    def lag_sums() -> Tensor:
+        axes = encoder.cpu().double()
+        if frame.whitener is not None:
+            axes = type(frame.whitener)(*(tensor.cpu() for tensor in frame.whitener)).decode_adjoint(axes)
+        return (-_lag_sums(axes).sum(0) / free_directions(model)).float().to(encoder.device)
+
+    return cached_for([encoder, *(frame.whitener or ())], ("correlations", free_directions(model)), lag_sums)
+
+
+def structure_limit(free: int) -> float:
+    """Under noise in `free` directions, free·structure is χ² with a degree of freedom for each lag."""
+    return max(miss_limit(LAGS) / free, _LEAST_STRUCTURE)
 
 
 def misfit_and_structure(
@@ -60,10 +71,8 @@ def misfit_and_structure(
         residual = outside(model, scaled, z)
         energy = residual.square().sum(1)
         variance = variance.maximum(energy / free)
-        usual = cached(model, "correlations", lambda: _usual_correlations(model))
-        structure = (_lag_sums(residual) / energy[:, None] - usual).square().sum(1)
-        # Under noise, free·structure is χ² with a degree of freedom for each lag.
-        structured = structure > max(miss_limit(_LAGS) / free, _LEAST_STRUCTURE)
+        structure = (_lag_sums(residual) / energy[:, None] - usual_correlations(model)).square().sum(1)
+        structured = structure > structure_limit(free)
     return mahalanobis(model.mixture, z, variance, walk(model, z, variance, search_for(model, MIXED))[:, 0]), structured
 
 

@@ -1,17 +1,21 @@
 """The posterior under the landmarks' Gaussians and the linear model, with its derivatives, in plain torch.
 
-With Σᵢ the covariance of component i plus the noise vI, and aᵢ = Σᵢ⁻¹(z − qᵢ), the posterior mean is
-z − v·ā, where the bar averages by posterior weight (Tweedie's formula).
+Component i has the covariance Σᵢ with the noise vI, and the mean mᵢ = qᵢ + Sᵢ(z − qᵢ) for its Wiener gain
+Sᵢ = I − vΣᵢ⁻¹. What is averaged is mᵢ under heavy noise, where z is large, and mᵢ − z under light noise, where that is
+small. So float32 serves at any level.
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from ...model import Mixture, Model
 from ...model.graph import neighbours
+
+LIGHT_NOISE = 1e4  # a variance; for a hundredfold to either side of it both forms keep their digits
 
 
 class Posterior:
@@ -19,7 +23,7 @@ class Posterior:
 
     def __init__(self, model: Model, z: Tensor, v: Tensor, at: Tensor | None, degree: int) -> None:
         mixture = model.mixture
-        prior, linear_prior = mixture.log_weights(model.rules.linear_share)
+        prior, linear_prior = mixture.log_weights(model.rules.linear_share, z.dtype)
         pick: Tensor | None = None  # indexing by None gives all landmarks one axis to broadcast along
         if at is None:
             prior = prior[None]
@@ -30,37 +34,51 @@ class Posterior:
         self.z = z
         self.v = v[:, None]
         self._bases = mixture.bases[pick].to(z.dtype)
-        self._normal = (mixture.normal_variance[pick] + self.v)[..., None]
+        self._normal = mixture.normal_variance[pick][..., None]
         used = torch.arange(mixture.bases.shape[1], device=z.device) < mixture.ranks[pick][..., None]
-        self._along = torch.where(used, mixture.variances[pick] + self.v[..., None], self._normal)
-        self._linear = (mixture.spectrum + self.v)[:, None]
-        offsets = torch.cat([z[:, None] - mixture.landmarks[pick], z[:, None]], 1)
-        self.a = self._solve(offsets)
-        prior = torch.cat([prior, prior.new_full((len(prior), 1), linear_prior)], 1).to(z.dtype)
-        self._evidence = prior - 0.5 * ((offsets * self.a).sum(-1) + self._trace(torch.log))
+        self._along = torch.where(used, mixture.variances[pick], self._normal)
+        self._linear = mixture.spectrum[None, None]
+        v = self._v = v[:, None, None]
+        self._light = v < LIGHT_NOISE
+        centres = pad(mixture.landmarks[pick], (0, 0, 0, 1))
+        offsets = z[:, None] - centres
+        self._a, gained = self._times(offsets, lambda variance: 1 / (variance + v), self._gain)
+        self._means = gained + centres * ~self._light
+        prior = torch.cat([prior, prior.new_full((len(prior), 1), linear_prior)], 1)
+        volumes = self._trace(lambda variance: torch.log((variance + v) / (1 + v)))
+        self._evidence = prior - 0.5 * ((offsets * self._a).sum(-1) + volumes)
         self.weights = self._evidence.softmax(1)
-        self.pull = self._average(self.a)
+        self._mean = self._average(self._means)
 
-    def _solve(self, y: Tensor) -> Tensor:
-        """Σᵢ⁻¹yᵢ for y [B, C + 1, r]. The linear model comes last."""
+    def _gain(self, variance: Tensor) -> Tensor:
+        """The Wiener gain of a direction, less 1 under light noise."""
+        return torch.where(self._light, -self._v, variance) / (variance + self._v)
+
+    def _wiener(self, variance: Tensor) -> Tensor:
+        return variance / (variance + self._v)
+
+    def _times(self, y: Tensor, *functions: Callable[[Tensor], Tensor]) -> Iterator[Tensor]:
+        """f(Cᵢ)yᵢ for y [B, C + 1, r], where Cᵢ is the covariance without the noise. The linear model comes last."""
         local = y[:, :-1]
-        c = torch.einsum("bcr,bckr->bck", local, self._bases) * (1 / self._along - 1 / self._normal)
-        solved = local / self._normal + torch.einsum("bck,bckr->bcr", c, self._bases)
-        return torch.cat([solved, y[:, -1:] / self._linear], 1)
+        c = torch.einsum("bcr,bckr->bck", local, self._bases)
+        for f in functions:
+            normal = f(self._normal)
+            within = local * normal + torch.einsum("bck,bckr->bcr", c * (f(self._along) - normal), self._bases)
+            yield torch.cat([within, y[:, -1:] * f(self._linear)], 1)
 
-    def _trace(self, function: Callable[[Tensor], Tensor]) -> Tensor:
-        """tr f(Σᵢ), [B, C + 1]."""
-        rest = (self.z.shape[1] - self._along.shape[2]) * function(self._normal[..., 0])
-        return torch.cat([function(self._along).sum(-1) + rest, function(self._linear).sum(-1)], 1)
+    def _trace(self, f: Callable[[Tensor], Tensor]) -> Tensor:
+        """tr f(Cᵢ), [B, C + 1]."""
+        rest = (self.z.shape[1] - self._along.shape[2]) * f(self._normal)[..., 0]
+        return torch.cat([f(self._along).sum(-1) + rest, f(self._linear).sum(-1)], 1)
 
     def _average(self, y: Tensor) -> Tensor:
         return (self.weights[..., None] * y).sum(1)
 
     def mean(self) -> Tensor:
-        return self.z - self.v * self.pull
+        return self._mean + self.z * self._light[:, 0]
 
     def log_density(self) -> Tensor:
-        return self._evidence.logsumexp(1) - 0.5 * self.z.shape[1] * math.log(2 * math.pi)
+        return self._evidence.logsumexp(1) - 0.5 * self.z.shape[1] * torch.log(2 * math.pi * (1 + self.v[:, 0]))
 
     def total_variance(self, metric: Tensor) -> Tensor:
         """The expected squared distance [B] of the signal from the mean, in a metric [r, r] or its diagonal [r]."""
@@ -69,27 +87,26 @@ class Posterior:
         def squared_length(y: Tensor) -> Tensor:
             return (y * (y * metric if metric.ndim == 1 else y @ metric)).sum(-1)
 
-        # Within component i the variance is v·(I − vΣᵢ⁻¹), and between them that of their means z − v·aᵢ.
-        v = self.v[..., None]
-        normal = 1 - v / self._normal
-        along = (1 - v / self._along - normal) * squared_length(self._bases)
+        # Within component i the variance is v·Sᵢ.
+        normal = self._wiener(self._normal)
+        along = (self._wiener(self._along) - normal) * squared_length(self._bases)
         local = normal[..., 0] * diagonal.sum() + along.sum(-1)
-        within = self.v * torch.cat([local, ((1 - v / self._linear) * diagonal).sum(-1)], 1)
-        between = squared_length(v * (self.a - self.pull[:, None]))
-        return (self.weights * (within + between)).sum(1)
+        within = self.v * torch.cat([local, (self._wiener(self._linear) * diagonal).sum(-1)], 1)
+        return (self.weights * (within + squared_length(self._means - self._mean[:, None]))).sum(1)
 
     def pull_back(self, g: Tensor) -> tuple[Tensor, Tensor]:
         """The gradients of ⟨g, mean⟩ in z [B, r] and in v [B]."""
-        spread = self.a - self.pull[:, None]
-        solved = self._solve(g[:, None].expand_as(self.a))
+        spread = self._means - self._mean[:, None]
+        (gained,) = self._times(g[:, None].expand_as(spread), self._wiener)
         along = (spread * g[:, None]).sum(-1)
-        in_z = g - self.v * self._average(solved - along[..., None] * spread)
-        slope = 0.5 * (self.a.square().sum(-1) - self._trace(torch.reciprocal))  # of the log evidence, in v
-        shift = (self.weights * (slope * along - (solved * self.a).sum(-1))).sum(1)
-        return in_z, -(self.pull * g).sum(1) - self.v[:, 0] * shift
+        in_z = self._average(gained + along[..., None] / self._v * spread)
+        # Of the log evidence, in v.
+        slope = 0.5 * (self._a.square().sum(-1) - self._trace(lambda variance: 1 / (variance + self._v)))
+        slope = slope - (self.weights * slope).sum(1, keepdim=True)
+        return in_z, (self.weights * (slope * along - (gained * self._a).sum(-1))).sum(1)
 
 
 def values_per_row(mixture: Mixture, degree: int | None) -> int:
     """About the memory of a row of `Posterior`: among `degree` neighbours, or with None among all."""
     size, k, rank = mixture.bases.shape
-    return 4 * size * rank if degree is None else (degree + 2) * rank * (k + 4)
+    return 6 * size * rank if degree is None else (degree + 2) * rank * (k + 6)

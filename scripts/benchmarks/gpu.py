@@ -1,0 +1,120 @@
+"""What the CUDA path costs. Launches, waits, bytes and registers need no GPU; times are printed where there is one."""
+
+import os
+import subprocess
+import sys
+import tempfile
+from collections.abc import Callable, Iterator
+from functools import partial
+from pathlib import Path
+
+import torch
+from skimage import data as photos
+from torch import Tensor
+
+from scripts.benchmarks import noises
+from scripts.benchmarks.without_gpu import compiling_for, cost_of, resources
+from scripts.common import SIGMA, Pca, machine, paper_denoiser, race, table, with_noise, workload
+from torch_mt import ManifoldDenoiser, PatchDenoiser, datasets
+
+BATCH = 1024
+WALKED = 32  # rows in a batch that walks, since the interpreter takes a quarter of a second for each
+NOISES = ("uneven", "coloured", "rows", "impulses", "gaps")
+Calls = dict[str, tuple[Callable[[], object], int]]  # each with the bytes of its input and output
+
+
+def with_backward(model: ManifoldDenoiser, x: Tensor, sigma: object) -> Tensor:
+    leaf = x.detach().requires_grad_()
+    return torch.autograd.grad(model(leaf, sigma), leaf, x)[0]
+
+
+def calls_of(model: ManifoldDenoiser, clean: Tensor, walked: int = BATCH) -> Calls:
+    device = model.graph_buffers.landmarks.device
+    levels = torch.logspace(-2, 1, walked)
+    inputs = {
+        "`m(x)`": (with_noise(clean[:walked], SIGMA), None),
+        "σ = 0.01": (with_noise(clean[:walked], SIGMA), SIGMA),
+        "σ = 1": (with_noise(clean[:BATCH], 1.0), 1.0),
+        "a σ for each row, 0.01 to 10": (clean[:walked] + levels[:, None] * with_noise(0 * clean[:walked], 1), levels),
+    }
+    calls: Calls = {}
+    for name, (x, sigma) in inputs.items():
+        arguments = (x.to(device), sigma.to(device) if isinstance(sigma, Tensor) else sigma)
+        calls[name] = (partial(model, *arguments), 2 * x.nbytes)
+        calls[f"{name}, with backward"] = (partial(with_backward, model, *arguments), 4 * x.nbytes)
+    return calls
+
+
+def interpret(folder: Path) -> None:
+    """In a process of its own, as Triton picks the interpreter on import."""
+    calls = calls_of(ManifoldDenoiser.load(folder / "model"), torch.load(folder / "clean"), WALKED)
+    costs = ((name, cost_of(call, interpret=True), least) for name, (call, least) in calls.items())
+    rows = ([name, len(c.launches), len(c.waits), len(c.in_float64), c.bytes / least] for name, c, least in costs)
+    print(table(["gw", "launches", "waits", "in float64", "bytes ÷ input and output"], rows))
+
+
+def counted(calls: dict[str, Callable[[], object]]) -> Iterator[list[object]]:
+    for name, call in calls.items():
+        cost = cost_of(call)
+        yield [name, len(cost.launches), len(cost.waits), len(cost.in_float64)]
+
+
+def compiled(calls: dict[str, list[Callable[[], object]]]) -> Iterator[list[object]]:
+    """The most that any variant of each kernel takes."""
+    for name, own in calls.items():
+        by_kernel: dict[str, dict[int, list[tuple[int, int, int]]]] = {}
+        for capability in (80, 90):
+            with compiling_for(capability) as binaries:
+                for call in own:
+                    call()
+            for binary in {binary.hash: binary for binary in binaries}.values():
+                by_kernel.setdefault(binary.name, {}).setdefault(capability, []).append(resources(binary))
+        for kernel, found in by_kernel.items():
+            most = (" / ".join(f"{max(use[n] for use in uses):,}" for uses in found.values()) for n in range(3))
+            yield [name, kernel.removesuffix("_kernel"), len(found[80]), *most]
+
+
+def timed(model: ManifoldDenoiser, noisy: Tensor, clean: Tensor) -> Iterator[list[object]]:
+    x = with_noise(clean[:BATCH], SIGMA).cuda()
+    axes = Pca(noisy, SIGMA).axes[:20].T.contiguous().cuda()
+    points = model.cuda().landmarks
+    calls = {name: call for name, (call, _) in calls_of(model, clean).items()}
+    calls |= {"rank-20 PCA": lambda: x @ axes @ axes.T, "a scan": lambda: points[torch.cdist(x, points).argmin(1)]}
+    times = race(calls)
+    return ([name, 1e6 * t / BATCH, t / times["rank-20 PCA"]] for name, t in times.items())
+
+
+def main() -> None:
+    gw, pulses = (workload(name, test=BATCH) for name in ("gw", "pulses"))
+    model = ManifoldDenoiser().fit(gw.train)
+    with tempfile.TemporaryDirectory() as name:
+        model.save(Path(name) / "model")
+        torch.save(gw.clean, Path(name) / "clean")
+        code = f"import sys, pathlib, {__spec__.name} as b; b.interpret(pathlib.Path(sys.argv[1]))"
+        subprocess.run([sys.executable, "-c", code, name], env=os.environ | {"TRITON_INTERPRET": "1"}, check=True)
+
+    photo = with_noise(torch.from_numpy(photos.astronaut()).permute(2, 0, 1) / 255, 0.1)
+    patches = partial(PatchDenoiser(0.1).fit(photo), photo)
+    others = {"`PatchDenoiser`, 512 × 512 in colour": patches}
+    signals = torch.from_numpy(datasets.clean("gw", 8000))
+    for name in NOISES:
+        x = getattr(noises, name)(signals, SIGMA)
+        others[f"`m(x)` under `{name}`"] = partial(ManifoldDenoiser(allow_missing=name == "gaps").fit(x), x[:BATCH])
+    print(table(["other calls", "launches", "waits", "in float64"], counted(others)), flush=True)
+
+    models = {
+        "gw": (model, gw.clean),
+        "pulses": (ManifoldDenoiser().fit(pulses.train), pulses.clean),
+        "gw, denoiser 1": (paper_denoiser(1).fit(gw.train[:20_000]), gw.clean),
+    }
+    calls = {name: [call for call, _ in calls_of(*pair).values()] for name, pair in models.items()}
+    header = ["sm_80 / sm_90", "kernel", "variants", "registers", "spilled bytes", "shared bytes"]
+    print(table(header, compiled(calls | {"patches": [patches]})))
+
+    if torch.cuda.is_available():
+        print(machine("cuda"))
+        print(table(["gw, batch 1,024", "µs a sample", "÷ PCA"], timed(model, gw.train, gw.clean)))
+
+
+if __name__ == "__main__":
+    main()
