@@ -1,5 +1,6 @@
 """The denoiser inside the real diffusers and deepinv."""
 
+import inspect
 from itertools import pairwise
 
 import deepinv
@@ -10,36 +11,99 @@ import torch
 from tests.support import SIGMA, SIZE, mse, randn, ribbon
 from torch_mt import ManifoldDenoiser
 from torch_mt.diffusion import DiffusersAdapter
+from torch_mt.diffusion.schedules import _BY_NAME
 
-SCHEDULERS = {
-    "DDPM": lambda **options: diffusers.DDPMScheduler(clip_sample=False, **options),
-    "DDIM": lambda **options: diffusers.DDIMScheduler(clip_sample=False, **options),
-    "Euler": diffusers.EulerDiscreteScheduler,
-}
+NAMES = sorted(name for name in dir(diffusers) if name.endswith("Scheduler"))
+REFUSED = """Amused BlockRefinement CMStochasticIterative CogVideoXDPM DDIMInverse DDPMWuerstchen DiscreteDDIM
+    DPMSolverMultistepInverse EntropyBound Helios HeliosDMD KarrasVe Piflow RePaint RFD4Proteina SCM ScoreSdeVe
+    VQDiffusion"""
+REAL = ribbon(10_000, seed=2)[1]
+FLOW = {"use_flow_sigmas": True, "prediction_type": "flow_prediction"}
 
 
-@pytest.mark.parametrize("name", SCHEDULERS)
-@pytest.mark.parametrize("prediction", ["epsilon", "sample", "v_prediction"])
-def test_schedulers_sample_the_manifold(default, name, prediction):
-    adapter, real = DiffusersAdapter(default, SCHEDULERS[name](prediction_type=prediction)), ribbon(30_000, seed=2)[1]
-    made = adapter.sample(randn(600, SIZE), 50, generator=torch.Generator().manual_seed(1))
-    assert torch.cdist(made, real).amin(1).square().median() < 2 * SIGMA**2
-    assert (made.mean(0) - real.mean(0)).norm() < 0.1 and float(made.var(0).sum()) == pytest.approx(
-        float(real.var(0).sum()), rel=0.15
+def scheduler(name, **options):
+    kind = getattr(diffusers, name.removesuffix("Scheduler") + "Scheduler")
+    parameters = list(inspect.signature(kind.__init__).parameters.values())[1:]
+    if any(p.default is p.empty and p.kind is not p.VAR_KEYWORD for p in parameters):
+        return kind.__new__(kind)  # it is of tokens or of molecules, and must be refused unread
+    return kind(**{p.name: False for p in parameters if p.name == "clip_sample"} | options)
+
+
+def assert_like_the_data(made):
+    assert torch.cdist(made.float(), REAL).amin(1).square().median() < 2 * SIGMA**2
+    assert (made.mean(0) - REAL.mean(0)).norm() < 0.1
+    assert float(made.var(0).sum()) == pytest.approx(float(REAL.var(0).sum()), rel=0.15)
+
+
+@pytest.mark.filterwarnings("ignore:Should have t")  # torchsde, of its own rounding
+@pytest.mark.parametrize("name", NAMES)
+def test_every_scheduler_samples_the_manifold_or_is_refused_by_name(fitted, name):
+    torch.manual_seed(0)
+    try:
+        made = DiffusersAdapter(fitted["default"], scheduler(name)).sample(randn(600, SIZE), 50)
+    except ValueError as error:
+        assert name in str(error) and (name.removesuffix("Scheduler") in REFUSED.split() or name not in _BY_NAME)
+    else:
+        assert name.removesuffix("Scheduler") not in REFUSED.split()
+        assert_like_the_data(made)
+
+
+@pytest.mark.parametrize(
+    ("name", "options"),
+    [
+        *(
+            (name, {"prediction_type": kind})
+            for name in ("DDPM", "DDIM", "EulerDiscrete")
+            for kind in ("sample", "v_prediction")
+        ),
+        *((name, {"use_karras_sigmas": True}) for name in ("KDPM2Discrete", "KDPM2AncestralDiscrete", "HeunDiscrete")),
+        *((name, FLOW) for name in ("DPMSolverMultistep", "UniPCMultistep")),
+        ("DPMSolverMultistep", {"use_karras_sigmas": True}),
+        ("EDMEuler", {"prediction_type": "v_prediction", "sigma_data": 0.1}),
+        ("FlowMatchEulerDiscrete", {"shift": 3.0}),
+        ("FlowMatchEulerDiscrete", {"invert_sigmas": True}),
+    ],
+)
+def test_a_loop_of_ones_own(fitted, name, options):
+    torch.manual_seed(0)
+    adapter = DiffusersAdapter(fitted["default"], steps := scheduler(name, **options))
+    steps.set_timesteps(50)
+    x = randn(600, SIZE) * getattr(steps, "init_noise_sigma", 1)
+    for t in steps.timesteps:
+        x = steps.step(adapter(getattr(steps, "scale_model_input", lambda x, _: x)(x, t), t), t, x).prev_sample
+    assert_like_the_data(x)
+
+
+@pytest.mark.parametrize(
+    "name",
+    ["DPMSolverMultistep", "DPMSolverSinglestep", "UniPCMultistep", "DEISMultistep", "SASolver", "KDPM2Discrete"],
+)
+def test_before_set_timesteps_the_levels_are_those_of_training(default, name):
+    x, times, betas = randn(3, SIZE), torch.tensor([5, 300, 900]), {"beta_start": 0.001, "beta_end": 0.01}
+    expected = DiffusersAdapter(default, scheduler("DDPM", **betas))(x, times)
+    torch.testing.assert_close(
+        DiffusersAdapter(default, scheduler(name, **betas))(x, times), expected, rtol=1e-3, atol=1e-3
     )
 
 
 def test_a_timestep_for_each_sample(default):
-    adapter, x, steps = DiffusersAdapter(default, SCHEDULERS["DDPM"]()), randn(3, SIZE), torch.tensor([5, 300, 900])
+    adapter, x, steps = DiffusersAdapter(default, scheduler("DDPM")), randn(3, SIZE), torch.tensor([5, 300, 900])
     expected = torch.cat([adapter(row[None], t) for row, t in zip(x, steps, strict=True)])
     torch.testing.assert_close(adapter(x, steps), expected, rtol=1e-4, atol=1e-3)
 
 
-def test_schedulers_that_would_mislead_are_refused(default):
+def test_a_scheduler_of_ones_own_is_taken_for_its_parent(default):
+    own = type("Own", (diffusers.EulerDiscreteScheduler,), {})()
+    assert_like_the_data(DiffusersAdapter(default, own).sample(randn(600, SIZE)))
+
+
+def test_settings_that_would_mislead_are_refused(default):
     with pytest.raises(ValueError, match="pass clip_sample=False"):
         DiffusersAdapter(default, diffusers.DDIMScheduler())
-    with pytest.raises(ValueError, match="no variance-preserving schedule"):
-        DiffusersAdapter(default, diffusers.FlowMatchEulerDiscreteScheduler())
+    with pytest.raises(ValueError, match="FlowMatchLCMScheduler that add noise take no account of invert_sigmas"):
+        DiffusersAdapter(default, scheduler("FlowMatchLCM", invert_sigmas=True))
+    with pytest.raises(ValueError, match="prediction_type of UniPCMultistepScheduler must be"):
+        DiffusersAdapter(default, scheduler("UniPCMultistep", prediction_type="flow_prediction"))
 
 
 def test_a_k_diffusion_loop_returns_the_weights_of_clusters():
