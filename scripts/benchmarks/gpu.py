@@ -18,7 +18,7 @@ from scripts.common import SIGMA, Pca, machine, paper_denoiser, race, table, wit
 from torch_mt import ManifoldDenoiser, PatchDenoiser, datasets
 
 BATCH = 1024
-WALKED = 32  # rows in a batch that walks, since the interpreter takes a quarter of a second for each
+INTERPRETED = 16  # rows, a whole tile. The interpreter is slow, and the bytes of a row are the same in any batch.
 NOISES = ("uneven", "coloured", "rows", "impulses", "gaps")
 Calls = dict[str, tuple[Callable[[], object], int]]  # each with the bytes of its input and output
 
@@ -28,14 +28,14 @@ def with_backward(model: ManifoldDenoiser, x: Tensor, sigma: object) -> Tensor:
     return torch.autograd.grad(model(leaf, sigma), leaf, x)[0]
 
 
-def calls_of(model: ManifoldDenoiser, clean: Tensor, walked: int = BATCH) -> Calls:
+def calls_of(model: ManifoldDenoiser, clean: Tensor, batch: int = BATCH) -> Calls:
     device = model.graph_buffers.landmarks.device
-    levels = torch.logspace(-2, 1, walked)
+    levels = torch.logspace(-2, 1, batch)
     inputs = {
-        "`m(x)`": (with_noise(clean[:walked], SIGMA), None),
-        "σ = 0.01": (with_noise(clean[:walked], SIGMA), SIGMA),
-        "σ = 1": (with_noise(clean[:BATCH], 1.0), 1.0),
-        "a σ for each row, 0.01 to 10": (clean[:walked] + levels[:, None] * with_noise(0 * clean[:walked], 1), levels),
+        "`m(x)`": (with_noise(clean[:batch], SIGMA), None),
+        "σ = 0.01": (with_noise(clean[:batch], SIGMA), SIGMA),
+        "σ = 1": (with_noise(clean[:batch], 1.0), 1.0),
+        "a σ for each row, 0.01 to 10": (clean[:batch] + levels[:, None] * with_noise(0 * clean[:batch], 1), levels),
     }
     calls: Calls = {}
     for name, (x, sigma) in inputs.items():
@@ -47,7 +47,7 @@ def calls_of(model: ManifoldDenoiser, clean: Tensor, walked: int = BATCH) -> Cal
 
 def interpret(folder: Path) -> None:
     """In a process of its own, as Triton picks the interpreter on import."""
-    calls = calls_of(ManifoldDenoiser.load(folder / "model"), torch.load(folder / "clean"), WALKED)
+    calls = calls_of(ManifoldDenoiser.load(folder / "model"), torch.load(folder / "clean"), INTERPRETED)
     costs = ((name, cost_of(call, interpret=True), least) for name, (call, least) in calls.items())
     rows = ([name, len(c.launches), len(c.waits), len(c.in_float64), c.bytes / least] for name, c, least in costs)
     print(table(["gw", "launches", "waits", "in float64", "bytes ÷ input and output"], rows))

@@ -5,7 +5,7 @@ import re
 import subprocess
 import tempfile
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
@@ -24,7 +24,7 @@ from torch.utils._pytree import tree_leaves
 from torch_mt.inference import dispatch
 from torch_mt.inference.cuda import backend, launches
 
-KERNELS = [getattr(launches, f"{name}_kernel") for name in ("enter", "weigh", "leave", "guard", "walk")]
+Run = Callable[[Any, tuple[int, ...], dict[str, Any]], None]  # takes a kernel, its grid and its arguments
 # The arguments of the kernels that are no part of the model.
 _OF_THE_CALL = ("x", "grad", "sigma", "z", "grad_z", "overlap", "variance", "inside", "gains", "ends", "in_sigma")
 _OF_THE_CALL += ("out", "removed", "residuals")
@@ -97,15 +97,27 @@ def _traffic(cost: Cost, arguments: dict[str, Any]) -> Iterator[None]:
         yield
 
 
+class _Diverted:
+    """Stands in for a kernel, and hands each of its launches to `run`."""
+
+    def __init__(self, kernel: Any, run: Run) -> None:
+        self.arg_names = kernel.arg_names
+        self._run = partial(run, kernel)
+
+    def __getitem__(self, grid: tuple[int, ...]) -> Callable[..., None]:
+        return lambda **arguments: self._run(grid, arguments)
+
+
 @contextmanager
-def _on_the_cuda_path(run: Callable[..., object]) -> Iterator[None]:
-    """Sends CPU tensors down it. `run` gets each kernel, its own `run`, and the arguments of the launch."""
-    with ExitStack() as stack:
-        stack.enter_context(mock.patch.dict(os.environ, TORCH_MT_BACKEND="triton"))
-        stack.enter_context(mock.patch.object(backend, "runs_on", lambda _: True))
-        stack.enter_context(mock.patch.object(dispatch, "_triton", mock.Mock(return_value=backend.TritonBackend())))
-        for kernel in KERNELS:
-            stack.enter_context(mock.patch.object(kernel, "run", partial(run, kernel, kernel.run)))
+def _on_the_cuda_path(run: Run) -> Iterator[None]:
+    """Sends CPU tensors down it."""
+    kernels = {name: _Diverted(kernel, run) for name, kernel in vars(launches).items() if name.endswith("_kernel")}
+    with (
+        mock.patch.dict(os.environ, TORCH_MT_BACKEND="triton"),
+        mock.patch.object(backend, "runs_on", lambda _: True),
+        mock.patch.object(dispatch, "_triton", mock.Mock(return_value=backend.TritonBackend())),
+        mock.patch.multiple(launches, **kernels),
+    ):
         yield
 
 
@@ -129,15 +141,15 @@ def cost_of(call: Callable[[], object], interpret: bool = False) -> Cost:
     """Of the second such call. Bytes within the kernels are counted only in the interpreter, which must then be on."""
     cost = Cost()
 
-    def run(kernel: Any, original: Callable[..., object], **arguments: Any) -> None:
+    def run(kernel: Any, grid: tuple[int, ...], arguments: dict[str, Any]) -> None:
         cost.launches.append(kernel.fn.__name__)
         cost.in_float64 += [name for name, value in arguments.items() if getattr(value, "dtype", 0) is torch.float64]
         if not interpret:
             return _skip(arguments)
         with _disable_current_modes(), torch._C.DisableTorchFunction(), _traffic(cost, arguments):
-            original(**arguments)
+            kernel[grid](**arguments)
 
-    with _on_the_cuda_path(lambda *_, **arguments: _skip(arguments)):
+    with _on_the_cuda_path(lambda _kernel, _grid, arguments: _skip(arguments)):
         call()
     with _on_the_cuda_path(run):
         return operations_of(call, cost)
@@ -150,8 +162,8 @@ def compiling_for(capability: int) -> Iterator[list[Any]]:
 
     binaries = []
 
-    def run(_: Any, original: Callable[..., object], warmup: bool, **arguments: Any) -> None:
-        binaries.append(original(warmup=True, **arguments))
+    def run(kernel: Any, grid: tuple[int, ...], arguments: dict[str, Any]) -> None:
+        binaries.append(kernel.run(grid=grid, warmup=True, **arguments))
         _skip(arguments)
 
     driver = mock.Mock()

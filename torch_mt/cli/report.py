@@ -29,7 +29,7 @@ def assessed(
     model.to(device)
     for chunk in chunks:
         columns = model.assess(torch.from_numpy(chunk).to(device), sigma)
-        yield torch.stack([column.double() for column in columns], 1).cpu().numpy()
+        yield torch.stack([column.cpu().double() for column in columns], 1).numpy()
 
 
 @contextmanager

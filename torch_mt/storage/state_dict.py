@@ -24,7 +24,7 @@ _EXTRA_KEY = "_extra_state"  # where torch puts what `get_extra_state` returns
 _DRIFT = 1e-2  # relative: the rounding of float32 at each step, over the 10⁵ steps that a slow average remembers
 _NAMES = {  # of the buffers, by format version
     1: format1.TENSORS,
-    2: [*Scaling._fields, *flat.NAMES[len(SplitScaling._fields) :]],
+    2: (*format1.TENSORS, "filter_corners", "filter_grid", "block_members", "block_ranks"),
 }
 _BUFFER_KEYS = {name: f"graph_buffers.{name}" for name in (*flat.NAMES, *Scaling._fields)}
 

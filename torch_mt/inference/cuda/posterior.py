@@ -76,22 +76,25 @@ def _run(rows, slopes, live, q, real, pivot, first, rank, BACKWARD: tl.constexpr
 
 # fmt: off
 @triton.jit
-def _along(
-    own_z, own_g, own_q, own_u, rows, slopes, live, q, u, real, pivot, rank,
+def _direction(
+    own_z, own_g, own_q, rows, slopes, live, q, pivot, bases, variances, place, has, normal, own, rank,
     BACKWARD: tl.constexpr, STEP: tl.constexpr,
 ):
     # fmt: on
+    """One direction u of each landmark, its variance, u·(z − q) and u·g. Where it `has` none, u is zero."""
+    u = bases + place * rank
+    own_u = load_columns(u, has, own, rank, own_z.shape[1])
     if STEP:
         c = tl.zeros([rows.shape[0], q.shape[0]], tl.float32)
         g_u = tl.zeros_like(c)
         for first in range(0, rank, STEP):
-            z, g, there, _centre = _run(rows, slopes, live, q, real, pivot, first, rank, BACKWARD, STEP)
-            more_c, more_g = _axis_products(z, g, there, load_columns(u, real, first, rank, STEP), BACKWARD)
+            z, g, there, _centre = _run(rows, slopes, live, q, has, pivot, first, rank, BACKWARD, STEP)
+            more_c, more_g = _axis_products(z, g, there, load_columns(u, has, first, rank, STEP), BACKWARD)
             c += more_c
             g_u += more_g
     else:
         c, g_u = _axis_products(own_z, own_g, own_q, own_u, BACKWARD)
-    return c, g_u
+    return own_u, tl.where(has[None, :], tl.load(variances + place)[None, :], normal), c, g_u
 
 
 # fmt: off
@@ -199,18 +202,17 @@ def posterior(
         drifts = -(normal * precision) * precision * (g_z - g_q)
         slopes_in_v = -(rank - used[None, :]) * precision
         for j in range(0, most):
-            u = bases + (listed * k + j) * rank
-            has = j < used
-            own_u = load_columns(u, has, own, rank, COLUMNS)
-            c, g_u = _along(near_z, own_g, own_q, own_u, rows, slopes, live, q, u, has, pivot, rank, BACKWARD, STEP)
-            along = tl.where(has[None, :], tl.load(variances + listed * k + j)[None, :], normal)
+            own_u, along, c, g_u = _direction(
+                near_z, own_g, own_q, rows, slopes, live, q, pivot, bases, variances, listed * k + j, j < used, normal,
+                own, rank, BACKWARD, STEP,
+            )  # fmt: skip
             inverse = 1 / (along + v)
             across -= c * c
             cost += c * c * inverse + tl.log((along + v) * precision)
             if BACKWARD:
                 values += (along - normal) * inverse * noise_share * c * g_u
                 drifts += (normal * precision * precision - along * inverse * inverse) * c * g_u
-                slopes_in_v += tl.where(has[None, :], (c * inverse) * (c * inverse) - inverse, 0)
+                slopes_in_v += tl.where((j < used)[None, :], (c * inverse) * (c * inverse) - inverse, 0)
         across = tl.maximum(across, 0) * precision
         prior = tl.log(tl.load(counts + listed).to(tl.float32))[None, :]
         evidence = tl.where(real[None, :], prior - 0.5 * (cost + across), float("-inf"))
@@ -241,11 +243,10 @@ def posterior(
 
         # The coordinates along each direction are found again, as there is no room to keep them.
         for j in range(0, most):
-            u = bases + (listed * k + j) * rank
-            has = j < used
-            own_u = load_columns(u, has, own, rank, COLUMNS)
-            c, g_u = _along(near_z, own_g, own_q, own_u, rows, slopes, live, q, u, has, pivot, rank, BACKWARD, STEP)
-            along = tl.where(has[None, :], tl.load(variances + listed * k + j)[None, :], normal)
+            own_u, along, c, g_u = _direction(
+                near_z, own_g, own_q, rows, slopes, live, q, pivot, bases, variances, listed * k + j, j < used, normal,
+                own, rank, BACKWARD, STEP,
+            )  # fmt: skip
             extra_gain = (along - normal) / (along + v) * noise_share
             mean = _add_weighted(mean, weights * extra_gain * c, own_u)
             if BACKWARD:

@@ -37,7 +37,7 @@ def _screen(rows, slopes, live, rank, BACKWARD: tl.constexpr, COLUMNS: tl.conste
     finite = energy < float("inf")
     tl.debug_barrier()
     for first in range(0, rank, COLUMNS):
-        _store_columns(rows, live & ~finite, first, rank, tl.zeros([live.shape[0], COLUMNS], tl.float32))
+        _store_columns(rows, live & (finite == 0), first, rank, tl.zeros([live.shape[0], COLUMNS], tl.float32))
     tl.debug_barrier()
     return finite, product
 
