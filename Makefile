@@ -2,6 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 OLDEST ?= .venv-oldest
+SHARING := OMP_WAIT_POLICY=passive  # idle threads of one worker would spin on the cores of the other
 
 .PHONY: demo test test-gpu test-oldest lint paper bench
 
@@ -9,7 +10,7 @@ demo: $(VENV)/.with-all
 	$(BIN)/torch-mt demo
 
 test: $(VENV)/.with-test
-	$(BIN)/pytest --numprocesses 2
+	$(SHARING) $(BIN)/pytest --numprocesses 2
 
 # Those that `make test` skips without a GPU.
 test-gpu: $(VENV)/.with-test
@@ -18,7 +19,7 @@ test-gpu: $(VENV)/.with-test
 
 # The tests with every dependency at the lowest version that pyproject.toml allows.
 test-oldest: $(OLDEST)/.installed
-	$(OLDEST)/bin/pytest --numprocesses 2
+	$(SHARING) $(OLDEST)/bin/pytest --numprocesses 2
 
 lint: $(VENV)/.with-test
 	$(BIN)/ruff check .

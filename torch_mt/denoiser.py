@@ -272,7 +272,7 @@ def _rows(model: Model, x: Tensor) -> tuple[Tensor, tuple[int, ...]]:
     batch = arguments.batch_shape(x, shape)
     arguments.check_device(x, model.mixture.landmarks)
     flat = x.ndim == 2 and len(shape) == 1
-    return arguments.working(x if flat else x.reshape(-1, model.frame.size)), batch
+    return arguments.working(x if flat else x.reshape(-1, model.sizes()[0])), batch
 
 
 def _check_search(name: str) -> None:

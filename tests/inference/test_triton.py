@@ -104,7 +104,7 @@ def test_wide_rows_compile():
     x = ribbon(20, size=2048)[0]
     model = RECIPES["paper"]().fit(x)
     with without_gpu.compiling_for(90) as binaries:
-        gradient(model, x), model(x, 1.0)
+        gradient(model, x), model(x, 1.0), model(x, SIGMA)
     assert_sound(binaries, 90)
 
 

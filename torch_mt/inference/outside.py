@@ -9,8 +9,9 @@ _FEWEST = 4  # directions; a level from fewer is off by half
 
 def free_directions(model: Model) -> int:
     """The directions outside the subspace that hold noise, or 0 if they are too few to go by."""
-    free = model.frame.size - model.mixture.rank - model.rules.quiet_directions
-    return free if free >= max(_FEWEST, model.frame.size / 8) else 0
+    size, rank = model.sizes()
+    free = size - rank - model.rules.quiet_directions
+    return free if free >= max(_FEWEST, size / 8) else 0
 
 
 def outside(model: Model, scaled: Tensor, z: Tensor) -> Tensor:

@@ -36,7 +36,7 @@ def own_level(model: Model, rows: Tensor, measured: Tensor) -> Tensor:
         variance = (variance - model.rules.outside_variance).maximum(variance / 4)
     else:  # the manifold fills the space, but not near a landmark
         residual = frame.whiten(scaled - frame.scaling.encode(operator.project(model, rows)))
-        free = max(frame.size - model.facts.intrinsic_dim - model.rules.quiet_directions, 1)
+        free = max(rows.shape[1] - model.facts.intrinsic_dim - model.rules.quiet_directions, 1)
         # A few directions tell little, so the logarithm leans towards the training level.
         variance = (residual.square().sum(1) / (free * measured)).clamp(min=_LEAST_LEVEL**2) ** (free / (free + 2))
     return variance.nan_to_num(1, 1).clamp(min=_LEAST_LEVEL**2).sqrt()

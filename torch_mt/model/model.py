@@ -61,6 +61,10 @@ class Model:
         """A model of rows that are in graph coordinates already, with the rules that refinement works by."""
         return cls(Frame.identity(mixture.rank), mixture, graph, Rules(sigma=1.0, check=True), Facts())
 
+    def sizes(self) -> tuple[int, int]:
+        """D and r, for code that is compiled: torch 2.6 cannot trace the properties of a named tuple."""
+        return self.frame.scaling[0].shape[0], self.mixture.spectrum.shape[0]
+
     def without_frame(self) -> "Model":
         """This model for rows that are in its graph coordinates already."""
         return replace(self, frame=Frame.identity(self.mixture.rank))

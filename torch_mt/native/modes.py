@@ -17,7 +17,7 @@ def plain_torch() -> Iterator[None]:
             stack.enter_context(torch.inference_mode(False))
         if torch.is_autocast_enabled("cpu"):
             stack.enter_context(torch.autocast("cpu", enabled=False))
-        if torch.get_default_device().type != "cpu":
+        if not torch.empty(0).is_cpu:  # `get_default_device` of torch 2.6 misses a `with torch.device`
             stack.enter_context(torch.device("cpu"))
         stack.enter_context(torch.set_grad_enabled(False))
         yield
@@ -79,5 +79,6 @@ def _exact(autocast: AbstractContextManager[object]) -> Iterator[None]:
 def exact_products(x: Tensor) -> AbstractContextManager[object]:
     """Matrix products on the device of x keep their precision. A compiler chooses its own, and gets no autocast."""
     kind = x.device.type
-    autocast = torch.autocast(kind, enabled=False) if torch.amp.is_autocast_available(kind) else nullcontext()
-    return autocast if torch.compiler.is_compiling() else _exact(autocast)
+    if torch.compiler.is_compiling():  # torch 2.6 cannot trace the question below
+        return nullcontext() if x.is_meta else torch.autocast(kind, enabled=False)
+    return _exact(torch.autocast(kind, enabled=False) if torch.amp.is_autocast_available(kind) else nullcontext())

@@ -31,7 +31,7 @@ def walking(rank: int, d: int) -> dict[str, int]:
 def weighing(rank: int, d: int, heavy: bool, backward: bool) -> dict[str, int]:
     alone = walking(rank, d)
     return alone | {
-        "STEP": alone["COLUMNS"] if rank > alone["COLUMNS"] else 0,
+        "STEP": 2 * _STEP if rank > alone["COLUMNS"] else 0,
         "TILE_ROWS": ROWS,
         "TILE_LANDMARKS": 16,
         "TILE_COLUMNS": _fitting(rank, 32 if backward else 64),
