@@ -2,7 +2,6 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 OLDEST ?= .venv-oldest
-SHARING := OMP_WAIT_POLICY=passive  # idle threads of one worker would spin on the cores of the other
 
 .PHONY: demo test test-gpu test-oldest lint paper bench
 
@@ -10,7 +9,7 @@ demo: $(VENV)/.with-all
 	$(BIN)/torch-mt demo
 
 test: $(VENV)/.with-test
-	$(SHARING) $(BIN)/pytest --numprocesses 2
+	$(BIN)/pytest --numprocesses 2
 
 # Those that `make test` skips without a GPU.
 test-gpu: $(VENV)/.with-test
@@ -19,7 +18,7 @@ test-gpu: $(VENV)/.with-test
 
 # The tests with every dependency at the lowest version that pyproject.toml allows.
 test-oldest: $(OLDEST)/.installed
-	$(SHARING) $(OLDEST)/bin/pytest --numprocesses 2
+	$(OLDEST)/bin/pytest --numprocesses 2
 
 lint: $(VENV)/.with-test
 	$(BIN)/ruff check .
