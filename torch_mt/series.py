@@ -1,0 +1,44 @@
+"""Finding the signals that a denoiser knows in a long series, by sliding its window along."""
+
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from .denoiser import ManifoldDenoiser
+from .inputs import arguments
+from .inputs.scalars import positive, whole
+
+_VALUES = 1 << 22  # at a time
+
+
+class Sweep(NamedTuple):
+    """One value for each window."""
+
+    start: Tensor  # its first place in the series
+    ratio: Tensor  # of signal to noise, along its estimate. NaN where the window is not finite.
+
+
+@torch.no_grad()
+def sweep(model: ManifoldDenoiser, series: Any, sigma: float, *, step: int = 1) -> Sweep:
+    """Denoise a window at every `step` of a series [..., T] with white noise of the level `sigma`.
+
+    The model's samples are [..., W], with the same leading axes. A window x with the estimate y has the ratio
+    x·y / (σ‖y‖), which is a matched filter's with y for its template.
+    """
+    sigma, step = positive("sigma", sigma), whole("step", step)
+    held = model.graph_buffers.model()
+    *channels, width = held.facts.shape
+    series = arguments.working(arguments.floating(series))
+    if list(series.shape[:-1]) != channels or series.ndim == 0 or series.shape[-1] < width:
+        raise ValueError(
+            f"the series has shape {list(series.shape)}, expected [{', '.join([*map(str, channels), 'T'])}] "
+            f"with T at least the {width} of a window"
+        )
+    ratios = []
+    for part in series.unfold(-1, width, step).movedim(-2, 0).split(max(_VALUES // held.frame.size, 1)):
+        x = part.to(held.mixture.landmarks.device).contiguous()
+        x, y = (values.flatten(1) / sigma for values in (x, model(x, sigma)))
+        ratios.append((x * y).sum(1) / y.norm(dim=1).clamp(min=torch.finfo(y.dtype).tiny))
+    ratio = torch.cat(ratios).to(series.device)
+    return Sweep(step * torch.arange(len(ratio), device=ratio.device), ratio)
