@@ -9,6 +9,7 @@ demo: $(VENV)/.with-all
 	$(BIN)/torch-mt demo
 
 test: $(VENV)/.with-test
+	$(BIN)/python -m compileall -q torch_mt  # once, for the many processes that the tests start
 	$(BIN)/pytest --numprocesses 2
 
 # Those that `make test` skips without a GPU.

@@ -7,7 +7,7 @@ from matplotlib.figure import Figure
 from torch import Tensor
 
 from torch_mt import plots
-from torch_mt.files.images import images_in, read_image
+from torch_mt.files.images import images_in, read_frames
 
 NAMES = ("astronaut", "chelsea", "coffee")
 
@@ -18,10 +18,11 @@ def photos(folder: Path | None = None) -> dict[str, Tensor]:
         from skimage import data
 
         return {name: torch.tensor(getattr(data, name)()).permute(2, 0, 1).contiguous() / 255 for name in NAMES}
-    found = {path.name: read_image(path) for path in images_in(folder)}
+    found = {path.name: read_frames(path).frames[0] for path in images_in(folder)}
     full_scale = {"uint8": 255, "uint16": 65535}
     return {
-        name: p.planes()[:3].expand(3, -1, -1) / full_scale.get(p.colour.dtype.name, 1) for name, p in found.items()
+        name: p.planes().nan_to_num(0)[:3].expand(3, -1, -1) / full_scale.get(p.colour.dtype.name, 1)
+        for name, p in found.items()
     }
 
 

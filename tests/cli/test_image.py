@@ -3,11 +3,11 @@ import numpy as np
 import pytest
 import tifffile
 import torch
-from PIL import Image, ImageCms
+from PIL import Image, ImageCms, ImageSequence
 
 from tests.patches.test_denoiser import CLEAN, NOISY, SMALL
 from tests.support import cli, randn
-from torch_mt.patches import denoiser, noise
+from torch_mt.patches import denoiser, noise_search
 
 PROFILE = ImageCms.ImageCmsProfile(ImageCms.createProfile("sRGB")).tobytes()
 warnings_shown = pytest.mark.filterwarnings("always::torch_mt.DenoiserWarning")
@@ -96,10 +96,56 @@ def test_the_commands_options_and_mistakes(tmp_path):
     assert "JPEG cannot keep uint16" in cli("image", tmp_path / "deep.tif", "--out", tmp_path / "out.jpg", fails=True)
 
 
-def test_sigma_is_estimated_once(tmp_path, monkeypatch):
-    found, estimate = [], noise.estimate_sigma
-    for module in (noise, denoiser):
-        monkeypatch.setattr(module, "estimate_sigma", lambda patches: found.append(estimate(patches)) or found[-1])
+def test_the_noise_is_estimated_once(tmp_path, monkeypatch):
+    found, estimate = [], noise_search.find_noise
+    for module in (noise_search, denoiser):
+        monkeypatch.setattr(module, "find_noise", lambda *given: found.append(estimate(*given)) or found[-1])
     Image.fromarray(as_pixels(SMALL, np.uint8)).save(tmp_path / "in.png")
     output = cli("image", tmp_path / "in.png", "--out", tmp_path / "out.png")
-    assert len(found) == 1 and f"sigma = {found[0]:.4g}" in output
+    assert len(found) == 1 and f"sigma = {found[0].sigma:.4g}; noise: white" in output
+
+
+def test_pixels_without_data_stay_and_spoil_nothing(tmp_path):
+    noisy, clean = (as_pixels(x[:1, :64, :64], np.float32)[..., 0] for x in (NOISY, CLEAN))
+    lacking = np.zeros(noisy.shape, bool)
+    lacking[20:40, :30] = lacking[::9, ::7] = True
+    given = np.where(lacking, np.float32(-9999), noisy)
+    tifffile.imwrite(tmp_path / "in.tif", given, extratags=[(42113, "s", 0, "-9999", True)])
+    cli("image", tmp_path / "in.tif", "--out", tmp_path / "out.tif")
+    with tifffile.TiffFile(tmp_path / "out.tif") as file:
+        result, mark = file.asarray(), file.pages[0].tags.valueof(42113)
+    assert mark == "-9999" and np.array_equal(result[lacking], given[lacking])
+    assert gain(result[~lacking], noisy[~lacking], clean[~lacking]) > 7
+
+
+def test_hidden_pixels_stay_and_spoil_nothing(tmp_path):
+    noisy, clean = (as_pixels(x[:, :64, :64], np.uint8) for x in (NOISY, CLEAN))
+    given = np.dstack([noisy, np.full((64, 64), 200, np.uint8)])
+    given[:, 40:] = np.random.default_rng(0).integers(256, size=(64, 24, 4)) * [1, 1, 1, 0]
+    Image.fromarray(given).save(tmp_path / "in.png")
+    cli("image", tmp_path / "in.png", "--out", tmp_path / "out.png")
+    result = imagecodecs.imread(tmp_path / "out.png")
+    assert np.array_equal(result[:, 40:], given[:, 40:])
+    assert gain(result[:, 36:40, :3], noisy[:, 36:40], clean[:, 36:40]) > 6
+
+
+@pytest.mark.parametrize("source", ["png", "tif"])
+@pytest.mark.parametrize("target", ["png", "tif"])
+def test_no_frame_is_dropped(tmp_path, source, target):
+    noisy, clean = (as_pixels(x[:, :40, :50], np.uint8).transpose(2, 0, 1) for x in (NOISY, CLEAN))
+    path, out = tmp_path / f"in.{source}", tmp_path / f"out.{target}"
+    if source == "tif":
+        noisy, clean = noisy[[0, 0, 1, 2]], clean[[0, 0, 1, 2]]  # two are alike, and stay two
+        tifffile.imwrite(path, noisy.reshape(2, 2, 40, 50), imagej=True, metadata={"axes": "TZYX"})
+    else:
+        first, *others = map(Image.fromarray, noisy)
+        first.save(path, save_all=True, append_images=others, duration=[40, 250, 1500], loop=3)
+    cli("image", path, "--out", out)
+    with Image.open(out) as result:
+        frames = [(np.array(frame), frame.info.get("duration")) for frame in ImageSequence.Iterator(result)]
+        if source == target == "png":
+            assert [time for _, time in frames] == [40, 250, 1500] and result.info["loop"] == 3
+    assert all(gain(y, x, truth) > 5 for (y, _), x, truth in zip(frames, noisy, clean, strict=True))
+    if source == target == "tif":
+        assert tifffile.imread(out).shape == (2, 2, 40, 50)
+    assert f"JPEG cannot keep its {len(noisy)} frames" in cli("image", path, "--out", tmp_path / "a.jpg", fails=True)

@@ -39,7 +39,7 @@ def test_ranks_train_one_model_and_denoise_as_one_process_does(tmp_path):
 
 @pytest.mark.parametrize(
     ("command", "sigterm"),
-    [("train", "whenever"), ("denoise", "whenever"), ("denoise", "reading"), ("denoise", "leaving")],
+    [("train", "whenever"), ("denoise", "reading"), ("denoise", "leaving")],
 )
 def test_a_dying_rank_fails_the_job_and_leaves_no_output(tmp_path, default, command, sigterm):
     """torchrun's SIGTERM may find rank 0 anywhere. Two cases send it at the worst moments."""

@@ -95,7 +95,7 @@ def test_detail_that_training_never_saw_survives():
 def test_patches_are_sampled_in_proportion_and_within_a_budget(monkeypatch):
     monkeypatch.setattr(learning, "_SAMPLED", 2000)
     images = (torch.full((1, side + 3, 103), float(n)) for n, side in enumerate([300, 10, 90]))
-    shares = learning.sample_patches(images, 4, 0)[:, 0, 0, 0].long().bincount() / 2000
+    shares = learning.sample(images, 4, 0, allow_missing=False)[0][:, 0, 0, 0].long().bincount() / 2000
     assert shares.sum() == 1 and shares.tolist() == pytest.approx([0.75, 0.025, 0.225], abs=0.03)
 
 

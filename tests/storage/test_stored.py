@@ -100,9 +100,11 @@ def test_what_only_a_pickle_holds(folder, expected):
     assert_close(modules["unfitted"].fit(rows)(rows), fresh.fit(rows)(rows))
 
 
-def test_a_pickle_opens_in_a_process_that_imported_nothing_of_ours(folder):
-    code = f"import torch; print(torch.load({str(folder / 'modules.pt')!r}, weights_only=False)['paper'].sigma)"
-    assert float(python("-c", code).stdout) == SIGMA
+def test_a_pickle_opens_in_a_process_that_imported_nothing_of_ours():
+    """The oldest comes first, as it names modules that exist only once the package is imported."""
+    paths = [str(folder / "modules.pt") for folder in VERSIONS]
+    code = f"import torch; print(*(torch.load(path, weights_only=False)['paper'].sigma for path in {paths}))"
+    assert python("-c", code).stdout.split() == [str(SIGMA)] * len(VERSIONS)
 
 
 @needs_recent_torch

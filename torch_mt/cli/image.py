@@ -1,11 +1,18 @@
 """`image`."""
 
+from collections.abc import Iterator
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import click
 
 from ..errors import warn
-from .options import INPUT, INPUT_FILE, OUTPUT, device_option, find_device, protect
+from .options import INPUT, INPUT_FILE, OUTPUT, device_option, find_device, noise_option, protect
+
+if TYPE_CHECKING:
+    from torch import Tensor
+
+    from ..patches import PatchDenoiser
 
 _OTHER_UNITS = 10  # an estimate of σ is never off by this factor, and 8-bit and 0–1 units differ by 255
 
@@ -16,6 +23,7 @@ _OTHER_UNITS = 10  # an estimate of σ is never off by this factor, and 8-bit an
 @click.option(
     "--sigma", type=float, help="The noise in the file's own units: 0–255 for 8 bits. Estimated if not given."
 )
+@noise_option
 @click.option("--model", type=INPUT_FILE, help="A saved PatchDenoiser, in place of learning from NOISY.")
 @click.option("--learn-from", type=INPUT, help="Another image, or a folder of images, to learn from.")
 @click.option("--save-model", type=OUTPUT, help="Also write the model that was learned.")
@@ -28,44 +36,77 @@ def image(
     learn_from: Path | None,
     save_model: Path | None,
     device: str,
+    noise: str | None = None,
 ) -> None:
     """Denoise a PNG, JPEG or TIFF image by what is learned from the image itself.
 
-    Keeps the bit depth, alpha, colour profile and orientation.
+    Keeps every frame, the bit depth, alpha, no-data pixels, the colour profile and the orientation.
     """
-    import torch
+    import numpy as np
 
-    from ..files.images import format_for, images_in, read_image, write_image
+    from ..files.images import format_for, images_in, read_frames, write_frames
     from ..inputs.scalars import positive
     from ..patches import PatchDenoiser
-    from ..patches.learning import sample_patches
-    from ..patches.noise import clipping, estimate_sigma, unclip_
+    from ..patches.learning import sample
+    from ..patches.noise_search import find_noise
 
-    if model and (learn_from or save_model):
-        raise click.UsageError("with --model nothing is learned: leave out --learn-from and --save-model")
+    if model and (learn_from or save_model or noise):
+        raise click.UsageError("with --model nothing is learned: leave out --learn-from, --save-model and --noise")
     if save_model and save_model.resolve() == out.resolve():
         raise click.UsageError("--out and --save-model name the same file")
     target = find_device(device)
     sigma = None if sigma is None else positive("--sigma", sigma)
     for path in filter(None, (out, save_model)):
         protect(path, [noisy, model, *(images_in(learn_from) if learn_from else ())])
-    picture = read_image(noisy)
-    format_for(picture, out)
-    planes = picture.planes()
+    content = read_frames(noisy)
+    format_for(content, out)
     # Grey stored as colour has one noise for all channels, which would pass for signal.
-    grey = not (model or learn_from or save_model) and all(torch.equal(plane, planes[0]) for plane in planes[1:])
-    x = planes[:1] if grey else planes
-    # Given nothing, the model learns from this very image, and its estimate of σ serves.
-    found = estimate_sigma(sample_patches(x, None, 0)) if sigma or model or learn_from else 0.0
-    if sigma is not None and found > 0 and not 1 / _OTHER_UNITS < sigma / found < _OTHER_UNITS:
+    grey = not (model or learn_from or save_model) and all(
+        np.array_equal(frame.colour, frame.colour[..., :1].repeat(frame.colour.shape[2], 2), equal_nan=True)
+        for frame in content.frames
+    )
+
+    def planes() -> Iterator["Tensor"]:
+        return (frame.planes()[: 1 if grey else None] for frame in content.frames)
+
+    def white_level() -> float:
+        return find_noise(*sample(planes(), None, 0, allow_missing=True), "white").sigma
+
+    if sigma is not None and (found := white_level()) > 0 and not 1 / _OTHER_UNITS < sigma / found < _OTHER_UNITS:
         warn(f"--sigma {sigma:g} looks like other units: in this file's own, the noise is about {found:.3g}")
-    denoiser = PatchDenoiser.load(model) if model else PatchDenoiser(sigma).fit(learn_from or x)
+    if model:
+        denoiser = PatchDenoiser.load(model)
+    else:
+        denoiser = PatchDenoiser(sigma, noise=noise or "auto", allow_missing=True).fit(learn_from or planes())
     assert denoiser.sigma is not None
-    sigma = sigma or (found if model or learn_from else denoiser.sigma)
-    if sigma > 0 and not 1 / _OTHER_UNITS < sigma / denoiser.sigma < _OTHER_UNITS:
-        warn(f"the model learned at sigma {denoiser.sigma:.3g}, and this image has {sigma:.3g}: do their units differ?")
-    y = unclip_(denoiser.to(target)(x.to(target), sigma).cpu(), sigma, clipping(x))
-    write_image(picture.with_planes(y.expand_as(planes).contiguous()), out)
+    # A model of white noise serves any level, so an image that it has not learned from gets its own.
+    level = None if noise else sigma
+    if level is None and (model or learn_from) and denoiser.noise.kind == "white":
+        level = sigma or white_level()
+    if level and not 1 / _OTHER_UNITS < level / denoiser.sigma < _OTHER_UNITS:
+        warn(f"the model learned at sigma {denoiser.sigma:.3g}, and this image has {level:.3g}: do their units differ?")
+    denoiser.to(target)
+    for number, x in enumerate(planes()):
+        frame = content.frames[number]
+        y = _unclipped(denoiser(x.to(target), level).cpu(), x, denoiser, level)
+        content.frames[number] = frame.with_planes(y.expand(frame.colour.shape[2], -1, -1).contiguous())
+    write_frames(content, out)
     if save_model:
         denoiser.save(save_model)
-    click.echo(f"{out}: denoised at sigma = {sigma:.4g}")
+    kind = denoiser.noise.describe() if level is None else "white"
+    click.echo(f"{out}: denoised at sigma = {denoiser.sigma if level is None else level:.4g}; noise: {kind}")
+
+
+def _unclipped(y: "Tensor", x: "Tensor", denoiser: "PatchDenoiser", level: float | None) -> "Tensor":
+    """Only for noise that is added to the signal: a count of zero has not been clipped."""
+    from ..patches.clipping import clipping, unclip_
+
+    noise = denoiser.noise
+    if level is None and noise.kind not in ("white", "diagonal"):
+        return y
+    bounds = clipping(x)
+    for plane, given, scale in zip(y, x, noise.scale[:, 0, 0].tolist(), strict=True):
+        unchanged = (plane == given) | given.isnan()
+        unclip_(plane.nan_to_num_(float(plane.nanmean())), scale if level is None else level, bounds)
+        plane[unchanged] = given[unchanged]
+    return y

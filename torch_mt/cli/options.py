@@ -18,6 +18,11 @@ INPUT_FILE = click.Path(exists=True, dir_okay=False, path_type=Path)
 OUTPUT = click.Path(dir_okay=False, path_type=Path)
 FOLDER = click.Path(file_okay=False, path_type=Path)
 
+noise_option = click.option(
+    "--noise",
+    type=click.Choice(["auto", "white", "diagonal", "stationary", "counts"]),
+    help="The kind of noise to learn. By default it is found.",
+)
 device_option = click.option("--device", default="cpu", show_default=True, help="cpu, cuda or cuda:N.")
 
 

@@ -17,6 +17,7 @@ from .options import (
     OUTPUT,
     file_options,
     find_device,
+    noise_option,
     protect,
     reading_options,
 )
@@ -54,11 +55,7 @@ def _run_name(files: list[Path], *settings: object) -> str:
     help="The noise's standard deviation in one coordinate. Estimated if not given, and 0 for clean data.",
 )
 @click.option("--seed", type=int, help="Fixes every random choice.")
-@click.option(
-    "--noise",
-    type=click.Choice(["auto", "white", "diagonal", "stationary", "counts"]),
-    help="The kind of noise to learn. By default it is found.",
-)
+@noise_option
 @click.option("--allow-missing", is_flag=True, help="Take NaN for a value that was not measured.")
 @click.option("--noise-scale", type=INPUT_FILE, help="A file with the noise's standard deviation in each coordinate.")
 @click.option("--noise-sample", type=INPUT, help="A file of samples of the noise alone, to whiten by.")

@@ -189,8 +189,12 @@ def fit_coordinates(
     settings: Settings,
     facts: Facts,
     watch: Callable[[Model], None] = lambda _: None,
+    judge: bool = True,
 ) -> Model:
-    """Grow and refine a model of shuffled rows z [n, r]. `watch` sees each pass's model, without a frame."""
+    """Grow and refine a model of shuffled rows z [n, r]. `watch` sees each pass's model, without a frame.
+
+    Without `judge`, its error is not estimated.
+    """
     if facts.noise.count_gain and settings.landmarks is None:
         # SURE presumes noise of one level, so under counts it cannot choose.
         settings = replace(settings, landmarks=2 * math.isqrt(len(z)))
@@ -210,7 +214,10 @@ def fit_coordinates(
             model = model if left else pruned(model, z)
             watch(model)
     model = finished(model, subspace, z, trial.linear_share, settings, replace(facts, radius_scale=trial.radius_scale))
-    model = with_posterior_excess(with_training_misfit(model, z), z, trial.risks)
+    model = with_training_misfit(model, z)
+    if not judge:
+        return model
+    model = with_posterior_excess(model, z, trial.risks)
     return with_estimated_mse(model, reported_risk(model, z, trial.risks))
 
 

@@ -1,29 +1,34 @@
 """PatchDenoiser, the module for images."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import numpy as np
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from ..denoiser import ManifoldDenoiser
 from ..errors import expect, warn
 from ..files import records
 from ..files.records import MAX_BYTES, Path
+from ..inference.cache import cached
 from ..inference.dispatch import is_host
 from ..inputs import arguments
 from ..inputs.scalars import positive, whole
 from ..learning.learner import Memory
-from ..model import flat
+from ..model import Model, Settings, flat
 from ..native.modes import exact_products, plain_torch
+from ..native.torch_private import ResizedOnLoad
+from ..noise.report import NoiseReport
 from ..storage.content import Saved
 from ..storage.model_file import read_saved
-from ..storage.state_dict import from_state_dict, to_state_dict
+from ..storage.state_dict import EXTRA_KEY, from_state_dict, holds_denoiser, to_state_dict
+from .defects import mended
 from .first_pass import first_pass
-from .learning import learn, sample_patches
-from .noise import estimate_sigma
-from .second_pass import second_pass
+from .learning import learn, sample
+from .noise import ImageNoise
+from .noise_search import Found, find_noise
+from .second_pass import Shape, second_pass
 
 KIND = "PatchDenoiser"  # of its model files
 _DEVICE_TILES = 4  # along each side are taken at once, as a launch costs a GPU more than memory does
@@ -38,6 +43,8 @@ class _Options:
     guided: bool
     tile: int
     seed: int
+    noise: str = "auto"
+    allow_missing: bool = False
 
     def __post_init__(self) -> None:
         self.sigma = None if self.sigma is None else positive("sigma", self.sigma)
@@ -45,13 +52,16 @@ class _Options:
         self.stride = whole("stride", self.stride)
         self.tile = whole("tile", self.tile)
         self.guided = bool(self.guided)
+        self.allow_missing = bool(self.allow_missing)
         self.seed = whole("seed", self.seed, 0)
+        Settings(sigma=self.sigma, noise=self.noise)  # it knows the kinds, and which of them go with a sigma
 
 
 @dataclass
 class _Saved:
     options: _Options
     patches: Saved
+    noise: ImageNoise | None
 
 
 def _read(version: int, tree: Any, max_bytes: int) -> _Saved:
@@ -59,10 +69,34 @@ def _read(version: int, tree: Any, max_bytes: int) -> _Saved:
     patches = read_saved(version, tree["patches"], max_bytes)
     shape = patches.model.facts.shape
     expect(len(shape) == 3 and shape[1] == shape[2], "its samples are no square patches")
-    return _Saved(records.from_tree(_Options, tree["options"]), patches)
+    expect(isinstance(tree["options"], dict), "its options are no table")
+    options = records.from_tree(_Options, {"noise": "auto", "allow_missing": False} | tree["options"])
+    noise = records.from_tree(ImageNoise | None, tree.get("noise"))
+    if noise is not None:
+        noise.check(shape[0])
+    return _Saved(options, patches, noise)
 
 
-class PatchDenoiser(nn.Module):
+def _noise_for(options: _Options, patches: Tensor, windows: Tensor) -> Found:
+    if options.sigma is not None and options.noise in ("auto", "white"):
+        return Found("white", options.sigma)
+    found = find_noise(patches, windows, options.noise)
+    if options.noise not in ("auto", found.kind):
+        warn(f"the images are too small or too flat to learn {options.noise} noise from, so it is taken to be white")
+    if options.sigma is not None:
+        return found._replace(sigma=options.sigma)
+    least = _LEAST_NOISE * float(patches.max() - patches.min() or patches.abs().max() or 1)
+    if not found.sigma >= least:
+        warn(f"no noise was found in the images, so sigma is set to {least:.3g}: pass sigma (--sigma)")
+        return Found("white", least)
+    if found.doubtful:
+        warn(
+            f"a texture hides the noise, so sigma is set low, to {found.sigma:.3g}: pass sigma (--sigma) if you know it"
+        )
+    return found
+
+
+class PatchDenoiser(ResizedOnLoad):
     """Denoises images by a `ManifoldDenoiser` of their patches, learned from the noisy images themselves.
 
     Args:
@@ -72,7 +106,12 @@ class PatchDenoiser(nn.Module):
         guided: whether a second pass, guided by the first, follows. It takes most of the time of a call.
         tile: the side of the pieces in which an image is worked on. It bounds memory, and changes no result.
         seed: fixes every random choice of learning.
+        noise: the kind to learn: "white", "diagonal" (a level for each channel), "stationary" or "counts". "auto" finds
+            it, unless sigma is given.
+        allow_missing: whether NaN, and the mask of a masked array, may stand for no data in the images to learn from.
     """
+
+    _noise: Tensor | None = None  # an `ImageNoise`, flattened. It stays on the CPU, and older pickles lack it.
 
     def __init__(
         self,
@@ -83,9 +122,11 @@ class PatchDenoiser(nn.Module):
         guided: bool = True,
         tile: int = 160,
         seed: int = 0,
+        noise: str = "auto",
+        allow_missing: bool = False,
     ) -> None:
         super().__init__()
-        self._options = _Options(sigma, patch_size, stride, guided, tile, seed)
+        self._options = _Options(sigma, patch_size, stride, guided, tile, seed, noise, allow_missing)
         self.patches = ManifoldDenoiser(sigma=sigma)
 
     @property
@@ -93,21 +134,30 @@ class PatchDenoiser(nn.Module):
         """The training noise level. None while it is neither given nor estimated."""
         return self.patches.sigma
 
+    @property
+    def noise(self) -> NoiseReport:
+        """What is known of the training noise. Its `scale` is that of a patch, at the images' usual brightness."""
+        report = self.patches.noise
+        if self._noise is None or report.kind != "counts":
+            return report
+        slopes = ImageNoise.unflattened(self._noise).law[1]
+        return replace(report, gain=float((slopes * report.scale[:, 0, 0].square()).mean()))
+
     def fit(self, images: Any) -> Self:
         """Learn afresh from [N, C, H, W], an iterable of [C, H, W] of any sizes, or an image file or folder."""
         options = self._options
         with plain_torch():
-            patches = sample_patches(images, options.patch_size, options.seed)
-            sigma = options.sigma or estimate_sigma(patches)
-            least = _LEAST_NOISE * float(patches.max() - patches.min() or patches.abs().max() or 1)
-            if options.sigma is None and sigma < least:
-                sigma = least
-                warn(f"no noise was found in the images, so sigma is set to {least:.3g}: pass sigma (--sigma)")
-            self.patches.load_state_dict(to_state_dict(*learn(patches, sigma, options.seed)))
+            patches, windows = sample(images, options.patch_size, options.seed, options.allow_missing)
+            found = _noise_for(options, patches, windows)
+            self.patches.load_state_dict(to_state_dict(*learn(patches, found, options.seed)))
+            self._noise = None if found.noise is None else found.noise.flattened()
         return self
 
     def forward(self, images: Tensor, sigma: Any = None) -> Tensor:
-        """Denoise [..., C, H, W] at `sigma`: one number or one per image, by default the training noise."""
+        """Denoise [..., C, H, W] under the training noise, or under white noise of `sigma`, one or one per image.
+
+        NaN stands for no data, and stays where it is. So do stuck pixels.
+        """
         model = self.patches.graph_buffers.model()
         images = arguments.floating(images)
         channels = model.facts.shape[0]
@@ -124,28 +174,45 @@ class PatchDenoiser(nn.Module):
             return images.clone()
         batch = arguments.working(images.reshape(-1, *images.shape[-3:]))
         each: Any = levels.to(batch.dtype).expand(len(batch)) if isinstance(levels, Tensor) else [levels] * len(batch)
+        shape = self._shape(model, batch) if sigma is None else None
         results = []
         with exact_products(images):
             for image, level in zip(batch, each, strict=True):
                 if on_device:  # a look at the level would wait for it
-                    results.append(image.where(level == 0, self._passes(image, level.where(level != 0, 1))))
+                    results.append(image.where(level == 0, self._passes(image, level.where(level != 0, 1), None)))
                 else:
-                    results.append(self._passes(image, level) if level > 0 else image)
+                    results.append(self._passes(image, level, shape) if level > 0 else image)
         return torch.stack(results).reshape(images.shape).to(images.dtype)
 
-    def _passes(self, image: Tensor, level: float | Tensor) -> Tensor:
+    def _shape(self, model: Model, like: Tensor) -> Shape | None:
+        values = self._noise
+        if values is None:
+            return None
+
+        def derive() -> tuple[Tensor, Shape]:  # with the values, so that no others can come to have their id
+            noise = ImageNoise.unflattened(values)
+            noise.check(model.facts.shape[0])
+            return values, Shape.of(noise, like)
+
+        return cached(model, ("image noise", id(values), like.dtype), derive)[1]
+
+    def _passes(self, image: Tensor, level: float | Tensor, shape: Shape | None) -> Tensor:
         model = self.patches.graph_buffers.model()
         options = self._options
-        size = model.facts.shape[1]
         tile = options.tile * (1 if is_host(image) else _DEVICE_TILES)
-        result = first_pass(self.patches, size, image, level, min(options.stride, size), tile)
-        return second_pass(image, result, level, model.rules.sigma, tile) if options.guided else result
+        whole = mended(image, level, tile)
+        stride = min(options.stride, model.facts.shape[1])
+        result = first_pass(model, whole, level, None if shape is None else shape.noise, stride, tile)
+        if options.guided:
+            result = second_pass(whole, result, level, model.rules.sigma, shape, tile)
+        return result.where(whole == image, image)
 
     def save(self, path: Path) -> None:
         """Write one safetensors file, atomically."""
         model = flat.joined(self.patches.sync().graph_buffers.model())
         settings, _ = from_state_dict(self.patches.state_dict())
-        records.save(path, KIND, _Saved(self._options, Saved(settings, model, Memory())))
+        noise = None if self._noise is None else ImageNoise.unflattened(self._noise)
+        records.save(path, KIND, _Saved(self._options, Saved(settings, model, Memory()), noise))
 
     @classmethod
     def load(cls, path: Path, *, max_bytes: int = MAX_BYTES) -> Self:
@@ -154,4 +221,19 @@ class PatchDenoiser(nn.Module):
             saved = records.load(path, KIND, lambda version, tree: _read(version, tree, max_bytes), max_bytes)
             denoiser = cls(**vars(saved.options))
             denoiser.patches.load_state_dict(to_state_dict(saved.patches.settings, saved.patches.model))
+            denoiser._noise = None if saved.noise is None else saved.noise.flattened()
         return denoiser
+
+    def get_extra_state(self) -> Tensor:
+        return torch.empty(0, dtype=torch.float32, device="cpu") if self._noise is None else self._noise.clone()
+
+    def set_extra_state(self, state: Tensor) -> None:
+        self._noise = ImageNoise.unflattened(state).flattened() if state.numel() else None
+
+    def _prepare_for(self, state: dict[str, Any], prefix: str) -> None:
+        """Both parts are checked before either changes. A state dict of format 1 or 2 has white noise."""
+        if holds_denoiser(state, prefix + "patches."):
+            values = state.setdefault(prefix + EXTRA_KEY, torch.empty(0, dtype=torch.float32, device="cpu"))
+            if values.numel():
+                ImageNoise.unflattened(values)
+            self.patches._prepare_for(state, prefix + "patches.")

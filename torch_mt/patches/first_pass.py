@@ -6,15 +6,34 @@ import torch
 from torch import Tensor
 from torch.nn.functional import avg_pool2d
 
-from ..denoiser import ManifoldDenoiser
+from ..inference import operator
+from ..inference.estimate import means_white
+from ..model import Model
 from ..model.mixture import miss_limit
 from .geometry import overlay, patches_of, tiles, window
+from .noise import ImageNoise
+
+
+def _removed(model: Model, patches: Tensor, means: Tensor, sigma: float | Tensor, noise: ImageNoise | None) -> Tensor:
+    """The noise in patches [rows, columns, C, size, size] that have lost their `means`."""
+    amplitude = None if noise is None else noise.amplitude(means[..., 0, 0])[..., None, None]
+    rows = (patches if amplitude is None else patches / amplitude).view(-1, model.frame.size)
+    levels = sigma.reshape(1) if isinstance(sigma, Tensor) else sigma
+    removed = rows - operator.denoise(model, rows, levels, "mixed", noise is None and means_white(model.facts.noise))
+    # What is too strong to be noise is detail that the model never saw, and goes back in (James–Stein).
+    standard = (
+        removed / sigma if noise is None else model.frame.whiten(removed / model.frame.scaling.to(rows.dtype).unit)
+    )
+    limit = miss_limit(model.frame.size)
+    removed = (removed * (limit / standard.square().sum(1, keepdim=True).clamp(min=limit))).view_as(patches)
+    return removed if amplitude is None else removed * amplitude
 
 
 def first_pass(
-    model: ManifoldDenoiser, size: int, image: Tensor, sigma: float | Tensor, stride: int, tile: int
+    model: Model, image: Tensor, sigma: float | Tensor, noise: ImageNoise | None, stride: int, tile: int
 ) -> Tensor:
-    """Denoise image [C, H, W] by patches of `size`, on a grid that does not depend on the tiles."""
+    """Denoise image [C, H, W] on a grid that does not depend on the tiles. Without `noise`, that is white."""
+    size = model.facts.shape[1]
     out = torch.empty_like(image)
     margin = (size - 1) // stride * stride
     # A patch's mean is no part of the model. It is shrunk only when the noise rivals the image's own contrast.
@@ -26,13 +45,8 @@ def first_pass(
         reach = (margin + (extent - 1) // stride * stride + size for extent in (height, width))
         patches = patches_of(window(image, top - margin, left - margin, *reach), size, stride).contiguous()
         means = patches.mean((3, 4), keepdim=True)
-        noisy = patches - means
-        denoised = model(noisy, sigma)
-        # What is too strong to be noise is detail that the model never saw, and goes back in (James–Stein).
-        removed = noisy - denoised
-        energy = (removed / sigma).square().sum((2, 3, 4), keepdim=True)
-        limit = miss_limit(noisy[0, 0].numel())
-        denoised = denoised + (1 - limit / energy.clamp(min=limit)) * removed + (tone + keep * (means - tone))
+        removed = _removed(model, patches - means, means, sigma, noise)
+        denoised = patches - removed - (1 - keep) * (means - tone)
         blend = overlay(denoised, stride) / overlay(torch.ones_like(denoised[:, :, :1]), stride)
         out[:, top : top + height, left : left + width] = blend[:, margin : margin + height, margin : margin + width]
     return out

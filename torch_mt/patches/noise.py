@@ -1,66 +1,74 @@
-"""The noise of an image: its level, and the bias that clipping gave it."""
+"""The noise of images: correlated between pixels and channels, and of a size that follows the brightness."""
 
-import math
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
-Bounds = tuple[float, float]
-_PILED_UP = 1e-4  # share of the values at an extreme that noise would not put there by chance
+from ..errors import expect
+from ..model.checks import Layout, check_tensors
 
-
-def clipping(values: Tensor) -> Bounds:
-    """The values at which noise was cut off below and above, or ∓∞."""
-    low, high = values.aminmax()
-    piled = [bool((values == end).sum() > max(_PILED_UP * values.numel(), 8)) and low < high for end in (low, high)]
-    return float(low) if piled[0] else -math.inf, float(high) if piled[1] else math.inf
-
-
-def _floor(patches: Tensor) -> float:
-    """The level of the longest tail of eigenvalues that is not skewed by signal (after Chen, Zhu and Heng)."""
-    while patches.shape[-1] > 1 and len(patches) < 16 * patches[0].numel():
-        patches = patches[..., 1:, 1:]
-    rows = patches.flatten(1).double()
-    rows = rows - rows.mean(0)
-    eigenvalues = torch.linalg.eigvalsh(rows.T @ rows / max(len(rows) - 1, 1)).clamp(min=0)
-    tails = (eigenvalues[:n] for n in range(len(eigenvalues), 0, -1))
-    return math.sqrt(next(tail.mean() for tail in tails if tail.mean() <= tail.quantile(0.5) or len(tail) == 1))
+LAYOUT: Layout = {"correlation": (torch.float32, "CCLL"), "law": (torch.float32, "4C")}
+# Of any direction, relative to the mean. A camera leaves next to no noise, and no detail, in the finest colours, and a
+# model that has to resolve those takes several times as long to learn.
+_LEAST_VARIANCE = 0.05
 
 
-def _level(patches: Tensor) -> float:
-    # JPEG and grey stored as colour have lost the noise between channels, and keep it in their sum.
-    everywhere = _floor(patches)
-    brightness = _floor(patches.sum(1, keepdim=True) / math.sqrt(patches.shape[1]))
-    return brightness if brightness > 1.5 * everywhere else everywhere
+def amplitude_by(law: Tensor, brightness: Tensor) -> Tensor:
+    """The factor on the noise at these values [..., C]."""
+    centre, slope, least, most = law.to(brightness.dtype)
+    return (1 + slope * (brightness - centre)).clamp(least, most).sqrt()
 
 
-def estimate_sigma(patches: Tensor) -> float:
-    """σ from patches [n, C, size, size], leaving aside those within 2σ of clipping if enough others remain."""
-    sigma = _level(patches)
-    low, high = clipping(patches)
-    means = patches.mean((2, 3))
-    free = ((means > low + 2 * sigma) & (means < high - 2 * sigma)).all(1)
-    return _level(patches[free]) if len(patches) / 20 < free.sum() < len(patches) else sigma
+class ImageNoise(NamedTuple):
+    """In units of σ², which is its mean variance. White noise of one level needs none of this."""
 
+    correlation: Tensor  # [C, C, L, L]: the covariance of two channels at each offset, with no offset in the middle
+    # [4, C]: at the brightness b the variance is 1 + slope·(b − centre) times that, held between least and most.
+    law: Tensor
 
-def unclip_(denoised: Tensor, sigma: float, bounds: Bounds) -> Tensor:
-    """Undo in place the pull towards the middle that the mean of clipped noise has."""
-    low, high = bounds
-    if sigma == 0 or (math.isinf(low) and math.isinf(high)):
-        return denoised
-    first = low if math.isfinite(low) else min(float(denoised.min()), high) - 5 * sigma
-    last = high if math.isfinite(high) else max(float(denoised.max()), low) + 5 * sigma
-    near = torch.linspace(0, min(5 * sigma, (last - first) / 2.01), 128, dtype=torch.float64)
-    true = torch.cat([first + near, last - near.flip(0)])
+    def amplitude(self, brightness: Tensor) -> Tensor:
+        return amplitude_by(self.law, brightness)
 
-    def lift(gap: Tensor) -> Tensor:  # E max(noise − gap, 0)
-        t = (gap / sigma).clamp(max=30)
-        return sigma * (torch.exp(-t * t / 2) / math.sqrt(2 * math.pi) - t * torch.special.ndtr(-t))
+    def scales(self) -> Tensor:
+        """Of the channels, [C]."""
+        middle = self.correlation.shape[2] // 2
+        return self.correlation[:, :, middle, middle].diagonal().sqrt()
 
-    seen = (true + lift(true - low) - lift(high - true)).to(denoised)
-    true = true.to(denoised)
-    for part in denoised.view(-1).split(1 << 20):
-        right = torch.searchsorted(seen, part).clamp(1, len(seen) - 1)
-        share = ((part - seen[right - 1]) / (seen[right] - seen[right - 1])).nan_to_num(0).clamp(0, 1)
-        part.copy_(true[right - 1].lerp(true[right], share))
-    return denoised
+    def covariance(self, size: int) -> Tensor:
+        """Of a flattened patch [C, size, size], in float64 on the CPU."""
+        channels, _, side, _ = self.correlation.shape
+        padded = pad(self.correlation.cpu().double(), [size] * 4)
+        offset = torch.arange(size) - torch.arange(size)[:, None] + side // 2 + size
+        blocks = padded[:, :, offset[:, None, :, None], offset[None, :, None, :]]
+        matrix = blocks.permute(0, 2, 3, 1, 4, 5).reshape(channels * size**2, -1)
+        scales = matrix.diagonal().sqrt()
+        variances, axes = torch.linalg.eigh(matrix / scales / scales[:, None])
+        axes = axes * scales[:, None]
+        return axes * variances.clamp(min=_LEAST_VARIANCE) @ axes.T
+
+    def flattened(self) -> Tensor:
+        """For a state dict."""
+        return torch.cat(
+            [self.law.new_tensor(self.correlation.shape[1:3]), self.law.flatten(), self.correlation.flatten()]
+        )
+
+    @classmethod
+    def unflattened(cls, values: Tensor) -> "ImageNoise":
+        values = values.detach().to("cpu", torch.float32, copy=True)
+        expect(
+            values.ndim == 1 and len(values) > 2 and values[:2].isfinite().all(), "the noise of the images is cut short"
+        )
+        channels, side = (round(float(n)) for n in values[:2])
+        whole = min(channels, side) > 0 and len(values) == 2 + 4 * channels + (channels * side) ** 2
+        expect(whole, "the noise of the images is cut short")
+        law, correlation = values[2:].split([4 * channels, (channels * side) ** 2])
+        noise = cls(correlation.view(channels, channels, side, side), law.view(4, channels))
+        noise.check(channels)
+        return noise
+
+    def check(self, channels: int) -> None:
+        check_tensors(self, LAYOUT, {"C": channels, "4": 4})
+        sound = self.correlation.shape[2] % 2 and (self.scales() > 0).all() and (self.law[2:] > 0).all()
+        expect(sound, "the noise of the images is out of range")

@@ -5,6 +5,7 @@ the noisy patches at those places are filtered by them (as in the second step of
 """
 
 import math
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -12,6 +13,7 @@ from torch import Tensor
 from ..inference.dispatch import is_host
 from ..inference.levels import HIGHEST_VARIANCE, LOWEST_VARIANCE
 from .geometry import overlay, patches_of, tiles, window
+from .noise import ImageNoise
 
 _REFERENCES = 4  # along one side of a block, whose patches are all compared in one matrix product
 _REACH = 10  # pixels that are searched around a block
@@ -50,22 +52,50 @@ def _groups(guide: Tensor, size: int, count: int) -> Tensor:
     return torch.cat(found)
 
 
-def _removed(noisy: Tensor, pilot: Tensor, variance: Tensor) -> Tensor:
-    """The noise in groups of patches [G, n, D], by the Gaussian of the same groups in the first result."""
+def _removed(noisy: Tensor, pilot: Tensor, variance: Tensor, shape: Tensor | None) -> Tensor:
+    """The noise in groups of patches [G, n, D], by the Gaussian of the same groups in the first result.
+
+    It is white with this `variance`, or has the covariances `shape` [G, D, D].
+    """
     centre = pilot.mean(1, keepdim=True)
     count = pilot.shape[1]
     pilot = pilot - centre
     noisy = noisy - centre
     covariance = pilot.mT @ pilot / count
-    ridge = variance + 1e-6 * covariance.diagonal(dim1=1, dim2=2).sum(1)  # keeps float32 definite as σ goes to 0
+    ridge = 1e-6 * covariance.diagonal(dim1=1, dim2=2).sum(1)  # keeps float32 definite as σ goes to 0
     identity = torch.eye(pilot.shape[2], dtype=pilot.dtype, device=pilot.device)
+    covariance, ridge = (covariance, ridge + variance) if shape is None else (covariance + shape, ridge)
     root = torch.linalg.cholesky_ex(torch.addcmul(covariance, ridge[:, None, None], identity)).L
     # The two means are averaged at the training noise level. More noise leans on the first result.
     noisy = noisy - noisy.mean(1, keepdim=True) / (1 + variance)
-    return variance * torch.cholesky_solve(noisy.mT, root).mT
+    solved = torch.cholesky_solve(noisy.mT, root).mT
+    return variance * solved if shape is None else solved @ shape
 
 
-def second_pass(image: Tensor, pilot: Tensor, sigma: float | Tensor, unit: float, tile: int) -> Tensor:
+class Shape(NamedTuple):
+    """Noise that is not white, on the device of the image and in its precision."""
+
+    noise: ImageNoise
+    covariance: Tensor  # [D, D], of a patch of this pass
+
+    @classmethod
+    def of(cls, noise: ImageNoise, like: Tensor) -> "Shape":
+        covariance = noise.covariance(_patch_size(len(noise.correlation)))
+        moved = [tensor.to(like.dtype).to(like.device) for tensor in (*noise, covariance)]
+        return cls(ImageNoise(*moved[:2]), moved[2])
+
+    def covariances(self, pilot: Tensor, unit: float) -> Tensor:
+        """For groups [G, n, D] in units of σ, each at its own brightness."""
+        by_channel = pilot.unflatten(2, (len(self.noise.correlation), -1))
+        amplitude = (
+            self.noise.amplitude(by_channel.mean((1, 3)) * unit)[..., None].expand_as(by_channel[:, 0]).flatten(1)
+        )
+        return self.covariance * amplitude[:, None] * amplitude[..., None]
+
+
+def second_pass(
+    image: Tensor, pilot: Tensor, sigma: float | Tensor, unit: float, shape: Shape | None, tile: int
+) -> Tensor:
     """Denoise image [C, H, W] again, guided by `pilot`. `unit` is the training noise level."""
     channels, height, width = image.shape
     size = _patch_size(len(image))
@@ -80,11 +110,13 @@ def second_pass(image: Tensor, pilot: Tensor, sigma: float | Tensor, unit: float
             patches_of(window(x, top - _REACH, left - _REACH, rows, columns) / unit, size).flatten(2)
             for x in (image, pilot)
         )
-        groups = _groups(first.detach().lerp(noisy.detach(), _NOISY_SHARE), size, count)
+        guide = first.detach().lerp(noisy.detach(), _NOISY_SHARE)
+        groups = _groups(guide if shape is None else guide * shape.covariance.diagonal().rsqrt(), size, count)
         removed = torch.zeros_like(noisy).flatten(0, 1)
         for part in groups.split(_blocks_at_once(image) * _REFERENCES**2):
-            y, guide = (x.flatten(0, 1).index_select(0, part.flatten()).view(*part.shape, -1) for x in (noisy, first))
-            removed.index_add_(0, part.flatten(), _removed(y, guide, variance).flatten(0, 1))
+            y, near = (x.flatten(0, 1).index_select(0, part.flatten()).view(*part.shape, -1) for x in (noisy, first))
+            own = None if shape is None else shape.covariances(near, unit)
+            removed.index_add_(0, part.flatten(), _removed(y, near, variance, own).flatten(0, 1))
         uses = removed.new_zeros(len(removed)).index_add_(0, groups.flatten(), removed.new_ones(groups.numel()))
         both = torch.cat([removed, uses[:, None].expand(-1, size**2)], 1)
         sums[:, top : top + rows, left : left + columns] += overlay(both.view(*noisy.shape[:2], -1, size, size))

@@ -20,7 +20,7 @@ from ..noise.mending import with_traits
 from . import format1
 from .content import ExtraState, Saved
 
-_EXTRA_KEY = "_extra_state"  # where torch puts what `get_extra_state` returns
+EXTRA_KEY = "_extra_state"  # where torch puts what `get_extra_state` returns
 _DRIFT = 1e-2  # relative: the rounding of float32 at each step, over the 10⁵ steps that a slow average remembers
 _NAMES = {  # of the buffers, by format version
     1: format1.TENSORS,
@@ -38,7 +38,7 @@ def extra_state(settings: Settings, numbers: tuple[Rules, Facts] | None, buffers
 
 
 def from_parts(extra: Tensor, buffers: Mapping[str, Tensor]) -> dict[str, Tensor]:
-    return {_BUFFER_KEYS[name]: tensor for name, tensor in buffers.items()} | {_EXTRA_KEY: extra}
+    return {_BUFFER_KEYS[name]: tensor for name, tensor in buffers.items()} | {EXTRA_KEY: extra}
 
 
 def to_state_dict(settings: Settings, model: Model | None) -> dict[str, Tensor]:
@@ -90,7 +90,7 @@ def is_average_of(state_dict: Mapping[str, Any], prefix: str, present: Mapping[s
 
 
 def holds_denoiser(state_dict: Mapping[str, Any], prefix: str) -> bool:
-    return any(prefix + key in state_dict for key in (_EXTRA_KEY, *_BUFFER_KEYS.values()))
+    return any(prefix + key in state_dict for key in (EXTRA_KEY, *_BUFFER_KEYS.values()))
 
 
 def from_state_dict(state_dict: Mapping[str, Any], prefix: str = "") -> tuple[Settings, Model | None]:
@@ -106,7 +106,7 @@ def _read(state_dict: Mapping[str, Any], prefix: str) -> tuple[Settings, Model |
             return tensor.round().to(like.dtype)
         return tensor
 
-    header = json.loads(bytes(copy_of(_EXTRA_KEY, torch.empty(0, dtype=torch.uint8)).tolist()))
+    header = json.loads(bytes(copy_of(EXTRA_KEY, torch.empty(0, dtype=torch.uint8)).tolist()))
     version = header["format_version"]
     expect(version <= records.VERSION, "it is from a newer torch_mt: upgrade")
     empty = flat.as_buffers(None)

@@ -1,0 +1,112 @@
+"""The noise of images is learned from them, and neither texture nor defects pass for it."""
+
+import copy
+import pickle
+
+import pytest
+import torch
+from skimage import data
+from torch.nn.functional import avg_pool2d
+
+from scripts.photos import photos, psnr
+from tests.support import randn
+from torch_mt import DenoiserWarning, PatchDenoiser
+from torch_mt.patches.learning import sample
+from torch_mt.patches.noise_search import find_noise
+
+PHOTO = photos()["astronaut"]
+SCALES = torch.tensor([0.05, 0.02, 0.12])[:, None, None]
+_WHITE, _BLURRED = randn(*PHOTO.shape), 3 * avg_pool2d(randn(3, 514, 514, seed=1), 3, 1)
+WHOLE = {
+    "white": PHOTO + 0.06 * _WHITE,
+    "diagonal": PHOTO + SCALES * _WHITE,
+    "stationary": PHOTO + 0.04 * (_BLURRED + _BLURRED[:1]) / 2**0.5 + 0.002 * _WHITE,
+    "counts": torch.poisson(100 * PHOTO + 1, torch.Generator().manual_seed(0)) / 100 - 0.01,
+}
+_CROP = (..., slice(20, 148), slice(130, 258))  # a face, and some wall beside it
+CLEAN = PHOTO[_CROP].contiguous()
+NOISY = {kind: image[_CROP].contiguous() for kind, image in WHOLE.items()}
+
+
+def found(image, kind="auto"):
+    return find_noise(*sample(image, None, 0, allow_missing=True), kind)
+
+
+@pytest.fixture(scope="module")
+def camera():
+    return PatchDenoiser(patch_size=5).fit(NOISY["stationary"])
+
+
+@pytest.mark.parametrize("kind", NOISY)
+def test_the_kind_and_the_level_are_found(kind):
+    noise = found(WHOLE[kind])
+    assert noise.kind == kind and noise.sigma == pytest.approx(float((WHOLE[kind] - PHOTO).std()), rel=0.15)
+
+
+@pytest.mark.parametrize("kind", ["diagonal", "counts"])
+def test_learned_noise_beats_the_best_white_level(kind):
+    x = NOISY[kind]
+    learned, white = (PatchDenoiser(sigma, patch_size=5).fit(x) for sigma in (None, float((x - CLEAN).std())))
+    assert psnr(learned(x), CLEAN) > psnr(white(x), CLEAN) + 0.1
+    if kind == "counts":
+        assert learned.noise.gain == pytest.approx(0.01, rel=0.2)
+    else:
+        torch.testing.assert_close(learned.noise.scale, SCALES.double().expand(3, 5, 5), rtol=0.1, atol=0)
+
+
+def test_a_cameras_noise_is_removed_and_a_given_level_is_white(camera):
+    x = NOISY["stationary"]
+    assert camera.noise.kind == "stationary" and psnr(camera(x), CLEAN) > psnr(x, CLEAN) + 2
+    assert psnr(camera(NOISY["white"], 0.06), CLEAN) > psnr(NOISY["white"], CLEAN) + 6
+
+
+def test_the_noise_is_stored(camera, tmp_path):
+    x = NOISY["stationary"][:, :30, :30]
+    camera.save(tmp_path / "p")
+    (fresh := PatchDenoiser()).load_state_dict(camera.state_dict())
+    for twin in (fresh, PatchDenoiser.load(tmp_path / "p"), pickle.loads(pickle.dumps(camera))):
+        assert torch.equal(twin(x), camera(x))
+    twin = copy.deepcopy(camera)
+    with pytest.raises(ValueError, match="noise of the images is cut short"):
+        twin.load_state_dict(PatchDenoiser(0.1, patch_size=3).fit(x).state_dict() | {"_extra_state": torch.ones(5)})
+    assert torch.equal(twin(x), camera(x))
+
+
+def test_a_named_kind_is_learned_or_said_not_to_be():
+    assert (
+        found(NOISY["white"], "stationary").kind == "stationary" and found(NOISY["diagonal"], "white").kind == "white"
+    )
+    with pytest.warns(DenoiserWarning, match="too small or too flat to learn stationary noise"):
+        PatchDenoiser(noise="stationary").fit(NOISY["white"][:, :20, :20])
+    with pytest.raises(ValueError, match="noise must be auto or one of"):
+        PatchDenoiser(noise="pink")
+
+
+@pytest.mark.parametrize("name", ["chelsea", "coffee", "brick"])
+def test_detail_is_not_taken_for_noise(name):
+    clean = torch.tensor(getattr(data, name)()).float()
+    clean = clean[None] if clean.ndim == 2 else clean.permute(2, 0, 1)
+    assert found(clean + 3 * randn(*clean.shape))[:2] == ("white", pytest.approx(3, rel=0.1))
+
+
+def test_a_texture_that_hides_the_noise_comes_out_no_worse():
+    clean = torch.tensor(data.grass()[None, :160, :160]).float()
+    x = clean + 3 * randn(*clean.shape)
+    with pytest.warns(DenoiserWarning, match="pass sigma"):
+        y = PatchDenoiser(patch_size=4).fit(x)(x)
+    assert (y - clean).norm() < 1.02 * (x - clean).norm()
+
+
+def test_defects_stay_and_spoil_nothing():
+    x = NOISY["white"][:1]
+    spoilt = x.masked_fill(randn(*x.shape, seed=3) > 2.9, 1000)
+    spoilt[0, range(20, 30), range(40, 50)] = 30  # the track of a cosmic ray
+    spoilt[0, 70:100, :25] = spoilt[0, 5::17, 5::13] = torch.nan
+    sound = spoilt == x
+    model = PatchDenoiser(patch_size=5, allow_missing=True).fit(spoilt)
+    y, expected = model(spoilt), PatchDenoiser(patch_size=5).fit(x)(x)
+    torch.testing.assert_close(y[~sound], spoilt[~sound], rtol=0, atol=0, equal_nan=True)
+    assert model.sigma == pytest.approx(0.06, rel=0.05)
+    assert (y - CLEAN[:1])[sound].norm() < 1.05 * (expected - CLEAN[:1])[sound].norm()
+    with pytest.raises(ValueError, match="pass allow_missing=True"):
+        PatchDenoiser().fit(spoilt)

@@ -1,0 +1,60 @@
+"""PNG, JPEG and TIFF, a module for each. They need the `images` extra."""
+
+from pathlib import Path
+
+from ..atomic import replacing
+from . import jpeg, png, tiff
+from .picture import Frames
+
+_FORMATS = {".png": "PNG", ".jpg": "JPEG", ".jpeg": "JPEG", ".tif": "TIFF", ".tiff": "TIFF"}
+_MODULES = {"PNG": png, "JPEG": jpeg, "TIFF": tiff}
+_SIGNATURES = {b"II": tiff, b"MM": tiff, b"\x89P": png}
+
+
+def images_in(path: Path) -> list[Path]:
+    if not path.is_dir():
+        return [path]
+    found = sorted(p for p in path.iterdir() if p.suffix.lower() in _FORMATS and not p.name.startswith("."))
+    if not found:
+        raise ValueError(f"{path} holds no PNG, JPEG or TIFF file")
+    return found
+
+
+def read_frames(path: Path) -> Frames:
+    with open(path, "rb") as file:
+        module = _SIGNATURES.get(file.read(2), jpeg)
+    try:
+        return module.read(path)
+    except (ImportError, MemoryError):
+        raise
+    except Exception as error:  # each decoder has its own kinds
+        raise ValueError(f"{path} cannot be read as PNG, JPEG or TIFF: {error}") from error
+
+
+def format_for(content: Frames, path: Path) -> str:
+    """The format that `path` asks for, if it can hold all of these frames."""
+    if path.suffix.lower() not in _FORMATS:
+        raise ValueError(f"{path} must end in one of {', '.join(_FORMATS)}")
+    kind = _FORMATS[path.suffix.lower()]
+    picture = content.frames[0]
+    forms = {(frame.pixels().shape, frame.colour.dtype) for frame in content.frames}
+    dtype = picture.colour.dtype.name
+    channels = picture.colour.shape[2]
+    inks = {"PNG": (None,), "JPEG": (None, "separated")}
+    losses = {
+        f"{dtype} pixels": dtype not in (("uint8", "uint16") if kind == "PNG" else ("uint8",)),
+        f"its {len(content.frames)} frames": len(content.frames) > 1 and (kind == "JPEG" or len(forms) > 1),
+        "its no-data value": picture.no_data is not None,
+        "its alpha": picture.alpha is not None and (kind == "JPEG" or picture.premultiplied),
+        "its colour model": picture.ink not in inks.get(kind, ()) or (picture.ink is None and channels not in (1, 3)),
+    }
+    if kind != "TIFF" and any(losses.values()):
+        lost = " and ".join(name for name, is_lost in losses.items() if is_lost)
+        raise ValueError(f"{kind} cannot keep {lost}: write {path.with_suffix('.tif')} instead")
+    return kind
+
+
+def write_frames(content: Frames, path: Path) -> None:
+    data = _MODULES[format_for(content, path)].encode(content)
+    with replacing(path) as file:
+        file.write(data)

@@ -1,0 +1,69 @@
+"""An image file in memory: its frames in their own units, with what must survive a round trip."""
+
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+import torch
+from numpy import ndarray
+
+from ...inputs.arrays import real_array
+
+ORIENTATION = 274  # the tag in TIFF and in Exif
+
+
+@dataclass
+class Picture:
+    """One frame."""
+
+    colour: ndarray  # [H, W, C]
+    alpha: ndarray | None = None  # [H, W, 1]
+    profile: bytes | None = None
+    orientation: int = 1
+    exif: bytes | None = None
+    ink: str | None = None  # a TIFF photometric other than grey and RGB
+    premultiplied: bool = False
+    png_chunks: bytes = b""
+    no_data: str | None = None  # the value that stands for it, as a GeoTIFF writes that
+    description: str | None = None  # of a TIFF page; the first tells ImageJ and OME how a stack is arranged
+    seconds: float = 0.0  # for which an animation shows it
+
+    def _lacks_data(self) -> ndarray:
+        lacking = ~np.isfinite(self.colour)
+        if self.no_data is not None:
+            mark = float(self.no_data)
+            lacking |= self.colour == (self.colour.dtype.type(mark) if self.colour.dtype.kind == "f" else mark)
+        return lacking if self.alpha is None else lacking | (self.alpha == 0)
+
+    def planes(self) -> torch.Tensor:
+        """[C, H, W], with NaN where there is no data or the picture is wholly transparent."""
+        values = real_array(np.array(self.colour.transpose(2, 0, 1), order="C"), "the image")
+        values[self._lacks_data().transpose(2, 0, 1)] = np.nan
+        return torch.from_numpy(values)
+
+    def with_planes(self, planes: torch.Tensor) -> "Picture":
+        """The same picture with these values wherever it has data. They are rounded in place if it holds integers."""
+        if self.colour.dtype.kind in "iu":
+            limits = np.iinfo(self.colour.dtype)
+            planes = planes.nan_to_num_(0).round_().clamp_(limits.min, limits.max)
+        changed = replace(self, colour=planes.numpy().transpose(1, 2, 0).astype(self.colour.dtype, order="C"))
+        # Nor may a value that has data come to look like none.
+        np.copyto(changed.colour, self.colour, where=self._lacks_data() | changed._lacks_data())
+        return changed
+
+    def pixels(self) -> ndarray:
+        pixels = self.colour if self.alpha is None else np.concatenate([self.colour, self.alpha], 2)
+        return pixels[..., 0] if pixels.shape[2] == 1 else pixels
+
+
+@dataclass
+class Frames:
+    frames: list[Picture] = field(default_factory=list)
+    plays: int = 0  # how often an animation runs; 0 is without end
+    poster: bool = False  # its first frame is shown only by viewers that cannot play it
+
+
+def split(pixels: ndarray, has_alpha: bool) -> Picture:
+    pixels = pixels[..., None] if pixels.ndim == 2 else pixels
+    if pixels.dtype.kind not in "iuf":
+        raise ValueError(f"its pixels are of type {pixels.dtype}, and must be integers or floats")
+    return Picture(pixels[..., :-1], pixels[..., -1:]) if has_alpha else Picture(pixels)

@@ -1,0 +1,76 @@
+"""Pixels that tell nothing of their neighbours: those without data, and stuck ones and cosmic rays.
+
+They are filled from their surroundings for as long as an image is worked on, and then put back.
+"""
+
+import torch
+from torch import Tensor
+from torch.nn.functional import avg_pool2d
+
+from ..inference.dispatch import is_host
+from .geometry import tiles, window
+
+_FILL_REACHES = (8, 2)  # pixels. A gap deeper than the first is beyond the patches of any pixel that has data.
+_MEDIAN_REACH = 2
+# Times the spread of its surroundings. Gaussian noise never gets there, and an edge raises that spread with it.
+_STUCK = 20.0
+
+
+def _median_of_five(a: Tensor, b: Tensor, c: Tensor, d: Tensor, e: Tensor) -> Tensor:
+    low, high = a.minimum(b).maximum(c.minimum(d)), a.maximum(b).minimum(c.maximum(d))
+    return e.minimum(low.maximum(high)).maximum(low.minimum(high))
+
+
+def _median(image: Tensor) -> Tensor:
+    """Along the rows and then the columns, of five each. It is smaller by the reach on every side."""
+    for axis in (2, 1):
+        runs = image.unfold(axis, 2 * _MEDIAN_REACH + 1, 1)
+        image = _median_of_five(*runs.unbind(-1)) if is_host(image) else runs.median(-1).values  # one launch for ten
+    return image
+
+
+def _inner(image: Tensor, margin: int) -> Tensor:
+    return image[:, margin:-margin, margin:-margin]
+
+
+def _without_stuck(image: Tensor, least_spread: Tensor | float) -> Tensor:
+    """Smaller by twice the median's reach."""
+    median = _median(image.detach())
+    distance = (_inner(image.detach(), _MEDIAN_REACH) - median).abs()
+    stuck = _inner(distance, _MEDIAN_REACH) > _STUCK * _median(distance).clamp(min=least_spread)
+    return _inner(image, 2 * _MEDIAN_REACH).where(~stuck, _inner(median, _MEDIAN_REACH))
+
+
+def _filled(image: Tensor, tone: Tensor) -> Tensor:
+    """Smaller by the first reach. A gap gets the mean of the nearest values, or failing any the `tone`."""
+    margin = _FILL_REACHES[0]
+    if is_host(image) and not image.isnan().any():
+        return _inner(image, margin)
+    known = (~image.isnan()).to(image.dtype)
+    both = torch.stack([(image.detach() - tone).nan_to_num(0), known])
+    fill = torch.zeros_like(tone)
+    for reach in _FILL_REACHES:
+        skip = margin - reach
+        sums, shares = avg_pool2d(both[..., skip : -skip or None, skip : -skip or None], 2 * reach + 1, 1)
+        fill = torch.where(shares > 0, sums / shares, fill)
+    return _inner(image, margin).where(_inner(known, margin) > 0, tone + fill)
+
+
+def mended(image: Tensor, sigma: Tensor | float, tile: int) -> Tensor:
+    """A copy of image [C, H, W], whose noise is about `sigma`."""
+    out = torch.empty_like(image)
+    tone = image.detach().nanmean((1, 2), keepdim=True).nan_to_num(0, 0, 0)
+    margin = 2 * _MEDIAN_REACH + _FILL_REACHES[0]
+    for top, left, height, width in tiles(image.shape[1], image.shape[2], tile):
+        piece = window(image, top - margin, left - margin, height + 2 * margin, width + 2 * margin)
+        piece = _without_stuck(_filled(piece, tone), sigma / 2)
+        out[:, top : top + height, left : left + width] = piece
+    return out
+
+
+def usual_step(image: Tensor) -> float:
+    """The median difference of neighbours that differ, which stands in for σ before that is known."""
+    some = image[:, :: max(image.shape[1] // 256, 1)]
+    steps = some.diff().abs()
+    steps = steps[steps > 0]
+    return float(steps.median()) if len(steps) else 0.0
