@@ -5,6 +5,7 @@ import tifffile
 import torch
 from PIL import Image, ImageCms, ImageSequence
 
+from scripts.photos import photos
 from tests.patches.test_denoiser import CLEAN, NOISY, SMALL
 from tests.support import cli, randn
 from torch_mt.patches import denoiser, noise_search
@@ -149,3 +150,13 @@ def test_no_frame_is_dropped(tmp_path, source, target):
     if source == target == "tif":
         assert tifffile.imread(out).shape == (2, 2, 40, 50)
     assert f"JPEG cannot keep its {len(noisy)} frames" in cli("image", path, "--out", tmp_path / "a.jpg", fails=True)
+
+
+@warnings_shown
+def test_a_model_of_clean_photographs_serves_a_noisy_one(tmp_path):
+    Image.fromarray(as_pixels(photos()["chelsea"][:, :150, :150], np.uint8)).save(tmp_path / "clean.png")
+    Image.fromarray(noisy := as_pixels(NOISY, np.uint8)).save(tmp_path / "in.png")
+    options = ["--learn-from", tmp_path / "clean.png", "--save-model", tmp_path / "p.st"]
+    cli("image", tmp_path / "in.png", "--out", tmp_path / "out.png", *options)
+    assert "stationary" in cli("inspect", tmp_path / "p.st")
+    assert gain(imagecodecs.imread(tmp_path / "out.png"), noisy, as_pixels(CLEAN, np.uint8)) > 6

@@ -110,3 +110,29 @@ def test_defects_stay_and_spoil_nothing():
     assert (y - CLEAN[:1])[sound].norm() < 1.05 * (expected - CLEAN[:1])[sound].norm()
     with pytest.raises(ValueError, match="pass allow_missing=True"):
         PatchDenoiser().fit(spoilt)
+
+
+def drawings():
+    ramp, rings = (
+        torch.linspace(0, 200, 128),
+        torch.hypot(*torch.meshgrid([torch.arange(128.0) - 50] * 2, indexing="ij")),
+    )
+    return {
+        "ramp": ramp.expand(1, 128, -1),
+        "ramps in colour": torch.stack([ramp + 0 * rings, ramp[:, None] + 0 * rings, ramp + ramp[:, None]]),
+        "stripes": 100 * ramp.sin().expand(1, 128, -1),
+        "rings": (rings // 15 % 3 * 80)[None],
+        "rings in colour": torch.stack([rings // 15 % 3, rings // 20 % 2, rings // 25 % 4]) * 60,
+    }
+
+
+@pytest.mark.filterwarnings("ignore:no noise was found")
+@pytest.mark.parametrize("name", drawings())
+def test_a_drawing_without_noise_stays_as_it_is(name):
+    x = drawings()[name]
+    assert (PatchDenoiser(patch_size=4).fit(x)(x) - x).square().mean().sqrt() < 0.5
+
+
+def test_grey_stored_as_colour():
+    x, clean = (image[:1].expand(3, -1, -1) for image in (NOISY["white"], CLEAN))
+    assert psnr(PatchDenoiser(patch_size=4).fit(x)(x), clean) > psnr(x, clean) + 4

@@ -69,20 +69,19 @@ def image(
     def planes() -> Iterator["Tensor"]:
         return (frame.planes()[: 1 if grey else None] for frame in content.frames)
 
-    def white_level() -> float:
-        return find_noise(*sample(planes(), None, 0, allow_missing=True), "white").sigma
-
-    if sigma is not None and (found := white_level()) > 0 and not 1 / _OTHER_UNITS < sigma / found < _OTHER_UNITS:
+    # Given nothing, the model learns from this very image, and what it finds of the noise serves.
+    samples = sample(planes(), None, 0, allow_missing=True) if sigma or model or learn_from else None
+    found = find_noise(*samples, "white").sigma if samples else 0.0
+    if sigma is not None and found > 0 and not 1 / _OTHER_UNITS < sigma / found < _OTHER_UNITS:
         warn(f"--sigma {sigma:g} looks like other units: in this file's own, the noise is about {found:.3g}")
     if model:
         denoiser = PatchDenoiser.load(model)
     else:
         denoiser = PatchDenoiser(sigma, noise=noise or "auto", allow_missing=True).fit(learn_from or planes())
     assert denoiser.sigma is not None
-    # A model of white noise serves any level, so an image that it has not learned from gets its own.
     level = None if noise else sigma
-    if level is None and (model or learn_from) and denoiser.noise.kind == "white":
-        level = sigma or white_level()
+    if samples and not sigma and "white" in (denoiser.noise.kind, find_noise(*samples, noise or "auto").kind):
+        level = found  # any model serves white noise of any level
     if level and not 1 / _OTHER_UNITS < level / denoiser.sigma < _OTHER_UNITS:
         warn(f"the model learned at sigma {denoiser.sigma:.3g}, and this image has {level:.3g}: do their units differ?")
     denoiser.to(target)

@@ -57,14 +57,17 @@ def _filled(image: Tensor, tone: Tensor) -> Tensor:
 
 
 def mended(image: Tensor, sigma: Tensor | float, tile: int) -> Tensor:
-    """A copy of image [C, H, W], whose noise is about `sigma`."""
-    out = torch.empty_like(image)
+    """Of image [C, H, W], whose noise is about `sigma`. On the CPU it is copied only if it has a defect."""
+    out = image
     tone = image.detach().nanmean((1, 2), keepdim=True).nan_to_num(0, 0, 0)
     margin = 2 * _MEDIAN_REACH + _FILL_REACHES[0]
     for top, left, height, width in tiles(image.shape[1], image.shape[2], tile):
         piece = window(image, top - margin, left - margin, height + 2 * margin, width + 2 * margin)
         piece = _without_stuck(_filled(piece, tone), sigma / 2)
-        out[:, top : top + height, left : left + width] = piece
+        place = (..., slice(top, top + height), slice(left, left + width))
+        if not (is_host(image) and torch.equal(piece, image[place])):
+            out = image.clone() if out is image else out
+            out[place] = piece
     return out
 
 

@@ -205,7 +205,7 @@ class PatchDenoiser(ResizedOnLoad):
         result = first_pass(model, whole, level, None if shape is None else shape.noise, stride, tile)
         if options.guided:
             result = second_pass(whole, result, level, model.rules.sigma, shape, tile)
-        return result.where(whole == image, image)
+        return result if whole is image else result.where(whole == image, image)
 
     def save(self, path: Path) -> None:
         """Write one safetensors file, atomically."""

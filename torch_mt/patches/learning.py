@@ -20,9 +20,9 @@ from .noise_search import WINDOW, Found
 from .sampling import Sample, checked_images
 
 _SAMPLED = 1 << 16  # patches that a model is learned from, however many the images have
-# Of those patches in their subspace. Learning takes time by the square of this, and a high rank means little noise.
-_COORDINATES = 1 << 22
 _WINDOWS = 1 << 12  # likewise for the noise
+# Of the patches in their subspace. Learning takes time by the square of this, and a high rank means little noise.
+_COORDINATES = 1 << 22
 _LEAST_WINDOWS = 6  # side by side; fewer tell too little of the noise for its kind to be found
 _TILE = 1024
 _PER_DIMENSION = 8  # patches for each landmark and coordinate: enough for its covariance

@@ -53,8 +53,8 @@ def _bands(windows: Tensor) -> list[Tensor]:
     return [spectrum[..., (frequency > low) & (frequency <= high)] for low, high in pairwise(_BANDS)]
 
 
-def _flattest(energy: Tensor, share: float = _FLAT_SHARE) -> Tensor:
-    return energy.argsort()[: math.ceil(share * len(energy))]
+def _flattest(energy: Tensor) -> Tensor:
+    return energy.argsort()[: math.ceil(_FLAT_SHARE * len(energy))]
 
 
 def _across_channels(band: Tensor) -> Tensor:
@@ -75,6 +75,16 @@ def _is_even(energy: Tensor) -> bool:
     return bool(tenth < math.sqrt(2) * least)
 
 
+def _is_drawn(flattest: Tensor) -> bool:
+    """Whether they hold only ramps, stripes and edges. Sparse counts also repeat most pixels, but form no lines."""
+    steps = flattest.diff()
+    rounding = 4 * torch.finfo(torch.float32).eps * (flattest - flattest.mean()).abs().amax()
+    if (steps.diff(dim=2).abs().amax((0, 2, 3)) <= rounding).any():
+        return True
+    along_edges = (steps[:, :, 1:] * steps[:, :, :-1]).mean() > steps.square().mean() / 4
+    return bool(along_edges and (steps == 0).double().mean() > 2 / 3)
+
+
 def _kurtosis(band: Tensor) -> float:
     """The excess, of coefficients that each have their own variance."""
     return float((band.pow(4).mean(0) / band.square().mean(0).square()).mean()) - 3
@@ -83,7 +93,8 @@ def _kurtosis(band: Tensor) -> float:
 def _binned(brightness: Tensor, choice: Tensor, *variances: Tensor) -> list[Tensor]:
     """In bins of one channel's brightness, that and the medians of the windows that are lowest in `choice`."""
     bins = [part[_flattest(choice[part])] for part in brightness.argsort().chunk(_BINS)]
-    return [torch.stack([values[part].median() for part in bins]) for values in (brightness, *variances)]
+    tones, *levels = (torch.stack([values[part].median() for part in bins]) for values in (brightness, *variances))
+    return [tones, *(level.clamp(min=level.max() / _LOUDEST) for level in levels)]  # a drawn part has none
 
 
 def _line(tones: Tensor, levels: Tensor, centre: Tensor, open_ended: bool) -> tuple[float, ...]:
@@ -213,10 +224,13 @@ def find_noise(patches: Tensor, windows: Tensor, kind: str) -> Found:
     bands = _bands(windows)
     flattest = _flattest(bands[0].square().mean((1, 2)))
     flat = [band[flattest] for band in bands]
+    if _is_drawn(windows[flattest]):
+        return Found("white", 0.0)
     mixture = _weakest(flat[2])
     energies = [(mixture @ band).square().mean(1) for band in bands]
     low, middle, top = (float(energy[flattest].mean()) for energy in energies)
     rounding = _ROUNDING * bool((windows == windows.round()).all())
+    rounding = max(rounding, float(flat[2].square().mean()) / _LOUDEST)  # grey stored as colour has empty mixtures
     level = top > _FALLING * rounding and middle < _FALLING * top
     if kind == "white":
         return Found("white", math.sqrt(top) if level else estimate_sigma(patches))
