@@ -253,8 +253,8 @@ class ManifoldDenoiser(ResizedOnLoad):
         if not state_dict.holds_denoiser(state, prefix):
             return
         entries = self.state_dict(keep_vars=True)
-        if not state_dict.is_average_of(state, prefix, entries):
-            settings, model = state_dict.from_state_dict(state, prefix)
+        if found := state_dict.read_unless_averaged(state, prefix, entries):
+            settings, model = found
             self._take(recipes.learner_for(settings, model=model))
             entries = state_dict.to_state_dict(settings, model)
         state_dict.bring_up_to_date(state, prefix, entries)

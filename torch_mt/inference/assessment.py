@@ -36,14 +36,14 @@ class Assessment(NamedTuple):
 
 def _log_volume(model: Model) -> float:
     """Half the log-determinant of the training noise's covariance."""
-    frame = flat.joined(model).frame
+    frame = flat.joined_frame(model.frame)
     whitening = 0.0 if frame.whitener is None else frame.whitener.log_determinant()
     return float(frame.scaling.unit.log().sum()) - whitening
 
 
 def _metric(model: Model) -> Tensor:
     """The inner product of graph coordinates as vectors of the data, in units of σ²: [r, r], or its diagonal [r]."""
-    frame = flat.joined(model).frame
+    frame = flat.joined_frame(model.frame)
     relative = frame.scaling.unit / model.rules.sigma
     if frame.subspace is None:
         return relative.square()

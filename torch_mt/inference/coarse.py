@@ -4,6 +4,7 @@ Landmarks that lie well within the noise of each other become one Gaussian with 
 mixture for each rung of a ladder of noise variances, derived when a call first needs it.
 """
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -53,44 +54,67 @@ class Ladder(NamedTuple):
     lowest: int  # the first of those rungs; below it the model itself is weighed
 
 
-def coarser(model: Model, rung: int) -> Model:
-    """The model to weigh at this rung: the model itself, unless half of its landmarks or fewer will do."""
-    net = cached(model, "net", lambda: _net(model.mixture))
+def _net_of(model: Model) -> _Net:
+    return cached(model, "net", lambda: _net(model.mixture))
+
+
+def _mixture_at(model: Model, rung: int) -> Mixture | None:
+    """On the CPU, so that every device gets the same. None unless half of the landmarks or fewer will do."""
+    net = _net_of(model)
     count = int((net.reach > _REACH * _STEP**rung).sum()) + 1
     if count > len(net.centres):
-        return model
+        return None
     rung = min(rung, net.top_rung)
-    return cached(model, ("coarser", rung), lambda: _derive(model, net.centres[:count], _STEP**rung))
+
+    def derive() -> Mixture:
+        mixture = Mixture._make(tensor.cpu() for tensor in model.mixture)
+        return _merged(mixture, _groups(mixture.landmarks.double(), net.centres[:count]), _WEAKEST * _STEP**rung)
+
+    return cached(model, ("merged", rung), derive)
+
+
+def coarser(model: Model, rung: int) -> Model:
+    """The model to weigh at this rung, which may be the model itself."""
+    merged = _mixture_at(model, rung)
+    if merged is None:
+        return model
+
+    def derive() -> Model:
+        device = model.mixture.landmarks.device
+        graph = Graph._make(tensor.to(device) for tensor in Graph.unlinked(merged.size, 1))
+        return replace(model, mixture=Mixture._make(tensor.to(device) for tensor in merged), graph=graph)
+
+    return cached(model, ("coarser", id(merged)), derive)
 
 
 def ladder(model: Model, variance: float | None) -> Ladder | None:
     """For this noise variance, or with None for any that is too high to walk at. None if the model itself serves."""
+    device = model.mixture.landmarks.device
     if variance is not None:
-        weighed = coarser(model, int(rung_of(np.array(variance))))
-        return None if weighed is model else cached(model, ("ladder", id(weighed)), lambda: _stacked([weighed], 0))
+        merged = _mixture_at(model, int(rung_of(np.array(variance))))
+        return merged and cached(model, ("ladder", id(merged)), lambda: _stacked([merged], 0, device))
 
     def derive() -> Ladder | None:
         first = int(rung_of(np.array(model.rules.walk_limit)))
-        rungs = range(first, max(first, cached(model, "net", lambda: _net(model.mixture)).top_rung) + 1)
-        coarse = [weighed for rung in rungs if (weighed := coarser(model, rung)) is not model]
-        return _stacked(coarse, rungs.stop - len(coarse)) if coarse else None
+        rungs = range(first, max(first, _net_of(model).top_rung) + 1)
+        mixtures = [merged for rung in rungs if (merged := _mixture_at(model, rung))]
+        return _stacked(mixtures, rungs.stop - len(mixtures), device) if mixtures else None
 
     return cached(model, "ladder", derive)
 
 
-def _stacked(models: list[Model], lowest: int) -> Ladder:
+def _stacked(mixtures: list[Mixture], lowest: int, device: torch.device) -> Ladder:
     """Put together on the CPU, so that it is complete for every stream of the device once this returns."""
-    device = models[0].mixture.landmarks.device
-    mixtures = [Mixture._make(tensor.cpu() for tensor in model.mixture) for model in models]
     k = max(mixture.bases.shape[1] for mixture in mixtures)
-    for n, mixture in enumerate(mixtures):
+    padded = []
+    for mixture in mixtures:
         spare = k - mixture.bases.shape[1]
         bases, variances = pad(mixture.bases, (0, 0, 0, spare)), pad(mixture.variances, (0, spare))
-        mixtures[n] = mixture._replace(bases=bases, variances=variances)
-    joined = {name: torch.cat([getattr(mixture, name) for mixture in mixtures]).to(device) for name in PER_LANDMARK}
+        padded.append(mixture._replace(bases=bases, variances=variances))
+    joined = {name: torch.cat([getattr(mixture, name) for mixture in padded]).to(device) for name in PER_LANDMARK}
     sizes = torch.tensor([mixture.size for mixture in mixtures])
     spans = torch.stack([sizes.cumsum(0) - sizes, sizes], 1).int().to(device)
-    return Ladder(models[0].mixture._replace(**joined), spans, lowest)
+    return Ladder(mixtures[0]._replace(**joined), spans, lowest)
 
 
 def _net(mixture: Mixture) -> _Net:
@@ -163,12 +187,3 @@ def _merged(mixture: Mixture, groups: Tensor, weakest: float) -> Mixture:
         ranks=ranks.int(),
         counts=counts,
     )
-
-
-def _derive(model: Model, centres: Tensor, variance: float) -> Model:
-    """On the CPU, so that every device gets the same."""
-    device = model.mixture.landmarks.device
-    mixture = Mixture._make(tensor.cpu() for tensor in model.mixture)
-    merged = _merged(mixture, _groups(mixture.landmarks.double(), centres), _WEAKEST * variance)
-    graph = Graph._make(tensor.to(device) for tensor in Graph.unlinked(merged.size, 1))
-    return Model(model.frame, Mixture._make(tensor.to(device) for tensor in merged), graph, model.rules, model.facts)

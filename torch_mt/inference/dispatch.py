@@ -84,6 +84,11 @@ def is_host(x: Tensor) -> bool:
     return x.is_cpu and (torch.compiler.is_compiling() or backend_for(x) is _NUMBA)
 
 
+def is_readable(sigma: Tensor, x: Tensor) -> bool:
+    """Whether the levels of the rows x can be looked at with no wait for a device, not even an interpreted one."""
+    return sigma.is_cpu and (is_host(x) or not x.is_cpu)
+
+
 def widest(x: Tensor) -> torch.dtype:
     """The precision for small or delicate steps on x."""
     return torch.float64 if is_host(x) else x.dtype

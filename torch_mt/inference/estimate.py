@@ -12,7 +12,7 @@ from ..model import Model
 from ..model.traits import Traits
 from ..native.modes import exact_products
 from . import operator
-from .dispatch import is_host, widest
+from .dispatch import is_readable, widest
 from .interface import Sigma
 from .reference.familiarity import is_guarded, removes_too_much
 from .repair import count_variances, repaired
@@ -44,7 +44,7 @@ def _given(x: Tensor, sigma: float | Tensor) -> Tensor:
     if operator.runs_eagerly(x):
         if isinstance(sigma, float):
             check_levels(np.array([sigma]))
-        elif operator.runs_eagerly(sigma) and sigma.is_cpu and (is_host(x) or not x.is_cpu):
+        elif operator.runs_eagerly(sigma) and is_readable(sigma, x):
             check_levels(sigma.detach().numpy())
     if isinstance(sigma, float):
         return x.new_ones(x.shape[0], dtype=widest(x)) * sigma

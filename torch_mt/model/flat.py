@@ -93,8 +93,16 @@ def on_device(model: Model, device: torch.device | str) -> Model:
     return assemble({name: tensor.to(device) for name, tensor in flatten(model).items()}, model.rules, model.facts)
 
 
+def _on_cpu(part: Any) -> Any:
+    return part and type(part)(*(tensor.cpu() for tensor in part))
+
+
+def joined_frame(frame: Frame) -> Frame:
+    """The frame of some buffers as it was learned: on the CPU, and with its scaling in float64."""
+    scaling, *stages = map(_on_cpu, frame)
+    return Frame(scaling.joined() if isinstance(scaling, SplitScaling) else scaling, *stages)
+
+
 def joined(model: Model) -> Model:
-    """The model of some buffers as it was learned: on the CPU, and with its scaling in float64."""
-    model = on_device(model, "cpu")
-    scaling: Any = model.frame.scaling
-    return with_scaling(model, scaling.joined()) if isinstance(scaling, SplitScaling) else model
+    """Likewise the whole model."""
+    return Model(joined_frame(model.frame), _on_cpu(model.mixture), _on_cpu(model.graph), model.rules, model.facts)

@@ -3,6 +3,7 @@
 import threading
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext, suppress
+from functools import cache
 from typing import Any
 
 import torch
@@ -23,6 +24,7 @@ def plain_torch() -> Iterator[None]:
         yield
 
 
+@cache
 def _product_settings() -> list[Any]:
     """Since torch 2.9 each kind of device has its own."""
     settings = [torch.backends.cuda.matmul, getattr(torch.backends.mkldnn, "matmul", None)]
@@ -36,7 +38,10 @@ def _products_are_exact() -> bool:
 
 
 def full_precision(x: Tensor) -> Tensor:
-    """x on the CPU, in a precision that the user's setting for bfloat16 products cannot lower."""
+    """x on the CPU, in a precision that the user's setting for bfloat16 products cannot lower.
+
+    Learning takes this in place of `exact_products`, which would override that setting in every thread for minutes.
+    """
     settings = _product_settings()
     exact = settings[1].fp32_precision in ("none", "ieee") if settings else _products_are_exact()
     return x if exact else x.double()

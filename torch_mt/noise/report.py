@@ -8,6 +8,7 @@ from torch import Tensor
 
 from .. import plots
 from ..model import Model, flat
+from ..model.whitening import Whitening
 
 
 @dataclass(frozen=True, eq=False)
@@ -19,18 +20,19 @@ class NoiseReport:
     levels_differ: bool  # among the rows
     spikes: bool
     gain: float | None  # of counting noise: the variance that one unit of signal adds
-    _model: Model = field(repr=False)
+    _whitener: Whitening | None = field(repr=False)
 
     @classmethod
     def of(cls, model: Model) -> "NoiseReport":
         traits = model.facts.noise
-        model = flat.joined(model)
-        scale = model.frame.scaling.unit.reshape(model.facts.shape) * (not traits.noiseless)
-        return cls(traits.kind, scale, traits.levels_differ, traits.spike_odds > 0, traits.count_gain or None, model)
+        frame = flat.joined_frame(model.frame)
+        scale = frame.scaling.unit.reshape(model.facts.shape) * (not traits.noiseless)
+        gain = traits.count_gain or None
+        return cls(traits.kind, scale, traits.levels_differ, traits.spike_odds > 0, gain, frame.whitener)
 
     def describe(self) -> str:
         """One line of words."""
-        if self._model.facts.noise.noiseless:
+        if not self.scale.any():
             return "none: the training data was clean"
         words = [self.kind if self.gain is None else f"counts with gain {self.gain:.3g}"]
         if self.scale.max() > self.scale.min():
@@ -40,10 +42,9 @@ class NoiseReport:
 
     def spectra(self) -> list[Tensor]:
         """Along each axis, the power from frequency 0 to a half, over its mean. Empty if the noise is uncorrelated."""
-        whitener = self._model.frame.whitener
-        if whitener is None:
+        if self._whitener is None:
             return []
-        lines = (taps.double() for taps in whitener.taps(list(self.scale.shape)))
+        lines = (taps.double() for taps in self._whitener.taps(list(self.scale.shape)))
         powers = [torch.fft.rfft(line, 2 * max(len(line), 64)).abs() ** -2 for line in lines]
         return [power / power.mean() for power in powers]
 

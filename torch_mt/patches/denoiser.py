@@ -12,7 +12,7 @@ from ..errors import expect, warn
 from ..files import records
 from ..files.records import MAX_BYTES, Path
 from ..inference.cache import cached
-from ..inference.dispatch import is_host
+from ..inference.dispatch import is_host, is_readable
 from ..inputs import arguments
 from ..inputs.scalars import positive, whole
 from ..learning.learner import Memory
@@ -167,13 +167,15 @@ class PatchDenoiser(ResizedOnLoad):
             )
         arguments.check_device(images, model.mixture.landmarks)
         levels = arguments.noise_levels(model.rules.sigma if sigma is None else sigma, images.shape[:-3])
-        on_device = isinstance(levels, Tensor) and levels.device == images.device and not is_host(images)
+        on_device = isinstance(levels, Tensor) and not is_readable(levels, images)
         if not on_device:
             arguments.check_levels(np.array(levels.tolist() if isinstance(levels, Tensor) else [levels]))
         if not images.numel():
             return images.clone()
         batch = arguments.working(images.reshape(-1, *images.shape[-3:]))
-        each: Any = levels.to(batch.dtype).expand(len(batch)) if isinstance(levels, Tensor) else [levels] * len(batch)
+        each: Any = [levels] * len(batch)
+        if isinstance(levels, Tensor):
+            each = levels.to(batch.device if on_device else levels.device, batch.dtype).expand(len(batch))
         shape = self._shape(model, batch) if sigma is None else None
         results = []
         with exact_products(images):

@@ -74,18 +74,23 @@ def bring_up_to_date(state_dict: dict[str, Any], prefix: str, entries: Mapping[s
     state_dict.update({prefix + key: tensor.to(device) for key, tensor in entries.items()})
 
 
-def is_average_of(state_dict: Mapping[str, Any], prefix: str, present: Mapping[str, Tensor]) -> bool:
-    """Whether it is the `present` state dict but for the rounding of a moving average, which has hit its integers."""
+def read_unless_averaged(
+    state_dict: Mapping[str, Any], prefix: str, present: Mapping[str, Tensor]
+) -> tuple[Settings, Model | None] | None:
+    """As `from_state_dict`, or None for the `present` state dict with its integers rounded by a moving average."""
     pairs: list[tuple[Any, Tensor]] = [(state_dict.get(prefix + key), own) for key, own in present.items()]
-    if not all(isinstance(given, Tensor) and given.shape == own.shape and not own.is_meta for given, own in pairs):
-        return False
+    alike = all(isinstance(given, Tensor) and given.shape == own.shape and not own.is_meta for given, own in pairs)
+    if not (alike and all(_has_only_drifted(*pair) for pair in pairs)):
+        return from_state_dict(state_dict, prefix)
     if all(given.dtype == own.dtype for given, own in pairs):
-        with suppress(RuntimeError):
-            from_state_dict(state_dict, prefix)
-            return False
-    return all(
-        torch.allclose(given.detach().cpu().double(), own.cpu().double(), _DRIFT, 0 if own.is_floating_point() else 1)
-        for given, own in pairs
+        with suppress(RuntimeError):  # a sound one is another model, however near
+            return from_state_dict(state_dict, prefix)
+    return None
+
+
+def _has_only_drifted(given: Tensor, own: Tensor) -> bool:
+    return torch.allclose(
+        given.detach().cpu().double(), own.cpu().double(), _DRIFT, 0 if own.is_floating_point() else 1
     )
 
 

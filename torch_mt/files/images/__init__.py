@@ -37,7 +37,7 @@ def format_for(content: Frames, path: Path) -> str:
         raise ValueError(f"{path} must end in one of {', '.join(_FORMATS)}")
     kind = _FORMATS[path.suffix.lower()]
     picture = content.frames[0]
-    forms = {(frame.pixels().shape, frame.colour.dtype) for frame in content.frames}
+    forms = {(frame.colour.shape, frame.colour.dtype, frame.alpha is None) for frame in content.frames}
     dtype = picture.colour.dtype.name
     channels = picture.colour.shape[2]
     inks = {"PNG": (None,), "JPEG": (None, "separated")}
