@@ -17,9 +17,16 @@ HIGHEST_VARIANCE = 1e18
 TRAINING_VARIANCE = np.ones(1)
 
 
+def clamped_variance(ratio: Any) -> Any:
+    """Of noise that is this many times that of training: a number, an array or a tensor."""
+    if isinstance(ratio, float):
+        return min(max(ratio * ratio, LOWEST_VARIANCE), HIGHEST_VARIANCE)
+    return (ratio**2).clip(LOWEST_VARIANCE, HIGHEST_VARIANCE)
+
+
 def variance_of(rules: Rules, sigma: Any) -> Any:
     """σ² in units of the training noise, for an array or a tensor. Rows with σ = 0 get 1: see `keep_noiseless`."""
-    return ((sigma / rules.sigma) ** 2).clip(LOWEST_VARIANCE, HIGHEST_VARIANCE) * (sigma != 0) + (sigma == 0)
+    return clamped_variance(sigma / rules.sigma) * (sigma != 0) + (sigma == 0)
 
 
 def variances_on_host(rules: Rules, sigma: Sigma) -> tuple[np.ndarray, bool]:
@@ -29,8 +36,7 @@ def variances_on_host(rules: Rules, sigma: Sigma) -> tuple[np.ndarray, bool]:
     if isinstance(sigma, float) or len(sigma) == 1:  # the common case, in a tenth of the time
         level = sigma if isinstance(sigma, float) else sigma.item()
         if 0 < level < math.inf:
-            ratio = level / rules.sigma
-            return np.array([min(max(ratio * ratio, LOWEST_VARIANCE), HIGHEST_VARIANCE)]), False
+            return np.array([clamped_variance(level / rules.sigma)]), False
     # A list can be had even of a tensor that `torch.func` is differentiating.
     levels = np.array([sigma]) if isinstance(sigma, float) else np.array(sigma.tolist())
     check_levels(levels)

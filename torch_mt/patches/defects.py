@@ -38,7 +38,7 @@ def _without_stuck(image: Tensor, least_spread: Tensor | float) -> Tensor:
     median = _median(image.detach())
     distance = (_inner(image.detach(), _MEDIAN_REACH) - median).abs()
     stuck = _inner(distance, _MEDIAN_REACH) > _STUCK * _median(distance).clamp(min=least_spread)
-    return _inner(image, 2 * _MEDIAN_REACH).where(~stuck, _inner(median, _MEDIAN_REACH))
+    return torch.where(stuck, _inner(median, _MEDIAN_REACH), _inner(image, 2 * _MEDIAN_REACH))
 
 
 def _filled(image: Tensor, tone: Tensor) -> Tensor:
@@ -46,14 +46,14 @@ def _filled(image: Tensor, tone: Tensor) -> Tensor:
     margin = _FILL_REACHES[0]
     if is_host(image) and not image.isnan().any():
         return _inner(image, margin)
-    known = (~image.isnan()).to(image.dtype)
-    both = torch.stack([(image.detach() - tone).nan_to_num(0), known])
-    fill = torch.zeros_like(tone)
+    gaps = image.isnan()
+    both = torch.stack([(image.detach() - tone).nan_to_num(0), ~gaps])
+    fill: Tensor | float = 0.0
     for reach in _FILL_REACHES:
         skip = margin - reach
         sums, shares = avg_pool2d(both[..., skip : -skip or None, skip : -skip or None], 2 * reach + 1, 1)
         fill = torch.where(shares > 0, sums / shares, fill)
-    return _inner(image, margin).where(_inner(known, margin) > 0, tone + fill)
+    return torch.where(_inner(gaps, margin), tone + fill, _inner(image, margin))
 
 
 def mended(image: Tensor, sigma: Tensor | float, tile: int) -> Tensor:
@@ -65,9 +65,12 @@ def mended(image: Tensor, sigma: Tensor | float, tile: int) -> Tensor:
         piece = window(image, top - margin, left - margin, height + 2 * margin, width + 2 * margin)
         piece = _without_stuck(_filled(piece, tone), sigma / 2)
         place = (..., slice(top, top + height), slice(left, left + width))
-        if not (is_host(image) and torch.equal(piece, image[place])):
-            out = image.clone() if out is image else out
-            out[place] = piece
+        if is_host(image) and torch.equal(piece, image[place]):
+            continue
+        if piece.shape == image.shape:
+            return piece
+        out = image.clone() if out is image else out
+        out[place] = piece
     return out
 
 

@@ -21,11 +21,12 @@ def _removed(model: Model, patches: Tensor, means: Tensor, sigma: float | Tensor
     levels = sigma.reshape(1) if isinstance(sigma, Tensor) else sigma
     removed = rows - operator.denoise(model, rows, levels, "mixed", noise is None and means_white(model.facts.noise))
     # What is too strong to be noise is detail that the model never saw, and goes back in (James–Stein).
-    standard = (
-        removed / sigma if noise is None else model.frame.whiten(removed / model.frame.scaling.to(rows.dtype).unit)
-    )
-    limit = miss_limit(model.frame.size)
-    removed = (removed * (limit / standard.square().sum(1, keepdim=True).clamp(min=limit))).view_as(patches)
+    limit = math.sqrt(miss_limit(model.frame.size))
+    if noise is None:
+        strength = removed / (limit * sigma)
+    else:
+        strength = model.frame.whiten(removed / (limit * model.frame.scaling.to(rows.dtype).unit))
+    removed = (removed / strength.square().sum(1, keepdim=True).clamp(min=1)).view_as(patches)
     return removed if amplitude is None else removed * amplitude
 
 
@@ -39,14 +40,13 @@ def first_pass(
     # A patch's mean is no part of the model. It is shrunk only when the noise rivals the image's own contrast.
     coarse = avg_pool2d(image, (min(size, image.shape[1]), min(size, image.shape[2]))).nan_to_num(0, 0, 0)
     tone = coarse.mean((1, 2), keepdim=True)
-    contrast = ((coarse - tone) / sigma * size).square().mean((1, 2), keepdim=True)
-    keep = 1 - 1 / contrast.clamp(min=1)
+    contrast = ((coarse - tone) / (sigma / size)).square().mean((1, 2), keepdim=True).clamp(min=1)
     for top, left, height, width in tiles(image.shape[1], image.shape[2], stride * math.ceil(tile / stride)):
         reach = (margin + (extent - 1) // stride * stride + size for extent in (height, width))
         patches = patches_of(window(image, top - margin, left - margin, *reach), size, stride).contiguous()
         means = patches.mean((3, 4), keepdim=True)
         removed = _removed(model, patches - means, means, sigma, noise)
-        denoised = patches - removed - (1 - keep) * (means - tone)
+        denoised = torch.addcdiv(patches - removed, tone - means, contrast)
         blend = overlay(denoised, stride) / overlay(torch.ones_like(denoised[:, :, :1]), stride)
         out[:, top : top + height, left : left + width] = blend[:, margin : margin + height, margin : margin + width]
     return out

@@ -1,7 +1,7 @@
 """Cutting an image [C, H, W] into patches, and putting them back."""
 
 from collections.abc import Iterator
-from functools import cache
+from functools import cache, lru_cache
 
 import torch
 from torch import Tensor
@@ -16,12 +16,18 @@ def mirrored(index: Tensor, size: int) -> Tensor:
     return torch.minimum(index, 2 * size - 1 - index)
 
 
+@lru_cache(maxsize=1024)
+def _mirrored_run(first: int, count: int, size: int, device: torch.device) -> Tensor:
+    with plain_torch():
+        return mirrored(torch.arange(first, first + count), size).to(device)
+
+
 def window(image: Tensor, top: int, left: int, height: int, width: int) -> Tensor:
     """Any rectangle of the mirrored image."""
     if min(top, left) >= 0 and top + height <= image.shape[1] and left + width <= image.shape[2]:
         return image[:, top : top + height, left : left + width]
-    rows = mirrored(torch.arange(top, top + height, device=image.device), image.shape[1])
-    columns = mirrored(torch.arange(left, left + width, device=image.device), image.shape[2])
+    rows = _mirrored_run(top, height, image.shape[1], image.device)
+    columns = _mirrored_run(left, width, image.shape[2], image.device)
     return image[:, rows[:, None], columns]
 
 

@@ -5,13 +5,16 @@ the noisy patches at those places are filtered by them (as in the second step of
 """
 
 import math
+from collections.abc import Iterator
+from functools import lru_cache
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from ..inference.dispatch import is_host
-from ..inference.levels import HIGHEST_VARIANCE, LOWEST_VARIANCE
+from ..inference.levels import clamped_variance
+from ..native.modes import plain_torch
 from .geometry import overlay, patches_of, tiles, window
 from .noise import ImageNoise
 
@@ -27,45 +30,47 @@ def _patch_size(channels: int) -> int:
 
 
 def _blocks_at_once(x: Tensor) -> int:
-    """What the cache of a CPU holds, or a quarter of a gigabyte."""
-    return 8 if is_host(x) else 512
+    """What the cache of a CPU holds, or a whole tile of the default size, at half a gigabyte a tensor."""
+    return 8 if is_host(x) else 1024
 
 
-def _groups(guide: Tensor, size: int, count: int) -> Tensor:
-    """For patches [rows, columns, D], the flat indices [groups, count] of those most like each reference."""
+@lru_cache(maxsize=16)
+def _blocks(rows: int, columns: int, size: int, device: torch.device) -> tuple[Tensor, Tensor]:
+    """The flat indices [blocks, n] of the patches around each block, and which of the n are its references."""
     block = _REFERENCES * size
-    _, columns, _ = guide.shape
     side = block + 2 * _REACH
-    device = guide.device
-    places = torch.arange(guide.shape[0] * columns, device=device).view(-1, columns)
-    places = places.unfold(0, side, block).unfold(1, side, block).reshape(-1, side * side)
-    grid = torch.arange(_REACH, _REACH + block, size, device=device)
-    references = (grid[:, None] * side + grid).flatten()
-    found = []
+    with plain_torch():
+        places = torch.arange(rows * columns).view(rows, columns).unfold(0, side, block).unfold(1, side, block)
+        grid = torch.arange(_REACH, _REACH + block, size)
+        return places.reshape(-1, side * side).to(device), (grid[:, None] * side + grid).flatten().to(device)
+
+
+def _groups(guide: Tensor, size: int, count: int) -> Iterator[Tensor]:
+    """For patches [rows, columns, D], the flat indices [groups, count] of those most like each reference."""
+    places, references = _blocks(*guide.shape[:2], size, guide.device)
     for part in places.split(_blocks_at_once(guide)):
         near = guide.flatten(0, 1).index_select(0, part.flatten()).view(*part.shape, -1)
-        near -= near[:, references[:1]].nan_to_num(0, 0, 0)
+        near -= near[:, None, part.shape[1] // 2].nan_to_num(0, 0, 0)
         distances = torch.baddbmm(near.square().sum(2)[:, None], near[:, references], near.mT, alpha=-2)
         distances.scatter_(2, references[None, :, None].expand(len(part), -1, 1), -torch.inf)
         nearest = distances.topk(count, largest=False, sorted=False).indices
-        found.append(part.gather(1, nearest.flatten(1)).view(-1, count))
-    return torch.cat(found)
+        yield part.gather(1, nearest.flatten(1)).view(-1, count)
 
 
-def _removed(noisy: Tensor, pilot: Tensor, variance: Tensor, shape: Tensor | None) -> Tensor:
+def _removed(noisy: Tensor, pilot: Tensor, variance: float | Tensor, shape: Tensor | None) -> Tensor:
     """The noise in groups of patches [G, n, D], by the Gaussian of the same groups in the first result.
 
     It is white with this `variance`, or has the covariances `shape` [G, D, D].
     """
     centre = pilot.mean(1, keepdim=True)
-    count = pilot.shape[1]
     pilot = pilot - centre
     noisy = noisy - centre
-    covariance = pilot.mT @ pilot / count
-    ridge = 1e-6 * covariance.diagonal(dim1=1, dim2=2).sum(1)  # keeps float32 definite as σ goes to 0
-    identity = torch.eye(pilot.shape[2], dtype=pilot.dtype, device=pilot.device)
-    covariance, ridge = (covariance, ridge + variance) if shape is None else (covariance + shape, ridge)
-    root = torch.linalg.cholesky_ex(torch.addcmul(covariance, ridge[:, None, None], identity)).L
+    covariance = pilot.mT @ pilot / pilot.shape[1]
+    diagonal = covariance.diagonal(dim1=1, dim2=2)
+    diagonal += 1e-6 * diagonal.sum(1, keepdim=True)  # keeps float32 definite as σ goes to 0
+    if shape is None:
+        diagonal += variance
+    root = torch.linalg.cholesky_ex(covariance if shape is None else covariance + shape).L
     # The two means are averaged at the training noise level. More noise leans on the first result.
     noisy = noisy - noisy.mean(1, keepdim=True) / (1 + variance)
     solved = torch.cholesky_solve(noisy.mT, root).mT
@@ -100,7 +105,7 @@ def second_pass(
     channels, height, width = image.shape
     size = _patch_size(len(image))
     block = _REFERENCES * size
-    variance = (image.new_ones(()) * (sigma / unit)).square().clamp(LOWEST_VARIANCE, HIGHEST_VARIANCE)
+    variance = clamped_variance(sigma / unit)
     count = min(round(_SAMPLES_PER_DIMENSION * max(channels * size**2, 50)), (block + 2 * _REACH) ** 2)
     border = 2 * _REACH + size - 1
     sums = image.new_zeros(channels + 1, *(block * math.ceil(n / block) + border for n in (height, width)))
@@ -111,14 +116,15 @@ def second_pass(
             for x in (image, pilot)
         )
         guide = first.detach().lerp(noisy.detach(), _NOISY_SHARE)
-        groups = _groups(guide if shape is None else guide * shape.covariance.diagonal().rsqrt(), size, count)
         removed = torch.zeros_like(noisy).flatten(0, 1)
-        for part in groups.split(_blocks_at_once(image) * _REFERENCES**2):
-            y, near = (x.flatten(0, 1).index_select(0, part.flatten()).view(*part.shape, -1) for x in (noisy, first))
+        uses = removed.new_zeros(len(removed))
+        for groups in _groups(guide if shape is None else guide * shape.covariance.diagonal().rsqrt(), size, count):
+            members = groups.flatten()
+            y, near = (x.flatten(0, 1).index_select(0, members).view(*groups.shape, -1) for x in (noisy, first))
             own = None if shape is None else shape.covariances(near, unit)
-            removed.index_add_(0, part.flatten(), _removed(y, near, variance, own).flatten(0, 1))
-        uses = removed.new_zeros(len(removed)).index_add_(0, groups.flatten(), removed.new_ones(groups.numel()))
+            removed.index_add_(0, members, _removed(y, near, variance, own).flatten(0, 1))
+            uses.index_add_(0, members, uses.new_ones(len(members)))
         both = torch.cat([removed, uses[:, None].expand(-1, size**2)], 1)
-        sums[:, top : top + rows, left : left + columns] += overlay(both.view(*noisy.shape[:2], -1, size, size))
+        sums[:, top : top + rows, left : left + columns].add_(overlay(both.view(*noisy.shape[:2], -1, size, size)))
     sums = sums[:, _REACH : _REACH + height, _REACH : _REACH + width]
     return torch.addcdiv(image, sums[:channels], sums[channels], value=-unit)
