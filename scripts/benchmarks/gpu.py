@@ -13,12 +13,12 @@ from skimage import data as photos
 from torch import Tensor
 
 from scripts.benchmarks import noises
-from scripts.benchmarks.without_gpu import compiling_for, cost_of, resources
+from scripts.benchmarks.without_gpu import compiling_for, cost_of, hasten_interpreter, resources
 from scripts.common import SIGMA, Pca, machine, paper_denoiser, race, table, with_noise, workload
 from torch_mt import ManifoldDenoiser, PatchDenoiser, datasets
 
 BATCH = 1024
-INTERPRETED = 16  # rows, a whole tile. The interpreter is slow, and the bytes of a row are the same in any batch.
+INTERPRETED = 16  # rows, a whole tile. The interpreter is slow, so only one call takes the whole batch.
 NOISES = ("uneven", "coloured", "rows", "impulses", "gaps")
 Calls = dict[str, tuple[Callable[[], object], int]]  # each with the bytes of its input and output
 
@@ -47,7 +47,9 @@ def calls_of(model: ManifoldDenoiser, clean: Tensor, batch: int = BATCH) -> Call
 
 def interpret(folder: Path) -> None:
     """In a process of its own, as Triton picks the interpreter on import."""
-    calls = calls_of(ManifoldDenoiser.load(folder / "model"), torch.load(folder / "clean"), INTERPRETED)
+    hasten_interpreter()
+    model, clean = ManifoldDenoiser.load(folder / "model"), torch.load(folder / "clean")
+    calls = calls_of(model, clean, INTERPRETED) | {f"σ = 1, batch {BATCH:,}": calls_of(model, clean)["σ = 1"]}
     costs = ((name, cost_of(call, interpret=True), least) for name, (call, least) in calls.items())
     rows = ([name, len(c.launches), len(c.waits), len(c.in_float64), c.bytes / least] for name, c, least in costs)
     print(table(["gw", "launches", "waits", "in float64", "bytes ÷ input and output"], rows))

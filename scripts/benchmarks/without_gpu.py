@@ -6,7 +6,7 @@ import subprocess
 import tempfile
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from pathlib import Path
 from types import SimpleNamespace
@@ -27,7 +27,7 @@ from torch_mt.inference.cuda import backend, launches
 Run = Callable[[Any, tuple[int, ...], dict[str, Any]], None]  # takes a kernel, its grid and its arguments
 # The arguments of the kernels that are no part of the model.
 _OF_THE_CALL = ("x", "grad", "sigma", "z", "grad_z", "overlap", "variance", "inside", "gains", "ends", "in_sigma")
-_OF_THE_CALL += ("out", "removed", "residuals")
+_OF_THE_CALL += ("out", "residuals")
 _FREE = re.compile(r"(new_)?empty(_like|_strided)?|_unsafe_view|lift_fresh|scalar_tensor")
 _WAITING = re.compile(r"_local_scalar_dense|nonzero|masked_select|equal|_?unique.*|bincount|_linalg_check_errors")
 _READING = (Tensor.tolist, Tensor.numpy, Tensor.cpu)
@@ -72,6 +72,31 @@ class _Reads(TorchFunctionMode):
         if function in _READING:
             self.cost.waits.append(function.__name__)
         return function(*arguments, **options or {})
+
+
+def hasten_interpreter() -> None:
+    """Halves its time. It patches the language anew in each call within a kernel, and tests every sum of integers for
+    an overflow that it then reports only when debugging.
+    """
+    from triton.runtime import interpreter
+
+    builder = interpreter.interpreter_builder
+    builder.options = replace(builder.options, sanitize_overflow=False)
+    patch, launch = interpreter._patch_lang, interpreter.GridExecutor.__call__
+    patched: set[str] = set()
+
+    def patch_once(function: Any) -> Any:
+        if function.__module__ in patched:
+            return None
+        patched.add(function.__module__)
+        return patch(function)
+
+    def launch_afresh(*arguments: Any, **options: Any) -> Any:
+        patched.clear()
+        return launch(*arguments, **options)
+
+    interpreter._patch_lang = patch_once
+    interpreter.GridExecutor.__call__ = launch_afresh
 
 
 @contextmanager

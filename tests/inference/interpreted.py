@@ -190,4 +190,5 @@ def patches():
 def traffic():
     model = ManifoldDenoiser(landmarks=40).fit(ribbon(2000, size=1024)[0])
     x = randn(32, 1024)
-    assert 2 * x.nbytes < cost_of(lambda: model(x, 1.0), interpret=True).bytes < 3.3 * x.nbytes
+    assert 2 * x.nbytes < cost_of(lambda: model(x, 100.0), interpret=True).bytes < 2.3 * x.nbytes
+    assert cost_of(lambda: model(x, 0.1), interpret=True).bytes < 3.3 * x.nbytes

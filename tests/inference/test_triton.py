@@ -30,7 +30,8 @@ def gradient(function, x, *arguments):
 def test_the_interpreter_agrees(parts):
     """In a process of its own, as Triton picks the interpreter on import."""
     code = (
-        "import warnings, torch_mt, tests.inference.interpreted as t; "
+        "import warnings, torch_mt, tests.inference.interpreted as t, scripts.benchmarks.without_gpu as w; "
+        "w.hasten_interpreter(); "
         "warnings.simplefilter('error', torch_mt.DenoiserWarning); "
         f"print(len([getattr(t, part)() for part in {parts.split()}]))"
     )
@@ -46,10 +47,10 @@ def tf32():
 @pytest.mark.parametrize("level", LEVELS)
 def test_a_call_is_a_few_launches_with_no_wait_and_no_float64(model, recipe, level, tf32):
     sigma = LEVELS[level]
-    forward = ["enter", "weigh", "leave"] + ["guard"] * (sigma is None and recipe == "default")
+    forward = ["enter", "weigh", "guard" if sigma is None and recipe == "default" else "leave"]
     for call, kernels in (
         (lambda: model(X, sigma), forward),
-        (lambda: gradient(model, X, sigma), forward + forward[:3]),
+        (lambda: gradient(model, X, sigma), [*forward, "enter", "weigh", "leave"]),
     ):
         cost = without_gpu.cost_of(call)
         assert (cost.launches, cost.waits, cost.in_float64) == ([f"{name}_kernel" for name in kernels], [], [])

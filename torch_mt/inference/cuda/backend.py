@@ -84,5 +84,5 @@ class TritonBackend(TorchBackend):
     def unfamiliar(self, model: Model, x: Tensor, suspects: Tensor) -> Tensor:
         found = None
         if x.dtype == torch.float32:
-            found = self._tried(launches.unfamiliar, model, x.contiguous(), suspects.contiguous())
+            found = self._tried(launches.unfamiliar, model, x.contiguous(), suspects)
         return super().unfamiliar(model, x, suspects) if found is None else found

@@ -6,6 +6,7 @@ import triton.language as tl
 from ..levels import HIGHEST_VARIANCE, LOWEST_VARIANCE
 
 UNCHANGED = tl.constexpr(2.0)  # in the place of a gain: the row comes out as it went in
+_NEGLIGIBLE = tl.constexpr(2.0**-24)  # a smaller share of a row is less than its own rounding, and not worth reading
 _LOWEST = tl.constexpr(LOWEST_VARIANCE)
 _HIGHEST = tl.constexpr(HIGHEST_VARIANCE)
 
@@ -84,25 +85,22 @@ def enter_kernel(
 
 
 # fmt: off
-@triton.jit(do_not_specialize=["batch", "rank"])
-def leave_kernel(
-    x, inside, gains, out, removed, origin, origin_rest, unit, matrix, batch, width, rank, training_sigma,
-    SUBSPACE: tl.constexpr, MEASURE: tl.constexpr, BACKWARD: tl.constexpr,
-    ROWS: tl.constexpr, COLUMNS: tl.constexpr, STEP: tl.constexpr,
+@triton.jit
+def leave_tile(
+    row, first_column, x, inside, gains, out, origin, origin_rest, unit, matrix, batch, width, rank, training_sigma,
+    SUBSPACE: tl.constexpr, MEASURE: tl.constexpr, BACKWARD: tl.constexpr, COLUMNS: tl.constexpr, STEP: tl.constexpr,
 ):
     # fmt: on
-    """out = `inside` taken out of the frame, plus the share `gains` of x.
+    """out = `inside` taken out of the frame, plus the share `gains` of x, in the rows [R, 1].
 
-    With MEASURE, `removed` gets the energy of x − out in each tile of columns. With BACKWARD, x and out are gradients,
-    and `matrix` is the encoder.
+    With MEASURE it returns the energy of x − out. With BACKWARD, x and out are gradients, and `matrix` is the encoder.
     """
-    row = (tl.program_id(0).to(tl.int64) * ROWS + tl.arange(0, ROWS))[:, None]
     real = row < batch
-    column = (tl.program_id(1) * COLUMNS + tl.arange(0, COLUMNS))[None, :]
+    column = (first_column + tl.arange(0, COLUMNS))[None, :]
     place = row * width + column
     wanted = real & (column < width)
     if SUBSPACE:
-        values = tl.zeros([ROWS, COLUMNS], tl.float32)
+        values = tl.zeros([row.shape[0], COLUMNS], tl.float32)
         for first in range(0, rank, STEP):
             axis = first + tl.arange(0, STEP)
             part = tl.load(inside + row * rank + axis[None, :], real & (axis[None, :] < rank), other=0)
@@ -113,16 +111,29 @@ def leave_kernel(
         values = tl.load(inside + place, wanted, other=0)
 
     gain = tl.load(gains + row, real, other=0)
-    given = tl.load(x + place, wanted if MEASURE else wanted & (gain > 0), other=0)
+    read = wanted if MEASURE else wanted & (gain > (0 if BACKWARD else _NEGLIGIBLE))
+    given = tl.load(x + place, read, other=0)
     units = tl.load(unit + column, column < width, other=1)
     if BACKWARD:
         result = values / (units / training_sigma) + gain * given
     else:
         near = tl.load(origin + column, column < width, other=0)
         rest = tl.load(origin_rest + column, column < width, other=0)
-        result = near + (rest + (units * values + gain * ((given - near) - rest)))
+        result = near + (rest + (units * values + gain * tl.where(read, (given - near) - rest, 0)))
     result = tl.where(gain == UNCHANGED, given, result)
     tl.store(out + place, result, wanted)
-    if MEASURE:
-        step = tl.where(wanted, (given - result) / training_sigma, 0)
-        tl.store(removed + row * tl.num_programs(1) + tl.program_id(1), tl.sum(step * step, 1)[:, None], real)
+    step = tl.where(wanted, (given - result) / training_sigma, 0)
+    return tl.sum(step * step, 1)
+
+
+# fmt: off
+@triton.jit(do_not_specialize=["batch", "rank"])
+def leave_kernel(
+    x, inside, gains, out, origin, origin_rest, unit, matrix, batch, width, rank, training_sigma,
+    SUBSPACE: tl.constexpr, BACKWARD: tl.constexpr, ROWS: tl.constexpr, OUT_COLUMNS: tl.constexpr, STEP: tl.constexpr,
+):
+    row = (tl.program_id(0).to(tl.int64) * ROWS + tl.arange(0, ROWS))[:, None]
+    leave_tile(
+        row, tl.program_id(1) * OUT_COLUMNS, x, inside, gains, out, origin, origin_rest, unit, matrix,
+        batch, width, rank, training_sigma, SUBSPACE, False, BACKWARD, OUT_COLUMNS, STEP,
+    )

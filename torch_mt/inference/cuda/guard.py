@@ -1,6 +1,6 @@
 """The kernel that tells whether a row is like the training data, as `reference/familiarity.py` does.
 
-A program takes one row, and ends at once unless denoising has removed too much of it.
+In `m(x)` it also leaves the frame, in the place of that kernel, and looks only at rows that lose too much on the way.
 """
 
 import triton
@@ -8,21 +8,12 @@ import triton.language as tl
 
 from ..interface import UNFAMILIAR
 from ..reference.familiarity import LAGS
-from .frame import scaled
+from .frame import leave_tile, scaled
 from .walk import SIZES, mahalanobis, walk
 
 _LAGS = tl.constexpr(LAGS)
 _UNFAMILIAR = tl.constexpr(UNFAMILIAR)
 _RUN = tl.constexpr(256)  # coordinates at a time
-
-
-@triton.jit
-def _sum(values, count):
-    total = tl.zeros([_RUN], tl.float32)
-    for first in range(0, count, _RUN):
-        slot = first + tl.arange(0, _RUN)
-        total += tl.load(values + slot, slot < count, other=0).to(tl.float32)
-    return tl.sum(total, 0)
 
 
 @triton.jit
@@ -64,55 +55,87 @@ def _lag_sum(values, lag, width):
 
 
 # fmt: off
-@triton.jit(do_not_specialize=[*SIZES, "parts", "free", "axes", "side"])
-def guard_kernel(
-    x, z, removed, residuals, out, ends, origin, origin_rest, unit, decoder, corners, lengths, usual,
-    landmarks, bases, variances, normal_variance, ranks, edge_spans, edges, edge_embeddings, tunnel_spans, tunnels,
-    entries, width, parts, free, axes, side, size, entry_count, rank, k, d, moves,
-    removed_limit, structure_limit, misfit_limit, miss_limit,
-    RESTORE: tl.constexpr, LANDMARKS: tl.constexpr, COLUMNS: tl.constexpr, TANGENTS: tl.constexpr,
+@triton.jit
+def _level_and_structure(
+    x, z, residual, spare, origin, origin_rest, unit, decoder, corners, lengths, usual, width, rank, axes, side, free
 ):
-    """A row is suspect if its `parts` of `removed` sum to over the limit. `residuals` is room to work in.
+    # fmt: on
+    """Of one row's whitened residual: its variance, and the sum of squares of its unusual correlations."""
+    _store_residual(x, z, residual, origin, origin_rest, unit, decoder, width, rank)
+    stride = tl.full([], 0, tl.int32) + width
+    for axis in range(0, axes):
+        length = tl.load(lengths + axis)
+        stride //= length
+        tl.debug_barrier()
+        _whiten_along(residual, spare, corners + axis * side * side, side, length, stride, width)
+        residual, spare = spare, residual
+    tl.debug_barrier()
+    energy = _lag_sum(residual, 0, width)
+    structure = tl.zeros_like(energy)
+    for lag in range(0, _LAGS):
+        correlation = _lag_sum(residual, lag + 1, width) / energy - tl.load(usual + lag)
+        structure += correlation * correlation
+    return energy / free, structure
 
-    With RESTORE an unfamiliar row is copied to `out` and marked in `ends`. Without, `ends` gets a boolean for each row.
+
+@triton.jit
+def _copy(source, target, width):
+    for first in range(0, width, _RUN):
+        column = first + tl.arange(0, _RUN)
+        tl.store(target + column, tl.load(source + column, column < width), column < width)
+
+
+# fmt: off
+@triton.jit(do_not_specialize=[*SIZES, "batch", "free", "axes", "side"])
+def guard_kernel(
+    x, z, inside, gains, residuals, out, ends, origin, origin_rest, unit, decoder, corners, lengths, usual,
+    landmarks, bases, variances, normal_variance, ranks, edge_spans, edges, edge_embeddings, tunnel_spans, tunnels,
+    entries, batch, width, free, axes, side, size, entry_count, rank, k, d, moves,
+    training_sigma, removed_limit, structure_limit, misfit_limit, miss_limit,
+    LEAVE: tl.constexpr, SUBSPACE: tl.constexpr, ROWS: tl.constexpr, OUT_COLUMNS: tl.constexpr, STEP: tl.constexpr,
+    LANDMARKS: tl.constexpr, COLUMNS: tl.constexpr, TANGENTS: tl.constexpr,
+):
+    """With LEAVE an unfamiliar row is copied to `out` and marked in `ends`.
+
+    Without, `ends` holds a boolean for each row: first whether it is suspect, and then whether it is unfamiliar.
+    `residuals` is room to work in.
     """
-    row = tl.program_id(0).to(tl.int64)
-    x += row * width
-    z += row * rank
-    unfamiliar = row < 0
-    if _sum(removed + row * parts, parts) > removed_limit:
+    rows = tl.program_id(0).to(tl.int64) * ROWS + tl.arange(0, ROWS)
+    if LEAVE:
+        removed = tl.zeros([ROWS], tl.float32)
+        for first in range(0, width, OUT_COLUMNS):
+            removed += leave_tile(
+                rows[:, None], first, x, inside, gains, out, origin, origin_rest, unit, decoder,
+                batch, width, rank, training_sigma, SUBSPACE, True, False, OUT_COLUMNS, STEP,
+            )
+        suspect = removed > removed_limit
+    else:
+        suspect = tl.load(ends + rows, rows < batch, other=0) != 0
+    tl.debug_barrier()
+
+    row = tl.min(tl.where(suspect, rows, batch), 0)
+    while row < batch:
+        own_z = z + row * rank
         v = tl.full([], 1, tl.float32)
+        unfamiliar = row < 0
         if free > 0:
-            residual = residuals + row * width
-            spare = residual + tl.num_programs(0).to(tl.int64) * width
-            _store_residual(x, z, residual, origin, origin_rest, unit, decoder, width, rank)
-            stride = row.to(tl.int32) * 0 + width
-            for axis in range(0, axes):
-                length = tl.load(lengths + axis)
-                stride //= length
-                tl.debug_barrier()
-                _whiten_along(residual, spare, corners + axis * side * side, side, length, stride, width)
-                residual, spare = spare, residual
-            tl.debug_barrier()
-            energy = _lag_sum(residual, 0, width)
-            v = tl.maximum(v, energy / free)
-            structure = tl.zeros_like(energy)
-            for lag in range(0, _LAGS):
-                correlation = _lag_sum(residual, lag + 1, width) / energy - tl.load(usual + lag)
-                structure += correlation * correlation
+            level, structure = _level_and_structure(
+                x + row * width, own_z, residuals + row * width, residuals + (batch + row) * width,
+                origin, origin_rest, unit, decoder, corners, lengths, usual, width, rank, axes, side, free,
+            )
+            v = tl.maximum(v, level)
             unfamiliar = structure > structure_limit
         at, _steps, _cost = walk(
-            z, v, landmarks, bases, variances, normal_variance, ranks, edge_spans, edges, edge_embeddings,
+            own_z, v, landmarks, bases, variances, normal_variance, ranks, edge_spans, edges, edge_embeddings,
             tunnel_spans, tunnels, entries, size, entry_count, rank, k, d, miss_limit, moves,
             LANDMARKS, COLUMNS, TANGENTS,
         )
         # fmt: on
-        misfit = mahalanobis(z, at, v, landmarks, bases, variances, normal_variance, ranks, rank, k, COLUMNS)
+        misfit = mahalanobis(own_z, at, v, landmarks, bases, variances, normal_variance, ranks, rank, k, COLUMNS)
         unfamiliar = (unfamiliar | (misfit > misfit_limit)) & (misfit < float("inf"))
-    if not RESTORE:
-        tl.store(ends + row, unfamiliar)
-    elif unfamiliar:
-        tl.store(ends + row, _UNFAMILIAR)
-        for first in range(0, width, _RUN):
-            column = first + tl.arange(0, _RUN)
-            tl.store(out + row * width + column, tl.load(x + column, column < width), column < width)
+        if not LEAVE:
+            tl.store(ends + row, unfamiliar)
+        elif unfamiliar:
+            tl.store(ends + row, _UNFAMILIAR)
+            _copy(x + row * width, out + row * width, width)
+        row = tl.min(tl.where(suspect & (rows > row), rows, batch), 0)

@@ -129,12 +129,12 @@ def _weigh(model: Model, call: Arguments, asked: Pass, ends: Tensor) -> None:
     )
 
 
-def _leave(call: Arguments, given: Tensor, matrix: str, measure: bool) -> Tensor:
+def _leave(call: Arguments, given: Tensor, matrix: str) -> Tensor:
     shape = tiles.leaving(call["width"])
-    grid = (cdiv(len(given), shape["ROWS"]), cdiv(call["width"], shape["COLUMNS"]))
-    call |= {"out": torch.empty_like(given), "removed": given.new_empty(len(given), grid[1])}
-    _launch(leave_kernel, grid, call | {"x": given, "matrix": call[matrix], "MEASURE": measure}, shape)
-    return call["out"]
+    grid = (cdiv(len(given), shape["ROWS"]), cdiv(call["width"], shape["OUT_COLUMNS"]))
+    out = torch.empty_like(given)
+    _launch(leave_kernel, grid, call | {"x": given, "out": out, "matrix": call[matrix]}, shape)
+    return out
 
 
 def _describe_residual(model: Model) -> Arguments:
@@ -158,16 +158,18 @@ def _describe_residual(model: Model) -> Arguments:
     }
 
 
-def _guard(model: Model, call: Arguments, limit: float, restore: bool) -> None:
+def _guard(model: Model, call: Arguments, leave: bool) -> Tensor:
     x = call["x"]
     call |= _described(model, search_for(model, MIXED)) | cached(model, "residual", lambda: _describe_residual(model))
     call |= {
+        "out": torch.empty_like(x) if leave else x,
         "residuals": x.new_empty(1 + (call["axes"] > 0), *x.shape),
-        "parts": call["removed"].shape[1],
-        "removed_limit": limit,
-        "RESTORE": restore,
+        "removed_limit": BREAK_EVEN * call["width"],
+        "LEAVE": leave,
     }
-    _launch(guard_kernel, (len(x),), call, tiles.walking(call["rank"], call["d"]))
+    shape = tiles.guarding(call["width"], call["rank"], call["d"], leave)
+    _launch(guard_kernel, (cdiv(len(x), shape["ROWS"]),), call, shape)
+    return call["out"]
 
 
 def denoise(model: Model, x: Tensor, asked: Pass, guarded: bool) -> tuple[Tensor, Tensor]:
@@ -175,24 +177,20 @@ def denoise(model: Model, x: Tensor, asked: Pass, guarded: bool) -> tuple[Tensor
     ends = x.new_empty(len(x), dtype=torch.int64)
     _enter(call, x, None, asked.variance, asked.sigma)
     _weigh(model, call, asked, ends)
-    out = _leave(call, x, "decoder", guarded)
-    if guarded:
-        _guard(model, call, BREAK_EVEN * call["width"], restore=True)
-    return out, ends
+    return _guard(model, call, leave=True) if guarded else _leave(call, x, "decoder"), ends
 
 
 def gradients(model: Model, x: Tensor, asked: Pass, ends: Tensor, grad: Tensor) -> tuple[Tensor, Tensor]:
     call = _described(model, asked.search)
     _enter(call, x, grad, asked.variance, asked.sigma)
     _weigh(model, call, asked, ends)
-    return _leave(call, grad, "encoder", False), call["in_sigma"]
+    return _leave(call, grad, "encoder"), call["in_sigma"]
 
 
 def unfamiliar(model: Model, x: Tensor, suspects: Tensor) -> Tensor:
-    call = _described(model, MIXED)
+    call = _described(model, MIXED) | {"ends": suspects.clone(memory_format=torch.contiguous_format)}
     _enter(call, x, None, 1.0, None)
-    call |= {"removed": suspects[:, None], "out": x, "ends": torch.empty_like(suspects)}
-    _guard(model, call, 0.0, restore=False)
+    _guard(model, call, leave=False)
     return call["ends"]
 
 

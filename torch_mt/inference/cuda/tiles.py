@@ -20,12 +20,16 @@ def entering(rank: int) -> dict[str, int]:
 
 
 def leaving(width: int) -> dict[str, int]:
-    return _OPTIONS | {"ROWS": ROWS, "COLUMNS": _fitting(width, 256), "STEP": _STEP}
+    return _OPTIONS | {"ROWS": ROWS, "OUT_COLUMNS": _fitting(width, 256), "STEP": _STEP}
 
 
 def walking(rank: int, d: int) -> dict[str, int]:
     columns = _fitting(rank, 256)
     return _OPTIONS | {"LANDMARKS": min(1024 // columns, 16), "COLUMNS": columns, "TANGENTS": next_power_of_2(d)}
+
+
+def guarding(width: int, rank: int, d: int, leave: bool) -> dict[str, int]:
+    return leaving(width) | walking(rank, d) | {"ROWS": ROWS if leave else 1}
 
 
 def weighing(rank: int, d: int, heavy: bool, backward: bool) -> dict[str, int]:
