@@ -11,6 +11,7 @@ from PIL import Image
 from skimage import data
 
 from scripts.examples import inpainting, recovery, sampling
+from scripts.paper import __main__ as paper
 from scripts.paper import images
 from tests.support import ROOT, python
 
@@ -22,8 +23,8 @@ def run(script, *arguments):
 
 
 def test_the_papers_experiments_run_and_resume(tmp_path):
-    command = ["-m", "scripts.paper", "configs/experiments/quick.toml", "--out", tmp_path]
-    python(*command)
+    arguments = [ROOT / "configs/experiments/quick.toml", "--out", tmp_path]
+    run(paper, *arguments)
     pictures = {"tradeoff.png", "ablation.png", "training_curve.png", "graphs.jpg"}
     assert {path.name for path in tmp_path.iterdir()} == pictures | {"tables.md", "steps"}
     results = {path.stem: json.loads(path.read_text())["result"] for path in (tmp_path / "steps").iterdir()}
@@ -35,7 +36,7 @@ def test_the_papers_experiments_run_and_resume(tmp_path):
     assert with_tunnels == 0 and without > 10
     tables = (tmp_path / "tables.md").read_text()
     (tmp_path / "steps" / "denoiser_4.json").unlink()
-    assert [line for line in python(*command).stdout.splitlines() if "running" in line] == ["running denoiser_4"]
+    assert [line for line in run(paper, *arguments).splitlines() if "running" in line] == ["running denoiser_4"]
     assert (tmp_path / "tables.md").read_text() == tables
 
 

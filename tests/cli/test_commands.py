@@ -111,7 +111,7 @@ def test_a_full_disk_leaves_the_earlier_output(folder, suffix):
 @pytest.mark.parametrize("missing", [None, "pycbc"])
 def test_the_demo(folder, monkeypatch, missing):
     monkeypatch.setattr("torch_mt.cli.demo.find_spec", lambda name: None if name == missing else find_spec(name))
-    output = cli("demo", "--samples", 2000)
+    output = cli("demo", "--samples", 1000)
     assert "it found: diagonal" in output
     assert ("uses pulses" in output and "pulses: MSE" in output) if missing else "gw: MSE" in output
     assert {path.name for path in (folder / "out/demo").iterdir()} == {

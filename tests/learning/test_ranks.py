@@ -4,6 +4,7 @@ import os
 import signal
 import socket
 import sys
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
@@ -17,12 +18,23 @@ from torch_mt import ManifoldDenoiser
 from torch_mt.inputs.arrays import chunk_rows
 
 
-def torchrun(*arguments, **options):
+def free_port():
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
-        port = probe.getsockname()[1]
-    launcher = ["-m", "torch.distributed.run", "--nproc-per-node=2", "--master-addr=127.0.0.1", f"--master-port={port}"]
-    return python(*launcher, "-m", *arguments, **options)
+        return probe.getsockname()[1]
+
+
+def torchrun(*arguments, **options):
+    launcher = ["-m", "torch.distributed.run", "--nproc-per-node=2", "--master-addr=127.0.0.1"]
+    return python(*launcher, f"--master-port={free_port()}", "-m", *arguments, **options)
+
+
+def two_ranks(*arguments):
+    """Started as torchrun would, without the seconds that it takes to start itself. Returns what they print."""
+    team = os.environ | {"WORLD_SIZE": "2", "MASTER_ADDR": "127.0.0.1", "MASTER_PORT": str(free_port())}
+    with ThreadPoolExecutor(2) as pool:
+        ranks = pool.map(lambda n: python("-m", *arguments, env=team | {"RANK": n, "LOCAL_RANK": n}), "01")
+        return [done.stdout for done in ranks]
 
 
 def test_ranks_train_one_model_and_denoise_as_one_process_does(tmp_path):
@@ -33,7 +45,7 @@ def test_ranks_train_one_model_and_denoise_as_one_process_does(tmp_path):
     model = ManifoldDenoiser.load(tmp_path / "m.st")
     assert held(model).facts.samples == 40_001 and len(list((tmp_path / "run").iterdir())) == 1
     assert over_floor(model) < 1.05 * over_floor(ManifoldDenoiser().fit(noisy))
-    torchrun("torch_mt", "denoise", tmp_path / "m.st", x, "--out", tmp_path / "y.npy")
+    two_ranks("torch_mt", "denoise", tmp_path / "m.st", x, "--out", tmp_path / "y.npy")
     assert np.array_equal(np.load(tmp_path / "y.npy"), model(noisy))
 
 
@@ -54,19 +66,19 @@ def test_a_dying_rank_fails_the_job_and_leaves_no_output(tmp_path, default, comm
 def test_ranks_learn_the_noise_find_blocks_and_write_one_report(tmp_path):
     clean, test = bumps(4000), bumps(9000, seed=1)
     np.save(x := tmp_path / "x.npy", noisy := noises.uneven(clean) + 0 * noises.gaps(clean))
-    torchrun("torch_mt", "train", x, "--out", tmp_path / "m.st", "--allow-missing")
+    two_ranks("torch_mt", "train", x, "--out", tmp_path / "m.st", "--allow-missing")
     model, alone = ManifoldDenoiser.load(tmp_path / "m.st"), ManifoldDenoiser(allow_missing=True).fit(noisy)
     unseen = noises.uneven(test, 1)
     assert held(model).frame.blocks is not None and len(unseen) > chunk_rows(unseen.shape[1])
     assert model.noise.kind == "diagonal" and mse(model(unseen), test) < 1.05 * mse(alone(unseen), test)
     np.save(x, unseen)
-    torchrun("torch_mt", "denoise", tmp_path / "m.st", x, "--out", tmp_path / "y.npy", "--report", tmp_path / "r.tsv")
+    two_ranks("torch_mt", "denoise", tmp_path / "m.st", x, "--out", tmp_path / "y.npy", "--report", tmp_path / "r.tsv")
     np.testing.assert_allclose(np.loadtxt(tmp_path / "r.tsv", skiprows=1)[:, 1], model.assess(unseen).mse, rtol=1e-3)
 
 
 def test_inside_distributed_data_parallel(tmp_path, default):
     default.save(tmp_path / "m.st")
-    assert torchrun("tests.learning.test_ranks", "ddp", tmp_path / "m.st").stdout.count("gradients agree") == 2
+    assert two_ranks("tests.learning.test_ranks", "ddp", tmp_path / "m.st") == ["gradients agree\n"] * 2
 
 
 def unrolled(path):
