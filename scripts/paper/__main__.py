@@ -67,4 +67,5 @@ def main(config_file: str, out: Path) -> None:
     click.echo(f"figures and tables.md are in {out}")
 
 
-main()
+if __name__ == "__main__":
+    main()
