@@ -1,11 +1,14 @@
 import copy
+import gc
 import pickle
+import weakref
 
 import pytest
 import torch
 
 from tests.support import assert_same_model, held, mse, over_floor, ribbon
 from torch_mt import ManifoldDenoiser
+from torch_mt.inference.cpu import packed
 from torch_mt.refinement import running_cells
 
 MORE = ribbon(2400, seed=2)[0]
@@ -23,6 +26,19 @@ def test_each_batch_moves_the_model_and_few_draw_it_anew(default, monkeypatch):
     assert len(drawn) < 30
     assert abs(int(model.mixture.counts.sum()) - int(held(at_once).mixture.counts.sum())) < 5
     assert over_floor(default) < 1.03 * over_floor(at_once)
+
+
+def test_a_step_lays_the_model_out_once_and_keeps_no_earlier_one(default, monkeypatch):
+    default.partial_fit(MORE[:8])(MORE[:8])
+    earlier = [weakref.ref(tensor) for tensor in (held(default).mixture.landmarks, held(default).graph.edge_embeddings)]
+    packings = []
+    pack_core = packed._pack_core
+    monkeypatch.setattr(packed, "_pack_core", lambda model: packings.append(1) or pack_core(model))
+    for batch in MORE[8:32].split(8):
+        y = default.partial_fit(batch)(batch)
+    gc.collect()
+    assert len(packings) == 3 and all(reference() is None for reference in earlier)
+    assert torch.equal(y, pickle.loads(pickle.dumps(default))(batch))
 
 
 def test_news_does_not_wait(default):

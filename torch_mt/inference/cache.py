@@ -5,6 +5,7 @@ It is derived in plain torch, since it outlasts the modes of the call that first
 
 import weakref
 from collections.abc import Callable, Hashable
+from operator import call, is_
 from typing import Any, NamedTuple, TypeVar
 
 from torch import Tensor
@@ -17,9 +18,13 @@ T = TypeVar("T")
 
 
 class _Entry(NamedTuple):
-    stamp: tuple
+    version: object  # of the first tensor
+    others: list[weakref.ref]  # weak, or the entries of two tensors could keep each other alive
     values: dict[Hashable, Any]
-    held: list[Tensor]  # so that no new tensor can come to have the id of one
+
+    def is_for(self, version: object, others: list[Tensor]) -> bool:
+        same = len(others) == len(self.others) and all(map(is_, map(call, self.others), others))
+        return same and version == self.version
 
 
 _by_tensor: dict[int, _Entry] = {}  # by the id of the first tensor, for as long as that lives
@@ -27,12 +32,12 @@ _by_model: dict[int, tuple[object, dict[Hashable, Any]]] = {}  # a short cut to 
 
 
 def _values_for(first: Tensor, others: list[Tensor]) -> dict[Hashable, Any]:
-    stamp = (version_of(first), *map(id, others))
+    version = version_of(first)
     entry = _by_tensor.get(id(first))
     if entry is None:
         weakref.finalize(first, _by_tensor.pop, id(first), None)
-    if entry is None or entry.stamp != stamp:
-        entry = _by_tensor[id(first)] = _Entry(stamp, {}, [tensor for tensor in others if tensor is not first])
+    if entry is None or not entry.is_for(version, others):
+        entry = _by_tensor[id(first)] = _Entry(version, list(map(weakref.ref, others)), {})
     return entry.values
 
 
@@ -52,7 +57,7 @@ def cached(model: Model, key: Hashable, derive: Callable[[], T]) -> T:
 
 
 def cached_for(tensors: list[Tensor], key: Hashable, derive: Callable[[], T]) -> T:
-    """For what depends on these tensors alone, and so outlasts the changes that a stream makes to the landmarks."""
+    """For what depends on these tensors alone, and so serves every model that shares them. The first names the set."""
     values = _values_for(tensors[0], tensors)
     versions = [version_of(tensor) for tensor in tensors]
     if key not in values or values[key][0] != versions:

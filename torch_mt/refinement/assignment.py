@@ -12,7 +12,6 @@ from ..inference.cpu.weights import normalise
 from ..inference.cpu.workspace import candidates_scratch
 from ..inference.interface import MIXED, NOT_FINITE
 from ..model import Model
-from ..native.bundle import bundled
 from ..native.simd import take_ticket
 from ..native.threads import scratch, share, shared, take_seat, threads_for
 from .cells import Cells
@@ -83,7 +82,7 @@ def assign(model: Packed, z: ndarray, ends: ndarray | None = None) -> Assignment
     weights = np.zeros(owners.shape, np.float32)
     threads = threads_for(len(z) * 5000)
     rows = scratch(threads, model.core.spectrum.size, np.float32)
-    share(_assign, threads, bundled(model.core), z, ends, owners, weights, rows, *candidates_scratch(model, threads))
+    share(_assign, threads, model.core, z, ends, owners, weights, rows, *candidates_scratch(model, threads))
     return Assignment(ends, owners, weights)
 
 

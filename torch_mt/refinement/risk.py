@@ -15,7 +15,6 @@ from ..inference.cpu.packed import Core
 from ..inference.cpu.weights import BITS, normalise
 from ..inference.cpu.workspace import candidates_scratch
 from ..model import Model
-from ..native.bundle import bundled
 from ..native.jit import kernel
 from ..native.linear import add_scaled, aligned, clear, squared_distance
 from ..native.simd import LANES, padded
@@ -74,7 +73,7 @@ def held_out(model: Model, z: ndarray, share: float | None = None) -> tuple[floa
     scratch = np.empty(means.shape[1], np.float32), *(array[0] for array in candidates_scratch(packed, 1))
     ends = walk_ends(packed, z).clip(min=0)
     traces = _traces_of_gains(packed.core.mixture)
-    _under_landmarks(bundled(packed.core), aligned(z, LANES), ends, *scratch, traces, evidence, means, divergence)
+    _under_landmarks(packed.core, aligned(z, LANES), ends, *scratch, traces, evidence, means, divergence)
     spread = model.mixture.spectrum.double().numpy() + 1
     means = means[:, : z.shape[1]]
     log_odds = (-0.5 * (z**2 / spread + np.log(spread)).sum(1) - evidence).clip(-50, 50)

@@ -79,7 +79,7 @@ def _pack_core(model: Model) -> Core:
     numbers[MISS_LIMIT] = miss_limit(mixture.rank)
     numbers[PER_SIGMA] = 1 / rules.sigma
     numbers[CHECK] = rules.check
-    return Core(
+    core = Core(
         mixture=arrays,
         spectrum=aligned(arrays.spectrum, LANES),
         paths=Paths(graph, arrays.landmarks, arrays.bases, across_lanes(points[graph.entries])),
@@ -89,6 +89,7 @@ def _pack_core(model: Model) -> Core:
         heights=BITS * (log_prior.numpy() - volumes / 2),
         numbers=numbers,
     )
+    return bundled(core)
 
 
 def _for_frame(frame: Frame, key: Hashable, derive: Callable[[], T]) -> T:
@@ -99,15 +100,24 @@ def packed_frame(model: Model, dtype: type, adjoint: bool = False) -> PackedFram
     return _for_frame(model.frame, (dtype, adjoint), lambda: bundled(pack_frame(model.frame, dtype, adjoint)))
 
 
-def pack(model: Model, dtype: type = np.float32) -> Packed:
-    """Copy a model that lies on the CPU into the layout for inputs of `dtype`."""
+def _with_frame(core: Core, model: Model, dtype: type) -> Packed:
     frame = model.frame
-    core = _pack_core(model)
     # A walk and its estimate take about as long as 100 passes over a row in graph coordinates.
     work = _for_frame(frame, "cost", lambda: frame.multiplications) + 8 * frame.size + 100 * model.mixture.rank + 5000
     return Packed(packed_frame(model, dtype), core, work, int(core.paths.graph.edge_spans[:, 1].max()), dtype, [])
 
 
+def pack(model: Model, dtype: type = np.float32) -> Packed:
+    """Copy a model that lies on the CPU into the layout for inputs of `dtype`."""
+    return _with_frame(_pack_core(model), model, dtype)
+
+
 def packed_once(model: Model, dtype: type) -> Packed:
-    """`pack`, for a model that serves many calls."""
-    return cached(model, dtype, lambda: pack(model, dtype))
+    """`pack`, for a model that serves many calls. A stream and its buffers differ in the frame, and share the core."""
+
+    def derive() -> Packed:
+        tensors = [*model.graph, *model.mixture]
+        key = (model.rules, model.frame.subspace is None)
+        return _with_frame(cached_for(tensors, key, lambda: _pack_core(model)), model, dtype)
+
+    return cached(model, dtype, derive)
