@@ -172,6 +172,8 @@ def every_noise():
         assert [torch.equal(*pair) for pair in zip(x, y, strict=True)] == [False, True, False], kind
         agrees(model, x, None)
         agrees(model, x[:1], 0.3)
+    many = x[[0, 1, *[0] * 15, 1, 0]]  # more than one program takes
+    assert (by("triton", model, many) == many).all(1).nonzero().flatten().tolist() == [1, 17]
 
     counts = ManifoldDenoiser(noise="counts").fit(noises.training("counts")[:1500])
     irregular = ManifoldDenoiser.load(stored / "irregular.safetensors")
