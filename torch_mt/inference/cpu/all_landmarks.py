@@ -8,56 +8,59 @@ from typing import Any
 from numpy import ndarray
 
 from ...native.jit import inline, routine
-from ...native.linear import TILE
 from ...native.simd import WIDE, fma, item, load_wide, log2, maximum, splat_wide, store, total
 from .packed import LOG_LINEAR, Core
 from .weights import BITS, running
 
+_AT_ONCE = 5  # directions. A sum waits for its last term, and so many side by side take no longer than one.
+
 
 @inline
-def coordinates(basis: ndarray, k: int, rank: int, offset: ndarray, c: ndarray) -> None:
-    """c[j] = basis[j]·offset for j < k, four directions at a time where the basis has them."""
-    width = basis.shape[1]
-    tiled = 0 if len(basis) < TILE else k + -k % TILE
-    for j in range(0, tiled, TILE):
-        c0 = c1 = c2 = c3 = splat_wide(offset, 0)
+def _directions(basis: ndarray, k: int, first: int) -> tuple:
+    """_AT_ONCE rows, of which the last of the k stands in for any beyond it."""
+    last = max(k - 1, 0)
+    second, third = basis[min(first + 1, last)], basis[min(first + 2, last)]
+    return basis[first], second, third, basis[min(first + 3, last)], basis[min(first + 4, last)]
+
+
+@inline
+def coordinates(basis: ndarray, k: int, rank: int, z: ndarray, q: ndarray, c: ndarray) -> Any:
+    """c[j] = basis[j]·(z − q) for j < k, and returns ‖z − q‖²."""
+    squares = splat_wide(z, 0)
+    for j in range(0, max(k, 1), _AT_ONCE):
+        b0, b1, b2, b3, b4 = _directions(basis, k, j)
+        squares = c0 = c1 = c2 = c3 = c4 = splat_wide(z, 0)
         for n in range(rank):
-            x = load_wide(offset, n * WIDE)
-            c0 = fma(x, item(basis, j * width + n), c0)
-            c1 = fma(x, item(basis, (j + 1) * width + n), c1)
-            c2 = fma(x, item(basis, (j + 2) * width + n), c2)
-            c3 = fma(x, item(basis, (j + 3) * width + n), c3)
+            x = load_wide(z, n * WIDE) - item(q, n)
+            squares = fma(x, x, squares)
+            c0 = fma(x, item(b0, n), c0)
+            c1 = fma(x, item(b1, n), c1)
+            c2 = fma(x, item(b2, n), c2)
+            c3 = fma(x, item(b3, n), c3)
+            c4 = fma(x, item(b4, n), c4)
         store(c, j * WIDE, c0)
         store(c, (j + 1) * WIDE, c1)
         store(c, (j + 2) * WIDE, c2)
         store(c, (j + 3) * WIDE, c3)
-    for j in range(tiled, k):
-        c0 = splat_wide(offset, 0)
-        for n in range(rank):
-            c0 = fma(load_wide(offset, n * WIDE), item(basis, j * width + n), c0)
-        store(c, j * WIDE, c0)
+        store(c, (j + 4) * WIDE, c4)
+    return squares
 
 
 @inline
-def add_directions(basis: ndarray, k: int, rank: int, c: ndarray, out: ndarray) -> None:
-    """out += Σ c[j]·basis[j] over j < k."""
-    width = basis.shape[1]
-    tiled = 0 if len(basis) < TILE else k + -k % TILE
-    for j in range(k, tiled):
-        store(c, j * WIDE, splat_wide(c, 0))
-    for j in range(0, tiled, TILE):
-        c0 = load_wide(c, j * WIDE)
-        c1 = load_wide(c, (j + 1) * WIDE)
-        c2 = load_wide(c, (j + 2) * WIDE)
-        c3 = load_wide(c, (j + 3) * WIDE)
+def add_point(basis: ndarray, k: int, rank: int, c: ndarray, weight: Any, q: ndarray, fade: Any, out: ndarray) -> None:
+    """out = fade·out + weight·q + Σ c[j]·basis[j] over j < k."""
+    zero = splat_wide(c, 0)
+    for j in range(k, max(k, 1) + _AT_ONCE - 1):
+        store(c, j * WIDE, zero)
+    for j in range(0, max(k, 1), _AT_ONCE):
+        b0, b1, b2, b3, b4 = _directions(basis, k, j)
+        c0, c1, c2 = load_wide(c, j * WIDE), load_wide(c, (j + 1) * WIDE), load_wide(c, (j + 2) * WIDE)
+        c3, c4 = load_wide(c, (j + 3) * WIDE), load_wide(c, (j + 4) * WIDE)
         for n in range(rank):
-            y = fma(c0, item(basis, j * width + n), fma(c1, item(basis, (j + 1) * width + n), load_wide(out, n * WIDE)))
-            y = fma(c2, item(basis, (j + 2) * width + n), fma(c3, item(basis, (j + 3) * width + n), y))
-            store(out, n * WIDE, y)
-    for j in range(tiled, k):
-        c0 = load_wide(c, j * WIDE)
-        for n in range(rank):
-            store(out, n * WIDE, fma(c0, item(basis, j * width + n), load_wide(out, n * WIDE)))
+            y = fma(c0, item(b0, n), fma(weight, item(q, n), load_wide(out, n * WIDE) * fade))
+            y = fma(c2, item(b2, n), fma(c1, item(b1, n), y))
+            store(out, n * WIDE, fma(c4, item(b4, n), fma(c3, item(b3, n), y)))
+        weight, fade = zero, zero + 1
 
 
 @inline
@@ -73,18 +76,12 @@ def start_with_linear(model: Core, z: ndarray, v: Any, out: ndarray) -> Any:
 
 
 @inline
-def log_evidence(model: Core, i: int, z: ndarray, v: Any, offset: ndarray, c: ndarray) -> Any:
-    """Of landmark i. Leaves z − q in `offset`, and its coordinates in the landmark's basis in c."""
+def log_evidence(model: Core, i: int, z: ndarray, v: Any, c: ndarray) -> Any:
+    """Of landmark i. Leaves the coordinates of z − q in the landmark's basis in c."""
     mixture = model.mixture
     rank = len(mixture.spectrum)
-    q = mixture.landmarks[i]
     k = mixture.ranks[i]
-    rest = splat_wide(z, 0)
-    for n in range(rank):
-        x = load_wide(z, n * WIDE) - item(q, n)
-        store(offset, n * WIDE, x)
-        rest = fma(x, x, rest)
-    coordinates(mixture.bases[i], k, rank, offset, c)
+    rest = coordinates(mixture.bases[i], k, rank, z, mixture.landmarks[i], c)
     normal = v + mixture.normal_variance[i]
     inside = splat_wide(z, 0)
     volume = log2(normal) * (rank - k)
@@ -98,30 +95,28 @@ def log_evidence(model: Core, i: int, z: ndarray, v: Any, offset: ndarray, c: nd
 
 
 @routine
-def posterior_means(model: Core, z: ndarray, variance: ndarray, offset: ndarray, c: ndarray, out: ndarray) -> None:
-    """z and out hold [r, WIDE] values, variance WIDE, and the scratch `offset` and c [r + TILE, WIDE]."""
+def posterior_means(model: Core, z: ndarray, variance: ndarray, c: ndarray, out: ndarray) -> None:
+    """z and out hold [r, WIDE] values, variance WIDE, and the scratch c [r + 4, WIDE]."""
     mixture = model.mixture
     rank = len(mixture.spectrum)
     v = load_wide(variance, 0)
     most = start_with_linear(model, z, v, out)
     mass = splat_wide(z, 1)
+    gains = splat_wide(z, 0)  # on z itself, which is added once
     for i in range(len(mixture.landmarks)):
-        most, weight, fade = running(most, log_evidence(model, i, z, v, offset, c))
+        most, weight, fade = running(most, log_evidence(model, i, z, v, c))
         if total(weight) == 0:
             continue
         mass = fma(mass, fade, weight)
-        q = mixture.landmarks[i]
         k = mixture.ranks[i]
         gain = weight * mixture.normal_variance[i] / (v + mixture.normal_variance[i])
-        for n in range(rank):
-            y = fma(weight, item(q, n), load_wide(out, n * WIDE) * fade)
-            store(out, n * WIDE, fma(gain, load_wide(offset, n * WIDE), y))
+        gains = fma(gains, fade, gain)
         for j in range(k):
             extra = weight * mixture.variances[i, j] / (v + mixture.variances[i, j]) - gain
             store(c, j * WIDE, load_wide(c, j * WIDE) * extra)
-        add_directions(mixture.bases[i], k, rank, c, out)
+        add_point(mixture.bases[i], k, rank, c, weight - gain, mixture.landmarks[i], fade, out)
     for n in range(rank):
-        store(out, n * WIDE, load_wide(out, n * WIDE) / mass)
+        store(out, n * WIDE, fma(gains, load_wide(z, n * WIDE), load_wide(out, n * WIDE)) / mass)
 
 
 @inline

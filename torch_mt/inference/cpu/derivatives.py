@@ -8,7 +8,7 @@ from numpy import ndarray
 from ...native.jit import inline, routine
 from ...native.linear import add_scaled, assign, clear, dot
 from ...native.simd import WIDE, fma, item, load_wide, splat_wide, store, total
-from .all_landmarks import add_directions, coordinates, log_evidence, start_with_linear
+from .all_landmarks import add_point, coordinates, log_evidence, start_with_linear
 from .neighbours import candidate, linear_height, weigh_with_linear
 from .packed import Core
 from .weights import running
@@ -93,7 +93,7 @@ def pull_back_all(
     """
     mixture = model.mixture
     rank = len(mixture.spectrum)
-    offset, c, c_of_g, linear, mean, step = scratch[0], scratch[1], scratch[2], scratch[3], scratch[4], scratch[5]
+    origin, c, c_of_g, linear, mean, step = scratch[0], scratch[1], scratch[2], scratch[3], scratch[4], scratch[5]
     v = load_wide(variance, 0)
     most = start_with_linear(model, z, v, linear)
     zero = splat_wide(z, 0)
@@ -106,11 +106,12 @@ def pull_back_all(
         gained = load_wide(g, at) * mixture.spectrum[n] * inverse
         store(out, at, gained)
         store(mean, at, zero)
+        store(origin, at, zero)
         sum_slope += 0.5 * (a * a - inverse)
         sum_drift = fma(gained, a, sum_drift)
 
     for i in range(len(mixture.landmarks)):
-        most, weight, fade = running(most, log_evidence(model, i, z, v, offset, c))
+        most, weight, fade = running(most, log_evidence(model, i, z, v, c))
         if total(weight) == 0:
             continue
         q = mixture.landmarks[i]
@@ -118,11 +119,11 @@ def pull_back_all(
         k = mixture.ranks[i]
         normal = 1 / (v + mixture.normal_variance[i])
         gain = mixture.normal_variance[i] * normal
-        coordinates(basis, k, rank, g, c_of_g)
+        coordinates(basis, k, rank, g, origin, c_of_g)
         along = g_offset = squares = zero
         for n in range(rank):
             at = n * WIDE
-            x = load_wide(offset, at)
+            x = load_wide(z, at) - item(q, n)
             e = fma(gain, x, item(q, n) - load_wide(linear, at))
             store(step, at, e)
             along = fma(e, load_wide(g, at), along)
@@ -141,14 +142,14 @@ def pull_back_all(
             drift = fma(x * y, own_gain * inverse - gain * normal, drift)
             store(c, at, (own_gain - gain) * x)
             store(c_of_g, at, (own_gain - gain) * y * weight)
-        add_directions(basis, k, rank, c, step)
+        add_point(basis, k, rank, c, zero, q, zero + 1, step)
         pushed = weight * along / v
         for n in range(rank):
             at = n * WIDE
             store(mean, at, fma(weight, load_wide(step, at), load_wide(mean, at) * fade))
             summed = fma(weight * gain, load_wide(g, at), load_wide(out, at) * fade)
             store(out, at, fma(pushed, load_wide(step, at), summed))
-        add_directions(basis, k, rank, c_of_g, out)
+        add_point(basis, k, rank, c_of_g, zero, q, zero + 1, out)
         mass = fma(mass, fade, weight)
         sum_along = fma(sum_along, fade, weight * along)
         sum_slope = fma(sum_slope, fade, weight * 0.5 * slope)

@@ -147,8 +147,8 @@ def _weighing_all(
         for n in range(count):
             found[start + n, LANDMARK] = NOT_FINITE if lost >> n & 1 else NO_WALK
         to_lanes(rows[0], count, rank, lanes[0])
-        posterior_means(space.core, lanes[0], space.per_row[seat, 0], lanes[1], lanes[2], lanes[3])
-        from_lanes(lanes[3], count, rank, rows[1])
+        posterior_means(space.core, lanes[0], space.per_row[seat, 0], lanes[1], lanes[2])
+        from_lanes(lanes[2], count, rank, rows[1])
         _give_rows(space, seat, x[start : start + count], out[start:], found[start:])
 
 

@@ -61,7 +61,7 @@ def _pack_shapes(mixture: Mixture) -> tuple[dict[str, ndarray], ndarray]:
     np.copyto(variances[:, :k], fields["variances"], where=np.arange(k) < fields["ranks"][:, None])
     normal = np.log1p(fields["normal_variance"], dtype=float)
     volumes = (np.log1p(variances, dtype=float) - normal[:, None]).sum(1) + mixture.rank * normal
-    return fields | {"bases": aligned(fields["bases"], TILE if k > TILE else 1, LANES), "variances": variances}, volumes
+    return fields | {"bases": aligned(fields["bases"], LANES), "variances": variances}, volumes
 
 
 def _pack_core(model: Model) -> Core:
