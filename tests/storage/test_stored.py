@@ -57,8 +57,12 @@ def test_model_files(folder, name, expected, tmp_path):
         assert_learns_on(loaded, name, expected)
 
 
-def test_the_file_of_a_patch_denoiser(folder, expected):
-    assert_same_answers(PatchDenoiser.load(folder / "patches.safetensors"), "patches", expected)
+def test_the_file_of_a_patch_denoiser(folder, expected, tmp_path):
+    model, twin = PatchDenoiser.load(folder / "patches.safetensors"), PatchDenoiser(stride=1)
+    model.save(tmp_path / "again")
+    twin.load_state_dict(model.state_dict())
+    for loaded in (model, twin, PatchDenoiser.load(tmp_path / "again")):
+        assert_same_answers(loaded, "patches", expected)
 
 
 def test_state_dicts(folder, expected):

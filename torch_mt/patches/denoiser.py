@@ -28,10 +28,11 @@ from .first_pass import first_pass
 from .learning import learn, sample
 from .noise import ImageNoise
 from .noise_search import Found, find_noise
-from .second_pass import Shape, second_pass
+from .second_pass import Shape, rounds_for, second_pass
 
 KIND = "PatchDenoiser"  # of its model files
 _DEVICE_TILES = 4  # along each side are taken at once, as a launch costs a GPU more than memory does
+_ROUNDS = 2  # of the second pass
 _LEAST_NOISE = 1e-4  # of the images' contrast, where none is found
 
 
@@ -62,6 +63,21 @@ class _Saved:
     options: _Options
     patches: Saved
     noise: ImageNoise | None
+    rounds: int
+
+
+def _checked_rounds(rounds: object) -> int:
+    expect(rounds in (1, _ROUNDS), "the rounds of its second pass are out of range")
+    return 1 if rounds == 1 else _ROUNDS
+
+
+def _read_extra_state(values: Tensor) -> tuple[int, Tensor | None]:
+    """The rounds, which lead with a minus sign since format 4, and the flattened noise unless that is white."""
+    values = values.detach().cpu().flatten()
+    rounds = 1
+    if len(values) and values[0] < 0:
+        rounds, values = _checked_rounds(float(-values[0].round())), values[1:]
+    return rounds, ImageNoise.unflattened(values).flattened() if len(values) else None
 
 
 def _read(version: int, tree: Any, max_bytes: int) -> _Saved:
@@ -74,7 +90,7 @@ def _read(version: int, tree: Any, max_bytes: int) -> _Saved:
     noise = records.from_tree(ImageNoise | None, tree.get("noise"))
     if noise is not None:
         noise.check(shape[0])
-    return _Saved(options, patches, noise)
+    return _Saved(options, patches, noise, _checked_rounds(tree.get("rounds", 1)))
 
 
 def _noise_for(options: _Options, patches: Tensor, windows: Tensor) -> Found:
@@ -112,6 +128,7 @@ class PatchDenoiser(ResizedOnLoad):
     """
 
     _noise: Tensor | None = None  # an `ImageNoise`, flattened. It stays on the CPU, and older pickles lack it.
+    _rounds = 1  # likewise
 
     def __init__(
         self,
@@ -128,6 +145,7 @@ class PatchDenoiser(ResizedOnLoad):
         super().__init__()
         self._options = _Options(sigma, patch_size, stride, guided, tile, seed, noise, allow_missing)
         self.patches = ManifoldDenoiser(sigma=sigma)
+        self._rounds = _ROUNDS
 
     @property
     def sigma(self) -> float | None:
@@ -151,6 +169,7 @@ class PatchDenoiser(ResizedOnLoad):
             found = _noise_for(options, patches, windows)
             self.patches.load_state_dict(to_state_dict(*learn(patches, found, options.seed)))
             self._noise = None if found.noise is None else found.noise.flattened()
+            self._rounds = _ROUNDS
         return self
 
     def forward(self, images: Tensor, sigma: Any = None) -> Tensor:
@@ -194,7 +213,7 @@ class PatchDenoiser(ResizedOnLoad):
         def derive() -> tuple[Tensor, Shape]:  # with the values, so that no others can come to have their id
             noise = ImageNoise.unflattened(values)
             noise.check(model.facts.shape[0])
-            return values, Shape.of(noise, like)
+            return values, Shape.of(noise, rounds_for(model.facts.shape[0], self._rounds), like)
 
         return cached(model, ("image noise", id(values), like.dtype), derive)[1]
 
@@ -206,7 +225,9 @@ class PatchDenoiser(ResizedOnLoad):
         stride = min(options.stride, model.facts.shape[1])
         result = first_pass(model, whole, level, None if shape is None else shape.noise, stride, tile)
         if options.guided:
-            result = second_pass(whole, result, level, model.rules.sigma, shape, tile)
+            result = second_pass(
+                whole, result, level, model.rules.sigma, shape, tile, rounds_for(len(image), self._rounds)
+            )
         return result if whole is image else result.where(whole == image, image)
 
     def save(self, path: Path) -> None:
@@ -214,7 +235,7 @@ class PatchDenoiser(ResizedOnLoad):
         model = flat.joined(self.patches.sync().graph_buffers.model())
         settings, _ = from_state_dict(self.patches.state_dict())
         noise = None if self._noise is None else ImageNoise.unflattened(self._noise)
-        records.save(path, KIND, _Saved(self._options, Saved(settings, model, Memory()), noise))
+        records.save(path, KIND, _Saved(self._options, Saved(settings, model, Memory()), noise, self._rounds))
 
     @classmethod
     def load(cls, path: Path, *, max_bytes: int = MAX_BYTES) -> Self:
@@ -224,18 +245,18 @@ class PatchDenoiser(ResizedOnLoad):
             denoiser = cls(**vars(saved.options))
             denoiser.patches.load_state_dict(to_state_dict(saved.patches.settings, saved.patches.model))
             denoiser._noise = None if saved.noise is None else saved.noise.flattened()
+            denoiser._rounds = saved.rounds
         return denoiser
 
     def get_extra_state(self) -> Tensor:
-        return torch.empty(0, dtype=torch.float32, device="cpu") if self._noise is None else self._noise.clone()
+        rounds = torch.tensor([-self._rounds], dtype=torch.float32, device="cpu")
+        return rounds if self._noise is None else torch.cat([rounds, self._noise])
 
     def set_extra_state(self, state: Tensor) -> None:
-        self._noise = ImageNoise.unflattened(state).flattened() if state.numel() else None
+        self._rounds, self._noise = _read_extra_state(state)
 
     def _prepare_for(self, state: dict[str, Any], prefix: str) -> None:
         """Both parts are checked before either changes. A state dict of format 1 or 2 has white noise."""
         if holds_denoiser(state, prefix + "patches."):
-            values = state.setdefault(prefix + EXTRA_KEY, torch.empty(0, dtype=torch.float32, device="cpu"))
-            if values.numel():
-                ImageNoise.unflattened(values)
+            _read_extra_state(state.setdefault(prefix + EXTRA_KEY, torch.empty(0, dtype=torch.float32, device="cpu")))
             self.patches._prepare_for(state, prefix + "patches.")
