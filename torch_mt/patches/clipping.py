@@ -15,7 +15,9 @@ def clipping(values: Tensor) -> Bounds:
     if not values.numel():
         return -math.inf, math.inf
     low, high = values.aminmax()
-    piled = [bool((values == end).sum() > max(_PILED_UP * values.numel(), 8)) and low < high for end in (low, high)]
+    piled = [
+        bool((values == end).count_nonzero() > max(_PILED_UP * values.numel(), 8)) and low < high for end in (low, high)
+    ]
     return float(low) if piled[0] else -math.inf, float(high) if piled[1] else math.inf
 
 

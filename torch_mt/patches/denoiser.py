@@ -1,6 +1,7 @@
 """PatchDenoiser, the module for images."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, Self
 
 import numpy as np
@@ -223,11 +224,9 @@ class PatchDenoiser(ResizedOnLoad):
         tile = options.tile * (1 if is_host(image) else _DEVICE_TILES)
         whole = mended(image, level, tile)
         stride = min(options.stride, model.facts.shape[1])
-        result = first_pass(model, whole, level, None if shape is None else shape.noise, stride, tile)
-        if options.guided:
-            result = second_pass(
-                whole, result, level, model.rules.sigma, shape, tile, rounds_for(len(image), self._rounds)
-            )
+        first = partial(first_pass, model, whole, level, None if shape is None else shape.noise, stride, tile)
+        rounds = rounds_for(len(image), self._rounds) if options.guided else ()
+        result = second_pass(whole, first(), level, model.rules.sigma, shape, tile, rounds)  # which frees its guide
         return result if whole is image else result.where(whole == image, image)
 
     def save(self, path: Path) -> None:

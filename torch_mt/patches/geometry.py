@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import fold
 
+from ..inference.dispatch import is_host
 from ..native.modes import plain_torch
 
 
@@ -46,12 +47,30 @@ def patches_of(image: Tensor, size: int, stride: int = 1) -> Tensor:
 @cache
 def _taper(size: int, dtype: torch.dtype, device: torch.device) -> Tensor:
     with plain_torch():
-        line = torch.kaiser_window(size, False, 2.0, dtype=dtype)  # as in BM3D
-        return (line[:, None] * line).to(device)
+        return torch.kaiser_window(size, False, 2.0, dtype=dtype).to(device)  # as in BM3D
+
+
+@cache
+def _square_taper(size: int, dtype: torch.dtype, device: torch.device) -> Tensor:
+    line = _taper(size, dtype, device)
+    with plain_torch():
+        return line[:, None] * line
+
+
+def _overlaid_runs(runs: Tensor, stride: int) -> Tensor:
+    """The tapered sum [N, ...] of runs [n, ..., size] along the first axis."""
+    size = runs.shape[-1]
+    extent = (len(runs) - 1) * stride + 1
+    sums = runs.new_zeros(extent + size - 1, *runs.shape[1:-1])
+    for offset, weight in enumerate(_taper(size, runs.dtype, runs.device).tolist()):
+        sums[offset : offset + extent : stride].add_(runs[..., offset], alpha=weight)
+    return sums
 
 
 def overlay(patches: Tensor, stride: int = 1) -> Tensor:
     """The sum [C, H, W] of patches [rows, columns, C, size, size], each tapered towards its border."""
+    if is_host(patches):  # there `fold` takes several times as long; on a GPU it is one launch
+        return _overlaid_runs(_overlaid_runs(patches.mT, stride).transpose(0, 1), stride).permute(2, 1, 0)
     rows, columns, _, size, _ = patches.shape
-    stack = (patches * _taper(size, patches.dtype, patches.device)).flatten(2).flatten(0, 1).T
+    stack = (patches * _square_taper(size, patches.dtype, patches.device)).flatten(2).flatten(0, 1).T
     return fold(stack, ((rows - 1) * stride + size, (columns - 1) * stride + size), size, stride=stride)

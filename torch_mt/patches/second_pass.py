@@ -86,8 +86,12 @@ def _removed(pilot: Tensor, excess: Tensor, variance: float | Tensor, precision:
     ridge = 1e-6 * diagonal.sum(1, keepdim=True) + count * variance  # keeps float32 definite as σ goes to 0
     diagonal += ridge
     overlap.diagonal(dim1=1, dim2=2).sub_(ridge)
-    mixing = torch.cholesky_solve(overlap.mT, torch.linalg.cholesky_ex(gram).L).mT
-    return torch.baddbmm(excess, mixing, pilot, alpha=-1) * (count * variance / ridge[..., None])
+    # On matrices this small, products with the root's inverse take two thirds of the time of `cholesky_solve`.
+    identity = torch.eye(count, dtype=gram.dtype, device=gram.device)
+    inverse = torch.linalg.solve_triangular(torch.linalg.cholesky_ex(gram).L, identity, upper=False)
+    return torch.baddbmm(excess, overlap @ inverse.mT @ inverse, pilot, alpha=-1) * (
+        count * variance / ridge[..., None]
+    )
 
 
 class Shape(NamedTuple):
@@ -142,7 +146,8 @@ def _round(
         both = torch.cat([removed, uses[:, None].expand(-1, size**2)], 1)
         sums[:, top : top + rows, left : left + columns].add_(overlay(both.view(*guide.shape[:2], -1, size, size)))
     sums = sums[:, reach : reach + height, reach : reach + width]
-    return torch.addcdiv(image, sums[:channels], sums[channels], value=-unit)
+    in_place = None if sums.requires_grad else sums[:channels]
+    return torch.addcdiv(image, sums[:channels], sums[channels], value=-unit, out=in_place)
 
 
 def second_pass(
