@@ -6,13 +6,15 @@ from importlib.util import find_spec
 import nbclient
 import nbformat
 import pytest
+import torch
 from click.testing import CliRunner
 from PIL import Image
 from skimage import data
 
+from scripts.common import Workload, with_noise
 from scripts.examples import inpainting, recovery, sampling
 from scripts.paper import __main__ as paper
-from scripts.paper import images
+from scripts.paper import autoencoders, images
 from tests.support import ROOT, python
 
 
@@ -34,10 +36,24 @@ def test_the_papers_experiments_run_and_resume(tmp_path):
     assert all(0.8 < row[size] < 1.3 for row in results["scaling"] for size in ("D = 8", "D = 32"))
     with_tunnels, without = (float(row["stuck"].rstrip("%")) for row in results["swiss_roll"])
     assert with_tunnels == 0 and without > 10
+    median, least, most = (row["landmarks"] for row in results["orders"])
+    assert least <= median <= most and least < most
+    bases = results["readings_4"]
+    assert bases["as printed"] == pytest.approx(bases["ours"], rel=0.05)
+    assert bases["and from the previous basis"] > 5 * bases["ours"]
     tables = (tmp_path / "tables.md").read_text()
     (tmp_path / "steps" / "denoiser_4.json").unlink()
     assert [line for line in run(paper, *arguments).splitlines() if "running" in line] == ["running denoiser_4"]
     assert (tmp_path / "tables.md").read_text() == tables
+
+
+def test_an_autoencoder_trains_until_it_levels_off():
+    clean = torch.randn(1200, 2, generator=torch.Generator().manual_seed(0)) @ torch.eye(2, 8)
+    noisy = with_noise(clean, 0.1)
+    plane = Workload(noisy[:1000], noisy[1000:], clean[1000:], 0.1)
+    result = autoencoders.train(plane, [2], 0.01, 100, 500)
+    assert result["levelled off"] == "yes" and result["output MSE"] == pytest.approx(2 * 0.1**2, rel=0.2)
+    assert autoencoders.train(plane, [2], 0.01, 100, 3)["levelled off"] == "no"
 
 
 def test_the_waveform_examples(tmp_path):

@@ -13,7 +13,7 @@ from scripts.common import CONFIGS, workload
 from torch_mt.files.atomic import replacing
 from torch_mt.files.text import read_toml
 
-from . import autoencoders, pictures, report, theorem, tradeoff
+from . import autoencoders, pictures, report, tangents, theorem, tradeoff
 
 
 @click.command(help=__doc__)
@@ -49,6 +49,9 @@ def main(config_file: str, out: Path) -> None:
         step(f"autoencoder_{n}", (widths, budget), lambda widths=widths: autoencoders.train(data(), widths, **budget))
         for n, widths in enumerate(config["autoencoders"]["widths"], 1)
     ]
+    differences = config.get("differences", {"orders": 1, "denoisers": [1]})
+    orders = step("orders", differences["orders"], lambda: tangents.orders(data(), differences["orders"]))
+    readings = [step(f"readings_{n}", n, lambda n=n: tangents.readings(data(), n)) for n in differences["denoisers"]]
     scaling = step("scaling", config["theorem"], partial(theorem.scaling, **config["theorem"]))
     stuck = step(
         "swiss_roll",
@@ -64,6 +67,7 @@ def main(config_file: str, out: Path) -> None:
     report.draw_ablation(denoisers, out / "ablation.png")
     with replacing(out / "tables.md") as file:
         file.write(report.tables(denoisers, defaults, pca, networks, scaling, stuck).encode())
+        file.write(report.differences(orders, readings).encode())
     click.echo(f"figures and tables.md are in {out}")
 
 

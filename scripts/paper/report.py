@@ -52,6 +52,10 @@ def _records(rows: list[dict]) -> str:
     return table(list(rows[0]), (list(row.values()) for row in rows))
 
 
+def _sections(sections: dict[str, list[dict]]) -> str:
+    return "\n".join(f"### {title}\n\n{_records(rows)}" for title, rows in sections.items())
+
+
 def tables(
     denoisers: dict, defaults: list[dict], pca: dict, networks: list[dict], scaling: list[dict], stuck: list[dict]
 ) -> str:
@@ -77,13 +81,17 @@ def tables(
         {"method": name, **{key: r[key] for key in ("rank", COST, OUTPUT)}}
         for name, r in [*(("default recipe", r) for r in defaults), ("PCA + Wiener", pca)]
     ]
-    trained = [{"autoencoder": n} | r | {"widths": " ".join(map(str, r["widths"]))} for n, r in enumerate(networks, 1)]
+    trained = [r | {"widths": " ".join(map(str, r["widths"]))} for r in networks]
     sections = {
         "The twelve denoisers": walks,
         "Ablation": ablation,
         "Beside the paper": others,
-        "Autoencoders, with the budget that each used": trained,
+        "Autoencoders": trained,
         "Algorithm 3 on the ideal graph: distance to the clean signal ÷ σ√d": scaling,
         "Algorithm 3 with and without tunnels": stuck,
     }
-    return "\n".join(f"### {title}\n\n{_records(rows)}" for title, rows in sections.items())
+    return _sections(sections)
+
+
+def differences(orders: list[dict], readings: list[dict]) -> str:
+    return "\n" + _sections({"Denoiser 1 by the order of its samples": orders, "Output MSE by IncrPCA": readings})
