@@ -1,6 +1,8 @@
 """ManifoldDenoiser, the module that users hold."""
 
 import os
+from collections.abc import Sequence
+from functools import partial
 from typing import Any, Self
 
 from torch import Tensor
@@ -16,7 +18,10 @@ from .inference.interface import SEARCHES, Location
 from .inference.reference import three_phase
 from .inference.score import score
 from .inputs import arguments
+from .inputs.columns import Wanted
+from .inputs.dataframes import names_in
 from .inputs.scalars import positive
+from .inputs.tabular import Tabular, is_tabular
 from .learning import recipes
 from .learning.learner import Learner
 from .learning.run import Run
@@ -81,6 +86,7 @@ class ManifoldDenoiser(ResizedOnLoad):
             projection,
             noise,
             allow_missing,
+            names_in(noise_scale if noise_sample is None else noise_sample),
         )
         self.graph_buffers = GraphBuffers()
         self._learner = recipes.learner_for(settings, given_noise(settings, noise_scale, noise_sample))
@@ -90,23 +96,48 @@ class ManifoldDenoiser(ResizedOnLoad):
     @classmethod
     def from_config(cls, path: Path, **overrides: Any) -> Self:
         """A denoiser with the settings of a TOML file. Keywords of the constructor take precedence."""
-        return cls(**vars(from_table(Settings, read_toml(path), os.fspath(path))) | overrides)
+        settings = vars(from_table(Settings, read_toml(path), os.fspath(path)))
+        return cls(**{name: value for name, value in settings.items() if name != "names"} | overrides)
 
     # Learning
 
-    def fit(self, noisy: Any, *, clean: Any = None, log_dir: Path | None = None, progress: bool = False) -> Self:
-        """Learn afresh from [N, *shape] or from an iterable of batches. `clean` only feeds TensorBoard."""
+    def fit(
+        self,
+        noisy: Any,
+        *,
+        clean: Any = None,
+        log_dir: Path | None = None,
+        progress: bool = False,
+        columns: Sequence[str] | None = None,
+        labels: Sequence[str] | None = None,
+    ) -> Self:
+        """Learn afresh from [N, *shape] or from an iterable of batches. `clean` only feeds TensorBoard.
+
+        Of a DataFrame, `columns` names the values and `labels` what takes no part. By default both are found.
+        """
         run = Run(clean, None if log_dir is None else Monitor(log_dir), progress)
-        learner = recipes.fit(noisy, self._learner.settings, self._learner.noise, run)
+        learner = recipes.fit(
+            noisy, self._learner.settings, self._learner.noise, run, Wanted(columns=columns, labels=labels)
+        )
         self._monitor = None
         return self._take(learner)
 
-    def partial_fit(self, batch: Any, *, clean: Any = None, log_dir: Path | None = None, sync: bool = True) -> Self:
+    def partial_fit(
+        self,
+        batch: Any,
+        *,
+        clean: Any = None,
+        log_dir: Path | None = None,
+        sync: bool = True,
+        columns: Sequence[str] | None = None,
+        labels: Sequence[str] | None = None,
+    ) -> Self:
         """Learn from one more batch, on the CPU. With `sync=False` the buffers wait for `sync()`."""
         if log_dir is not None and (self._monitor is None or self._monitor.log_dir != os.fspath(log_dir)):
             numbers = self.graph_buffers.numbers
             self._monitor = Monitor(log_dir, numbers.facts.samples if numbers else 0)
-        recipes.partial_fit(self._learner, batch, clean, None if log_dir is None else self._monitor)
+        monitor = None if log_dir is None else self._monitor
+        recipes.partial_fit(self._learner, batch, clean, monitor, Wanted(columns=columns, labels=labels))
         return self.sync() if sync else self
 
     def sync(self) -> Self:
@@ -127,10 +158,13 @@ class ManifoldDenoiser(ResizedOnLoad):
         `sigma` is "auto" for the training noise at the level that each sample shows. Or it is one level, or one per
         sample, of white noise or of the noise that was described to the constructor; 0 returns x.
         A sample that is not finite comes out as NaN, unless `allow_missing` makes its NaN a gap.
+        A DataFrame gives a tensor of its columns of values, in its own order.
         """
         buffers = submodule(self, "graph_buffers")
         if not is_compiling() and search == "mixed" and (y := self._direct.denoise(buffers, x, sigma)) is not None:
             return y
+        if is_tabular(x):
+            return self._tabular(x).by_value(partial(self.forward, search=search), sigma)
         model = buffers.model()
         x = arguments.floating(x)
         rows, batch = _rows(model, x)
@@ -140,6 +174,8 @@ class ManifoldDenoiser(ResizedOnLoad):
 
     def score(self, x: Tensor, sigma: Any = None) -> Tensor:
         """∇ log p(x) for samples with noise `sigma` > 0, by Tweedie's formula."""
+        if is_tabular(x):
+            return self._tabular(x).by_value(self.score, sigma)
         model = self.graph_buffers.model()
         x = arguments.floating(x)
         rows, batch = _rows(model, x)
@@ -147,6 +183,8 @@ class ManifoldDenoiser(ResizedOnLoad):
 
     def assess(self, x: Tensor, sigma: Any = None) -> Assessment:
         """Each sample's noise level, expected error and log density, and whether it is like the training data."""
+        if is_tabular(x):
+            return Assessment._make(self._tabular(x).by_row(self.assess, sigma))
         model = self.graph_buffers.model()
         rows, batch = _rows(model, arguments.floating(x).detach())
         found = assess(model, rows.contiguous(), arguments.levels_or_auto(sigma, batch))
@@ -166,9 +204,11 @@ class ManifoldDenoiser(ResizedOnLoad):
         `search` is "mixed" (Algorithm 1), "first" or "zero" (one kind of step alone), "exhaustive", or
         "101" (Algorithm 3, whose R_a, ε₁ and ε₂ are the three keywords, in the data's units).
         """
+        given = {"step_radius": step_radius, "eps1": eps1, "eps2": eps2}
+        if is_tabular(x):
+            return Location._make(self._tabular(x).by_row(lambda rows, _: self.locate(rows, search, **given), None))
         model = self.graph_buffers.model()
         rows, batch = _rows(model, arguments.floating(x).detach())
-        given = {"step_radius": step_radius, "eps1": eps1, "eps2": eps2}
         lengths = [
             None if value is None else positive(name, value, zero=name != "step_radius") / model.rules.sigma
             for name, value in given.items()
@@ -185,7 +225,20 @@ class ManifoldDenoiser(ResizedOnLoad):
             found = backend_for(rows).locate(model, rows, SEARCHES[search])
         return Location(*(column.reshape(batch) for column in found.T.contiguous()))
 
+    def denoise_table(self, table: Any, sigma: Any = None) -> Any:
+        """A copy of a DataFrame with its values denoised, and its index and labels as they were."""
+        return self._tabular(table).refilled(self.forward, sigma)
+
+    def _tabular(self, x: Any) -> Tabular:
+        return Tabular(x, Wanted(self._learner.settings.names, self.graph_buffers.model().frame.size))
+
     # What was learned
+
+    @property
+    def columns(self) -> list[str] | None:
+        """The names of the coordinates, if they were learned from a table that had them."""
+        names = self._learner.settings.names
+        return None if names is None else list(names.columns)
 
     @property
     def landmarks(self) -> Tensor:

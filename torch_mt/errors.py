@@ -17,6 +17,12 @@ def warn(message: str) -> None:
     warnings.warn(message, DenoiserWarning, stacklevel=3)
 
 
+def warn_of_losses(output: object, lost: list[str]) -> None:
+    if lost := list(dict.fromkeys(lost)):
+        more = f", and {len(lost) - 8} more" * (len(lost) > 8)
+        warn(f"of its input, {output} does not keep {', '.join(lost[:8])}{more}")
+
+
 def require(module: str, extra: str) -> ModuleType:
     """Import an optional dependency, or say which extra brings it."""
     try:

@@ -13,7 +13,7 @@ from skimage import data
 
 from scripts.common import machine, table
 from torch_mt import datasets
-from torch_mt.files.formats.interface import Output
+from torch_mt.files.stored import Output
 from torch_mt.files.writing import write
 
 # The child reports its own peak: the kernel's account of children starts from the size of their parent.

@@ -1,7 +1,9 @@
+import errno
 import os
 import resource
 from importlib.util import find_spec
 
+import h5py
 import numpy as np
 import pytest
 import torch
@@ -80,7 +82,7 @@ def test_no_rows_and_one_sample(default, shape):
         ("denoise model.safetensors x.npy --out link.npy", "would overwrite the input"),
         ("denoise model.safetensors x.npy --out model.safetensors", "would overwrite the input"),
         ("denoise model.safetensors . --out y.npy", "would become a shard"),
-        ("denoise model.safetensors x.npy --out y.mat", "format of y.mat is unknown"),
+        ("denoise model.safetensors x.npy --out y.fits", "format of y.fits is unknown"),
         ("denoise model.safetensors x.npy --out y.npy --sigma -1", "≥ 0"),
         ("denoise model.safetensors x.npy --out y.npy --device cuda:99", "needs a CUDA GPU"),
         ("denoise x.npy model.safetensors --out y.npy", "is damaged, or is no torch_mt file"),
@@ -96,8 +98,9 @@ def test_a_mistake_is_named_and_loses_nothing(folder, arguments, complaint):
     assert contents(folder) == before
 
 
-@pytest.mark.parametrize("suffix", ["npy", "npz", "h5", "pt", "safetensors", "csv"])
+@pytest.mark.parametrize("suffix", ["npy", "npz", "h5", "pt", "safetensors", "csv", "mat", "parquet", "xlsx"])
 def test_a_full_disk_leaves_the_earlier_output(folder, suffix):
+    np.save("x.npy", X[:2000])
     cli(*(command := ["denoise", "model.safetensors", "x.npy", "--out", f"y.{suffix}"]))
     before, limits = contents(folder), resource.getrlimit(resource.RLIMIT_FSIZE)
     resource.setrlimit(resource.RLIMIT_FSIZE, (300_000, limits[1]))
@@ -119,3 +122,26 @@ def test_the_demo(folder, monkeypatch, missing):
         "denoised.png",
         "tensorboard",
     }
+
+
+def test_a_full_disk_while_a_copy_of_hdf5_grows(folder):
+    with h5py.File("x.h5", "w") as file:
+        file["x"] = (1000 * X).astype("i1")
+    before, limits = contents(folder), resource.getrlimit(resource.RLIMIT_FSIZE)
+    resource.setrlimit(resource.RLIMIT_FSIZE, (300_000, limits[1]))
+    try:
+        output = cli("denoise", "model.safetensors", "x.h5", "--out", "y.h5", fails=True)
+    finally:
+        resource.setrlimit(resource.RLIMIT_FSIZE, limits)
+    assert "no room to write" in output and contents(folder) == before
+
+
+def test_a_share_that_refuses_modes_and_links_still_gets_the_output(folder, default, monkeypatch):
+    def refuse(*_, **__):
+        raise PermissionError(errno.EPERM, "Operation not permitted")
+
+    np.save("y.npy", X[:1])
+    for name in ("chmod", "fchmod", "link"):
+        monkeypatch.setattr(os, name, refuse)
+    cli("denoise", "model.safetensors", "x.npy", "--out", "y.npy")
+    assert np.array_equal(np.load("y.npy"), default(X)) and not list(folder.glob(".*"))

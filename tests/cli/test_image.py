@@ -130,6 +130,7 @@ def test_hidden_pixels_stay_and_spoil_nothing(tmp_path):
     assert gain(result[:, 36:40, :3], noisy[:, 36:40], clean[:, 36:40]) > 6
 
 
+@warnings_shown
 @pytest.mark.parametrize("source", ["png", "tif"])
 @pytest.mark.parametrize("target", ["png", "tif"])
 def test_no_frame_is_dropped(tmp_path, source, target):
@@ -141,7 +142,7 @@ def test_no_frame_is_dropped(tmp_path, source, target):
     else:
         first, *others = map(Image.fromarray, noisy)
         first.save(path, save_all=True, append_images=others, duration=[40, 250, 1500], loop=3)
-    cli("image", path, "--out", out)
+    assert ("does not keep" in cli("image", path, "--out", out)) == (source != target)
     with Image.open(out) as result:
         frames = [(np.array(frame), frame.info.get("duration")) for frame in ImageSequence.Iterator(result)]
         if source == target == "png":

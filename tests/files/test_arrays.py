@@ -1,20 +1,20 @@
 import pickle
+import zipfile
 
 import h5py
 import numpy as np
+import pandas as pd
 import pytest
 import safetensors.numpy
+import safetensors.torch
+import scipy.io
 import torch
 
-from torch_mt.files.formats.interface import Options, Output
+from tests.files.support import A, halved, read
+from torch_mt import DenoiserWarning
 from torch_mt.files.reading import Rows, Share
+from torch_mt.files.stored import Options, Output
 from torch_mt.files.writing import write
-
-A = np.array([[1.5, -2, 0.25], [4, 5000.5, -0.125], [7, 8, 9], [0, 1e-21, 3]])
-
-
-def read(path, **options):
-    return Rows([path], Options(**options))[:]
 
 
 def save_hdf5(path, **arrays):
@@ -40,6 +40,16 @@ FORMATS = {
         lambda path, a: safetensors.numpy.save_file({"x": a.astype(a.dtype.name, order="C")}, path),
         lambda path: safetensors.numpy.load_file(path)["denoised"],
     ),
+    "mat": (lambda path, a: scipy.io.savemat(path, {"x": a}), lambda path: scipy.io.loadmat(path)["denoised"]),
+    "z.mat": (
+        lambda path, a: scipy.io.savemat(path, {"rate": 2048, "x": a}, do_compression=True),
+        lambda path: scipy.io.loadmat(path)["denoised"],
+    ),
+    "parquet": (lambda path, a: pd.DataFrame(a.astype(a.dtype.name)).to_parquet(path), pd.read_parquet),
+    "xlsx": (
+        lambda path, a: pd.DataFrame(a.astype(a.dtype.name)).to_excel(path, header=False, index=False),
+        lambda path: pd.read_excel(path, header=None),
+    ),
     "csv": (lambda path, a: np.savetxt(path, a, delimiter=","), lambda path: np.loadtxt(path, delimiter=",")),
     "tsv": (lambda path, a: np.savetxt(path, a, delimiter="\t"), np.loadtxt),
 }
@@ -51,7 +61,7 @@ def test_every_format_dtype_and_order_reads_the_same(tmp_path, suffix, dtype):
     values = np.arange(35).reshape(7, 5) * 3
     FORMATS[suffix][0](path := tmp_path / f"x.{suffix}", np.asfortranarray(values.astype(dtype)))
     assert np.array_equal(read(path), values) and np.array_equal(Rows([path])[2:5], values[2:5])
-    assert np.array_equal(Rows([path], Options(columns=True))[1:4], values.T[1:4])
+    assert np.array_equal(Rows([path], Options(turned=True))[1:4], values.T[1:4])
 
 
 @pytest.mark.parametrize("suffix", FORMATS)
@@ -63,7 +73,7 @@ def test_what_is_written_opens_in_the_formats_own_library(tmp_path, suffix, dtyp
     assert np.array_equal(read(path).astype(dtype), values)
 
 
-@pytest.mark.parametrize("suffix", ["npy", "npz", "h5", "pt", "safetensors"])
+@pytest.mark.parametrize("suffix", ["npy", "npz", "h5", "pt", "safetensors", "mat"])
 def test_complex_and_truncated_files_are_named(tmp_path, suffix):
     if suffix == "safetensors":
         pytest.importorskip("safetensors", "0.7", "it writes complex numbers from that version on")
@@ -114,3 +124,49 @@ def test_a_folder_of_shards(tmp_path, default):
     np.save(tmp_path / "part11.npy", A.T)
     with pytest.raises(ValueError, match=r"part11.npy are \[4\]"):
         read(tmp_path)
+
+
+def test_all_else_in_an_archive_comes_through(tmp_path):
+    others = {"rate": np.array([2048], np.int16), "flags": np.array([True, False, True]), "gps": np.array([1.5e9])}
+    np.savez_compressed(tmp_path / "x.npz", x=A[:3].astype("f4"), **others)
+    safetensors.numpy.save_file({"x": A[:3].astype("f4")} | others, tmp_path / "x.safetensors", {"unit": "µV"})
+    for found in (np.load(halved(tmp_path / "x.npz")), safetensors.torch.load_file(halved(tmp_path / "x.safetensors"))):
+        np.testing.assert_equal(
+            {name: np.asarray(found[name]) for name in found}, {"denoised": A[:3].astype("f4") / 2} | others
+        )
+    with safetensors.safe_open(tmp_path / "out.safetensors", "np") as file:
+        assert file.metadata() == {"unit": "µV"}
+
+
+def test_what_an_output_cannot_hold_is_named(tmp_path):
+    torch.save({"x": torch.tensor(A), "meta": {"rate": 2048}}, tmp_path / "x.pt")
+    with pytest.warns(DenoiserWarning, match="does not keep the entry 'meta/rate'"):
+        assert np.array_equal(torch.load(halved(tmp_path / "x.pt")), A / 2)
+    np.savez(tmp_path / "x.npz", x=A, rate=2048)
+    with pytest.warns(DenoiserWarning, match="does not keep the array 'rate'"):
+        assert np.array_equal(np.load(halved(tmp_path / "x.npz", ".npy")), A / 2)
+
+
+@pytest.mark.parametrize("compression", [zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED])
+@pytest.mark.parametrize("shift", range(1, 4))
+def test_a_tensor_is_read_wherever_it_lies_in_its_archive(tmp_path, compression, shift):
+    torch.save({"other": torch.ones(3, dtype=torch.uint8), "x": torch.tensor(A)[1:, 1:]}, tmp_path / "saved.pt")
+    with zipfile.ZipFile(tmp_path / "saved.pt") as old, zipfile.ZipFile(tmp_path / "x.pt", "w", compression) as new:
+        for name in old.namelist():
+            new.writestr("a" * shift + name, old.read(name))
+    assert np.array_equal(read(tmp_path / "x.pt"), A[1:, 1:])
+
+
+def test_a_file_that_would_unpack_too_far_is_refused_at_once(tmp_path):
+    with h5py.File(tmp_path / "x.h5", "w") as file:
+        file.create_dataset("x", (1 << 30, 64), "f4", chunks=(64, 64))
+    torch.save(torch.ones(1).expand(1 << 30, 64), tmp_path / "x.pt")
+    np.savez_compressed(tmp_path / "x.npz", x=A)
+    pd.DataFrame(A).to_excel(tmp_path / "x.xlsx")
+    for name in ("x.npz", "x.xlsx"):
+        with zipfile.ZipFile(tmp_path / name, "a") as archive:
+            archive.writestr("more", b"")
+            archive.getinfo("more").file_size = 1 << 40
+    for path in tmp_path.iterdir():
+        with pytest.raises(ValueError, match=r"would unpack to .* over the limit"):
+            Rows([path])

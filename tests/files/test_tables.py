@@ -1,15 +1,7 @@
 import numpy as np
 import pytest
 
-from torch_mt.files.formats.interface import Options
-from torch_mt.files.reading import Rows
-
-A = np.array([[1.5, -2, 0.25], [4, 5000.5, -0.125], [7, 8, 9], [0, 1e-21, 3]])
-
-
-def read(path, **options):
-    return Rows([path], Options(**options))[:]
-
+from tests.files.support import A, read
 
 PLAIN = "1.5,-2,0.25\n4,5000.5,-0.125\n7,8,9\n0,1e-21,3\n"
 EUROPEAN = PLAIN.replace(",", ";").replace(".", ",")

@@ -7,7 +7,7 @@ import pytest
 import torch
 
 from tests.support import ROOT, ribbon
-from torch_mt.files.formats.interface import Output
+from torch_mt.files.stored import Output
 from torch_mt.files.writing import write
 from torch_mt.native import torch_private
 

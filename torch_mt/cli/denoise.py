@@ -2,13 +2,24 @@
 
 import math
 from collections.abc import Iterator
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import click
 
 from ..errors import warn
-from .options import INPUT, INPUT_FILE, OUTPUT, device_option, file_options, find_device, protect, reading_options
+from .options import (
+    INPUT,
+    INPUT_FILE,
+    OUTPUT,
+    device_option,
+    file_options,
+    find_device,
+    protect,
+    reading_options,
+    tell_labels,
+)
 
 
 def _level(text: str) -> float | str:
@@ -28,7 +39,11 @@ def _level(text: str) -> float | str:
     metavar="NUMBER|auto",
     help="The noise of these samples, if it is not that of training. With auto, each sample's own.",
 )
-@click.option("--allow-missing", is_flag=True, help="Fill in NaN. A model that was trained with this flag always does.")
+@click.option(
+    "--allow-missing",
+    is_flag=True,
+    help="Fill in NaN and empty cells. A model that was trained with this flag always does.",
+)
 @click.option("--report", type=OUTPUT, help="A CSV or TSV file for each sample's sigma, mse, log_density and familiar.")
 @device_option
 @file_options
@@ -44,20 +59,21 @@ def denoise(
 ) -> None:
     """Denoise the samples of NOISY, files or folders of shards, with MODEL.
 
-    The output has a sample to a row. Under torchrun, the ranks share the rows.
+    An output in the format of its input keeps all else that the file holds.
+    Under torchrun, the ranks share the rows.
     """
     import numpy as np
     from tqdm import tqdm
 
     from ..denoiser import ManifoldDenoiser
     from ..files.formats import format_of
-    from ..files.formats.interface import Output
     from ..files.reading import Rows, is_shard, shards
+    from ..files.stored import DEFAULT_KEY, Output
     from ..files.writing import write
     from ..inputs.arrays import chunk_rows
     from ..inputs.scalars import positive
     from ..learning.ranks import joined
-    from ..storage.state_dict import allowing_gaps
+    from ..storage.state_dict import allowing_gaps, from_state_dict
     from .pipeline import denoise_chunks
     from .report import assessed, check_report, writing_report
 
@@ -73,12 +89,15 @@ def denoise(
     denoiser = ManifoldDenoiser.load(model)
     if allow_missing:
         denoiser.load_state_dict(allowing_gaps(denoiser.state_dict()))
-    rows = Rows(noisy, reading_options(**answers))
+    settings, _ = from_state_dict(denoiser.state_dict())
     shape = denoiser.graph_buffers.model().facts.shape
-    total = rows.shape[0]
     size = math.prod(shape)
+    options = reading_options(**answers)
+    wanted = options.wanted if options.turned else options.wanted._replace(names=settings.names, size=size)
+    rows = Rows(noisy, replace(options, wanted=wanted, gaps=settings.allow_missing))
+    total = rows.shape[0]
     if list(rows.shape[1:]) not in (shape, [size]):
-        turned = f": if its samples are in {'rows' if rows.options.columns else 'columns'}, say so with --samples-in"
+        turned = f": if its samples are in {'rows' if options.turned else 'columns'}, say so with --samples-in"
         raise ValueError(
             f"the samples of {rows.paths[0]} have shape {list(rows.shape[1:])}, but the model's have {shape}"
             + turned * (total in (size, shape[0]))
@@ -104,8 +123,13 @@ def denoise(
             for table in team.in_turn(assessed(denoiser, own_chunks(), sigma, target), length, total):
                 add_to_report(table)
         if team.rank == 0:
-            write(out, Output(results(), rows.shape[rows.lone :], rows.dtype, rows.options.key or "denoised"))
+            tell_labels(rows)
+            key = options.key or DEFAULT_KEY
+            write(out, Output(results(), rows.shape[rows.lone :], rows.dtype, key, rows.arrays, options.turned))
         else:
             list(results())
     if spoilt:
-        warn(f"{spoilt} rows held NaN or infinity, and are NaN in the output")
+        warn(
+            f"{spoilt} rows held NaN or infinity, and are NaN in the output"
+            + "; --allow-missing fills in NaN" * (not settings.allow_missing)
+        )

@@ -19,7 +19,7 @@ _DATA_SETS = ("gw", "gw_cropped", "pulses", "sphere", "swiss_roll", "torus", "mo
 def generate(name: str, out: Path, train: int, test: int, sigma: float, seed: int) -> None:
     """Write noisy and clean samples of a known manifold."""
     from .. import datasets
-    from ..files.formats.interface import Output
+    from ..files.stored import Output
     from ..files.writing import write
     from ..inputs.scalars import positive
 

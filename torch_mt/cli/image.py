@@ -40,7 +40,7 @@ def image(
 ) -> None:
     """Denoise a PNG, JPEG or TIFF image by what is learned from the image itself.
 
-    Keeps every frame, the bit depth, alpha, no-data pixels, the colour profile and the orientation.
+    Keeps every frame, the bit depth, alpha, no-data pixels, the colour profile, the resolution and other metadata.
     """
     import numpy as np
 

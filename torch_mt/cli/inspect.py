@@ -16,6 +16,7 @@ def inspect(model: Path, plot: Path | None, plot_noise: Path | None) -> None:
     from .. import plots
     from ..denoiser import ManifoldDenoiser
     from ..files.records import read_header
+    from ..inputs.columns import listing
     from ..patches.denoiser import KIND, PatchDenoiser
     from ..storage.state_dict import from_state_dict
 
@@ -43,6 +44,8 @@ def inspect(model: Path, plot: Path | None, plot_noise: Path | None) -> None:
     }
     if kind != KIND:
         lines |= {"intrinsic dim": facts.intrinsic_dim, "floor σ²d": f"{sigma**2 * facts.intrinsic_dim:.3g}"}
+    if settings.names:
+        lines |= {"columns": listing(settings.names.columns), "labels": listing(settings.names.labels) or "none"}
     for name, value in lines.items():
         click.echo(f"{name:<15}{value}")
     if plot:

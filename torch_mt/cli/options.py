@@ -1,5 +1,6 @@
 """Options and checks that several commands share."""
 
+import csv
 from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -11,12 +12,14 @@ from ..files.atomic import prepare
 if TYPE_CHECKING:
     import torch
 
-    from ..files.formats.interface import Options
+    from ..files.reading import Rows
+    from ..files.stored import Options
 
 INPUT = click.Path(exists=True, path_type=Path)
 INPUT_FILE = click.Path(exists=True, dir_okay=False, path_type=Path)
 OUTPUT = click.Path(dir_okay=False, path_type=Path)
 FOLDER = click.Path(file_okay=False, path_type=Path)
+_NAMES = "names, patterns with * or numbers from 1, with commas between. By default they are found."
 
 noise_option = click.option(
     "--noise",
@@ -29,6 +32,8 @@ device_option = click.option("--device", default="cpu", show_default=True, help=
 def file_options(command: Callable[..., Any]) -> Callable[..., Any]:
     """The answers to what a data file may leave open."""
     for option in (
+        click.option("--labels", multiple=True, metavar="NAMES", help=f"A table's columns that take no part: {_NAMES}"),
+        click.option("--columns", multiple=True, metavar="NAMES", help=f"Its columns of values: {_NAMES}"),
         click.option(
             "--decimal",
             type=click.Choice(["point", "comma"]),
@@ -36,17 +41,37 @@ def file_options(command: Callable[..., Any]) -> Callable[..., Any]:
         ),
         click.option("--header/--no-header", default=None, help="Whether a table's first row of numbers is a header."),
         click.option("--samples-in", type=click.Choice(["rows", "columns"]), help="Along the first axis, or the last."),
-        click.option("--key", help="The array to read from a file that holds several."),
+        click.option("--key", help="The array or sheet to read from a file that holds several."),
     ):
         command = option(command)
     return command
 
 
-def reading_options(key: str | None, samples_in: str | None, header: bool | None, decimal: str | None) -> "Options":
-    """What `file_options` were given."""
-    from ..files.formats.interface import Options
+def _words(given: tuple[str, ...]) -> list[str] | None:
+    return [word for row in csv.reader(given, skipinitialspace=True) for word in row if word] if given else None
 
-    return Options(key, samples_in == "columns", header, decimal and {"point": ".", "comma": ","}[decimal])
+
+def reading_options(
+    key: str | None,
+    samples_in: str | None,
+    header: bool | None,
+    decimal: str | None,
+    columns: tuple[str, ...],
+    labels: tuple[str, ...],
+) -> "Options":
+    """What `file_options` were given."""
+    from ..files.stored import Options
+    from ..inputs.columns import Wanted
+
+    wanted = Wanted(columns=_words(columns), labels=_words(labels))
+    return Options(key, samples_in == "columns", header, decimal and {"point": ".", "comma": ","}[decimal], wanted)
+
+
+def tell_labels(rows: "Rows") -> None:
+    from ..inputs.columns import listing
+
+    if rows.labels:
+        click.echo(f"labels, which take no part: {listing(rows.labels, 40)} (--labels and --columns settle it)")
 
 
 def protect(output: Path, inputs: Iterable[Path | None]) -> None:

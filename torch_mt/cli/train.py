@@ -20,6 +20,7 @@ from .options import (
     noise_option,
     protect,
     reading_options,
+    tell_labels,
 )
 
 if TYPE_CHECKING:
@@ -56,7 +57,7 @@ def _run_name(files: list[Path], *settings: object) -> str:
 )
 @click.option("--seed", type=int, help="Fixes every random choice.")
 @noise_option
-@click.option("--allow-missing", is_flag=True, help="Take NaN for a value that was not measured.")
+@click.option("--allow-missing", is_flag=True, help="Take NaN or an empty cell for a value that was not measured.")
 @click.option("--noise-scale", type=INPUT_FILE, help="A file with the noise's standard deviation in each coordinate.")
 @click.option("--noise-sample", type=INPUT, help="A file of samples of the noise alone, to whiten by.")
 @click.option("--clean", type=INPUT, multiple=True, help="The clean samples, for TensorBoard only.")
@@ -84,10 +85,12 @@ def train(
 ) -> None:
     """Learn a denoiser from NOISY: files or folders of shards.
 
-    Reads .npy, .npz, .pt, .safetensors, HDF5, CSV and TSV. Under torchrun, the ranks share the rows.
+    Reads .npy, .npz, .pt, .safetensors, HDF5, netCDF-4, .mat, CSV, TSV, Parquet and .xlsx.
+    Under torchrun, the ranks share the rows.
     """
     from ..files.reading import Rows, Share, read_whole, shards
     from ..files.text import read_toml
+    from ..inputs.columns import Wanted
     from ..learning import recipes
     from ..learning.checkpoint import Checkpoint
     from ..learning.ranks import joined
@@ -98,19 +101,21 @@ def train(
     from ..noise.report import NoiseReport
     from ..storage import model_file
 
-    options = reading_options(**answers)
     files = shards([path for path in (*noisy, *clean, noise_scale, noise_sample, config) if path])
     protect(out, files)
+    flags: dict[str, Any] = {"sigma": sigma, "seed": seed, "noise": noise, "allow_missing": allow_missing or None}
+    overrides = {name: value for name, value in flags.items() if value is not None}
+    settings = replace(from_table(Settings, read_toml(config), str(config)) if config else Settings(), **overrides)
+    options = replace(reading_options(**answers), gaps=settings.allow_missing, nan=False)
     rows = Rows(noisy, options)
-    truth = Rows(clean, replace(options, key=clean_key or options.key)) if clean else None
+    # The other files have the same columns of values, with whatever labels.
+    alike = replace(options, wanted=Wanted() if options.turned else Wanted(rows.names, math.prod(rows.shape[1:])))
+    truth = Rows(clean, replace(alike, key=clean_key or options.key)) if clean else None
     if answers["samples_in"] is None:
         _check_orientation(rows)
     if truth and truth.shape != rows.shape:
         raise ValueError(f"the clean data has shape {list(truth.shape)}, but the noisy data {list(rows.shape)}")
-    flags: dict[str, Any] = {"sigma": sigma, "seed": seed, "noise": noise, "allow_missing": allow_missing or None}
-    overrides = {name: value for name, value in flags.items() if value is not None}
-    settings = replace(from_table(Settings, read_toml(config), str(config)) if config else Settings(), **overrides)
-    any_array = replace(options, key=None)
+    any_array = replace(alike, key=None)
     scale = read_whole(noise_scale, any_array) if noise_scale else None
     if scale is not None and scale.size == math.prod(rows.shape[1:]):
         scale = scale.reshape(rows.shape[1:])
@@ -118,6 +123,8 @@ def train(
     name = _run_name(files, overrides, options, clean_key, log_dir is None, os.environ.get("WORLD_SIZE", "1"))
 
     with joined(find_device("cpu")) as (team, _):
+        if team.rank == 0:
+            tell_labels(rows)
         path = out.with_name(f"{out.name}{f'.rank{team.rank}' * (team.size > 1)}.checkpoint")
         if resume and not path.exists():
             warn(f"there is no {path}: starting afresh")
@@ -130,7 +137,7 @@ def train(
             checkpoint=Checkpoint(path, name, checkpoint_every, resume),
             team=team,
         )
-        learner = recipes.fit(Share(rows, team.rank, team.size), settings, described, run)
+        learner = recipes.fit(Share(rows, team.rank, team.size), settings, described, run, Wanted(rows.names))
         team.by_first(lambda: model_file.save(out, learner))
         path.unlink(missing_ok=True)
     if team.rank == 0 and (model := learner.model()) is not None:

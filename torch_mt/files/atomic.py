@@ -3,8 +3,9 @@
 import errno
 import os
 import secrets
+import shutil
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import BinaryIO
 
@@ -28,6 +29,25 @@ def _nameless(folder: Path) -> int | None:
         return None
 
 
+def _sync(file: BinaryIO) -> None:
+    try:
+        os.fsync(file.fileno())
+    except OSError as error:
+        if error.errno not in (errno.EINVAL, errno.ENOTSUP, errno.ENOSYS):  # the file system has no such thing
+            raise
+
+
+def _give_name(file: BinaryIO, path: Path) -> None:
+    try:  # with a dir_fd Python calls linkat, which follows the link
+        os.link(f"/proc/self/fd/{file.fileno()}", path, src_dir_fd=file.fileno())
+    except OSError:  # the file system has no links
+        file.seek(0)
+        with open(path, "xb") as copy:
+            shutil.copyfileobj(file, copy)
+            copy.flush()
+            _sync(copy)
+
+
 @contextmanager
 def replacing(path: str | os.PathLike[str]) -> Iterator[BinaryIO]:
     """Yield a new file. It takes the place of `path` if the block succeeds, and leaves no trace if not."""
@@ -38,10 +58,10 @@ def replacing(path: str | os.PathLike[str]) -> Iterator[BinaryIO]:
         with open(scratch, "xb+") if descriptor is None else open(descriptor, "rb+") as file:
             yield file
             file.flush()
-            os.fsync(file.fileno())
-            if descriptor is not None:  # with a dir_fd Python calls linkat, which follows the link
-                os.link(f"/proc/self/fd/{descriptor}", scratch, src_dir_fd=descriptor)
-        if target.exists():
+            _sync(file)
+            if descriptor is not None:
+                _give_name(file, scratch)
+        with suppress(OSError):  # there may be no earlier file, and a mounted share may refuse
             scratch.chmod(target.stat().st_mode)
         os.replace(scratch, target)
     except OSError as error:

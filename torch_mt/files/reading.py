@@ -1,8 +1,10 @@
 """Arrays in users' files, read a slice at a time so that memory stays flat."""
 
+import math
 import re
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -10,8 +12,9 @@ from numpy import ndarray
 
 from ..inputs.arrays import real_array
 from .formats import FORMATS, format_of
-from .formats.interface import Options, StoredArray
+from .limits import check_in_memory
 from .records import read_header
+from .stored import Options, StoredArray
 
 
 @contextmanager
@@ -26,7 +29,7 @@ def _naming(path: Path) -> Iterator[None]:
 
 def is_shard(path: Path) -> bool:
     """Whether a folder's reader takes this file for data. Notes and saved models may lie beside the shards."""
-    if path.name.startswith(".") or path.suffix.lower() not in FORMATS.keys() - {".txt"}:
+    if path.name.startswith((".", "~$")) or path.suffix.lower() not in FORMATS.keys() - {".txt"}:
         return False
     with suppress(ValueError, OSError):
         return not (path.suffix == ".safetensors" and read_header(path))
@@ -47,12 +50,16 @@ def shards(paths: Sequence[Path]) -> list[Path]:
 def _open(path: Path, options: Options) -> StoredArray:
     read = format_of(path).read
     with _naming(path):
-        return read(path, options)
+        return replace(read(path, options), path=path)
 
 
 def read_whole(path: Path, options: Options) -> ndarray:
-    array = _open(path, options)
+    """One sample. As a table it may be a row, whose names are matched, or a column."""
+    array = _open(path, replace(options, wanted=options.wanted._replace(names=None)))
+    if array.names and array.shape[0] == 1:
+        array = _open(path, options)
     with _naming(path):
+        check_in_memory(8 * math.prod(array.shape), "it")
         return real_array(array.take((...,)), "it")
 
 
@@ -62,13 +69,20 @@ class Rows:
     def __init__(self, paths: Sequence[Path], options: Options | None = None) -> None:
         self.options = options or Options()
         self.paths = shards(paths)
-        self._arrays = [_open(path, self.options) for path in self.paths]
-        shapes = [(a.shape[-1], *a.shape[:-1]) if self.options.columns and a.shape else a.shape for a in self._arrays]
+        first = _open(self.paths[0], self.options)
+        wanted = self.options.wanted
+        self.names = None if self.options.turned else wanted.names or first.names
+        if not self.options.turned:  # the others have the columns of the first
+            wanted = wanted._replace(names=self.names, size=math.prod(first.shape[len(first.shape) > 1 :]))
+        self.arrays = [first, *(_open(path, replace(self.options, wanted=wanted)) for path in self.paths[1:])]
+        self.labels = list(dict.fromkeys(label for array in self.arrays for label in array.labels))
+        shapes = [(a.shape[-1], *a.shape[:-1]) if self.options.turned and a.shape else a.shape for a in self.arrays]
         self.lone = len(shapes) == 1 and len(shapes[0]) == 1  # one sample, with no axis of rows
         shapes = [(1, *shape) if len(shape) == 1 else shape for shape in shapes]
         for path, shape in zip(self.paths, shapes, strict=True):
             if len(shape) < 2 or 0 in shape[1:]:
                 raise ValueError(f"{path} has shape {list(shape)}, expected [N, *shape], a sample to a row")
+            check_in_memory(8 * math.prod(shape[1:]), f"one sample of {path}")
             if shape[1:] != shapes[0][1:]:
                 raise ValueError(
                     f"the samples of {path} are {list(shape[1:])}, but {self.paths[0]}'s are {list(shapes[0][1:])}"
@@ -78,11 +92,11 @@ class Rows:
         self.dtype = np.result_type(*(self._read(n, 0, 1) for n in range(len(shapes))))
 
     def _read(self, n: int, start: int, stop: int) -> ndarray:
-        array = self._arrays[n]
+        array = self.arrays[n]
         with _naming(self.paths[n]):
             if len(array.shape) == 1:
                 return real_array(array.take((...,)), "it")[None][start:stop]
-            if self.options.columns:
+            if self.options.turned:
                 return np.moveaxis(real_array(array.take((..., slice(start, stop))), "it"), -1, 0)
             return real_array(array.take((slice(start, stop),)), "it")
 

@@ -143,7 +143,7 @@ def load(path: Path, kind: str, build: Callable[[int, Any], T], max_bytes: int =
         tensors = {name: tensor.clone() for name, tensor in safetensors.torch.load_file(path).items()}
         expect(all(tensor.dtype in _DTYPES for tensor in tensors.values()), "a tensor has a foreign dtype")
         expect(checksum(header.state, tensors) == header.checksum, "its checksum does not match")
-        tree = _map_leaves(lambda leaf, name: tensors.get(name) if leaf == name else leaf, header.state)
+        tree = _map_leaves(lambda leaf, name: tensors.get(name, leaf) if leaf == name else leaf, header.state)
         return build(header.version, tree)
     except (safetensors.SafetensorError, ValueError, RuntimeError, KeyError) as error:
         raise UnsoundFile(path, error) from error

@@ -21,11 +21,18 @@ def refuse_complex(name: str) -> ValueError:
     )
 
 
+def is_sparse(data: Any) -> bool:
+    """Whether it is one of SciPy's sparse matrices or arrays."""
+    return hasattr(data, "tocsr") and hasattr(data, "toarray")
+
+
 def real_array(data: Any, name: str = "the data") -> ndarray:
     """A C-contiguous array of float32, or of float64 where float32 could not hold the values."""
     if isinstance(data, torch.Tensor):
         data = data.detach().cpu()
         data = (data.float() if data.is_floating_point() and data.itemsize < 4 else data).numpy(force=True)
+    if is_sparse(data):
+        data = data.toarray()
     if np.ma.is_masked(data):
         data = data.astype(np.result_type(data.dtype, np.float32)).filled(np.nan)
     try:

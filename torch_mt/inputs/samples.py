@@ -8,7 +8,9 @@ import numpy as np
 import torch
 from numpy import ndarray
 
-from .arrays import Shape, chunk_rows, real_array
+from .arrays import Shape, chunk_rows, is_sparse, real_array
+from .columns import Names, Wanted
+from .dataframes import Values, choose_columns, is_dataframe
 
 
 def _is_array(data: Any) -> bool:
@@ -28,7 +30,20 @@ class Samples:
     The chunks do not depend on how the data was cut into batches or files, and so neither does a fit.
     """
 
-    def __init__(self, data: Any, shape: Shape | None = None, name: str = "the data", gaps: bool = False) -> None:
+    def __init__(
+        self,
+        data: Any,
+        shape: Shape | None = None,
+        name: str = "the data",
+        gaps: bool = False,
+        wanted: Wanted | None = None,
+    ) -> None:
+        self._wanted = wanted or Wanted()
+        self.shape = shape
+        self.name = name
+        self.names: Names | None = self._wanted.names  # of the first DataFrame, if none were known
+        self.labels: list[str] = []
+        data = self._sliceable(data)
         if isinstance(data, str | bytes) or not (_is_array(data) or isinstance(data, Iterable)):
             raise ValueError(f"{name} must be an array or an iterable of batches, found {type(data).__name__}")
         if _is_array(data) and (not hasattr(data, "shape") or hasattr(data, "iloc")):
@@ -38,21 +53,37 @@ class Samples:
         if _is_array(data) and len(data.shape) < 2:
             raise ValueError(f"{name} must have shape [N, *shape], a sample to a row; found {list(data.shape)}")
         self.data = data
-        self.shape = shape
-        self.name = name
         self.gaps = gaps  # whether NaN is allowed
         self.rereadable = not isinstance(data, Iterator)
         self.keeps_order = _is_array(data)  # a loader may shuffle anew for each reading
         self.count: int | None = data.shape[0] if _is_array(data) else None
         self._sound = False  # an array has been checked to its end
 
+    def _sliceable(self, data: Any) -> Any:
+        """A DataFrame as its values, and a sparse matrix by rows. Both become dense only a slice at a time."""
+        if is_sparse(data):
+            return data.tocsr()
+        if not is_dataframe(data):
+            return data
+        size = math.prod(self.shape) if self.shape else None
+        choice = choose_columns(data, self._wanted._replace(names=self.names, size=size))
+        self.names = self.names or choice.names
+        self.labels = self.labels or choice.labels
+        return Values(data, choice.places)
+
+    def _slices(self, data: Any) -> Iterator[ndarray]:
+        step = chunk_rows(max(math.prod(data.shape[1:]), 1))
+        for first in range(0, data.shape[0], step):
+            yield real_array(data[first : first + step], self.name)
+
     def _batches(self) -> Iterator[ndarray]:
         if _is_array(self.data):
-            step = chunk_rows(max(math.prod(self.data.shape[1:]), 1))
-            for first in range(0, self.data.shape[0], step):
-                yield real_array(self.data[first : first + step], self.name)
+            yield from self._slices(self.data)
             return
         for item in self.data:
+            if is_dataframe(item) or is_sparse(item):
+                yield from self._slices(self._sliceable(item))
+                continue
             if isinstance(item, tuple | list) and item and _is_array(item[0]) and np.ndim(item[0]) > 1:
                 item = item[0]  # a DataLoader's (batch, labels)
             batch = real_array(item, self.name)
@@ -109,7 +140,7 @@ class Samples:
             if clean is None:
                 yield rows, None
                 continue
-            partners = partners or iter(Samples(clean, self.shape, "the clean data"))
+            partners = partners or iter(Samples(clean, self.shape, "the clean data", wanted=Wanted(self.names)))
             partner = next(partners, rows[:0])
             if len(partner) != len(rows):
                 raise ValueError(f"the clean data must have as many rows as {self.name}")

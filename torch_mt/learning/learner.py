@@ -72,6 +72,10 @@ class Learner(ABC):
         known = self._model.facts if self._model else self.noise
         return tuple(known.shape) if known else None
 
+    @property
+    def has_learned(self) -> bool:
+        return self._model is not None
+
     def model(self) -> Model | None:
         return self._model
 

@@ -1,8 +1,10 @@
 """The way into learning: picks the recipe, and whether it reads the data once or several times."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
+from ..errors import warn
 from ..inference.dispatch import learning
+from ..inputs.columns import Wanted, listing
 from ..inputs.samples import Samples
 from ..model import Model, Settings
 from ..monitor import Monitor
@@ -25,9 +27,21 @@ def learner_for(
     return kind(settings, noise, model, memory or Memory())
 
 
-def fit(data: object, settings: Settings, noise: Noise | None, run: Run) -> Learner:
+def _remember_names(learner: Learner, samples: Samples, wanted: Wanted) -> None:
+    learner.settings = replace(learner.settings, names=samples.names)
+    if samples.labels and wanted.columns is None and wanted.labels is None:
+        warn(f"the columns {listing(samples.labels)} are taken for labels; pass labels= or columns= to settle it")
+
+
+def _in_order_of_noise(wanted: Wanted, settings: Settings, noise: Noise | None) -> Wanted:
+    """Noise that was described for named columns must meet the same columns of the data."""
+    return wanted._replace(order=settings.names.columns) if noise and settings.names else wanted
+
+
+def fit(data: object, settings: Settings, noise: Noise | None, run: Run, wanted: Wanted) -> Learner:
     """Learn afresh from an array or an iterable of batches. The run's monitor is closed at the end."""
-    samples = Samples(data, tuple(noise.shape) if noise else None, gaps=settings.allow_missing)
+    wanted = _in_order_of_noise(wanted, settings, noise)
+    samples = Samples(data, tuple(noise.shape) if noise else None, gaps=settings.allow_missing, wanted=wanted)
     try:
         with plain_torch(), learning():
             if settings.radius is None and samples.rereadable:
@@ -42,6 +56,7 @@ def fit(data: object, settings: Settings, noise: Noise | None, run: Run) -> Lear
     finally:
         if run.monitor is not None:
             run.monitor.close()
+    _remember_names(learner, samples, wanted)
     return learner
 
 
@@ -70,13 +85,19 @@ def _fit_in_one_pass(samples: Samples, settings: Settings, noise: Noise | None, 
     return learner
 
 
-def partial_fit(learner: Learner, batch: object, clean: object, monitor: Monitor | None) -> None:
+def partial_fit(learner: Learner, batch: object, clean: object, monitor: Monitor | None, wanted: Wanted) -> None:
     """Learn from one more batch. All of it is checked before any of it is learned."""
-    samples = Samples(batch, learner.shape, gaps=learner.settings.allow_missing)
+    if learner.noise and not learner.has_learned:
+        wanted = _in_order_of_noise(wanted, learner.settings, learner.noise)
+    else:
+        wanted = wanted._replace(names=learner.settings.names)
+    samples = Samples(batch, learner.shape, gaps=learner.settings.allow_missing, wanted=wanted)
     chunks = list(samples.beside(clean))
     with plain_torch(), learning():
         for rows, _ in chunks:
             learner.check(rows)
+        if chunks and wanted.names is None and samples.names != learner.settings.names:
+            _remember_names(learner, samples, wanted)
         for rows, partner in chunks:
             learner.add(rows, samples.shape or (), partner, monitor)
         if monitor is not None and (model := learner.model()) is not None:

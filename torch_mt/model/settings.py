@@ -2,9 +2,10 @@
 
 import difflib
 from collections.abc import Mapping
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, field, fields
 from typing import Any, TypeVar
 
+from ..inputs.columns import Names
 from ..inputs.scalars import positive, whole
 from .traits import LEARNABLE_KINDS
 
@@ -45,6 +46,8 @@ class Settings:
     projection: bool = False
     noise: str = "auto"
     allow_missing: bool = False
+    # No choice of the user's, but kept and stored with them: the columns of the table that is being learned.
+    names: Names | None = field(default=None, metadata={"found": True})
 
     def __post_init__(self) -> None:
         values = vars(self)
@@ -88,7 +91,7 @@ def from_table(kind: type[T], table: Any, where: str = "settings") -> T:
     """Build a dataclass from a table of its fields, naming any key that it does not know."""
     if not isinstance(table, Mapping):
         raise ValueError(f"{where} must be a table of keys and values, found {table!r}")
-    known = [field.name for field in fields(kind)]  # type: ignore[arg-type]
+    known = [own.name for own in fields(kind) if not own.metadata]  # type: ignore[arg-type]
     for key in table:
         if key not in known:
             guess = "".join(f" Did you mean {match!r}?" for match in difflib.get_close_matches(key, known, 1))

@@ -1,6 +1,7 @@
 """What is stored of a denoiser, and the checks that it passes on the way in."""
 
 from dataclasses import dataclass
+from typing import Any
 
 from ..errors import expect
 from ..learning.learner import Memory
@@ -19,6 +20,10 @@ class Saved:
     def check(self, max_bytes: int | None = None) -> None:
         model = self.model
         self.memory.check(model, model.check())
+        names = self.settings.names
+        expect(
+            names is None or len(set(names.columns)) == len(names.columns) == model.frame.size, "its names do not fit"
+        )
         size, k, rank = model.mixture.bases.shape
         # Small tensors can describe large work: padded bases, and a scatter matrix for each landmark.
         need = 4 * size * padded(rank) * (k + 5)
@@ -41,3 +46,9 @@ class ExtraState:
     settings: Settings
     rules: Rules | None
     facts: Facts | None
+
+
+def with_names(tree: Any) -> Any:
+    """A tree of format 2 or later as one of today's: before format 4 no model knew the names of its columns."""
+    has_settings = isinstance(tree, dict) and isinstance(tree.get("settings"), dict)
+    return tree | {"settings": {"names": None} | tree["settings"]} if has_settings else tree

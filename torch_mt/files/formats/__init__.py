@@ -1,19 +1,30 @@
 """The formats of data files, by the ending of their names."""
 
+from collections.abc import Callable
 from functools import partial
 from pathlib import Path
+from typing import IO, NamedTuple
 
-from . import hdf5, npy, pt, safetensor, table
-from .interface import Format
+from ..stored import Options, Output, StoredArray
+from . import delimited, hdf5, mat, npy, parquet, pt, safetensor, xlsx
+
+
+class Format(NamedTuple):
+    read: Callable[[Path, Options], StoredArray]
+    write: Callable[[IO[bytes], Output], None]
+    has_labels: bool = False
+
 
 FORMATS = {
     ".npy": Format(npy.read_npy, npy.write_npy),
     ".npz": Format(npy.read_npz, npy.write_npz),
     ".safetensors": Format(safetensor.read, safetensor.write),
     **dict.fromkeys((".pt", ".pth"), Format(pt.read, pt.write)),
-    **dict.fromkeys((".h5", ".hdf5", ".hdf"), Format(hdf5.read, hdf5.write)),
-    ".csv": Format(table.read, partial(table.write, ",")),
-    **dict.fromkeys((".tsv", ".txt"), Format(table.read, partial(table.write, "\t"))),
+    **dict.fromkeys((".h5", ".hdf5", ".hdf", ".nc", ".nc4"), Format(hdf5.read, hdf5.write)),
+    ".mat": Format(mat.read, mat.write),
+    **{suffix: Format(delimited.read, partial(delimited.write, suffix), True) for suffix in (".csv", ".tsv", ".txt")},
+    ".parquet": Format(parquet.read, parquet.write, True),
+    ".xlsx": Format(xlsx.read, xlsx.write, True),
 }
 
 

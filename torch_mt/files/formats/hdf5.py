@@ -1,26 +1,127 @@
-"""Datasets in HDF5 files. Needs the `hdf5` extra."""
+"""Datasets in HDF5 files, netCDF-4's among them. Needs the `hdf5` extra."""
 
+import math
 from pathlib import Path
-from typing import IO
+from typing import IO, Any
 
+import numpy as np
 from numpy import ndarray
 
 from ...errors import require
-from .interface import Options, Output, StoredArray, choose_array, write_raw
+from ..limits import check_in_memory, check_unpacked
+from ..stored import Options, Output, StoredArray, choose_array, write_raw
+from .cf import IN_STORED_UNITS, Packing, text_of
+from .hdf5_copy import able_to_hold, add_default_name, copied
+
+_MOST_HOPS = 16  # soft links on the way to a dataset, as in HDF5 itself
 
 
-def read(path: Path, options: Options) -> StoredArray:
+def _resolved(file: Any, name: str) -> str:
+    """The path without soft links. HDF5 itself would follow a link into another file."""
     h5py = require("h5py", "hdf5")
-    shapes = {}
+    done: list[str] = []
+    left = name.split("/")
+    hops = 0
+    while left:
+        part = left.pop(0)
+        if part in ("", "."):
+            continue
+        parent = file["/" + "/".join(done)]
+        link = parent.get(part, getlink=True) if isinstance(parent, h5py.Group) else None
+        if isinstance(link, h5py.ExternalLink):
+            raise ValueError(
+                f"{name!r} is a link to another file, {link.filename!r}, which is not followed: name that file"
+            )
+        if link is None or hops > _MOST_HOPS:
+            if hops:
+                raise ValueError(f"{name!r} is a link that leads nowhere")
+            return name
+        if isinstance(link, h5py.SoftLink):
+            done = [] if link.path.startswith("/") else done
+            left = link.path.split("/") + left
+            hops += 1
+        else:
+            done.append(part)
+    return "/".join(done)
+
+
+def _is_auxiliary(name: str, item: Any, datasets: dict[str, Any], matlab: bool) -> bool:
+    """Whether it only describes other data, and so is read only if asked for."""
+    if matlab:
+        return text_of(item.attrs.get("MATLAB_class", "char")) in ("char", "logical", "cell") or name.startswith("#")
+    cited = (
+        text_of(other.attrs.get(key, "")).split() for other in datasets.values() for key in ("bounds", "coordinates")
+    )
+    is_table = len(item.shape or ()) > 1
+    return (
+        item.dtype.kind in "OSU" or item.is_scale or (is_table and any(name.rpartition("/")[2] in own for own in cited))
+    )
+
+
+def _chosen(file: Any, key: str | None, matlab: bool) -> tuple[str, list[str]]:
+    """The dataset's path, and those of all the others."""
+    h5py = require("h5py", "hdf5")
+    datasets = {}
+    file.visititems(lambda name, item: datasets.update({name: item} if isinstance(item, h5py.Dataset) else {}))
+    if key is not None:
+        key = _resolved(file, key)
+        if key in file and isinstance(file[key], h5py.Dataset):  # it may have been visited under another name
+            datasets = {name: item for name, item in datasets.items() if item != file[key]} | {key: file[key]}
+    if not datasets:
+        for name in file:
+            _resolved(file, name)  # to say why its links give none
+    shapes = {name: item.shape or () for name, item in datasets.items()}
+    if matlab:
+        shapes = {name: shape[::-1] for name, shape in shapes.items()}
+    auxiliary = {name for name, item in datasets.items() if key is None and _is_auxiliary(name, item, datasets, matlab)}
+    name = choose_array(shapes, key, auxiliary)
+    return name, [other for other in datasets if other != name and not other.startswith("#")]
+
+
+def read(path: Path, options: Options, matlab: bool = False) -> StoredArray:
+    """`matlab`: whether it is a MAT-file of version 7.3, whose axes are stored in reverse."""
+    h5py = require("h5py", "hdf5")
+    with open(path, "rb") as head:
+        if head.read(3) == b"CDF":
+            raise ValueError("it is classic netCDF, and only netCDF-4 is read: convert it with `nccopy -k nc4`")
     with h5py.File(path, "r") as file:
-        file.visititems(lambda name, item: shapes.update({name: item.shape or ()} if hasattr(item, "dtype") else {}))
-    name = choose_array(shapes, options.key)
+        name, others = _chosen(file, options.key, matlab)
+        dataset = file[name]
+        if dataset.external or (dataset.is_virtual and any(own.file_name != "." for own in dataset.virtual_sources())):
+            raise ValueError(f"the values of {name!r} lie in other files, which are not followed: name those")
+        if matlab and dataset.dtype.names == ("real", "imag"):
+            raise ValueError(f"{name!r} is complex: save its real and imaginary parts side by side")
+        shape = dataset.shape or ()
+        check_unpacked(math.prod(shape) * dataset.dtype.itemsize, path, spooled=False)
+        check_in_memory(math.prod(dataset.chunks or ()) * dataset.dtype.itemsize, "one of its chunks")
+        # netCDF fills what was never written, with a value of its own if no attribute names one.
+        filled = "_NCProperties" in file.attrs and dataset.dtype.itemsize > 1 and dataset.fillvalue != 0
+        packing = Packing.of(dataset.dtype, dataset.attrs, dataset.fillvalue if filled else None)
+        attributes = {*file.attrs, *dataset.attrs} - {"MATLAB_class", "scale_factor", "add_offset", *IN_STORED_UNITS}
 
     def take(index: tuple) -> ndarray:
         with h5py.File(path, "r") as file:
-            return file[name][index]
+            if not matlab:
+                return packing.physical(np.asarray(file[name][index]))
+            return file[name][(index if ... in index else (*index, ...))[::-1]].T
 
-    return StoredArray(shapes[name], take)
+    def rewrite(target: IO[bytes], output: Output) -> None:
+        with copied(path, target) as (file, check):
+            dataset = able_to_hold(file, name, packing, matlab)
+            done = 0
+            for chunk in output.chunks:
+                values = packing.stored(chunk.reshape(len(chunk), *output.shape[1:]) if len(shape) > 1 else chunk[0])
+                rows = slice(done, done + len(values))
+                dataset[(..., rows) if matlab else rows] = values.T if matlab else values
+                done = rows.stop
+                check()
+            if options.key is None and not matlab and path.suffix.lower() not in (".nc", ".nc4"):
+                add_default_name(file, name)
+
+    described = [f"the dataset {other!r}" for other in others] + [
+        f"the attribute {key!r}" for key in sorted(attributes)
+    ]
+    return StoredArray(shape[::-1] if matlab else shape, take, described, rewrite)
 
 
 def write(file: IO[bytes], output: Output) -> None:

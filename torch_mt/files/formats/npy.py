@@ -1,15 +1,19 @@
 """NumPy's .npy and .npz."""
 
 import shutil
-import struct
 import tempfile
 import zipfile
+from copy import copy
+from dataclasses import replace
 from pathlib import Path
 from typing import IO
 
 import numpy as np
 
-from .interface import Options, Output, StoredArray, choose_array, mapped, write_raw
+from ...errors import warn
+from ..archives import data_offset
+from ..limits import check_unpacked
+from ..stored import Options, Output, StoredArray, choose_array, mapped, write_raw
 
 
 def _npy_header(file: IO[bytes]) -> tuple[tuple, bool, np.dtype]:
@@ -24,22 +28,39 @@ def read_npy(path: Path, options: Options, offset: int = 0) -> StoredArray:
         return mapped(path, file.tell(), *header)
 
 
-def read_npz(path: Path, options: Options) -> StoredArray:
+def _member(path: Path, name: str, options: Options) -> StoredArray:
     with zipfile.ZipFile(path) as archive:
-        names = [name[:-4] for name in archive.namelist() if name.endswith(".npy")]
-        name = choose_array({name: _npy_header(archive.open(f"{name}.npy"))[0] for name in names}, options.key)
-        entry = archive.getinfo(f"{name}.npy")
+        entry = archive.getinfo(name)
         with archive.open(entry) as member:
             header = _npy_header(member)
             if entry.compress_type != zipfile.ZIP_STORED:
+                check_unpacked(entry.file_size, path)
                 unpacked = tempfile.TemporaryFile()  # noqa: SIM115  (it lives as long as the array)
                 shutil.copyfileobj(member, unpacked)
                 return mapped(unpacked, 0, *header)
             while member.read(1 << 24):  # for the archive's checksum
                 pass
-    with open(path, "rb") as file:
-        file.seek(entry.header_offset + 26)  # the lengths of the name and the extras that precede the data
-        return read_npy(path, options, entry.header_offset + 30 + sum(struct.unpack("<HH", file.read(4))))
+    return read_npy(path, options, data_offset(path, entry))
+
+
+def read_npz(path: Path, options: Options) -> StoredArray:
+    with zipfile.ZipFile(path) as archive:
+        names = [name[:-4] for name in archive.namelist() if name.endswith(".npy")]
+        name = choose_array({name: _npy_header(archive.open(f"{name}.npy"))[0] for name in names}, options.key)
+        check_unpacked(sum(entry.file_size for entry in archive.infolist()), path, spooled=False)
+
+    def rewrite(file: IO[bytes], output: Output) -> None:
+        write_npz(file, output)
+        with zipfile.ZipFile(path) as old, zipfile.ZipFile(file, "a") as new:
+            for entry in old.infolist():
+                if entry.filename in new.namelist() and entry.filename != f"{name}.npy":
+                    warn(f"the result takes the place of the input's own {entry.filename[:-4]!r}")
+                elif entry.filename != f"{name}.npy":
+                    with old.open(entry) as source, new.open(copy(entry), "w", force_zip64=True) as target:
+                        shutil.copyfileobj(source, target)
+
+    others = [f"the array {other!r}" for other in names if other != name]
+    return replace(_member(path, f"{name}.npy", options), others=others, rewrite=rewrite)
 
 
 def write_npy(file: IO[bytes], output: Output) -> None:

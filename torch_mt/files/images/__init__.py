@@ -1,7 +1,9 @@
 """PNG, JPEG and TIFF, a module for each. They need the `images` extra."""
 
+from dataclasses import replace
 from pathlib import Path
 
+from ...errors import warn_of_losses
 from ..atomic import replacing
 from . import jpeg, png, tiff
 from .picture import Frames
@@ -36,7 +38,7 @@ def format_for(content: Frames, path: Path) -> str:
     if path.suffix.lower() not in _FORMATS:
         raise ValueError(f"{path} must end in one of {', '.join(_FORMATS)}")
     kind = _FORMATS[path.suffix.lower()]
-    picture = content.frames[0]
+    picture = content.frames[0].as_shown()
     forms = {(frame.colour.shape, frame.colour.dtype, frame.alpha is None) for frame in content.frames}
     dtype = picture.colour.dtype.name
     channels = picture.colour.shape[2]
@@ -46,7 +48,8 @@ def format_for(content: Frames, path: Path) -> str:
         f"its {len(content.frames)} frames": len(content.frames) > 1 and (kind == "JPEG" or len(forms) > 1),
         "its no-data value": picture.no_data is not None,
         "its alpha": picture.alpha is not None and (kind == "JPEG" or picture.premultiplied),
-        "its colour model": picture.ink not in inks.get(kind, ()) or (picture.ink is None and channels not in (1, 3)),
+        f"its colour model, {picture.ink}": picture.ink not in inks.get(kind, ()),
+        f"its {channels} channels": picture.ink is None and channels not in (1, 3),
     }
     if kind != "TIFF" and any(losses.values()):
         lost = " and ".join(name for name, is_lost in losses.items() if is_lost)
@@ -55,6 +58,12 @@ def format_for(content: Frames, path: Path) -> str:
 
 
 def write_frames(content: Frames, path: Path) -> None:
-    data = _MODULES[format_for(content, path)].encode(content)
+    """A warning names what the input held and the output does not."""
+    kind = format_for(content, path)
+    if kind != "TIFF":
+        content = replace(content, frames=[picture.as_shown() for picture in content.frames])
+    data = _MODULES[kind].encode(content, path.name)
     with replacing(path) as file:
         file.write(data)
+    timing = ["its timing"] * any(picture.seconds for picture in content.frames)
+    warn_of_losses(path, content.lost + (content.others + timing if kind != content.format else []))

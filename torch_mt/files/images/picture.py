@@ -1,6 +1,7 @@
 """An image file in memory: its frames in their own units, with what must survive a round trip."""
 
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 import torch
@@ -20,12 +21,19 @@ class Picture:
     profile: bytes | None = None
     orientation: int = 1
     exif: bytes | None = None
+    xmp: bytes | None = None
+    dpi: tuple[float, float] | None = None
     ink: str | None = None  # a TIFF photometric other than grey and RGB
     premultiplied: bool = False
-    png_chunks: bytes = b""
+    palette: ndarray | None = None  # [256, 3], the colours in which one measured channel is shown
     no_data: str | None = None  # the value that stands for it, as a GeoTIFF writes that
-    description: str | None = None  # of a TIFF page; the first tells ImageJ and OME how a stack is arranged
     seconds: float = 0.0  # for which an animation shows it
+    own: Any = None  # what only the format that it came from can hold
+
+    def __post_init__(self) -> None:
+        if self.colour.dtype.kind not in "iuf":
+            kind = "of one bit" if self.colour.dtype.kind == "b" else f"of type {self.colour.dtype}"
+            raise ValueError(f"its pixels are {kind}, and must be integers or floats")
 
     def _lacks_data(self) -> ndarray:
         lacking = ~np.isfinite(self.colour)
@@ -50,6 +58,14 @@ class Picture:
         np.copyto(changed.colour, self.colour, where=self._lacks_data() | changed._lacks_data())
         return changed
 
+    def as_shown(self) -> "Picture":
+        """In plain grey or RGB, where that is exact."""
+        if self.palette is not None:
+            return replace(self, colour=self.palette[self.colour[..., 0]], ink=None, palette=None)
+        if self.ink == "miniswhite" and self.colour.dtype.kind == "u":
+            return replace(self, colour=~self.colour, ink=None)
+        return self
+
     def pixels(self) -> ndarray:
         pixels = self.colour if self.alpha is None else np.concatenate([self.colour, self.alpha], 2)
         return pixels[..., 0] if pixels.shape[2] == 1 else pixels
@@ -57,13 +73,14 @@ class Picture:
 
 @dataclass
 class Frames:
+    format: str
     frames: list[Picture] = field(default_factory=list)
     plays: int = 0  # how often an animation runs; 0 is without end
     poster: bool = False  # its first frame is shown only by viewers that cannot play it
+    others: list[str] = field(default_factory=list)  # in words, what only this format can hold of the file
+    lost: list[str] = field(default_factory=list)  # and what no output does
 
 
 def split(pixels: ndarray, has_alpha: bool) -> Picture:
     pixels = pixels[..., None] if pixels.ndim == 2 else pixels
-    if pixels.dtype.kind not in "iuf":
-        raise ValueError(f"its pixels are of type {pixels.dtype}, and must be integers or floats")
     return Picture(pixels[..., :-1], pixels[..., -1:]) if has_alpha else Picture(pixels)

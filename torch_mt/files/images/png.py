@@ -14,20 +14,25 @@ import numpy as np
 from numpy import ndarray
 
 from ...errors import require
+from ..limits import check_unpacked
 from .exif import save_options, with_metadata
 from .picture import Frames, Picture, split
 
 _START = 33  # the signature and the header chunk
 _DEPTH = 24  # the place of the bits a sample
-_COLOUR_CHUNKS = (b"gAMA", b"cHRM", b"sRGB", b"cICP", b"pHYs")
+# Chunks that are written anew, or that depend on a palette or a depth that may change.
+_REMADE = (b"acTL", b"fcTL", b"fdAT", b"iCCP", b"eXIf", b"tRNS", b"bKGD", b"hIST", b"sBIT", b"iDOT")
+_XMP = b"XML:com.adobe.xmp"
+_INCH = 0.0254  # metres
 _DEFAULT_SECONDS = 0.1
 
 
 def _chunks(data: bytes, *names: bytes) -> Iterator[bytes]:
+    """Those of these names, or all."""
     at = 8
     while at + 12 <= len(data):
         end = at + 12 + struct.unpack_from(">I", data, at)[0]
-        if data[at + 4 : at + 8] in names:
+        if not names or data[at + 4 : at + 8] in names:
             yield data[at:end]
         at = end
 
@@ -42,7 +47,7 @@ def _picture(pixels: ndarray) -> Picture:
 
 def _animation(image: Any, data: bytes) -> Frames:
     """Each frame as it is shown."""
-    content = Frames(plays=image.info.get("loop", 0), poster=bool(image.info.get("default_image")))
+    content = Frames("PNG", plays=image.info.get("loop", 0), poster=bool(image.info.get("default_image")))
     if data[_DEPTH] == 16 and image.mode != "I;16":
         raise ValueError("it is an animation with 16 bits in several channels: save it as a TIFF stack")
     mode = image.mode if image.mode in ("L", "LA", "I;16") else "RGB"
@@ -57,12 +62,15 @@ def _animation(image: Any, data: bytes) -> Frames:
 def read(path: Path) -> Frames:
     data = path.read_bytes()
     with require("PIL.Image", "images").open(path, formats=["PNG"]) as image:
+        check_unpacked(image.n_frames * image.width * image.height * len(image.getbands()), path, spooled=False)
         if image.n_frames > 1:
             content = _animation(image, data)
         else:
-            content = Frames([_picture(require("imagecodecs", "images").png_decode(data))])
-        colours = b"".join(_chunks(data, *_COLOUR_CHUNKS))
-        content.frames = [replace(with_metadata(frame, image), png_chunks=colours) for frame in content.frames]
+            content = Frames("PNG", [_picture(require("imagecodecs", "images").png_decode(data))])
+        kept = [chunk for chunk in _chunks(data) if chunk[4:5].islower() and chunk[4:8] not in _REMADE]
+        content.frames = [replace(with_metadata(frame, image), own=b"".join(kept)) for frame in content.frames]
+    names = (chunk[4:8].decode("latin-1") for chunk in kept if not chunk[8:].startswith(_XMP))
+    content.others = [f"the chunk {name!r}" for name in names if name not in ("pHYs", "sRGB")]
     return content
 
 
@@ -82,11 +90,19 @@ def _animated(content: Frames, stills: list[bytes]) -> Iterator[bytes]:
     yield _chunk(b"IEND", b"")
 
 
-def encode(content: Frames) -> bytes:
+def _converted(picture: Picture) -> bytes:
+    """The chunks for what came from another format."""
+    sizes = (min(round(size / _INCH), 0x7FFFFFFF) for size in picture.dpi or ())
+    resolution = _chunk(b"pHYs", struct.pack(">IIB", *sizes, 1)) if picture.dpi else b""
+    return resolution + (_chunk(b"iTXt", _XMP + bytes(5) + picture.xmp) if picture.xmp else b"")
+
+
+def encode(content: Frames, name: str) -> bytes:
     first = content.frames[0]
     # Pillow writes the metadata around one pixel, and those chunks join the pixels at their full depth.
     require("PIL.Image", "images").new("L", (1, 1)).save(dot := io.BytesIO(), "PNG", **save_options(first))
-    metadata = b"".join(_chunks(dot.getvalue(), b"iCCP", b"eXIf")) + first.png_chunks
+    metadata = b"".join(_chunks(dot.getvalue(), b"iCCP", b"eXIf"))
+    metadata += first.own if content.format == "PNG" else _converted(first)
     codecs = require("imagecodecs", "images")
     stills = [bytes(codecs.png_encode(np.ascontiguousarray(picture.pixels()))) for picture in content.frames]
     pixels = b"".join(_animated(content, stills)) if len(stills) > 1 else stills[0][_START:]

@@ -1,72 +1,158 @@
 """TIFF, with any number of pages."""
 
 import io
-from dataclasses import replace
+import re
+from dataclasses import dataclass, replace
+from html import escape
 from pathlib import Path
-from typing import Any
+from typing import IO, Any
 
 import numpy as np
-from numpy import ndarray
 
-from ...errors import require
-from .picture import ORIENTATION, Frames, Picture, split
+from ...errors import require, warn
+from ..limits import check_unpacked
+from . import tiff_tags as tags
+from .picture import ORIENTATION, Frames, Picture
+from .tiff_colour import alpha_place, check_readable, ink_of, lab_turned, picture_of
 
-_PROFILE, _NO_DATA = 34675, 42113  # tags
+_INCHES = {2: 1, 3: 2.54, 4: 25.4, 5: 25400}  # in each unit of resolution
+_CLASSIC = 3 << 30  # bytes of pixels that surely fit a file with offsets of 32 bits
+_SHAPED = re.compile(rb'\{"shape":|shape=|<\?xml.*<OME', re.S)  # descriptions that state the samples of a pixel
 
 
-def _picture(page: Any, pixels: ndarray) -> Picture:
-    ink = page.photometric.name.lower()
-    pixels = np.moveaxis(pixels, 0, -1) if page.axes[0] == "S" else pixels
-    if ink == "palette":
-        pixels = (page.colormap.T[pixels] >> (8 if page.colormap.max() > 255 else 0)).astype(np.uint8)
-    extra = [int(kind) for kind in page.extrasamples]
-    no_data = page.tags.valueof(_NO_DATA)
-    return replace(
-        split(pixels, extra[-1:] in ([1], [2])),
-        ink=ink if ink in ("separated", "miniswhite", "cielab") else None,
-        premultiplied=extra[-1:] == [1],
-        profile=page.tags.valueof(_PROFILE),
-        orientation=int(page.tags.valueof(ORIENTATION, 1)),
-        no_data=None if no_data is None or ink == "palette" else repr(float(no_data)).removesuffix(".0"),
-    )
+@dataclass
+class Page:
+    """What only a TIFF can hold of a frame."""
+
+    tags: list[tags.Tag]
+    extras: list[int]  # the kinds of the samples beyond the colour's
+    planar: bool
+    resolution: tuple[Any, Any] | None  # as fractions
+    unit: int
+    order: str  # of the bytes, which some tags depend on
+    name: str  # of its file
+
+
+def _frames(page: Any, stack: Any, path: Path, file: IO[bytes], content: Frames) -> None:
+    """Add the frames that one page describes."""
+    carried, lost = tags.tags_of(page)
+    content.lost += [f"the tag {name}" for name in lost]
+    sizes = page.tags.valueof(282), page.tags.valueof(283)
+    resolution = sizes if all(isinstance(size, tuple) and len(size) == 2 and all(size) for size in sizes) else None
+    inch = _INCHES.get(page.resolutionunit)
+    no_data = page.tags.valueof(tags.NO_DATA)
+    xmp = page.tags.valueof(tags.XMP)
+    for number, pixels in enumerate(stack):
+        picture, extras = picture_of(page, pixels, page.parent.is_imagej or page.parent.is_ome)
+        if ink_of(page) == "palette" and picture.palette is None:
+            no_data = None
+            stale = [tag for tag in carried if tag[0] == tags.DESCRIPTION and _SHAPED.match(bytes(tag[3]))]
+            content.lost += ["its description, as its palette becomes full colour"] * bool(stale)
+            carried = [tag for tag in carried if tag[0] != tags.COLOUR_MAP and tag not in stale]
+        elif page.bitspersample != 8 * pixels.itemsize:
+            content.lost += [f"its depth of {page.bitspersample} bits: the same values now take {8 * pixels.itemsize}"]
+        own = Page(
+            [] if number else carried,
+            extras,
+            page.axes[0] == "S",
+            resolution,
+            int(page.resolutionunit),
+            page.parent.byteorder,
+            path.name,
+        )
+        described = replace(
+            picture,
+            profile=page.tags.valueof(tags.PROFILE),
+            orientation=int(page.tags.valueof(ORIENTATION, 1)),
+            exif=None if number else tags.exif_of(page, file),
+            xmp=xmp.encode() if isinstance(xmp, str) else xmp and bytes(xmp),
+            dpi=(inch * page.resolution[0], inch * page.resolution[1]) if inch and resolution else None,
+            no_data=None if no_data is None else repr(float(no_data)).removesuffix(".0"),
+            own=own,
+        )
+        content.frames.append(described)
+    codes = {tag[0] for tag in carried} - {254} - ({tag[0] for tag in tags.exif_texts(described.exif)})
+    content.others += [f"the tag {tag.name}" for tag in page.tags if tag.code in codes]
 
 
 def read(path: Path) -> Frames:
-    with require("tifffile", "images").TiffFile(path) as file:
-        pages = [page.aspage() for page in file.pages]
-        pages = [page for page in pages if not (page.is_reduced or page.is_mask)] or pages[:1]
-        if any("Z" in page.axes for page in pages):
-            raise ValueError("a page of it is a volume: save it with a page for each slice")
+    content = Frames("TIFF")
+    with require("tifffile", "images").TiffFile(path) as file, open(path, "rb") as raw:
+        every = [page.aspage() for page in file.pages]
+        pages = [page for page in every if not (page.is_reduced or page.is_mask)] or every[:1]
         first = pages[0]
-        if len(pages) == 1 and file.series[0].size > first.size:  # ImageJ lists only the first page of a large stack
-            frames = [_picture(first, pixels) for pixels in file.series[0].asarray().reshape(-1, *first.shape)]
+        content.lost += ["its masks"] * any(page.is_mask for page in every)
+        content.lost += ["its smaller copies"] * any(page.is_reduced or page.subifds for page in every)
+        for page in pages:
+            check_readable(page)
+        check_unpacked(sum(page.nbytes for page in pages), path, spooled=False)
+        # ImageJ lists only the first page of a large stack. Of OME's several files, each is read alone.
+        series = file.series[0] if len(pages) == 1 and not file.is_ome else first
+        if series.size > first.size:
+            check_unpacked(series.nbytes, path, spooled=False)
+            _frames(first, series.asarray().reshape(-1, *first.shape), path, raw, content)
         else:
-            frames = [_picture(page, page.asarray()) for page in pages]
-        # It holds only if the pages come back as they were.
-        if len(frames) > 1 and first.photometric.name != "PALETTE" and first.axes[0] != "S":
-            frames[0].description = first.description or None
-    return Frames(frames)
+            for page in pages:
+                _frames(page, [page.asarray()], path, raw, content)
+    return content
 
 
-def encode(content: Frames) -> bytes:
+def _renamed(tag: tags.Tag, old: str, new: str) -> tags.Tag:
+    """OME names the file of each plane, and its readers would go back to the noisy one."""
+    if tag[0] != tags.DESCRIPTION or not isinstance(tag[3], bytes):
+        return tag
+    before, after = (f'FileName="{escape(name, False)}"'.encode() for name in (old, new.replace('"', "_")))
+    text = tag[3].replace(before, after)
+    if text.count(b'<UUID FileName="') > text.count(after):
+        warn(f"the OME metadata of {new} still names the other files of {old}'s set")
+    return (*tag[:3], text, True)
+
+
+def _options(picture: Picture, name: str) -> dict[str, Any]:
+    """Of tifffile's `write`."""
+    own = picture.own
+    if not isinstance(own, Page):
+        dpi = picture.dpi and (picture.dpi[0], picture.dpi[1])
+        own = Page(
+            tags.exif_texts(picture.exif), [2] * (picture.alpha is not None), False, dpi, 2 if dpi else 1, "", ""
+        )
+    pixels = lab_turned(picture.colour) if picture.ink == "cielab" else picture.colour
+    if (place := alpha_place(own.extras)) is not None and picture.alpha is not None:
+        pixels = np.insert(pixels, pixels.shape[2] + 1 + place, picture.alpha[..., 0], 2)
+    ink = picture.ink or ("rgb" if pixels.shape[2] - len(own.extras) == 3 else "minisblack")
+    if ink in ("separated", "cielab", "icclab", "itulab") and pixels.shape[2] < 3 + (ink == "separated"):
+        raise ValueError(f"{ink} pixels of {pixels.shape[2]} samples cannot be written")
+    written = [_renamed(tag, own.name, name) for tag in own.tags] + [(ORIENTATION, 3, 1, picture.orientation, True)]
+    written += [(tags.NO_DATA, 2, 0, picture.no_data, True)] if picture.no_data is not None else []
+    written += [(tags.XMP, 1, len(picture.xmp), picture.xmp, True)] if picture.xmp else []
+    several = pixels.shape[2] > 1
+    palette = [tag[3] for tag in written if tag[0] == tags.COLOUR_MAP and ink == "palette"]
+    return {
+        "data": (np.moveaxis(pixels, 2, 0) if own.planar else pixels) if several else pixels[..., 0],
+        "photometric": ink,
+        "planarconfig": ("separate" if own.planar else "contig") if several else None,
+        "extrasamples": own.extras,
+        "colormap": np.array(palette[0], np.uint16).reshape(3, -1) if palette else None,
+        "resolution": own.resolution,
+        "resolutionunit": own.unit if own.resolution else 1,
+        "iccprofile": picture.profile,
+        "extratags": [tag for tag in written if not (palette and tag[0] == tags.COLOUR_MAP)],
+    }
+
+
+def encode(content: Frames, name: str) -> bytes:
     out = io.BytesIO()
-    large = sum(picture.colour.nbytes for picture in content.frames) > 2 << 30
-    with require("tifffile", "images").TiffWriter(out, bigtiff=large) as file:
-        for picture in content.frames:
-            channels = picture.colour.shape[2]
-            ink = picture.ink or ("rgb" if channels == 3 else "minisblack")
-            extra = [0] * (channels - 1 if ink.startswith("minis") else 0)
-            extra += [] if picture.alpha is None else [1 if picture.premultiplied else 2]
-            no_data = [] if picture.no_data is None else [(_NO_DATA, "s", 0, picture.no_data, True)]
-            file.write(
-                picture.pixels(),
-                photometric=ink,
-                planarconfig="contig",
-                extrasamples=extra,
-                compression="zlib",
-                iccprofile=picture.profile,
-                description=picture.description and picture.description.encode(),
-                extratags=[(ORIENTATION, "H", 1, picture.orientation, True), *no_data],
-                metadata=None,
-            )
+    first = content.frames[0].own
+    large = sum(picture.colour.nbytes + getattr(picture.alpha, "nbytes", 0) for picture in content.frames) > _CLASSIC
+    exifs = [None if large else picture.exif for picture in content.frames]
+    if large and any(picture.exif for picture in content.frames):
+        warn(f"{name} is a BigTIFF, and does not keep the Exif directories")
+    order = first.order if isinstance(first, Page) else None
+    with require("tifffile", "images").TiffWriter(out, bigtiff=large, byteorder=order) as file:
+        for picture, exif in zip(content.frames, exifs, strict=True):
+            options = _options(picture, name)
+            options["extratags"] += tags.exif_pointers(exif)
+            file.write(**options, compression="zlib", software=False, metadata=None)
+    if any(exifs):
+        tags.append_exif(out, exifs)
     return out.getvalue()

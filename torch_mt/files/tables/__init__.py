@@ -1,0 +1,1 @@
+"""What the formats of tables share: labels beside values, headers, and numbers as people type them."""

@@ -1,0 +1,175 @@
+"""Which columns of a table are values, in what order, and which are labels that take no part."""
+
+import re
+import unicodedata
+from collections.abc import Iterable, Sequence
+from fnmatch import fnmatchcase
+from typing import NamedTuple
+
+import numpy as np
+from numpy import ndarray
+
+IN_A_ROW = 100  # rows at the start of a table's sample that follow each other
+_FEWEST_ROWS = 16  # noise puts so many in order once in 10¹³ times
+_LABEL_NAME = re.compile(
+    r"(?:(?:.*[ _.-])?(?:id|uid|uuid|timestamp|date|datetime)|unnamed: \d+|#|n[or]|idx|index|number|serial|row|record"
+    r"|name|label|class|category|group|sample|subject|patient|trial|run|batch|frame|scan|shot"
+    r"|(?:sample|row|serial|run|trial|frame|scan)[ _.-]?(?:n[or]|num|number|index)"
+    r"|(?:unix|gps|utc|elapsed)?[ _]?time(?:[ _]?stamp)?|epoch|elapsed|year|month|day|hour|minute|seconds?)"
+    r"(?:\.|[ _](?:[mun]?s|sec|utc)| ?[(\[].*[)\]])?"
+)
+
+
+class Names(NamedTuple):
+    """What a model remembers of the table that it learned from."""
+
+    columns: list[str]  # of its coordinates
+    labels: list[str]
+
+
+class Column(NamedTuple):
+    name: str  # empty if it has none
+    numbers: ndarray | None  # a sample of it, with NaN for gaps; None if it holds anything else
+    padded: bool = False  # its numbers are written with leading zeros
+
+
+class Wanted(NamedTuple):
+    """All that is known beforehand."""
+
+    names: Names | None = None
+    size: int | None = None  # of a sample
+    columns: Sequence[str] | None = None  # by hand: names, patterns with *, or numbers from 1
+    labels: Sequence[str] | None = None
+    order: list[str] | None = None  # that the values take, if these are their names
+
+
+class Choice(NamedTuple):
+    places: list[int]  # of the values, in the model's order
+    names: Names | None
+    labels: list[str]  # as a message calls them
+
+
+def key_of(name: str) -> str:
+    """Alike for two spellings of a name. The apostrophe is that which keeps a name from being a formula."""
+    return " ".join(unicodedata.normalize("NFKC", name).casefold().split()).removeprefix("'")
+
+
+def is_label_name(name: str) -> bool:
+    return len(name) < 200 and (
+        _LABEL_NAME.fullmatch(key_of(name)) is not None or re.search("[a-z]I[Dd]$", name) is not None
+    )
+
+
+def is_numbering(names: Sequence[str]) -> bool:
+    return any(list(names) == [str(n + first) for n in range(len(names))] for first in (0, 1))
+
+
+def is_ordered(numbers: ndarray) -> bool:
+    with np.errstate(invalid="ignore", over="ignore"):
+        steps = np.diff(numbers)
+    return bool((steps > 0).all() or (steps < 0).all())
+
+
+def listing(names: Iterable[str], most: int = 12) -> str:
+    quoted = [repr(name[:60]) for name in names]
+    return ", ".join(quoted[:most]) + f" and {len(quoted) - most} more" * (len(quoted) > most)
+
+
+def _guessed_labels(numeric: dict[int, Column]) -> set[int]:
+    """Among columns of numbers: those that are named like labels, and those few that look unlike measurements."""
+    samples = {n: column.numbers for n, column in numeric.items() if column.numbers is not None}
+    known = {n: numbers[~np.isnan(numbers)] for n, numbers in samples.items()}
+    enough = [n for n in samples if len(known[n]) >= _FEWEST_ROWS]
+    ordered = {n for n in enough if is_ordered(known[n][:IN_A_ROW])}
+    whole = {n for n in enough if (known[n] == known[n].round()).all()}
+    padded = {n for n, column in numeric.items() if column.padded}
+    labels = {n for n, column in numeric.items() if is_label_name(column.name)}
+    labels = labels if len(labels) < len(numeric) else set()
+    for unlike in (ordered, padded, whole):  # where half of the columns are so, it is the way of the data
+        if 2 * len(unlike - labels) < len(numeric) - len(labels):
+            labels |= {n for n in unlike if known[n].any()}  # a column of zeros is a dead channel
+    return labels
+
+
+def _by_hand(names: list[str], given: Sequence[str], flag: str) -> list[int]:
+    keys = [key_of(name) for name in names]
+    places: list[int] = []
+    for word in map(str, [given] if isinstance(given, str) else given):
+        key = key_of(word)
+        found = [n for n, name in enumerate(names) if name == word] or [n for n, own in enumerate(keys) if own == key]
+        if not found and "*" in word:
+            found = [n for n, own in enumerate(keys) if fnmatchcase(own, key)]
+        if not found and word.isdecimal() and 0 < int(word) <= len(names):
+            found = [int(word) - 1]
+        if not found:
+            raise ValueError(f"{flag} names {word!r}, and there is no such column among {listing(names)}")
+        places += found
+    return list(dict.fromkeys(places))
+
+
+def _matched(names: list[str], wanted: list[str]) -> list[int]:
+    exact: dict[str, list[int]] = {}
+    loose: dict[str, list[int]] = {}
+    taken = set(wanted)
+    for n, name in enumerate(names):
+        exact.setdefault(name, []).append(n)
+        if name not in taken:
+            loose.setdefault(key_of(name), []).append(n)
+    found = {name: exact.get(name) or loose.pop(key_of(name), []) for name in wanted}
+    if missing := [name for name, places in found.items() if not places]:
+        used = {n for places in found.values() for n in places}
+        others = listing(name for n, name in enumerate(names) if n not in used)
+        raise ValueError(f"the table lacks the column {listing(missing)}" + f"; it has {others} besides" * bool(others))
+    if repeated := [name for name, places in found.items() if len(places) > 1]:
+        raise ValueError(f"the table has the column {listing(repeated)} more than once")
+    return [places[0] for places in found.values()]
+
+
+def _goes_by_name(own: list[str], known: list[str]) -> bool:
+    """A header that only numbers its columns says nothing against one that names them."""
+    shared = {key_of(name) for name in own} & {key_of(name) for name in known}
+    return any(own) and bool(shared or not (is_numbering(own) or is_numbering(known)))
+
+
+def choose(table: Sequence[Column], wanted: Wanted) -> Choice:
+    names = [column.name for column in table]
+    empty = {n for n, column in enumerate(table) if column.numbers is not None and np.isnan(column.numbers).all()}
+    empty = empty if len(empty) < len(table) else set()
+    numeric = {n: column for n, column in enumerate(table) if column.numbers is not None and n not in empty}
+    if any(names) and not names[0]:  # as pandas and R write the labels of the rows
+        numeric.pop(0, None)
+    labels = set(_by_hand(names, wanted.labels or (), "labels"))
+    if wanted.columns is not None:
+        places = _by_hand(names, wanted.columns, "columns")
+    else:
+        guessed = _guessed_labels(numeric) if wanted.labels is None and any(names) else set()
+        places = [n for n in numeric if n not in labels | guessed]
+
+    known = wanted.names
+    if known and _goes_by_name([names[n] for n in places] or names, known.columns):
+        matched = _matched(names, known.columns)
+        remembered = {key_of(name) for name in known.labels}
+        if unknown := [names[n] for n in sorted(set(places) - set(matched)) if key_of(names[n]) not in remembered]:
+            raise ValueError(f"the model knows no column {listing(unknown)}: drop it, or name it in --labels")
+        places = matched
+    elif wanted.order and sorted(map(key_of, wanted.order)) == sorted(key_of(names[n]) for n in places):
+        places = _matched(names, wanted.order)
+    elif wanted.size not in (None, len(places)) and wanted.columns is None and wanted.labels is None:
+        # By position, a model may have learned from a column that looks like a label, or that is empty here.
+        wider = (sorted(more) for more in (numeric, {*places, *empty}, {*numeric, *empty}))
+        places = next((more for more in wider if len(more) == wanted.size), places)
+    if both := labels.intersection(places):
+        raise ValueError(
+            f"the column {listing(names[n] or str(n + 1) for n in both)} cannot be both a label and a value"
+        )
+    if not places:
+        raise ValueError(f"the table has no column of values, only {listing(names)}: name them with --columns")
+
+    own = [names[n] for n in places]
+    rest = sorted(set(range(len(table))) - set(places))
+    distinct = all(own) and len(set(own)) == len(own)
+    return Choice(
+        places,
+        Names(own, [names[n] for n in rest if names[n]]) if distinct else None,
+        [names[n] or f"column {n + 1}" for n in rest if names[n] or n not in empty],
+    )
