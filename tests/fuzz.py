@@ -1,4 +1,4 @@
-"""Mutates model files and tables, under a cap on memory. Anything but a result or a ValueError is a failure."""
+"""Mutates model files, data files and images, under a cap on memory. Anything but a result or a ValueError is a failure."""
 
 import random
 import resource
@@ -8,12 +8,16 @@ from collections import Counter
 from pathlib import Path
 
 import numpy as np
+import scipy.io
+import tifffile
 import torch
+from PIL import Image
 
+from tests.files.support import halved, read
 from tests.storage.test_model_file import rewrite
 from tests.storage.test_stored import VERSIONS
 from torch_mt import ManifoldDenoiser
-from torch_mt.files.reading import Rows
+from torch_mt.files.images import read_frames, write_frames
 
 NUMBERS = [0, 1, -1, 2, 7, 2**31 - 1, -(2**31), 10**9]
 TOKENS = [*b',;\t"\n\r .-e#\x00\xff', *b"0123456789"]
@@ -43,8 +47,8 @@ def scramble(rng, data):
     return bytes(data)
 
 
-def main(folder):
-    rng, outcomes, x = random.Random(0), Counter(), torch.from_numpy(np.load(VERSIONS[0] / "expected.npz")["default.x"])
+def fuzz_models(rng, folder):
+    outcomes, x = Counter(), torch.from_numpy(np.load(VERSIONS[0] / "expected.npz")["default.x"])
     originals = [
         version / f"{name}.safetensors" for version in VERSIONS for name in ("default", "stream", "whitened", "paper")
     ] + [VERSIONS[1] / f"{name}.safetensors" for name in ("learned", "irregular")]
@@ -67,16 +71,62 @@ def main(folder):
         if model._learner.settings.radius is not None:  # the kernel that writes to the graph
             model.partial_fit(x[:3] + 1)
         outcomes["loaded"] += 1
-    path, tables = folder / "table.csv", [b"a,b,c\n" + b"1.5,-2e3,0.25\n" * 6, b"Title\r\n" + b'0,5;"1,25";3\r\n' * 6]
-    for _ in range(2000):
-        path.write_bytes(scramble(rng, rng.choice(tables)))
+    return outcomes["loaded"], outcomes["refused"]
+
+
+def data_files(folder):
+    """Samples for each reader that is written by hand."""
+    yield ".csv", [b"a,b,c\n" + b"1.5,-2e3,0.25\n" * 6, b"Title\r\n" + b'0,5;"1,25";3\r\n' * 6]
+    yield ".tsv", [b"# note\nid\twhen\ta\tb\n\t\tmV\tmV\n" + b'007\t"1 May,\n=2"\t1.5\tNA\n' * 6]
+    variables, path = {"fs": 2.5, "x": np.arange(12.0).reshape(4, 3), "info": {"unit": "mV"}}, folder / "sample.mat"
+    yield ".mat", [scipy.io.savemat(path, variables, do_compression=on) or path.read_bytes()[116:] for on in (0, 1)]
+
+
+def fuzz_data(rng, folder, suffix, originals):
+    """What is read must also be written again."""
+    outcomes, path = Counter(), folder / f"data{suffix}"
+    for _ in range(1500):
+        path.write_bytes(b"MATLAB".ljust(116) * (suffix == ".mat") + scramble(rng, rng.choice(originals)))
         try:
-            assert Rows([path])[:].ndim == 2
-            outcomes["read"] += 1
+            values = read(path, gaps=True)
         except ValueError as error:
             assert isinstance(error.__cause__, ValueError | None), repr(error.__cause__)
             outcomes["rejected"] += 1
-    print(*(outcomes[name] for name in ("loaded", "refused", "read", "rejected")))
+            continue
+        out = halved(path, gaps=True)
+        assert out.stat().st_size if suffix in (".csv", ".tsv") else np.allclose(read(out), values / 2, equal_nan=True)
+        outcomes["read"] += 1
+    return outcomes["read"], outcomes["rejected"]
+
+
+def fuzz_images(rng, folder):
+    """Libraries decode the pixels, but what lies beside them is carried over by hand."""
+    exif, pixels, outcomes = Image.Exif(), np.arange(48, dtype="u1").reshape(4, 4, 3), Counter()
+    exif.update({271: "Maker", 274: 6, 34665: {33434: 0.004, 40965: {1: "R98"}}, 34853: {1: "N"}})
+    paths = [folder / name for name in ("a.png", "a.jpg", "a.tif", "b.tif")]
+    for path in paths[:2]:
+        Image.fromarray(pixels).save(path, exif=exif, dpi=(300, 150), comment="note")
+    write_frames(read_frames(paths[0]), paths[2])
+    tifffile.imwrite(paths[3], pixels[..., 0], imagej=True, resolution=(2, 3), metadata={"unit": "um", "Info": "x"})
+    originals = {path: path.read_bytes() for path in paths}
+    for _ in range(1500):
+        data = bytearray(originals[path := rng.choice(paths)])
+        data[rng.randrange(len(data))] = rng.choice([0, 1, 2, 3, 5, 7, 12, 128, 255])
+        path.write_bytes(data)
+        try:
+            write_frames(read_frames(path), rng.choice(paths).with_stem("out"))
+            outcomes["read"] += 1
+        except ValueError:
+            outcomes["rejected"] += 1
+    return outcomes["read"], outcomes["rejected"]
+
+
+def main(folder):
+    rng = random.Random(0)
+    print(*fuzz_models(rng, folder))
+    for suffix, originals in data_files(folder):
+        print(*fuzz_data(rng, folder, suffix, originals))
+    print(*fuzz_images(rng, folder))
 
 
 if __name__ == "__main__":

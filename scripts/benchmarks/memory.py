@@ -4,15 +4,17 @@ import subprocess
 import sys
 import tempfile
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
+import scipy.io
 from PIL import Image
 from skimage import data
 
 from scripts.common import machine, table
-from torch_mt import datasets
+from torch_mt import ManifoldDenoiser, datasets
 from torch_mt.files.stored import Output
 from torch_mt.files.writing import write
 
@@ -52,12 +54,36 @@ def files(folder: Path) -> Iterator[list[float]]:
         yield [50_000 * parts, noisy.stat().st_size / 1e6, *costs]
 
 
+def formats(folder: Path) -> Iterator[list[object]]:
+    """`denoise` from each format into itself. A table has a column of labels beside its 16 of values."""
+    rows = datasets.sample("sphere", 2_000_000)[0] @ np.eye(3, 16, dtype=np.float32)
+    rows[:, 3:] = 0.01 * np.random.default_rng(0).standard_normal((len(rows), 13))
+    ManifoldDenoiser(sigma=0.01).fit(rows[:20_000]).save(model := folder / "model.safetensors")
+    frame = pd.DataFrame(rows).add_prefix("x").assign(id=lambda table: table.index.astype(str) + "a")
+    savers: dict[str, Callable[[Path, int], object]] = {
+        ".csv": lambda path, count: frame[:count].to_csv(path, index=False),
+        ".parquet": lambda path, count: frame[:count].to_parquet(path),
+        ".xlsx": lambda path, count: frame[:count].to_excel(path, index=False),
+        ".h5": lambda path, count: write(path, Output([rows[:count]], (count, 16), rows.dtype)),
+        ".mat": lambda path, count: scipy.io.savemat(path, {"x": rows[:count]}, do_compression=True),
+    }
+    for suffix, save in savers.items():
+        fewer = 20_000 if suffix == ".xlsx" else 200_000
+        costs: list[float] = []
+        for count in (fewer, 10 * fewer):
+            save(noisy := folder / f"noisy{suffix}", count)
+            costs += command("denoise", model, noisy, "--out", folder / f"out{suffix}")
+        yield [suffix, fewer, *costs]
+
+
 def main() -> None:
     print(machine())
     with tempfile.TemporaryDirectory() as name:  # the first row of each only compiles the kernels
         print(table(["megapixels", "image: peak MB", "seconds"], list(images(Path(name)))[1:]), flush=True)
         header = ["rows of pulses", "file, MB", "train: peak MB", "seconds", "denoise: peak MB", "seconds"]
-        print(table(header, list(files(Path(name)))[1:]))
+        print(table(header, list(files(Path(name)))[1:]), flush=True)
+        header = ["denoise", "rows", "peak MB", "seconds", "ten times the rows: peak MB", "seconds"]
+        print(table(header, list(formats(Path(name)))))
 
 
 if __name__ == "__main__":

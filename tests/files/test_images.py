@@ -99,6 +99,7 @@ def test_white_is_zero_looks_the_same_as_a_png(tmp_path):
         (RGB, {262: 32845}, "LOGLUV"),
         (RGB, {262: 6}, "subsampled chroma"),
         (GREY > 99, {}, "one bit"),
+        (GREY, {257: 100}, "too few strips"),
         (GREY, {256: 1 << 17, 257: 1 << 17}, "would unpack to 17,179,869,184"),
     ],
 )
@@ -204,3 +205,16 @@ def test_comments_stay_in_their_format_or_are_named(tmp_path):
     for suffix, lost in (("png", "the chunk 'tEXt'"), ("jpg", "its comment")):
         with pytest.warns(DenoiserWarning, match=f"does not keep {lost}"):
             through(tmp_path / f"in.{suffix}")
+
+
+def test_an_unknown_unit_of_resolution_becomes_none(tmp_path):
+    tifffile.imwrite(tmp_path / "in.tif", GREY, resolution=(3, 4))
+    with tifffile.TiffFile(tmp_path / "in.tif", mode="r+") as file:
+        file.pages[0].tags[296].overwrite(0)
+    assert [tags(through(tmp_path / "in.tif"))[code] for code in (282, 283, 296)] == [(3, 1), (4, 1), 1]
+
+
+def test_a_strip_too_long_for_jpeg(tmp_path):
+    tifffile.imwrite(tmp_path / "in.tif", np.zeros((2, 70_000), "u1"))
+    with pytest.raises(ValueError, match="JPEG cannot keep a side of 70,000 pixels"):
+        through(tmp_path / "in.tif", "out.jpg")

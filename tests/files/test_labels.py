@@ -64,6 +64,12 @@ def test_a_gap_needs_its_flag(tmp_path, gap):
     )
 
 
+def test_a_row_of_totals_draws_a_warning(tmp_path):
+    (path := tmp_path / "x.csv").write_text("id,a,b\nx,1.5,2.5\ny,3.5,1.5\nTotal,5,4\n")
+    with pytest.warns(DenoiserWarning, match="line 4, 'Total', is taken for a sample"):
+        assert len(read(path)) == 3
+
+
 def test_parquet_keeps_its_types_index_and_metadata(tmp_path):
     frame = pd.DataFrame(
         {

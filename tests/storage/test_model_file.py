@@ -89,5 +89,5 @@ def test_a_failed_save_keeps_the_old_file(default, tmp_path, monkeypatch, namele
 
 
 def test_fuzzing_the_readers(tmp_path):
-    loaded, refused, read, rejected = map(int, python("-m", "tests.fuzz", tmp_path).stdout.split())
-    assert min(loaded, refused, read, rejected) > 20
+    accepted_and_refused = list(map(int, python("-m", "tests.fuzz", tmp_path).stdout.split()))
+    assert len(accepted_and_refused) == 10 and min(accepted_and_refused) > 20

@@ -5,7 +5,7 @@ import pytest
 import torch
 from torch import nn
 
-from tests.stored.make import LEVEL, SIGMA
+from tests.stored.make import COLUMNS, LEVEL, SIGMA
 from tests.support import ROOT, assert_same_model, held, mse, python
 from torch_mt import ManifoldDenoiser, PatchDenoiser
 from torch_mt.files import records
@@ -37,6 +37,7 @@ def assert_same_answers(model, name, expected):
     x = expected[f"{name}.x"]
     assert_close(model(x), expected[f"{name}.y"])
     if name != "patches":
+        assert model.columns == (COLUMNS if name == "named" else None)
         assert_close(model(x, LEVEL), expected[f"{name}.y_at_level"])
         assert_close(model.score(x) * SIGMA**2, expected[f"{name}.score"] * SIGMA**2)
 

@@ -10,6 +10,7 @@ import sys
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import torch
 from torch import nn
 
@@ -18,6 +19,7 @@ from torch_mt import ManifoldDenoiser, PatchDenoiser
 SIZE, SIGMA, LEVEL = 12, 0.02, 0.3
 PAPER = {"radius": {"scale": 6, "shrinking": 1, "neighbours": 25}, "check": False, "projection": True}
 SCALES = SIGMA * torch.linspace(0.5, 2, SIZE)
+COLUMNS = [f"µ{n}" for n in range(SIZE)]
 WARM_UP_ROWS = 1 << 14
 
 
@@ -64,6 +66,8 @@ def denoisers():
     yield "learned", ManifoldDenoiser(noise="stationary").fit(rows(2000, correlated)), correlated
     yield "irregular", ManifoldDenoiser(noise="white", allow_missing=True).fit(rows(2000, irregular)), irregular
     yield "waiting", ManifoldDenoiser(landmarks=12).fit(rows(600)).partial_fit(rows(5)), white
+    table = pd.DataFrame(rows(600).numpy(), columns=COLUMNS).assign(site="north")
+    yield "named", ManifoldDenoiser(landmarks=12).fit(table, labels=["site"]), white
 
 
 def bumps(count):

@@ -42,10 +42,12 @@ def format_for(content: Frames, path: Path) -> str:
     forms = {(frame.colour.shape, frame.colour.dtype, frame.alpha is None) for frame in content.frames}
     dtype = picture.colour.dtype.name
     channels = picture.colour.shape[2]
+    side = max(picture.colour.shape[:2])
     inks = {"PNG": (None,), "JPEG": (None, "separated")}
     losses = {
         f"{dtype} pixels": dtype not in (("uint8", "uint16") if kind == "PNG" else ("uint8",)),
         f"its {len(content.frames)} frames": len(content.frames) > 1 and (kind == "JPEG" or len(forms) > 1),
+        f"a side of {side:,} pixels": kind == "JPEG" and side > jpeg.MOST_SIDE,
         "its no-data value": picture.no_data is not None,
         "its alpha": picture.alpha is not None and (kind == "JPEG" or picture.premultiplied),
         f"its colour model, {picture.ink}": picture.ink not in inks.get(kind, ()),

@@ -15,6 +15,7 @@ from .picture import Frames, split
 _REMADE = (b"JFIF", b"JFXX", b"Exif", b"ICC_PROFILE", b"Adobe", b"MPF", b"http://ns.adobe.com/xap/1.0/")
 _MOST_BYTES = 65500  # of a segment
 _MOST_DPI = 0xFFFF
+MOST_SIDE = 65500  # pixels
 
 
 def read(path: Path) -> Frames:

@@ -1,6 +1,7 @@
 """TIFF, with any number of pages."""
 
 import io
+import math
 import re
 from dataclasses import dataclass, replace
 from html import escape
@@ -56,7 +57,7 @@ def _frames(page: Any, stack: Any, path: Path, file: IO[bytes], content: Frames)
             extras,
             page.axes[0] == "S",
             resolution,
-            int(page.resolutionunit),
+            int(page.resolutionunit) if inch else 1,
             page.parent.byteorder,
             path.name,
         )
@@ -86,6 +87,8 @@ def read(path: Path) -> Frames:
         for page in pages:
             check_readable(page)
         check_unpacked(sum(page.nbytes for page in pages), path, spooled=False)
+        if any(len(page.dataoffsets) < math.prod(page.chunked) for page in pages):  # tifffile would make up the rest
+            raise ValueError("it is damaged: a page lists too few strips or tiles for its size")
         # ImageJ lists only the first page of a large stack. Of OME's several files, each is read alone.
         series = file.series[0] if len(pages) == 1 and not file.is_ome else first
         if series.size > first.size:

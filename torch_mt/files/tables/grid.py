@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy import ndarray
 
+from ...errors import warn
 from ...inputs.columns import IN_A_ROW, Column, is_label_name, is_numbering, is_ordered
 from ..stored import Options
 from . import cells as typed
@@ -16,6 +17,7 @@ from .table import Table, refuse_gap
 
 _LOOK_AHEAD = 400  # rows among which the body must start
 _PADDED = re.compile(r"0\d+")
+_SUMMARY = re.compile(r"(?:grand )?(?:totals?|sum|mean|average):?", re.I)
 _FEWEST_ORDERED = 6  # numbers in a header, such as wavelengths; noise puts so many in order once in 360 times
 
 
@@ -177,6 +179,7 @@ class Grid(Table):
 
     def numbers(self, places: list[int], options: Options) -> Iterator[ndarray]:
         needed = max(places) + 1
+        line = None
         for line in self.rows():
             if len(line.cells) < needed or any(line.cells[self._width :]):
                 raise ValueError(
@@ -184,3 +187,5 @@ class Grid(Table):
                 )
             row = np.array(typed.plain_numbers([line.cells[n] for n in places], self.decimal) or [np.nan])
             yield np.array([self._value(line, n, options) for n in places]) if np.isnan(row).any() else row
+        if line and (word := next(filter(_SUMMARY.fullmatch, line.cells), None)):
+            warn(f"line {line.number}, {word!r}, is taken for a sample like the others: remove it if it sums them up")
