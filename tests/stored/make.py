@@ -80,7 +80,8 @@ def bumps(count):
 def export(model, inputs, path):
     batch = {0: torch.export.Dim("batch")}
     program = torch.export.export(model, inputs, dynamic_shapes=(batch,) * len(inputs))
-    for node in program.graph.nodes:
+    graphs = [module.graph for module in program.graph_module.modules() if hasattr(module, "graph")]
+    for node in (node for graph in graphs for node in graph.nodes):
         node.meta.pop("stack_trace", None)  # it names the folders of this machine
     torch.export.save(program, path)
 
