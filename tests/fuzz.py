@@ -1,4 +1,4 @@
-"""Mutates model files, data files and images, under a cap on memory. Anything but a result or a ValueError is a failure."""
+"""Mutates model files, data files and images, under a cap on memory. All but a result or a ValueError is a failure."""
 
 import random
 import resource

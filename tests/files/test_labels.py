@@ -53,6 +53,13 @@ def test_a_formula_stays_text(tmp_path):
     assert [(cell.value, cell.data_type) for cell in cells] == [(label, "s") for label in ["=note", *labels]]
 
 
+def test_a_formula_without_a_result_keeps_its_text(tmp_path):
+    pd.DataFrame({"note": ["=1+1", "x"], "a": 1.5, "b": 2.5}).to_excel(path := tmp_path / "x.xlsx", index=False)
+    with pytest.warns(DenoiserWarning, match="formulas"):
+        cell = openpyxl.load_workbook(halved(path)).active["A2"]
+    assert (cell.value, cell.data_type) == ("=1+1", "s")
+
+
 @pytest.mark.parametrize("gap", ["", "NA", "n/a", "#N/A", "null", "-", "NaN"])
 def test_a_gap_needs_its_flag(tmp_path, gap):
     (path := tmp_path / "x.csv").write_text(f"id,a,b\nx,1.5,2.5\nNA,3.5,{gap}\nz,5.5,6.5\n")

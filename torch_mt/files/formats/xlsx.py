@@ -39,15 +39,16 @@ _NOT_KEPT = {
 _ELEMENT = re.compile(rb"<(?:\w+:)?(" + b"|".join(_NOT_KEPT) + rb")[ >/]")
 
 
-def _opened(path: Path) -> Any:
+def _opened(path: Path, values: bool = True) -> Any:
+    """`values`: whether a formula is read as its last result."""
     with warnings.catch_warnings(action="ignore"):  # of parts that it does not read, which `_not_kept` names
-        book = require("openpyxl", "xlsx").load_workbook(path, read_only=True, data_only=True, keep_links=False)
+        book = require("openpyxl", "xlsx").load_workbook(path, read_only=True, data_only=values, keep_links=False)
     for sheet in book.worksheets:
         sheet.reset_dimensions()  # some programs state them wrongly
     return closing(book)
 
 
-def _not_kept(path: Path) -> list[str]:
+def _not_kept(path: Path) -> set[bytes]:
     found = set()
     with zipfile.ZipFile(path) as archive:
         for name in archive.namelist():
@@ -57,7 +58,7 @@ def _not_kept(path: Path) -> list[str]:
                     while data := member.read(1 << 22):
                         found |= set(_ELEMENT.findall(tail + data))
                         tail = data[-40:]
-    return [words for element, words in _NOT_KEPT.items() if element in found]
+    return found
 
 
 def _sheet_name(book: Any, key: str | None) -> str:
@@ -118,6 +119,7 @@ class Workbook(Grid):
         check_unpacked(sum(sizes.values()), path)
         held = sum(size for name, size in sizes.items() if not name.startswith(("xl/worksheets/", "xl/media/")))
         check_in_memory(8 * held, "its strings and styles")  # as objects of Python's
+        self._lost = _not_kept(path)
         with _opened(path) as book:
             self._title = _sheet_name(book, options.key)
             self.others = [f"the sheet {name!r}" for name in book.sheetnames if name != self._title]
@@ -125,8 +127,20 @@ class Workbook(Grid):
             self._widest = max(map(len, first), default=0)
         super().__init__(options, ".")
 
+    def _stored_rows(self, sheet: Any) -> Iterator[Any]:
+        """A formula that was never calculated, as when a program wrote text that starts with =, gives that text."""
+        if b"f" not in self._lost:
+            yield from sheet.iter_rows()
+            return
+        with _opened(self._path, values=False) as book:
+            for results, typed in zip(sheet.iter_rows(), book[sheet.title].iter_rows(), strict=True):
+                yield [
+                    own if cell.value is None and cell.data_type == "n" and isinstance(own.value, str) else cell
+                    for cell, own in zip(results, typed, strict=True)
+                ]
+
     def _lines(self, sheet: Any) -> Iterator[Line]:
-        for number, row in enumerate(sheet.iter_rows(), 1):
+        for number, row in enumerate(self._stored_rows(sheet), 1):
             if number > _MOST_ROWS:
                 raise ValueError(f"it has more than the {_MOST_ROWS:,} rows of a sheet")
             texts = ["" if cell.value is None else str(cell.value).strip() for cell in row]
@@ -159,7 +173,7 @@ class Workbook(Grid):
                             values[place] = value
                     sheet.append([_cell(sheet, *pair) for pair in zip(values, stored, strict=True)])
             list(rows)
-        if lost := _not_kept(self._path):
+        if lost := [words for element, words in _NOT_KEPT.items() if element in self._lost]:
             warn(f"the output keeps the cells of {self._path} and their styles, but not its {'; '.join(lost)}")
 
 
