@@ -33,8 +33,9 @@ def tags(path, page=0):
 @pytest.mark.parametrize("compression", ["raw", "tiff_lzw", "jpeg"])
 def test_ycbcr_keeps_its_colours(tmp_path, compression):
     Image.fromarray(RGB).convert("YCbCr").save(tmp_path / "in.tif", compression=compression)
-    before, after = (Image.open(path).convert("RGB") for path in (tmp_path / "in.tif", through(tmp_path / "in.tif")))
-    seen = np.asarray(before) if compression == "jpeg" else RGB  # JPEG has lost some already
+    after = Image.open(through(tmp_path / "in.tif")).convert("RGB")
+    lossy = compression == "jpeg"
+    seen = np.asarray(Image.open(tmp_path / "in.tif").convert("RGB")) if lossy else RGB
     assert abs(np.asarray(after).astype(int) - seen).max() <= 4
 
 
