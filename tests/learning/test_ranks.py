@@ -4,6 +4,7 @@ import os
 import signal
 import socket
 import sys
+import time
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
@@ -16,6 +17,7 @@ from tests import noises
 from tests.support import bumps, held, mse, over_floor, python, ribbon
 from torch_mt import ManifoldDenoiser
 from torch_mt.inputs.arrays import chunk_rows
+from torch_mt.learning.ranks import joined
 
 
 def free_port():
@@ -81,6 +83,24 @@ def test_inside_distributed_data_parallel(tmp_path, default):
     assert two_ranks("tests.learning.test_ranks", "ddp", tmp_path / "m.st") == ["gradients agree\n"] * 2
 
 
+def test_ranks_leave_while_a_thread_of_gloo_still_holds_tensors():
+    assert two_ranks("tests.learning.test_ranks", "leave") == ["left\n"] * 2
+
+
+def leaving_busy():
+    leave = dist.destroy_process_group
+
+    def busy():
+        time.sleep(dist.get_rank() / 2)
+        dist.all_gather([torch.zeros(1), torch.zeros(1)], torch.ones(1), async_op=True)
+        leave()
+
+    dist.destroy_process_group = busy
+    with joined(torch.device("cpu")):
+        signal.alarm(30)  # ends a deadlock
+    print("left")
+
+
 def unrolled(path):
     dist.init_process_group("gloo")
     torch.manual_seed(0)
@@ -121,4 +141,5 @@ def with_rank_1_dying(sigterm):
 
 
 if __name__ == "__main__":
-    unrolled(sys.argv[2]) if sys.argv[1] == "ddp" else with_rank_1_dying(sys.argv[1])
+    job = {"ddp": lambda: unrolled(sys.argv[2]), "leave": leaving_busy}.get(sys.argv[1])
+    job() if job else with_rank_1_dying(sys.argv[1])

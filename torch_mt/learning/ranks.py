@@ -99,6 +99,16 @@ def _own_gpu() -> torch.device:
     return torch.device("cuda", index)
 
 
+def _leave(device: torch.device) -> None:
+    """Before torch 2.8 a group that dies waits for its threads with the GIL held, and they need it to drop tensors.
+
+    The back end releases the GIL as it dies, so it is made to die last.
+    """
+    backend = dist.distributed_c10d._get_default_group()._get_backend(device) if torch.__version__ < "2.8" else None
+    dist.destroy_process_group()
+    del backend
+
+
 @contextmanager
 def joined(device: torch.device) -> Iterator[tuple[Team, torch.device]]:
     """This process's team and device: under `torchrun` by NCCL on GPUs and gloo on CPUs, and else alone."""
@@ -123,4 +133,4 @@ def joined(device: torch.device) -> Iterator[tuple[Team, torch.device]]:
     finally:
         signal.signal(signal.SIGTERM, afterwards)
         if dist.is_initialized():
-            dist.destroy_process_group()
+            _leave(device)
