@@ -47,6 +47,24 @@ def test_kernels_compile_without_numbas_private_names(tmp_path):
     assert output.strip() == "[0 1 2] ['error_model', 'fastmath', 'nogil']"
 
 
+AFTER_COMPILING = """
+import gc, numba, numpy as np
+from numba.core.registry import cpu_target
+from torch_mt.growth.entries import choose_entries
+from torch_mt.native.jit import routine
+choose_entries(np.eye(3, dtype="f4"))
+try:
+    routine(lambda x: x.no_such_name).compile((numba.int64,))
+except numba.TypingError:
+    print(gc.isenabled(), cpu_target.typing_context.resolve_function_type.__module__)
+"""
+
+
+def test_compiling_or_failing_to_leaves_numba_as_it_was_for_others(tmp_path):
+    output = python("-c", AFTER_COMPILING, env=os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)}).stdout
+    assert output.split() == ["True", "numba.core.typing.context"]
+
+
 IN_TURN = """
 import numpy as np, numba.core.event, pathlib, sys, time
 from torch_mt.growth.entries import choose_entries

@@ -187,7 +187,7 @@ def _add_landmark(
     np.random.seed((law.seed * 1_000_003 + i) & 0xFFFFFFFF)  # Numba's own generator, one to a thread
     for a in range(d):
         for j in range(law.rank):
-            arrays.paths.bases[i, a, j] = np.random.randn()
+            arrays.paths.bases[i, a, j] = np.random.normal(0.0, 1.0)  # randn() takes longer to compile
     orthonormalise(arrays.paths.bases[i], rows[d + 1])
     for j in chosen:
         if distances[j] > 0:

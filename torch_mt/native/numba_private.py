@@ -1,8 +1,8 @@
 """Every private name of Numba that we use. They only buy speed, so those that a release lacks are left out."""
 
 import gc
-from collections.abc import Callable
-from contextlib import suppress
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from typing import Any
 
 from numba import types
@@ -21,16 +21,34 @@ _IDLE_PASSES = (
     "literal_unroll",
     "LiteralPropagation",
     "inline_overloads",
+    "nopython_rewrites",
 )
 
 
-def _library_of_parts() -> type:
-    from llvmlite.binding import Linkage
+def _libraries() -> tuple[type, type]:
+    from llvmlite import binding
     from numba.core.codegen import JITCodeLibrary
 
     finalize = JITCodeLibrary._finalize_final_module
 
-    class Parts(JITCodeLibrary):
+    class Kernel(JITCodeLibrary):
+        def _optimize_functions(self, module: Any) -> None:
+            """Only tidy each function: the whole kernel is optimised once its parts are linked in."""
+            try:
+                passes = binding.create_new_function_pass_manager()
+                passes.add_sroa_pass()
+                passes.add_instruction_combine_pass()
+                passes.add_simplify_cfg_pass()
+                builder = binding.create_pass_builder(self._codegen._tm, binding.create_pipeline_tuning_options())
+                module.data_layout = self._codegen._data_layout
+            except AttributeError:
+                super()._optimize_functions(module)
+            else:
+                for function in module.functions:
+                    if not function.is_declaration:
+                        passes.run(function, builder)
+
+    class Part(Kernel):
         """For functions that Python never calls. They are optimised and assembled once, within their kernel."""
 
         def _optimize_final_module(self) -> None:
@@ -41,10 +59,34 @@ def _library_of_parts() -> type:
             self._get_module_for_linking()  # sets a copy aside
             for function in self._final_module.functions:
                 if not function.is_declaration:
-                    function.linkage = Linkage.available_externally
+                    function.linkage = binding.Linkage.available_externally
             finalize(self)
 
-    return Parts
+    return Kernel, Part
+
+
+@contextmanager
+def _typing_once(context: Any) -> Iterator[None]:
+    """Remember the signature of each call, which inference asks for anew in every round. Numba's lock is held."""
+    if "resolve_function_type" in vars(context):  # a part, compiled for its kernel
+        yield
+        return
+    resolve = context.resolve_function_type
+    known: dict[tuple[Any, ...], Any] = {}
+
+    def remembering(function: Any, kinds: Any, named: Any) -> Any:
+        if named or not all(isinstance(kind, types.Type) for kind in kinds):  # a constant index comes as itself
+            return resolve(function, kinds, named)
+        key = (function, *kinds)
+        if known.get(key) is None:
+            known[key] = resolve(function, kinds, named)
+        return known[key]
+
+    context.resolve_function_type = remembering
+    try:
+        yield
+    finally:
+        del context.resolve_function_type
 
 
 def _lean_pipeline() -> type:
@@ -55,7 +97,7 @@ def _lean_pipeline() -> type:
 
     define_nopython_pipeline = DefaultPassBuilder.define_nopython_pipeline
     pre_lower = Lower.pre_lower
-    parts = _library_of_parts()
+    kernel, part = _libraries()
 
     class RolledLower(Lower):
         def pre_lower(self) -> None:
@@ -68,8 +110,11 @@ def _lean_pipeline() -> type:
         lowering_class = RolledLower
 
         def run_pass(self, state: Any) -> bool:
-            if state.flags.no_cpython_wrapper and state.library is None:
-                state.library = parts(state.targetctx.codegen(), state.func_id.func_qualname)
+            if state.library is None:
+                library = part if state.flags.no_cpython_wrapper else kernel
+                state.library = library(state.targetctx.codegen(), state.func_id.func_qualname)
+                if library is kernel:
+                    state.library.enable_object_caching()
             return super().run_pass(state)
 
     class Lean(CompilerBase):
@@ -87,7 +132,8 @@ def _lean_pipeline() -> type:
             collecting = gc.isenabled()
             gc.disable()  # or it would search all of torch's objects, again and again
             try:
-                return super().compile_extra(function)
+                with _typing_once(self.state.typingctx):
+                    return super().compile_extra(function)
             finally:
                 if collecting:
                     gc.enable()

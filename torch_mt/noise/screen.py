@@ -43,7 +43,8 @@ def _summarise(counter: ndarray, rows: ndarray, references: ndarray, out: ndarra
             mark = total(marks)
             for j in range(whole, len(centre)):
                 if rows[n, j] < np.inf:
-                    distance += (rows[n, j] - centre[j]) ** 2
+                    apart = rows[n, j] - centre[j]
+                    distance += apart * apart
                     mark += (rows[n, j] - anchor[j]) * weights[j]
             out[0, n] = np.sqrt(distance)
             out[1, n] = mark
