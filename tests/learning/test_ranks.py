@@ -141,5 +141,9 @@ def with_rank_1_dying(sigterm):
 
 
 if __name__ == "__main__":
-    job = {"ddp": lambda: unrolled(sys.argv[2]), "leave": leaving_busy}.get(sys.argv[1])
-    job() if job else with_rank_1_dying(sys.argv[1])
+    if sys.argv[1] == "ddp":
+        unrolled(sys.argv[2])
+    elif sys.argv[1] == "leave":
+        leaving_busy()
+    else:
+        with_rank_1_dying(sys.argv[1])

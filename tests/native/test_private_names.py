@@ -13,7 +13,7 @@ from torch_mt.native import torch_private
 
 X = ribbon(64, seed=1)[0]
 PRIVATE = {
-    "torch_private.py": r"torch[\w.]*\._[a-zA-Z]|\._(version|buffers|modules|apply)\b|_load_from_state_dict",
+    "torch_private.py": r"(torch|\bdist)[\w.]*\._[a-zA-Z]|\._(version|buffers|modules|apply)\b|_load_from_state_dict",
     "numba_private.py": r"numba\.core|\b_nrt\b|no_c\w+_wrapper",
 }
 

@@ -12,6 +12,8 @@ import torch
 import torch.distributed as dist
 from numpy import ndarray
 
+from ..native.torch_private import leave_process_group
+
 T = TypeVar("T")
 _PATIENCE = timedelta(hours=12)  # ranks meet only after a whole pass; a dead one closes its sockets at once
 
@@ -99,16 +101,6 @@ def _own_gpu() -> torch.device:
     return torch.device("cuda", index)
 
 
-def _leave(device: torch.device) -> None:
-    """Before torch 2.8 a group that dies waits for its threads with the GIL held, and they need it to drop tensors.
-
-    The back end releases the GIL as it dies, so it is made to die last.
-    """
-    backend = dist.distributed_c10d._get_default_group()._get_backend(device) if torch.__version__ < "2.8" else None
-    dist.destroy_process_group()
-    del backend
-
-
 @contextmanager
 def joined(device: torch.device) -> Iterator[tuple[Team, torch.device]]:
     """This process's team and device: under `torchrun` by NCCL on GPUs and gloo on CPUs, and else alone."""
@@ -133,4 +125,4 @@ def joined(device: torch.device) -> Iterator[tuple[Team, torch.device]]:
     finally:
         signal.signal(signal.SIGTERM, afterwards)
         if dist.is_initialized():
-            _leave(device)
+            leave_process_group(device)

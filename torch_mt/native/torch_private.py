@@ -5,6 +5,7 @@ from collections.abc import Callable, Mapping
 from typing import Any, Self
 
 import torch
+import torch.distributed as dist
 from torch import Tensor, nn
 
 
@@ -79,6 +80,16 @@ def submodule(module: nn.Module, name: str) -> Any:
 def submodules_in(state: dict[str, Any]) -> dict[str, Any]:
     """Where the pickled state of a module keeps its submodules. Stored pickles fix this name."""
     return state["_modules"]
+
+
+def leave_process_group(device: torch.device) -> None:
+    """Before torch 2.8 a group that dies waits for its threads with the GIL held, and they need it to drop tensors.
+
+    The back end releases the GIL as it dies, so it is made to die last.
+    """
+    backend = dist.distributed_c10d._get_default_group()._get_backend(device) if torch.__version__ < "2.8" else None
+    dist.destroy_process_group()
+    del backend
 
 
 class FixedDtypes(nn.Module):
