@@ -11,16 +11,12 @@ from ..inference.dispatch import is_host
 from ..native.modes import plain_torch
 
 
-def mirrored(index: Tensor, size: int) -> Tensor:
-    """Positions on an image that is mirrored at its borders without end, as positions on the image."""
-    index = index % (2 * size)
-    return torch.minimum(index, 2 * size - 1 - index)
-
-
 @lru_cache(maxsize=1024)
 def _mirrored_run(first: int, count: int, size: int, device: torch.device) -> Tensor:
+    """Positions on an image that is mirrored at its borders without end, as positions on the image."""
     with plain_torch():
-        return mirrored(torch.arange(first, first + count), size).to(device)
+        index = torch.arange(first, first + count) % (2 * size)
+        return torch.minimum(index, 2 * size - 1 - index).to(device)
 
 
 def window(image: Tensor, top: int, left: int, height: int, width: int) -> Tensor:
@@ -42,6 +38,14 @@ def tiles(height: int, width: int, size: int) -> Iterator[tuple[int, int, int, i
 def patches_of(image: Tensor, size: int, stride: int = 1) -> Tensor:
     """[rows, columns, C, size, size], as a view."""
     return image.unfold(1, size, stride).unfold(2, size, stride).permute(1, 2, 0, 3, 4)
+
+
+def patch_rows(image: Tensor, size: int) -> Tensor:
+    """Every patch, flattened: [rows, columns, C·size²]."""
+    if not is_host(image):
+        return patches_of(image, size).flatten(2)
+    strips = image.unfold(2, size, 1).permute(2, 0, 1, 3).contiguous()  # in which a patch's channel is one run
+    return strips.unfold(2, size, 1).permute(2, 0, 1, 4, 3).flatten(2)
 
 
 @cache

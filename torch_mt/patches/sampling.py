@@ -10,7 +10,7 @@ from torch import Tensor
 
 from ..files.images import images_in, read_frames
 from ..inputs.arrays import real_array
-from .geometry import mirrored
+from .geometry import patches_of, window
 
 _MOST_GAPS = 0.05  # of a patch. A filled pixel has no noise, so the variance comes out too low by their share.
 
@@ -74,14 +74,18 @@ class Sample:
         # One patch from each of as many equal runs, so that none is drawn twice.
         runs = torch.arange(len(drawn) + 1) * (rows * columns) // max(len(drawn), 1)
         places = runs[:-1] + (torch.rand(len(drawn), generator=self._generator) * runs.diff()).long()
-        ys, xs = (
-            mirrored(at[:, None] + torch.arange(size), n)
-            for at, n in zip((places // columns, places % columns), image.shape[1:], strict=True)
-        )
-        new = image[:, ys[:, :, None], xs[:, None]].transpose(0, 1)
+        drawn, order = drawn.sort()
+        at = places[order] // columns, places[order] % columns
+
+        def gathered(planes: Tensor) -> Tensor:
+            return patches_of(window(planes, 0, 0, rows + size - 1, columns + size - 1), size)[at]
+
+        new = gathered(image)
         if gaps.any():
-            whole = gaps[ys[:, :, None], xs[:, None]].sum((1, 2)) <= _MOST_GAPS * size**2
+            whole = gathered(gaps[None]).sum((1, 2, 3)) <= _MOST_GAPS * size**2
             new, drawn = new[whole], drawn[whole]
-        keys, order = torch.cat([keys, drawn]).sort()
-        self._keys = keys[: self._most]
-        self.kept = (torch.cat([self.kept, new]) if len(self.kept) else new)[order[: self._most]]
+        if len(keys):
+            drawn, order = torch.cat([keys, drawn]).sort()
+            new = torch.cat([self.kept, new])[order[: self._most]]
+        self._keys = drawn[: self._most]
+        self.kept = new.contiguous()

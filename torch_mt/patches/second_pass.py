@@ -16,8 +16,9 @@ from torch import Tensor
 from ..inference.dispatch import is_host
 from ..inference.levels import clamped_variance
 from ..native.modes import plain_torch
-from .geometry import overlay, patches_of, tiles, window
+from .geometry import overlay, patch_rows, tiles, window
 from .noise import ImageNoise
+from .roots import inverse_roots
 
 _REFERENCES = 4  # along one side of a block, whose patches are all compared in one matrix product
 
@@ -86,9 +87,8 @@ def _removed(pilot: Tensor, excess: Tensor, variance: float | Tensor, precision:
     ridge = 1e-6 * diagonal.sum(1, keepdim=True) + count * variance  # keeps float32 definite as σ goes to 0
     diagonal += ridge
     overlap.diagonal(dim1=1, dim2=2).sub_(ridge)
-    # On matrices this small, products with the root's inverse take two thirds of the time of `cholesky_solve`.
-    identity = torch.eye(count, dtype=gram.dtype, device=gram.device)
-    inverse = torch.linalg.solve_triangular(torch.linalg.cholesky_ex(gram).L, identity, upper=False)
+    # On matrices this small, products with the root's inverse are faster than `cholesky_solve`.
+    inverse = inverse_roots(gram)
     return torch.baddbmm(excess, overlap @ inverse.mT @ inverse, pilot, alpha=-1) * (
         count * variance / ridge[..., None]
     )
@@ -128,7 +128,7 @@ def _round(
         noisy, first = (window(x, top - reach, left - reach, rows, columns) / unit for x in (image, pilot))
         guide = first.detach().lerp(noisy.detach(), how.noisy_share)
         guide = guide if shape is None else guide / shape.noise.scales()[:, None, None]
-        guide, pilots, excesses = (patches_of(x, size).flatten(2) for x in (guide, first, noisy - first))
+        guide, pilots, excesses = (patch_rows(x, size) for x in (guide, first, noisy - first))
         removed = torch.zeros_like(pilots).flatten(0, 1)
         uses = removed.new_zeros(len(removed))
         for groups in _groups(guide, how):
