@@ -59,6 +59,15 @@ def test_sigma_batches_and_dtypes(denoiser):
     assert denoiser(x[:0]).shape == x[:0].shape
 
 
+@pytest.mark.filterwarnings("ignore:There is a performance drop")
+@pytest.mark.parametrize(("tile", "sigma"), [(160, None), (21, 0.2)])
+def test_vmap_gives_what_a_batch_does(denoiser, tile, sigma):
+    x = torch.stack([SMALL, SMALL.flip(1)])
+    x[1, :, 5, 7] = torch.nan
+    model = with_options(denoiser, tile=tile)
+    torch.testing.assert_close(torch.vmap(lambda image: model(image, sigma))(x), model(x, sigma), equal_nan=True)
+
+
 def test_gradients(denoiser):
     x, sigma = SMALL[:, :9, :9].double().requires_grad_(), torch.tensor(0.1, dtype=torch.float64, requires_grad=True)
     assert torch.autograd.gradcheck(with_options(denoiser, guided=False), (x, sigma), atol=1e-4, fast_mode=True)
