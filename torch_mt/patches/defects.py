@@ -8,7 +8,7 @@ from torch import Tensor
 from torch.nn.functional import avg_pool2d
 
 from ..inference.dispatch import is_host
-from ..native.torch_private import transforms_active
+from ..inference.operator import runs_eagerly
 from .geometry import tiles, window
 
 _FILL_REACHES = (8, 2)  # pixels. A gap deeper than the first is beyond the patches of any pixel that has data.
@@ -42,15 +42,10 @@ def _without_stuck(image: Tensor, least_spread: Tensor | float) -> Tensor:
     return torch.where(stuck, _inner(median, _MEDIAN_REACH), _inner(image, 2 * _MEDIAN_REACH))
 
 
-def _may_branch(image: Tensor) -> bool:
-    """Whether its values may decide what is done: not on a device, which would wait, and not under `vmap`."""
-    return is_host(image) and not transforms_active()
-
-
 def _filled(image: Tensor, tone: Tensor) -> Tensor:
     """Smaller by the first reach. A gap gets the mean of the nearest values, or failing any the `tone`."""
     margin = _FILL_REACHES[0]
-    if _may_branch(image) and not image.isnan().any():
+    if is_host(image) and runs_eagerly(image) and not image.isnan().any():
         return _inner(image, margin)
     gaps = image.isnan()
     both = torch.stack([(image.detach() - tone).nan_to_num(0), ~gaps])
@@ -71,7 +66,7 @@ def mended(image: Tensor, sigma: Tensor | float, tile: int) -> Tensor:
         piece = window(image, top - margin, left - margin, height + 2 * margin, width + 2 * margin)
         piece = _without_stuck(_filled(piece, tone), sigma / 2)
         place = (..., slice(top, top + height), slice(left, left + width))
-        if _may_branch(image) and torch.equal(piece, image[place]):
+        if is_host(image) and runs_eagerly(image) and torch.equal(piece, image[place]):
             continue
         if piece.shape == image.shape:
             return piece

@@ -8,9 +8,10 @@ from numpy import ndarray
 from torch import Tensor
 
 from ..inference.dispatch import is_host
-from ..native.simd import LANES, fma, item, load, padded, splat, store, take_ticket
+from ..inference.operator import runs_eagerly
+from ..native.linear import add_scaled
+from ..native.simd import LANES, item, padded, take_ticket
 from ..native.threads import scratch, share, shared, take_seat, threads_for
-from ..native.torch_private import is_unwatched
 
 
 @shared
@@ -30,26 +31,17 @@ def _eliminate(counter: ndarray, matrices: ndarray, roots: ndarray, room: ndarra
             pivot = item(rows, k * width + k)
             for i in range(k + 1, size):
                 factor = -item(rows, k * width + i) / pivot
-                for j in range(0, width, LANES):
-                    row = fma(splat(rows, factor), load(rows, k * width + j), load(rows, i * width + j))
-                    store(rows, i * width + j, row)
+                add_scaled(rows[i * width : (i + 1) * width], factor, rows[k * width :])
                 rows[i * width + k] = factor
             roots[n, k, k] = scale = 1 / math.sqrt(pivot)
             for j in range(k):
                 roots[n, k, j] = scale * item(rows, k * width + j)
 
 
-def _is_plain(x: Tensor) -> bool:
-    """Whether only the values of x matter, and are at hand."""
-    if torch.compiler.is_compiling() or type(x) is not Tensor:
-        return False
-    return is_host(x) and not x.requires_grad and is_unwatched()
-
-
 def inverse_roots(matrices: Tensor) -> Tensor:
     """L⁻¹ for each positive definite LLᵀ in [n, size, size]."""
     count, size, _ = matrices.shape
-    if not _is_plain(matrices):
+    if matrices.requires_grad or not (is_host(matrices) and runs_eagerly(matrices)):
         identity = torch.eye(size, dtype=matrices.dtype, device=matrices.device)
         return torch.linalg.solve_triangular(torch.linalg.cholesky_ex(matrices).L, identity, upper=False)
     values = matrices.contiguous().numpy()

@@ -15,8 +15,8 @@ from torch import Tensor
 
 from ..inference.dispatch import is_host
 from ..inference.levels import clamped_variance
+from ..inference.operator import runs_eagerly
 from ..native.modes import plain_torch
-from ..native.torch_private import transforms_active
 from .geometry import overlay, patch_rows, tiles, window
 from .noise import ImageNoise
 from .roots import inverse_roots
@@ -147,7 +147,7 @@ def _round(
         both = torch.cat([removed, uses[:, None].expand(-1, size**2)], 1)
         sums[:, top : top + rows, left : left + columns].add_(overlay(both.view(*guide.shape[:2], -1, size, size)))
     sums = sums[:, reach : reach + height, reach : reach + width]
-    in_place = None if sums.requires_grad or transforms_active() else sums[:channels]
+    in_place = None if sums.requires_grad or not runs_eagerly(sums) else sums[:channels]
     return torch.addcdiv(image, sums[:channels], sums[channels], value=-unit, out=in_place)
 
 
