@@ -2,6 +2,7 @@
 
 import copy
 import pickle
+from contextlib import suppress
 
 import pytest
 import torch
@@ -58,6 +59,16 @@ def test_a_cameras_noise_is_removed_and_a_given_level_is_white(camera):
     x = NOISY["stationary"]
     assert camera.noise.kind == "stationary" and psnr(camera(x), CLEAN) > psnr(x, CLEAN) + 2
     assert psnr(camera(NOISY["white"], 0.06), CLEAN) > psnr(NOISY["white"], CLEAN) + 6
+
+
+@pytest.mark.parametrize(("sigma", "width"), [(None, 13), (0.06, 33)])
+def test_trying_to_export_leaves_later_calls_sound(camera, sigma, width):
+    model = copy.deepcopy(camera)
+    x = NOISY["stationary"][:, :11, :width].double()  # of a size that nothing has been cached for
+    with suppress(Exception):  # whether it can be exported is not promised
+        torch.export.export(model, (x, sigma))
+    y = model(x, sigma)
+    assert type(y) is torch.Tensor and psnr(y, CLEAN[:, :11, :width]) > psnr(x, CLEAN[:, :11, :width])
 
 
 def test_the_noise_is_stored(camera, tmp_path):

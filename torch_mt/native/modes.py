@@ -1,13 +1,15 @@
 """Guards against the modes that a caller may have put torch in."""
 
 import threading
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext, suppress
-from functools import cache
-from typing import Any
+from functools import cache, lru_cache
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
+
+T = TypeVar("T")
 
 
 @contextmanager
@@ -22,6 +24,16 @@ def plain_torch() -> Iterator[None]:
             stack.enter_context(torch.device("cpu"))
         stack.enter_context(torch.set_grad_enabled(False))
         yield
+
+
+def tensor_cache(size: int) -> Callable[[Callable[..., T]], Callable[..., T]]:
+    """`lru_cache` for a function that makes tensors. Those that `torch.export` fakes are not kept for later calls."""
+
+    def decorate(function: Callable[..., T]) -> Callable[..., T]:
+        remembering = lru_cache(size)(function)
+        return lambda *arguments: (remembering if type(torch.empty(0)) is Tensor else function)(*arguments)
+
+    return decorate
 
 
 @cache

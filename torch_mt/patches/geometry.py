@@ -1,17 +1,16 @@
 """Cutting an image [C, H, W] into patches, and putting them back."""
 
 from collections.abc import Iterator
-from functools import cache, lru_cache
 
 import torch
 from torch import Tensor
 from torch.nn.functional import fold
 
 from ..inference.dispatch import is_host
-from ..native.modes import plain_torch
+from ..native.modes import plain_torch, tensor_cache
 
 
-@lru_cache(maxsize=1024)
+@tensor_cache(1024)
 def _mirrored_run(first: int, count: int, size: int, device: torch.device) -> Tensor:
     """Positions on an image that is mirrored at its borders without end, as positions on the image."""
     with plain_torch():
@@ -48,13 +47,13 @@ def patch_rows(image: Tensor, size: int) -> Tensor:
     return strips.unfold(2, size, 1).permute(2, 0, 1, 4, 3).flatten(2)
 
 
-@cache
+@tensor_cache(64)
 def _taper(size: int, dtype: torch.dtype, device: torch.device) -> Tensor:
     with plain_torch():
         return torch.kaiser_window(size, False, 2.0, dtype=dtype).to(device)  # as in BM3D
 
 
-@cache
+@tensor_cache(64)
 def _square_taper(size: int, dtype: torch.dtype, device: torch.device) -> Tensor:
     line = _taper(size, dtype, device)
     with plain_torch():

@@ -7,7 +7,6 @@ That is done twice: small patches mend the edges that the landmarks missed, and 
 
 import math
 from collections.abc import Iterable, Iterator
-from functools import lru_cache
 from typing import NamedTuple
 
 import torch
@@ -16,7 +15,7 @@ from torch import Tensor
 from ..inference.dispatch import is_host
 from ..inference.levels import clamped_variance
 from ..inference.operator import runs_eagerly
-from ..native.modes import plain_torch
+from ..native.modes import plain_torch, tensor_cache
 from .geometry import overlay, patch_rows, tiles, window
 from .noise import ImageNoise
 from .roots import inverse_roots
@@ -51,7 +50,7 @@ def _blocks_at_once(x: Tensor) -> int:
     return 8 if is_host(x) else 2048
 
 
-@lru_cache(maxsize=16)
+@tensor_cache(16)
 def _blocks(rows: int, columns: int, size: int, reach: int, device: torch.device) -> tuple[Tensor, Tensor]:
     """The flat indices [blocks, n] of the patches around each block, and which of the n are its references."""
     block = _REFERENCES * size
