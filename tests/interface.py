@@ -11,7 +11,7 @@ FUNCTIONS = {
     "torch_mt": [
         "ManifoldDenoiser",
         *(f"ManifoldDenoiser.{name}" for name in ("from_config", "fit", "partial_fit", "sync", "save", "load")),
-        *(f"ManifoldDenoiser.{name}" for name in ("forward", "score", "locate")),
+        *(f"ManifoldDenoiser.{name}" for name in ("forward", "score", "locate", "assess", "denoise_table")),
         "PatchDenoiser",
         *(f"PatchDenoiser.{name}" for name in ("fit", "forward", "save", "load")),
     ],
@@ -19,6 +19,7 @@ FUNCTIONS = {
     "torch_mt.diffusion": ["DiffusersAdapter", "DiffusersAdapter.forward", "DiffusersAdapter.sample"],
     "torch_mt.ideal": ["ideal_denoiser"],
     "torch_mt.plots": ["plot_graph"],
+    "torch_mt.series": ["sweep"],
 }
 
 

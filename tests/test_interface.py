@@ -1,4 +1,4 @@
-"""Programs written against a release keep working. tests/stored/interface.json is that of the last one."""
+"""Programs written against a release keep working. tests/stored has the interface of each, by its commit."""
 
 import json
 
@@ -9,7 +9,8 @@ import torch_mt
 from tests.interface import interface
 from tests.support import ROOT, SIZE, ribbon
 
-RELEASED, TODAY = json.loads((ROOT / "tests/stored/interface.json").read_text()), interface()
+RELEASES = {path.stem: json.loads(path.read_text()) for path in sorted(ROOT.glob("tests/stored/interface-*.json"))}
+TODAY = interface()
 F32, F64, I32, I64 = torch.float32, torch.float64, torch.int32, torch.int64
 # The dtype and the axes of each attribute of `graph_buffers`. These models have no whitener, so w is 0.
 BUFFERS = {
@@ -34,17 +35,21 @@ BUFFERS = {
 }
 
 
-@pytest.mark.parametrize("name", RELEASED["functions"])
-def test_signatures_only_gain_optional_parameters(name):
-    released, today = RELEASED["functions"][name], TODAY["functions"][name]
+def every(part):
+    return pytest.mark.parametrize(("release", "name"), [(r, name) for r in RELEASES for name in RELEASES[r][part]])
+
+
+@every("functions")
+def test_signatures_only_gain_optional_parameters(release, name):
+    released, today = RELEASES[release]["functions"][name], TODAY["functions"][name]
     positional = [parameter for parameter in released if parameter.startswith("POSITIONAL")]
     assert today[: len(positional)] == positional and set(released) <= set(today)
     assert all(" = " in parameter for parameter in set(today) - set(released))
 
 
-@pytest.mark.parametrize("name", RELEASED["commands"])
-def test_commands_only_gain_optional_flags_and_choices(name):
-    released, today = RELEASED["commands"][name], TODAY["commands"][name]
+@every("commands")
+def test_commands_only_gain_optional_flags_and_choices(release, name):
+    released, today = RELEASES[release]["commands"][name], TODAY["commands"][name]
     for flag, old in released.items():
         assert today[flag] | {"choices": old["choices"]} == old and set(old["choices"]) <= set(today[flag]["choices"])
     assert not any(today[flag]["required"] for flag in today.keys() - released.keys())
@@ -56,6 +61,11 @@ def test_names_and_attributes(default):
     assert default.landmarks.shape == (default.num_landmarks, SIZE)
     assert min(default.sigma, default.intrinsic_dim, default.estimated_mse) > 0
     assert default.locate(ribbon(1)[0])._fields == ("landmark", "steps", "multiplications")
+    assert default.assess(ribbon(1)[0])._fields == ("sigma", "mse", "log_density", "familiar")
+    noise = default.noise
+    assert (noise.kind, noise.levels_differ, noise.spikes, noise.gain) == ("white", False, False, None)
+    assert noise.scale.shape == (SIZE,) and noise.describe() == "white" and noise.spectra() == []
+    assert default.columns is None and callable(noise.plot)
 
 
 def test_the_eighteen_buffers(model, recipe):
