@@ -12,9 +12,11 @@ from .files.records import MAX_BYTES, Path
 from .files.text import read_toml
 from .inference import estimate
 from .inference.assessment import Assessment, assess
+from .inference.call import Call, decode
 from .inference.direct import Direct
 from .inference.dispatch import backend_for, widest
 from .inference.interface import SEARCHES, Location
+from .inference.kept import kept_columns
 from .inference.reference import three_phase
 from .inference.score import score
 from .inputs import arguments
@@ -52,8 +54,13 @@ class ManifoldDenoiser(ResizedOnLoad):
         radius: the paper's radii as a dict, in place of the learned subspace, radius and refinement.
         check: whether to check where each walk ends, and mend a miss.
         projection: whether `m(x)` projects on the tangent basis, in place of the posterior mean.
-        noise: the kind to learn: "white", "diagonal", "stationary" or "counts". "auto" finds it, unless sigma is given.
+        noise: the kind to learn: "white", "diagonal", "stationary", "counts", "speckle", "interpolated" or "rounding".
+            "auto" removes only what the data shows to be noise, and is white if sigma is given.
         allow_missing: whether NaN, and the mask of a masked array, mean "not measured".
+        keep: the columns that keep their values, by name or by index in the flattened sample. Found if None.
+        spikes: whether gross errors in single values are removed. Found if None.
+        levels: whether each row has a noise level of its own. Found if None.
+        screen: whether repeated rows and gross outliers are left out of learning.
     """
 
     def __init__(
@@ -72,6 +79,10 @@ class ManifoldDenoiser(ResizedOnLoad):
         projection: bool = False,
         noise: str = "auto",
         allow_missing: bool = False,
+        keep: Sequence[int | str] | None = None,
+        spikes: bool | None = None,
+        levels: bool | None = None,
+        screen: bool = True,
     ) -> None:
         super().__init__()
         settings = Settings(
@@ -87,6 +98,10 @@ class ManifoldDenoiser(ResizedOnLoad):
             noise,
             allow_missing,
             names_in(noise_scale if noise_sample is None else noise_sample),
+            keep,  # type: ignore[arg-type]  # it makes a list of any sequence
+            spikes,
+            levels,
+            screen,
         )
         self.graph_buffers = GraphBuffers()
         self._learner = recipes.learner_for(settings, given_noise(settings, noise_scale, noise_sample))
@@ -169,7 +184,7 @@ class ManifoldDenoiser(ResizedOnLoad):
         x = arguments.floating(x)
         rows, batch = _rows(model, x)
         _check_search(search)
-        y = estimate.denoise(model, rows, arguments.levels_or_auto(sigma, batch), search)
+        y = estimate.denoise(model, rows, _call(model, sigma, batch), search)
         return y if rows is x else y.reshape(x.shape).to(x.dtype)
 
     def score(self, x: Tensor, sigma: Any = None) -> Tensor:
@@ -179,7 +194,7 @@ class ManifoldDenoiser(ResizedOnLoad):
         model = self.graph_buffers.model()
         x = arguments.floating(x)
         rows, batch = _rows(model, x)
-        return score(model, rows, arguments.levels_or_auto(sigma, batch)).reshape(x.shape).to(x.dtype)
+        return score(model, rows, _call(model, sigma, batch)).reshape(x.shape).to(x.dtype)
 
     def assess(self, x: Tensor, sigma: Any = None) -> Assessment:
         """Each sample's noise level, expected error and log density, and whether it is like the training data."""
@@ -187,7 +202,7 @@ class ManifoldDenoiser(ResizedOnLoad):
             return Assessment._make(self._tabular(x).by_row(self.assess, sigma))
         model = self.graph_buffers.model()
         rows, batch = _rows(model, arguments.floating(x).detach())
-        found = assess(model, rows.contiguous(), arguments.levels_or_auto(sigma, batch))
+        found = assess(model, rows.contiguous(), _call(model, sigma, batch))
         return Assessment._make(values.reshape(batch) for values in found)
 
     def locate(
@@ -213,8 +228,9 @@ class ManifoldDenoiser(ResizedOnLoad):
             None if value is None else positive(name, value, zero=name != "step_radius") / model.rules.sigma
             for name, value in given.items()
         ]
-        if model.facts.noise.gaps or model.facts.noise.weighs_values:
-            rows = estimate.prepare(model, rows, "auto" if model.facts.noise.noiseless else None, "mixed").rows
+        traits = model.facts.noise
+        if traits.gaps or traits.weighs_values or traits.kept:
+            rows = estimate.prepare(model, rows, decode(model, "auto" if traits.noiseless else None), "mixed").rows
         rows = rows.contiguous()
         if search == "101":
             found = three_phase.locate(model, rows, *lengths)
@@ -246,7 +262,9 @@ class ManifoldDenoiser(ResizedOnLoad):
         model = self.graph_buffers.model()
         points = model.mixture.landmarks
         with exact_products(points):
-            return model.frame.decode(points.to(widest(points))).float().reshape(-1, *model.facts.shape)
+            points = model.frame.decode(points.to(widest(points)))
+        columns = kept_columns(model, points)
+        return (points if columns is None else points + columns.mean).float().reshape(-1, *model.facts.shape)
 
     @property
     def num_landmarks(self) -> int:
@@ -254,14 +272,16 @@ class ManifoldDenoiser(ResizedOnLoad):
 
     @property
     def sigma(self) -> float | None:
-        """The training noise level. None while it is neither given nor estimated."""
+        """The training noise level: 0 if none was found, and None while it is neither given nor estimated."""
         numbers = self.graph_buffers.numbers
-        return numbers.rules.sigma if numbers and not numbers.facts.noise.noiseless else self._learner.settings.sigma
+        if numbers is None:
+            return self._learner.settings.sigma
+        return 0.0 if numbers.facts.noise.noiseless else numbers.rules.sigma
 
     @property
     def noise(self) -> NoiseReport:
         """What is known of the training noise."""
-        return NoiseReport.of(self.graph_buffers.model())
+        return NoiseReport.of(self.graph_buffers.model(), self.columns)
 
     @property
     def intrinsic_dim(self) -> int | None:
@@ -270,7 +290,7 @@ class ManifoldDenoiser(ResizedOnLoad):
 
     @property
     def estimated_mse(self) -> float | None:
-        """The error of `m(x)`, summed over coordinates, from noisy data alone. None with a radius, or sigma = 0."""
+        """The error of `m(x)`, summed over coordinates, from noisy data alone. None with a radius, or no noise."""
         return self.graph_buffers.model().facts.estimated_mse
 
     def extra_repr(self) -> str:
@@ -326,6 +346,10 @@ def _rows(model: Model, x: Tensor) -> tuple[Tensor, tuple[int, ...]]:
     arguments.check_device(x, model.mixture.landmarks)
     flat = x.ndim == 2 and len(shape) == 1
     return arguments.working(x if flat else x.reshape(-1, model.sizes()[0])), batch
+
+
+def _call(model: Model, sigma: Any, batch: tuple[int, ...]) -> Call:
+    return decode(model, arguments.levels_or_auto(sigma, batch))
 
 
 def _check_search(name: str) -> None:

@@ -159,5 +159,5 @@ def test_a_model_of_clean_photographs_serves_a_noisy_one(tmp_path):
     Image.fromarray(noisy := as_pixels(NOISY, np.uint8)).save(tmp_path / "in.png")
     options = ["--learn-from", tmp_path / "clean.png", "--save-model", tmp_path / "p.st"]
     cli("image", tmp_path / "in.png", "--out", tmp_path / "out.png", *options)
-    assert "stationary" in cli("inspect", tmp_path / "p.st")
+    assert "none was found" in cli("inspect", tmp_path / "p.st")
     assert gain(imagecodecs.imread(tmp_path / "out.png"), noisy, as_pixels(CLEAN, np.uint8)) > 6

@@ -54,7 +54,7 @@ def test_never_much_worse_than_pca(kind, sigma, count):
         "noise": torch.zeros(n, 64),
     }[kind]
     train, x = (clean + sigma * randn(n, 64, seed=2)).split([count, 2000])
-    model = ManifoldDenoiser(sigma=sigma if kind == "full rank" else None).fit(train)
+    model = ManifoldDenoiser(sigma=sigma if kind in ("full rank", "noise") else None).fit(train)
     assert mse(model(x), clean[count:]) < 1.05 * mse(Pca(train, sigma)(x), clean[count:])
 
 

@@ -1,6 +1,7 @@
 """Learning the noise with nothing told."""
 
 import copy
+import warnings
 
 import numpy as np
 import pytest
@@ -56,7 +57,7 @@ def test_as_good_as_with_a_sample_of_the_noise(learned, name):
 
 def test_the_weak_edge_of_the_signals_band_is_not_taken_for_noise():
     rows = noises.coloured(torch.from_numpy(datasets.clean("pulses", 8000)))
-    noise = learn_noise(rows.numpy(), (1024,), Settings(), None).noise
+    noise = learn_noise(rows.numpy(), rows[:0].numpy(), (1024,), Settings(), None).noise
     white = noise.whitener.encode(noises.coloured(torch.zeros(1000, 1024), seed=1) / noise.scale.float())
     power = torch.fft.rfft(white, norm="ortho").abs().square().mean(0)[:512].view(-1, 8).mean(1)
     assert power.min() > 0.85 and power.max() < 1.15
@@ -119,11 +120,14 @@ def test_kinds_combine(learned):
     assert mse(model(noisy(TEST, 1)), TEST) < 2 * error(learned("uneven"), "uneven")
 
 
-def test_a_few_noisy_channels():
+def test_a_few_noisy_channels_are_kept_unless_the_user_says_otherwise():
     scale = torch.ones(WIDE).index_fill(0, torch.tensor([3, 50]), 30)
     train, x = TRAIN + scale * noises.white(0 * TRAIN), TEST + scale * noises.white(0 * TEST, 1)
+    with pytest.warns(DenoiserWarning, match=r"the columns 3, 50 .* keep=\[\]"):
+        assert torch.equal(ManifoldDenoiser().fit(train)(x)[:, [3, 50]], x[:, [3, 50]])
     told = ManifoldDenoiser(noise_scale=SIGMA * scale).fit(train)
-    assert mse(ManifoldDenoiser().fit(train)(x), TEST) < 1.05 * mse(told(x), TEST)
+    for options in ({"keep": []}, {"noise": "diagonal"}):
+        assert mse(ManifoldDenoiser(**options).fit(train)(x), TEST) < 1.05 * mse(told(x), TEST)
 
 
 @pytest.mark.parametrize(("size", "share"), [(1000, 0.01), (3000, 2e-5), (30, 0.05)])
@@ -163,18 +167,19 @@ def test_a_named_kind_is_learned_even_from_white_noise(learned, kind):
 
 
 @pytest.mark.parametrize("sigma", [0.001, 0.03, 0.1])
-def test_fine_detail_is_not_taken_for_noise(sigma, recwarn):
+def test_fine_detail_is_not_taken_for_noise(sigma):
     clean = torch.tensor(load_digits().data).float() / 16
     noisy = clean + sigma * randn(*clean.shape)
-    model = ManifoldDenoiser().fit(noisy)
+    with pytest.warns(DenoiserWarning, match="no noise was found"):
+        assert torch.equal(ManifoldDenoiser().fit(noisy)(noisy), noisy)
+    with warnings.catch_warnings(action="ignore"):
+        model = ManifoldDenoiser(noise="white").fit(noisy)
     assert found(model) == FOUND["white"] and mse(model(noisy), clean) < mse(noisy, clean)
 
 
 def test_where_all_could_be_noise_a_warning_asks_for_a_sample():
-    with pytest.warns(DenoiserWarning) as caught:
-        model = ManifoldDenoiser().fit(noises.coloured(torch.zeros(3000, WIDE)))
-    assert any("cannot be told from the signal" in str(w.message) and "noise_sample" in str(w.message) for w in caught)
-    assert model.noise.kind == "white"
+    with pytest.warns(DenoiserWarning, match="cannot be told from the signal.*noise_sample"):
+        assert ManifoldDenoiser().fit(noises.coloured(torch.zeros(3000, WIDE))).noise.kind == "none"
 
 
 @every_noise
@@ -257,5 +262,6 @@ def test_few_rows_constant_rows_and_a_column_that_is_never_measured(options, sha
 
 
 @pytest.mark.parametrize("count", [1000, 1500])
-def test_rounding_is_not_taken_for_noise(count):
-    assert learn_noise(ribbon(count)[1].numpy(), (45,), Settings(), None) == (None, None, False)
+def test_the_rounding_of_float32_is_not_taken_for_noise(count):
+    rows = ribbon(count)[1].numpy()
+    assert learn_noise(rows, rows[:0], (45,), Settings(), None).noise.traits.kind == "none"

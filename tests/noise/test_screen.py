@@ -2,7 +2,7 @@ import pytest
 import torch
 from torch.utils.data import DataLoader
 
-from tests.support import RECIPES, SIZE, assert_same_model, over_floor, randn, ribbon
+from tests.support import RECIPES, SIZE, assert_same_model, held, over_floor, randn, ribbon
 from torch_mt import DenoiserWarning, ManifoldDenoiser
 from torch_mt.noise import screen
 
@@ -55,3 +55,7 @@ def test_a_loader_that_shuffles_is_screened_at_every_reading():
     loader = DataLoader(spoilt_chunks(), 5000, shuffle=True, generator=torch.Generator().manual_seed(0))
     model = ManifoldDenoiser().fit(loader)
     assert over_floor(model) < 1.15 and model.landmarks.norm(dim=1).max() < 2
+
+
+def test_the_screen_can_be_turned_off():
+    assert held(ManifoldDenoiser(sigma=0.01, screen=False).fit(TRAIN.repeat(2, 1))).facts.samples == 3000

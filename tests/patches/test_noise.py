@@ -4,8 +4,10 @@ import copy
 import pickle
 from contextlib import suppress
 
+import numpy as np
 import pytest
 import torch
+from PIL import Image, ImageDraw
 from skimage import data
 from torch.nn.functional import avg_pool2d
 
@@ -30,7 +32,7 @@ NOISY = {kind: image[_CROP].contiguous() for kind, image in WHOLE.items()}
 
 
 def found(image, kind="auto"):
-    return find_noise(*sample(image, None, 0, allow_missing=True), kind)
+    return find_noise(sample(image, None, 0, allow_missing=True)[1], kind)
 
 
 @pytest.fixture(scope="module")
@@ -87,8 +89,9 @@ def test_a_named_kind_is_learned_or_said_not_to_be():
     assert (
         found(NOISY["white"], "stationary").kind == "stationary" and found(NOISY["diagonal"], "white").kind == "white"
     )
-    with pytest.warns(DenoiserWarning, match="too small or too flat to learn stationary noise"):
-        PatchDenoiser(noise="stationary").fit(NOISY["white"][:, :20, :20])
+    with pytest.warns(DenoiserWarning) as said:
+        PatchDenoiser(noise="stationary").fit(NOISY["white"][:, :4, :4])
+    assert "too small or too flat to learn stationary noise" in str(said[0].message)
     with pytest.raises(ValueError, match="noise must be auto or one of"):
         PatchDenoiser(noise="pink")
 
@@ -147,3 +150,50 @@ def test_a_drawing_without_noise_stays_as_it_is(name):
 def test_grey_stored_as_colour():
     x, clean = (image[:1].expand(3, -1, -1) for image in (NOISY["white"], CLEAN))
     assert psnr(PatchDenoiser(patch_size=4).fit(x)(x), clean) > psnr(x, clean) + 4
+
+
+def look_alikes():
+    generator = torch.Generator().manual_seed(0)
+    sky = (torch.rand(1, 164, 164, generator=generator) < 0.1) / torch.rand(1, 164, 164, generator=generator) ** 0.7
+    page = Image.new("L", (160, 160), 240)
+    for top in range(0, 160, 12):
+        ImageDraw.Draw(page).text((2 - top // 3, top), "the quick brown fox jumps over the lazy dog " * 2, fill=15)
+    return {
+        "gravel": (torch.tensor(data.gravel()[None, :160, :160]).float(), 0.1),
+        "text": (torch.tensor(np.array(page))[None].float(), 0.15),
+        "stars": (avg_pool2d(avg_pool2d(sky, 3, 1), 3, 1), 0.01),
+        "a smooth field": (avg_pool2d(avg_pool2d(randn(1, 168, 168), 5, 1), 5, 1), 0.03),
+    }
+
+
+@pytest.mark.filterwarnings("ignore:no noise was found")
+@pytest.mark.parametrize("name", look_alikes())
+def test_what_looks_like_noise_comes_out_no_worse(name):
+    clean, level = look_alikes()[name]
+    x = clean + level * clean.std() * randn(*clean.shape, seed=1)
+    assert (PatchDenoiser(patch_size=4).fit(x)(x) - clean).norm() < 1.02 * (x - clean).norm()
+
+
+def test_clipped_highlights_do_not_change_the_level():
+    x = (1.5 * PHOTO + 0.03 * _WHITE).clamp(0, 1)
+    assert found(x)[:2] == ("white", pytest.approx(0.03, rel=0.1))
+
+
+def test_a_model_that_found_no_noise_still_serves_a_given_level(tmp_path):
+    clean = look_alikes()["gravel"][0]
+    with pytest.warns(DenoiserWarning, match="no noise was found in the images.*pass sigma"):
+        PatchDenoiser(patch_size=5).fit(clean).save(tmp_path / "p")
+    model, x = PatchDenoiser.load(tmp_path / "p"), clean + 40 * randn(*clean.shape)
+    assert torch.equal(model(x), x) and model.sigma == 0 and (model(x, 40.0) - clean).norm() < 0.6 * (x - clean).norm()
+
+
+def test_a_scene_of_many_bands():
+    clean = torch.einsum("bc,cyx->byx", randn(120, 3, seed=1).cumsum(0) / 10, CLEAN[:, :48, :48])
+    assert found(clean + 0.05 * randn(*clean.shape))[:2] == ("white", pytest.approx(0.05, rel=0.03))
+
+
+def test_counts_are_not_negative_and_keep_their_total():
+    x = torch.poisson(8 * CLEAN[:1] ** 4, torch.Generator().manual_seed(0))
+    y = PatchDenoiser(patch_size=5).fit(x)(x)
+    assert y.min() >= 0 and float(y.sum() / x.sum()) == pytest.approx(1, abs=0.02)
+    assert psnr(y / 8, CLEAN[:1] ** 4) > psnr(x / 8, CLEAN[:1] ** 4) + 6

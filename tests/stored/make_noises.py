@@ -11,7 +11,7 @@ from pathlib import Path
 import numpy as np
 import torch
 from torch import nn
-from torch.nn.functional import avg_pool2d
+from torch.nn.functional import avg_pool2d, interpolate
 
 from tests.stored.make import LEVEL, SIZE, correlated, curve, export, irregular, uneven, white
 from torch_mt import ManifoldDenoiser, PatchDenoiser
@@ -26,6 +26,15 @@ def denoisers_of_rows():
     yield "counts", {"noise": "counts"}, lambda n: torch.poisson(30 * curve(n).clamp(min=0))
     yield "irregular", {"noise": "white", "allow_missing": True}, lambda n: curve(n) + irregular(n)
     yield "clean", {"sigma": 0}, curve
+    yield "kept", {"keep": [3]}, lambda n: curve(n) + white(n)
+    yield "speckle", {"noise": "speckle"}, lambda n: (1 + curve(n)) * (1 + white(n))
+    yield "rounding", {"noise": "rounding"}, lambda n: (50 * curve(n) + 20 * torch.rand(n, 1)).round()
+    yield (
+        "interpolated",
+        {"noise": "interpolated"},
+        lambda n: interpolate((curve(n) + white(n))[None], 30, mode="linear")[0],
+    )
+    yield "none", {}, lambda n: torch.randn(n, SIZE).cumsum(1)
 
 
 def images():

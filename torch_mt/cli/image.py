@@ -1,5 +1,6 @@
 """`image`."""
 
+import math
 from collections.abc import Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -27,6 +28,7 @@ _OTHER_UNITS = 10  # an estimate of σ is never off by this factor, and 8-bit an
 @click.option("--model", type=INPUT_FILE, help="A saved PatchDenoiser, in place of learning from NOISY.")
 @click.option("--learn-from", type=INPUT, help="Another image, or a folder of images, to learn from.")
 @click.option("--save-model", type=OUTPUT, help="Also write the model that was learned.")
+@click.option("--unclip/--no-unclip", default=True, help="Whether to undo the bias of noise that was clipped.")
 @device_option
 def image(
     noisy: Path,
@@ -37,6 +39,7 @@ def image(
     save_model: Path | None,
     device: str,
     noise: str | None = None,
+    unclip: bool = True,
 ) -> None:
     """Denoise a PNG, JPEG or TIFF image by what is learned from the image itself.
 
@@ -46,6 +49,8 @@ def image(
 
     from ..files.images import format_for, images_in, read_frames, write_frames
     from ..inputs.scalars import positive
+    from ..model.traits import UNKNOWN
+    from ..noise import advice
     from ..patches import PatchDenoiser
     from ..patches.learning import sample
     from ..patches.noise_search import find_noise
@@ -70,42 +75,50 @@ def image(
         return (frame.planes()[: 1 if grey else None] for frame in content.frames)
 
     # Given nothing, the model learns from this very image, and what it finds of the noise serves.
-    samples = sample(planes(), None, 0, allow_missing=True) if sigma or model or learn_from else None
-    found = find_noise(*samples, "white").sigma if samples else 0.0
-    if sigma is not None and found > 0 and not 1 / _OTHER_UNITS < sigma / found < _OTHER_UNITS:
-        warn(f"--sigma {sigma:g} looks like other units: in this file's own, the noise is about {found:.3g}")
+    windows = sample(planes(), None, 0, allow_missing=True)[1] if sigma or model or learn_from else None
+    white = windows and find_noise(windows, "white")
+    if sigma and white and white.shown and white.sigma and not 1 / _OTHER_UNITS < sigma / white.sigma < _OTHER_UNITS:
+        warn(f"--sigma {sigma:g} looks like other units: in this file's own, the noise is about {white.sigma:.3g}")
     if model:
         denoiser = PatchDenoiser.load(model)
     else:
         denoiser = PatchDenoiser(sigma, noise=noise or "auto", allow_missing=True).fit(learn_from or planes())
     assert denoiser.sigma is not None
     level = None if noise else sigma
-    if samples and not sigma and "white" in (denoiser.noise.kind, find_noise(*samples, noise or "auto").kind):
-        level = found  # any model serves white noise of any level
-    if level and not 1 / _OTHER_UNITS < level / denoiser.sigma < _OTHER_UNITS:
+    if windows and white and not sigma:
+        kind = find_noise(windows, noise or "auto").kind
+        if kind == UNKNOWN:
+            warn(advice.nothing_shown_in_images())
+            level = 0.0
+        elif kind == "white" or denoiser.noise.kind in ("white", UNKNOWN):
+            level = white.sigma  # any model serves white noise of any level
+    if level and denoiser.sigma and not 1 / _OTHER_UNITS < level / denoiser.sigma < _OTHER_UNITS:
         warn(f"the model learned at sigma {denoiser.sigma:.3g}, and this image has {level:.3g}: do their units differ?")
     denoiser.to(target)
+    unclipped = False
     for number, x in enumerate(planes()):
         frame = content.frames[number]
-        y = _unclipped(denoiser(x.to(target), level).cpu(), x, denoiser, level)
+        y = denoiser(x.to(target), level).cpu()
+        unclipped |= unclip and _unclip_(y, x, denoiser, level)
         content.frames[number] = frame.with_planes(y.expand(frame.colour.shape[2], -1, -1).contiguous())
     write_frames(content, out)
     if save_model:
         denoiser.save(save_model)
-    kind = denoiser.noise.describe() if level is None else "white"
+    kind = denoiser.noise.describe() if level is None else "white" if level else "none was found"
+    kind += ", clipped at the ends of the range (--no-unclip leaves its bias in)" * unclipped
     click.echo(f"{out}: denoised at sigma = {denoiser.sigma if level is None else level:.4g}; noise: {kind}")
 
 
-def _unclipped(y: "Tensor", x: "Tensor", denoiser: "PatchDenoiser", level: float | None) -> "Tensor":
-    """Only for noise that is added to the signal: a count of zero has not been clipped."""
+def _unclip_(y: "Tensor", x: "Tensor", denoiser: "PatchDenoiser", level: float | None) -> bool:
+    """In place. Only for noise that is added to the signal: a count of zero has not been clipped."""
     from ..patches.clipping import clipping, unclip_
 
     noise = denoiser.noise
-    if level is None and noise.kind not in ("white", "diagonal"):
-        return y
     bounds = clipping(x)
+    if level == 0 or (level is None and noise.kind not in ("white", "diagonal")) or all(map(math.isinf, bounds)):
+        return False
     for plane, given, scale in zip(y, x, noise.scale[:, 0, 0].tolist(), strict=True):
         unchanged = (plane == given) | given.isnan()
         unclip_(plane.nan_to_num_(float(plane.nanmean())), scale if level is None else level, bounds)
         plane[unchanged] = given[unchanged]
-    return y
+    return True

@@ -39,7 +39,7 @@ def inspect(model: Path, plot: Path | None, plot_noise: Path | None) -> None:
         "noise": denoiser.noise.describe(),
         "subspace rank": learned.mixture.rank,
         **learned.graph.totals(),
-        "noisy MSE": f"{sigma**2 * learned.frame.size:.3g}",
+        "noisy MSE": f"{sigma**2 * learned.frame.size:.3g}" if sigma else "not known",
         "estimated MSE": "not known" if facts.estimated_mse is None else f"{facts.estimated_mse:.3g}",
     }
     if kind != KIND:

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from ..files.atomic import prepare
+from ..noise.kinds import LEARNABLE
 
 if TYPE_CHECKING:
     import torch
@@ -23,8 +24,8 @@ _NAMES = "names, patterns with * or numbers from 1, with commas between. By defa
 
 noise_option = click.option(
     "--noise",
-    type=click.Choice(["auto", "white", "diagonal", "stationary", "counts"]),
-    help="The kind of noise to learn. By default it is found.",
+    type=click.Choice(["auto", *LEARNABLE]),
+    help="The kind of noise to learn. By default, whichever the data shows, if any.",
 )
 device_option = click.option("--device", default="cpu", show_default=True, help="cpu, cuda or cuda:N.")
 
@@ -47,7 +48,7 @@ def file_options(command: Callable[..., Any]) -> Callable[..., Any]:
     return command
 
 
-def _words(given: tuple[str, ...]) -> list[str] | None:
+def words(given: tuple[str, ...]) -> list[str] | None:
     return [word for row in csv.reader(given, skipinitialspace=True) for word in row if word] if given else None
 
 
@@ -63,7 +64,7 @@ def reading_options(
     from ..files.stored import Options
     from ..inputs.columns import Wanted
 
-    wanted = Wanted(columns=_words(columns), labels=_words(labels))
+    wanted = Wanted(columns=words(columns), labels=words(labels))
     return Options(key, samples_in == "columns", header, decimal and {"point": ".", "comma": ","}[decimal], wanted)
 
 

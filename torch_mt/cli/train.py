@@ -21,11 +21,13 @@ from .options import (
     protect,
     reading_options,
     tell_labels,
+    words,
 )
 
 if TYPE_CHECKING:
     from ..files.reading import Rows
 
+_KEPT = "names or indices from 0, with commas between. By default they are found."
 _TOO_WIDE = 32  # columns for each row, beyond which a file is more likely turned than short
 
 
@@ -57,6 +59,11 @@ def _run_name(files: list[Path], *settings: object) -> str:
 )
 @click.option("--seed", type=int, help="Fixes every random choice.")
 @noise_option
+@click.option("--keep", multiple=True, metavar="NAMES", help=f"The columns that keep their values: {_KEPT}")
+@click.option("--keep-none", is_flag=True, help="Denoise all columns, even those that the others do not predict.")
+@click.option("--spikes/--no-spikes", default=None, help="Whether to remove gross errors in single values.")
+@click.option("--levels/--no-levels", default=None, help="Whether each row has a noise level of its own.")
+@click.option("--screen/--no-screen", default=None, help="Whether to leave out repeated rows and gross outliers.")
 @click.option("--allow-missing", is_flag=True, help="Take NaN or an empty cell for a value that was not measured.")
 @click.option("--noise-scale", type=INPUT_FILE, help="A file with the noise's standard deviation in each coordinate.")
 @click.option("--noise-sample", type=INPUT, help="A file of samples of the noise alone, to whiten by.")
@@ -73,6 +80,11 @@ def train(
     sigma: float | None,
     seed: int | None,
     noise: str | None,
+    keep: tuple[str, ...],
+    keep_none: bool,
+    spikes: bool | None,
+    levels: bool | None,
+    screen: bool | None,
     allow_missing: bool,
     noise_scale: Path | None,
     noise_sample: Path | None,
@@ -101,13 +113,21 @@ def train(
     from ..noise.report import NoiseReport
     from ..storage import model_file
 
+    if keep and keep_none:
+        raise click.UsageError("pass --keep or --keep-none, not both")
     files = shards([path for path in (*noisy, *clean, noise_scale, noise_sample, config) if path])
     protect(out, files)
     flags: dict[str, Any] = {"sigma": sigma, "seed": seed, "noise": noise, "allow_missing": allow_missing or None}
+    flags |= {"keep": [] if keep_none else words(keep), "spikes": spikes, "levels": levels, "screen": screen}
     overrides = {name: value for name, value in flags.items() if value is not None}
     settings = replace(from_table(Settings, read_toml(config), str(config)) if config else Settings(), **overrides)
     options = replace(reading_options(**answers), gaps=settings.allow_missing, nan=False)
     rows = Rows(noisy, options)
+    if keep:
+        named = rows.names.columns if rows.names else []
+        settings = replace(
+            settings, keep=[int(own) if own.isdecimal() and own not in named else own for own in flags["keep"]]
+        )
     # The other files have the same columns of values, with whatever labels.
     alike = replace(options, wanted=Wanted() if options.turned else Wanted(rows.names, math.prod(rows.shape[1:])))
     truth = Rows(clean, replace(alike, key=clean_key or options.key)) if clean else None
@@ -143,4 +163,7 @@ def train(
     if team.rank == 0 and (model := learner.model()) is not None:
         level = 0 if model.facts.noise.noiseless else model.rules.sigma
         click.echo(f"{out}: {model.mixture.size} landmarks, d = {model.facts.intrinsic_dim}, sigma = {level:.4g}")
-        click.echo(f"noise: {NoiseReport.of(model).describe()}")
+        names = learner.settings.names
+        click.echo(f"noise: {NoiseReport.of(model, names and names.columns).describe()}")
+        if model.facts.noise.learned and settings.noise == "auto":
+            click.echo("--noise, --sigma, --keep, --[no-]spikes and --[no-]levels overrule what was found")

@@ -1,6 +1,8 @@
 """Dataclasses of tensors and numbers as one safetensors file. docs/files.md describes the format.
 
 A record's tree is the record as plain dicts, lists, numbers and tensors. It names no class.
+A class lists in `ADDED` the fields that it gained after its first release. An older tree lacks them, and gets their
+defaults.
 """
 
 import json
@@ -23,7 +25,7 @@ from .tensor_header import tensor_header
 
 T = TypeVar("T")
 Path = str | os.PathLike[str]
-VERSION = 4
+VERSION = 5
 MAX_BYTES = 4 << 30
 _KEY = "torch_mt"  # of the file's metadata
 _DTYPES = (torch.float32, torch.float64, torch.int32, torch.int64)
@@ -37,7 +39,7 @@ def to_tree(value: Any) -> Any:
     if is_dataclass(value) or hasattr(value, "_asdict"):
         members = vars(value) if is_dataclass(value) else value._asdict()
         return {key: to_tree(member) for key, member in members.items()}
-    return [to_tree(item) for item in value] if isinstance(value, list) else value
+    return [to_tree(item) for item in value] if isinstance(value, list | tuple) else value
 
 
 def from_tree(kind: Any, tree: Any, path: str = "") -> Any:
@@ -46,14 +48,14 @@ def from_tree(kind: Any, tree: Any, path: str = "") -> Any:
     if isinstance(kind, UnionType):
         options = get_args(kind)
         keys = tree.keys() if isinstance(tree, dict) else None
-        fitting = (option for option in options if keys == set(getattr(option, "_fields", ())))
+        fitting = (option for option in options if keys == set(getattr(option, "_fields", ())) or type(tree) is option)
         return None if tree is None else from_tree(next(fitting, options[0]), tree, path)
     if kind is Tensor:
         expect(isinstance(tree, Tensor), f"the tensor {name} is missing")
         return tree.cpu()
-    if get_origin(kind) is list:
+    if (container := get_origin(kind)) in (list, tuple):
         expect(isinstance(tree, list), f"{name} is not a list")
-        return [from_tree(get_args(kind)[0], item, _child(path, n)) for n, item in enumerate(tree)]
+        return container(from_tree(get_args(kind)[0], item, _child(path, n)) for n, item in enumerate(tree))
     if kind is str:
         expect(isinstance(tree, str), f"{name} is no text")
         return tree
@@ -62,8 +64,10 @@ def from_tree(kind: Any, tree: Any, path: str = "") -> Any:
         expect(abs(tree) < (2**63 if type(tree) is int else math.inf), f"{name} is out of range")
         return kind(tree)
     hints = get_type_hints(kind)
-    expect(isinstance(tree, dict) and tree.keys() == hints.keys(), f"{name} must have the keys {', '.join(hints)}")
-    return kind(**{key: from_tree(hint, tree[key], _child(path, key)) for key, hint in hints.items()})
+    needed = hints.keys() - set(getattr(kind, "ADDED", ()))
+    complete = isinstance(tree, dict) and needed <= tree.keys() <= hints.keys()
+    expect(complete, f"{name} must have the keys {', '.join(hints)}")
+    return kind(**{key: from_tree(hints[key], item, _child(path, key)) for key, item in tree.items()})
 
 
 def _map_leaves(function: Callable[[Any, str], Any], tree: Any, path: str = "") -> Any:

@@ -11,9 +11,11 @@ from ..model.mixture import miss_limit
 from ..native.modes import exact_products
 from . import operator
 from .cache import cached
+from .call import Call
 from .dispatch import backend_for
-from .estimate import Level, judge, prepare
+from .estimate import Prepared, deviations, judge, prepare
 from .interface import MIXED
+from .kept import error_left, kept_columns
 from .levels import variance_of
 from .outside import free_directions, outside
 from .reference.familiarity import misfit_and_structure, misfit_limit, removes_too_much
@@ -26,7 +28,10 @@ Variance = TypeVar("Variance", float, Tensor)
 
 
 class Assessment(NamedTuple):
-    """One value for each sample. Where that is not finite, the numbers are NaN and `familiar` is false."""
+    """One value for each sample. Where that is not finite, the numbers are NaN and `familiar` is false.
+
+    `sigma` and `mse` are NaN as well where the noise is unknown: the model found none, and the call gave none.
+    """
 
     sigma: Tensor  # the noise level that the call works with
     mse: Tensor  # the expected error of the call, summed over coordinates
@@ -91,26 +96,41 @@ def _familiar(model: Model, x: Tensor, estimate: Tensor, variance: Tensor) -> Te
     return (misfit <= limit) & ~(structured & too_much)
 
 
-def assess(model: Model, x: Tensor, sigma: Level) -> Assessment:
-    """Of the rows x [B, D], at `sigma` as in a forward pass. The numbers are float64 where the device has that."""
+def _of_kept(model: Model, x: Tensor, call: Call, prepared: Prepared) -> tuple[Tensor | float, Tensor | float]:
+    """What the columns that keep their values add to the error, in units of σ², and to the log density."""
+    columns = kept_columns(model, x)
+    if columns is None:
+        return 0.0, 0.0
+    noise = deviations(model, call, prepared)
+    spread = torch.hypot(columns.spread, noise).clamp(min=torch.finfo(x.dtype).tiny)
+    standard = ((x - columns.mean) / spread).nan_to_num(0)
+    relative = spread / model.frame.scaling.to(x.dtype).unit  # the volume of the frame counts their units
+    log_density = -(columns.mask * (standard.square() / 2 + (math.sqrt(2 * math.pi) * relative).log())).sum(1)
+    filtered = (columns.mask * columns.gains(noise) * (noise / model.rules.sigma).square()).sum(1)
+    return filtered if call.given else error_left(model), log_density
+
+
+def assess(model: Model, x: Tensor, call: Call) -> Assessment:
+    """Of the rows x [B, D]. The numbers are float64 where the device has that."""
     with torch.no_grad(), exact_products(x):
-        call = prepare(model, x, sigma, "mixed")
-        estimate = operator.denoise(model, call.rows, call.sigma, "mixed", call.white)
+        prepared = prepare(model, x, call, "mixed")
+        estimate = operator.denoise(model, prepared.rows, prepared.sigma, "mixed", call.white)
+        kept_error, kept_density = _of_kept(model, x, call, prepared)
         finite = estimate.isfinite().all(1)
         origin = model.frame.scaling.to(x.dtype).origin
-        judged = call.rows
+        judged = prepared.rows
         left_alone = torch.zeros_like(finite)
-        if sigma is None or isinstance(sigma, str):
-            _, judged, left_alone = judge(model, x, call, estimate)
-        rows, judged, estimate = (torch.where(finite[:, None], t, origin) for t in (call.rows, judged, estimate))
+        if not call.given:
+            _, judged, left_alone = judge(model, prepared, estimate)
+        rows, judged, estimate = (torch.where(finite[:, None], t, origin) for t in (prepared.rows, judged, estimate))
 
         model = under_white_noise(model) if call.white else model
-        variance = variance_of(model.rules, call.sigma)
+        variance = variance_of(model.rules, prepared.sigma)
         inside, log_density = posterior_summary(model, model.frame.encode(rows), variance)
         others = model.frame.size - model.mixture.rank - model.rules.quiet_directions
         spread = model.rules.outside_variance + variance
         inside = (inside - model.facts.posterior_excess * variance.clamp(max=1)).maximum(inside / 2)
-        mse = inside + error_outside(model, variance)
+        mse = inside + error_outside(model, variance) + kept_error
         if others > 0:
             scaled = model.frame.scaling.encode(judged)
             energy = outside(model, scaled, model.frame.reduce(scaled)).square().sum(1)
@@ -118,13 +138,13 @@ def assess(model: Model, x: Tensor, sigma: Level) -> Assessment:
 
         mse = torch.where(left_alone, model.frame.size * variance.clamp(max=1), mse)
         familiar = _familiar(model, judged, estimate, variance) & ~left_alone
-        if not isinstance(sigma, str):
-            traits = model.facts.noise
-            usual = variance.clamp(min=1) if sigma is not None else traits.mean_precision
+        if not call.any_level:
+            usual = variance.clamp(min=1) if call.given else call.traits.mean_precision
             removed = model.frame.whiten((judged - estimate) / model.frame.scaling.to(x.dtype).unit)
             familiar &= removed.square().mean(1) < _LOUDEST**2 * usual
         wide = torch.float32 if x.is_mps else torch.float64  # the square of a σ of strain is too small for float32
-        numbers = (call.sigma, mse * (call.sigma > 0), log_density)
+        level = prepared.sigma if call.known else torch.full_like(prepared.sigma, torch.nan)
+        numbers = (level, torch.where(level > 0, mse, level), log_density + kept_density)
         level, mse, log_density = (torch.where(finite, values, torch.nan).to(wide) for values in numbers)
         mse *= model.rules.sigma**2
         log_density -= cached(model, "volume", lambda: _log_volume(model))

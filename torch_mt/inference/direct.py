@@ -14,12 +14,12 @@ from torch import Tensor
 
 from ..model.buffers import GraphBuffers
 from ..native.torch_private import buffers_of, is_unwatched, version_of
+from .call import decode
 from .cpu import forward
 from .cpu.forward import SUSPECT, walking
 from .cpu.packed import packed_once
 from .cpu.workspace import borrow
 from .dispatch import backend_for, is_forced
-from .estimate import means_white
 from .interface import MIXED, POSTERIOR, task_for
 from .levels import TRAINING_VARIANCE, variances_on_host
 from .reference.familiarity import is_guarded
@@ -31,7 +31,6 @@ class _Prepared:
 
     def __init__(self, buffers: GraphBuffers) -> None:
         model = self.model = buffers.model()
-        traits = model.facts.noise
         self.numbers = buffers.numbers
         self.tensors = list(buffers_of(buffers).values())
         self.landmarks = model.mixture.landmarks
@@ -43,8 +42,9 @@ class _Prepared:
         self.task = task_for(model.rules, None)
         self.search = search_for(model, MIXED)
         self.guarded = is_guarded(model)
-        self.plain = traits.plain
-        self.scales = not (traits.gaps or means_white(traits))  # a σ scales its own noise
+        self.plain = model.facts.noise.plain
+        given = decode(model, 1.0)
+        self.scales = given.plain and not given.white
 
 
 class Direct:

@@ -13,6 +13,7 @@ from torch import Tensor
 from ..model import Model
 from ..model.traits import Traits
 from . import operator
+from .call import Call
 from .dispatch import is_host, widest
 from .outside import free_directions, outside
 
@@ -47,10 +48,13 @@ def inlier_weights(standard: Tensor, spike_odds: float) -> Tensor:
     return torch.sigmoid(spike_odds - standard.square() / 2)
 
 
-def count_variances(model: Model, estimate: Tensor) -> Tensor:
+def relative_variances(model: Model, estimate: Tensor) -> Tensor:
     """The variance of each value at this signal, over the mean variance of its coordinate, and at least that."""
     scaling = model.frame.scaling
-    slope = model.facts.noise.count_gain / scaling.to(estimate.dtype).unit
+    traits, unit = model.facts.noise, scaling.to(estimate.dtype).unit
+    if traits.speckle:
+        return (traits.speckle * (estimate / unit).square()).clamp(min=1)
+    slope = traits.count_gain / unit
     return (1 + slope * scaling.encode(estimate)).clamp(min=1)
 
 
@@ -63,7 +67,7 @@ def _hidden_variance(model: Model, missing: Tensor) -> Tensor:
 
 
 def _rounds(traits: Traits, has_gaps: bool) -> int:
-    return max(_SPIKE_ROUNDS * (traits.spike_odds > 0), _COUNT_ROUNDS * (traits.count_gain > 0), _GAP_ROUNDS * has_gaps)
+    return max(_SPIKE_ROUNDS * (traits.spike_odds > 0), _COUNT_ROUNDS * traits.follows_signal, _GAP_ROUNDS * has_gaps)
 
 
 def _may_have_gaps(x: Tensor, traits: Traits) -> bool:
@@ -78,8 +82,9 @@ def _measured(x: Tensor) -> Tensor:
     return (x.detach().clamp(0, 0) + 1).nan_to_num(0)
 
 
-def repaired(model: Model, x: Tensor, level: Tensor | None, traits: Traits, white: bool, search: str) -> Repaired:
-    """Mend the rows x [B, D] of what `traits` name. Their `level` [B] is each row's own if None."""
+def repaired(model: Model, x: Tensor, level: Tensor | None, call: Call, search: str) -> Repaired:
+    """Mend the rows x [B, D] of what the call's traits name. Their `level` [B] is each row's own if None."""
+    traits = call.traits
     origin, unit = model.frame.scaling.to(x.dtype)
     has_gaps = _may_have_gaps(x, traits)
     rows = x
@@ -98,15 +103,15 @@ def repaired(model: Model, x: Tensor, level: Tensor | None, traits: Traits, whit
         # What is still wrong in a row counts as more noise, which falls from round to round.
         current = level if level is not None and not traits.spike_odds else own_level(model, rows, measured)
         annealed = (current.square() + (1 + hidden) ** (1 - n / (rounds - 1)) - 1).clamp(min=_LEAST_LEVEL**2).sqrt()
-        estimate = operator.denoise(model, rows, annealed.to(widest(x)) * model.rules.sigma, search, white)
+        estimate = operator.denoise(model, rows, annealed.to(widest(x)) * model.rules.sigma, search, call.white)
         weights = present
         if traits.spike_odds:
             # A few huge spikes move the mean size of a residual far less than its mean square.
             size = ((rows - estimate) / unit).abs().mean(1) / measured * math.sqrt(math.pi / 2)
             spread = size.maximum(annealed.clamp(max=1))
             weights = weights * inlier_weights((x - estimate) / unit / spread[:, None], traits.spike_odds)
-        if traits.count_gain:
-            weights = weights / count_variances(model, estimate)
+        if traits.follows_signal:
+            weights = weights / relative_variances(model, estimate)
         # Small weights make small steps, so the estimate is carried on along its last one (Nesterov).
         ahead = estimate if previous is None or traits.weighs_values else estimate.lerp(previous, -n / (n + 3))
         previous = estimate

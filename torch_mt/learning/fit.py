@@ -24,9 +24,12 @@ from ..inference.cpu import forward
 from ..inference.cpu.packed import pack
 from ..inference.interface import MIXED, task_for
 from ..inference.levels import TRAINING_VARIANCE
+from ..inputs.arrays import Shape
 from ..inputs.samples import Samples
 from ..model import Facts, Model, Settings
+from ..model.traits import UNKNOWN
 from ..monitor import Monitor
+from ..noise import advice
 from ..noise.covariance import Noise
 from ..noise.screen import LeftOut, Screen
 from ..noise.standardise import coordinates, standardise
@@ -38,7 +41,7 @@ from ..refinement.dimension import intrinsic_dimension
 from ..refinement.finishing import finished, with_training_misfit
 from ..refinement.pruning import pruned
 from ..refinement.refit import em_pass, refit_keeping_links
-from ..refinement.risk import reported_risk, with_estimated_mse, with_posterior_excess
+from ..refinement.risk import with_errors, with_noise_left
 from ..refinement.selection import best_trial, enough_for, growth_tangents, linear_trial, split, tangents
 from ..refinement.thinning import thinned
 from ..subspace.moments import Moments
@@ -47,13 +50,14 @@ from ..subspace.tiling import choose_blocks
 from ..subspace.unseen import unseen_error
 from . import curves
 from .noise_search import Learned, learn_noise
-from .reading import Pass, Reading, Screening, first_rows
+from .reading import FirstRows, Pass, Reading, Screening, first_rows, spread_rows
 from .run import Run
 from .subspace_passes import Summing, find_in_passes
 
 _WORKING_VALUES = 1 << 24  # 64 MB of graph coordinates
 _WORKING_ROWS = 1 << 21
 _FINAL_PASSES = 3
+_RANK_OF_UNKNOWN = 128
 
 
 @dataclass
@@ -72,21 +76,24 @@ class _Progress:
 
 def fit_in_passes(samples: Samples, settings: Settings, described: Noise | None, run: Run) -> Model:
     team = run.team
-    screen = partial(Screen, clean=settings.sigma == 0)
+    screen = partial(Screen.of, settings)
     first = first_rows(samples, screen())
     if not all(team.gather(first is not None)) or first is None or samples.shape is None:
         raise ValueError("the data has no rows to learn from" + (" on some rank" if team.size > 1 else ""))
     shape = samples.shape
+    settings = replace(settings, names=samples.names)
     settings.check_size(first.for_noise.shape[1])
-    learned = team.by_first(lambda: learn_noise(first.for_noise, shape, settings, described))
+    learned = team.by_first(lambda: _learn_noise(samples, shape, first, settings, described))
     noise = learned.noise
+    if noise.traits.kind == UNKNOWN:  # what could not be told from signal would take all directions, and long
+        settings = replace(settings, max_rank=settings.max_rank or _RANK_OF_UNKNOWN)
     reading = Reading(samples, learned, settings, run)
     pilot_place, pilot_rows = next(iter(first.screened.items()))
     pilot = reading.weighted(pilot_rows, pilot_place)
 
     def start() -> _Progress:
         empty = team.by_first(lambda: Moments.suiting(pilot, noise))
-        members = team.by_first(lambda: choose_blocks(reading.all_weighted(first), shape, empty, noise, settings))
+        members = team.by_first(lambda: choose_blocks(reading.all_weighted(first), shape, empty, noise))
         passes = [Pass(screen=screen()) for _ in range(4)]
         screening = Screening(passes[0], LeftOut(complete=samples.keeps_order))
         return _Progress(screening, Summing.start(empty, members, passes[1]), passes[2], passes[3])
@@ -96,13 +103,11 @@ def fit_in_passes(samples: Samples, settings: Settings, described: Noise | None,
     state = restored or fresh
     assert state is not None
 
-    subspace, count = find_in_passes(reading, state.screening, state.summing, lambda: state, noise, settings, pilot)
+    subspace, count = find_in_passes(reading, state.screening, state.summing, lambda: state, noise, settings)
     if team.rank == 0:
-        _report(subspace, learned)
-    facts = Facts(list(shape), count)
-    if noise is not None:
-        facts = replace(facts, noise_margin=noise.margin, noise=noise.traits)
-    if facts.noise.kind == "white" and facts.noise.plain:
+        _report(learned, settings)
+    facts = Facts(list(shape), count, noise_margin=noise.margin, noise=noise.traits)
+    if noise.traits.plain:
         facts = replace(facts, unseen_error=unseen_error(subspace, pilot, shape, facts.samples))
 
     chance = min(_WORKING_VALUES // subspace.rank, _WORKING_ROWS) / facts.samples
@@ -112,19 +117,30 @@ def fit_in_passes(samples: Samples, settings: Settings, described: Noise | None,
 
     if model.mixture.size > 1:
         model = thinned(_refit_on_all_rows(reading, model, subspace, chance < 1, state))
-    if team.rank == 0 and not subspace.noiseless and not facts.noise.count_gain:
+    if not noise.traits.noiseless and (noise.traits.kind != "white" or noise.traits.levels_differ):  # SURE is blind
+        model = team.by_first(lambda: with_noise_left(model, first.for_noise, learned.exact))
+    told = settings.sigma or described or settings.noise == "white"
+    if team.rank == 0 and told and not (subspace.noiseless or noise.traits.noiseless):
         check_whiteness(model, reading.mend(pilot_rows, pilot_place).rows)
     return model
 
 
-def _report(subspace: SubspaceFit, learned: Learned) -> None:
-    if learned.unclear and not subspace.noiseless:
-        warn(
-            "the noise cannot be told from the signal, and is taken to be white. If it is not, pass noise_sample "
-            "(--noise-sample), samples of the noise alone; if it is, pass sigma (--sigma), or 0 for clean data"
-        )
-    if subspace.complaint:
-        warn(subspace.complaint)
+def _learn_noise(
+    samples: Samples, shape: Shape, first: FirstRows, settings: Settings, described: Noise | None
+) -> Learned:
+    """The first rows of a map may all be empty, and so show nothing beside their noise. Then all rows have a say."""
+    learn = partial(learn_noise, outliers=first.outliers, shape=shape, settings=settings, described=described)
+    learned = learn(first.for_noise)
+    if learned.noise.traits.kind == UNKNOWN and not first.whole:
+        return learn(spread_rows(samples, Screen.of(settings), len(first.for_noise)))
+    return learned
+
+
+def _report(learned: Learned, settings: Settings) -> None:
+    if learned.advice:
+        warn(learned.advice)
+    if (kept := learned.noise.traits.kept) and settings.keep is None:
+        warn(advice.kept([own.column for own in kept], settings.names and settings.names.columns))
 
 
 def _gather_working_set(reading: Reading, subspace: SubspaceFit, chance: float, state: _Progress) -> list[Tensor]:
@@ -195,7 +211,7 @@ def fit_coordinates(
 
     Without `judge`, its error is not estimated.
     """
-    if facts.noise.count_gain and settings.landmarks is None:
+    if facts.noise.follows_signal and settings.landmarks is None:
         # SURE presumes noise of one level, so under counts it cannot choose.
         settings = replace(settings, landmarks=2 * math.isqrt(len(z)))
     trial = best_trial(z, subspace, settings)
@@ -215,10 +231,7 @@ def fit_coordinates(
             watch(model)
     model = finished(model, subspace, z, trial.linear_share, settings, replace(facts, radius_scale=trial.radius_scale))
     model = with_training_misfit(model, z)
-    if not judge:
-        return model
-    model = with_posterior_excess(model, z, trial.risks)
-    return with_estimated_mse(model, reported_risk(model, z, trial.risks))
+    return with_errors(model, z, trial.risks) if judge and facts.noise.kind != UNKNOWN else model
 
 
 def _refit_on_all_rows(

@@ -12,7 +12,8 @@ from ..model import Model, Settings
 from ..model.checks import Sizes, check_tensors
 from ..monitor import Monitor
 from ..noise.covariance import Noise
-from ..noise.estimation.counts import check_counts
+from ..noise.kinds.counts import check_counts
+from ..noise.mending import blanked
 from ..noise.standardise import check_range
 from ..refinement.risk import RunningRisk
 from ..refinement.running_cells import RunningCells
@@ -85,7 +86,7 @@ class Learner(ABC):
     def check(self, rows: ndarray) -> None:
         """Raise ValueError if these finite rows are out of the range that the model can learn from."""
         if self._model is not None:
-            check_range(rows, self._model.frame.scaling)
+            check_range(blanked(rows, self._model.facts.noise), self._model.frame.scaling)
             if self.settings.noise == "counts":
                 check_counts(self._model, rows)
 

@@ -11,13 +11,16 @@ from ..growth.radius import given_law, warn_of_cap
 from ..inputs.arrays import Shape
 from ..model import Facts, Frame, Model, Rules, Scaling, Settings, Subspace, Traits
 from ..monitor import Monitor
+from ..noise import advice
 from ..noise.covariance import Noise
+from ..noise.level import RESOLUTION
 from ..noise.standardise import check_range, encode
 from ..noise.whiteness import check_whiteness
 from ..subspace.moments import Moments
-from ..subspace.search import find_subspace
+from ..subspace.search import find_subspace_under
 from . import curves
 from .learner import Learner, Memory
+from .noise_search import learn_noise
 
 _SETTLED = 1000  # samples after which residuals are noise rather than a lack of landmarks
 
@@ -66,7 +69,7 @@ class PaperLearner(Learner):
         """An empty graph and its model, in a frame that suits the first rows."""
         settings = self.settings
         settings.check_size(rows.shape[1])
-        sigma = settings.sigma or (self.noise.level if self.noise else _estimate_sigma(rows))
+        sigma = settings.sigma or (self.noise.level if self.noise else _estimate_sigma(rows, shape))
         frame = self._frame(rows, sigma)
         check_range(rows, frame.scaling)
         d = settings.intrinsic_dim or 1
@@ -88,10 +91,15 @@ class PaperLearner(Learner):
         return Frame(Scaling(origin, self.noise.relative_scale * sigma), whitener, subspace)
 
 
-def _estimate_sigma(rows: ndarray) -> float:
+def _estimate_sigma(rows: ndarray, shape: Shape) -> float:
+    """The paper takes the noise to be white, so a level is needed even where none is shown."""
+    learned = learn_noise(rows, rows[:0], shape, Settings(noise="white", spikes=False, levels=False), None)
     moments = Moments.suiting(rows, None)
     moments.add(rows)
-    subspace = find_subspace(moments, None, pilot=rows)
-    if subspace.complaint:
-        warn(subspace.complaint)
-    return subspace.sigma
+    if not learned.noise.traits.noiseless:
+        if learned.advice:
+            warn(learned.advice)
+        return find_subspace_under(moments, learned.noise).sigma
+    sigma = RESOLUTION * moments.unit * (float(moments.variances().sum()) ** 0.5 or 1)
+    warn(advice.least(len(rows), sigma))
+    return sigma

@@ -8,37 +8,59 @@ from numpy import ndarray
 
 from ..inputs.samples import Samples
 from ..model import Settings
-from ..noise.estimation.counts import check_counts
+from ..noise.kinds.counts import check_counts
 from ..noise.mending import Mended, mend
-from ..noise.screen import LeftOut, Screen, with_spiked
+from ..noise.screen import LeftOut, Screen
 from .noise_search import Learned
 from .run import Position, Run
 
 _FIRST_VALUES = 1 << 23  # the noise is learned from the first rows, up to so many values
 _FIRST_ROWS = 1 << 13
+_MOST_OUTLIERS = 256
 _MENDED_BYTES = 1 << 28
 
 
 class FirstRows(NamedTuple):
     screened: dict[int, ndarray]  # the chunks that hold any rows, by their places
-    for_noise: ndarray  # with the rows that the screen left out for their spikes
+    for_noise: ndarray
+    outliers: ndarray  # some of the rows that the screen left out, which may show spikes
+    whole: bool  # there are no more rows
 
 
 def first_rows(samples: Samples, screen: Screen) -> FirstRows | None:
     """None if there are no rows."""
     screened = {}
-    chunks = []
-    place = 0
+    outliers = []
+    place = count = 0
+    whole = True
     for rows in samples:
+        before = screen.outliers
         keep = screen.keep(rows)
         if len(kept := rows[keep]):
             screened[place] = np.array(kept)
-        chunks.append(with_spiked(rows, keep))
+        outliers.append(np.delete(rows, keep, 0) if screen.outliers > before else rows[:0].copy())
         place += len(rows)
-        count = sum(map(len, chunks))
+        count += len(kept)
         if count >= _FIRST_ROWS or count * rows.shape[1] >= _FIRST_VALUES:
+            whole = False
             break
-    return FirstRows(screened, np.concatenate(chunks)[:_FIRST_ROWS]) if screened else None
+    if not screened:
+        return None
+    for_noise = np.concatenate(list(screened.values()))[:_FIRST_ROWS]
+    return FirstRows(screened, for_noise, np.concatenate(outliers)[:_MOST_OUTLIERS], whole)
+
+
+def spread_rows(samples: Samples, screen: Screen, count: int) -> ndarray:
+    """From half of `count` rows to all of it, evenly spaced over the data."""
+    parts: list[ndarray] = []
+    stride, seen = 1, 0
+    for chunk in samples:
+        rows = chunk[screen.keep(chunk)]
+        parts.append(rows[-seen % stride :: stride].copy())
+        seen += len(rows)
+        while sum(map(len, parts)) > count:
+            parts, stride = [np.concatenate(parts)[::2].copy()], 2 * stride
+    return np.concatenate(parts)
 
 
 @dataclass
@@ -84,8 +106,8 @@ class Reading:
         """`first` is the place of the rows' chunk, and fixes the noise that goes into their gaps."""
         noise = self._learned.noise
         teacher = self._learned.teacher
-        if noise is None:
-            return Mended(rows)
+        if teacher is None and noise.traits.gaps:  # nothing varied, so there was nothing to learn a teacher from
+            rows = np.where(np.isnan(rows), np.nan_to_num(np.fmax.reduce(rows, initial=np.nan)), rows)
         if first in self._kept:
             return self._kept[first]
         if self._are_counts and teacher is not None and len(rows):

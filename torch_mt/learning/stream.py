@@ -7,13 +7,17 @@ import numpy as np
 import torch
 from numpy import ndarray
 
+from ..errors import warn
 from ..growth.online_graph import OnlineGraph
 from ..growth.radius import adaptive_law, landmark_cap, warn_of_cap
 from ..inputs.arrays import Shape
+from ..inputs.columns import Wanted
 from ..inputs.samples import Samples
 from ..model import Model
 from ..monitor import Monitor
-from ..noise.mending import Mended, mend_by
+from ..noise import advice
+from ..noise.mending import Mended, mend_by, with_traits
+from ..noise.row_levels import DIFFERING, risen_level
 from ..noise.screen import Screen
 from ..noise.standardise import encode
 from ..refinement.finishing import PROBES, finished
@@ -31,6 +35,7 @@ from .run import Run
 _WARM_UP_VALUES = 1 << 23  # 32 MB, in which σ, d and the radius can be told
 _WARM_UP_ROWS = 1 << 14
 _FASTEST_SHRINKING = 2  # R² falls by at most this power of the number of rows, as cells are slow to show the effect
+_FEWEST_LOUDER = 8  # rows of a batch, which tell louder noise from a new signal well enough to change the calls
 _SCORING_GROWTH = 1.05  # large batches are scored whenever the samples have grown by this factor
 
 
@@ -53,7 +58,7 @@ class StreamLearner(Learner):
         keep: ndarray | slice = slice(None)
         denoised = None
         if not self._let_wait(rows):
-            screen = Screen(clean=self.settings.sigma == 0)
+            screen = Screen.of(self.settings)
             keep = screen.keep(rows, self._model)
             screen.report()
             rows = rows[keep]
@@ -89,7 +94,16 @@ class StreamLearner(Learner):
         model = self._model
         assert model is not None
         statistics = self._memory.stream = self._memory.stream or StreamStatistics.from_model(model)
-        self._model, denoised = self._absorb(model, statistics, self._mended(model, rows), denoise)
+        traits = model.facts.noise
+        mended = self._mended(model, rows)
+        if not (traits.levels_differ or traits.noiseless) and (level := risen_level(model, mended.rows)):
+            # Louder noise would pass for new signal, unless each row counts by its own level.
+            louder = with_traits(model, traits._replace(mean_precision=DIFFERING))
+            mended = self._mended(louder, rows)
+            if len(rows) >= _FEWEST_LOUDER and self.settings.sigma is None and self.settings.levels is None:
+                warn(advice.louder(level))
+                model = louder
+        self._model, denoised = self._absorb(model, statistics, mended, denoise)
         return denoised[-count:]
 
     def _warm_up(self, rows: ndarray, shape: Shape) -> bool:
@@ -101,9 +115,9 @@ class StreamLearner(Learner):
         full = len(kept) >= min(_WARM_UP_ROWS, max(_WARM_UP_VALUES // rows.shape[1], 256))
         due = full or len(kept) >= 2 * memory.fitted
         if due:
-            self._model = fit_in_passes(
-                Samples(kept.view(-1, *shape), gaps=self.settings.allow_missing), self.settings, self.noise, Run()
-            )
+            wanted = Wanted(self.settings.names)
+            samples = Samples(kept.view(-1, *shape), gaps=self.settings.allow_missing, wanted=wanted)
+            self._model = fit_in_passes(samples, self.settings, self.noise, Run())
             memory.stream = None
             memory.fitted = len(kept)
         memory.warm_up = None if full else kept

@@ -4,7 +4,6 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import TypeVar
 
-from numpy import ndarray
 from torch import Tensor
 
 from ..model import Settings
@@ -44,9 +43,8 @@ def find_in_passes(
     screening: Screening,
     state: Summing,
     progress: Callable[[], object],
-    noise: Noise | None,
+    noise: Noise,
     settings: Settings,
-    pilot: ndarray,
 ) -> tuple[SubspaceFit, int]:
     """The subspace, and the number of rows on all ranks. `progress` gives what a checkpoint holds."""
     run = reading.run
@@ -62,12 +60,12 @@ def find_in_passes(
     first.screen.report()
     if state.blocks is None:
         shares = team.gather(state.moments)
-        subspace = team.by_first(lambda: find_subspace_under(_merged(shares), noise, settings, pilot))
+        subspace = team.by_first(lambda: find_subspace_under(_merged(shares), noise, settings.max_rank))
         return subspace, sum(share.count for share in shares)
 
-    margin = noise.margin if noise else 1.0
+    margin = noise.margin
     outer = _merged(team.gather(state.blocks))
-    axes, sigma = team.by_first(lambda: under_noise(lambda s: block_axes(outer, s, margin), noise, settings))
+    axes, sigma = team.by_first(lambda: under_noise(lambda s: block_axes(outer, s, margin), noise))
     state.kept = state.kept or inner_moments(axes, empty.rows.dtype)
     for rows, _ in run.sweep("blocks", reading.samples, state.keeping, progress):
         weighted = reading.weighted(rows[screening.keep(state.keeping, rows)], state.keeping.rows)

@@ -7,7 +7,7 @@ from .mixture import Mixture
 from .model import Facts, Model, Rules
 from .scaling import Scaling
 from .settings import Radius, Settings
-from .traits import Traits
+from .traits import Kept, Traits
 from .whitening import Filter, Whitener, Whitening
 
 __all__ = [
@@ -16,6 +16,7 @@ __all__ = [
     "Filter",
     "Frame",
     "Graph",
+    "Kept",
     "Mixture",
     "Model",
     "Radius",

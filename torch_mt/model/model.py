@@ -96,7 +96,7 @@ class Model:
             counted and min(facts.radius_scale, facts.unseen_error) >= 0 and facts.noise_margin >= 1,
             f"{facts} is out of range",
         )
-        facts.noise.check()
+        facts.noise.check(size)
         expect(
             (facts.noise.plain and not facts.noise.learned) or self.frame.subspace is not None,
             "the traits of the noise need a subspace",

@@ -1,13 +1,12 @@
 """The settings of a denoiser."""
 
 import difflib
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, fields
 from typing import Any, TypeVar
 
-from ..inputs.columns import Names
+from ..inputs.columns import Names, key_of, listing
 from ..inputs.scalars import positive, whole
-from .traits import LEARNABLE_KINDS
 
 T = TypeVar("T")
 
@@ -48,6 +47,12 @@ class Settings:
     allow_missing: bool = False
     # No choice of the user's, but kept and stored with them: the columns of the table that is being learned.
     names: Names | None = field(default=None, metadata={"found": True})
+    keep: list[int | str] | None = None
+    spikes: bool | None = None
+    levels: bool | None = None
+    screen: bool = True
+
+    ADDED = ("names", "keep", "spikes", "levels", "screen")
 
     def __post_init__(self) -> None:
         values = vars(self)
@@ -57,13 +62,16 @@ class Settings:
                 values[name] = whole(name, values[name])
         if self.sigma is not None:
             values["sigma"] = positive("sigma", self.sigma, zero=True)
-        for name in ("check", "projection", "allow_missing"):
-            if not isinstance(values[name], bool):
+        for name in ("check", "projection", "allow_missing", "screen", "spikes", "levels"):
+            if not isinstance(values[name], bool) and not (values[name] is None and name in ("spikes", "levels")):
                 raise ValueError(f"{name} must be true or false, found {values[name]!r}")
-        if not isinstance(self.noise, str) or self.noise not in ("auto", *LEARNABLE_KINDS):
-            raise ValueError(f"noise must be auto or one of {', '.join(LEARNABLE_KINDS)}, found {self.noise!r}")
+        if self.keep is not None:
+            given = self.keep if isinstance(self.keep, Iterable) and not isinstance(self.keep, str) else [self.keep]
+            values["keep"] = [str(own) if isinstance(own, str) else whole("keep", own, 0) for own in given]
         if self.sigma == 0 and self.noise not in ("auto", "white"):
             raise ValueError(f"sigma = 0 says that the data is clean, so it has no noise of the kind {self.noise!r}")
+        if self.sigma == 0 and (self.spikes or self.levels):
+            raise ValueError("sigma = 0 says that the data is clean, so it has no spikes, and no levels of noise")
         if self.sigma is not None and self.noise == "counts":
             raise ValueError("the level of counting noise follows from the counts: leave sigma out")
         if self.radius is not None:
@@ -77,6 +85,23 @@ class Settings:
                 raise ValueError(
                     "sigma = 0, allow_missing and learned noise belong to the default recipe: leave them out, or radius"
                 )
+            if self.keep or self.spikes or self.levels:
+                raise ValueError("keep, spikes and levels belong to the default recipe: leave them out, or radius")
+
+    def kept_columns(self, size: int) -> list[int]:
+        """The indices of the columns that `keep` names, among `size`."""
+        names = self.names.columns if self.names else []
+        places = {key_of(name): n for n, name in enumerate(names)} | {name: n for n, name in enumerate(names)}
+        found = set()
+        for own in self.keep or ():
+            place = places.get(own, places.get(key_of(own), size)) if isinstance(own, str) else own
+            if place >= size:
+                among = listing(names) if names else f"{size} columns without names"
+                raise ValueError(f"keep names {own!r}, and there is no such column among {among}")
+            found.add(place)
+        if len(found) == size:
+            raise ValueError("keep names every column, which leaves none to denoise")
+        return sorted(found)
 
     def check_size(self, size: int) -> None:
         """Raise ValueError unless these settings suit samples of `size` coordinates."""

@@ -36,6 +36,12 @@ class Noise:
     # and so the factor by which an eigenvalue must pass the edge of white noise to count as signal.
     margin: float = 1.0
     traits: Traits = field(default_factory=Traits)
+    # Of a level that was learned from the first rows, and relative to it: the most that their floor allows, and the
+    # plateau of their eigenvalues. The first is 0 where the level is settled.
+    ceiling: float = 0.0
+    plateau: float = 0.0
+
+    ADDED = ("ceiling", "plateau")
 
     @classmethod
     def white(cls, shape: Shape, sigma: float, traits: Traits) -> "Noise":
@@ -60,6 +66,11 @@ class Noise:
     def level(self) -> float:
         """The σ that stands for this noise: the root mean square of its scales."""
         return root_mean_square(self.scale)
+
+    def level_for(self, plateau: float) -> float:
+        """σ, given the plateau of all rows. That is more exact than the floor, but may hold weak signal as well."""
+        louder = max(plateau / (self.plateau * self.level), 1) if self.plateau else 1  # than the first rows
+        return min(plateau, self.ceiling * self.level * louder)
 
     @property
     def relative_scale(self) -> Tensor:

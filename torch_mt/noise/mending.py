@@ -9,9 +9,10 @@ import torch
 from numpy import ndarray
 from torch import Generator, Tensor
 
+from ..inference.call import decode
 from ..inference.estimate import prepare
 from ..inference.operator import denoise
-from ..inference.repair import count_variances, inlier_weights
+from ..inference.repair import inlier_weights, relative_variances
 from ..model import Frame, Model, Traits
 from .standardise import encode
 
@@ -70,22 +71,31 @@ def damped(model: Model, counts: Tensor, estimate: Tensor) -> Tensor:
     The more rows there are for each coordinate, the stronger the noise that they average out.
     """
     most = max(model.facts.samples / model.frame.size, 1)
-    return torch.lerp(estimate, counts, (count_variances(model, estimate) / most).clamp(min=1).rsqrt())
+    return torch.lerp(estimate, counts, (relative_variances(model, estimate) / most).clamp(min=1).rsqrt())
 
 
 def _mend_part(teacher: Model, x: Tensor, generator: Generator) -> Tensor:
     """Mend x in place. Returns the levels of its rows."""
     traits = teacher.facts.noise
-    call = prepare(teacher, x, None, "mixed")
+    call = prepare(teacher, x, decode(teacher, None), "mixed")
     levels = (call.sigma / teacher.rules.sigma).to(x.dtype)
     has_gaps = traits.gaps and bool(x.sum().isnan())
     if has_gaps or traits.weighs_values:
         estimate = denoise(teacher, call.rows, call.sigma, "mixed", False)
-        if traits.count_gain:
+        if traits.follows_signal:
             x.copy_(damped(teacher, x, estimate))
         if has_gaps or traits.spike_odds:
             refill(x, estimate, teacher.frame.scaling.unit.to(x.dtype), levels, traits.spike_odds, generator)
     return levels
+
+
+def blanked(rows: ndarray, traits: Traits) -> ndarray:
+    """With zeros in the columns that keep their values."""
+    if not traits.kept:
+        return rows
+    rows = rows.copy()
+    rows[:, [kept.column for kept in traits.kept]] = 0
+    return rows
 
 
 def mend(rows: ndarray, traits: Traits, sigma: float, teacher: Model | None, seed: list[int]) -> Mended:
@@ -93,12 +103,12 @@ def mend(rows: ndarray, traits: Traits, sigma: float, teacher: Model | None, see
     if traits.plain or not len(rows):
         return Mended(rows)
     generator = Generator().manual_seed(int(np.random.default_rng(seed).integers(1 << 62)))
-    x = torch.from_numpy(np.array(rows, order="C"))
+    x = torch.from_numpy(np.array(blanked(rows, traits), order="C"))
     if traits.noiseless:
         x += sigma * torch.randn(x.shape, generator=generator, dtype=torch.float32)
     if teacher is None:
         return Mended(x.numpy())
-    teacher = with_traits(teacher, traits._replace(noiseless=False))
+    teacher = with_traits(teacher, traits._replace(kind="white", noiseless=False, kept=()))
     level = torch.cat([_mend_part(teacher, part, generator) for part in x.split(max(_PART_VALUES // x.shape[1], 1))])
     if not traits.levels_differ:
         return Mended(x.numpy())
@@ -114,8 +124,7 @@ def mend(rows: ndarray, traits: Traits, sigma: float, teacher: Model | None, see
 def mend_by(model: Model, rows: ndarray, seed: list[int]) -> Mended:
     """Mend more rows by the model that is to learn from them."""
     traits = model.facts.noise
-    needs_teacher = not traits._replace(noiseless=False).plain
-    return mend(rows, traits, model.rules.sigma, model if needs_teacher else None, seed)
+    return mend(rows, traits, model.rules.sigma, model if traits.needs_teacher else None, seed)
 
 
 def with_traits(model: Model, traits: Traits) -> Model:

@@ -8,36 +8,45 @@ from torch import Tensor
 
 from .. import plots
 from ..model import Model, flat
+from ..model.traits import UNKNOWN
 from ..model.whitening import Whitening
+from . import advice
+from .choice import kinds_named
 
 
 @dataclass(frozen=True, eq=False)
 class NoiseReport:
     """The noise of the training data."""
 
-    kind: str  # "white", "diagonal", "stationary" or "counts", or "full" from a noise_sample
+    kind: str  # one that `noise=` takes, "full" from a noise_sample, or "none" if the data showed none
     scale: Tensor = field(repr=False)  # [*shape]: each coordinate's standard deviation, in the data's units
     levels_differ: bool  # among the rows
     spikes: bool
     gain: float | None  # of counting noise: the variance that one unit of signal adds
     _whitener: Whitening | None = field(repr=False)
+    kept: list[int] = field(default_factory=list)  # the columns that keep their values, in the flattened sample
+    _names: list[str] | None = field(default=None, repr=False)
 
     @classmethod
-    def of(cls, model: Model) -> "NoiseReport":
+    def of(cls, model: Model, names: list[str] | None = None) -> "NoiseReport":
         traits = model.facts.noise
         frame = flat.joined_frame(model.frame)
         scale = frame.scaling.unit.reshape(model.facts.shape) * (not traits.noiseless)
         gain = traits.count_gain or None
-        return cls(traits.kind, scale, traits.levels_differ, traits.spike_odds > 0, gain, frame.whitener)
+        kept = [own.column for own in traits.kept]
+        return cls(traits.kind, scale, traits.levels_differ, traits.spike_odds > 0, gain, frame.whitener, kept, names)
 
     def describe(self) -> str:
         """One line of words."""
+        if self.kind == UNKNOWN:
+            return "none was found, so the data comes back as it is"
         if not self.scale.any():
             return "none: the training data was clean"
-        words = [self.kind if self.gain is None else f"counts with gain {self.gain:.3g}"]
+        words = [kinds_named(self.kind)[0].words(self.gain)]
         if self.scale.max() > self.scale.min():
             words.append(f"scales from {self.scale.min():.3g} to {self.scale.max():.3g}")
         words += ["a level for each row"] * self.levels_differ + ["spikes"] * self.spikes
+        words += [f"the columns {advice.columns(self.kept, self._names)} keep their values"] * bool(self.kept)
         return ", ".join(words)
 
     def spectra(self) -> list[Tensor]:

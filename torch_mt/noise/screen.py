@@ -11,15 +11,17 @@ from torch import Tensor
 
 from ..errors import warn
 from ..inputs.arrays import read_only
-from ..model import Model
+from ..model import Model, Settings
 from ..native.simd import LANES, fma, load, splat, take_ticket, total, where_less
 from ..native.threads import share, shared, threads_for
 from .standardise import standardise
 
 _GROSS = 20.0  # times the distance from the centre that 95 % of a chunk keep within
 _FEWEST_TO_COMPARE = 20  # rows, of which 5 % is one
+_COMPANIONS = 3  # rows within half of its distance from the centre, which make a far row no outlier
 _REMEMBERED = 1 << 18  # rows whose repeats are recognised
 _MOST_NOTED = 1 << 20  # rows left out whose places are kept, in 8 MB
+_LEFT_OUT = "left out of learning. Pass screen=False (--no-screen) to learn from all rows"
 _UNIQUE_FROM = 16  # with fewer coordinates, rounded data repeats itself by chance
 
 
@@ -58,6 +60,14 @@ def _centre(rows: ndarray) -> ndarray:
     return torch.tensor(rows[:: max(len(rows) // 63, 1)]).double().nanmedian(0).values.nan_to_num(0).numpy()
 
 
+def _have_companions(rows: ndarray, centre: ndarray) -> ndarray:
+    """Which of these far rows resemble others of them, as those of a specimen do in a map that is mostly empty."""
+    offsets = (torch.from_numpy(rows - centre)).nan_to_num(0)
+    offsets /= offsets.abs().max()
+    apart = torch.cdist(offsets, offsets) / offsets.norm(dim=1, keepdim=True)
+    return (((apart > 1e-6) & (apart < 1 / 2)).sum(1) >= _COMPANIONS).numpy()
+
+
 @lru_cache(maxsize=1)
 def _fingerprint_weights(size: int) -> ndarray:
     return np.random.default_rng(0).standard_normal(size)
@@ -68,14 +78,21 @@ class Screen:
     """A repeat shares its noise with the original, and would pass for signal. An outlier swamps float32."""
 
     clean: bool = False  # rows without noise may repeat
+    active: bool = True
     anchor: Tensor | None = None  # the first centre; under a large offset, fingerprints would agree by chance
     fingerprints: Tensor = field(default_factory=lambda: torch.empty(0, dtype=torch.float64))
     outliers: int = 0
     repeats: int = 0
 
+    @classmethod
+    def of(cls, settings: Settings) -> "Screen":
+        return cls(settings.sigma == 0, settings.screen)
+
     def keep(self, rows: ndarray, model: Model | None = None) -> ndarray | slice:
         """An index of the rows to learn from. Too few to judge each other, they are judged by the model so far."""
         size = rows.shape[1]
+        if not self.active:
+            return ~np.isnan(rows).all(1)
         summary = np.empty((2, len(rows)))
         centre = _centre(rows if len(rows) >= _FEWEST_TO_COMPARE else rows[:1])
         if self.anchor is None:
@@ -87,6 +104,8 @@ class Screen:
         keep = (
             distances <= _GROSS * usual if len(rows) >= _FEWEST_TO_COMPARE and usual > 0 else np.ones(len(rows), bool)
         )
+        if len(far := np.flatnonzero(~keep & (distances < _GROSS**3 * usual))) > _COMPANIONS:
+            keep[far] = _have_companions(rows[far], centre)
         if len(rows) < _FEWEST_TO_COMPARE and model is not None and model.mixture.counts.sum() >= _FEWEST_TO_COMPARE:
             # Far more lenient, as a stream is allowed to drift.
             usual = math.sqrt(size + float(model.mixture.spectrum.sum()))
@@ -109,9 +128,9 @@ class Screen:
 
     def report(self) -> None:
         if self.outliers:
-            warn(f"{self.outliers} gross outliers were left out: they lie {_GROSS:g} times farther out than the rest")
+            warn(f"{self.outliers} gross outliers, {_GROSS:g} times farther out than the rest, were {_LEFT_OUT}")
         if self.repeats:
-            warn(f"{self.repeats} rows repeat an earlier row exactly, noise and all, and were left out")
+            warn(f"{self.repeats} rows repeat an earlier row exactly, noise and all, and were {_LEFT_OUT}")
 
 
 @dataclass
@@ -132,15 +151,3 @@ class LeftOut:
         places = self.places.numpy()
         here = places[slice(*np.searchsorted(places, [first, first + count]))]
         return np.isin(np.arange(first, first + count), here, invert=True) if len(here) else slice(None)
-
-
-def with_spiked(rows: ndarray, keep: ndarray | slice) -> ndarray:
-    """The rows to `keep`, and those that are outliers by a few spikes alone, from which spikes are learned."""
-    if isinstance(keep, slice):
-        return rows[keep].copy()
-    kept = keep.copy()
-    if kept.any():
-        squares = np.sort(np.nan_to_num(rows[~kept] - _centre(rows[kept])) ** 2)
-        few = rows.shape[1] // 16
-        kept[~kept] = squares[:, : rows.shape[1] - few].sum(1) * _GROSS < squares.sum(1) if few else False
-    return rows[kept]

@@ -13,13 +13,18 @@ from ..errors import expect, warn
 from ..files import records
 from ..files.records import MAX_BYTES, Path
 from ..inference.cache import cached
+from ..inference.call import Call, decode
 from ..inference.dispatch import is_host, is_readable
+from ..inference.estimate import nonnegative
 from ..inputs import arguments
 from ..inputs.scalars import positive, whole
 from ..learning.learner import Memory
 from ..model import Model, Settings, flat
+from ..model.traits import UNKNOWN
 from ..native.modes import exact_products, plain_torch
 from ..native.torch_private import ResizedOnLoad
+from ..noise import advice, kinds
+from ..noise.level import resolution_of_clean
 from ..noise.report import NoiseReport
 from ..storage.content import Saved
 from ..storage.model_file import read_saved
@@ -28,13 +33,12 @@ from .defects import mended
 from .first_pass import first_pass
 from .learning import learn, sample
 from .noise import ImageNoise
-from .noise_search import Found, find_noise
+from .noise_search import Found, NoiseSample, find_noise
 from .second_pass import Shape, rounds_for, second_pass
 
 KIND = "PatchDenoiser"  # of its model files
 _DEVICE_TILES = 4  # along each side are taken at once, as a launch costs a GPU more than memory does
 _ROUNDS = 2  # of the second pass
-_LEAST_NOISE = 1e-4  # of the images' contrast, where none is found
 
 
 @dataclass
@@ -48,6 +52,8 @@ class _Options:
     noise: str = "auto"
     allow_missing: bool = False
 
+    ADDED = ("noise", "allow_missing")
+
     def __post_init__(self) -> None:
         self.sigma = None if self.sigma is None else positive("sigma", self.sigma)
         self.patch_size = None if self.patch_size is None else whole("patch_size", self.patch_size, 2)
@@ -56,7 +62,8 @@ class _Options:
         self.guided = bool(self.guided)
         self.allow_missing = bool(self.allow_missing)
         self.seed = whole("seed", self.seed, 0)
-        Settings(sigma=self.sigma, noise=self.noise)  # it knows the kinds, and which of them go with a sigma
+        kinds.check_name(self.noise)
+        Settings(sigma=self.sigma, noise=self.noise)  # it knows which kinds go with a sigma
 
 
 @dataclass
@@ -86,30 +93,27 @@ def _read(version: int, tree: Any, max_bytes: int) -> _Saved:
     patches = read_saved(version, tree["patches"], max_bytes)
     shape = patches.model.facts.shape
     expect(len(shape) == 3 and shape[1] == shape[2], "its samples are no square patches")
-    expect(isinstance(tree["options"], dict), "its options are no table")
-    options = records.from_tree(_Options, {"noise": "auto", "allow_missing": False} | tree["options"])
+    options = records.from_tree(_Options, tree["options"])
     noise = records.from_tree(ImageNoise | None, tree.get("noise"))
     if noise is not None:
         noise.check(shape[0])
     return _Saved(options, patches, noise, _checked_rounds(tree.get("rounds", 1)))
 
 
-def _noise_for(options: _Options, patches: Tensor, windows: Tensor) -> Found:
+def _noise_for(options: _Options, patches: Tensor, windows: NoiseSample) -> Found:
     if options.sigma is not None and options.noise in ("auto", "white"):
         return Found("white", options.sigma)
-    found = find_noise(patches, windows, options.noise)
-    if options.noise not in ("auto", found.kind):
+    found = find_noise(windows, options.noise)
+    if options.noise not in ("auto", "white", found.kind):
+        found = find_noise(windows, "white")
         warn(f"the images are too small or too flat to learn {options.noise} noise from, so it is taken to be white")
     if options.sigma is not None:
-        return found._replace(sigma=options.sigma)
-    least = _LEAST_NOISE * float(patches.max() - patches.min() or patches.abs().max() or 1)
-    if not found.sigma >= least:
-        warn(f"no noise was found in the images, so sigma is set to {least:.3g}: pass sigma (--sigma)")
-        return Found("white", least)
-    if found.doubtful:
-        warn(
-            f"a texture hides the noise, so sigma is set low, to {found.sigma:.3g}: pass sigma (--sigma) if you know it"
-        )
+        return Found("white", options.sigma) if found.kind == UNKNOWN else found._replace(sigma=options.sigma)
+    if found.kind == UNKNOWN:
+        warn(advice.nothing_shown_in_images())
+        return found._replace(sigma=resolution_of_clean(patches.flatten(1)[:8192].numpy()))
+    if not found.shown and options.noise == "white":
+        warn(advice.guess(found.sigma))
     return found
 
 
@@ -186,7 +190,8 @@ class PatchDenoiser(ResizedOnLoad):
                 f"the input has shape {list(images.shape)}, expected [..., {channels}, H, W] as in training"
             )
         arguments.check_device(images, model.mixture.landmarks)
-        levels = arguments.noise_levels(model.rules.sigma if sigma is None else sigma, images.shape[:-3])
+        call = decode(model, None if sigma is None else arguments.noise_levels(sigma, images.shape[:-3]))
+        levels = model.rules.sigma if call.sigma is None else call.sigma
         on_device = isinstance(levels, Tensor) and not is_readable(levels, images)
         if not on_device:
             arguments.check_levels(np.array(levels.tolist() if isinstance(levels, Tensor) else [levels]))
@@ -196,14 +201,14 @@ class PatchDenoiser(ResizedOnLoad):
         each: Any = [levels] * len(batch)
         if isinstance(levels, Tensor):
             each = levels.to(batch.device if on_device else levels.device, batch.dtype).expand(len(batch))
-        shape = self._shape(model, batch) if sigma is None else None
+        shape = None if call.given else self._shape(model, batch)
         results = []
         with exact_products(images):
             for image, level in zip(batch, each, strict=True):
                 if on_device:  # a look at the level would wait for it
-                    results.append(image.where(level == 0, self._passes(image, level.where(level != 0, 1), None)))
+                    results.append(image.where(level == 0, self._passes(image, level.where(level != 0, 1), call, None)))
                 else:
-                    results.append(self._passes(image, level, shape) if level > 0 else image)
+                    results.append(self._passes(image, level, call, shape) if level > 0 else image)
         return torch.stack(results).reshape(images.shape).to(images.dtype)
 
     def _shape(self, model: Model, like: Tensor) -> Shape | None:
@@ -218,15 +223,18 @@ class PatchDenoiser(ResizedOnLoad):
 
         return cached(model, ("image noise", id(values), like.dtype), derive)[1]
 
-    def _passes(self, image: Tensor, level: float | Tensor, shape: Shape | None) -> Tensor:
+    def _passes(self, image: Tensor, level: float | Tensor, call: Call, shape: Shape | None) -> Tensor:
         model = self.patches.graph_buffers.model()
         options = self._options
         tile = options.tile * (1 if is_host(image) else _DEVICE_TILES)
         whole = mended(image, level, tile)
         stride = min(options.stride, model.facts.shape[1])
-        first = partial(first_pass, model, whole, level, None if shape is None else shape.noise, stride, tile)
+        first = partial(
+            first_pass, model, whole, level, call.white, None if shape is None else shape.noise, stride, tile
+        )
         rounds = rounds_for(len(image), self._rounds) if options.guided else ()
         result = second_pass(whole, first(), level, model.rules.sigma, shape, tile, rounds)  # which frees its guide
+        result = nonnegative(result.flatten(1)).view_as(result) if call.traits.nonnegative else result
         return result if whole is image else result.where(whole == image, image)
 
     def save(self, path: Path) -> None:

@@ -7,19 +7,20 @@ from torch import Tensor
 from torch.nn.functional import avg_pool2d
 
 from ..inference import operator
-from ..inference.estimate import means_white
 from ..model import Model
 from ..model.mixture import miss_limit
 from .geometry import overlay, patches_of, tiles, window
 from .noise import ImageNoise
 
 
-def _removed(model: Model, patches: Tensor, means: Tensor, sigma: float | Tensor, noise: ImageNoise | None) -> Tensor:
+def _removed(
+    model: Model, patches: Tensor, means: Tensor, sigma: float | Tensor, white: bool, noise: ImageNoise | None
+) -> Tensor:
     """The noise in patches [rows, columns, C, size, size] that have lost their `means`."""
     amplitude = None if noise is None else noise.amplitude(means[..., 0, 0])[..., None, None]
     rows = (patches if amplitude is None else patches / amplitude).view(-1, model.frame.size)
     levels = sigma.reshape(1) if isinstance(sigma, Tensor) else sigma
-    removed = rows - operator.denoise(model, rows, levels, "mixed", noise is None and means_white(model.facts.noise))
+    removed = rows - operator.denoise(model, rows, levels, "mixed", white)
     # What is too strong to be noise is detail that the model never saw, and goes back in (James–Stein).
     limit = math.sqrt(miss_limit(model.frame.size))
     if noise is None:
@@ -31,7 +32,7 @@ def _removed(model: Model, patches: Tensor, means: Tensor, sigma: float | Tensor
 
 
 def first_pass(
-    model: Model, image: Tensor, sigma: float | Tensor, noise: ImageNoise | None, stride: int, tile: int
+    model: Model, image: Tensor, sigma: float | Tensor, white: bool, noise: ImageNoise | None, stride: int, tile: int
 ) -> Tensor:
     """Denoise image [C, H, W] on a grid that does not depend on the tiles. Without `noise`, that is white."""
     size = model.facts.shape[1]
@@ -45,7 +46,7 @@ def first_pass(
         reach = (margin + (extent - 1) // stride * stride + size for extent in (height, width))
         patches = patches_of(window(image, top - margin, left - margin, *reach), size, stride).contiguous()
         means = patches.mean((3, 4), keepdim=True)
-        removed = _removed(model, patches - means, means, sigma, noise)
+        removed = _removed(model, patches - means, means, sigma, white, noise)
         denoised = torch.addcdiv(patches - removed, tone - means, contrast)
         blend = overlay(denoised, stride) / overlay(torch.ones_like(denoised[:, :, :1]), stride)
         out[:, top : top + height, left : left + width] = blend[:, margin : margin + height, margin : margin + width]

@@ -9,21 +9,19 @@ from torch import Tensor
 
 from ..learning.fit import fit_coordinates
 from ..model import Facts, Frame, Model, Scaling, Settings, Subspace
-from ..model.traits import Traits
+from ..model.traits import UNKNOWN, Traits
 from ..model.whitening import Whitener
 from ..noise.standardise import encode
 from ..subspace.moments import Moments
 from ..subspace.search import find_subspace
 from .defects import mended, usual_step
 from .noise import ImageNoise
-from .noise_search import WINDOW, Found
+from .noise_search import Found, NoiseSample
 from .sampling import Sample, checked_images
 
 _SAMPLED = 1 << 16  # patches that a model is learned from, however many the images have
-_WINDOWS = 1 << 12  # likewise for the noise
 # Of the patches in their subspace. Learning takes time by the square of this, and a high rank means little noise.
 _COORDINATES = 1 << 22
-_LEAST_WINDOWS = 6  # side by side; fewer tell too little of the noise for its kind to be found
 _TILE = 1024
 _PER_DIMENSION = 8  # patches for each landmark and coordinate: enough for its covariance
 
@@ -33,22 +31,21 @@ def default_patch_size(channels: int) -> int:
     return min(max(round(math.sqrt(192 / channels)), 2), 10)
 
 
-def sample(images: Any, size: int | None, seed: int, allow_missing: bool) -> tuple[Tensor, Tensor]:
+def sample(images: Any, size: int | None, seed: int, allow_missing: bool) -> tuple[Tensor, NoiseSample]:
     """Patches to learn the signal from, and windows to learn the noise from. Their defects are mended."""
-    patches = None
-    windows = Sample(WINDOW, _WINDOWS, seed)
+    patches = windows = None
     for image in checked_images(images, allow_missing):
         patches = patches or Sample(size or default_patch_size(len(image)), _SAMPLED, seed)
+        windows = windows or NoiseSample(image.shape, seed)
         gaps = image.isnan().any(0)
         image = mended(image, usual_step(image), _TILE)
         patches.add(image, gaps)
-        if min(image.shape[1:]) >= _LEAST_WINDOWS * WINDOW:
-            windows.add(image, gaps)
-    if patches is None:
+        windows.add(image, gaps)
+    if patches is None or windows is None:
         raise ValueError("there are no images to learn from")
     if not len(patches.kept):
         raise ValueError("the images have so many pixels without data that no patch is left to learn from")
-    return patches.kept, windows.kept
+    return patches.kept, windows
 
 
 def _whitening(noise: ImageNoise, size: int) -> Tensor:
@@ -77,7 +74,7 @@ def _framed(model: Model, scales: Tensor, whitening: Tensor | None) -> Model:
 
 def learn(patches: Tensor, found: Found, seed: int) -> tuple[Settings, Model]:
     """The default recipe on mean-free patches, unscreened: a rare edge is no outlier, and a flat sky no repeat."""
-    kind, sigma, noise, _ = found
+    kind, sigma, noise = found.kind, found.sigma, found.noise
     size = patches.shape[2]
     means = patches.mean((2, 3), keepdim=True)
     centred = (patches - means).flatten(1)
@@ -93,7 +90,8 @@ def learn(patches: Tensor, found: Found, seed: int) -> tuple[Settings, Model]:
     rows = rows[: _COORDINATES // max(subspace.rank, 1)]
     landmarks = max(len(rows) // (_PER_DIMENSION * rows.shape[1]), 2)
     settings = Settings(intrinsic_dim=1, sigma=sigma, seed=seed, landmarks=landmarks)
-    facts = Facts(list(patches.shape[1:]), len(rows), noise=Traits(kind, learned=noise is not None))
+    traits = Traits(kind, learned=noise is not None, noiseless=kind == UNKNOWN, nonnegative=found.nonnegative)
+    facts = Facts(list(patches.shape[1:]), len(rows), noise=traits)
     model = fit_coordinates(encode(rows, subspace.frame) * subspace.shrink, subspace, settings, facts, judge=False)
     model = model if noise is None else _framed(model, scales, whitening)
     # These landmarks differ in their directions more than in their places, so all are weighed at any σ.

@@ -8,11 +8,14 @@ from torch.nn.functional import pad
 
 from ..errors import expect
 from ..model.checks import Layout, check_tensors
+from ..noise.kind import Kind, Turn
 
 LAYOUT: Layout = {"correlation": (torch.float32, "CCLL"), "law": (torch.float32, "4C")}
 # Of any direction, relative to the mean. A camera leaves next to no noise, and no detail, in the finest colours, and a
 # model that has to resolve those takes several times as long to learn.
 _LEAST_VARIANCE = 0.05
+_LAGS = 7
+_LOUDEST = 1e6  # times the usual variance, however bright a pixel is
 
 
 def amplitude_by(law: Tensor, brightness: Tensor) -> Tensor:
@@ -27,6 +30,23 @@ class ImageNoise(NamedTuple):
     correlation: Tensor  # [C, C, L, L]: the covariance of two channels at each offset, with no offset in the middle
     # [4, C]: at the brightness b the variance is 1 + slope·(b − centre) times that, held between least and most.
     law: Tensor
+
+    @classmethod
+    def of(cls, kind: Kind, brightness: Tensor, unit: float) -> tuple["ImageNoise", float]:
+        """For windows of this brightness [n, C, 1], in the `unit` of the kind; and its mean variance in that."""
+        tones = brightness.quantile(brightness.new_tensor([0.01, 0.5, 0.99]), dim=0)
+        tones[1] = brightness.mean(0)
+        dark, usual, bright = kind.variance(tones).expand_as(tones)[..., 0].double()
+        # The law is the line through the usual brightness and the end with more noise, where no floor bends it.
+        end = torch.where(bright >= dark, tones[2, :, 0], tones[0, :, 0])
+        slope = ((bright.maximum(dark) / usual - 1) / (end - tones[1, :, 0])).nan_to_num(0, 0, 0)
+        open_ended = (slope > 0) & (kind.turn is not Turn.CORRELATED)
+        most = torch.where(open_ended, _LOUDEST, bright.maximum(dark) / usual)
+        law = torch.stack([tones[1, :, 0] * unit * (slope != 0), slope / unit, bright.minimum(dark) / usual, most])
+        covariance = kind.correlation(len(usual), _LAGS) * (usual * usual[:, None]).sqrt()[..., None, None]
+        middle = covariance.shape[2] // 2
+        variance = covariance[:, :, middle, middle].diagonal().mean()
+        return cls((covariance / variance).float().contiguous(), law.float()), float(variance)
 
     def amplitude(self, brightness: Tensor) -> Tensor:
         return amplitude_by(self.law, brightness)

@@ -1,5 +1,6 @@
 """Uniform samples of the patches of many images, which are seen one at a time."""
 
+import math
 import os
 from collections.abc import Iterable, Iterator
 from pathlib import Path
@@ -57,8 +58,9 @@ def checked_images(images: Any, allow_missing: bool) -> Iterator[Tensor]:
 class Sample:
     """Of at most `most` patches, in random order: every patch draws a key, and the lowest stay."""
 
-    def __init__(self, size: int, most: int, seed: int) -> None:
+    def __init__(self, size: int, most: int, seed: int, stride: int = 1) -> None:
         self._size = size
+        self._stride = stride
         self._most = most
         self._generator = torch.Generator().manual_seed(seed)
         self._keys = torch.empty(0, dtype=torch.float64)
@@ -66,8 +68,9 @@ class Sample:
 
     def add(self, image: Tensor, gaps: Tensor) -> None:
         """`gaps` [H, W] says which pixels have been filled."""
-        size, keys = self._size, self._keys
-        rows, columns = (max(n - size + 1, min(n, size)) for n in image.shape[1:])  # a small image is mirrored
+        size, stride, keys = self._size, self._stride, self._keys
+        reach = [max(n - size + 1, min(n, size)) for n in image.shape[1:]]  # a small image is mirrored
+        rows, columns = (math.ceil(n / stride) for n in reach)
         count = min(rows * columns, self._most)
         drawn = torch.rand(count, generator=self._generator, dtype=torch.float64) * count / (rows * columns)
         drawn = drawn[drawn < keys[-1]] if len(keys) == self._most else drawn
@@ -78,7 +81,7 @@ class Sample:
         at = places[order] // columns, places[order] % columns
 
         def gathered(planes: Tensor) -> Tensor:
-            return patches_of(window(planes, 0, 0, rows + size - 1, columns + size - 1), size)[at]
+            return patches_of(window(planes, 0, 0, reach[0] + size - 1, reach[1] + size - 1), size, stride)[at]
 
         new = gathered(image)
         if gaps.any():

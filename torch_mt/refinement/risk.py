@@ -10,17 +10,25 @@ from numpy import ndarray
 from torch import Tensor
 
 from ..inference.assessment import error_outside, posterior_summary
+from ..inference.call import decode
 from ..inference.cpu.neighbours import add_mean, candidate, weigh
 from ..inference.cpu.packed import Core
 from ..inference.cpu.weights import BITS, normalise
 from ..inference.cpu.workspace import candidates_scratch
+from ..inference.estimate import denoise
+from ..inference.kept import error_left
 from ..model import Model
 from ..native.jit import kernel
 from ..native.linear import add_scaled, aligned, clear, squared_distance
 from ..native.simd import LANES, padded
+from ..noise.mending import blanked, with_traits
 from .assignment import pack_unframed, walk_ends
 
 SCORED_AT_ONCE = 256  # rows that tell a stream's error to about a tenth
+_MOST_RAISED = 1.5  # by SURE in graph coordinates, where a miss in a quiet coordinate costs far more than in the data
+_LEVEL_ERROR = 0.03  # of a variance that was estimated
+_CHECKED_VALUES = 1 << 21
+_POSTERIOR_WORK = 1 << 33  # multiplications, for the mean variance of the posterior
 _RECENT = 2048  # scored rows that a stream's error looks back on
 
 
@@ -101,34 +109,66 @@ def linear_risk(variances: Tensor, z: ndarray) -> ndarray:
     return np.square((1 - gain) * z).sum(1) + (2 * gain - 1).sum()
 
 
-def reported_risk(model: Model, z: ndarray, sure: ndarray) -> float:
+def _posterior_variance(model: Model, z: ndarray) -> float:
+    mixture = model.mixture
+    cost = model.graph.max_degree() * mixture.bases[0].numel() * mixture.rank + 1
+    rows = torch.from_numpy(z[: min(max(_POSTERIOR_WORK // cost, SCORED_AT_ONCE // 4), 4 * SCORED_AT_ONCE)])
+    return float(posterior_summary(model, rows, torch.ones(len(rows)))[0].mean())
+
+
+def reported_risk(model: Model, z: ndarray, sure: ndarray, variance: float | None = None) -> float:
     """The error inside the subspace, in units of σ², for rows like z whose SURE is known.
 
     SURE measures in graph coordinates, and presumes noise of one level. Under any other than white noise of one
-    level, the model's own posterior variance is taken, in the data's metric.
+    level, the model's own posterior `variance` is taken, in the data's metric. SURE then tells at most by what factor
+    that is too low.
     """
     traits = model.facts.noise
     if traits.kind == "white" and not traits.levels_differ:
         return float(sure.mean())
-    return _posterior_variance(model, z)
+    variance = _posterior_variance(model, z) if variance is None else variance
+    if not traits.plain:
+        return variance
+    unframed = replace(model.without_frame(), rules=model.rules._replace(sigma=1.0))
+    return variance * min(max(float(sure.mean()) / max(_posterior_variance(unframed, z), 1e-9), 1), _MOST_RAISED)
 
 
-def _posterior_variance(model: Model, z: ndarray) -> float:
-    rows = torch.from_numpy(z[: 4 * SCORED_AT_ONCE])
-    return float(posterior_summary(model, rows, torch.ones(len(rows)))[0].mean())
+def with_errors(model: Model, z: ndarray, sure: ndarray) -> Model:
+    """With its estimated error, and with the excess of its posterior variance where SURE shows one clearly.
 
-
-def with_posterior_excess(model: Model, z: ndarray, sure: ndarray) -> Model:
-    """Normal variances cannot be negative, so chance leaves them too large. SURE tells by how much, if clearly."""
-    excess = _posterior_variance(model, z) - reported_risk(model, z, sure)
+    Normal variances cannot be negative, so chance leaves them too large.
+    """
+    variance = _posterior_variance(model, z)
+    risk = reported_risk(model, z, sure, variance)
+    excess = variance - risk
     excess = max(excess - float(sure.var()) / len(sure) / excess, 0.0) if excess > 0 and model.mixture.size > 1 else 0.0
-    return replace(model, facts=replace(model.facts, posterior_excess=excess))
+    return with_estimated_mse(replace(model, facts=replace(model.facts, posterior_excess=excess)), risk)
 
 
 def with_estimated_mse(model: Model, risk: float) -> Model:
     """With the error inside the subspace, `risk`, and that outside. Clean data has no error to speak of."""
-    error = (max(risk, 0) + error_outside(model, 1.0)) * model.rules.sigma**2
+    error = (max(risk, 0) + error_outside(model, 1.0) + error_left(model)) * model.rules.sigma**2
     return replace(model, facts=replace(model.facts, estimated_mse=None if model.facts.noise.noiseless else error))
+
+
+def with_noise_left(model: Model, rows: ndarray, exact: bool) -> Model:
+    """With an estimated error of at least the noise that the model leaves in these rows [n, D].
+
+    The error of a posterior mean is the variance of the noise less that of what it removes. That holds for any law
+    of the noise, but is a difference, and so tells something only where it is large or the variance is `exact`.
+    """
+    traits, sigma, known = model.facts.noise, model.rules.sigma, model.facts.estimated_mse
+    x = torch.from_numpy(blanked(rows[: _CHECKED_VALUES // rows.shape[1] + 2], traits))
+    origin, unit = model.frame.scaling
+    variances = unit.square() + traits.count_gain * (x - origin)
+    removed = (x - denoise(with_traits(model, traits._replace(kept=())), x, decode(model, None), "mixed")).double()
+    left = (variances - removed.square()).where((x != x[0]).any(0), 0).nansum(1)
+    doubt = 2 * left.std() / math.sqrt(len(left)) + (0 if exact else _LEVEL_ERROR * unit.square().sum())
+    excess = float(left.mean() - doubt) - (known or 0)
+    if known is None or not excess > 0:
+        return model
+    unseen = model.facts.unseen_error + excess / sigma**2
+    return replace(model, facts=replace(model.facts, estimated_mse=known + excess, unseen_error=unseen))
 
 
 @dataclass

@@ -74,7 +74,7 @@ def _clearly_lower(risks: ndarray, others: ndarray, standard_errors: float) -> b
 
 
 def _flatter(finer: Trial, coarser: Trial) -> bool:
-    """Whether cells still lose a direction as they shrink. The risk can then stall before it falls again."""
+    """Whether cells still lose a direction as they shrink. The risk can then stall, or rise, before it falls again."""
     return float(finer.model.mixture.ranks.double().mean()) + 1 < float(coarser.model.mixture.ranks.double().mean())
 
 
@@ -109,7 +109,7 @@ def best_trial(z: ndarray, subspace: SubspaceFit, settings: Settings) -> Trial |
             target = finer
             if settled:
                 break
-        elif _clearly_lower(best.risks, trial.risks, 1) or not _flatter(trial, last):
+        elif not _flatter(trial, last):
             break
         tried = finer
         last = trial

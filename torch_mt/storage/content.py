@@ -1,12 +1,13 @@
 """What is stored of a denoiser, and the checks that it passes on the way in."""
 
 from dataclasses import dataclass
-from typing import Any
 
 from ..errors import expect
 from ..learning.learner import Memory
 from ..model import Facts, Model, Rules, Settings
+from ..model.traits import UNKNOWN
 from ..native.simd import padded
+from ..noise import kinds
 
 
 @dataclass
@@ -20,6 +21,8 @@ class Saved:
     def check(self, max_bytes: int | None = None) -> None:
         model = self.model
         self.memory.check(model, model.check())
+        kinds.check_name(self.settings.noise)
+        expect(model.facts.noise.kind in (*kinds.NAMES, UNKNOWN), "the traits of the noise are out of range")
         names = self.settings.names
         expect(
             names is None or len(set(names.columns)) == len(names.columns) == model.frame.size, "its names do not fit"
@@ -46,9 +49,3 @@ class ExtraState:
     settings: Settings
     rules: Rules | None
     facts: Facts | None
-
-
-def with_names(tree: Any) -> Any:
-    """A tree of format 2 or later as one of today's: before format 4 no model knew the names of its columns."""
-    has_settings = isinstance(tree, dict) and isinstance(tree.get("settings"), dict)
-    return tree | {"settings": {"names": None} | tree["settings"]} if has_settings else tree

@@ -6,14 +6,14 @@ from ..files import records
 from ..learning.learner import Learner
 from ..native.modes import plain_torch
 from . import format1
-from .content import Saved, with_names
+from .content import Saved
 
 KIND = "ManifoldDenoiser"
 
 
 def read_saved(version: int, tree: Any, max_bytes: int) -> Saved:
     """A checked record from a tree of any format version."""
-    saved = format1.read_saved(tree) if version == 1 else records.from_tree(Saved, with_names(tree))
+    saved = format1.read_saved(tree) if version == 1 else records.from_tree(Saved, tree)
     saved.check(max_bytes)
     return saved
 

@@ -10,7 +10,6 @@ from ..model import Model, Settings
 from ..native.modes import plain_torch
 from ..noise.covariance import Noise
 from . import format1
-from .content import with_names
 
 
 @dataclass
@@ -41,5 +40,5 @@ def from_pickle(state: dict[str, Any]) -> dict[str, Any]:
             return format1.read_pickle(state)
         if stored["format_version"] > records.VERSION:
             raise ValueError(f"the pickle has format version {stored['format_version']}: upgrade torch_mt")
-        learner = records.from_tree(_Learner, with_names(stored["state"]))
+        learner = records.from_tree(_Learner, stored["state"])
     return state | {"_learner": learner_for(learner.settings, learner.noise, learner.model, learner.memory)}

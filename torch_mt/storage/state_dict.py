@@ -18,7 +18,7 @@ from ..model.scaling import SPLIT_LAYOUT, Scaling, SplitScaling
 from ..native.modes import plain_torch
 from ..noise.mending import with_traits
 from . import format1
-from .content import ExtraState, Saved, with_names
+from .content import ExtraState, Saved
 
 EXTRA_KEY = "_extra_state"  # where torch puts what `get_extra_state` returns
 _DRIFT = 1e-2  # relative: the rounding of float32 at each step, over the 10⁵ steps that a slow average remembers
@@ -117,7 +117,7 @@ def _read(state_dict: Mapping[str, Any], prefix: str) -> tuple[Settings, Model |
     empty = flat.as_buffers(None)
     tensors = {name: copy_of(_BUFFER_KEYS[name], empty.get(name)) for name in _NAMES.get(version, flat.NAMES)}
     tree = header["state"]
-    extra = format1.read_extra_state(tree) if version == 1 else records.from_tree(ExtraState, with_names(tree))
+    extra = format1.read_extra_state(tree) if version == 1 else records.from_tree(ExtraState, tree)
     if extra.rules is None or extra.facts is None:
         return extra.settings, None
     if version >= 3:  # beyond the range of float32, the parts are not finite

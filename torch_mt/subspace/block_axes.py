@@ -107,10 +107,6 @@ class BlockAxes(NamedTuple):
     def size(self) -> int:
         return len(self.deflation)
 
-    @property
-    def complaint(self) -> None:
-        """Blocks are chosen only where σ is plain."""
-
     def reduce(self, white: Tensor) -> Tensor:
         """The deflated coordinates [n, K] of whitened rows."""
         whitener = self.moments.frame.whitener

@@ -8,10 +8,10 @@ import torch
 from numpy import ndarray
 from torch import Tensor
 
-from ..model import Frame, Scaling, Settings, Subspace, Traits
+from ..model import Frame, Scaling, Subspace
 from ..noise import marchenko_pastur
 from ..noise.covariance import Noise, root_mean_square
-from ..noise.level import RESOLUTION, Spectrum, noise_level, without_quiet_directions
+from ..noise.level import RESOLUTION, plateau, quiet_directions
 from ..noise.within_blocks import without_traces
 from .moments import Moments
 
@@ -27,7 +27,6 @@ class SubspaceFit(NamedTuple):
     # Axes lean towards the samples that they were learned from. Times this factor [r], the coordinates
     # of those samples are distributed like those of new ones.
     shrink: ndarray
-    complaint: str | None  # about σ
     quiet_directions: int  # those that hold no noise
     undetected_variance: float  # the part of `outside_variance` that is of signals too weak for an axis
 
@@ -86,24 +85,27 @@ def frame_of(outer: Frame, mean: Tensor, axes: Tensor, sigma: float) -> Frame:
 
 
 def find_subspace(
-    moments: Moments,
-    sigma: float | None,
-    margin: float = 1.0,
-    max_rank: int | None = None,
-    pilot: ndarray | None = None,
+    moments: Moments, sigma: float | None, margin: float = 1.0, max_rank: int | None = None, null: int = 0
 ) -> SubspaceFit:
-    """The directions that stand above the noise. `pilot` rows help to tell σ where the spectrum cannot."""
+    """The directions that stand above the noise, whose level is by default the plateau of the eigenvalues.
+
+    In `null` directions the rows are known not to vary.
+    """
     variances = moments.variances()
     trace = float(variances.sum())
     varying = max(int((variances > 0).sum()), 1)
-    white_rows = None if pilot is None else lambda: moments.whiten(pilot)
+    freedom = max(moments.count - 1, 1)
+    extent = moments.unit * math.sqrt(trace)
+    if sigma is not None and sigma < 1e-6 * RESOLUTION * extent:
+        raise ValueError(f"sigma = {sigma:g} is nothing beside data of extent {extent:.3g}: is it in the data's units?")
     for leading in (_FIRST_LOOK, None):
         eigenvalues, axes = moments.eigenpairs(leading)
-        sampled = without_quiet_directions(Spectrum(eigenvalues, trace, varying, moments.count, moments.unit))
-        size = sampled.size
-        level, complaint = noise_level(sampled, sigma, white_rows)
+        known = len(eigenvalues) >= varying
+        size = max(varying - (null or (quiet_directions(eigenvalues[:varying], freedom) if known else 0)), 1)
+        level = sigma or moments.unit * math.sqrt(plateau(eigenvalues, trace, size, freedom).variance)
+        level = sigma or max(level, RESOLUTION * (extent or moments.unit))
         variance = (level / moments.unit) ** 2
-        signal, ratio = _signals(eigenvalues / variance, size, sampled.freedom, margin)
+        signal, ratio = _signals(eigenvalues / variance, size, freedom, margin)
         if len(eigenvalues) != leading or len(signal) <= leading * 3 // 4:
             break
     signal = signal[:max_rank]
@@ -111,7 +113,7 @@ def find_subspace(
     rank = len(signal)
     captured = marchenko_pastur.captured(signal, ratio)
     # What the axes miss of their signals, and whatever else the trace holds beyond its own sampling error.
-    unexplained = trace / variance - size - float(signal.sum()) - 3 * math.sqrt(2 * size / sampled.freedom)
+    unexplained = trace / variance - size - float(signal.sum()) - 3 * math.sqrt(2 * size / freedom)
     outside = (float((signal - captured).sum()) + max(unexplained, 0)) / max(size - rank, 1) * (rank < size)
     undetected = max(unexplained, 0) / max(size - rank, 1) * (rank < size)
     spectrum = (eigenvalues[:rank] / variance - 1).maximum(captured)
@@ -123,43 +125,35 @@ def find_subspace(
     frame = frame_of(moments.frame, moments.mean, axes[: len(spectrum)], level)
     quiet = min(len(variances) - size, len(variances) - len(spectrum))
     return SubspaceFit(
-        frame, level, spectrum.float(), captured.float(), outside, shrink.float().numpy(), complaint, quiet, undetected
+        frame, level, spectrum.float(), captured.float(), outside, shrink.float().numpy(), quiet, undetected
     )
 
 
 class _Found(Protocol):
     @property
     def sigma(self) -> float: ...
-    @property
-    def complaint(self) -> str | None: ...
 
 
 Found = TypeVar("Found", bound=_Found)
 
 
-def under_noise(find: Callable[[float | None], Found], noise: Noise | None, settings: Settings) -> tuple[Found, float]:
-    """What `find` gives for the σ that is known of some moments, or for None; and the σ of the rows themselves.
+def under_noise(find: Callable[[float | None], Found], noise: Noise) -> tuple[Found, float]:
+    """What `find` gives for the σ of some moments, or for None where they may tell it; and the σ of the rows.
 
     The two differ where the rows were weighed by their levels.
     """
-    if noise is None:
-        found = find(settings.sigma)
-        return found, found.sigma
-    traits = noise.traits
-    sigma = settings.sigma or noise.level
-    lowering = traits.mean_precision**0.5
-    if traits.learned and settings.sigma is None and not traits.count_gain:
-        # All rows tell the level better than the first did, if their spectrum shows it plainly.
+    lowering = noise.traits.mean_precision**0.5
+    sigma = noise.level
+    if noise.ceiling:
         found = find(None)
-        if traits.kind == "white" or (not found.complaint and 0.8 < found.sigma * lowering / sigma < 1.25):
-            return found, found.sigma * lowering
+        sigma = noise.level_for(found.sigma * lowering)
+        if sigma == found.sigma * lowering:
+            return found, sigma
     return find(sigma / lowering), sigma
 
 
-def find_subspace_under(moments: Moments, noise: Noise | None, settings: Settings, pilot: ndarray) -> SubspaceFit:
+def find_subspace_under(moments: Moments, noise: Noise, max_rank: int | None = None) -> SubspaceFit:
     """For moments in the scales of this noise."""
-    margin = noise.margin if noise else 1.0
-    found, sigma = under_noise(lambda s: find_subspace(moments, s, margin, settings.max_rank, pilot), noise, settings)
-    traits = noise.traits if noise else Traits()
-    settled = traits.noiseless or (traits.learned and (traits.kind != "white" or settings.sigma is not None))
-    return found.at_level(sigma)._replace(complaint=None if settled else found.complaint)
+    null = noise.traits.null_directions
+    found, sigma = under_noise(lambda level: find_subspace(moments, level, noise.margin, max_rank, null), noise)
+    return found.at_level(sigma)

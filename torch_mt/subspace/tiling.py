@@ -10,7 +10,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from ..inputs.arrays import Shape
-from ..model import Frame, Settings
+from ..model import Frame
 from ..noise.covariance import Noise
 from ..noise.standardise import standardise, whitened
 from .block_axes import BlockMoments, block_axes
@@ -82,23 +82,21 @@ def _is_better(trial: _Trial, other: _Trial, unit: float) -> bool:
     return float(gain.mean()) > (-chance if cheaper else 2 * chance)
 
 
-def choose_blocks(
-    rows: ndarray, shape: Shape, empty: Moments, noise: Noise | None, settings: Settings
-) -> Tensor | None:
+def choose_blocks(rows: ndarray, shape: Shape, empty: Moments, noise: Noise) -> Tensor | None:
     """The members of the blocks that suit these first rows [n, D], or None if the dense subspace does better.
 
     `empty` are the moments that the rows would go into.
     """
     shapes = _tile_shapes(shape, len(rows))
-    if not shapes:
+    if not shapes or noise.traits.null_directions:
         return None
     held, train = rows[: len(rows) // 5], rows[len(rows) // 5 :]
     frame: Frame = empty.frame
-    margin = noise.margin if noise else 1.0
+    margin = noise.margin
     white = empty.whiten(train)
 
     def densely(moments: Moments) -> SubspaceFit:
-        return under_noise(lambda sigma: find_subspace(moments, sigma, margin), noise, settings)[0]
+        return under_noise(lambda sigma: find_subspace(moments, sigma, margin), noise)[0]
 
     for count in (count for count in _SKETCHES if 4 * count <= min(white.shape)):
         dense = densely(sketched(frame, white, count))
@@ -108,13 +106,13 @@ def choose_blocks(
         whole = Moments.empty(frame, white.dtype == torch.float64)
         whole.add(train)
         dense = densely(whole)
-    if dense.noiseless or (dense.complaint and not (noise and noise.traits.learned)):
+    if dense.noiseless:
         return None
 
     def attempt(tile: list[int]) -> _Trial | None:
         outer = BlockMoments.empty(frame, tiles(shape, tile))
         outer.add(train, white.dtype)
-        axes, _ = under_noise(lambda sigma: block_axes(outer, sigma, margin), noise, settings)
+        axes, _ = under_noise(lambda sigma: block_axes(outer, sigma, margin), noise)
         if axes.size > _MOST_KEPT * frame.size:
             return None
         inner = inner_moments(axes, white.dtype)

@@ -9,6 +9,9 @@ from .block_axes import BlockAxes, BlockMoments, block_axes
 from .moments import Moments
 from .search import SubspaceFit, find_subspace, frame_of
 
+# More rows refine σ by no more than this. A plateau that lies farther from the floor of the first rows is signal.
+_REFINED = 1.05
+
 
 def inner_moments(axes: BlockAxes, dtype: torch.dtype) -> Moments:
     """Empty moments for the coordinates that `axes.reduce` gives."""
@@ -30,7 +33,6 @@ def subspace_within(axes: BlockAxes, inner: Moments, margin: float, max_rank: in
         sigma=axes.sigma,
         outside_variance=(found.outside_variance * inner_others + axes.missed + axes.undetected) / others,
         shrink=found.shrink * (within * axes.deflation).norm(dim=1).float().numpy(),
-        complaint=None,
         quiet_directions=quiet,
         undetected_variance=(found.undetected_variance * inner_others + axes.undetected) / others,
     )
@@ -59,12 +61,11 @@ def find_subspace_again(moments: Moments, model: Model, settings: Settings) -> S
 
     def find(sigma: float | None) -> SubspaceFit:
         if blocks is None:
-            return find_subspace(moments, sigma, margin, settings.max_rank)
+            return find_subspace(moments, sigma, margin, settings.max_rank, traits.null_directions)
         return _from_all_moments(moments, blocks.members, sigma, margin, settings.max_rank)
 
     if settings.sigma is None and traits.kind == "white" and traits.plain:
         found = find(None)
-        # Without neighbours to confirm it, a σ that the spectrum does not show plainly stays as it was.
-        if not found.complaint and found.sigma <= 2 * known:
+        if 1 / _REFINED < found.sigma / known < _REFINED:
             return found
     return find(known / traits.mean_precision**0.5).at_level(known)

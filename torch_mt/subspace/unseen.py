@@ -8,7 +8,7 @@ from torch import Tensor
 
 from ..inputs.arrays import Shape
 from ..noise import marchenko_pastur
-from ..noise.standardise import standardise
+from ..noise.standardise import standardise, whitened
 from .search import SubspaceFit
 
 _ROWS = 2048
@@ -31,14 +31,14 @@ def _in_quiet_coordinates(scaled: Tensor, part: int) -> tuple[float, int]:
 
 
 def unseen_error(subspace: SubspaceFit, rows: ndarray, shape: Shape, count: int) -> float:
-    """What such signal adds to the error under white noise, in units of σ². `rows` are some of the `count` in all.
+    """What such signal adds to the error, in units of σ². `rows` are some of the `count` in all.
 
     No set of directions holds less than the noise. Where one holds less than σ², that was estimated too high.
     """
     size = subspace.frame.size
     if subspace.quiet_directions or len(rows) < 2 or subspace.rank == size:
         return 0.0
-    scaled = standardise(rows[:_ROWS], subspace.frame.scaling)
+    scaled = whitened(standardise(rows[:_ROWS], subspace.frame.scaling), subspace.frame)
     hidden = 0.0
     probes = [_in_high_frequencies(scaled, shape), *(_in_quiet_coordinates(scaled, part) for part in (4, 16))]
     for energy, values in probes:

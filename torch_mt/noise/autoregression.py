@@ -1,28 +1,24 @@
-"""Stationary noise as an autoregressive process along each axis of a sample."""
+"""Autoregressive processes along one axis of a sample."""
 
 import math
 
 import torch
 from torch import Tensor
 
-from ...inputs.arrays import Shape
-from ...model import Filter
+from ..inputs.arrays import Shape
 
-_MOST_ORDER = 32
-# Whitening raises no frequency above the others by more than this share allows. Where a filter or a reference has
-# left no noise, all that it could raise is the error of the estimate.
-_RIDGE = 1e-3
+_BLOCK = 128  # places along the axis in one matrix product
 
 
 def lag_products(a: Tensor, b: Tensor, shape: Shape, axis: int, lags: int) -> Tensor:
     """For rows a and b [n, D], the mean products [lags + 1, lags + 1] of all pairs of places in a sliding window."""
     length = shape[axis]
-    a, b = (rows.view(-1, *shape).movedim(axis + 1, -1).reshape(-1, length) for rows in (a, b))
+    a, b = (rows.reshape(-1, *shape).movedim(axis + 1, -1).reshape(-1, length) for rows in (a, b))
     # Products by place and lag, in blocks along the axis, so that matrix products do the work.
     by_place = a.new_zeros(length, lags + 1, dtype=torch.float64)
-    for first in range(0, length, 4 * _MOST_ORDER):
-        own = slice(first, first + 4 * _MOST_ORDER)
-        reach = slice(first, first + 4 * _MOST_ORDER + lags)
+    for first in range(0, length, _BLOCK):
+        own = slice(first, first + _BLOCK)
+        reach = slice(first, first + _BLOCK + lags)
         block = a[:, own].T @ b[:, reach]
         block = block if a is b else (block + b[:, own].T @ a[:, reach]) / 2
         for lag in range(lags + 1):
@@ -34,10 +30,6 @@ def lag_products(a: Tensor, b: Tensor, shape: Shape, axis: int, lags: int) -> Te
     start = torch.minimum(places[:, None], places)
     apart = (places[:, None] - places).abs()
     return (sums[start + windows, apart] - sums[start, apart]) / (windows * len(a))
-
-
-def most_order(length: int) -> int:
-    return min(length // 2, _MOST_ORDER)
 
 
 def predictors(products: Tensor, values: int, ridge: float) -> Tensor:
@@ -55,7 +47,7 @@ def predictors(products: Tensor, values: int, ridge: float) -> Tensor:
     return torch.linalg.solve_triangular(root[:size, :size], identity[:size, :size], upper=False)
 
 
-def stationary_whitener(products: list[Tensor], shape: Shape, count: int) -> Filter | None:
-    """From the `lag_products` along each axis of `count` rows. None if no axis shows a correlation."""
-    triangles = [predictors(along, count * math.prod(shape), _RIDGE) for along in products]
-    return Filter.of(triangles, tuple(shape)) if max(map(len, triangles)) > 1 else None
+def autocorrelation(triangle: Tensor, lags: int) -> Tensor:
+    """[2·lags + 1], with no offset in the middle, of the process that the last row of this triangle whitens."""
+    power = torch.fft.rfft(triangle[-1], 64 * lags).abs() ** -2
+    return torch.fft.irfft(power)[torch.arange(-lags, lags + 1)]

@@ -9,19 +9,19 @@ import math
 import torch
 from torch import Tensor
 
-from ...inference.cpu import forward
-from ...inference.cpu.packed import pack
-from ...inference.interface import MIXED
-from ...model import Model
-from ..standardise import encode
+from ..inference.cpu import forward
+from ..inference.cpu.packed import pack
+from ..inference.interface import MIXED
+from ..model import Model
+from .standardise import encode
 
 _ROWS_A_TERM = 4  # in the regression of one cell
 
 
-def remove_leftovers(residuals: Tensor, model: Model, estimate: Tensor, levels: Tensor) -> None:
+def remove_leftovers(residuals: Tensor, model: Model, estimate: Tensor) -> None:
     """Take from residuals [n, D] what lies outside the subspace and is linear in the `estimate` within each cell.
 
-    They are in units of their rows' `levels`, and keep the variance of their noise.
+    They are in units of the frame's scales, and keep the variance of their noise.
     """
     mixture, frame = model.mixture, model.frame
     z = encode(estimate.numpy(), frame)
@@ -31,7 +31,7 @@ def remove_leftovers(residuals: Tensor, model: Model, estimate: Tensor, levels: 
         rows = (ends == i).nonzero()[:, 0]
         terms = min(int(mixture.ranks[i]) + 1, len(rows) // _ROWS_A_TERM)
         along = (torch.from_numpy(z)[rows] - mixture.landmarks[i]) @ mixture.bases[i].T
-        design = torch.cat([along.new_ones(len(rows), 1), along], 1)[:, :terms] / levels[rows, None]
+        design = torch.cat([along.new_ones(len(rows), 1), along], 1)[:, :terms]
         basis = torch.linalg.qr(design).Q
         own = residuals[rows]
         slopes = basis.T @ own

@@ -1,0 +1,40 @@
+"""What the σ of a call means. It is decoded here, once, and all that follows reads the result."""
+
+from typing import Literal, NamedTuple
+
+from ..model import Model, Traits
+from ..model.traits import UNKNOWN
+from .interface import Sigma
+
+Level = Sigma | Literal["auto"]
+
+
+class Call(NamedTuple):
+    sigma: Sigma  # in the data's units; None for the level of training, or with `own_level` for that of each row
+    own_level: bool  # each row's level is measured
+    any_level: bool  # the caller asked for that, so no row is too loud to be familiar
+    given: bool  # the caller gave the level, so every row is pulled to the manifold, however unfamiliar it is
+    white: bool  # the noise is white, though the frame is for another
+    known: bool  # whether anything is known of the noise. If not, σ is 0 and the rows come back as they are.
+    traits: Traits  # what the rows need before and after the operator
+
+    @property
+    def plain(self) -> bool:
+        """Whether the operator alone answers it."""
+        return not self.own_level and self.traits.plain
+
+
+def decode(model: Model, sigma: Level) -> Call:
+    traits = model.facts.noise
+    given = sigma is not None and not isinstance(sigma, str)
+    if given or traits.kind == UNKNOWN:
+        # Samplers add white noise, whatever a model was learned under. Noise that the user described is scaled.
+        white = traits.learned and traits.kind != "white"
+        level = sigma if given and not isinstance(sigma, str) else 0.0
+        return Call(level, False, False, True, white, given, Traits(gaps=traits.gaps, kept=traits.kept))
+    if sigma is None and traits.noiseless:
+        raise ValueError(
+            "the denoiser learned from clean data (sigma = 0), so it has no noise level of its own: "
+            'pass that of the input, as in m(x, 0.1) or m(x, "auto")'
+        )
+    return Call(None, sigma is not None or traits.levels_differ, sigma is not None, False, False, True, traits)

@@ -1,0 +1,62 @@
+"""Columns that keep their values. The operator sees zeros there, and each is modelled as a Gaussian of its own."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..model import Kept, Model
+from ..native.modes import plain_torch, tensor_cache
+
+
+class KeptColumns(NamedTuple):
+    """All are [D], and 0 in the other columns."""
+
+    mask: Tensor
+    mean: Tensor
+    spread: Tensor
+
+    def blanked(self, x: Tensor) -> Tensor:
+        """What is not finite stays, to be filled or to spoil its row."""
+        return torch.where(self.mask & x.isfinite(), 0, x)
+
+    def gains(self, noise: Tensor) -> Tensor:
+        """Of the Wiener filter under noise of these standard deviations."""
+        return torch.where(noise > 0, 1 / (1 + (noise / self.spread.clamp(min=noise / 1e9 + 1e-37)).square()), 1)
+
+    def restored(self, x: Tensor, estimate: Tensor, noise: Tensor | None) -> Tensor:
+        """The estimate with these columns of x. Under `noise` that the caller gave they are filtered as well."""
+        values = torch.where(x.isnan(), self.mean, x)
+        values = values if noise is None else values + (1 - self.gains(noise)) * (self.mean - values)
+        return torch.where(self.mask & ~estimate.isnan(), values, estimate)
+
+
+def _columns(kept: tuple[Kept, ...], size: int, dtype: torch.dtype, device: torch.device) -> KeptColumns:
+    table = [(0.0, 0.0, 0.0)] * size
+    for own in kept:
+        table[own.column] = (1.0, own.mean, own.spread)
+    mask, mean, spread = torch.tensor(table, dtype=dtype, device=device).unbind(1)
+    return KeptColumns(mask > 0, mean, spread)
+
+
+@tensor_cache(16)
+def _remembered(kept: tuple[Kept, ...], size: int, dtype: torch.dtype, device: torch.device) -> KeptColumns:
+    with plain_torch():
+        return _columns(kept, size, dtype, device)
+
+
+def kept_columns(model: Model, like: Tensor) -> KeptColumns | None:
+    """None if the model has none."""
+    kept = model.facts.noise.kept
+    if len(kept) == 0:
+        return None
+    return (_columns if torch.compiler.is_compiling() else _remembered)(kept, model.sizes()[0], like.dtype, like.device)
+
+
+def error_left(model: Model) -> float:
+    """What the noise in these columns adds to the error, in units of σ², if it is as strong as in the others."""
+    return sum(
+        1 / (1 + (model.rules.sigma / own.spread) ** 2)
+        for own in model.facts.noise.kept
+        if own.spread and not own.exact
+    )

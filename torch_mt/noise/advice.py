@@ -1,0 +1,58 @@
+"""What the user is told of the decisions about noise, and how to overrule each."""
+
+from ..inputs.columns import listing
+
+_TELL = (
+    "pass sigma (--sigma), the standard deviation of the noise in one coordinate, or noise_sample (--noise-sample), "
+    "samples of the noise alone"
+)
+
+
+def nothing_shown(count: int) -> str:
+    return (
+        f"no noise was found in {count} samples: any that they hold cannot be told from the signal, so it stays in, "
+        f"and m(x) gives x back. To have it removed, {_TELL}, or name its kind by noise= (--noise). "
+        "For clean data, pass sigma=0"
+    )
+
+
+def nothing_shown_in_images() -> str:
+    return (
+        "no noise was found in the images: any that they hold cannot be told from their texture, so they come back "
+        "as they are. To have it removed, pass sigma (--sigma), its standard deviation, or name its kind by "
+        "noise= (--noise)"
+    )
+
+
+def least(count: int, sigma: float) -> str:
+    return f"no noise was found in {count} samples, so sigma is set to {sigma:.3g}: {_TELL}"
+
+
+def guess(sigma: float) -> str:
+    return f"sigma cannot be told from the signal, and {sigma:.3g} is a guess: {_TELL}"
+
+
+def too_low(sigma: float, found: float) -> str:
+    return f"sigma = {sigma:g} looks too low: the noise in the data is about {found:.3g}"
+
+
+def columns(places: list[int], names: list[str] | None) -> str:
+    """By their names, or else by their indices."""
+    if names:
+        return listing(names[place] for place in places)
+    return ", ".join(map(str, places[:12])) + f" and {len(places) - 12} more" * (len(places) > 12)
+
+
+def kept(places: list[int], names: list[str] | None) -> str:
+    return (
+        f"the columns {columns(places, names)}{' (counted from 0)' * (not names)} keep their values: the others do not "
+        "predict them, so their noise cannot be told from their signal. Pass keep=[] (--keep-none) to denoise them "
+        "too, or name those to keep in keep= (--keep)"
+    )
+
+
+def louder(level: float) -> str:
+    return (
+        f"the stream's noise has risen to {level:.2g} times that of its first rows, so from now on each row is "
+        "denoised at its own level. Pass levels=False (--no-levels) to keep one level"
+    )

@@ -1,1 +1,0 @@
-"""Estimating the noise from the noisy rows alone."""

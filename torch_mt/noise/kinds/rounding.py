@@ -1,0 +1,35 @@
+"""The error of rounding a smooth signal to a lattice. Its variance is a twelfth of the squared step."""
+
+from dataclasses import dataclass
+from typing import Self
+
+import torch
+
+from ..floor import Floor
+from ..kind import Kind, Source, Turn
+from ..residuals import Residuals
+
+
+@dataclass(frozen=True)
+class Rounding(Kind):
+    """Neighbours are often rounded the same way, so it leaves no level floor. Its variance is known instead."""
+
+    turn = Turn.MARKED
+    needs = "values that are whole multiples of one step apart"
+
+    @classmethod
+    def fit(cls, residuals: Residuals, named: bool) -> Self | None:
+        """Whole numbers may be the signal itself, unless they cross many steps and are predicted to within one."""
+        variance = residuals.step**2 / 12
+        if not variance:
+            return None
+        if not named:
+            crossing = residuals.measured is not None and residuals.measured.var(0).quantile(0.25) > 6 * variance
+            if not (crossing and variance / 64 < residuals.variances().median() < 1.5 * variance):
+                return None
+        return cls(torch.full((1, 1), variance))
+
+    def floor(self, source: Source) -> Floor:
+        """Unless other noise adds to it, and makes one."""
+        floor = source.floor(self)
+        return floor if floor.shown and floor.variance > 1 else Floor(True, 1.0, exact=True)

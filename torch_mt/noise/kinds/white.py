@@ -1,0 +1,24 @@
+"""Independent noise of one level."""
+
+from dataclasses import dataclass
+from typing import Self
+
+import torch
+
+from ..floor import Floor
+from ..kind import Kind, Source
+from ..residuals import Residuals
+
+
+@dataclass(frozen=True)
+class White(Kind):
+    @classmethod
+    def fit(cls, residuals: Residuals, named: bool) -> Self:
+        return cls(residuals.variances().mean().view(1, 1))
+
+    def floor(self, source: Source) -> Floor:
+        """Shown or not, the floor is a far tighter bound than the residuals."""
+        return source.floor(self)
+
+
+UNIT = White(torch.ones(1, 1, dtype=torch.float32))  # its floor tells the level

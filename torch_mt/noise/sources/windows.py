@@ -1,0 +1,204 @@
+"""The noise of a recording, from the flattest of its windows, where there is least else.
+
+They are chosen by their low frequencies. White noise is independent of those in all others, so the choice does not
+bias what is then measured.
+"""
+
+import math
+from dataclasses import replace
+from functools import cached_property
+
+import torch
+from torch import Tensor
+from torch.nn.functional import normalize
+
+from ..floor import Floor, Profile, cosine_transform, halves, judge
+from ..innovations import Regression
+from ..kind import Kind, Turn
+from ..kinds.white import UNIT
+from ..level import RESOLUTION
+from ..residuals import Residuals
+from ..spikes import MEDIAN_SIZE
+from .rows import TAILS
+
+_FLAT_SHARE = 1 / 4  # of the windows
+_FEWEST_VALUES = 4096  # which a larger share must make up
+_BINS = 8  # of brightness
+_ALIKE = math.sqrt(1.5)  # ratio of variances. Ignoring its square costs under a tenth of a decibel.
+_EMPTY = 1e-8  # variance of a mixture of channels, over the mean, as where grey is stored as colour
+_MANY_CHANNELS = 8  # predict each other's detail
+_FEWEST_PIECES = 8
+_FEWEST_WINDOWS = 64
+_ROUNDED = 2 / 12  # squared steps. So low a floor is that of rounding, and may lie beneath correlated noise.
+_FALLING = 3.0  # from the middle of the spectrum to its end. Where it falls less, white noise lies under detail.
+_MOST_SHARE = 1 / 8  # of the recording's variance that correlated noise may be. The flat part of a texture has more.
+_SKEWED = 0.3  # as a field of stars is, or print on a page
+_MOST_KURTOSIS = 16.0  # of the innovations of a camera's noise, which its own processing has made sparse
+
+
+class _Centred:
+    """Windows [n, C, *shape] less their means, in a common `unit`."""
+
+    def __init__(self, windows: Tensor, unit: float) -> None:
+        self.shape = tuple(windows.shape[2:])
+        values = windows.flatten(2)
+        self.brightness = (values.mean(2, keepdim=True) / unit).float()
+        self.centred = ((values - values.mean(2, keepdim=True)) / unit).float()
+        self._share = min(max(_FLAT_SHARE, _FEWEST_VALUES / values.numel()), 1)
+
+    def flattest(self, energy: Tensor, finer: float = 1) -> Tensor:
+        return energy.argsort()[: math.ceil(self._share / finer * len(energy))].sort().values
+
+    def by_brightness(self, energy: Tensor) -> list[Tensor]:
+        """The flattest of each bin."""
+        return [part[self.flattest(energy[part])] for part in self.brightness.mean((1, 2)).argsort().chunk(_BINS)]
+
+    def spectra(self) -> Tensor:
+        """The cosine transform, from the lowest frequency to the highest."""
+        frequencies = torch.stack(torch.meshgrid([torch.arange(n) / n for n in self.shape], indexing="ij"))
+        return cosine_transform(self.centred, self.shape)[
+            ..., frequencies.square().sum(0).flatten().argsort(stable=True)
+        ]
+
+    def without_planes(self) -> Tensor:
+        ramps = torch.meshgrid([torch.arange(n, dtype=torch.float32) - (n - 1) / 2 for n in self.shape], indexing="ij")
+        planes = normalize(torch.stack(ramps).flatten(1), dim=1)
+        return self.centred - self.centred @ planes.T @ planes
+
+
+def _own_part(rows: Tensor) -> Tensor:
+    """Of the channels [n, C], without the detail that they share."""
+    channels = rows.shape[1]
+    if channels >= _MANY_CHANNELS:
+        regression = Regression.of(rows)
+        return regression.innovations(rows) * (regression.optimism * regression.noise_shares().sqrt())
+    covariance = rows.T @ rows  # too few to predict each other, they are taken to hold the same detail
+    detail = (covariance.sum() - covariance.trace()).clamp(min=0) / max(channels * (channels - 1), 1)
+    return rows * (1 - detail / covariance.diagonal()).nan_to_num(1).clamp(min=1 / 4).sqrt()
+
+
+class Windows:
+    """A `Source` of a recording's windows [n, C, *shape], in random order.
+
+    Independent noise is sought in small `pieces` that do not overlap, which fit between much of the detail. Correlated
+    noise needs `larger` ones, and these may overlap. Without any, it is not sought.
+    """
+
+    def __init__(self, pieces: Tensor, larger: Tensor) -> None:
+        self.unit = float(pieces.flatten(2).double().std(2).mean()) or 1.0
+        self._step = bool((pieces == pieces.round()).all()) / self.unit
+        self._given = pieces
+        self._pieces = _Centred(pieces, self.unit)
+        self._whole = _Centred(larger, self.unit) if len(larger) >= _FEWEST_WINDOWS else None
+        self.brightness = self._pieces.brightness
+        self._spectra = self._pieces.spectra()
+        self._low = max(self._spectra.shape[2] // 4, 2)
+
+    def _residuals(self, values: Tensor, of: _Centred, bins: list[Tensor], detail: Tensor) -> Residuals:
+        """Without the bins in which even the flattest windows show more `detail` than in others, by this factor."""
+        clear = (detail <= _ALIKE) | (torch.arange(len(bins)) == detail.nan_to_num(0).argmin())
+        chosen = torch.cat([own for own, used in zip(bins, clear, strict=True) if used]).sort().values
+        return Residuals(values[chosen], of.brightness[chosen], of.shape, sliding=True, even=True, step=self._step)
+
+    @cached_property
+    def residuals(self) -> Residuals:
+        """The highest frequencies. Detail shows by a spectrum that falls towards them."""
+        windows = self._whole or self._pieces
+        spectra = windows.spectra()
+        low, middle, top = spectra.tensor_split([max(spectra.shape[2] // 4, 2), spectra.shape[2] * 5 // 8], 2)
+        bins = windows.by_brightness(low.square().mean((1, 2)))
+        slopes = torch.stack([middle[own].square().mean() / top[own].square().mean() for own in bins])
+        residuals = self._residuals(top, windows, bins, slopes / slopes.nan_to_num(1).min().clamp(min=1))
+        rows = _own_part(residuals.values.mT.flatten(0, 1))
+        return replace(residuals, values=rows.view(len(residuals.values), -1, top.shape[1]).mT)
+
+    @cached_property
+    def _white_in_brightness(self) -> bool:
+        """JPEG keeps the noise in the sum of the channels, and smooths it in their differences."""
+        if self._given.shape[1] == 1:
+            return False
+        alone = Windows(self._given.sum(1, keepdim=True), self._given[:0])
+        return alone.floor(UNIT).doubt <= 1
+
+    def fit(self, kind: type[Kind], named: bool) -> Kind | None:
+        if kind.turn is not Turn.CORRELATED:
+            return kind.fit(self.residuals, named)
+        if not (named or self._white_in_brightness or (self._whole is not None and self._falls())):
+            return None
+        whole = self._whole or self._pieces
+        # Correlated noise fills the low frequencies too. Where all windows of a brightness hold detail, the flattest
+        # of them differ among themselves, or are smoother than the flattest of all.
+        values = whole.without_planes()
+        energy = values.square().mean((1, 2))
+        steps = values.unflatten(2, whole.shape).diff().flatten(1).square().mean(1)
+        bins = whole.by_brightness(energy)
+        levels = torch.stack([energy[own].mean() for own in bins])
+        spreads = torch.stack([energy[own].median() / energy[own].quantile(0.08) for own in bins])
+        smoothness = levels / torch.stack([steps[own].mean() for own in bins])
+        detail = (spreads / spreads.min()).maximum(smoothness / smoothness[levels.argmin()])
+        return kind.fit(self._residuals(values, whole, bins, detail), named)
+
+    def floor(self, kind: Kind) -> Floor:
+        if kind.turn is Turn.CORRELATED:
+            return self._correlated_floor(kind)
+        deviations = kind.variance(self._pieces.brightness).sqrt().float()
+        spectra = self._spectra / deviations
+        energy = spectra[..., : self._low].square().mean((1, 2))
+        floors = (self._floor_of(spectra, deviations, self._pieces.flattest(energy, finer)) for finer in (1, 4, 1 / 3))
+        first = next(floors)
+        floor = first if first.shown else next((floor for floor in floors if floor.shown), first)
+        # A law of brightness was fitted to the lower envelope already, which is no signal.
+        return floor._replace(variance=1.0) if len(deviations.shape) > 2 else floor
+
+    def _profile(self, spectra: Tensor, flat: Tensor) -> Profile:
+        """The channels are ordered by the low frequencies, and the other frequencies by all channels together."""
+        low = spectra[..., : self._low].double()
+        variances, axes = torch.linalg.eigh(torch.einsum("nck,ndk->cd", low, low))
+        used = variances >= _EMPTY * variances.mean()
+        upper = axes.T[used].float() @ spectra[flat, :, self._low :]
+        orders = ((variances[used, None] * train.square().mean((0, 1)), held) for train, held in halves(upper))
+        squares = torch.cat([held.flatten(1)[:, (-key).flatten().argsort()] for key, held in orders]).square()
+        # The frequencies that chose the pieces cannot be measured in them. They rank first, with their usual size.
+        top = spectra.square().mean(0).max().expand(len(squares), upper.shape[1] * self._low)
+        return Profile(torch.cat([top, squares], 1))
+
+    def _falls(self) -> bool:
+        """Whether the spectrum of the flattest pieces does, as far as rounding lets it."""
+        profile = self._profile(
+            self._spectra, self._pieces.flattest(self._spectra[..., : self._low].square().mean((1, 2)))
+        )
+        end = float(profile.end().mean())
+        return end < _ROUNDED * self._step**2 or float(profile.band(1 / 2).mean()) > _FALLING * end
+
+    def _floor_of(self, spectra: Tensor, deviations: Tensor, flat: Tensor) -> Floor:
+        if len(flat) < _FEWEST_PIECES:
+            return Floor(False, float(spectra[flat, :, self._low :].square().mean()))
+        pieces, profile = self._pieces, self._profile(spectra, flat)
+        # Text has a level spectrum too, but most of its neighbours are alike. So are sparse counts, in the dark.
+        brightness = pieces.brightness[flat].mean((1, 2))
+        steps = (pieces.centred / deviations)[flat[brightness >= brightness.median()]].unflatten(2, pieces.shape).diff()
+        step = self._step / float(deviations.mean())
+        copies = spectra[0].numel() / profile.squares.shape[1]  # of each channel, whose noise adds up
+        core = copies * ((float(steps.abs().median()) + step / 2) / MEDIAN_SIZE) ** 2 / 2
+        floor = judge([profile], TAILS * core, RESOLUTION**2 * float(profile.squares[0, 0]), of_windows=True)
+        return floor._replace(shown=floor.shown and floor.variance > _ROUNDED * step**2, level=False)
+
+    def _correlated_floor(self, kind: Kind) -> Floor:
+        """Any texture is level once it is whitened. Noise is also faint, symmetric, and without heavy tails."""
+        whole = self._whole or self._pieces
+        values = whole.without_planes()
+        standard = values / kind.variance(whole.brightness).sqrt().float()
+        flat = whole.flattest(standard.square().mean((1, 2)))
+        share = values[flat].square().mean() / (whole.centred + whole.brightness).var((0, 2)).mean()
+        skewness = standard[flat].pow(3).mean() / standard[flat].square().mean() ** 1.5
+        squares = kind.whiten(standard[flat]).square()
+        kurtosis = (squares.square().mean(2) / squares.mean(2) ** 2).nanmean()
+        shown = RESOLUTION**2 < share < _MOST_SHARE and skewness.abs() < _SKEWED and kurtosis < _MOST_KURTOSIS
+        # The flattest windows are also those in which the noise happens to be weak. So one half chooses, and the other
+        # is measured.
+        first, second = (half.square().mean((1, 2)) for half in standard.chunk(2, 2))
+        level = torch.cat([second[whole.flattest(first)], first[whole.flattest(second)]]).mean()
+        # Each term of their planes took along the power of the noise at the lowest frequencies.
+        power = kind.correlation(values.shape[1], whole.shape[0]).diagonal().flatten(0, -2).sum(0).mean()
+        level /= 1 - min((len(whole.shape) + 1) * float(power) / values.shape[2], 1 / 2)
+        return Floor(bool(shown) or self._white_in_brightness, float(level))
