@@ -82,10 +82,13 @@ def no_manifolds(count: int) -> Iterator[tuple[str, torch.Tensor]]:
 
 
 def against_pca() -> Iterator[tuple]:
-    def ratio(data: Workload) -> float:
+    def ratio(data: Workload) -> str:
+        """Marked with a star where no noise is shown, and the denoiser is told σ as PCA is."""
         with warnings.catch_warnings(action="ignore", category=DenoiserWarning):
             model = ManifoldDenoiser().fit(data.train)
-        return data.mse(model(data.test)) / data.mse(Pca(data.train, data.sigma)(data.test))
+            told = model.noise.kind == "none"
+            model = ManifoldDenoiser(sigma=data.sigma).fit(data.train) if told else model
+        return f"{data.mse(model(data.test)) / data.mse(Pca(data.train, data.sigma)(data.test)):.3g}" + "*" * told
 
     def noisy(clean: torch.Tensor, count: int, sigma: float) -> Workload:
         x = with_noise(clean, sigma, seed=1)

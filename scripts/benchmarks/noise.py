@@ -15,7 +15,7 @@ from torch import Tensor
 
 from scripts.benchmarks import noises, recordings
 from scripts.common import SIGMA, Pca, machine, table, with_noise
-from torch_mt import ManifoldDenoiser, datasets
+from torch_mt import DenoiserWarning, ManifoldDenoiser, datasets
 
 KINDS = ("white", "uneven", "coloured", "rows", "impulses", "gaps", "counts")
 
@@ -111,10 +111,11 @@ def honesty(model: ManifoldDenoiser, clean: Tensor) -> Iterator[tuple[str, objec
 
 def recorded(folder: Path) -> Iterator[list[object]]:
     for data in recordings.each(folder):
-        model = ManifoldDenoiser(**data.told).fit(data.train)
+        with warnings.catch_warnings(action="ignore", category=DenoiserWarning):  # the table says what was found
+            model = ManifoldDenoiser(**data.told).fit(data.train)
         error = data.score(model(data.test))
         estimates = [None, None]
-        if data.scored_by_mse:
+        if data.scored_by_mse and model.estimated_mse is not None:
             estimates = [off_by(model.estimated_mse, error), off_by(model.assess(data.test).mse.mean(), error)]
         linear = data.score(whitened_pca(data.train, data.test, data.noise))
         yield [data.name, model.noise.kind, data.score(data.test), linear, error, *estimates]

@@ -14,7 +14,7 @@ from scipy.signal import lfilter
 
 from tests import noises
 from tests.noises import TEST, TRAIN, WIDE
-from tests.support import SIGMA, cli, mse, randn, ribbon
+from tests.support import SIGMA, cli, held, mse, randn, ribbon
 from torch_mt import DenoiserWarning, ManifoldDenoiser
 
 
@@ -242,3 +242,20 @@ def test_a_stream_whose_noise_rises_grows_no_landmarks_to_fit_it(learned, option
     assert ["levels=False" in str(warning.message) for warning in said] == [True] * (not options)
     assert model.num_landmarks < 2 * before and mse(model(loud, "auto"), clean) < 3 * (4 * SIGMA) ** 2
     assert model.noise.levels_differ == (not options)
+
+
+def test_the_command_says_that_a_model_without_noise_removes_none(unknown, tmp_path):
+    unknown.save(tmp_path / "m.st")
+    np.save(tmp_path / "x.npy", WALKS)
+    with pytest.raises(DenoiserWarning, match="so none is removed: pass --sigma"):
+        cli("denoise", tmp_path / "m.st", tmp_path / "x.npy", "--out", tmp_path / "y.npy")
+    cli("denoise", tmp_path / "m.st", tmp_path / "x.npy", "--out", tmp_path / "y.npy", "--sigma", 1)
+    assert not np.array_equal(np.load(tmp_path / "y.npy"), WALKS)
+
+
+def test_a_stream_takes_single_rows_whatever_their_kept_columns_hold():
+    def stamped(rows):
+        return torch.cat([rows.double(), 1.7e9 + torch.arange(len(rows))[:, None].double()], 1)
+
+    model = ManifoldDenoiser(keep=[45]).fit(stamped(ribbon(100)[0]))
+    assert held(model.partial_fit(stamped(ribbon(10, seed=1)[0]))).facts.samples == 110

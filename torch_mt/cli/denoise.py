@@ -73,6 +73,7 @@ def denoise(
     from ..inputs.arrays import chunk_rows
     from ..inputs.scalars import positive
     from ..learning.ranks import joined
+    from ..model.traits import UNKNOWN
     from ..storage.state_dict import allowing_gaps, from_state_dict
     from .pipeline import denoise_chunks
     from .report import assessed, check_report, writing_report
@@ -87,6 +88,8 @@ def denoise(
         if is_shard(output) and any(output.resolve().parent.samefile(path) for path in noisy):
             raise ValueError(f"the output {output} would become a shard of its own input folder: write it elsewhere")
     denoiser = ManifoldDenoiser.load(model)
+    if denoiser.noise.kind == UNKNOWN and not isinstance(sigma, float):
+        warn(f"{model} found no noise in its training data, so none is removed: pass --sigma, that of these samples")
     if allow_missing:
         denoiser.load_state_dict(allowing_gaps(denoiser.state_dict()))
     settings, _ = from_state_dict(denoiser.state_dict())

@@ -31,6 +31,7 @@ from ..model.traits import UNKNOWN
 from ..monitor import Monitor
 from ..noise import advice
 from ..noise.covariance import Noise
+from ..noise.mending import blanked
 from ..noise.screen import LeftOut, Screen
 from ..noise.standardise import coordinates, standardise
 from ..noise.whiteness import check_whiteness
@@ -156,9 +157,8 @@ def _gather_working_set(reading: Reading, subspace: SubspaceFit, chance: float, 
         rows = mended.rows[taken]
         columns = [mended.coordinates(subspace.frame, taken) * subspace.shrink]
         if run.monitor is not None:
-            columns.append(
-                curves.observe(run.monitor, subspace.frame, rows, None if clean is None else clean[keep][taken])
-            )
+            truth = None if clean is None else blanked(clean[keep][taken], reading.traits)
+            columns.append(curves.observe(run.monitor, subspace.frame, rows, truth))
         state.working.append(torch.from_numpy(np.hstack(columns)))
     state.screening.check_read_again(state.gathering)
     return [part for parts in run.team.gather(state.working) for part in parts]

@@ -97,6 +97,7 @@ class Reading:
         self.samples = samples
         self.run = run
         self.seed = settings.seed
+        self.traits = learned.noise.traits
         self._learned = learned
         self._are_counts = settings.noise == "counts"
         self._kept: dict[int, Mended] = {}  # mending costs several denoisings, so the first chunks are mended once

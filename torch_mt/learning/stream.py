@@ -16,7 +16,7 @@ from ..inputs.samples import Samples
 from ..model import Model
 from ..monitor import Monitor
 from ..noise import advice
-from ..noise.mending import Mended, mend_by, with_traits
+from ..noise.mending import Mended, blanked, mend_by, with_traits
 from ..noise.row_levels import DIFFERING, risen_level
 from ..noise.screen import Screen
 from ..noise.standardise import encode
@@ -59,7 +59,7 @@ class StreamLearner(Learner):
         denoised = None
         if not self._let_wait(rows):
             screen = Screen.of(self.settings)
-            keep = screen.keep(rows, self._model)
+            keep = screen.keep(rows if self._model is None else blanked(rows, self._model.facts.noise), self._model)
             screen.report()
             rows = rows[keep]
             if not len(rows):
@@ -67,7 +67,8 @@ class StreamLearner(Learner):
             denoised = self._learn(rows, shape, monitor is not None)
         if monitor is not None and self._model is not None:
             mended = self._mended(self._model, rows)
-            curves.score_batch(monitor, self._model, mended.rows, None if clean is None else clean[keep], denoised)
+            clean = None if clean is None else blanked(clean[keep], self._model.facts.noise)
+            curves.score_batch(monitor, self._model, mended.rows, clean, denoised)
 
     def _mended(self, model: Model, rows: ndarray) -> Mended:
         return mend_by(model, rows, [self.settings.seed, model.facts.samples])

@@ -36,7 +36,7 @@ def kinds_named(name: str) -> list[type[Kind]]:
 
 
 def ranked(candidates: list[type[Kind]], residuals: Residuals, margin: float = _MARGIN) -> list[type[Kind]]:
-    """Those that fit, the likeliest first: by every fifth sample, after a fit to the others."""
+    """Those that fit, the likeliest first: by a fifth of the samples, after a fit to the others."""
     count = len(residuals.values)
     count = count if residuals.alone else min(max(_RANKED // residuals.values[0].numel(), 1024), count)
     held, train = residuals.rows(slice(count // 5)), residuals.rows(slice(count // 5, count))

@@ -19,7 +19,7 @@ from .level import RESOLUTION, plateau, quiet_directions
 MOST_SIGNAL = 1 / 3  # share of the floor, as estimated
 _EXCLUDED = 2 / 3  # and the share that must lie `_SURE` standard errors above the estimate
 _SURE = 2.0
-_LEEWAY = 4 / 3
+_LEEWAY = 4 / 3  # on the estimate, for windows
 _STANDS_OUT = 1.5  # times the floor. Where no direction does, all may as well be signal as noise.
 _FEWEST_DIRECTIONS = 3  # in the level stretch
 _FEWEST_ROWS = 8
