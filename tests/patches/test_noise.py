@@ -189,7 +189,11 @@ def test_a_model_that_found_no_noise_still_serves_a_given_level(tmp_path):
 
 def test_a_scene_of_many_bands():
     clean = torch.einsum("bc,cyx->byx", randn(120, 3, seed=1).cumsum(0) / 10, CLEAN[:, :48, :48])
-    assert found(clean + 0.05 * randn(*clean.shape))[:2] == ("white", pytest.approx(0.05, rel=0.03))
+    x = clean + 0.05 * randn(*clean.shape)
+    model = PatchDenoiser().fit(x)
+    assert model.noise.kind == "white" and model.sigma == pytest.approx(0.05, rel=0.03)
+    assert (model(x) - clean).square().mean() < 0.05**2 / 16
+    assert torch.autograd.grad(model(x.requires_grad_()).sum(), x)[0].isfinite().all()
 
 
 def test_counts_are_not_negative_and_keep_their_total():

@@ -9,6 +9,7 @@ from torch.nn.functional import avg_pool2d
 from ..inference import operator
 from ..model import Model
 from ..model.mixture import miss_limit
+from ..noise.marchenko_pastur import edge
 from .geometry import overlay, patches_of, tiles, window
 from .noise import ImageNoise
 
@@ -31,6 +32,18 @@ def _removed(
     return removed if amplitude is None else removed * amplitude
 
 
+def _noise_of_means(coarse: Tensor, deviation: float | Tensor, noise: ImageNoise | None) -> Tensor:
+    """The matrix [C, C] that gives the noise in a patch's centred means, by the Wiener filter of `coarse` [C, h, w].
+
+    Patches of many channels are small, so their means hold much of the noise, and are alike from channel to channel.
+    """
+    scales = (coarse.new_ones(len(coarse)) if noise is None else noise.scales()) * deviation
+    white = coarse.detach().flatten(1) / scales.detach()[:, None]
+    variances, axes = torch.linalg.eigh(white @ white.T / white.shape[1])
+    signal = variances > float(edge(len(white), torch.tensor(float(white.shape[1]), device="cpu")))
+    return (axes / torch.where(signal, variances, 1)) @ axes.T * (scales / scales[:, None]).detach()
+
+
 def first_pass(
     model: Model, image: Tensor, sigma: float | Tensor, white: bool, noise: ImageNoise | None, stride: int, tile: int
 ) -> Tensor:
@@ -42,12 +55,16 @@ def first_pass(
     coarse = avg_pool2d(image, (min(size, image.shape[1]), min(size, image.shape[2]))).nan_to_num(0, 0, 0)
     tone = coarse.mean((1, 2), keepdim=True)
     contrast = ((coarse - tone) / (sigma / size)).square().mean((1, 2), keepdim=True).clamp(min=1)
+    across = _noise_of_means(coarse - tone, sigma / size, noise) if model.facts.many_channels else None
     for top, left, height, width in tiles(image.shape[1], image.shape[2], stride * math.ceil(tile / stride)):
         reach = (margin + (extent - 1) // stride * stride + size for extent in (height, width))
         patches = patches_of(window(image, top - margin, left - margin, *reach), size, stride).contiguous()
         means = patches.mean((3, 4), keepdim=True)
         removed = _removed(model, patches - means, means, sigma, white, noise)
-        denoised = torch.addcdiv(patches - removed, tone - means, contrast)
+        if across is None:
+            denoised = torch.addcdiv(patches - removed, tone - means, contrast)
+        else:
+            denoised = patches - removed - ((means - tone)[..., 0, 0] @ across)[..., None, None]
         blend = overlay(denoised, stride) / overlay(torch.ones_like(denoised[:, :, :1]), stride)
         out[:, top : top + height, left : left + width] = blend[:, margin : margin + height, margin : margin + width]
     return out

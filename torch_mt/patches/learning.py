@@ -22,6 +22,7 @@ from .sampling import Sample, checked_images
 _SAMPLED = 1 << 16  # patches that a model is learned from, however many the images have
 # Of the patches in their subspace. Learning takes time by the square of this, and a high rank means little noise.
 _COORDINATES = 1 << 22
+_MANY_CHANNELS = 8
 _TILE = 1024
 _PER_DIMENSION = 8  # patches for each landmark and coordinate: enough for its covariance
 
@@ -91,7 +92,7 @@ def learn(patches: Tensor, found: Found, seed: int) -> tuple[Settings, Model]:
     landmarks = max(len(rows) // (_PER_DIMENSION * rows.shape[1]), 2)
     settings = Settings(intrinsic_dim=1, sigma=sigma, seed=seed, landmarks=landmarks)
     traits = Traits(kind, learned=noise is not None, noiseless=kind == UNKNOWN, nonnegative=found.nonnegative)
-    facts = Facts(list(patches.shape[1:]), len(rows), noise=traits)
+    facts = Facts(list(patches.shape[1:]), len(rows), noise=traits, many_channels=patches.shape[1] >= _MANY_CHANNELS)
     model = fit_coordinates(encode(rows, subspace.frame) * subspace.shrink, subspace, settings, facts, judge=False)
     model = model if noise is None else _framed(model, scales, whitening)
     # These landmarks differ in their directions more than in their places, so all are weighed at any σ.
