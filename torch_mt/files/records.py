@@ -10,7 +10,7 @@ import math
 import os
 import zlib
 from collections.abc import Callable
-from dataclasses import is_dataclass
+from dataclasses import fields, is_dataclass
 from types import UnionType
 from typing import Any, NamedTuple, TypeVar, get_args, get_origin, get_type_hints
 
@@ -37,8 +37,9 @@ def _child(path: str, key: object) -> str:
 
 def to_tree(value: Any) -> Any:
     if is_dataclass(value) or hasattr(value, "_asdict"):
-        members = vars(value) if is_dataclass(value) else value._asdict()
-        return {key: to_tree(member) for key, member in members.items()}
+        # By its fields, since a record from an older pickle has only the class's default for those that were added.
+        keys = [field.name for field in fields(value)] if is_dataclass(value) else value._fields
+        return {key: to_tree(getattr(value, key)) for key in keys}
     return [to_tree(item) for item in value] if isinstance(value, list | tuple) else value
 
 
@@ -121,9 +122,9 @@ def read_header(path: Path) -> Header:
     open(path, "rb").close()  # for Python's own message about a missing file or a folder
     try:
         with safetensors.safe_open(path, "pt") as file:
-            fields = json.loads((file.metadata() or {}).get(_KEY, "null"))
-        expect(isinstance(fields, dict), "it has no torch_mt header")
-        header = Header._make(fields.get(key) for key in ("format_version", "kind", "checksum", "state"))
+            entries = json.loads((file.metadata() or {}).get(_KEY, "null"))
+        expect(isinstance(entries, dict), "it has no torch_mt header")
+        header = Header._make(entries.get(key) for key in ("format_version", "kind", "checksum", "state"))
         complete = type(header.version) is int and header.version > 0 and isinstance(header.kind, str)
         expect(complete, "its header is incomplete")
     except (safetensors.SafetensorError, ValueError, RecursionError) as error:
