@@ -32,6 +32,11 @@ def test_a_power_law_has_no_floor(power):
     assert not find_floor(with_spectrum(torch.arange(1.0, 65) ** -power), (64,)).shown
 
 
+@pytest.mark.parametrize(("count", "power"), [(1200, 0.4), (240, 1.2)])
+def test_nor_where_few_rows_blur_its_weak_directions(count, power):
+    assert not find_floor(with_spectrum(torch.arange(1.0, 79) ** -power, count), (78,)).shown
+
+
 def test_the_signal_in_a_floor_is_taken_off():
     variances = 16 / torch.arange(1.0, 65) + 1
     assert variances[-8:].mean() > 1.25 and find_floor(with_spectrum(variances, 8000)).variance < 1.12

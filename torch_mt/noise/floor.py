@@ -48,6 +48,7 @@ class Profile(NamedTuple):
     squares: Tensor  # [n, m]
     rest: Tensor | None = None  # [n]: their sum over the directions that too few rows left unordered
     unordered: int = 0
+    sampled: bool = False  # the directions are the principal axes of other rows
 
     def _width(self) -> int:
         count, size = self.squares.shape
@@ -124,7 +125,7 @@ def _along_axes(folds: list[tuple[Tensor, Tensor]]) -> tuple[Profile, float]:
         squares.append(along.square())
         if len(variances) < size:
             rests.append(torch.addmm(held, along, axes.to(held.dtype), alpha=-1).square_().sum(1))
-    return Profile(torch.cat(squares), torch.cat(rests) if rests else None, size - len(variances)), level
+    return Profile(torch.cat(squares), torch.cat(rests) if rests else None, size - len(variances), True), level
 
 
 def _within_blocks(train: Tensor, held: Tensor) -> tuple[Tensor, Tensor]:
@@ -167,6 +168,9 @@ def _stretches(profile: Profile, end: Tensor, power: float) -> tuple[list[_Stret
     found = [_Stretch(profile, place, *profile.signal_share(place, end, power)) for place in places]
     if len(found) < 2:
         return [], []
+    if profile.sampled and found[1].least_share():
+        # Such axes mix the weak directions, and hide up to half of their slope. The stronger ones still show it.
+        found[1] = found[1]._replace(share=min(max(found[0].share, found[1].share), 2 * found[1].share))
     # Three quarters only sharpen a half that is too uncertain. The last quarter counts only below a knee, since alone
     # it may be the flat end of an autoregressive signal.
     least = found[1].least_share()
