@@ -1,1 +1,1 @@
-"""What ties us to Numba and torch: compilation, vectors, threads, modes, and their private names."""
+"""What ties us to Numba and torch: compilation, vectors, threads, modes, eigenpairs, and their private names."""

@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 
 from ..inputs.arrays import Shape
+from ..native.eigen import principal_axes
 from ..native.modes import full_precision
 from .level import RESOLUTION, plateau, quiet_directions
 
@@ -98,23 +99,11 @@ def along_columns(folds: list[tuple[Tensor, Tensor]]) -> Profile:
     return Profile(torch.cat([held[:, by.indices[:size]] for by, (_, held) in zip(ordered, folds, strict=True)]) ** 2)
 
 
-def _principal(train: Tensor) -> tuple[Tensor, Tensor]:
-    """The variances and the axes [m, D] of as many directions as these rows span."""
-    count, size = train.shape
-    train = train.double()
-    if size < count:
-        energy, axes = torch.linalg.eigh(train.T @ train)
-        return energy.flip(0).clamp(min=0) / count, axes.flip(1).T
-    energy, mixing = (part.flip(-1)[..., :-1] for part in torch.linalg.eigh(train @ train.T))
-    energy = energy.clamp(min=1e-14 * float(energy[0]) + 1e-300)
-    return energy / count, (mixing / energy.sqrt()).T @ train
-
-
 def _along_axes(folds: list[tuple[Tensor, Tensor]]) -> tuple[Profile, float]:
     """The profile of the principal axes, and the plateau of their variances."""
     size = folds[0][0].shape[1]
     count = len(folds[-1][0]) if size <= _MOST_AXES else min(len(folds[-1][0]), _MOST_AXES)
-    found = [_principal(train[:count]) for train, _ in folds]
+    found = [principal_axes(train[:count]) for train, _ in folds]
     variances = found[0][0]
     level = plateau(variances, float(variances.sum()), size, count).variance
     used = len(variances) - (quiet_directions(variances, count) if len(variances) == size else 0)
@@ -132,7 +121,7 @@ def _within_blocks(train: Tensor, held: Tensor) -> tuple[Tensor, Tensor]:
     """Both along the principal axes of blocks of neighbouring columns, which far fewer rows tell than those of all."""
     turned = []
     for parts in zip(*(rows.tensor_split(math.ceil(rows.shape[1] / _BLOCK), 1) for rows in (train, held)), strict=True):
-        axes = _principal(parts[0])[1].T
+        axes = principal_axes(parts[0])[1].T
         turned.append([(part.double() @ axes).float() for part in parts])
     first, second = (torch.cat(parts, 1) for parts in zip(*turned, strict=True))
     return first, second
@@ -168,13 +157,13 @@ def _stretches(profile: Profile, end: Tensor, power: float) -> tuple[list[_Stret
     found = [_Stretch(profile, place, *profile.signal_share(place, end, power)) for place in places]
     if len(found) < 2:
         return [], []
-    if profile.sampled and found[1].least_share():
+    knee = found[1].least_share() * power > 1
+    if profile.sampled and found[1].share > found[1].error:
         # Such axes mix the weak directions, and hide up to half of their slope. The stronger ones still show it.
         found[1] = found[1]._replace(share=min(max(found[0].share, found[1].share), 2 * found[1].share))
     # Three quarters only sharpen a half that is too uncertain. The last quarter counts only below a knee, since alone
     # it may be the flat end of an autoregressive signal.
-    least = found[1].least_share()
-    return found[(least > 0) : 2 + (least * power > 1)], found
+    return found[(found[1].least_share() > 0) : 2 + knee], found
 
 
 def judge(profiles: list[Profile], bound: float, least: float, of_windows: bool = False) -> Floor:

@@ -1,6 +1,5 @@
 """Noise that the user describes, by a scale for each coordinate or by samples of the noise alone."""
 
-import math
 from typing import Any
 
 import torch
@@ -70,10 +69,9 @@ def _from_sample(sample: Any, dense: bool) -> Noise:
     candidates: list[type[Kind]] = [Diagonal, Full, *[Stationary] * (size <= MOST_COORDINATES or not dense)]
     kind = next(filter(None, (kind.fit(residuals, False) for kind in ranked(candidates, residuals, 0))))
     scale = kind.variances[0].sqrt() * unit
-    margin = scale_margin(count, size)
     if kind.whitener is None:
-        return Noise.described(list(shape), scale, None, margin)
-    margin = (1 - size / count) / (1 - math.sqrt(size / count)) ** 2 if isinstance(kind, Full) else margin**2
+        return Noise.described(list(shape), scale, None, scale_margin(count, size))
+    margin = kind.margin(count, size) if isinstance(kind, Full) else scale_margin(count, size) ** 2
     return Noise(list(shape), scale, kind.whitener, margin, Traits(kind.name()))
 
 

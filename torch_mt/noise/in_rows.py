@@ -62,7 +62,7 @@ class _Search:
         for source in self.sifting.sources(plain):
             finding = self._choice(source, turns)
             # Where the noise follows the signal, its peaks are no spikes.
-            if finding and finding.floor.shown and not finding.kind.traits(1.0, 1.0).follows_signal:
+            if finding and finding.floor.shown and not finding.kind.follows_signal:
                 break
         if finding is None or not isinstance(finding.kind, Diagonal):
             return source, finding
@@ -80,7 +80,7 @@ class _Search:
             if plain.is_clean() and self.name in ("auto", "white") and not self._told:
                 return None, True
             source, finding = self._unmarked(plain, [turn for turn in turns if turn is not Turn.MARKED])
-        if finding is None and named:
+        if finding is None and self.settings.noise != "auto":
             raise refusal(self.name)
         return self._account(source, finding) if finding and (finding.floor.shown or named) else None, False
 
@@ -141,4 +141,4 @@ def account_for(
     if found is None:
         return None if clean or name == "white" else search(rows, name, [Turn.CORRELATED])[0]
     kind = found.noise.traits.kind
-    return found if described or kind == "white" else search(rows, kind, list(Turn))[0]
+    return found if described or kind == "white" else search(rows, kind, list(Turn))[0] or found

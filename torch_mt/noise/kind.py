@@ -28,6 +28,7 @@ class Kind(ABC):
 
     turn: ClassVar[Turn] = Turn.INDEPENDENT
     flexibility: ClassVar[int] = 0  # a kind must be more likely than another by a margin for each step that it has more
+    follows_signal: ClassVar[bool] = False  # in rows, its variance depends on the value beneath it
     needs: ClassVar[str] = "more data"  # what `fit` misses where it returns None
 
     variances: Tensor  # [C, K], or what broadcasts to that: the mean variance of each coordinate

@@ -25,7 +25,7 @@ from ..noise.mending import blanked, with_traits
 from .assignment import pack_unframed, walk_ends
 
 SCORED_AT_ONCE = 256  # rows that tell a stream's error to about a tenth
-_MOST_RAISED = 1.5  # by SURE in graph coordinates, where a miss in a quiet coordinate costs far more than in the data
+_MOST_FACTOR = 1.5  # by SURE in graph coordinates, where a miss in a quiet coordinate costs far more than in the data
 _LEVEL_ERROR = 0.03  # of a variance that was estimated
 _CHECKED_VALUES = 1 << 21
 _POSTERIOR_WORK = 1 << 33  # multiplications, for the mean variance of the posterior
@@ -120,8 +120,8 @@ def reported_risk(model: Model, z: ndarray, sure: ndarray, variance: float | Non
     """The error inside the subspace, in units of σ², for rows like z whose SURE is known.
 
     SURE measures in graph coordinates, and presumes noise of one level. Under any other than white noise of one
-    level, the model's own posterior `variance` is taken, in the data's metric. SURE then tells at most by what factor
-    that is too low.
+    level, the model's own posterior `variance` is taken, in the data's metric. SURE then tells only by what factor
+    that is off.
     """
     traits = model.facts.noise
     if traits.kind == "white" and not traits.levels_differ:
@@ -130,7 +130,8 @@ def reported_risk(model: Model, z: ndarray, sure: ndarray, variance: float | Non
     if not traits.plain:
         return variance
     unframed = replace(model.without_frame(), rules=model.rules._replace(sigma=1.0))
-    return variance * min(max(float(sure.mean()) / max(_posterior_variance(unframed, z), 1e-9), 1), _MOST_RAISED)
+    factor = float(sure.mean()) / max(_posterior_variance(unframed, z), 1e-9)
+    return variance * min(max(factor, 1 / _MOST_FACTOR), _MOST_FACTOR)
 
 
 def with_errors(model: Model, z: ndarray, sure: ndarray) -> Model:

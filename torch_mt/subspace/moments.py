@@ -10,10 +10,10 @@ from torch import Tensor
 from ..errors import expect
 from ..model import Frame, Model, Scaling
 from ..model.checks import Layout, Sizes, check_tensors
+from ..native import eigen
 from ..native.modes import full_precision
 from ..noise.covariance import Noise, root_mean_square
 from ..noise.standardise import standardise, whitened
-from . import eigen
 
 _MOST_DENSE = 4096  # coordinates up to which the covariance is kept whole, in 134 MB
 _SKETCH = 256  # directions kept beyond that

@@ -4,8 +4,8 @@ import torch
 from torch import Tensor
 
 from ..model import Frame
+from ..native import eigen
 from ..native.modes import full_precision
-from . import eigen
 from .moments import Moments
 
 

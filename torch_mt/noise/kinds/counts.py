@@ -56,6 +56,7 @@ class Line(NamedTuple):
 @dataclass(frozen=True)
 class Counts(Kind):
     flexibility = 1
+    follows_signal = True
 
     line: Line
 

@@ -44,3 +44,7 @@ class Full(Kind):
     @property
     def whitener(self) -> Whitener:
         return self.matrix
+
+    def margin(self, count: int, size: int) -> float:
+        """By the lower edge of the Marchenko–Pastur law."""
+        return (1 - size / count) / (1 - (size / count) ** 0.5) ** 2

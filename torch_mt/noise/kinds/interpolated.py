@@ -15,6 +15,7 @@ from torch.nn.functional import avg_pool1d, interpolate
 
 from ...inputs.arrays import Shape
 from ...model import Traits, Whitener
+from ...native.eigen import principal_axes
 from ..floor import Floor, find_floor
 from ..kind import Kind, Source, Turn
 from ..level import RESOLUTION
@@ -22,7 +23,7 @@ from ..residuals import Residuals
 from .full import whitener_of
 
 _MOST_COORDINATES = 4096
-_FIRST_LOOK = 128  # coordinates
+_FIRST_LOOKS = (128, 512)  # coordinates in the middle of a long row, which are far cheaper to rule out
 _FEWEST_KNOTS = 12
 _CLIFF = 100.0  # from the weakest direction of the span to the strongest outside it
 _MISFIT = 1.5  # variance that the law of roughness may leave in a direction
@@ -32,15 +33,14 @@ _SPARE = 0.01  # variance that the directions outside the span are given, so tha
 def _span(rows: Tensor, step: float) -> Tensor | None:
     """Unit rows along the directions in which the rows vary, if an eighth or more hold nothing but rounding."""
     count, size = rows.shape
-    centred = rows.double() - rows.double().mean(0)
-    variances, axes = (part.flip(-1) for part in torch.linalg.eigh(centred.T @ centred / count))
+    variances, axes = principal_axes(rows.double() - rows.double().mean(0))
     nothing = max(RESOLUTION**2 * float(variances.sum()), step**2 / 3)
     rank = int((variances > nothing).sum())
     if not _FEWEST_KNOTS // 2 <= rank <= min(size * 7 // 8, count // 2):
         return None
     # The spectrum of a clean, smooth signal runs out too, but ever faster. The first and last knot may be cut off.
     level = variances[rank - 1 - max(rank // 4, 3)] < _CLIFF**0.5 * variances[rank - 3]
-    return axes[:, :rank].T if level and variances[rank - 1] > _CLIFF * variances[rank] else None
+    return axes[:rank] if level and variances[rank - 1] > _CLIFF * variances[rank] else None
 
 
 def _between_even_grids(span: Tensor) -> Tensor | None:
@@ -89,8 +89,8 @@ class Interpolated(Kind):
             return None
         rows = residuals.measured[:, 0]
         size = rows.shape[1]
-        middle = max(size - _FIRST_LOOK, 0) // 2
-        if _span(rows[:1024, middle : middle + _FIRST_LOOK], residuals.step) is None:
+        parts = (rows[: 8 * width, (size - width) // 2 :][:, :width] for width in _FIRST_LOOKS if 2 * width <= size)
+        if any(_span(part, residuals.step) is None for part in parts):
             return None
         span = _span(rows, residuals.step)
         if span is None or len(span) < _FEWEST_KNOTS:

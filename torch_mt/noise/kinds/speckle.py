@@ -13,6 +13,7 @@ from ..residuals import Residuals, by_signal
 @dataclass(frozen=True)
 class Speckle(Kind):
     flexibility = 1
+    follows_signal = True
 
     ratio: float  # of the variance to the square of the signal
     least: float

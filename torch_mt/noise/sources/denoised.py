@@ -31,7 +31,7 @@ _ABOVE_EDGE = 1.1  # an autoregressive signal, whitened by its own law, stays be
 _GAUSSIAN = 3.3  # and its kurtosis below this
 _STANDS_OUT = 10.0  # a whitener that has swallowed the signal leaves no variance this far above the noise
 _CORRELATED = 0.01  # nats that whitening gains on each value, as at a correlation of 0.14 between neighbours
-_RARELY = 0.05  # share of the rows that one Gaussian explains better than the landmarks do
+_RARELY = 0.025  # share of the rows that one Gaussian explains better than the landmarks do
 _MOST_SHARE = 1 / 2  # of the rows' variance
 _LONG_RANGE = 1 / 10  # of a sample. Noise that is correlated farther is a drift, which cannot be told from signal.
 

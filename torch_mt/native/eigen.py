@@ -13,6 +13,17 @@ def principal_rows(rows: Tensor) -> tuple[Tensor, Tensor]:
     return energy.flip(0).clamp(min=0), mixing.flip(1).T @ rows.double()
 
 
+def principal_axes(centred: Tensor) -> tuple[Tensor, Tensor]:
+    """The variances and the unit axes [m, D] of as many directions as these centred rows [n, D] span."""
+    count, size = centred.shape
+    if size < count:
+        energy, axes = eigenpairs(centred.double().T @ centred.double(), None)
+        return energy / count, axes
+    energy, rows = (part[:-1] for part in principal_rows(centred))
+    energy = energy.clamp(min=1e-14 * float(energy[0]) + 1e-300)
+    return energy / count, rows / energy.sqrt()[:, None]
+
+
 def eigenpairs(lower: Tensor, leading: int | None) -> tuple[Tensor, Tensor]:
     """Of the symmetric matrix with this lower triangle: all, or at least the `leading` ones.
 
