@@ -7,12 +7,19 @@ from .errors import DenoiserWarning, NotFittedError
 
 if TYPE_CHECKING:
     from .denoiser import ManifoldDenoiser
-    from .patches import PatchDenoiser
+    from .windows.arrays import denoise
+    from .windows.denoiser import WindowDenoiser
+    from .windows.patches import PatchDenoiser
 
-__all__ = ["DenoiserWarning", "ManifoldDenoiser", "NotFittedError", "PatchDenoiser"]
+__all__ = ["DenoiserWarning", "ManifoldDenoiser", "NotFittedError", "PatchDenoiser", "WindowDenoiser", "denoise"]
 
 # Imported on first use, so that `torch-mt --help` does not wait for torch.
-_HOMES = {"ManifoldDenoiser": ".denoiser", "PatchDenoiser": ".patches"}
+_HOMES = {
+    "ManifoldDenoiser": ".denoiser",
+    "PatchDenoiser": ".windows.patches",
+    "WindowDenoiser": ".windows.denoiser",
+    "denoise": ".windows.arrays",
+}
 
 
 def __getattr__(name: str) -> Any:

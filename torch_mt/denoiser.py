@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from functools import partial
 from typing import Any, Self
 
+import torch
 from torch import Tensor
 from torch.compiler import is_compiling
 
@@ -20,6 +21,7 @@ from .inference.kept import kept_columns
 from .inference.reference import three_phase
 from .inference.score import score
 from .inputs import arguments
+from .inputs.arrays import is_complex
 from .inputs.columns import Wanted
 from .inputs.dataframes import names_in
 from .inputs.scalars import positive
@@ -44,7 +46,7 @@ class ManifoldDenoiser(ResizedOnLoad):
     Args:
         intrinsic_dim: the manifold's dimension d. Estimated if None.
         sigma: the standard deviation of the noise in one coordinate, in the data's units. Estimated if None,
-            and 0 for clean data.
+            and 0 for clean data. Each part of a complex value is a coordinate.
         seed: fixes every random choice of learning.
         landmarks: grow about this many, in place of the search for the best number.
         max_landmarks: a cap on the landmarks. By default, what a few hundred megabytes hold.
@@ -180,6 +182,8 @@ class ManifoldDenoiser(ResizedOnLoad):
             return y
         if is_tabular(x):
             return self._tabular(x).by_value(partial(self.forward, search=search), sigma)
+        if is_complex(x):
+            return torch.view_as_complex(self.forward(arguments.paired(x), sigma, search=search).contiguous())
         model = buffers.model()
         x = arguments.floating(x)
         rows, batch = _rows(model, x)
@@ -191,6 +195,8 @@ class ManifoldDenoiser(ResizedOnLoad):
         """∇ log p(x) for samples with noise `sigma` > 0, by Tweedie's formula."""
         if is_tabular(x):
             return self._tabular(x).by_value(self.score, sigma)
+        if is_complex(x):
+            return torch.view_as_complex(self.score(arguments.paired(x), sigma).contiguous())
         model = self.graph_buffers.model()
         x = arguments.floating(x)
         rows, batch = _rows(model, x)
@@ -201,7 +207,7 @@ class ManifoldDenoiser(ResizedOnLoad):
         if is_tabular(x):
             return Assessment._make(self._tabular(x).by_row(self.assess, sigma))
         model = self.graph_buffers.model()
-        rows, batch = _rows(model, arguments.floating(x).detach())
+        rows, batch = _rows(model, arguments.paired(x).detach())
         found = assess(model, rows.contiguous(), _call(model, sigma, batch))
         return Assessment._make(values.reshape(batch) for values in found)
 
@@ -223,7 +229,7 @@ class ManifoldDenoiser(ResizedOnLoad):
         if is_tabular(x):
             return Location._make(self._tabular(x).by_row(lambda rows, _: self.locate(rows, search, **given), None))
         model = self.graph_buffers.model()
-        rows, batch = _rows(model, arguments.floating(x).detach())
+        rows, batch = _rows(model, arguments.paired(x).detach())
         lengths = [
             None if value is None else positive(name, value, zero=name != "step_radius") / model.rules.sigma
             for name, value in given.items()

@@ -68,21 +68,27 @@ class Monitor:
         """Log the estimated error and, as often as the samples double, the noise and the figures."""
         if model.facts.estimated_mse is not None:
             self._writer.add_scalar("mse/estimated", model.facts.estimated_mse, self.step)
-        due = self.step >= 2 * self._drawn_at
-        noise = NoiseReport.of(model)
-        if due:
-            self._drawn_at = self.step
-            self._writer.add_text("noise", noise.describe(), self.step)
-        if due and self.example is not None and find_spec("matplotlib"):
+        if self.step < 2 * self._drawn_at:
+            return self._writer.flush()
+        self._drawn_at = self.step
+        noise, figures = NoiseReport.of(model), {}
+        if self.example is not None and find_spec("matplotlib"):
             noisy, clean = self.example
-            denoised = estimate(model, noisy[None])[0]
-            figures = {
-                "signal": plots.signal(noisy, denoised, clean),
-                "graph": plots.draw_graph(model),
-                "noise": noise.plot(),
-            }
-            for tag, figure in figures.items():
-                self._writer.add_image(tag, plots.pixels(figure), self.step, dataformats="HWC")
+            signal = plots.signal(noisy, estimate(model, noisy[None])[0], clean)
+            figures = {"signal": signal, "graph": plots.draw_graph(model), "noise": noise.plot()}
+        self.show(noise.describe(), figures)
+
+    def trial(self, count: int, values: dict[str, Any], words: str) -> None:
+        """A point of these curves for a model that was tried on `count` more samples, and what it is."""
+        self.step += count
+        for tag, value in values.items():
+            self._writer.add_scalar(tag, value, self.step)
+        self._writer.add_text("model", words, self.step)
+
+    def show(self, noise: str, figures: dict[str, Any]) -> None:
+        self._writer.add_text("noise", noise, self.step)
+        for tag, figure in figures.items():
+            self._writer.add_image(tag, plots.pixels(figure), self.step, dataformats="HWC")
         self._writer.flush()
 
     def close(self) -> None:

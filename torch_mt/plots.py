@@ -12,6 +12,7 @@ from .files.atomic import replacing
 from .model import Model, flat
 from .model.buffers import GraphBuffers
 
+_MOST_CHANNELS = 4
 _MOST_LINES = 10_000  # of one kind; more only blacken the picture
 
 
@@ -86,10 +87,47 @@ def signal(noisy: Any, denoised: Any, clean: Any = None) -> Any:
     return figure
 
 
+def recording(noisy: Any, denoised: Any) -> Any:
+    """The input, the output and what was removed, of [C, *axes]: a few channels of a series, or a middle slice."""
+    noisy, denoised = np.asarray(noisy, float), np.asarray(denoised, float)
+    channels = np.argsort(-np.nan_to_num(denoised.reshape(len(denoised), -1).std(1)), kind="stable")
+    parts = {"input": noisy, "output": denoised, "removed": noisy - denoised}
+    if noisy.ndim == 2:
+        shown = np.sort(channels[:_MOST_CHANNELS])
+        figure = _figure(10, 1.6 + 1.6 * len(shown))
+        grid = figure.subplots(len(shown), 3, sharex=True, squeeze=False)
+        for axes, channel in zip(grid, shown, strict=True):
+            axes[0].set_ylabel(f"channel {channel}")
+            for ax, (title, values) in zip(axes, parts.items(), strict=True):
+                ax.plot(values[channel], color="tab:blue" if title == "output" else "0.4", linewidth=0.6)
+                ax.set(title=title if channel == shown[0] else "", xmargin=0)
+            low, high = axes[0].get_ylim()
+            axes[1].set_ylim(low, high)
+            axes[2].set_ylim((low - high) / 2, (high - low) / 2)
+        return figure
+    longest = np.argsort(noisy.shape[1:], kind="stable")[-2:]
+    at = (channels[0], *(slice(None) if axis in longest else n // 2 for axis, n in enumerate(noisy.shape[1:])))
+    figure = _figure(11, 3.6)
+    if len(noisy) > 1:
+        figure.suptitle(f"channel {channels[0]}", fontsize=10)
+    low, high = np.nanquantile(denoised[at], [0.002, 0.998])
+    reach = np.nanquantile(np.abs(parts["removed"][at]), 0.998) or 1
+    for ax, (title, values) in zip(figure.subplots(1, 3), parts.items(), strict=True):
+        limits = (-reach, reach) if title == "removed" else (low, high)
+        figure.colorbar(ax.imshow(values[at], cmap="gray", clim=limits, interpolation="nearest"), ax=ax, shrink=0.8)
+        ax.set(title=title, xticks=[], yticks=[])
+    return figure
+
+
 def pixels(figure: Any) -> ndarray:
     canvas = require("matplotlib.backends.backend_agg", "plots").FigureCanvasAgg(figure)
     canvas.draw()
     return np.asarray(canvas.buffer_rgba())[..., :3]
+
+
+def check_format(path: Path) -> None:
+    if (path.suffix[1:].lower() or "png") not in _figure(1, 1).canvas.get_supported_filetypes():
+        raise ValueError(f"no picture can be written as {path.suffix}: name a .png, .pdf or .svg")
 
 
 def save(figure: Any, path: Path) -> None:

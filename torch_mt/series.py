@@ -8,6 +8,7 @@ from torch import Tensor
 from .denoiser import ManifoldDenoiser
 from .inputs import arguments
 from .inputs.scalars import positive, whole
+from .windows.geometry import corner, cut
 
 _VALUES = 1 << 22  # at a time
 
@@ -35,10 +36,12 @@ def sweep(model: ManifoldDenoiser, series: Any, sigma: float, *, step: int = 1) 
             f"the series has shape {list(series.shape)}, expected [{', '.join([*map(str, channels), 'T'])}] "
             f"with T at least the {width} of a window"
         )
-    ratios = []
-    for part in series.unfold(-1, width, step).movedim(-2, 0).split(max(_VALUES // held.frame.size, 1)):
-        x = part.to(held.mixture.landmarks.device).contiguous()
-        x, y = (values.flatten(1) / sigma for values in (x, model(x, sigma)))
+    ratios, device = [], held.mixture.landmarks.device
+    values = series.to(device).reshape(-1, series.shape[-1]).contiguous()
+    starts = torch.arange(0, series.shape[-1] - width + 1, step, device=device)
+    elements = corner((len(values), width), values.shape, device)
+    for some in starts.split(max(_VALUES // held.frame.size, 1)):
+        x = cut(values, some, elements).view(-1, *held.facts.shape)
+        x, y = (rows.flatten(1) / sigma for rows in (x, model(x, sigma)))
         ratios.append((x * y).sum(1) / y.norm(dim=1).clamp(min=torch.finfo(y.dtype).tiny))
-    ratio = torch.cat(ratios).to(series.device)
-    return Sweep(step * torch.arange(len(ratio), device=ratio.device), ratio)
+    return Sweep(starts.to(series.device), torch.cat(ratios).to(series.device))

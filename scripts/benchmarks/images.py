@@ -4,6 +4,7 @@ import time
 from pathlib import Path
 
 import bm3d
+import click
 import numpy as np
 import torch
 from skimage.restoration import denoise_nl_means
@@ -11,7 +12,7 @@ from torch import Tensor
 
 from scripts.common import machine, table, with_noise
 from scripts.photos import photos, psnr, show
-from torch_mt import PatchDenoiser
+from torch_mt import PatchDenoiser, WindowDenoiser
 
 
 def block_matching(x: Tensor, sigma: float) -> Tensor:
@@ -29,24 +30,27 @@ def non_local_means(x: Tensor, sigma: float) -> Tensor:
 METHODS = {
     "ours": lambda x, sigma: PatchDenoiser(sigma).fit(x)(x),
     "ours, σ estimated": lambda x, _: PatchDenoiser().fit(x)(x),
+    "`WindowDenoiser`": lambda x, sigma: WindowDenoiser(sigma=sigma).fit([x])(x),
     "BM3D": block_matching,
     "non-local means": non_local_means,
 }
 
 
-def main() -> None:
+@click.command(help=__doc__)
+@click.option("--first", is_flag=True, help="Only the first row.")
+def main(first: bool) -> None:
     print(machine())
     colour = list(photos().values())
     rows = []
     shown = []
     grey = [torch.einsum("c,chw->hw", torch.tensor([0.2125, 0.7154, 0.0721]), image)[None] for image in colour]
-    METHODS["ours"](with_noise(colour[0][:, :100, :100], 0.1), 0.1)  # compiles the kernels
+    METHODS["ours, σ estimated"](with_noise(colour[0][:, :200, :200], 0.1), 0.1)  # compiles the kernels
     for name, images, sigma in (
         ("colour", colour, 0.1),
         ("colour", colour, 0.05),
         ("colour", colour, 0.2),
         ("grey", grey, 0.1),
-    ):
+    )[: 1 if first else None]:
         scores = []
         for clean in images:
             noisy = with_noise(clean, sigma)
@@ -66,10 +70,11 @@ def main() -> None:
                 *(f"{value:.2f}" for value in decibels),
                 seconds[1],
                 seconds[2],
-                seconds[2] / seconds[1],
+                seconds[3],
+                seconds[3] / seconds[1],
             ]
         )
-    print(table(["mean PSNR, dB", *METHODS, "our seconds", "BM3D's", "speed-up"], rows))
+    print(table(["mean PSNR, dB", *METHODS, "our seconds", "`WindowDenoiser`'s", "BM3D's", "speed-up"], rows))
     show(shown[:3], Path("out/photos.jpg"))
 
 

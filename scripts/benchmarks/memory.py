@@ -1,4 +1,4 @@
-"""Peak memory of the commands, at ten times the rows and at 24 megapixels. Linux only."""
+"""Peak memory of the commands, at ten times the rows or the length, and at 24 megapixels. Linux only."""
 
 import subprocess
 import sys
@@ -7,6 +7,7 @@ import time
 from collections.abc import Callable, Iterator
 from pathlib import Path
 
+import click
 import numpy as np
 import pandas as pd
 import scipy.io
@@ -45,6 +46,17 @@ def images(folder: Path) -> Iterator[list[float]]:
         yield [pixels.size / 3e6, *command("image", noisy, "--out", folder / "out.png")]
 
 
+def series(folder: Path) -> Iterator[list[float]]:
+    """`clean` on two channels of a wave whose frequency drifts."""
+    noisy, rng = folder / "series.npy", np.random.default_rng(0)
+    for length in (50_000, 2_000_000, 20_000_000):
+        times = np.arange(length)[:, None]
+        np.save(
+            noisy, (np.sin(times / [5, 9] + 9 * np.sin(times / 700)) + rng.normal(0, 0.3, (length, 2))).astype("f4")
+        )
+        yield [length, *command("clean", noisy, "--axes", "TC", "--out", folder / "out.npy")]
+
+
 def files(folder: Path) -> Iterator[list[float]]:
     noisy, model, out = (folder / name for name in ("noisy.npy", "model.safetensors", "out.npy"))
     for parts in (1, 3, 30):
@@ -76,14 +88,20 @@ def formats(folder: Path) -> Iterator[list[object]]:
         yield [suffix, fewer, *costs]
 
 
-def main() -> None:
+@click.command(help=__doc__)
+@click.argument("parts", nargs=-1, type=click.Choice(["images", "series", "files", "formats"]))
+def main(parts: tuple[str, ...]) -> None:
     print(machine())
-    with tempfile.TemporaryDirectory() as name:  # the first row of each only compiles the kernels
-        print(table(["megapixels", "image: peak MB", "seconds"], list(images(Path(name)))[1:]), flush=True)
-        header = ["rows of pulses", "file, MB", "train: peak MB", "seconds", "denoise: peak MB", "seconds"]
-        print(table(header, list(files(Path(name)))[1:]), flush=True)
-        header = ["denoise", "rows", "peak MB", "seconds", "ten times the rows: peak MB", "seconds"]
-        print(table(header, list(formats(Path(name)))))
+    tables = {
+        images: ["megapixels", "image: peak MB", "seconds"],
+        series: ["length of a series", "clean: peak MB", "seconds"],
+        files: ["rows of pulses", "file, MB", "train: peak MB", "seconds", "denoise: peak MB", "seconds"],
+        formats: ["denoise", "rows", "peak MB", "seconds", "ten times the rows: peak MB", "seconds"],
+    }
+    with tempfile.TemporaryDirectory() as name:
+        for rows, header in tables.items():
+            if not parts or rows.__name__ in parts:  # the first row of the others only compiles the kernels
+                print(table(header, list(rows(Path(name)))[rows is not formats :]), flush=True)
 
 
 if __name__ == "__main__":

@@ -115,7 +115,7 @@ def test_a_full_disk_leaves_the_earlier_output(folder, suffix):
 def test_the_demo(folder, monkeypatch, missing):
     monkeypatch.setattr("torch_mt.cli.demo.find_spec", lambda name: None if name == missing else find_spec(name))
     output = cli("demo", "--samples", 1000)
-    assert "it found: diagonal" in output
+    assert "it found: diagonal" in output and float(output.partition("the error falls by ")[2].split()[0]) > 6
     assert ("uses pulses" in output and "pulses: MSE" in output) if missing else "gw: MSE" in output
     assert {path.name for path in (folder / "out/demo").iterdir()} == {
         "model.safetensors",

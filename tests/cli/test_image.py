@@ -6,9 +6,9 @@ import torch
 from PIL import Image, ImageCms, ImageSequence
 
 from scripts.photos import photos
-from tests.patches.test_denoiser import CLEAN, NOISY, SMALL
 from tests.support import cli, randn
-from torch_mt.patches import denoiser, noise_search
+from tests.windows.test_patches import CLEAN, NOISY, SMALL
+from torch_mt.windows.noise_search import NoiseSample
 
 PROFILE = ImageCms.ImageCmsProfile(ImageCms.createProfile("sRGB")).tobytes()
 warnings_shown = pytest.mark.filterwarnings("always::torch_mt.DenoiserWarning")
@@ -98,9 +98,8 @@ def test_the_commands_options_and_mistakes(tmp_path):
 
 
 def test_the_noise_is_estimated_once(tmp_path, monkeypatch):
-    found, estimate = [], noise_search.find_noise
-    for module in (noise_search, denoiser):
-        monkeypatch.setattr(module, "find_noise", lambda *given: found.append(estimate(*given)) or found[-1])
+    found, estimate = [], NoiseSample.find
+    monkeypatch.setattr(NoiseSample, "find", lambda *given: found.append(estimate(*given)) or found[-1])
     Image.fromarray(as_pixels(SMALL, np.uint8)).save(tmp_path / "in.png")
     output = cli("image", tmp_path / "in.png", "--out", tmp_path / "out.png")
     assert len(found) == 1 and f"sigma = {found[0].sigma:.4g}; noise: white" in output

@@ -74,12 +74,11 @@ def test_what_is_written_opens_in_the_formats_own_library(tmp_path, suffix, dtyp
 
 
 @pytest.mark.parametrize("suffix", ["npy", "npz", "h5", "pt", "safetensors", "mat"])
-def test_complex_and_truncated_files_are_named(tmp_path, suffix):
+def test_complex_files_are_read_and_truncated_ones_named(tmp_path, suffix):
     if suffix == "safetensors":
         pytest.importorskip("safetensors", "0.7", "it writes complex numbers from that version on")
-    FORMATS[suffix][0](path := tmp_path / f"x.{suffix}", A.astype(np.complex64))
-    with pytest.raises(ValueError, match="is complex"):
-        read(path)
+    FORMATS[suffix][0](path := tmp_path / f"x.{suffix}", values := (A + 1j * A[::-1]).astype(np.complex64))
+    assert np.array_equal(read(path), values)
     path.write_bytes(path.read_bytes()[:-30])
     with pytest.raises(ValueError, match=f"cannot read .*x.{suffix}"):
         read(path)

@@ -44,7 +44,6 @@ def test_bad_data_is_named_and_changes_nothing(model, method):
         (iter(spoilt.nan_to_num(torch.inf).split(1000)), "row 17321"),
         ([TRAIN, TRAIN[:, :7]], r"row 1500 of the data has shape \[7\], expected \[45\]"),
         (TRAIN[:, 0], "a sample to a row"),
-        (TRAIN * 1j, "is complex"),
         (np.array([["a", "b"]]), "must hold real numbers"),
         ("noisy.npy", "must be an array or an iterable"),
     ]

@@ -31,6 +31,26 @@ def _untold_noise(name: str, clean: "ndarray", truth: "ndarray", sigma: float) -
     )
 
 
+def _long_series(length: int, sigma: float) -> str:
+    """Pulses of any width and height at random times, which may overlap. It has no whole samples to learn."""
+    import numpy as np
+
+    from ..windows.denoiser import WindowDenoiser
+
+    rng = np.random.default_rng(0)
+    clean, around = np.zeros(length, np.float32), np.arange(-50, 50)
+    for start in rng.integers(length - len(around), size=length // 150):
+        squares = (around / rng.uniform(4, 10)) ** 2
+        clean[start : start + len(around)] += rng.uniform(0.5, 1.5) * (1 - squares) * np.exp(-squares / 2)
+    noisy = clean + sigma * rng.standard_normal(length, np.float32)
+    model = WindowDenoiser().fit(noisy, axes="T")
+    before, after = (np.square(x - clean).mean() for x in (noisy, model(noisy, axes="T").numpy()))
+    return (
+        f"one series of {length:,} values, by its windows: the error falls by {10 * np.log10(before / after):.1f} dB"
+        f"\n  it chose: {model.extra_repr()}"
+    )
+
+
 @click.command()
 @click.option(
     "--out",
@@ -41,7 +61,10 @@ def _untold_noise(name: str, clean: "ndarray", truth: "ndarray", sigma: float) -
 )
 @click.option("--samples", type=click.IntRange(100), default=60_000, show_default=True, help="Training samples.")
 def demo(out: Path, samples: int) -> None:
-    """Generate gravitational waves, learn from the noisy ones, and denoise new ones: under white noise, then uneven."""
+    """Generate gravitational waves, learn from the noisy ones, and denoise new ones: under white noise, then uneven.
+
+    Then denoise one long series by its windows.
+    """
     import torch
 
     from .. import datasets, plots
@@ -61,6 +84,7 @@ def demo(out: Path, samples: int) -> None:
     before, after = (float((x - truth).square().sum(1).mean()) for x in (test, denoised))
     click.echo(f"{name}: MSE {before:.3g} before, {after:.3g} after, {after / (2 * sigma**2):.2f} times the floor σ²d")
     click.echo(_untold_noise(name, clean[:_UNTOLD_SAMPLES], truth.numpy(), sigma))
+    click.echo(_long_series(5 * samples, 0.2))
     click.echo(f"model:    {out / 'model.safetensors'}")
     click.echo(f"training: tensorboard --logdir {out / 'tensorboard'}")
     if find_spec("matplotlib"):

@@ -13,9 +13,11 @@ from .options import (
     INPUT,
     INPUT_FILE,
     OUTPUT,
+    axes_option,
     device_option,
     file_options,
     find_device,
+    float_option,
     protect,
     reading_options,
     tell_labels,
@@ -27,6 +29,39 @@ def _level(text: str) -> float | str:
         return text if text == "auto" else float(text)
     except ValueError:
         raise click.BadParameter(f"it must be a number or auto, found {text!r}") from None
+
+
+def _denoise_recording(
+    model: Path,
+    noisy: Path,
+    out: Path,
+    sigma: float | None,
+    gaps: bool,
+    axes: str | None,
+    floats: bool | None,
+    device: str,
+    answers: dict[str, Any],
+) -> None:
+    from ..learning.ranks import joined
+    from ..storage.state_dict import allowing_gaps
+    from ..windows.denoiser import WindowDenoiser
+    from .recordings import Source, denoised
+
+    protect(out, [model, noisy])
+    denoiser = WindowDenoiser.load(model)
+    if denoiser.noise.kind == "none" and sigma is None:
+        warn(f"{model} found no noise in its training data, so none is removed: pass --sigma, that of this recording")
+    learned, plan = denoiser._learned()
+    options = replace(reading_options(**answers), gaps=gaps or learned.facts.noise.gaps)
+    source = Source.open(noisy, options, axes, plan.axes)
+    source.check_output(out, floats)
+    if gaps or source.has_gaps:
+        denoiser.windows.load_state_dict(allowing_gaps(denoiser.windows.state_dict()))
+    with joined(find_device(device)) as (team, target):
+        result = denoised(denoiser.to(target), source, sigma, team)
+        if team.rank == 0:
+            source.tell()
+            source.write(result, out, floats)
 
 
 @click.command()
@@ -45,6 +80,8 @@ def _level(text: str) -> float | str:
     help="Fill in NaN and empty cells. A model that was trained with this flag always does.",
 )
 @click.option("--report", type=OUTPUT, help="A CSV or TSV file for each sample's sigma, mse, log_density and familiar.")
+@axes_option
+@float_option
 @device_option
 @file_options
 def denoise(
@@ -54,13 +91,15 @@ def denoise(
     sigma: float | str | None,
     allow_missing: bool,
     report: Path | None,
+    axes: str | None,
+    floats: bool | None,
     device: str,
     **answers: Any,
 ) -> None:
     """Denoise the samples of NOISY, files or folders of shards, with MODEL.
 
     An output in the format of its input keeps all else that the file holds.
-    Under torchrun, the ranks share the rows.
+    A model of windows denoises one recording. Under torchrun, the ranks share the rows or the tiles.
     """
     import numpy as np
     from tqdm import tqdm
@@ -68,18 +107,29 @@ def denoise(
     from ..denoiser import ManifoldDenoiser
     from ..files.formats import format_of
     from ..files.reading import Rows, is_shard, shards
+    from ..files.records import read_header
     from ..files.stored import DEFAULT_KEY, Output
-    from ..files.writing import write
+    from ..files.writing import check_writable, write
     from ..inputs.arrays import chunk_rows
     from ..inputs.scalars import positive
     from ..learning.ranks import joined
     from ..model.traits import UNKNOWN
     from ..storage.state_dict import allowing_gaps, from_state_dict
+    from ..windows.denoiser import KIND as WINDOWS
     from .pipeline import denoise_chunks
+    from .recordings import are_recordings
     from .report import assessed, check_report, writing_report
 
     target = find_device(device)
     sigma = positive("--sigma", sigma, zero=True) if isinstance(sigma, float) else sigma
+    if read_header(model).kind == WINDOWS:
+        if len(noisy) > 1 or noisy[0].is_dir() or report or isinstance(sigma, str) or answers["samples_in"]:
+            raise click.UsageError(
+                f"{model} is a model of windows: it takes one file, and no --report, --samples-in or --sigma auto"
+            )
+        return _denoise_recording(model, noisy[0], out, sigma, allow_missing, axes, floats, device, answers)
+    if axes is not None and are_recordings(noisy, axes, answers):
+        raise ValueError(f"{model} is a model of whole samples: to denoise by windows, pass --axes to `train` as well")
     format_of(out)
     if report:
         check_report(report, out)
@@ -98,7 +148,10 @@ def denoise(
     options = reading_options(**answers)
     wanted = options.wanted if options.turned else options.wanted._replace(names=settings.names, size=size)
     rows = Rows(noisy, replace(options, wanted=wanted, gaps=settings.allow_missing))
+    check_writable(out, rows.arrays, rows.dtype)
     total = rows.shape[0]
+    if rows.dtype.kind == "c" and shape[-1] == 2:
+        shape, size = shape[:-1], size // 2
     if list(rows.shape[1:]) not in (shape, [size]):
         turned = f": if its samples are in {'rows' if options.turned else 'columns'}, say so with --samples-in"
         raise ValueError(

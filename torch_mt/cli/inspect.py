@@ -17,15 +17,24 @@ def inspect(model: Path, plot: Path | None, plot_noise: Path | None) -> None:
     from ..denoiser import ManifoldDenoiser
     from ..files.records import read_header
     from ..inputs.columns import listing
-    from ..patches.denoiser import KIND, PatchDenoiser
     from ..storage.state_dict import from_state_dict
+    from ..windows.denoiser import KIND as WINDOWS
+    from ..windows.denoiser import WindowDenoiser
+    from ..windows.patches import KIND, PatchDenoiser
 
     if plot and plot_noise and plot.resolve() == plot_noise.resolve():
         raise click.UsageError("--plot and --plot-noise name the same file")
     for picture in filter(None, (plot, plot_noise)):
         protect(picture, [model])
     kind = read_header(model).kind
-    denoiser = PatchDenoiser.load(model).patches if kind == KIND else ManifoldDenoiser.load(model)
+    windows = WindowDenoiser.load(model) if kind == WINDOWS else None
+    denoiser = (
+        windows.windows
+        if windows
+        else PatchDenoiser.load(model).patches
+        if kind == KIND
+        else ManifoldDenoiser.load(model)
+    )
     settings, _ = from_state_dict(denoiser.state_dict())
     learned = denoiser.graph_buffers.model()
     facts = learned.facts
@@ -42,7 +51,12 @@ def inspect(model: Path, plot: Path | None, plot_noise: Path | None) -> None:
         "noisy MSE": f"{sigma**2 * learned.frame.size:.3g}" if sigma else "not known",
         "estimated MSE": "not known" if facts.estimated_mse is None else f"{facts.estimated_mse:.3g}",
     }
-    if kind != KIND:
+    if windows:
+        error = windows.estimated_mse
+        lines |= {"recipe": windows.extra_repr(), "sigma": f"{windows.sigma:.5g}", "noise": windows.noise.describe()}
+        lines["noisy MSE"] = f"{windows.sigma**2:.3g} a value" if windows.sigma else "not known"
+        lines["estimated MSE"] = "not known" if error is None else f"{error:.3g} a value"
+    elif kind != KIND:
         lines |= {"intrinsic dim": facts.intrinsic_dim, "floor σ²d": f"{sigma**2 * facts.intrinsic_dim:.3g}"}
     if settings.names:
         lines |= {"columns": listing(settings.names.columns), "labels": listing(settings.names.labels) or "none"}
@@ -51,4 +65,4 @@ def inspect(model: Path, plot: Path | None, plot_noise: Path | None) -> None:
     if plot:
         plots.save(plots.plot_graph(denoiser), plot)
     if plot_noise:
-        plots.save(denoiser.noise.plot(), plot_noise)
+        plots.save((windows or denoiser).noise.plot(), plot_noise)

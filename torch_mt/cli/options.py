@@ -1,6 +1,7 @@
 """Options and checks that several commands share."""
 
 import csv
+import re
 from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -28,6 +29,32 @@ noise_option = click.option(
     help="The kind of noise to learn. By default, whichever the data shows, if any.",
 )
 device_option = click.option("--device", default="cpu", show_default=True, help="cpu, cuda or cuda:N.")
+
+
+def _sides(text: str) -> tuple[int, ...]:
+    try:
+        return tuple(int(side) for side in re.split("[x,×]", text))
+    except ValueError:
+        raise click.BadParameter(f"it must be whole numbers, as in 96 or 4x8x8; found {text!r}") from None
+
+
+axes_option = click.option(
+    "--axes",
+    metavar="LETTERS",
+    help="One for each axis, as in TC or ZYX. N is samples, C channels, and windows slide along T, Z, Y and X.",
+)
+window_option = click.option(
+    "--window",
+    type=_sides,
+    metavar="SIDES",
+    help="Along T, Z, Y and X in that order, as in 4x8x8. Chosen if not given.",
+)
+float_option = click.option(
+    "--float/--no-float",
+    "floats",
+    default=None,
+    help="Whether to write an image of integers as floats. By default a TIFF is, where rounding would cost the gain.",
+)
 
 
 def file_options(command: Callable[..., Any]) -> Callable[..., Any]:

@@ -15,32 +15,48 @@ from .options import (
     INPUT,
     INPUT_FILE,
     OUTPUT,
+    axes_option,
     file_options,
     find_device,
     noise_option,
     protect,
     reading_options,
     tell_labels,
+    window_option,
     words,
 )
 
 if TYPE_CHECKING:
-    from ..files.reading import Rows
+    from ..files.stored import Options
 
 _KEPT = "names or indices from 0, with commas between. By default they are found."
-_TOO_WIDE = 32  # columns for each row, beyond which a file is more likely turned than short
 
 
-def _check_orientation(rows: "Rows") -> None:
-    if rows.lone:
-        raise ValueError(f"{rows.paths[0]} is one series of {rows.shape[1]} values: cut it into samples, [N, length]")
-    if len(rows.shape) == 2 and rows.shape[1] > rows.shape[0] > 0:
-        doubt = (
-            f"{rows.paths[0]} has {rows.shape[0]} rows and {rows.shape[1]} columns, so the samples may be in columns"
-        )
-        if rows.shape[1] > _TOO_WIDE * rows.shape[0]:
-            raise ValueError(f"{doubt}: pass --samples-in rows or --samples-in columns")
-        warn(f"{doubt}. They are taken to be in rows; --samples-in settles it")
+def _refuse(flags: dict[str, Any], why: str) -> None:
+    if given := [name for name, value in flags.items() if value is not None and value != ()]:
+        raise click.UsageError(f"{', '.join('--' + name.replace('_', '-') for name in given)}: {why}")
+
+
+def _train_windows(
+    files: list[Path],
+    out: Path,
+    axes: str | None,
+    options: "Options",
+    sample: Path | None,
+    log_dir: Path | None,
+    **settings: Any,
+) -> None:
+    from ..learning.ranks import joined
+    from .recordings import Source, learned, noise_source, tell_gain
+
+    sources = [Source.open(path, options, axes) for path in files]
+    with joined(find_device("cpu")) as (team, _):
+        if team.rank == 0:
+            sources[0].tell()
+        denoiser = learned(sources, noise_source(sample, options, sources[0].axes), team, log_dir, **settings)
+        if team.rank == 0:
+            denoiser.save(out)
+            tell_gain(denoiser.extra_repr(), denoiser.noise.describe(), denoiser.sigma, denoiser.estimated_mse)
 
 
 def _run_name(files: list[Path], *settings: object) -> str:
@@ -51,6 +67,8 @@ def _run_name(files: list[Path], *settings: object) -> str:
 @click.command()
 @click.argument("noisy", nargs=-1, required=True, type=INPUT)
 @click.option("--out", required=True, type=OUTPUT, help="The model file to write.")
+@axes_option
+@window_option
 @click.option("--config", type=INPUT_FILE, help="Settings in TOML. Without it, the default recipe.")
 @click.option(
     "--sigma",
@@ -76,6 +94,8 @@ def _run_name(files: list[Path], *settings: object) -> str:
 def train(
     noisy: tuple[Path, ...],
     out: Path,
+    axes: str | None,
+    window: tuple[int, ...] | None,
     config: Path | None,
     sigma: float | None,
     seed: int | None,
@@ -97,7 +117,8 @@ def train(
 ) -> None:
     """Learn a denoiser from NOISY: files or folders of shards.
 
-    Reads .npy, .npz, .pt, .safetensors, HDF5, netCDF-4, .mat, CSV, TSV, Parquet and .xlsx.
+    Reads .npy, .npz, .pt, .safetensors, HDF5, netCDF-4, .mat, NIfTI, EDF, CSV, TSV, Parquet and .xlsx.
+    Their rows are whole samples. With --axes, and from NIfTI, EDF and images, it learns windows of recordings instead.
     Under torchrun, the ranks share the rows.
     """
     from ..files.reading import Rows, Share, read_whole, shards
@@ -112,9 +133,26 @@ def train(
     from ..noise.given import given_noise
     from ..noise.report import NoiseReport
     from ..storage import model_file
+    from .layout import advising
+    from .recordings import are_recordings, recordings_in
 
     if keep and keep_none:
         raise click.UsageError("pass --keep or --keep-none, not both")
+    if are_recordings(noisy, axes, answers):
+        of_rows: dict[str, Any] = {
+            "config": config,
+            "keep": keep,
+            "keep_none": keep_none or None,
+            "spikes": spikes,
+            "levels": levels,
+        }
+        of_rows |= {"screen": screen, "noise_scale": noise_scale, "clean": clean, "resume": resume or None}
+        _refuse(of_rows, "only for whole samples, and not for the windows of recordings")
+        protect(out, [*(files := recordings_in(noisy)), noise_sample])
+        options = replace(reading_options(**answers), gaps=allow_missing, nan=False)
+        told = {"window": window, "sigma": sigma, "seed": seed, "noise": noise, "allow_missing": allow_missing}
+        return _train_windows(files, out, axes, options, noise_sample, log_dir, **told)
+    _refuse({"window": window}, "only with --axes, which says along what it slides")
     files = shards([path for path in (*noisy, *clean, noise_scale, noise_sample, config) if path])
     protect(out, files)
     flags: dict[str, Any] = {"sigma": sigma, "seed": seed, "noise": noise, "allow_missing": allow_missing or None}
@@ -131,8 +169,6 @@ def train(
     # The other files have the same columns of values, with whatever labels.
     alike = replace(options, wanted=Wanted() if options.turned else Wanted(rows.names, math.prod(rows.shape[1:])))
     truth = Rows(clean, replace(alike, key=clean_key or options.key)) if clean else None
-    if answers["samples_in"] is None:
-        _check_orientation(rows)
     if truth and truth.shape != rows.shape:
         raise ValueError(f"the clean data has shape {list(truth.shape)}, but the noisy data {list(rows.shape)}")
     any_array = replace(alike, key=None)
@@ -142,7 +178,7 @@ def train(
     described = given_noise(settings, scale, Rows([noise_sample], any_array) if noise_sample else None)
     name = _run_name(files, overrides, options, clean_key, log_dir is None, os.environ.get("WORLD_SIZE", "1"))
 
-    with joined(find_device("cpu")) as (team, _):
+    with advising(rows, answers["samples_in"] is None), joined(find_device("cpu")) as (team, _):
         if team.rank == 0:
             tell_labels(rows)
         path = out.with_name(f"{out.name}{f'.rank{team.rank}' * (team.size > 1)}.checkpoint")

@@ -10,8 +10,8 @@ from pathlib import Path
 import numpy as np
 from numpy import ndarray
 
-from ..inputs.arrays import real_array
-from .formats import FORMATS, format_of
+from ..inputs.arrays import float_array, real_array
+from .formats import FORMATS, format_of, suffix_of
 from .limits import check_in_memory
 from .records import read_header
 from .stored import Options, StoredArray
@@ -29,7 +29,7 @@ def _naming(path: Path) -> Iterator[None]:
 
 def is_shard(path: Path) -> bool:
     """Whether a folder's reader takes this file for data. Notes and saved models may lie beside the shards."""
-    if path.name.startswith((".", "~$")) or path.suffix.lower() not in FORMATS.keys() - {".txt"}:
+    if path.name.startswith((".", "~$")) or suffix_of(path) not in FORMATS.keys() - {".txt"}:
         return False
     with suppress(ValueError, OSError):
         return not (path.suffix == ".safetensors" and read_header(path))
@@ -47,7 +47,7 @@ def shards(paths: Sequence[Path]) -> list[Path]:
     return found
 
 
-def _open(path: Path, options: Options) -> StoredArray:
+def opened(path: Path, options: Options) -> StoredArray:
     read = format_of(path).read
     with _naming(path):
         return replace(read(path, options), path=path)
@@ -55,26 +55,48 @@ def _open(path: Path, options: Options) -> StoredArray:
 
 def read_whole(path: Path, options: Options) -> ndarray:
     """One sample. As a table it may be a row, whose names are matched, or a column."""
-    array = _open(path, replace(options, wanted=options.wanted._replace(names=None)))
+    array = opened(path, replace(options, wanted=options.wanted._replace(names=None)))
     if array.names and array.shape[0] == 1:
-        array = _open(path, options)
+        array = opened(path, options)
     with _naming(path):
         check_in_memory(8 * math.prod(array.shape), "it")
         return real_array(array.take((...,)), "it")
 
 
+class Sliced:
+    """A file's array, which can be sliced along all its axes."""
+
+    def __init__(self, stored: StoredArray) -> None:
+        self._stored, self.shape = stored, stored.shape
+
+    def __getitem__(self, index: tuple) -> ndarray:
+        with _naming(self._stored.path or Path("the result")):
+            return float_array(self._stored.take(index), "it")
+
+
 class Rows:
-    """Files as one array [N, *shape] that can be sliced by rows. Slices are float32 or float64."""
+    """Files as one array [N, *shape] that can be sliced by rows. Slices are of floats, real or complex."""
 
     def __init__(self, paths: Sequence[Path], options: Options | None = None) -> None:
         self.options = options or Options()
         self.paths = shards(paths)
-        first = _open(self.paths[0], self.options)
+        first = opened(self.paths[0], self.options)
         wanted = self.options.wanted
         self.names = None if self.options.turned else wanted.names or first.names
         if not self.options.turned:  # the others have the columns of the first
             wanted = wanted._replace(names=self.names, size=math.prod(first.shape[len(first.shape) > 1 :]))
-        self.arrays = [first, *(_open(path, replace(self.options, wanted=wanted)) for path in self.paths[1:])]
+        self._join([first, *(opened(path, replace(self.options, wanted=wanted)) for path in self.paths[1:])])
+
+    @classmethod
+    def of(cls, array: StoredArray, options: Options) -> "Rows":
+        """Of one that is open already."""
+        rows = cls.__new__(cls)
+        rows.options, rows.paths, rows.names = options, [array.path or Path()], None
+        rows._join([array])
+        return rows
+
+    def _join(self, arrays: list[StoredArray]) -> None:
+        self.arrays = arrays
         self.labels = list(dict.fromkeys(label for array in self.arrays for label in array.labels))
         shapes = [(a.shape[-1], *a.shape[:-1]) if self.options.turned and a.shape else a.shape for a in self.arrays]
         self.lone = len(shapes) == 1 and len(shapes[0]) == 1  # one sample, with no axis of rows
@@ -95,10 +117,10 @@ class Rows:
         array = self.arrays[n]
         with _naming(self.paths[n]):
             if len(array.shape) == 1:
-                return real_array(array.take((...,)), "it")[None][start:stop]
+                return float_array(array.take((...,)), "it")[None][start:stop]
             if self.options.turned:
-                return np.moveaxis(real_array(array.take((..., slice(start, stop))), "it"), -1, 0)
-            return real_array(array.take((slice(start, stop),)), "it")
+                return np.moveaxis(float_array(array.take((..., slice(start, stop))), "it"), -1, 0)
+            return float_array(array.take((slice(start, stop),)), "it")
 
     def __getitem__(self, rows: slice) -> ndarray:
         start, stop, _ = rows.indices(self.shape[0])

@@ -5,6 +5,7 @@ A class lists in `ADDED` the fields that it gained after its first release. An o
 defaults.
 """
 
+import io
 import json
 import math
 import os
@@ -12,7 +13,7 @@ import zlib
 from collections.abc import Callable
 from dataclasses import fields, is_dataclass
 from types import UnionType
-from typing import Any, NamedTuple, TypeVar, get_args, get_origin, get_type_hints
+from typing import IO, Any, NamedTuple, TypeVar, get_args, get_origin, get_type_hints
 
 import safetensors
 import safetensors.torch
@@ -20,6 +21,7 @@ import torch
 from torch import Tensor
 
 from ..errors import expect
+from ..native.modes import plain_torch
 from .atomic import replacing
 from .tensor_header import tensor_header
 
@@ -86,7 +88,7 @@ def checksum(state: Any, tensors: dict[str, Tensor]) -> int:
     return crc
 
 
-def save(path: Path, kind: str, record: object) -> None:
+def _write(file: IO[bytes], kind: str, record: object) -> None:
     """Each tensor is stored under its dotted path in the tree, and leaves that path behind in the JSON."""
     tensors: dict[str, Tensor] = {}
 
@@ -100,10 +102,38 @@ def save(path: Path, kind: str, record: object) -> None:
     header = {"format_version": VERSION, "kind": kind, "checksum": checksum(state, tensors), "state": state}
     # The widest values go first, so that all are aligned.
     arrays = {name: tensors[name].numpy() for name in sorted(tensors, key=lambda name: -tensors[name].itemsize)}
+    file.write(tensor_header({name: (a.dtype, a.shape) for name, a in arrays.items()}, {_KEY: json.dumps(header)}))
+    for array in arrays.values():
+        file.write(array.reshape(-1).data)
+
+
+def save(path: Path, kind: str, record: object) -> None:
     with replacing(path) as file:
-        file.write(tensor_header({name: (a.dtype, a.shape) for name, a in arrays.items()}, {_KEY: json.dumps(header)}))
-        for array in arrays.values():
-            file.write(array.reshape(-1).data)
+        _write(file, kind, record)
+
+
+def _tree(state: Any, tensors: dict[str, Tensor], expected: Any) -> Any:
+    expect(all(tensor.dtype in _DTYPES for tensor in tensors.values()), "a tensor has a foreign dtype")
+    expect(checksum(state, tensors) == expected, "its checksum does not match")
+    return _map_leaves(lambda leaf, name: tensors.get(name, leaf) if leaf == name else leaf, state)
+
+
+def packed(record: object) -> Tensor:
+    """The bytes of its file, for a state dict or a pickle."""
+    _write(file := io.BytesIO(), "record", record)
+    return torch.frombuffer(bytearray(file.getvalue()), dtype=torch.uint8)
+
+
+def unpacked(kind: Any, values: Tensor) -> Any:
+    """The reverse of `packed`. Bytes that a moving average has made floats are rounded."""
+    data = values.detach().cpu().float().round().to(torch.uint8).numpy().tobytes()
+    try:
+        header = json.loads(json.loads(data[8 : 8 + int.from_bytes(data[:8], "little")])["__metadata__"][_KEY])
+        expect(header["format_version"] <= VERSION, "it is from a newer torch_mt: upgrade")
+        with plain_torch():
+            return from_tree(kind, _tree(header["state"], safetensors.torch.load(data), header["checksum"]))
+    except (safetensors.SafetensorError, json.JSONDecodeError, UnicodeDecodeError, KeyError, TypeError) as error:
+        raise ValueError(f"its record is damaged: {error}") from error
 
 
 class UnsoundFile(ValueError):
@@ -146,9 +176,6 @@ def load(path: Path, kind: str, build: Callable[[int, Any], T], max_bytes: int =
     try:
         # Copied out of the mapping, so that a later change to the file cannot reach the kernels.
         tensors = {name: tensor.clone() for name, tensor in safetensors.torch.load_file(path).items()}
-        expect(all(tensor.dtype in _DTYPES for tensor in tensors.values()), "a tensor has a foreign dtype")
-        expect(checksum(header.state, tensors) == header.checksum, "its checksum does not match")
-        tree = _map_leaves(lambda leaf, name: tensors.get(name, leaf) if leaf == name else leaf, header.state)
-        return build(header.version, tree)
+        return build(header.version, _tree(header.state, tensors, header.checksum))
     except (safetensors.SafetensorError, ValueError, RuntimeError, KeyError) as error:
         raise UnsoundFile(path, error) from error

@@ -3,8 +3,9 @@
 import math
 import tempfile
 import weakref
-from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
+from itertools import product
 from pathlib import Path
 from typing import IO, Any
 
@@ -14,6 +15,7 @@ from numpy import ndarray
 from ..inputs.columns import Names, Wanted
 
 DEFAULT_KEY = "denoised"
+_AT_ONCE = 1 << 20  # values
 
 
 @dataclass(frozen=True)
@@ -40,6 +42,7 @@ class StoredArray:
     names: Names | None = None
     labels: list[str] = field(default_factory=list)  # the columns of a table that are not in the array
     path: Path | None = None
+    axes: str | None = None  # a letter for each, as `inputs.recordings` has them, if the file says what they are
 
 
 def choose_array(shapes: Mapping[str, Sequence[int]], key: str | None, auxiliary: Collection[str] = ()) -> str:
@@ -57,16 +60,76 @@ def choose_array(shapes: Mapping[str, Sequence[int]], key: str | None, auxiliary
     return names[0]
 
 
+def _in_c_order(shape: tuple[int, ...]) -> Iterator[tuple[slice, ...]]:
+    """Boxes of bounded size that follow each other in memory."""
+    axis = next(axis for axis in range(len(shape)) if math.prod(shape[axis + 1 :]) <= _AT_ONCE)
+    step = _AT_ONCE // max(math.prod(shape[axis + 1 :]), 1)
+    for *outer, first in product(*map(range, shape[:axis]), range(0, shape[axis], step)):
+        yield (*(slice(n, n + 1) for n in outer), slice(first, first + step), *[slice(None)] * len(shape[axis + 1 :]))
+
+
+class Spool:
+    """An array in a temporary file, written a box at a time."""
+
+    def __init__(self, shape: tuple[int, ...], dtype: np.dtype) -> None:
+        self._file, self._dtype = tempfile.TemporaryFile(), dtype  # noqa: SIM115  (it lives as long as the array)
+        try:  # written out, since a mapped file that meets a full disk kills the process
+            for left in range(math.prod(shape) * dtype.itemsize, 0, -_AT_ONCE):
+                self._file.write(bytes(min(left, _AT_ONCE)))
+            self._file.flush()
+        except OSError as error:
+            raise OSError(
+                f"no room for the result in {tempfile.gettempdir()} ({error.strerror}): set TMPDIR"
+            ) from error
+        self.array = mapped(self._file, 0, shape, False, dtype)
+
+    def put(self, index: tuple, values: ndarray) -> None:
+        np.memmap(self._file, self._dtype, "r+", 0, self.array.shape)[index] = values
+
+
 @dataclass
 class Output:
     """An array that arrives in chunks."""
 
     chunks: Iterable[ndarray]  # [n, D] each, C-contiguous
     shape: tuple[int, ...]
-    dtype: np.dtype  # float32 or float64
+    dtype: np.dtype  # float32 or float64, or complex with such parts
     key: str = DEFAULT_KEY
     sources: Sequence[StoredArray] = ()  # whose samples these are, in order
     turned: bool = False  # they had their samples along the last axis
+    whole: StoredArray | None = None  # the same values, where they can be read in any order
+
+    @classmethod
+    def of(cls, whole: StoredArray, dtype: np.dtype, key: str, sources: Sequence[StoredArray]) -> "Output":
+        """Of an array whose rows may be too long to hold."""
+        step = max(_AT_ONCE // math.prod(whole.shape[1:]), 1)
+        parts = (whole.take((slice(first, first + step),)) for first in range(0, whole.shape[0], step))
+        return cls((part.reshape(len(part), -1) for part in parts), whole.shape, dtype, key, sources, whole=whole)
+
+    def parts(self) -> Iterator[tuple[tuple[slice, ...], ndarray]]:
+        """In C order, each with a slice for every axis."""
+        if self.whole is not None:
+            yield from ((index, self.whole.take(index)) for index in _in_c_order(self.shape))
+            return
+        done, rest = 0, [slice(None)] * (len(self.shape) - 1)
+        for chunk in self.chunks:
+            rows = slice(done, done := done + len(chunk))
+            yield (
+                ((rows, *rest), chunk.reshape(len(chunk), *self.shape[1:])) if rest else ((slice(None),), chunk.ravel())
+            )
+
+    def in_any_order(self) -> StoredArray:
+        if self.whole is None:
+            spool = Spool(self.shape, self.dtype)
+            for index, values in self.parts():
+                spool.put(index, values)
+            self.whole = spool.array
+        return self.whole
+
+    def in_fortran_order(self) -> Iterator[ndarray]:
+        """Its values, in flat parts."""
+        whole = self.in_any_order()
+        return (whole.take(index[::-1]).ravel("F") for index in _in_c_order(self.shape[::-1]))
 
     @property
     def count(self) -> int:
@@ -108,8 +171,8 @@ def spooled(chunks: Iterable[ndarray], width: int, dtype: np.dtype) -> StoredArr
 
 
 def write_raw(file: IO[bytes], output: Output) -> None:
-    for chunk in output.chunks:
-        file.write(chunk.reshape(-1).view(np.uint8).data)
+    for _, values in output.parts():
+        file.write(values.reshape(-1).view(np.uint8).data)
 
 
 def copy_range(source: IO[bytes], target: IO[bytes], start: int, end: int) -> None:

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .arrays import real_array, refuse_complex
+from .arrays import is_complex, real_array
 
 _WORKING = (torch.float32, torch.float64)
 
@@ -19,8 +19,15 @@ def floating(x: Any) -> Tensor:
     if x.is_floating_point():
         return x
     if x.is_complex():
-        raise refuse_complex("the input")
+        raise ValueError("the input is complex, and must be real")
     return x.to(torch.float32 if x.itemsize <= 2 else torch.float64)
+
+
+def paired(x: Any) -> Tensor:
+    """As `floating`, with a last axis for the two parts of complex values."""
+    if not is_complex(x):
+        return floating(x)
+    return torch.view_as_real(x.resolve_conj()) if isinstance(x, Tensor) else floating(real_array(x, pairs=True))
 
 
 def working(x: Tensor) -> Tensor:

@@ -14,10 +14,11 @@ def chunk_rows(size: int) -> int:
     return min(max(_CHUNK_VALUES // size, 16), 1 << 14)
 
 
-def refuse_complex(name: str) -> ValueError:
-    return ValueError(
-        f"{name} is complex: pass it as pairs of reals, such as torch.view_as_real(x) "
-        "or np.stack([x.real, x.imag], -1), with sigma the noise of each part"
+def is_complex(data: Any) -> bool:
+    return (
+        data.is_complex()
+        if isinstance(data, torch.Tensor)
+        else getattr(getattr(data, "dtype", None), "kind", "") == "c"
     )
 
 
@@ -26,8 +27,11 @@ def is_sparse(data: Any) -> bool:
     return hasattr(data, "tocsr") and hasattr(data, "toarray")
 
 
-def real_array(data: Any, name: str = "the data") -> ndarray:
-    """A C-contiguous array of float32, or of float64 where float32 could not hold the values."""
+def real_array(data: Any, name: str = "the data", pairs: bool = False) -> ndarray:
+    """A C-contiguous array of float32, or of float64 where float32 could not hold the values.
+
+    With `pairs`, complex values gain a last axis, of their real and imaginary parts.
+    """
     if isinstance(data, torch.Tensor):
         data = data.detach().cpu()
         data = (data.float() if data.is_floating_point() and data.itemsize < 4 else data).numpy(force=True)
@@ -40,11 +44,19 @@ def real_array(data: Any, name: str = "the data") -> ndarray:
     except ValueError as error:
         raise ValueError(f"{name} is not a rectangular array: {error}") from None
     if array.dtype.kind == "c":
-        raise refuse_complex(name)
+        if not pairs:
+            raise ValueError(f"{name} is complex, and must be real")
+        array = np.stack([array.real, array.imag], -1)
     if array.dtype.kind not in "fiub":
         raise ValueError(f"{name} must hold real numbers, found {type(data).__name__} of dtype {array.dtype}")
     narrow = array.dtype.itemsize <= (4 if array.dtype.kind == "f" else 2)
     return np.asarray(array, np.float32 if narrow else np.float64, order="C")
+
+
+def float_array(data: Any, name: str = "the data") -> ndarray:
+    """As `real_array`, but complex values stay complex."""
+    array = real_array(data, name, pairs=True)
+    return array.view(np.result_type(array.dtype, np.complex64))[..., 0] if is_complex(data) else array
 
 
 def read_only(rows: ndarray) -> ndarray:

@@ -91,7 +91,7 @@ def _guessed_labels(numeric: dict[int, Column]) -> set[int]:
     return labels
 
 
-def _by_hand(names: list[str], given: Sequence[str], flag: str) -> list[int]:
+def by_hand(names: list[str], given: Sequence[str], flag: str) -> list[int]:
     keys = [key_of(name) for name in names]
     places: list[int] = []
     for word in map(str, [given] if isinstance(given, str) else given):
@@ -138,9 +138,9 @@ def choose(table: Sequence[Column], wanted: Wanted) -> Choice:
     numeric = {n: column for n, column in enumerate(table) if column.numbers is not None and n not in empty}
     if any(names) and not names[0]:  # as pandas and R write the labels of the rows
         numeric.pop(0, None)
-    labels = set(_by_hand(names, wanted.labels or (), "labels"))
+    labels = set(by_hand(names, wanted.labels or (), "labels"))
     if wanted.columns is not None:
-        places = _by_hand(names, wanted.columns, "columns")
+        places = by_hand(names, wanted.columns, "columns")
     else:
         guessed = _guessed_labels(numeric) if wanted.labels is None and any(names) else set()
         places = [n for n in numeric if n not in labels | guessed]

@@ -5,7 +5,6 @@ from typing import Any
 import numpy as np
 from numpy import ndarray
 
-from .arrays import refuse_complex
 from .columns import IN_A_ROW, Choice, Column, Names, Wanted, choose, listing
 
 
@@ -16,7 +15,7 @@ def is_dataframe(data: Any) -> bool:
 def _numbers(series: Any) -> ndarray | None:
     series = series.infer_objects()
     if series.dtype.kind == "c":
-        raise refuse_complex(f"the column {series.name!r}")
+        raise ValueError(f"the column {series.name!r} is complex: give its real and imaginary parts a column each")
     return series.to_numpy(float, na_value=np.nan) if series.dtype.kind in "fiub" else None
 
 

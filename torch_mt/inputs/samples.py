@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from numpy import ndarray
 
-from .arrays import Shape, chunk_rows, is_sparse, real_array
+from .arrays import Shape, chunk_rows, is_complex, is_sparse, real_array
 from .columns import Names, Wanted
 from .dataframes import Values, choose_columns, is_dataframe
 
@@ -28,6 +28,7 @@ class Samples:
     """An array [N, *shape] or an iterable of batches, read as [n, D] chunks of one fixed length.
 
     The chunks do not depend on how the data was cut into batches or files, and so neither does a fit.
+    A complex value is two coordinates, along a last axis of its own.
     """
 
     def __init__(
@@ -48,10 +49,13 @@ class Samples:
             raise ValueError(f"{name} must be an array or an iterable of batches, found {type(data).__name__}")
         if _is_array(data) and (not hasattr(data, "shape") or hasattr(data, "iloc")):
             data = np.asarray(data)
-        if _is_array(data) and tuple(data.shape) == shape:
-            data = real_array(data, name)[None]
+        if _is_array(data) and (*data.shape, *[2] * is_complex(data)) == shape:
+            data = real_array(data, name, True)[None]
         if _is_array(data) and len(data.shape) < 2:
-            raise ValueError(f"{name} must have shape [N, *shape], a sample to a row; found {list(data.shape)}")
+            raise ValueError(
+                f"{name} must have shape [N, *shape], a sample to a row; found {list(data.shape)}. "
+                "One long series is denoised by its windows: see torch_mt.denoise"
+            )
         self.data = data
         self.gaps = gaps  # whether NaN is allowed
         self.rereadable = not isinstance(data, Iterator)
@@ -74,7 +78,7 @@ class Samples:
     def _slices(self, data: Any) -> Iterator[ndarray]:
         step = chunk_rows(max(math.prod(data.shape[1:]), 1))
         for first in range(0, data.shape[0], step):
-            yield real_array(data[first : first + step], self.name)
+            yield real_array(data[first : first + step], self.name, pairs=True)
 
     def _batches(self) -> Iterator[ndarray]:
         if _is_array(self.data):
@@ -86,8 +90,8 @@ class Samples:
                 continue
             if isinstance(item, tuple | list) and item and _is_array(item[0]) and np.ndim(item[0]) > 1:
                 item = item[0]  # a DataLoader's (batch, labels)
-            batch = real_array(item, self.name)
-            yield batch[None] if batch.ndim == 1 or batch.shape == self.shape else batch
+            batch = real_array(item, self.name, pairs=True)
+            yield batch[None] if batch.ndim == 1 + is_complex(item) or batch.shape == self.shape else batch
 
     def _checked(self) -> Iterator[ndarray]:
         seen = getattr(self.data, "first_row", 0)  # a rank's share counts as the whole does

@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 
 from ..errors import warn
 from ..inference.dispatch import learning
+from ..inputs.arrays import is_complex
 from ..inputs.columns import Wanted, listing
 from ..inputs.samples import Samples
 from ..model import Model, Settings
@@ -41,6 +42,8 @@ def _in_order_of_noise(wanted: Wanted, settings: Settings, noise: Noise | None) 
 def fit(data: object, settings: Settings, noise: Noise | None, run: Run, wanted: Wanted) -> Learner:
     """Learn afresh from an array or an iterable of batches. The run's monitor is closed at the end."""
     wanted = _in_order_of_noise(wanted, settings, noise)
+    if noise and noise.whitener is None and is_complex(data) and list(getattr(data, "shape", ()))[1:] == noise.shape:
+        noise = replace(noise, shape=[*noise.shape, 2], scale=noise.scale.repeat_interleave(2))  # one for both parts
     samples = Samples(data, tuple(noise.shape) if noise else None, gaps=settings.allow_missing, wanted=wanted)
     try:
         with plain_torch(), learning():

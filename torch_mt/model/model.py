@@ -44,7 +44,7 @@ class Facts:
     unseen_error: float = 0.0  # in units of σ²: that of signal which passed for noise, see `subspace.unseen`
     posterior_excess: float = 0.0  # in units of σ²: by how much the variance of the posterior overstates the error
     noise: Traits = field(default_factory=Traits)
-    many_channels: bool = False  # of patches: their means are filtered across the channels, see `patches.first_pass`
+    many_channels: bool = False  # of patches: their means are filtered across the channels, see `windows.pictures`
 
     ADDED = ("many_channels",)
 

@@ -24,6 +24,21 @@ def nothing_shown_in_images() -> str:
     )
 
 
+def nothing_shown_in_recordings() -> str:
+    return (
+        "no noise was found: any that the data holds cannot be told from its signal, so it comes back as it is. "
+        f"To have it removed, {_TELL}, or name its kind by noise= (--noise). For clean data, pass sigma=0"
+    )
+
+
+def kept_channels(places: list[int]) -> str:
+    return (
+        f"the channels {columns(places, None)} (counted from 0) keep their values: they are loud and nothing stands "
+        'out of them, so their noise cannot be told from their signal. Pass noise="diagonal" (--noise) to '
+        "denoise them too"
+    )
+
+
 def least(count: int, sigma: float) -> str:
     return f"no noise was found in {count} samples, so sigma is set to {sigma:.3g}: {_TELL}"
 

@@ -49,5 +49,5 @@ def predictors(products: Tensor, values: int, ridge: float) -> Tensor:
 
 def autocorrelation(triangle: Tensor, lags: int) -> Tensor:
     """[2·lags + 1], with no offset in the middle, of the process that the last row of this triangle whitens."""
-    power = torch.fft.rfft(triangle[-1], 64 * lags).abs() ** -2
+    power = torch.fft.rfft(triangle[-1], 64 * max(lags, len(triangle) // 8, 1)).abs() ** -2
     return torch.fft.irfft(power)[torch.arange(-lags, lags + 1)]

@@ -8,6 +8,7 @@ from typing import ClassVar, Protocol, Self
 import torch
 from torch import Tensor
 
+from ..inputs.arrays import Shape
 from ..model import Traits, Whitening
 from .covariance import scale_margin
 from .floor import Floor
@@ -55,9 +56,9 @@ class Kind(ABC):
         """Residuals that are divided by their standard deviations, without their correlation."""
         return standard if self.whitener is None else self.whitener.encode(standard.flatten(1)).view_as(standard)
 
-    def correlation(self, channels: int, lags: int) -> Tensor:
-        """[C, C, L, L]: that of two channels of an image at each offset up to `lags`, or at offset 0 alone."""
-        return torch.eye(channels, dtype=torch.float64)[..., None, None]
+    def correlation(self, channels: int, lags: Shape) -> Tensor:
+        """[C, C, *offsets]: that of two channels of a recording at up to ±`lags` along each axis, or at 0 alone."""
+        return torch.eye(channels, dtype=torch.float64).view(channels, channels, *[1] * len(lags))
 
     def log_likelihood(self, residuals: Residuals) -> float:
         """For each value, up to a constant."""

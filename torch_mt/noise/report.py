@@ -26,6 +26,7 @@ class NoiseReport:
     _whitener: Whitening | None = field(repr=False)
     kept: list[int] = field(default_factory=list)  # the columns that keep their values, in the flattened sample
     _names: list[str] | None = field(default=None, repr=False)
+    bursts: bool = False  # the level of a recording's noise changes from place to place
 
     @classmethod
     def of(cls, model: Model, names: list[str] | None = None) -> "NoiseReport":
@@ -45,7 +46,7 @@ class NoiseReport:
         words = [kinds_named(self.kind)[0].words(self.gain)]
         if self.scale.max() > self.scale.min():
             words.append(f"scales from {self.scale.min():.3g} to {self.scale.max():.3g}")
-        words += ["a level for each row"] * self.levels_differ + ["spikes"] * self.spikes
+        words += ["a level for each row"] * self.levels_differ + ["in bursts"] * self.bursts + ["spikes"] * self.spikes
         words += [f"the columns {advice.columns(self.kept, self._names)} keep their values"] * bool(self.kept)
         return ", ".join(words)
 

@@ -6,12 +6,12 @@ from pathlib import Path
 from typing import IO, NamedTuple
 
 from ..stored import Options, Output, StoredArray
-from . import delimited, hdf5, mat, npy, parquet, pt, safetensor, xlsx
+from . import delimited, edf, hdf5, mat, nifti, npy, parquet, pt, safetensor, xlsx
 
 
 class Format(NamedTuple):
     read: Callable[[Path, Options], StoredArray]
-    write: Callable[[IO[bytes], Output], None]
+    write: Callable[[IO[bytes], Output], None] | None  # None if only its own files can be written again
     has_labels: bool = False
 
 
@@ -22,13 +22,19 @@ FORMATS = {
     **dict.fromkeys((".pt", ".pth"), Format(pt.read, pt.write)),
     **dict.fromkeys((".h5", ".hdf5", ".hdf", ".nc", ".nc4"), Format(hdf5.read, hdf5.write)),
     ".mat": Format(mat.read, mat.write),
+    **dict.fromkeys((".nii", ".nii.gz"), Format(nifti.read, nifti.write)),
+    ".edf": Format(edf.read, None),
     **{suffix: Format(delimited.read, partial(delimited.write, suffix), True) for suffix in (".csv", ".tsv", ".txt")},
     ".parquet": Format(parquet.read, parquet.write, True),
     ".xlsx": Format(xlsx.read, xlsx.write, True),
 }
 
 
+def suffix_of(path: Path) -> str:
+    return ".nii.gz" if path.name.lower().endswith(".nii.gz") else path.suffix.lower()
+
+
 def format_of(path: Path) -> Format:
-    if path.suffix.lower() not in FORMATS:
+    if suffix_of(path) not in FORMATS:
         raise ValueError(f"the format of {path} is unknown: its name must end in one of {', '.join(FORMATS)}")
-    return FORMATS[path.suffix.lower()]
+    return FORMATS[suffix_of(path)]

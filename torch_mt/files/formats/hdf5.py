@@ -8,6 +8,7 @@ import numpy as np
 from numpy import ndarray
 
 from ...errors import require
+from ...inputs.recordings import letters_for
 from ..limits import check_in_memory, check_unpacked
 from ..stored import Options, Output, StoredArray, choose_array, write_raw
 from .cf import IN_STORED_UNITS, Packing, text_of
@@ -78,6 +79,16 @@ def _chosen(file: Any, key: str | None, matlab: bool) -> tuple[str, list[str]]:
     return name, [other for other in datasets if other != name and not other.startswith("#")]
 
 
+def _axes(dataset: Any) -> str | None:
+    """By an attribute `axes`, or by the labels or the scales of its dimensions, as netCDF has them."""
+    stated = text_of(dataset.attrs.get("axes", ""))
+    names = list(stated) if len(stated) == dataset.ndim else []
+    for axis in () if names else dataset.dims:
+        scales = list(axis.values())
+        names.append(text_of(scales[0].attrs.get("axis", scales[0].name.rpartition("/")[2])) if scales else axis.label)
+    return letters_for(names)
+
+
 def read(path: Path, options: Options, matlab: bool = False) -> StoredArray:
     """`matlab`: whether it is a MAT-file of version 7.3, whose axes are stored in reverse."""
     h5py = require("h5py", "hdf5")
@@ -89,9 +100,7 @@ def read(path: Path, options: Options, matlab: bool = False) -> StoredArray:
         dataset = file[name]
         if dataset.external or (dataset.is_virtual and any(own.file_name != "." for own in dataset.virtual_sources())):
             raise ValueError(f"the values of {name!r} lie in other files, which are not followed: name those")
-        if matlab and dataset.dtype.names == ("real", "imag"):
-            raise ValueError(f"{name!r} is complex: save its real and imaginary parts side by side")
-        shape = dataset.shape or ()
+        shape, axes = dataset.shape or (), None if matlab else _axes(dataset)
         check_unpacked(math.prod(shape) * dataset.dtype.itemsize, path, spooled=False)
         check_in_memory(math.prod(dataset.chunks or ()) * dataset.dtype.itemsize, "one of its chunks")
         # netCDF fills what was never written, with a value of its own if no attribute names one.
@@ -103,17 +112,17 @@ def read(path: Path, options: Options, matlab: bool = False) -> StoredArray:
         with h5py.File(path, "r") as file:
             if not matlab:
                 return packing.physical(np.asarray(file[name][index]))
-            return file[name][(index if ... in index else (*index, ...))[::-1]].T
+            values = file[name][(index if ... in index else (*index, ...))[::-1]].T
+            return values["real"] + 1j * values["imag"] if values.dtype.names == ("real", "imag") else values
 
     def rewrite(target: IO[bytes], output: Output) -> None:
         with copied(path, target) as (file, check):
             dataset = able_to_hold(file, name, packing, matlab)
-            done = 0
-            for chunk in output.chunks:
-                values = packing.stored(chunk.reshape(len(chunk), *output.shape[1:]) if len(shape) > 1 else chunk[0])
-                rows = slice(done, done + len(values))
-                dataset[(..., rows) if matlab else rows] = values.T if matlab else values
-                done = rows.stop
+            for index, part in output.parts():
+                values = part if part.dtype.kind == "c" else packing.stored(part)
+                if matlab and dataset.dtype.names:
+                    values = np.rec.fromarrays([values.real, values.imag], dataset.dtype)
+                dataset[index[::-1] if matlab else index] = values.T if matlab else values
                 check()
             if options.key is None and not matlab and path.suffix.lower() not in (".nc", ".nc4"):
                 add_default_name(file, name)
@@ -121,7 +130,7 @@ def read(path: Path, options: Options, matlab: bool = False) -> StoredArray:
     described = [f"the dataset {other!r}" for other in others] + [
         f"the attribute {key!r}" for key in sorted(attributes)
     ]
-    return StoredArray(shape[::-1] if matlab else shape, take, described, rewrite)
+    return StoredArray(shape[::-1] if matlab else shape, take, described, rewrite, axes=axes)
 
 
 def write(file: IO[bytes], output: Output) -> None:

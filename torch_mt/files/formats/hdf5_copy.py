@@ -67,7 +67,7 @@ def _replacing(file: Any, name: str) -> Iterator[None]:
 def able_to_hold(file: Any, name: str, packing: Packing, matlab: bool) -> Any:
     """The dataset, or one of floats in its place: rounding would put some of the noise back."""
     old = file[name]
-    if old.dtype.kind == "f" and old.dtype.itemsize > 2 and not old.is_virtual:
+    if (old.dtype.kind in "fc" and old.dtype.itemsize > 2 and not old.is_virtual) or old.dtype.names:
         return old
     dtype = np.result_type(old.dtype, np.float32)
     attributes = {key: (old.attrs[key], old.attrs.get_id(key).dtype) for key in old.attrs if key != "DIMENSION_LIST"}

@@ -97,18 +97,29 @@ def _variables(file: IO[bytes], order: str) -> dict[str, _Variable]:
     return variables
 
 
-def _stored(path: Path, variable: _Variable, dtype: np.dtype) -> StoredArray:
-    if not variable.compressed:
-        return mapped(path, variable.start + variable.values, variable.shape, True, dtype)
-    size = variable.values + math.prod(variable.shape) * dtype.itemsize
-    check_unpacked(size, path)
-    unpacked = tempfile.TemporaryFile()  # noqa: SIM115  (it lives as long as the array)
-    with open(path, "rb") as file:
-        for piece in _inflated(file, variable.start + 8, variable.end, 1 << 22):
-            unpacked.write(piece)
-            if unpacked.tell() > size + 8:
-                raise ValueError("a variable of it is longer than it says")
-    return mapped(unpacked, variable.values, variable.shape, True, dtype)
+def _stored(path: Path, variable: _Variable, dtype: np.dtype, order: str) -> StoredArray:
+    count, is_complex = math.prod(variable.shape), bool(variable.flags & _COMPLEX)
+    size = count * dtype.itemsize
+    source: Path | IO[bytes] = path
+    start = variable.start + variable.values
+    if variable.compressed:
+        start, most = variable.values, variable.values + size + 8 + is_complex * (8 * count + 16)
+        check_unpacked(most, path)
+        source = unpacked = tempfile.TemporaryFile()  # noqa: SIM115  (it lives as long as the array)
+        with open(path, "rb") as file:
+            for piece in _inflated(file, variable.start + 8, variable.end, 1 << 22):
+                unpacked.write(piece)
+                if unpacked.tell() > most:
+                    raise ValueError("a variable of it is longer than it says")
+    real = mapped(source, start, variable.shape, True, dtype)
+    if not is_complex:
+        return real
+    tag = start + size + -(start - variable.start * (not variable.compressed) + size) % 8
+    kind, offset, found, _ = _element(np.memmap(source, np.uint8, "r", tag, 8).tobytes(), 0, order)
+    if kind not in _TYPES or count * int(_TYPES[kind][1]) != found:
+        raise ValueError("a variable of it is damaged")
+    imaginary = mapped(source, tag + offset, variable.shape, True, np.dtype(order + _TYPES[kind]))
+    return StoredArray(variable.shape, lambda index: real.take(index) + np.complex64(1j) * imaginary.take(index))
 
 
 def read(path: Path, options: Options) -> StoredArray:
@@ -129,10 +140,8 @@ def read(path: Path, options: Options) -> StoredArray:
         )
     name = choose_array(shapes, options.key, {name for name in shapes if variables[name].flags & _LOGICAL})
     variable = variables[name]
-    if variable.flags & _COMPLEX:
-        raise ValueError(f"{name!r} is complex: save its real and imaginary parts side by side")
     assert variable.dtype is not None
-    stored = _stored(path, variable, variable.dtype)
+    stored = _stored(path, variable, variable.dtype, order)
     is_double = variable.flags & 0xFF == _DOUBLE  # whose values may be stored in any type that holds them
 
     def rewrite(target: IO[bytes], output: Output) -> None:
@@ -147,36 +156,50 @@ def read(path: Path, options: Options) -> StoredArray:
             target.write(struct.pack(order + "Q", subsystem + moved))
 
     others = [f"the variable {other!r}" for other in variables if other and other != name]
-    take = (lambda index: stored.take(index).astype(float)) if is_double else stored.take
+    take = (
+        (lambda index: stored.take(index).astype(complex if variable.flags & _COMPLEX else float))
+        if is_double
+        else stored.take
+    )
     return StoredArray(variable.shape, take, others, rewrite)
 
 
 def _write_variable(file: IO[bytes], name: str, output: Output, order: str) -> None:
     """Uncompressed, so that each chunk of rows can go to its place in every column."""
     shape = output.shape if len(output.shape) > 1 else (1, *output.shape)
-    dtype = output.dtype.newbyteorder(order)  # type: ignore[arg-type]
+    parts = (np.real, np.imag) if output.dtype.kind == "c" else (np.real,)
+    dtype = np.dtype(f"{order}f{output.dtype.itemsize // len(parts)}")
     size = math.prod(shape) * dtype.itemsize
-    if size + _HEAD > _MOST_BYTES:
-        raise ValueError(f"a variable of a MAT-file holds at most {_MOST_BYTES:,} bytes, not {size:,}: write .h5")
+    if len(parts) * size + _HEAD > _MOST_BYTES:
+        raise ValueError(
+            f"a variable of a MAT-file holds at most {_MOST_BYTES:,} bytes, not {len(parts) * size:,}: write .h5"
+        )
 
     def element(kind: int, content: bytes) -> bytes:
         return struct.pack(order + "II", kind, len(content)) + content + bytes(-len(content) % 8)
 
     single = dtype.itemsize == 4
-    head = element(6, struct.pack(order + "II", _SINGLE if single else _DOUBLE, 0))
+    head = element(6, struct.pack(order + "II", (_SINGLE if single else _DOUBLE) | _COMPLEX * (len(parts) - 1), 0))
     head += element(5, np.array(shape, order + "i4").tobytes()) + element(1, name.encode("latin-1"))
-    head += struct.pack(order + "II", 7 if single else 9, size)
-    file.write(struct.pack(order + "II", _MATRIX, len(head) + size + -size % 8) + head)
-    start = file.tell()
-    done = 0
+    file.write(struct.pack(order + "II", _MATRIX, len(head) + len(parts) * (8 + size + -size % 8)) + head)
+    for part in parts:
+        file.write(struct.pack(order + "II", 7 if single else 9, size))
+        if output.whole is None and len(parts) == 1:
+            _write_rows(file, output, shape, dtype)
+        else:
+            file.writelines(part(values).astype(dtype).tobytes() for values in output.in_fortran_order())
+        file.write(bytes(-size % 8))
+
+
+def _write_rows(file: IO[bytes], output: Output, shape: tuple[int, ...], dtype: np.dtype) -> None:
+    start, done = file.tell(), 0
     for chunk in output.chunks:
         columns = np.ascontiguousarray(chunk.reshape(len(chunk), *shape[1:]).T, dtype).reshape(output.size, len(chunk))
         for n, column in enumerate(columns):
             file.seek(start + (n * shape[0] + done) * dtype.itemsize)
             file.write(column.tobytes())
         done += len(chunk)
-    file.seek(start + size)
-    file.write(bytes(-size % 8))
+    file.seek(start + math.prod(shape) * dtype.itemsize)
 
 
 def write(file: IO[bytes], output: Output) -> None:

@@ -13,10 +13,14 @@ _MODULES = {"PNG": png, "JPEG": jpeg, "TIFF": tiff}
 _SIGNATURES = {b"II": tiff, b"MM": tiff, b"\x89P": png}
 
 
+def is_image(path: Path) -> bool:
+    return path.suffix.lower() in _FORMATS
+
+
 def images_in(path: Path) -> list[Path]:
     if not path.is_dir():
         return [path]
-    found = sorted(p for p in path.iterdir() if p.suffix.lower() in _FORMATS and not p.name.startswith("."))
+    found = sorted(p for p in path.iterdir() if is_image(p) and not p.name.startswith("."))
     if not found:
         raise ValueError(f"{path} holds no PNG, JPEG or TIFF file")
     return found
@@ -35,7 +39,7 @@ def read_frames(path: Path) -> Frames:
 
 def format_for(content: Frames, path: Path) -> str:
     """The format that `path` asks for, if it can hold all of these frames."""
-    if path.suffix.lower() not in _FORMATS:
+    if not is_image(path):
         raise ValueError(f"{path} must end in one of {', '.join(_FORMATS)}")
     kind = _FORMATS[path.suffix.lower()]
     picture = content.frames[0].as_shown()
@@ -57,6 +61,16 @@ def format_for(content: Frames, path: Path) -> str:
         lost = " and ".join(name for name, is_lost in losses.items() if is_lost)
         raise ValueError(f"{kind} cannot keep {lost}: write {path.with_suffix('.tif')} instead")
     return kind
+
+
+def holds_floats(content: Frames, path: Path) -> bool:
+    """Only in plain grey or colour does a float mean what the integer did."""
+    return format_for(content, path) == "TIFF" and all(own.ink is None and own.alpha is None for own in content.frames)
+
+
+def check_floats(content: Frames, path: Path, floats: bool | None) -> None:
+    if not holds_floats(content, path) and floats:
+        raise ValueError("--float needs a TIFF to write, of grey or RGB without alpha or a palette")
 
 
 def write_frames(content: Frames, path: Path) -> None:

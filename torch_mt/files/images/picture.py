@@ -28,6 +28,7 @@ class Picture:
     palette: ndarray | None = None  # [256, 3], the colours in which one measured channel is shown
     no_data: str | None = None  # the value that stands for it, as a GeoTIFF writes that
     seconds: float = 0.0  # for which an animation shows it
+    widened: bool = False  # it was read as integers, and holds floats now
     own: Any = None  # what only the format that it came from can hold
 
     def __post_init__(self) -> None:
@@ -58,6 +59,10 @@ class Picture:
         np.copyto(changed.colour, self.colour, where=self._lacks_data() | changed._lacks_data())
         return changed
 
+    def as_floats(self) -> "Picture":
+        """The same values."""
+        return self if self.colour.dtype.kind == "f" else replace(self, colour=real_array(self.colour), widened=True)
+
     def as_shown(self) -> "Picture":
         """In plain grey or RGB, where that is exact."""
         if self.palette is not None:
@@ -77,6 +82,7 @@ class Frames:
     frames: list[Picture] = field(default_factory=list)
     plays: int = 0  # how often an animation runs; 0 is without end
     poster: bool = False  # its first frame is shown only by viewers that cannot play it
+    arrangement: dict[str, int] = field(default_factory=dict)  # of the frames: the length of each axis, by its letter
     others: list[str] = field(default_factory=list)  # in words, what only this format can hold of the file
     lost: list[str] = field(default_factory=list)  # and what no output does
 

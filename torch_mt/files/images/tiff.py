@@ -76,6 +76,23 @@ def _frames(page: Any, stack: Any, path: Path, file: IO[bytes], content: Frames)
     content.others += [f"the tag {tag.name}" for tag in page.tags if tag.code in codes]
 
 
+def _arrangement(file: Any) -> dict[str, int]:
+    """As ImageJ, OME or tifffile state it. That of an OME set of several files would open the others."""
+    if file.is_ome and len(set(re.findall(r'FileName="([^"]*)"', file.ome_metadata or ""))) > 1:
+        return {}
+    series = file.series[0]
+    return {letter: size for letter, size in zip(series.axes, series.shape, strict=True) if letter not in "YXS"}
+
+
+def _as_floats(tag: tags.Tag, picture: Picture) -> tags.Tag:
+    """OME states the type of the pixels too."""
+    if tag[0] != tags.DESCRIPTION or not picture.widened or not isinstance(tag[3], bytes):
+        return tag
+    kind = b"float" if picture.colour.itemsize == 4 else b"double"
+    text = re.sub(rb'\sSignificantBits="\d+"', b"", re.sub(rb'(\sType=")u?int\d+', rb"\g<1>" + kind, tag[3]))
+    return (*tag[:3], text, True)
+
+
 def read(path: Path) -> Frames:
     content = Frames("TIFF")
     with require("tifffile", "images").TiffFile(path) as file, open(path, "rb") as raw:
@@ -91,6 +108,7 @@ def read(path: Path) -> Frames:
             raise ValueError("it is damaged: a page lists too few strips or tiles for its size")
         # ImageJ lists only the first page of a large stack. Of OME's several files, each is read alone.
         series = file.series[0] if len(pages) == 1 and not file.is_ome else first
+        content.arrangement = _arrangement(file)
         if series.size > first.size:
             check_unpacked(series.nbytes, path, spooled=False)
             _frames(first, series.asarray().reshape(-1, *first.shape), path, raw, content)
@@ -125,7 +143,9 @@ def _options(picture: Picture, name: str) -> dict[str, Any]:
     ink = picture.ink or ("rgb" if pixels.shape[2] - len(own.extras) == 3 else "minisblack")
     if ink in ("separated", "cielab", "icclab", "itulab") and pixels.shape[2] < 3 + (ink == "separated"):
         raise ValueError(f"{ink} pixels of {pixels.shape[2]} samples cannot be written")
-    written = [_renamed(tag, own.name, name) for tag in own.tags] + [(ORIENTATION, 3, 1, picture.orientation, True)]
+    written = [_as_floats(_renamed(tag, own.name, name), picture) for tag in own.tags] + [
+        (ORIENTATION, 3, 1, picture.orientation, True)
+    ]
     written += [(tags.NO_DATA, 2, 0, picture.no_data, True)] if picture.no_data is not None else []
     written += [(tags.XMP, 1, len(picture.xmp), picture.xmp, True)] if picture.xmp else []
     several = pixels.shape[2] > 1

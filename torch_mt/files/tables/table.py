@@ -1,5 +1,6 @@
 """A table in a file: its values as an array, and its rows with other values in their place."""
 
+import re
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from dataclasses import dataclass, field
@@ -11,6 +12,8 @@ from numpy import ndarray
 from ...errors import warn
 from ...inputs.columns import Column, choose, key_of, listing
 from ..stored import Options, Output, StoredArray, spooled
+
+_TIME = re.compile(r"time|date|elapsed|second|^t\b", re.I)  # a label that makes the rows a series
 
 
 class Table(ABC):
@@ -57,6 +60,7 @@ def values_of(table: Table, options: Options) -> StoredTable:
         rewrite=lambda file, output: table.rewrite(file, places, _each_row(output)),
         names=names,
         labels=labels,
+        axes="TC" if len(places) == 1 or any(map(_TIME.search, labels)) else None,
         table=table,
         places=places,
     )

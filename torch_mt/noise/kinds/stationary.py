@@ -1,14 +1,17 @@
 """Noise whose correlation depends on the offset alone: autoregressive along each axis, in each principal channel."""
 
 from dataclasses import dataclass
+from functools import reduce
 from typing import Self
 
 import torch
 from torch import Tensor
 
+from ...inputs.arrays import Shape
 from ...model import Filter
 from ..autoregression import autocorrelation, lag_products, predictors
 from ..kind import Kind, Turn
+from ..marchenko_pastur import edge
 from ..residuals import Residuals
 from .counts import Line
 
@@ -16,7 +19,7 @@ _MOST_ORDER = 32  # beside a signal
 _MOST_ORDER_ALONE = 512  # which resolves lines a thousandth of the sampling rate wide, in 4 MB
 # Whitening raises no frequency above the others by more than this share allows. Where a filter or a reference has
 # left no noise, all that it could raise is the error of the estimate.
-_RIDGE = 1e-3
+RIDGE = 1e-3
 
 
 @dataclass(frozen=True)
@@ -27,19 +30,20 @@ class Stationary(Kind):
     line: Line | None  # of windows: a camera's curve makes its noise follow the brightness, up or down
     mixing: Tensor  # [C, C]: from the channels to their principal ones, of unit variance
     triangles: list[list[Tensor]]  # for each of those and each axis, as `Filter.of` takes them
-    shape: tuple[int, ...]
+    shape: Shape
 
     @classmethod
     def fit(cls, residuals: Residuals, named: bool) -> Self | None:
         count, channels, size = residuals.values.shape
-        line = Line.through(residuals) if residuals.sliding else None
+        line = Line.through(residuals) if residuals.sliding and not residuals.alone else None
         variances = line.at(residuals.mean(residuals.signal)) if line else residuals.variances()
         standard = residuals.values / (line.at(residuals.signal) if line else variances).sqrt()
-        mixing = torch.ones(1, 1)
+        mixing, mixed = torch.ones(1, 1), False
         if residuals.sliding:
             spread, axes = torch.linalg.eigh(torch.einsum("nck,ndk->cd", standard, standard) / (count * size))
-            mixing = axes.T * spread.clamp(min=_RIDGE * spread[-1]).rsqrt()[:, None]
+            mixing = axes.T * spread.clamp(min=RIDGE * spread[-1]).rsqrt()[:, None]
             standard = mixing @ standard
+            mixed = residuals.alone and bool(spread[-1] > edge(channels, torch.tensor(count * size / 1.0)))
         alone = residuals.alone
         probe = [part[:, 0] / variances.sqrt() for part in residuals.probe or ()]
 
@@ -48,10 +52,10 @@ class Stationary(Kind):
             products = lag_products(rows, rows, residuals.shape, axis, order)
             if probe:
                 products = products + lag_products(probe[0], probe[1], residuals.shape, axis, order)
-            return predictors(products, len(probe[0] if probe else rows) * size, 0.0 if alone else _RIDGE)
+            return predictors(products, len(probe[0] if probe else rows) * size, 0.0 if alone else RIDGE)
 
         triangles = [[triangle(standard[:, c], axis) for axis in range(len(residuals.shape))] for c in range(channels)]
-        correlated = any(len(triangle) > 1 for along in triangles for triangle in along)
+        correlated = mixed or any(len(triangle) > 1 for along in triangles for triangle in along)
         return cls(variances, line, mixing, triangles, tuple(residuals.shape)) if named or correlated else None
 
     def variance(self, signal: Tensor) -> Tensor:
@@ -65,9 +69,8 @@ class Stationary(Kind):
         principal = zip(self.triangles, (self.mixing.to(standard.dtype) @ standard).unbind(1), strict=True)
         return torch.stack([Filter.of(along, self.shape).encode(rows) for along, rows in principal], 1)
 
-    def correlation(self, channels: int, lags: int) -> Tensor:
-        planes = torch.stack(
-            [torch.outer(*(autocorrelation(axis, lags) for axis in along)) for along in self.triangles]
-        )
+    def correlation(self, channels: int, lags: Shape) -> Tensor:
+        lines = (map(autocorrelation, along, lags) for along in self.triangles)
+        grids = torch.stack([reduce(lambda grid, line: grid[..., None] * line, own) for own in lines])
         unmixing = self.mixing.double().inverse()
-        return torch.einsum("cp,dp,pyx->cdyx", unmixing, unmixing, planes)
+        return torch.einsum("cp,dp,p...->cd...", unmixing, unmixing, grids)

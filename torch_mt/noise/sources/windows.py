@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import normalize
 
+from ..columns import Grain
 from ..floor import Floor, Profile, cosine_transform, halves, judge
 from ..innovations import Regression
 from ..kind import Kind, Turn
@@ -23,6 +24,8 @@ from .rows import TAILS
 
 _FLAT_SHARE = 1 / 4  # of the windows
 _FEWEST_VALUES = 4096  # which a larger share must make up
+_LATTICE = 64  # values of each piece that show their step
+_EVEN = 1.1  # mean square of all windows over that of the flattest, below which there is nothing to choose
 _BINS = 8  # of brightness
 _ALIKE = math.sqrt(1.5)  # ratio of variances. Ignoring its square costs under a tenth of a decibel.
 _EMPTY = 1e-8  # variance of a mixture of channels, over the mean, as where grey is stored as colour
@@ -86,7 +89,7 @@ class Windows:
 
     def __init__(self, pieces: Tensor, larger: Tensor) -> None:
         self.unit = float(pieces.flatten(2).double().std(2).mean()) or 1.0
-        self._step = bool((pieces == pieces.round()).all()) / self.unit
+        self.step = Grain.of(pieces.flatten(1)[:, :_LATTICE].numpy()).step / self.unit
         self._given = pieces
         self._pieces = _Centred(pieces, self.unit)
         self._whole = _Centred(larger, self.unit) if len(larger) >= _FEWEST_WINDOWS else None
@@ -98,7 +101,7 @@ class Windows:
         """Without the bins in which even the flattest windows show more `detail` than in others, by this factor."""
         clear = (detail <= _ALIKE) | (torch.arange(len(bins)) == detail.nan_to_num(0).argmin())
         chosen = torch.cat([own for own, used in zip(bins, clear, strict=True) if used]).sort().values
-        return Residuals(values[chosen], of.brightness[chosen], of.shape, sliding=True, even=True, step=self._step)
+        return Residuals(values[chosen], of.brightness[chosen], of.shape, sliding=True, even=True, step=self.step)
 
     @cached_property
     def residuals(self) -> Residuals:
@@ -144,11 +147,16 @@ class Windows:
         deviations = kind.variance(self._pieces.brightness).sqrt().float()
         spectra = self._spectra / deviations
         energy = spectra[..., : self._low].square().mean((1, 2))
-        floors = (self._floor_of(spectra, deviations, self._pieces.flattest(energy, finer)) for finer in (1, 4, 1 / 3))
+        upper = spectra[..., self._low :].square().mean((1, 2))
+        even = upper.mean() < _EVEN * upper[self._pieces.flattest(energy)].mean()
+        choices = (self._pieces.flattest(energy, finer) for finer in ((_FLAT_SHARE,) if even else (1, 4, 1 / 3)))
+        floors = (self._floor_of(spectra, deviations, flat) for flat in choices)
         first = next(floors)
         floor = first if first.shown else next((floor for floor in floors if floor.shown), first)
-        # A law of brightness was fitted to the lower envelope already, which is no signal.
-        return floor._replace(variance=1.0) if len(deviations.shape) > 2 else floor
+        if deviations.ndim < 3:
+            return floor
+        # A law of brightness was fitted to the lower envelope already. If the floor lies far below, it fitted events.
+        return floor._replace(variance=1.0, shown=floor.shown and floor.variance > 1 / TAILS)
 
     def _profile(self, spectra: Tensor, flat: Tensor) -> Profile:
         """The channels are ordered by the low frequencies, and the other frequencies by all channels together."""
@@ -163,12 +171,12 @@ class Windows:
         return Profile(torch.cat([top, squares], 1))
 
     def _falls(self) -> bool:
-        """Whether the spectrum of the flattest pieces does, as far as rounding lets it."""
+        """Whether the spectrum of the flattest pieces does, above what rounding adds to all frequencies."""
         profile = self._profile(
             self._spectra, self._pieces.flattest(self._spectra[..., : self._low].square().mean((1, 2)))
         )
-        end = float(profile.end().mean())
-        return end < _ROUNDED * self._step**2 or float(profile.band(1 / 2).mean()) > _FALLING * end
+        middle, end = (float(part.mean()) - self.step**2 / 12 for part in (profile.band(1 / 2), profile.end()))
+        return middle > _FALLING * end
 
     def _floor_of(self, spectra: Tensor, deviations: Tensor, flat: Tensor) -> Floor:
         if len(flat) < _FEWEST_PIECES:
@@ -177,7 +185,7 @@ class Windows:
         # Text has a level spectrum too, but most of its neighbours are alike. So are sparse counts, in the dark.
         brightness = pieces.brightness[flat].mean((1, 2))
         steps = (pieces.centred / deviations)[flat[brightness >= brightness.median()]].unflatten(2, pieces.shape).diff()
-        step = self._step / float(deviations.mean())
+        step = self.step / float(deviations.mean())
         copies = spectra[0].numel() / profile.squares.shape[1]  # of each channel, whose noise adds up
         core = copies * ((float(steps.abs().median()) + step / 2) / MEDIAN_SIZE) ** 2 / 2
         floor = judge([profile], TAILS * core, RESOLUTION**2 * float(profile.squares[0, 0]), of_windows=True)
@@ -199,6 +207,6 @@ class Windows:
         first, second = (half.square().mean((1, 2)) for half in standard.chunk(2, 2))
         level = torch.cat([second[whole.flattest(first)], first[whole.flattest(second)]]).mean()
         # Each term of their planes took along the power of the noise at the lowest frequencies.
-        power = kind.correlation(values.shape[1], whole.shape[0]).diagonal().flatten(0, -2).sum(0).mean()
+        power = kind.correlation(values.shape[1], whole.shape).diagonal().flatten(0, -2).sum(0).mean()
         level /= 1 - min((len(whole.shape) + 1) * float(power) / values.shape[2], 1 / 2)
         return Floor(bool(shown) or self._white_in_brightness, float(level))

@@ -14,8 +14,8 @@ from torch.nn.functional import avg_pool2d
 from scripts.photos import photos, psnr
 from tests.support import randn
 from torch_mt import DenoiserWarning, PatchDenoiser
-from torch_mt.patches.learning import sample
-from torch_mt.patches.noise_search import find_noise
+from torch_mt.windows.noise_search import NoiseSample
+from torch_mt.windows.pictures import picture_excerpts
 
 PHOTO = photos()["astronaut"]
 SCALES = torch.tensor([0.05, 0.02, 0.12])[:, None, None]
@@ -32,7 +32,7 @@ NOISY = {kind: image[_CROP].contiguous() for kind, image in WHOLE.items()}
 
 
 def found(image, kind="auto"):
-    return find_noise(sample(image, None, 0, allow_missing=True)[1], kind)
+    return NoiseSample(picture_excerpts(image, 0, allow_missing=True), 0).find(kind)
 
 
 @pytest.fixture(scope="module")

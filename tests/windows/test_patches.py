@@ -8,7 +8,6 @@ from hypothesis import strategies as st
 from scripts.photos import photos, psnr
 from tests.support import randn
 from torch_mt import DenoiserWarning, NotFittedError, PatchDenoiser
-from torch_mt.patches import learning
 
 CLEAN = photos()["astronaut"][:, 60:156, 180:270].contiguous()
 NOISY = CLEAN + 0.1 * randn(*CLEAN.shape)
@@ -42,7 +41,7 @@ def test_any_channels_and_any_size(shape, sigma):
     )
 
 
-@pytest.mark.parametrize("tile", [21, 50])
+@pytest.mark.parametrize("tile", [4, 9])
 @pytest.mark.parametrize("stride", [2, 3])
 def test_tiles_change_nothing(denoiser, tile, stride):
     results = (with_options(denoiser, tile=size, stride=stride)(NOISY) for size in (tile, 10_000))
@@ -60,7 +59,7 @@ def test_sigma_batches_and_dtypes(denoiser):
 
 
 @pytest.mark.filterwarnings("ignore:There is a performance drop")
-@pytest.mark.parametrize(("tile", "sigma"), [(160, None), (21, 0.2)])
+@pytest.mark.parametrize(("tile", "sigma"), [(160, None), (4, 0.2)])
 def test_vmap_gives_what_a_batch_does(denoiser, tile, sigma):
     x = torch.stack([SMALL, SMALL.flip(1)])
     x[1, :, 5, 7] = torch.nan
@@ -99,13 +98,6 @@ def test_detail_that_training_never_saw_survives():
     sky = 0.01 * randn(1, 120, 120)
     star = sky.index_put((torch.tensor(0), torch.tensor(60), torch.tensor(60)), torch.tensor(5.0))
     assert PatchDenoiser(0.01).fit(sky)(star)[0, 60, 60] == pytest.approx(5, abs=0.1)
-
-
-def test_patches_are_sampled_in_proportion_and_within_a_budget(monkeypatch):
-    monkeypatch.setattr(learning, "_SAMPLED", 2000)
-    images = (torch.full((1, side + 3, 103), float(n)) for n, side in enumerate([300, 10, 90]))
-    shares = learning.sample(images, 4, 0, allow_missing=False)[0][:, 0, 0, 0].long().bincount() / 2000
-    assert shares.sum() == 1 and shares.tolist() == pytest.approx([0.75, 0.025, 0.225], abs=0.03)
 
 
 def test_saving(denoiser, tmp_path):

@@ -9,7 +9,7 @@ from torch.nn.functional import avg_pool2d
 
 from ..inference.dispatch import is_host
 from ..inference.operator import runs_eagerly
-from .geometry import tiles, window
+from .geometry import Piece, slices, tiles
 
 _FILL_REACHES = (8, 2)  # pixels. A gap deeper than the first is beyond the patches of any pixel that has data.
 _MEDIAN_REACH = 2
@@ -62,10 +62,10 @@ def mended(image: Tensor, sigma: Tensor | float, tile: int) -> Tensor:
     out = image
     tone = image.detach().nanmean((1, 2), keepdim=True).nan_to_num(0, 0, 0)
     margin = 2 * _MEDIAN_REACH + _FILL_REACHES[0]
-    for top, left, height, width in tiles(image.shape[1], image.shape[2], tile):
-        piece = window(image, top - margin, left - margin, height + 2 * margin, width + 2 * margin)
+    for box in tiles(tuple(image.shape[1:]), (tile, tile)):
+        piece = Piece.of(image[None]).over(tuple(range(own.start - margin, own.stop + margin) for own in box))[0]
         piece = _without_stuck(_filled(piece, tone), sigma / 2)
-        place = (..., slice(top, top + height), slice(left, left + width))
+        place = (slice(None), *slices(box))
         if is_host(image) and runs_eagerly(image) and torch.equal(piece, image[place]):
             continue
         if piece.shape == image.shape:

@@ -1,10 +1,8 @@
-"""PatchDenoiser, the module for images."""
+"""PatchDenoiser, the preset for images."""
 
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import Any, Self
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -13,32 +11,34 @@ from ..errors import expect, warn
 from ..files import records
 from ..files.records import MAX_BYTES, Path
 from ..inference.cache import cached
-from ..inference.call import Call, decode
-from ..inference.dispatch import is_host, is_readable
-from ..inference.estimate import nonnegative
+from ..inference.call import Call
 from ..inputs import arguments
 from ..inputs.scalars import positive, whole
 from ..learning.learner import Memory
 from ..model import Model, Settings, flat
 from ..model.traits import UNKNOWN
-from ..native.modes import exact_products, plain_torch
+from ..native.modes import plain_torch
 from ..native.torch_private import ResizedOnLoad
 from ..noise import advice, kinds
-from ..noise.level import resolution_of_clean
 from ..noise.report import NoiseReport
 from ..storage.content import Saved
 from ..storage.model_file import read_saved
 from ..storage.state_dict import EXTRA_KEY, from_state_dict, holds_denoiser, to_state_dict
-from .defects import mended
-from .first_pass import first_pass
-from .learning import learn, sample
-from .noise import ImageNoise
-from .noise_search import Found, NoiseSample, find_noise
-from .second_pass import Shape, rounds_for, second_pass
+from .excerpts import Excerpts, near_gaps_filled
+from .learning import Effort, learn, settings_of
+from .levels import at_each_level, call_on
+from .noise import WindowNoise
+from .noise_search import Found, NoiseSample, as_clean
+from .pictures import default_patch_size, denoise_picture, picture_excerpts
+from .report import with_gain
+from .rounds import Round, earlier_rounds, rounds_for
+from .second_pass import GroupNoise
 
 KIND = "PatchDenoiser"  # of its model files
-_DEVICE_TILES = 4  # along each side are taken at once, as a launch costs a GPU more than memory does
-_ROUNDS = 2  # of the second pass
+_TILES = 6  # along each side are taken at once, as each piece is read with a margin
+_ROUNDS = 3  # names the rounds of the second pass. Earlier formats have 1 or 2, see `earlier_rounds`.
+_EFFORT = Effort(1 << 16, 4)
+_MANY_CHANNELS = 8
 
 
 @dataclass
@@ -70,13 +70,32 @@ class _Options:
 class _Saved:
     options: _Options
     patches: Saved
-    noise: ImageNoise | None
+    noise: WindowNoise | None
     rounds: int
 
 
-def _checked_rounds(rounds: object) -> int:
-    expect(rounds in (1, _ROUNDS), "the rounds of its second pass are out of range")
-    return 1 if rounds == 1 else _ROUNDS
+def _checked_rounds(rounds: Any) -> int:
+    expect(rounds in range(1, _ROUNDS + 1), "the rounds of its second pass are out of range")
+    return int(rounds)
+
+
+def _flattened(noise: WindowNoise) -> Tensor:
+    """For a state dict."""
+    return torch.cat(
+        [noise.law.new_tensor(noise.correlation.shape[1:3]), noise.law.flatten(), noise.correlation.flatten()]
+    )
+
+
+def _unflattened(values: Tensor) -> WindowNoise:
+    values = values.detach().to("cpu", torch.float32, copy=True)
+    expect(values.ndim == 1 and len(values) > 2 and values[:2].isfinite().all(), "the noise of the images is cut short")
+    channels, side = (round(float(n)) for n in values[:2])
+    complete = min(channels, side) > 0 and len(values) == 2 + 4 * channels + (channels * side) ** 2
+    expect(complete, "the noise of the images is cut short")
+    law, correlation = values[2:].split([4 * channels, (channels * side) ** 2])
+    noise = WindowNoise(correlation.view(channels, channels, side, side), law.view(4, channels))
+    noise.check(channels, 2)
+    return noise
 
 
 def _read_extra_state(values: Tensor) -> tuple[int, Tensor | None]:
@@ -85,7 +104,7 @@ def _read_extra_state(values: Tensor) -> tuple[int, Tensor | None]:
     rounds = 1
     if len(values) and values[0] < 0:
         rounds, values = _checked_rounds(float(-values[0].round())), values[1:]
-    return rounds, ImageNoise.unflattened(values).flattened() if len(values) else None
+    return rounds, _flattened(_unflattened(values)) if len(values) else None
 
 
 def _read(version: int, tree: Any, max_bytes: int) -> _Saved:
@@ -94,24 +113,21 @@ def _read(version: int, tree: Any, max_bytes: int) -> _Saved:
     shape = patches.model.facts.shape
     expect(len(shape) == 3 and shape[1] == shape[2], "its samples are no square patches")
     options = records.from_tree(_Options, tree["options"])
-    noise = records.from_tree(ImageNoise | None, tree.get("noise"))
+    noise = records.from_tree(WindowNoise | None, tree.get("noise"))
     if noise is not None:
-        noise.check(shape[0])
+        noise.check(shape[0], 2)
     return _Saved(options, patches, noise, _checked_rounds(tree.get("rounds", 1)))
 
 
-def _noise_for(options: _Options, patches: Tensor, windows: NoiseSample) -> Found:
+def _noise_for(options: _Options, excerpts: Excerpts) -> Found:
     if options.sigma is not None and options.noise in ("auto", "white"):
         return Found("white", options.sigma)
-    found = find_noise(windows, options.noise)
-    if options.noise not in ("auto", "white", found.kind):
-        found = find_noise(windows, "white")
-        warn(f"the images are too small or too flat to learn {options.noise} noise from, so it is taken to be white")
+    found = NoiseSample(excerpts, options.seed).as_named(options.noise)
     if options.sigma is not None:
         return Found("white", options.sigma) if found.kind == UNKNOWN else found._replace(sigma=options.sigma)
     if found.kind == UNKNOWN:
         warn(advice.nothing_shown_in_images())
-        return found._replace(sigma=resolution_of_clean(patches.flatten(1)[:8192].numpy()))
+        return as_clean(excerpts, UNKNOWN)
     if not found.shown and options.noise == "white":
         warn(advice.guess(found.sigma))
     return found
@@ -124,15 +140,15 @@ class PatchDenoiser(ResizedOnLoad):
         sigma: the standard deviation of the noise, in the images' units. Estimated if None.
         patch_size: the side of a patch. By default 8 in colour and 10 in grey.
         stride: pixels between the patches of the first pass.
-        guided: whether a second pass, guided by the first, follows. It takes most of the time of a call.
-        tile: the side of the pieces in which an image is worked on. It bounds memory, and changes no result.
+        guided: whether a second pass, guided by the first, follows.
+        tile: an image is worked on in pieces of six times this side. It bounds memory, and changes no result.
         seed: fixes every random choice of learning.
         noise: the kind to learn: "white", "diagonal" (a level for each channel), "stationary" or "counts". "auto" finds
             it, unless sigma is given.
         allow_missing: whether NaN, and the mask of a masked array, may stand for no data in the images to learn from.
     """
 
-    _noise: Tensor | None = None  # an `ImageNoise`, flattened. It stays on the CPU, and older pickles lack it.
+    _noise: Tensor | None = None  # an `WindowNoise`, flattened. It stays on the CPU, and older pickles lack it.
     _rounds = 1  # likewise
 
     def __init__(
@@ -160,20 +176,22 @@ class PatchDenoiser(ResizedOnLoad):
     @property
     def noise(self) -> NoiseReport:
         """What is known of the training noise. Its `scale` is that of a patch, at the images' usual brightness."""
-        report = self.patches.noise
-        if self._noise is None or report.kind != "counts":
-            return report
-        slopes = ImageNoise.unflattened(self._noise).law[1]
-        return replace(report, gain=float((slopes * report.scale[:, 0, 0].square()).mean()))
+        noise = None if self._noise is None else _unflattened(self._noise)
+        return with_gain(self.patches.noise, noise, self.sigma or 0.0)
 
     def fit(self, images: Any) -> Self:
         """Learn afresh from [N, C, H, W], an iterable of [C, H, W] of any sizes, or an image file or folder."""
         options = self._options
         with plain_torch():
-            patches, windows = sample(images, options.patch_size, options.seed, options.allow_missing)
-            found = _noise_for(options, patches, windows)
-            self.patches.load_state_dict(to_state_dict(*learn(patches, found, options.seed)))
-            self._noise = None if found.noise is None else found.noise.flattened()
+            excerpts = picture_excerpts(images, options.seed, options.allow_missing)
+            found, channels = _noise_for(options, excerpts), excerpts[0].shape[1]
+            size = options.patch_size or default_patch_size(channels)
+            model = learn(
+                list(map(near_gaps_filled, excerpts)), (size, size), found, _EFFORT, options.seed, centred=True
+            )
+            model = replace(model, facts=replace(model.facts, many_channels=channels >= _MANY_CHANNELS))
+            self.patches.load_state_dict(to_state_dict(settings_of(model, options.seed), model))
+            self._noise = found.noise and _flattened(found.noise)
             self._rounds = _ROUNDS
         return self
 
@@ -190,58 +208,44 @@ class PatchDenoiser(ResizedOnLoad):
                 f"the input has shape {list(images.shape)}, expected [..., {channels}, H, W] as in training"
             )
         arguments.check_device(images, model.mixture.landmarks)
-        call = decode(model, None if sigma is None else arguments.noise_levels(sigma, images.shape[:-3]))
-        levels = model.rules.sigma if call.sigma is None else call.sigma
-        on_device = isinstance(levels, Tensor) and not is_readable(levels, images)
-        if not on_device:
-            arguments.check_levels(np.array(levels.tolist() if isinstance(levels, Tensor) else [levels]))
+        call = call_on(model, sigma, images.shape[:-3], images)
         if not images.numel():
             return images.clone()
         batch = arguments.working(images.reshape(-1, *images.shape[-3:]))
-        each: Any = [levels] * len(batch)
-        if isinstance(levels, Tensor):
-            each = levels.to(batch.device if on_device else levels.device, batch.dtype).expand(len(batch))
-        shape = None if call.given else self._shape(model, batch)
-        results = []
-        with exact_products(images):
-            for image, level in zip(batch, each, strict=True):
-                if on_device:  # a look at the level would wait for it
-                    results.append(image.where(level == 0, self._passes(image, level.where(level != 0, 1), call, None)))
-                else:
-                    results.append(self._passes(image, level, call, shape) if level > 0 else image)
-        return torch.stack(results).reshape(images.shape).to(images.dtype)
+        options, extent = self._options, tuple(batch.shape[2:])
+        rounds = [how.on(extent) for how in self._second_pass(model, call.given or self._noise is None)]
+        noise = None if call.given else self._group_noise(model, rounds, batch)
 
-    def _shape(self, model: Model, like: Tensor) -> Shape | None:
-        values = self._noise
+        def denoise(some: Tensor, call: Call) -> Tensor:
+            each = [denoise_picture(model, x, call, options.stride, rounds, noise, _TILES * options.tile) for x in some]
+            return each[0][None] if len(each) == 1 else torch.stack(each)
+
+        return at_each_level(batch, batch, call, model.rules.sigma, denoise).reshape(images.shape).to(images.dtype)
+
+    def _second_pass(self, model: Model, white: bool) -> tuple[Round, ...]:
+        channels = model.facts.shape[0]
+        rounds = (
+            rounds_for(channels, (10, 10), white) if self._rounds == _ROUNDS else earlier_rounds(channels, self._rounds)
+        )
+        return rounds if self._options.guided else ()
+
+    def _group_noise(self, model: Model, rounds: list[Round], like: Tensor) -> GroupNoise | None:
+        values, shapes = self._noise, [how.shape for how in rounds]
         if values is None:
             return None
 
-        def derive() -> tuple[Tensor, Shape]:  # with the values, so that no others can come to have their id
-            noise = ImageNoise.unflattened(values)
-            noise.check(model.facts.shape[0])
-            return values, Shape.of(noise, rounds_for(model.facts.shape[0], self._rounds), like)
+        def derive() -> tuple[Tensor, GroupNoise]:  # with the values, so that no others can come to have their id
+            noise = _unflattened(values)
+            noise.check(model.facts.shape[0], 2)
+            return values, GroupNoise.of(noise, shapes, like)
 
-        return cached(model, ("image noise", id(values), like.dtype), derive)[1]
-
-    def _passes(self, image: Tensor, level: float | Tensor, call: Call, shape: Shape | None) -> Tensor:
-        model = self.patches.graph_buffers.model()
-        options = self._options
-        tile = options.tile * (1 if is_host(image) else _DEVICE_TILES)
-        whole = mended(image, level, tile)
-        stride = min(options.stride, model.facts.shape[1])
-        first = partial(
-            first_pass, model, whole, level, call.white, None if shape is None else shape.noise, stride, tile
-        )
-        rounds = rounds_for(len(image), self._rounds) if options.guided else ()
-        result = second_pass(whole, first(), level, model.rules.sigma, shape, tile, rounds)  # which frees its guide
-        result = nonnegative(result.flatten(1)).view_as(result) if call.traits.nonnegative else result
-        return result if whole is image else result.where(whole == image, image)
+        return cached(model, ("image noise", id(values), like.dtype, *shapes), derive)[1]
 
     def save(self, path: Path) -> None:
         """Write one safetensors file, atomically."""
         model = flat.joined(self.patches.sync().graph_buffers.model())
         settings, _ = from_state_dict(self.patches.state_dict())
-        noise = None if self._noise is None else ImageNoise.unflattened(self._noise)
+        noise = None if self._noise is None else _unflattened(self._noise)
         records.save(path, KIND, _Saved(self._options, Saved(settings, model, Memory()), noise, self._rounds))
 
     @classmethod
@@ -251,7 +255,7 @@ class PatchDenoiser(ResizedOnLoad):
             saved = records.load(path, KIND, lambda version, tree: _read(version, tree, max_bytes), max_bytes)
             denoiser = cls(**vars(saved.options))
             denoiser.patches.load_state_dict(to_state_dict(saved.patches.settings, saved.patches.model))
-            denoiser._noise = None if saved.noise is None else saved.noise.flattened()
+            denoiser._noise = None if saved.noise is None else _flattened(saved.noise)
             denoiser._rounds = saved.rounds
         return denoiser
 

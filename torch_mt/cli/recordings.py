@@ -1,0 +1,184 @@
+"""Recordings in files, for the commands that denoise by windows: their axes, their tiles and their output."""
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import click
+import numpy as np
+from numpy import ndarray
+from tqdm import tqdm
+
+from ..files import images
+from ..files.formats import suffix_of
+from ..files.images.picture import Frames
+from ..files.images.stack import planes_of, refilled, stacked
+from ..files.reading import Sliced, is_shard, opened, shards
+from ..files.stored import DEFAULT_KEY, Options, Output, Spool, StoredArray
+from ..files.writing import check_writable, write
+from ..inputs.arrays import float_array
+from ..inputs.columns import listing
+from ..inputs.recordings import Recording, checked_axes
+from ..learning.ranks import Team
+from ..windows.denoiser import WindowDenoiser
+
+_WORDS = {"N": "samples", "C": "channels", "T": "time", "Z": "depth", "Y": "height", "X": "width"}
+
+
+def recordings_in(paths: Sequence[Path]) -> list[Path]:
+    """The files themselves, and the data files of each folder, or failing any its images."""
+    found = []
+    for path in paths:
+        pictures = (
+            path.is_dir() and not any(map(is_shard, path.iterdir())) and any(map(images.is_image, path.iterdir()))
+        )
+        found += images.images_in(path) if pictures else shards([path])
+    return found
+
+
+def are_recordings(paths: Sequence[Path], axes: str | None, answers: dict[str, Any]) -> bool:
+    """Whether windows are to slide along these files. The axes NC and CN become the answer of --samples-in."""
+    if axes is not None and answers["samples_in"]:
+        raise click.UsageError("--axes says where the samples are: leave out --samples-in")
+    if axes is not None and axes.upper() in ("NC", "CN"):
+        answers["samples_in"] = "rows" if axes.upper() == "NC" else "columns"
+        return False
+    first = recordings_in(paths)[0]
+    own = images.is_image(first) or suffix_of(first) in (".nii", ".nii.gz", ".edf")
+    return axes is not None or (own and not answers["samples_in"])
+
+
+@dataclass
+class Source:
+    """A file's array, and what it takes to write another in its place."""
+
+    path: Path
+    stored: StoredArray
+    axes: str
+    key: str | None
+    frames: Frames | None = None  # of an image file
+
+    @classmethod
+    def open(cls, path: Path, options: Options, axes: str | None, usual: str = "") -> "Source":
+        """`usual` are the axes that it is taken to have if neither the user nor the file says any."""
+        frames = images.read_frames(path) if images.is_image(path) else None
+        if frames is None:
+            stored = opened(path, options)
+        else:
+            values, own = stacked(frames)
+            stored = StoredArray(values.shape, values.__getitem__, ["its metadata"], path=path, axes=own)
+        axes = axes or stored.axes or {1: "T"}.get(len(stored.shape)) or usual * (len(usual) == len(stored.shape))
+        if not axes:
+            example = {2: "TC, CT or YX", 3: "ZYX, TYX or YXC"}.get(len(stored.shape), "TZYX or NCYX")
+            raise ValueError(
+                f"{path} has shape {list(stored.shape)}, and does not say what its axes are: pass --axes with a letter "
+                f"for each, such as {example}. N is samples, C channels, and windows slide along T, Z, Y and X"
+            )
+        return cls(path, stored, checked_axes(axes, stored.shape, "--axes"), options.key, frames)
+
+    @property
+    def array(self) -> Sliced:
+        return Sliced(self.stored)
+
+    @property
+    def recording(self) -> Recording:
+        return Recording(self.array, self.axes, str(self.path))
+
+    @property
+    def dtype(self) -> np.dtype:
+        return float_array(self.array[(slice(0, 1),) * len(self.axes)], str(self.path)).dtype
+
+    @property
+    def has_gaps(self) -> bool:
+        """An image says for itself which of its pixels have no data."""
+        return self.frames is not None and bool(np.isnan(self.stored.take((...,))).any())
+
+    def tell(self) -> None:
+        sizes = ", ".join(f"{_WORDS[letter]} {size}" for letter, size in zip(self.axes, self.stored.shape, strict=True))
+        click.echo(f"{self.path}: axes {self.axes} ({sizes}); --axes settles them")
+        if self.stored.labels:
+            click.echo(f"left as they are: {listing(self.stored.labels, 40)} (--labels and --columns settle it)")
+
+    def check_output(self, out: Path, floats: bool | None) -> None:
+        if not images.is_image(out):
+            check_writable(out, [self.stored], self.dtype, self.stored.shape)
+        elif self.frames is None:
+            raise ValueError(
+                f"{self.path} is no image file, so {out} would lack what an image needs: write .npy or .h5"
+            )
+        else:
+            images.check_floats(self.frames, out, floats)
+
+    def write(self, result: StoredArray, out: Path, floats: bool | None) -> None:
+        if self.frames is None or not images.is_image(out):
+            return write(out, Output.of(result, self.dtype, self.key or DEFAULT_KEY, [self.stored]))
+        planes = planes_of(result.take((...,)), self.frames)
+        images.write_frames(refilled(self.frames, planes, floats, images.holds_floats(self.frames, out)), out)
+
+
+def denoised(denoiser: WindowDenoiser, source: Source, sigma: float | None, team: Team) -> StoredArray:
+    """The result, in a temporary file of rank 0. The ranks take the tiles in turn."""
+    recording, dtype = source.recording, source.dtype
+    tiles = denoiser._tiles_of(recording)
+    indices = [recording.index(*tile) for tile in tiles]
+    shapes = [
+        tuple(len(range(size)[part]) for size, part in zip(source.stored.shape, own, strict=True)) for own in indices
+    ]
+    width = max(map(math.prod, shapes)) * dtype.itemsize
+
+    def own_tiles() -> Iterator[ndarray]:
+        """As bytes, in a row of one width for all ranks. A rank that has none left gives no row."""
+        for first in range(team.rank, len(tiles) + team.rank, team.size):
+            row = np.zeros((int(first < len(tiles)), width), np.uint8)
+            for _, values in denoiser._tiles(recording, sigma, tiles[first : first + 1]):
+                row[0, : values.numel() * dtype.itemsize] = (
+                    np.ascontiguousarray(values.numpy(), dtype).ravel().view(np.uint8)
+                )
+            yield row
+
+    spool = Spool(source.stored.shape if team.rank == 0 else (0,), dtype)
+    rows = (row for turn in team.in_turn(own_tiles(), 1, len(tiles)) for row in turn)
+    for n, row in enumerate(
+        tqdm(rows, "denoising", len(tiles), unit=" tiles", disable=team.rank > 0 or len(tiles) == 1)
+    ):
+        spool.put(indices[n], row.view(dtype)[: math.prod(shapes[n])].reshape(shapes[n]))
+    return spool.array
+
+
+def learned(
+    sources: list[Source], sample: Source | None, team: Team, log_dir: Path | None, **settings: object
+) -> WindowDenoiser:
+    """By rank 0, for all."""
+
+    def fit() -> WindowDenoiser:
+        given = {name: value for name, value in settings.items() if value is not None}
+        given["allow_missing"] = given.get("allow_missing") or any(source.has_gaps for source in sources)
+        denoiser = WindowDenoiser(noise_sample=sample and sample.recording, **given)  # type: ignore[arg-type]
+        return denoiser.fit(
+            [source.recording for source in sources], axes=sources[0].axes, log_dir=log_dir, progress=True
+        )
+
+    return team.by_first(fit)
+
+
+def noise_source(path: Path | None, options: Options, axes: str) -> Source | None:
+    """A recording of the noise alone, which has the data's axes, or all of them but N."""
+    if path is None:
+        return None
+    options = replace(options, key=None)
+    try:
+        return Source.open(path, options, axes)
+    except ValueError:
+        if "N" not in axes:
+            raise
+        return Source.open(path, options, axes.replace("N", ""))
+
+
+def tell_gain(words: str, noise: str, sigma: float | None, error: float | None) -> None:
+    """`error` is the estimated MSE of one value."""
+    click.echo(f"model: {words}")
+    click.echo(f"noise: {noise}" + (f"; sigma = {sigma:.4g}" if sigma else ""))
+    if sigma and error:
+        click.echo(f"estimated gain: {10 * math.log10(sigma**2 / error):.1f} dB")

@@ -1,0 +1,80 @@
+"""NIfTI-1 and NIfTI-2, plain or gzipped. Needs the `nifti` extra."""
+
+import gzip
+import math
+import tempfile
+from dataclasses import replace
+from pathlib import Path
+from typing import IO, Any
+
+import numpy as np
+from numpy import ndarray
+
+from ...errors import require
+from ..limits import check_unpacked
+from ..stored import Options, Output, StoredArray, mapped
+
+_MOST_CHANNELS = 512  # volumes of a series that are taken for channels, as MP-PCA takes them
+_LONGEST = 32767  # axis of NIfTI-1
+
+
+def _axes(shape: tuple[int, ...]) -> str | None:
+    if len(shape) == 4:
+        return "XYZC" if shape[3] <= _MOST_CHANNELS else "XYZT"
+    return "XYZTC"[: len(shape)] if len(shape) <= 5 else None
+
+
+def _stored(path: Path, proxy: Any) -> StoredArray:
+    shape = tuple(map(int, proxy.shape))
+    if path.suffix.lower() != ".gz":
+        return mapped(path, proxy.offset, shape, True, proxy.dtype)
+    left = proxy.offset + math.prod(shape) * proxy.dtype.itemsize
+    check_unpacked(left, path)
+    unpacked = tempfile.TemporaryFile()  # noqa: SIM115  (it lives as long as the array)
+    with gzip.open(path) as file:
+        while left and (piece := file.read(min(left, 1 << 22))):
+            left -= unpacked.write(piece)
+        file.read(1)  # for its checksum
+    return mapped(unpacked, proxy.offset, shape, True, proxy.dtype)
+
+
+def _write(file: IO[bytes], header: Any, output: Output) -> None:
+    """As floats with no scaling: rounding would put some of the noise back."""
+    header.set_data_dtype(output.dtype)
+    header.set_slope_inter(1, 0)
+    header.set_data_offset(0)  # which lets nibabel place the values behind the extensions
+    header.write_to(file)
+    file.write(bytes(header.get_data_offset() - file.tell()))
+    for part in output.in_fortran_order():
+        file.write(part.astype(header.get_data_dtype(), copy=False).tobytes())
+
+
+def read(path: Path, options: Options) -> StoredArray:
+    nibabel = require("nibabel", "nifti")
+    image = nibabel.load(path)
+    if not isinstance(image, nibabel.Nifti1Image):
+        raise ValueError(f"it is a {type(image).__name__}, whose axes are no grid")
+    stored, slope, inter = _stored(path, image.dataobj), image.dataobj.slope, image.dataobj.inter
+
+    def take(index: tuple) -> ndarray:
+        values = stored.take(index)
+        if (slope, inter) == (1, 0):
+            return values
+        return values.astype(np.result_type(values.dtype, np.float32)) * float(slope) + float(inter)
+
+    return replace(
+        stored,
+        take=take,
+        others=["its NIfTI header and affine"],
+        rewrite=lambda file, output: _write(file, image.header.copy(), output),
+        axes=_axes(stored.shape),
+    )
+
+
+def write(file: IO[bytes], output: Output) -> None:
+    nibabel = require("nibabel", "nifti")
+    if len(output.shape) > 7:
+        raise ValueError(f"NIfTI holds at most 7 axes, not {len(output.shape)}: write .h5")
+    header = (nibabel.Nifti1Header if max(output.shape) <= _LONGEST else nibabel.Nifti2Header)()
+    header.set_data_shape(output.shape)
+    _write(file, header, output)

@@ -1,0 +1,152 @@
+"""Arrays of any type and layout as recordings [N, C, *axes], read a box at a time."""
+
+import re
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from numpy import ndarray
+from torch import Tensor
+
+from .arrays import Shape, is_complex, real_array
+
+SLIDING = "TZYX"  # the axes along which windows slide, in the order in which a model takes them
+Box = tuple[range, ...]  # the places along each axis
+_NAMES = {
+    "N": "n|trials?|epochs?|members?|realizations?",
+    "C": "c|chan|channels?|bands?|wavelengths?|energy|components?|sensors?|coils?",
+    "T": "t|times?|frames?",
+    "Z": "z|depth|levels?|lev|altitude|slices?",
+    "Y": "y|lat|latitude|rows?",
+    "X": "x|lon|longitude|columns?|cols?",
+}
+_LETTERS = "N (samples), C (channels), and T, Z, Y and X, along which windows slide"
+
+
+def letters_for(names: list[str]) -> str | None:
+    """For axes of these names, if all are known and no two mean the same."""
+    letters = "".join(letter for name in names for letter, usual in _NAMES.items() if re.fullmatch(usual, name.lower()))
+    return letters if len(set(letters)) == len(letters) == len(names) > 0 else None
+
+
+def checked_axes(axes: Any, shape: Shape, name: str = "axes") -> str:
+    """In capitals, if they name each axis of this shape."""
+    letters = axes.upper() if isinstance(axes, str) else "?"
+    if not set(letters) <= set("NC" + SLIDING) or len(set(letters)) != len(letters):
+        raise ValueError(f"{name} must be made of the letters {_LETTERS}, each at most once; found {axes!r}")
+    if len(letters) != len(shape):
+        raise ValueError(f"{name} {axes!r} has {len(letters)} letters, but the data has shape {list(shape)}")
+    return letters
+
+
+class Recording:
+    """An array that can be sliced, such as a memory map or an HDF5 dataset, with a letter for each of its axes.
+
+    It reads as floats [N, C, *axes], with the real parts of complex channels first, and then the imaginary ones.
+    """
+
+    def __init__(self, array: Any, axes: str, name: str = "the data") -> None:
+        self.array, self.name = array, name
+        self.axes = checked_axes(axes, tuple(array.shape))
+        if 0 in array.shape:
+            raise ValueError(f"{name} is empty: its shape is {list(array.shape)}")
+        sizes = dict(zip(self.axes, array.shape, strict=True))
+        self.sliding = "".join(letter for letter in SLIDING if letter in sizes)
+        if not self.sliding:
+            raise ValueError(f"axes {axes!r} names none to slide along: windows need one of {', '.join(SLIDING)}")
+        self._order = [self.axes.index(letter) for letter in "NC" + self.sliding if letter in sizes]
+        self.is_complex = is_complex(array[(slice(0, 1),) * len(axes)])
+        self.count: int = sizes.get("N", 1)
+        self.channels: int = sizes.get("C", 1) * (1 + self.is_complex)
+        self.extent: Shape = tuple(sizes[letter] for letter in self.sliding)
+        self.shape = (self.count, self.channels, *self.extent)
+
+    @classmethod
+    def of(cls, array: Any, batch: bool = True, name: str = "the data") -> "Recording":
+        """From [N, C, *axes], or if it is no `batch` from [C, *axes]."""
+        lead = "NC" if batch else "C"
+        if not 0 < len(array.shape) - len(lead) <= len(SLIDING):
+            form = f"[{', '.join(lead)}, *axes]"
+            raise ValueError(
+                f"{name} must have shape {form} with one to four axes, found {list(array.shape)}. "
+                f"One series of T values is [{'1, ' * len(lead)}T]"
+            )
+        return cls(array, lead + SLIDING[len(lead) - len(array.shape) :], name)
+
+    def index(self, samples: range, box: Box) -> tuple[slice, ...]:
+        """Into the array itself."""
+        places = {
+            letter: slice(own.start, own.stop) for letter, own in zip("N" + self.sliding, (samples, *box), strict=True)
+        }
+        return tuple(places.get(letter, slice(None)) for letter in self.axes)
+
+    def arranged(self, part: Tensor) -> Tensor:
+        """A part of the array as [N, C, *axes]."""
+        part = part.permute(self._order)[tuple(slice(None) if letter in self.axes else None for letter in "NC")]
+        return torch.cat([part.real, part.imag], 1) if self.is_complex else part
+
+    def read(self, samples: range, box: Box) -> Tensor:
+        """On the CPU. It may share the array's memory."""
+        values = real_array(self.array[self.index(samples, box)], self.name, pairs=True)
+        part = torch.from_numpy(values if values.flags.writeable else values.copy())
+        return self.arranged(torch.view_as_complex(part) if self.is_complex else part)
+
+    def laid_out(self, values: Tensor) -> Tensor:
+        """The reverse of `arranged`."""
+        values = torch.complex(*values.chunk(2, 1)) if self.is_complex else values
+        values = values[tuple(slice(None) if letter in self.axes else 0 for letter in "NC")]
+        return values.permute(np.argsort(self._order).tolist())
+
+    def __getitem__(self, samples: slice) -> ndarray:
+        return self.read(range(self.count)[samples], tuple(map(range, self.extent))).numpy()
+
+
+@dataclass
+class Recordings:
+    """A batch [N, C, *axes] or an iterable of [C, *axes]; or, with `axes`, an array or an iterable of that layout."""
+
+    data: Any
+    axes: str | None = None
+    name: str = "the data"
+
+    @property
+    def rereadable(self) -> bool:
+        return not isinstance(self.data, Iterator)
+
+    def _one(self, array: Any, batch: bool, name: str) -> Recording:
+        if isinstance(array, Recording):
+            return array
+        array = np.asarray(array) if hasattr(array, "iloc") or not hasattr(array, "shape") else array
+        return Recording.of(array, batch, name) if self.axes is None else Recording(array, self.axes, name)
+
+    def __iter__(self) -> Iterator[Recording]:
+        data = self.data
+        if hasattr(data, "shape"):
+            yield self._one(data, True, self.name)
+            return
+        if isinstance(data, str | bytes) or not isinstance(data, Iterable):
+            raise ValueError(f"{self.name} must be an array or an iterable of arrays, found {type(data).__name__}")
+        batches = isinstance(data, torch.utils.data.DataLoader) and data.batch_sampler is not None
+        for number, item in enumerate(data):
+            labelled = isinstance(item, tuple | list) and item and getattr(item[0], "ndim", 0) > 1
+            yield self._one(item[0] if labelled else item, batches, f"recording {number} of {self.name}")
+
+
+def check_values(values: Tensor, gaps: bool, name: str) -> None:
+    if values.isinf().any():
+        raise ValueError(f"{name} holds infinity")
+    if not gaps and values.isnan().any():
+        raise ValueError(f"{name} holds NaN: pass allow_missing=True (--allow-missing) to take it for a gap")
+
+
+def check_output(x: Any, out: Any) -> None:
+    """Of an array that is to take the result for x, or None."""
+    if out is None:
+        return
+    if tuple(out.shape) != tuple(x.shape) or is_complex(out) != is_complex(x):
+        raise ValueError(f"out is {out.dtype} of shape {list(out.shape)}, but the input {x.dtype} of {list(x.shape)}")
+    arrays = isinstance(x, ndarray) and isinstance(out, ndarray)
+    if out is x or (arrays and np.may_share_memory(x, out)) or (hasattr(x, "id") and x == out):
+        raise ValueError("out must not be the input: each tile needs the noisy values around it")

@@ -1,0 +1,226 @@
+"""A mixture for rows that lie on no thin manifold, as windows do, by stochastic expectation–maximisation.
+
+Its cells differ more in their directions than in their places, so a row belongs to the Gaussian that explains it best,
+and not to the nearest. Each row weighs only the few Gaussians that compete with its own.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from numpy import ndarray
+from torch import Tensor
+
+from ..growth.radius import NEIGHBOURS
+from ..model import Graph, Mixture, Model
+from ..native.batched import descending, orthonormal, trace
+from ..native.linear import aligned, aligned_zeros
+from ..native.product import ROWS, product, times
+from ..native.simd import WIDE, fma, item, load_wide, splat_wide, store, take_ticket
+from ..native.threads import scratch, share, shared, take_seat, threads_for
+from ..noise.marchenko_pastur import local_variances
+from . import wiring
+
+_RIVALS = 12  # Gaussians that a row weighs, its own among them
+_PROBES = 16  # rows of each cell that weigh all Gaussians, to find its rivals
+_DIRECTIONS = 32  # of a Gaussian, beyond which the rest count as equal
+_ALL_DIRECTIONS = 1024  # of all Gaussians together. A few may have more each.
+_FEWEST_ROWS = 4
+_SEEDING = 128  # rows for each Gaussian, from which the first cells are found
+_LLOYD = 3  # rounds of k-means
+_AT_ONCE = 64  # rows of a scatter matrix
+_CHUNK = 1 << 13  # rows
+
+
+@shared
+def _scatter(
+    counter: ndarray, z: ndarray, order: ndarray, bounds: ndarray, means: ndarray, out: ndarray, room: ndarray
+) -> None:
+    width = z.shape[1]
+    rows = room[take_seat(counter)]
+    while True:
+        cell = take_ticket(counter)
+        if cell >= len(means):
+            return
+        members = order[bounds[cell] : bounds[cell + 1]]
+        for j in range(0, width, WIDE):  # summed from its first row, which keeps the digits of a large mean
+            start, total = load_wide(z, members[0] * width + j), splat_wide(z, 0)
+            for n in members:
+                total += load_wide(z, n * width + j) - start
+            store(means, cell * width + j, start + total / len(members))
+        for first in range(0, len(members), _AT_ONCE):
+            count = min(len(members) - first, _AT_ONCE)
+            for n in range(count):
+                for j in range(0, width, WIDE):
+                    centred = load_wide(z, members[first + n] * width + j) - load_wide(means, cell * width + j)
+                    store(rows, n * width + j, centred)
+            product(out[cell], rows, rows, (width, 1, width, width), width, count, width, True)
+
+
+def scatter_matrices(z: ndarray, order: ndarray, bounds: ndarray) -> tuple[Tensor, Tensor]:
+    """The means and the scatter of the cells `order[bounds[i] : bounds[i + 1]]` of z [n, a multiple of WIDE]."""
+    size, width = len(bounds) - 1, z.shape[1]
+    means, out = (aligned_zeros(shape, np.float32) for shape in ((size, width), (size, width, width)))
+    threads = threads_for(z.size * width)
+    share(_scatter, threads, z, order, bounds, means, out, scratch(threads, _AT_ONCE * width, np.float32))
+    lower = torch.from_numpy(out).tril()
+    return torch.from_numpy(means), lower + lower.tril(-1).mT
+
+
+@shared
+def _weigh(
+    counter: ndarray,
+    z: ndarray,
+    order: ndarray,
+    bounds: ndarray,
+    rivals: ndarray,
+    gaussians: tuple,
+    out: ndarray,
+    room: ndarray,
+) -> None:
+    """out[n, c] is the log evidence of row `order[n]` under rival c of its cell. The rows lie one to a lane."""
+    means, bases, ranks, precisions, heights = gaussians
+    rank = means.shape[1]
+    lanes = room[take_seat(counter)]
+    offsets, along = lanes[rank * WIDE :], lanes[2 * rank * WIDE :]
+    while True:
+        cell = take_ticket(counter)
+        if cell >= len(rivals):
+            return
+        for first in range(bounds[cell], bounds[cell + 1], WIDE):
+            count = min(bounds[cell + 1] - first, WIDE)
+            for n in range(count):
+                row = z[order[first + n]]
+                for j in range(rank):
+                    lanes[np.uintp(j * WIDE + n)] = row[j]
+            for c in range(rivals.shape[1]):
+                i = rivals[cell, c]
+                outer = inner = splat_wide(z, 0)
+                for j in range(rank):
+                    offset = load_wide(lanes, j * WIDE) - item(means, i * rank + j)
+                    store(offsets, j * WIDE, offset)
+                    outer = fma(offset, offset, outer)
+                product(along, bases[i], offsets, (WIDE, rank, 1, WIDE), ranks[i], rank, WIDE, False)
+                for j in range(ranks[i]):
+                    inner = fma(load_wide(along, j * WIDE), load_wide(along, j * WIDE), inner)
+                store(along, 0, (inner - outer * precisions[i]) * 0.5 + heights[i])
+                for n in range(count):
+                    out[first + n, c] = along[n]
+
+
+class _Fit(NamedTuple):
+    mixture: Mixture  # with all the directions that were sought
+    noise: Tensor  # [M]: the mean noise variance of each cell's rows
+    order: ndarray  # the rows, cell by cell
+    bounds: ndarray  # [M + 1]
+
+
+def _cells(owners: ndarray, size: int) -> tuple[ndarray, ndarray, ndarray]:
+    """The order and the bounds of the cells, and the number that each had. Too small ones join the largest."""
+    counts = np.bincount(owners, minlength=size)
+    owners = np.where(counts[owners] < _FEWEST_ROWS, counts.argmax(), owners)
+    counts = np.bincount(owners, minlength=size)
+    kept = np.flatnonzero(counts)
+    return owners.astype(np.int16).argsort(kind="stable"), np.r_[0, counts[kept].cumsum()], kept
+
+
+def _maximise(z: ndarray, noise: ndarray, owners: ndarray, before: Mixture, steps: int) -> _Fit:
+    """The Gaussians of these cells. So many `steps` of subspace iteration go on from the directions they had."""
+    order, bounds, kept = _cells(owners, before.size)
+    rank = before.rank
+    means, scatter = scatter_matrices(z, order, bounds)
+    counts = torch.from_numpy(np.diff(bounds))
+    level = torch.from_numpy(np.add.reduceat(noise[order], bounds[:-1], dtype=float)) / counts
+    scatter = scatter[:, :rank, :rank].double() / level[:, None, None]
+    block = before.bases[kept].mT.double()
+    for _ in range(steps):  # the noise's own variance is added, so that no direction is lost in a constant cell
+        block = orthonormal(torch.baddbmm(block, scatter, block))
+    energy, mixing = descending(block.mT @ scatter @ block)
+    variances, normal, ranks = local_variances(energy, trace(scatter), counts.double(), rank)
+    level = level.float()
+    bases = (mixing @ block.mT).float()
+    mixture = Mixture(
+        before.spectrum, means[:, :rank].contiguous(), bases, variances * level[:, None], normal * level, ranks, counts
+    )
+    return _Fit(mixture, level, order, bounds)
+
+
+def _evidence(z: ndarray, fit: _Fit, order: ndarray, bounds: ndarray, rivals: ndarray) -> ndarray:
+    mixture = fit.mixture
+    normal = mixture.normal_variance + fit.noise
+    used = torch.arange(mixture.bases.shape[1]) < mixture.ranks[:, None]
+    along = torch.where(used, mixture.variances + fit.noise[:, None], normal[:, None])
+    bases = mixture.bases * (1 / normal[:, None] - 1 / along).clamp(min=0).sqrt()[..., None]
+    heights = mixture.counts.float().log() - ((along / normal[:, None]).log().sum(1) + mixture.rank * normal.log()) / 2
+    parts = (mixture.landmarks, mixture.ranks.long(), 1 / normal, heights)
+    means, ranks, precisions, tops = (part.numpy() for part in parts)
+    gaussians = (means, aligned(bases.numpy(), ROWS, 1), ranks, precisions, tops)
+    out = np.empty((len(order), rivals.shape[1]), np.float32)
+    threads = threads_for(out.size * mixture.rank * ROWS)
+    room = scratch(threads, (3 * mixture.rank + ROWS) * WIDE, np.float32)
+    share(_weigh, threads, z, order, bounds, rivals, gaussians, out, room)
+    return out
+
+
+def _rivals(z: ndarray, fit: _Fit) -> ndarray:
+    """For each Gaussian, itself and those that would take most of its rows if it were gone."""
+    size = fit.mixture.size
+    everyone = np.tile(np.arange(size), (size, 1))
+    if size <= _RIVALS:
+        return everyone
+    places = fit.bounds[:-1, None] + np.diff(fit.bounds)[:, None] * np.arange(_PROBES) // _PROBES
+    found = _evidence(z, fit, fit.order[places.ravel()], np.arange(size + 1) * _PROBES, everyone)
+    evidence = torch.from_numpy(found).view(size, _PROBES, size)
+    evidence.diagonal(dim1=0, dim2=2).fill_(-torch.inf)
+    votes = (evidence - evidence.amax(2, keepdim=True)).div_(2).clamp_(min=-30).exp_().mean(1)
+    return votes.fill_diagonal_(torch.inf).topk(_RIVALS).indices.numpy()
+
+
+def _nearest(z: ndarray, centres: ndarray, metric: ndarray) -> ndarray:
+    weighted = centres * metric
+    lengths = (weighted * centres).sum(1) / 2
+    parts = (times(z[first : first + _CHUNK], weighted.T) for first in range(0, len(z), _CHUNK))
+    return np.concatenate([(part[:, : len(centres)] - lengths).argmax(1) for part in parts])
+
+
+def _first_owners(z: ndarray, spectrum: Tensor, size: int, generator: np.random.Generator) -> ndarray:
+    """By k-means on some rows, in a metric halfway to whitening: the strongest directions would settle it alone."""
+    metric = np.pad((spectrum.numpy() + 1) ** -0.5, (0, z.shape[1] - len(spectrum)))
+    some = z[generator.choice(len(z), min(len(z), _SEEDING * size), replace=False)]
+    centres = some[:size]
+    for _ in range(_LLOYD):
+        order, bounds, _ = _cells(_nearest(some, centres, metric), len(centres))
+        centres = np.add.reduceat(some[order], bounds[:-1]) / np.diff(bounds).astype(np.float32)[:, None]
+    return _nearest(z, centres, metric)
+
+
+def fit_gaussians(z: ndarray, noise: ndarray, spectrum: Tensor, size: int, passes: int, seed: int) -> Model:
+    """About `size` Gaussians for the signal in z [n, a multiple of WIDE], whose rows have the `noise` variances [n].
+
+    The first r columns are graph coordinates, along which the linear model has the `spectrum` [r].
+    """
+    generator = np.random.default_rng(seed)
+    rank = len(spectrum)
+    owners = _first_owners(z, spectrum, size, generator)
+    axes = torch.eye(min(rank, max(_DIRECTIONS, _ALL_DIRECTIONS // size)), rank, dtype=torch.float32)
+    empty = torch.empty(size, 0)
+    fit = _maximise(z, noise, owners, Mixture(spectrum, empty, axes.expand(size, -1, -1), *[empty] * 4), 2)
+    # The largest evidence under Gumbel noise is a draw from the posterior. Each pass reads it from another offset.
+    gumbel = -np.log(generator.standard_exponential(len(z) * _RIVALS + passes, np.float32).clip(1e-20))
+    for turn in range(passes * (size > 1)):
+        rivals = _rivals(z, fit)
+        evidence = _evidence(z, fit, fit.order, fit.bounds, rivals)
+        evidence += gumbel[turn : turn + evidence.size].reshape(evidence.shape)
+        owners[fit.order] = rivals[np.repeat(np.arange(len(rivals)), np.diff(fit.bounds)), evidence.argmax(1)]
+        fit = _maximise(z, noise, owners, fit.mixture, 1 + (turn == passes - 1))
+    return _linked(fit.mixture)
+
+
+def _linked(mixture: Mixture) -> Model:
+    """With only the directions that count, and with edges to the nearest landmarks."""
+    used = slice(max(int(mixture.ranks.max()), 1))
+    bases, variances = (values[:, used].contiguous() for values in (mixture.bases, mixture.variances))
+    model = Model.unframed(mixture._replace(bases=bases, variances=variances), Graph.unlinked(mixture.size, 1))
+    distances = torch.cdist(mixture.landmarks, mixture.landmarks)
+    near = distances.topk(min(NEIGHBOURS + 1, mixture.size), largest=False).indices
+    return wiring.with_entries(wiring.with_edges(model, wiring.from_each(torch.arange(mixture.size), near)))

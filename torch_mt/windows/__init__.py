@@ -1,0 +1,1 @@
+"""Recordings, denoised by their windows."""

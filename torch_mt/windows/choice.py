@@ -1,0 +1,181 @@
+"""The window, the channels, the stride and the rounds that have the least estimated risk."""
+
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from typing import NamedTuple
+
+from ..inputs.arrays import Shape
+from ..model import Model
+from .channels import Reduction, reductions
+from .excerpts import Excerpts, count_windows, usual_extent
+from .geometry import cube
+from .learning import QUICK, THOROUGH, Effort, learn
+from .noise_search import Found
+from .plan import Plan
+from .risk import Judge, Risks
+from .rounds import rounds_for
+
+_FIRST_VALUES = 64  # of the first window that is tried
+_MOST_VALUES = 768
+_GROWTH = 2.25  # of a window's places from one trial to the next; the risk is flat around its minimum
+_OVERLAP = 18  # windows that hold each place, at most
+_FINE_OVERLAP = 64
+_PLACES_A_WINDOW = 16  # of the excerpts, for each window of a quick model
+_FAVOUR = 0.01  # share of the risk, for each doubling of a window and each of the windows that are still to be learned
+_SEARCHED = 1 << 16  # values of the crops on which windows are compared. They tell risks apart that differ by 2 %.
+_JUDGED = 1 << 18  # and on which the rest is chosen
+_WORTH_A_STEP = 0.005  # share of the risk that another window or another round must gain
+_WORTH_THE_TIME = 0.015  # and a finer stride, which takes several times as long
+
+
+class Candidate(NamedTuple):
+    plan: Plan
+    model: Model
+    risk: float  # of one value, in units of σ²
+
+    @classmethod
+    def of(cls, plan: Plan, model: Model, risks: Risks, stages: int = 1) -> "Candidate":
+        """With the best mean of so many of its stages."""
+        shares = risks.best_shares(stages)
+        error = risks.reported(shares) * plan.sigma**2
+        return cls(
+            replace(plan, rounds=plan.rounds[: stages - 1], shares=shares, estimated_mse=error), model, risks.of(shares)
+        )
+
+    def beats(self, other: "Candidate", margin: float) -> bool:
+        return self.risk < other.risk - margin * abs(other.risk)
+
+    @property
+    def window(self) -> Shape:
+        return tuple(self.model.facts.shape[1:])
+
+
+def _stride(window: Shape, overlap: int) -> Shape:
+    """The finest at which no more windows overlap."""
+    stride = [1] * len(window)
+    while math.prod(window) > overlap * math.prod(stride):
+        stride[max(range(len(window)), key=lambda axis: window[axis] / stride[axis])] += 1
+    return tuple(stride)
+
+
+class Search:
+    """Of excerpts whose gaps are filled where that can be done. `watch` sees every candidate."""
+
+    def __init__(
+        self, excerpts: Excerpts, found: Found, gaps: bool, seed: int, watch: Callable[[Candidate], None]
+    ) -> None:
+        self._excerpts, self._found, self._seed, self._watch = excerpts, found, seed, watch
+        self._reductions = reductions(excerpts, found, gaps, seed)
+        self._reduced: dict[int, Excerpts] = {}  # by the id of each of those
+        self._most = usual_extent(excerpts)
+        if found.noise is not None and max(found.noise.correlation.shape[2:]) > 1:
+            self._most = tuple(
+                min(n, side // 2 + 1) if side > 1 else n
+                for n, side in zip(self._most, found.noise.correlation.shape[2:], strict=True)
+            )
+        self._kept = self._channels(self._reductions[0])
+        self.judge = Judge(excerpts, found, _JUDGED // self._kept, seed)
+
+    def _channels(self, reduction: Reduction | None) -> int:
+        return self._excerpts[0].shape[1] if reduction is None else len(reduction.basis)
+
+    def _learned(self, window: Shape, reduction: Reduction | None, effort: Effort) -> tuple[Plan, Model]:
+        found = self._found
+        plan = Plan(
+            self._excerpts[0].shape[1],
+            _stride(window, _OVERLAP),
+            noise=found.noise,
+            sigma=found.sigma,
+            reduction=reduction,
+        )
+        if id(reduction) not in self._reduced:
+            self._reduced[id(reduction)] = [reduction.to(x).reduced(x) if reduction else x for x in self._excerpts]
+        noise, sigma = plan.reduced_noise
+        return plan, learn(
+            self._reduced[id(reduction)], window, found._replace(noise=noise, sigma=sigma), effort, self._seed
+        )
+
+    def _judged(self, plan: Plan, model: Model, judge: Judge) -> Candidate:
+        """With as many of its rounds as pay."""
+        risks = judge.risks(plan, model)
+        stages = [Candidate.of(plan, model, risks, n + 1) for n in range(len(risks.passed))]
+        best = stages[0]
+        for stage in stages[1:]:
+            best = stage if stage.beats(best, _WORTH_A_STEP) else best
+        self._watch(best)
+        return best
+
+    def _scaled(self, window: Shape, axes: tuple[int, ...], direction: int) -> Shape:
+        factor = min(_GROWTH ** (1 / len(axes)), 2) ** direction
+        sizes = (round(size * factor) if round(size * factor) != size else size + direction for size in window)
+        limited = (min(max(size, 1), most) for size, most in zip(sizes, self._most, strict=True))
+        return tuple(new if axis in axes else old for axis, (new, old) in enumerate(zip(limited, window, strict=True)))
+
+    def _moves(self) -> Iterator[tuple[int, ...]]:
+        """All axes together, and then each alone."""
+        axes = tuple(range(len(self._most)))
+        yield axes
+        yield from ((axis,) for axis in axes if len(axes) > 1)
+
+    def _first_window(self) -> Shape:
+        return cube(
+            self._most, max(_FIRST_VALUES // self._kept, 2 ** len(self._most)) if self._kept < _FIRST_VALUES else 1
+        )
+
+    def _best_window(self, window: Shape | None) -> tuple[Shape, Reduction | None]:
+        """By quick models, along one direction after another for as long as the risk falls."""
+        if window is not None and len(self._reductions) == 1:
+            return window, self._reductions[0]
+        judge = Judge(self._excerpts, self._found, _SEARCHED // self._kept, self._seed)
+        count = count_windows(self._excerpts, (1,) * len(self._most))
+        quick = QUICK._replace(windows=min(max(count // _PLACES_A_WINDOW, QUICK.windows), 4 * QUICK.windows))
+        # A larger window gains more from the further windows that the final model learns from.
+        favour = _FAVOUR * max(math.log2(min(count, THOROUGH.windows) / quick.windows), 0)
+        tried = {first := window or self._first_window()}
+        best = self._judged(*self._learned(first, self._reductions[0], quick), judge)
+        for reduction in self._reductions[1:]:
+            other = self._judged(*self._learned(best.window, reduction, quick), judge)
+            best = other if other.beats(best, _WORTH_A_STEP) else best
+        reduction = best.plan.reduction
+        for axes in self._moves() if window is None else ():
+            for direction in (1, -1):
+                start = best
+                while (shape := self._scaled(best.window, axes, direction)) not in tried:
+                    tried.add(shape)
+                    if math.prod(shape) * self._channels(reduction) > _MOST_VALUES:
+                        break
+                    other = self._judged(*self._learned(shape, reduction, quick), judge)
+                    if not other.beats(
+                        best, _WORTH_A_STEP - favour * math.log2(math.prod(shape) / math.prod(best.window))
+                    ):
+                        break
+                    best = other
+                if best is not start:
+                    break
+        return best.window, reduction
+
+    def best(self, window: Shape | None) -> Candidate:
+        """With this window, or with the best."""
+        plan, model = self._learned(*self._best_window(window), THOROUGH)
+        channels, *sizes = model.facts.shape
+        bursts = self._found.noise is not None and self._found.noise.bursts  # a group has one level for all its windows
+        rounds = (
+            ()
+            if bursts
+            else rounds_for(
+                channels, tuple(map(min, (2 * size for size in sizes), self._most)), self._found.noise is None
+            )
+        )
+        rounds = tuple(how for how in rounds if how.on(usual_extent(self._excerpts)).group == how.group)
+        best = self._judged(replace(plan, rounds=rounds), model, self.judge)
+        finer = _stride(tuple(sizes), _FINE_OVERLAP)
+        if not best.plan.rounds and finer != plan.stride:
+            other = self._judged(replace(plan, stride=finer), model, self.judge)
+            best = other if other.beats(best, _WORTH_THE_TIME) else best
+        return best
+
+    def unjudged(self, window: Shape | None) -> tuple[Plan, Model]:
+        """For data without noise, which has no risk to go by. All its channels are kept."""
+        self._kept = self._channels(None)
+        return self._learned(window or self._first_window(), None, THOROUGH)

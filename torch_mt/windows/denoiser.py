@@ -1,0 +1,283 @@
+"""WindowDenoiser, the module for series, cubes, volumes and films."""
+
+import math
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any, Self
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..denoiser import ManifoldDenoiser
+from ..errors import NotFittedError, expect
+from ..files import records
+from ..files.records import MAX_BYTES, Path
+from ..inference.call import Call
+from ..inputs import arguments
+from ..inputs.arrays import Shape
+from ..inputs.recordings import SLIDING, Recording, Recordings, check_output, check_values
+from ..learning.learner import Memory
+from ..model import Model, flat
+from ..native.modes import plain_torch
+from ..native.torch_private import ResizedOnLoad
+from ..noise.report import NoiseReport
+from ..storage.content import Saved
+from ..storage.model_file import read_saved
+from ..storage.state_dict import EXTRA_KEY, from_state_dict, holds_denoiser, to_state_dict
+from . import fitting
+from .excerpts import excerpts_of
+from .fitting import Described, Options
+from .geometry import Box, Piece, by_kernel
+from .levels import at_each_level, call_on
+from .noise_search import measured_noise
+from .plan import Denoising, Plan
+from .report import noise_report, watching, words_for
+from .tiling import Tile, by_tiles, tiles_of
+
+KIND = "WindowDenoiser"  # of its model files
+
+
+@dataclass
+class _State:
+    """What a pickle and a file hold beside the model."""
+
+    options: Options
+    plan: Plan | None
+    noise: Described | None
+
+
+@dataclass
+class _Saved:
+    options: Options
+    plan: Plan
+    windows: Saved
+
+
+def _read(version: int, tree: Any, max_bytes: int) -> _Saved:
+    expect(isinstance(tree, dict), "its state is no table")
+    windows, plan = read_saved(version, tree["windows"], max_bytes), records.from_tree(Plan, tree["plan"])
+    plan.check(windows.model)
+    return _Saved(records.from_tree(Options, tree["options"]), plan, windows)
+
+
+def _measured(batch: Tensor, call: Call) -> Tensor:
+    """Checked where that takes no wait. Elsewhere a value that is not finite spoils the windows that hold it."""
+    if by_kernel(batch.detach()) and not math.isfinite(batch.detach().sum()):
+        check_values(batch, call.traits.gaps, "the input")
+    return batch
+
+
+class WindowDenoiser(ResizedOnLoad):
+    """Denoises recordings by a model of their windows, learned from the noisy recordings themselves.
+
+    Windows slide along the one to four axes of [N, C, *axes], and hold all C channels.
+
+    Args:
+        window: its length along each axis, or one length for all. By default that with the least estimated error,
+            which for many samples of one size may be the whole sample.
+        sigma: the standard deviation of the noise, in the data's units, and of each part of a complex value.
+            Estimated if None, and 0 for clean data.
+        noise: the kind to learn: "white", "diagonal" (a level for each channel), "stationary", "counts", "speckle" or
+            "rounding". "auto" removes only what the data shows to be noise, and is white if sigma is given.
+        noise_sample: a recording of the noise alone, [N, C, *axes] of any lengths.
+        allow_missing: whether NaN, and the mask of a masked array, mean "not measured". A call fills such gaps.
+        seed: fixes every random choice of learning.
+        tile: the number of values that are worked on at once. It bounds memory, and changes no result.
+    """
+
+    def __init__(
+        self,
+        window: int | Sequence[int] | None = None,
+        sigma: float | None = None,
+        *,
+        noise: str = "auto",
+        noise_sample: Any = None,
+        allow_missing: bool = False,
+        seed: int = 0,
+        tile: int | None = None,
+    ) -> None:
+        super().__init__()
+        self._options = Options(window, sigma, noise, allow_missing, seed, tile)  # type: ignore[arg-type]
+        self._plan: Plan | None = None
+        self._noise: Described | None = None
+        self.windows = ManifoldDenoiser()
+        if noise_sample is not None:
+            expect(
+                noise == "auto", f"noise_sample describes the noise, so no kind is left to learn: leave out {noise=}"
+            )
+            expect(sigma != 0, "sigma = 0 says that the data is clean, and noise_sample describes its noise")
+            with plain_torch():
+                excerpts = excerpts_of(Recordings(noise_sample, name="noise_sample"), 0)
+                self._noise = Described(excerpts, measured_noise(fitting.checked(excerpts, False, "noise_sample")))
+
+    def fit(self, noisy: Any, *, axes: str | None = None, log_dir: Path | None = None, progress: bool = False) -> Self:
+        """Learn afresh from [N, C, *axes], or from an iterable of [C, *axes] of any lengths.
+
+        An array of another layout needs `axes`, a letter for each of its own: N for samples, C for channels, and T, Z,
+        Y and X. Of a large memory map or HDF5 dataset, only some blocks are read.
+        """
+        with plain_torch(), watching(log_dir, progress) as watcher:
+            (settings, model, plan), excerpts = fitting.fit(
+                Recordings(noisy, axes), self._options, self._noise, watcher
+            )
+            watcher.conclude(model, plan, excerpts)
+            self.windows.load_state_dict(to_state_dict(settings, model))
+            self._plan = replace(plan, axes=(axes or "").upper())
+        return self
+
+    def _learned(self) -> tuple[Model, Plan]:
+        if self._plan is None:
+            raise NotFittedError("the denoiser has learned nothing yet: call fit")
+        return self.windows.graph_buffers.model(), self._plan
+
+    def forward(self, x: Any, sigma: Any = None, *, axes: str | None = None, out: Any = None) -> Any:
+        """Denoise [..., C, *axes] of any lengths, or an array with these `axes`, by default under the training noise.
+
+        `sigma` is one level, or one for each recording, of white noise or of that of the `noise_sample`; 0 returns x.
+        The result is a tensor. With `out`, an array like x that can be written by slices, it goes there tile by tile.
+        """
+        model, _ = self._learned()
+        count = len(model.facts.shape)  # of the axes of one recording, with its channels
+        x = x if hasattr(x, "shape") else np.asarray(x)
+        if axes is None and len(x.shape) > count + 1 and out is None:
+            levels = None if sigma is None else arguments.noise_levels(sigma, x.shape[:-count])
+            return self.forward(x.reshape(-1, *x.shape[-count:]), levels).reshape(x.shape)
+        if axes is None and len(x.shape) not in (count, count + 1):
+            raise self._misfit(x.shape)
+        if isinstance(x, Tensor) and not x.numel():
+            return x.clone()
+        recording = Recording(x, axes or ("NC" + SLIDING[1 - count :])[-len(x.shape) :], "the input")
+        if isinstance(x, Tensor) and out is None:
+            return self._of_tensor(recording, sigma)
+        check_output(x, out)
+        for index, values in self._tiles(recording, sigma, self._tiles_of(recording)):
+            out = values.new_empty(tuple(x.shape)) if out is None else out
+            out[index] = values if isinstance(out, Tensor) else values.numpy()
+        return out
+
+    def _misfit(self, shape: Iterable[int]) -> ValueError:
+        model, plan = self._learned()
+        values = f"{plan.channels // 2} complex" if plan.is_complex else f"{plan.channels} real"
+        return ValueError(
+            f"the input has shape {list(shape)}, expected {values} channels and {len(model.facts.shape) - 1} axes to "
+            "slide along, as in training"
+        )
+
+    def _call(self, recording: Recording, sigma: Any) -> Call:
+        model, plan = self._learned()
+        form = (recording.channels, len(recording.extent) + 1, recording.is_complex)
+        if form != (plan.channels, len(model.facts.shape), plan.is_complex):
+            raise self._misfit(recording.array.shape)
+        return call_on(model, sigma, (recording.count,), model.mixture.landmarks)
+
+    def _of_tensor(self, recording: Recording, sigma: Any) -> Tensor:
+        model, plan = self._learned()
+        call = self._call(recording, sigma)
+        arguments.check_device(recording.array, model.mixture.landmarks)
+        given = arguments.floating(recording.arranged(recording.array))
+        batch = _measured(arguments.working(given), call)
+
+        def denoise(values: Tensor, call: Call) -> Tensor:
+            return by_tiles(values, self._options.tile, Denoising(model, plan, call, recording.extent, values))
+
+        return recording.laid_out(at_each_level(batch, batch, call, plan.sigma, denoise).to(given.dtype))
+
+    def _tiles_of(self, recording: Recording) -> list[Tile]:
+        return tiles_of(recording.shape, self._options.tile)
+
+    @torch.no_grad()
+    def _tiles(self, recording: Recording, sigma: Any, tiles: Iterable[Tile]) -> Iterator[tuple[tuple, Tensor]]:
+        """For each tile its index into the recording's array, and its result in that layout, on the CPU."""
+        model, plan = self._learned()
+        call = self._call(recording, sigma)
+
+        def denoise(box: Box, values: Tensor, call: Call) -> Tensor:
+            return Denoising(model, plan, call, recording.extent, values)(lambda _: values, box)
+
+        for samples, box in tiles:
+            needed = plan.needs(model, recording.extent, box)
+            values = _measured(recording.read(samples, needed), call).to(model.mixture.landmarks.device)
+            own, levels = Piece(values, needed, recording.extent).over(box), call.sigma
+            levels = levels[samples.start : samples.stop] if isinstance(levels, Tensor) and len(levels) > 1 else levels
+            result = at_each_level(values, own, call._replace(sigma=levels), plan.sigma, partial(denoise, box))
+            yield recording.index(samples, box), recording.laid_out(result.cpu())
+
+    # What was learned
+
+    @property
+    def window(self) -> Shape | None:
+        """Its length along each axis. None while it is neither given nor chosen."""
+        return self._options.window if self._plan is None else tuple(self._learned()[0].facts.shape[1:])
+
+    @property
+    def sigma(self) -> float | None:
+        """The training noise level: 0 if none was found, and None while it is neither given nor estimated."""
+        return self._options.sigma if self._plan is None else self._plan.sigma * bool(self.windows.sigma)
+
+    @property
+    def noise(self) -> NoiseReport:
+        """What is known of the training noise. Its `scale` is that of a window, at the data's usual brightness."""
+        return noise_report(*self._learned())
+
+    @property
+    def estimated_mse(self) -> float | None:
+        """The error of `w(x)` in one value, from noisy data alone. None if no noise is known."""
+        return self._learned()[1].estimated_mse
+
+    def extra_repr(self) -> str:
+        return f"sigma={self.sigma}" if self._plan is None else words_for(*self._learned())
+
+    # Storing
+
+    def save(self, path: Path) -> None:
+        """Write one safetensors file, atomically."""
+        model, plan = self._learned()
+        settings, _ = from_state_dict(self.windows.state_dict())
+        records.save(path, KIND, _Saved(self._options, plan, Saved(settings, flat.joined(model), Memory())))
+
+    @classmethod
+    def load(cls, path: Path, *, max_bytes: int = MAX_BYTES) -> Self:
+        """Read a saved model onto the CPU. It is checked, and refused if it needs more than `max_bytes`."""
+        with plain_torch():
+            saved = records.load(path, KIND, partial(_read, max_bytes=max_bytes), max_bytes)
+            denoiser = cls(**vars(saved.options))
+            denoiser.windows.load_state_dict(to_state_dict(saved.windows.settings, saved.windows.model))
+            denoiser._plan = saved.plan
+        return denoiser
+
+    def get_extra_state(self) -> Tensor:
+        return records.packed(self._plan)
+
+    def set_extra_state(self, state: Tensor) -> None:
+        self._plan = records.unpacked(Plan | None, state)
+
+    def _prepare_for(self, state: dict[str, Any], prefix: str) -> None:
+        """Both parts are checked before either changes."""
+        if not holds_denoiser(state, prefix + "windows."):
+            return
+        try:
+            plan, (_, model) = (
+                records.unpacked(Plan | None, state[prefix + EXTRA_KEY]),
+                from_state_dict(state, prefix + "windows."),
+            )
+            expect((plan is None) == (model is None), "it holds a plan or a model without the other")
+            if model is not None:
+                plan.check(model)
+        except (KeyError, ValueError) as error:
+            raise RuntimeError(f"the state dict holds no sound WindowDenoiser: {error}") from error
+        self.windows._prepare_for(state, prefix + "windows.")
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Its own records go in as bytes, so that none of their classes is named."""
+        state = super().__getstate__()
+        return state | {
+            "_options": None,
+            "_noise": None,
+            "_plan": records.packed(_State(self._options, self._plan, self._noise)),
+        }
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        own = records.unpacked(_State, state["_plan"])
+        super().__setstate__(state | {"_options": own.options, "_noise": own.noise, "_plan": own.plan})

@@ -1,0 +1,158 @@
+"""From excerpts to a model of their windows."""
+
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from numpy import ndarray
+from torch import Tensor
+
+from ..inputs.arrays import Shape
+from ..model import Facts, Frame, Model, Rules, Scaling, Settings
+from ..model.traits import Traits
+from ..model.whitening import Whitener
+from ..native.linear import aligned, aligned_empty
+from ..native.product import times
+from ..native.simd import WIDE, padded
+from ..noise.standardise import standardise
+from ..refinement.gaussians import fit_gaussians, scatter_matrices
+from ..subspace.moments import Moments
+from ..subspace.search import SubspaceFit, find_subspace
+from .excerpts import Excerpts, count_windows, drawn
+from .first_pass import levels_in
+from .noise import WindowNoise
+from .noise_search import Found
+
+_PER_DIMENSION = 16  # windows for each Gaussian and graph coordinate: enough for its covariance
+_MOST_GAUSSIANS = 512
+_SCATTER_WORK = 1 << 15  # multiplications for each window that is asked for, to find the subspace
+_COORDINATES = 96  # likewise. Learning takes time by the square of the rank, and a high rank means little noise.
+_SUMMED = 1024  # rows whose scatter is summed in single precision
+
+
+class Effort(NamedTuple):
+    windows: int  # that are learned from, however many there are
+    passes: int  # of expectation–maximisation
+
+
+QUICK = Effort(1 << 14, 2)
+THOROUGH = Effort(1 << 18, 5)
+
+Chunks = Callable[[int], Iterator[tuple[Tensor, Tensor]]]  # so many windows [n, D], with their noise variances [n]
+
+
+def _whitener(noise: WindowNoise, shape: Shape, centred: bool) -> Whitener | None:
+    """For windows whose channels are each in units of their noise."""
+    if noise.independent:
+        return None
+    places = math.prod(shape)
+    scales = noise.scales().double().repeat_interleave(places)
+    covariance = noise.covariance(shape) / scales / scales[:, None]
+    if centred:
+        means = torch.block_diag(*[torch.full((places, places), 1 / places, dtype=torch.float64)] * len(noise.law[0]))
+        free = torch.eye(len(means), dtype=torch.float64) - means
+        covariance = free @ covariance @ free + means
+    return Whitener(torch.linalg.inv(torch.linalg.cholesky(covariance)).tril().float().contiguous())
+
+
+def _subspace(chunks: Chunks, count: int, frame: Frame, sigma: float, bursts: bool) -> SubspaceFit:
+    """Under `bursts`, two thirds of the directions are left to tell the level of a window."""
+    size = frame.size
+    whitening = None if frame.whitener is None else frame.whitener.encode(torch.eye(size, dtype=torch.float32)).numpy()
+    dense = torch.zeros(size, size, dtype=torch.float64)
+    means, counts, variance = [], [], 0.0
+    for rows, variances in chunks(count):
+        scaled = standardise(rows.numpy(), frame.scaling).numpy()
+        white = aligned(scaled, WIDE) if whitening is None else times(scaled, whitening)
+        bounds = np.linspace(0, len(white), math.ceil(len(white) / max(_SUMMED, 4 * size)) + 1).astype(int)
+        mean, scatter = scatter_matrices(white, np.arange(len(white)), bounds)
+        dense += scatter[:, :size, :size].sum(0)
+        means.append(mean[:, :size].double())
+        counts.append(torch.from_numpy(np.diff(bounds)).double())
+        variance += float(variances.sum())
+    if not counts:
+        raise ValueError("the data has so many gaps that no window is left to learn from")
+    parts, weights = torch.cat(means), torch.cat(counts)
+    mean = weights @ parts / weights.sum()
+    moments = Moments(frame, int(weights.sum()), mean, weights.sqrt()[:, None] * (parts - mean), dense)
+    level = sigma * math.sqrt(variance / moments.count)
+    subspace = find_subspace(moments, level, max_rank=max(size // 3, 1) if bursts else None).at_level(sigma)
+    return subspace._replace(outside_variance=0.0) if bursts else subspace
+
+
+def _coordinates(chunks: Chunks, count: int, subspace: SubspaceFit) -> tuple[ndarray, ndarray]:
+    frame = subspace.frame
+    assert frame.subspace is not None
+    encoder = frame.subspace.encoder.numpy().T * subspace.shrink
+    z, noise = aligned_empty((count, padded(subspace.rank, WIDE)), np.float32), np.empty(count, np.float32)
+    done = 0
+    for rows, variances in chunks(count):
+        own = slice(done, done := min(done + len(rows), count))
+        scaled = standardise(rows[: own.stop - own.start].numpy(), frame.scaling).numpy()
+        z[own], noise[own] = times(scaled, encoder), variances[: len(scaled)].numpy()
+    return z[:done], noise[:done]
+
+
+def settings_of(model: Model, seed: int) -> Settings:
+    """Those of a `ManifoldDenoiser` that holds such a model."""
+    return Settings(1, model.rules.sigma, seed, model.mixture.size if model.mixture.size > 1 else None)
+
+
+def learn(excerpts: Excerpts, shape: Shape, found: Found, effort: Effort, seed: int, centred: bool = False) -> Model:
+    """Of windows as they are, or `centred`: without the mean of each channel, and divided by the noise's amplitude.
+
+    They are not screened: a rare edge is no outlier, and a flat sky no repeat. Those with gaps are left out.
+    """
+    noise, channels, places = found.noise, excerpts[0].shape[1], math.prod(shape)
+    gaps = any(bool(batch.isnan().any()) for batch in excerpts)
+    teacher: Model | None = None
+
+    def chunks(count: int) -> Iterator[tuple[Tensor, Tensor]]:
+        for rows in drawn(excerpts, shape, count, seed):
+            rows, levels = rows[~rows.isnan().any(1)] if gaps else rows, None
+            if centred:
+                planes = rows.view(len(rows), channels, places)
+                planes -= (means := planes.mean(2, keepdim=True))
+                if noise is not None:
+                    planes /= noise.amplitude(means[..., 0])[..., None]
+            elif teacher is not None:  # bursts come whatever the signal is, so the quieter windows tell all of it
+                levels = levels_in(teacher, noise, rows)
+                assert levels is not None
+                rows, levels = (own[levels <= levels.quantile(2 / 3)] if len(rows) else own for own in (rows, levels))
+            elif noise is not None:
+                levels = noise.level_of(rows)
+            if len(rows):
+                yield rows, rows.new_ones(len(rows)) if levels is None else levels.square()
+
+    origin = excerpts[0].transpose(0, 1).flatten(1)[:, : 1 << 16].double().nanmean(1).nan_to_num(0) * (not centred)
+    unit = found.sigma * (torch.ones_like(origin) if noise is None else noise.scales().double())
+    scaling = Scaling(origin.repeat_interleave(places), unit.repeat_interleave(places))
+    frame = Frame(scaling, noise and _whitener(noise, shape, centred))
+    learned = noise is not None and not found.described
+    traits = Traits(found.kind, learned, found.noiseless, nonnegative=found.nonnegative)
+    facts = Facts([channels, *shape], intrinsic_dim=1, noise=traits)
+    sigma = float(unit.square().mean().sqrt()) if noise is not None else found.sigma
+    bursts = noise is not None and noise.bursts
+
+    def model(effort: Effort) -> Model:
+        count = min(effort.windows, count_windows(excerpts, shape))
+        subspace = _subspace(
+            chunks,
+            min(count, max(effort.windows * _SCATTER_WORK // frame.size**2, 16 * frame.size)),
+            frame,
+            sigma,
+            bursts,
+        )
+        z, variances = _coordinates(chunks, min(count, effort.windows * _COORDINATES // subspace.rank), subspace)
+        size = min(max(len(z) // (_PER_DIMENSION * subspace.rank), 1), _MOST_GAUSSIANS)
+        fitted = fit_gaussians(z, variances, subspace.spectrum, size, effort.passes, seed)
+        # These Gaussians differ in their directions more than in their places, so all are weighed at any σ.
+        rules = Rules(sigma, 1 / (8 * size), subspace.outside_variance, walk_limit=0.0, check=True, scan=True)
+        rules = rules._replace(quiet_directions=subspace.quiet_directions)
+        return Model(subspace.frame, fitted.mixture, fitted.graph, rules, replace(facts, samples=len(z)))
+
+    teacher = model(Effort(QUICK.windows // 4, 0)) if bursts else None
+    return model(effort)

@@ -1,0 +1,47 @@
+"""The σ of a call on whole recordings: none, one, or one for each."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..inference.call import Call, decode
+from ..inference.dispatch import is_readable
+from ..inputs import arguments
+from ..model import Model
+from ..native.modes import exact_products
+
+
+def call_on(model: Model, sigma: Any, batch: tuple[int, ...], like: Tensor) -> Call:
+    """Levels on a device are not checked, which would wait for it."""
+    call = decode(model, None if sigma is None else arguments.noise_levels(sigma, batch))
+    if isinstance(call.sigma, float) or (call.sigma is not None and is_readable(call.sigma, like)):
+        arguments.check_levels(np.array([call.sigma] if isinstance(call.sigma, float) else call.sigma.tolist()))
+    return call
+
+
+def at_each_level(
+    batch: Tensor, own: Tensor, call: Call, unit: float, denoise: Callable[[Tensor, Call], Tensor]
+) -> Tensor:
+    """`denoise` for the recordings of a batch that share a level. At zero, its `own` part only loses its gaps."""
+
+    def at(values: Tensor, own: Tensor, level: float | Tensor | None) -> Tensor:
+        if isinstance(level, Tensor):
+            result = denoise(values, call._replace(sigma=level.where(level != 0, unit)))
+            return own.where(~own.isnan() & (level == 0) if call.traits.gaps else level == 0, result)
+        if level != 0:
+            return denoise(values, call)
+        if not call.traits.gaps:
+            return own.clone()
+        return own.where(~own.isnan(), denoise(values, call._replace(sigma=unit)))
+
+    with exact_products(batch):
+        if not isinstance(call.sigma, Tensor):
+            return at(batch, own, call.sigma)
+        levels = call.sigma.to(batch.dtype)
+        levels = levels if is_readable(levels, batch) else levels.to(batch.device)
+        size = len(batch) // len(levels)
+        results = [at(*parts) for parts in zip(batch.split(size), own.split(size), levels, strict=True)]
+        return results[0] if len(results) == 1 else torch.cat(results)

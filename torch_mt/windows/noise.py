@@ -1,0 +1,123 @@
+"""The noise of a recording: correlated between places and channels, and of a size that follows the signal."""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..errors import expect
+from ..inputs.arrays import Shape
+from ..model.checks import check_tensors
+from ..noise.kind import Kind, Turn
+
+_LOUDEST = 1e6  # times the usual variance, however bright a value is
+
+
+class WindowNoise(NamedTuple):
+    """In units of σ², which is its mean variance. White noise of one level needs none of this."""
+
+    correlation: Tensor  # [C, C, *lags]: the covariance of two channels at each offset, with no offset in the middle
+    # [4, C]: at the brightness b the variance is 1 + slope·(b − centre) times that, held between least and most.
+    law: Tensor
+    # The variance of any direction, relative to the mean. A camera leaves next to no noise, and no detail, in the
+    # finest colours, and a model that has to resolve those takes several times as long to learn.
+    least: float = 0.05
+    bursts: bool = False  # its level changes from place to place, so each window's is measured
+
+    @classmethod
+    def of(cls, kind: Kind, brightness: Tensor, unit: float, lags: Shape) -> tuple["WindowNoise", float]:
+        """For windows of this brightness [n, C, 1], in the `unit` of the kind; and its mean variance in that."""
+        tones = brightness.quantile(brightness.new_tensor([0.01, 0.5, 0.99]), dim=0)
+        tones[1] = brightness.mean(0)
+        dark, usual, bright = kind.variance(tones).expand_as(tones)[..., 0].double()
+        # The law is the line through the usual brightness and the end with more noise, where no floor bends it.
+        end = torch.where(bright >= dark, tones[2, :, 0], tones[0, :, 0])
+        slope = ((bright.maximum(dark) / usual - 1) / (end - tones[1, :, 0])).nan_to_num(0, 0, 0)
+        open_ended = (slope > 0) & (kind.turn is not Turn.CORRELATED)
+        most = torch.where(open_ended, _LOUDEST, bright.maximum(dark) / usual)
+        law = torch.stack([tones[1, :, 0] * unit * (slope != 0), slope / unit, bright.minimum(dark) / usual, most])
+        scales = (usual * usual[:, None]).sqrt()
+        noise = cls(kind.correlation(len(usual), lags) * scales.view(*scales.shape, *[1] * len(lags)), law.float())
+        variance = noise.at_one_place().diagonal().mean()
+        return noise._replace(correlation=(noise.correlation / variance).float().contiguous()), float(variance)
+
+    @classmethod
+    def steady(cls, correlation: Tensor) -> "WindowNoise":
+        """Noise that does not follow the signal."""
+        law = torch.tensor([0.0, 0, 1, 1], dtype=torch.float32)[:, None].repeat(1, len(correlation))
+        return cls(correlation.float().contiguous(), law)
+
+    def to(self, like: Tensor) -> "WindowNoise":
+        correlation, law = (part.to(like.dtype).to(like.device) for part in self[:2])
+        return self._replace(correlation=correlation, law=law)
+
+    def amplitude(self, brightness: Tensor) -> Tensor:
+        """The factor on the noise at these values [..., C]."""
+        centre, slope, least, most = self.law.to(brightness.dtype)
+        return (1 + slope * (brightness - centre)).clamp(least, most).sqrt()
+
+    def level_of(self, rows: Tensor) -> Tensor:
+        """The same for whole windows [n, D], as the root of the mean variance of their channels."""
+        brightness = rows.unflatten(1, (self.law.shape[1], -1)).nanmean(2)
+        return self.amplitude(brightness).nan_to_num(1).square().mean(1).sqrt()
+
+    def at_one_place(self) -> Tensor:
+        """The covariance [C, C] of the channels."""
+        return self.correlation.flatten(2)[..., self.correlation[0, 0].numel() // 2]
+
+    def scales(self) -> Tensor:
+        """Of the channels, [C]."""
+        return self.at_one_place().diagonal().sqrt()
+
+    @property
+    def independent(self) -> bool:
+        return int(self.correlation.count_nonzero()) == len(self.correlation)
+
+    def mixed(self, encoder: Tensor) -> "WindowNoise":
+        """That of the channels which this matrix [k, C] makes, at the usual brightness."""
+        correlation = torch.einsum("ac,cd...,bd->ab...", encoder.double(), self.correlation.double(), encoder.double())
+        return self.steady(correlation)._replace(least=self.least, bursts=self.bursts)
+
+    def covariance(self, shape: Shape) -> Tensor:
+        """Of a flattened window [C, *shape], in float64 on the CPU."""
+        correlation = self.correlation.cpu().double()
+        sides = torch.tensor(correlation.shape[2:])
+        places = torch.cartesian_prod(*map(torch.arange, shape)).view(-1, len(shape))
+        lags = places - places[:, None] + sides // 2
+        known = ((lags >= 0) & (lags < sides)).all(2)
+        steps = torch.tensor(correlation.contiguous().stride()[2:])
+        blocks = correlation.flatten(2)[..., (lags * steps).sum(2) * known] * known
+        matrix = blocks.transpose(1, 2).reshape(len(correlation) * len(places), -1)
+        scales = matrix.diagonal().sqrt()
+        variances, axes = torch.linalg.eigh(matrix / scales / scales[:, None])
+        axes = axes * scales[:, None]
+        return axes * variances.clamp(min=self.least) @ axes.T
+
+    def precision(self, shape: Shape) -> Tensor:
+        """The inverse [D, D] of that, or its diagonal [1, D] where it has nothing else."""
+        scales = self.scales().cpu().double().repeat_interleave(math.prod(shape))
+        if self.independent:
+            return scales[None] ** -2
+        return (self.covariance(shape) / scales / scales[:, None]).inverse() / scales / scales[:, None]
+
+    def times(self, values: Tensor) -> Tensor:
+        """The covariance of whole recordings [N, C, *axes] times these values, at the usual brightness."""
+        sides, extent = self.correlation.shape[2:], values.shape[2:]
+        if max(sides) == 1:
+            return torch.einsum("cd,nd...->nc...", self.at_one_place().to(values.dtype), values)
+        sizes = [side + length for side, length in zip(sides, extent, strict=True)]
+        kernel = self.correlation.flip(list(range(2, values.ndim))).to(values.dtype)
+        spectra = (torch.fft.rfftn(part, sizes) for part in (kernel, values))
+        full = torch.fft.irfftn(torch.einsum("cd...,nd...->nc...", *spectra), sizes)
+        return full[(..., *(slice(side // 2, side // 2 + length) for side, length in zip(sides, extent, strict=True)))]
+
+    def check(self, channels: int, axes: int) -> None:
+        layout = {"correlation": (torch.float32, "CC" + "TZYX"[:axes]), "law": (torch.float32, "4C")}
+        check_tensors(self, layout, {"C": channels, "4": 4})
+        odd = all(side % 2 for side in self.correlation.shape[2:])
+        sound = odd and (self.scales() > 0).all() and (self.law[2:] > 0).all() and self.least > 0
+        expect(sound, "the noise of its windows is out of range")
+
+
+WindowNoise.ADDED = ("least", "bursts")  # type: ignore[attr-defined]  # see `records`

@@ -1,0 +1,148 @@
+"""What a `WindowDenoiser` holds beside its model, and how the two denoise a tile."""
+
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import partial
+
+import torch
+from torch import Tensor
+
+from ..errors import expect
+from ..inference import estimate
+from ..inference.cache import cached
+from ..inference.call import Call
+from ..inputs.arrays import Shape
+from ..inputs.recordings import SLIDING
+from ..model import Model
+from .channels import Reduction
+from .first_pass import first_pass, levels_in, window_removal
+from .geometry import Box, Piece, Windows
+from .noise import WindowNoise
+from .passes import Passes, needs
+from .rounds import Round
+from .second_pass import GroupNoise
+
+_MOST_ROUNDS = 8
+
+
+@dataclass(frozen=True, eq=False)
+class Plan:
+    channels: int  # of the data, with two for each complex one
+    stride: Shape
+    rounds: tuple[Round, ...] = ()
+    shares: tuple[float, ...] = (1.0,)  # of the first pass and of each round in the result
+    noise: WindowNoise | None = None  # in the data's own channels
+    sigma: float = 1.0  # the unit of that
+    reduction: Reduction | None = None
+    whole: bool = False  # the model is a `ManifoldDenoiser` of whole samples, and knows its own noise
+    is_complex: bool = False
+    estimated_mse: float | None = None  # of one value
+    axes: str = ""  # the letters of the array that was learned from, if it had any
+
+    def check(self, model: Model) -> None:
+        kept, *window = model.facts.shape
+        expect(0 < len(window) == len(self.stride) <= len(SLIDING), "its windows and their stride differ in their axes")
+        expect(
+            all(0 < step <= size for step, size in zip(self.stride, window, strict=True)), "its stride is out of range"
+        )
+        expect(len(self.rounds) <= _MOST_ROUNDS and self.sigma > 0, "its rounds or its noise are out of range")
+        expect(
+            len(self.shares) == len(self.rounds) + 1 and 0 <= min(self.shares) < 2 * max(self.shares),
+            "its shares are out of range",
+        )
+        expect(self.reduction is not None or kept == self.channels, "its windows have other channels than its data")
+        expect(not (self.is_complex and self.channels % 2), "its channels are not in pairs")
+        for how in self.rounds:
+            how.check(len(window))
+        if self.noise is not None:
+            self.noise.check(self.channels, len(window))
+        if self.reduction is not None:
+            self.reduction.check(self.channels, kept)
+
+    def windows(self, model: Model) -> Windows:
+        return Windows(tuple(model.facts.shape[1:]), self.stride)
+
+    def needs(self, model: Model, extent: Shape, box: Box) -> Box:
+        """What is read of a recording for a result in this box."""
+        return needs(self.windows(model), [how.on(extent) for how in self.rounds], extent, box)[0]
+
+    @property
+    def reduced_noise(self) -> tuple[WindowNoise | None, float]:
+        """That of the model's channels, and its unit."""
+        if self.noise is None or self.reduction is None:
+            return self.noise, self.sigma
+        noise = self.noise.mixed(self.reduction.encoder)
+        variance = float(noise.scales().square().mean())
+        return noise._replace(correlation=noise.correlation / variance), self.sigma * math.sqrt(variance)
+
+
+def _whole_removal(model: Model, call: Call, rows: Tensor) -> Tensor:
+    result = estimate.denoise(model, rows, call, "mixed")
+    if not call.traits.gaps:
+        return rows - result
+    return rows.nan_to_num(0) - torch.where(result.isnan(), model.frame.scaling.to(rows.dtype).origin, result)
+
+
+class Denoising:
+    """Of recordings of one extent, on the device of `like` and in its precision. `call.sigma` is one level or None."""
+
+    def __init__(self, model: Model, plan: Plan, call: Call, extent: Shape, like: Tensor) -> None:
+        rounds = [how.on(extent) for how in plan.rounds]
+
+        def derive() -> tuple[Plan, GroupNoise | None, WindowNoise | None, Reduction | None]:
+            noise, shapes = plan.reduced_noise[0], (how.shape for how in rounds)
+            on_device = plan.noise and plan.noise.to(like), plan.reduction and plan.reduction.to(like)
+            return plan, noise and GroupNoise.of(noise, shapes, like), *on_device  # no other plan can get its id
+
+        key = ("plan", id(plan), like.dtype, *(how.shape for how in rounds))
+        _, groups, self._noise, self._reduction = cached(model, key, derive)
+        if call.white:
+            groups = self._noise = None
+            self._reduction = self._reduction and self._reduction._replace(encoder=self._reduction.basis)
+        unit = model.rules.sigma
+        self._sigma = plan.sigma if call.sigma is None else call.sigma
+        level = self._sigma if call.white else self._sigma * (unit / plan.sigma)
+        noise = None if groups is None or call.given else groups.noise
+        removal = (
+            partial(_whole_removal, model, call) if plan.whole else partial(window_removal, model, call, level, noise)
+        )
+        self._levels = partial(levels_in, model, noise)
+        self._needs = partial(plan.needs, model, extent)
+        self._passes = Passes(
+            extent, plan.windows(model), removal, rounds, level, unit, groups, call.traits.gaps, plan.shares
+        )
+        self._nonnegative = call.traits.nonnegative and not plan.whole
+
+    def _entered(self, values: Tensor) -> tuple[Tensor, Tensor]:
+        """The values as far as their own channels fill them, and in the model's channels."""
+        if self._reduction is None:
+            return values, values
+        values = self._reduction.filled(values) if self._passes.gaps else values
+        return values, self._reduction.reduced(values)
+
+    def _left(self, result: Tensor, values: Tensor) -> Tensor:
+        if self._reduction is not None:
+            result = self._reduction.restored(result, values, self._sigma, self._noise)
+        return result.clamp(min=0) if self._nonnegative else result
+
+    def stages(self, batch: Tensor) -> Iterator[Tensor]:
+        """For whole recordings, the result of the first pass and of each round of the second."""
+        values, reduced = self._entered(batch)
+        noisy = Piece.of(reduced)
+        return (self._left(result.over(noisy.box), values) for result in self._passes.stages(noisy, noisy.box))
+
+    def variances(self, batch: Tensor) -> Tensor:
+        """Of the noise at each place of whole recordings, relative to its mean: [N, 1, *axes]."""
+
+        def of_windows(rows: Tensor) -> Tensor:
+            levels = self._levels(rows)
+            return torch.ones_like(rows) if levels is None else levels.square()[:, None].expand_as(rows)
+
+        noisy = Piece.of(self._entered(batch)[1])
+        return first_pass(noisy, noisy.box, self._passes.windows, of_windows)[:, :1]
+
+    def __call__(self, read: Callable[[Box], Tensor], box: Box) -> Tensor:
+        needed, extent = self._needs(box), self._passes.extent
+        values, reduced = self._entered(read(needed))
+        return self._left(self._passes(Piece(reduced, needed, extent), box), Piece(values, needed, extent).over(box))

@@ -1,0 +1,97 @@
+"""What is told of a fit of windows: in words, by a progress bar, and to TensorBoard."""
+
+import math
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from importlib.util import find_spec
+
+from tqdm import tqdm
+
+from .. import plots
+from ..files.records import Path
+from ..inference.call import decode
+from ..model import Model
+from ..monitor import Monitor
+from ..noise.report import NoiseReport
+from .choice import Candidate
+from .excerpts import Excerpts
+from .geometry import cube, slices, whole
+from .noise import WindowNoise
+from .plan import Denoising, Plan
+
+_SHOWN = {1: 1 << 11}  # places of the example, by the number of axes
+
+
+def with_gain(report: NoiseReport, noise: WindowNoise | None, sigma: float) -> NoiseReport:
+    if noise is None or report.kind != "counts":
+        return report
+    return replace(report, gain=float((noise.law[1].double() * (sigma * noise.scales().double()).square()).mean()))
+
+
+def noise_report(model: Model, plan: Plan) -> NoiseReport:
+    report = NoiseReport.of(model)
+    if plan.reduction is not None:
+        scales = report.scale.new_ones(plan.channels) if plan.noise is None else plan.noise.scales().double()
+        scale = (plan.sigma * scales).view(-1, *[1] * len(plan.stride)).expand(-1, *report.scale.shape[1:])
+        report = replace(report, scale=scale, _whitener=None)
+    report = replace(report, bursts=plan.noise is not None and plan.noise.bursts)
+    return with_gain(report, plan.noise, plan.sigma)
+
+
+def words_for(model: Model, plan: Plan) -> str:
+    kept, *window = model.facts.shape
+    size = " × ".join(map(str, window))
+    words = [
+        f"whole samples of {size}"
+        if plan.whole
+        else f"windows of {size} at a stride of {' × '.join(map(str, plan.stride))}"
+    ]
+    words += [f"{plan.channels} channels reduced to {kept}"] * (kept < plan.channels)
+    words += [f"{model.mixture.size} landmarks"]
+    words += [f"a second pass in {len(plan.rounds)} round{'s' * (len(plan.rounds) > 1)}"] * bool(plan.rounds)
+    return ", ".join(words)
+
+
+@dataclass
+class Watcher:
+    """It is called with each candidate."""
+
+    bar: tqdm
+    monitor: Monitor | None
+
+    def __call__(self, candidate: Candidate) -> None:
+        self.bar.set_postfix_str(" × ".join(map(str, candidate.window)), refresh=False)
+        self.bar.update()
+        self._log(candidate.model, candidate.plan)
+
+    def _log(self, model: Model, plan: Plan) -> None:
+        if self.monitor is not None:
+            values = {"window/places": math.prod(model.facts.shape[1:]), "graph/landmarks": model.mixture.size}
+            errors = {"mse/estimated": plan.estimated_mse, "mse/noisy": plan.sigma**2} if plan.estimated_mse else {}
+            self.monitor.trial(model.facts.samples, values | errors, words_for(model, plan))
+
+    def conclude(self, model: Model, plan: Plan, excerpts: Excerpts) -> None:
+        """The last point of each curve is that of the model which was chosen."""
+        if self.monitor is None:
+            return
+        self._log(model, plan)
+        report, figures = noise_report(model, plan), {}
+        if find_spec("matplotlib") and not model.facts.noise.noiseless:
+            extent = tuple(excerpts[0].shape[2:])
+            box = whole(extent if plan.whole else cube(extent, _SHOWN.get(len(extent), 1 << 16)))
+            noisy = excerpts[0][(slice(1), slice(None), *slices(box))]
+            denoised = Denoising(model, plan, decode(model, None), tuple(noisy.shape[2:]), noisy)(lambda _: noisy, box)
+            figures = {"signal": plots.recording(noisy[0], denoised[0]), "noise": report.plot()}
+        self.monitor.show(report.describe(), figures)
+
+
+@contextmanager
+def watching(log_dir: Path | None, progress: bool) -> Iterator[Watcher]:
+    monitor = None if log_dir is None else Monitor(log_dir)
+    try:
+        with tqdm(desc="choosing windows", unit=" trials", disable=not progress) as bar:
+            yield Watcher(bar, monitor)
+    finally:
+        if monitor is not None:
+            monitor.close()
