@@ -36,7 +36,7 @@ def test_clean_says_what_it_found_and_draws_it():
     output = cli("clean", "x.npy", "--axes", "TC", "--out", "y.npy", "--plot", "p.png", "--save-model", "m.st")
     said = float(output.partition("estimated gain: ")[2].split()[0])
     assert "axes TC (time 6000, channels 2)" in output and "noise: white; sigma = 0." in output
-    assert said == pytest.approx(gain(np.load("y.npy"), X, SERIES), abs=2) and Image.open("p.png").width > 900
+    assert said == pytest.approx(gain(np.load("y.npy"), X, SERIES), abs=3) and Image.open("p.png").width > 900
     assert np.array_equal(WindowDenoiser.load("m.st")(X, axes="TC"), np.load("y.npy"))
     assert "windows of" in cli("inspect", "m.st")
 

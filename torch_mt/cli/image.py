@@ -157,12 +157,13 @@ def _denoise_stack(
 def _unclip_(y: "Tensor", x: "Tensor", scales: list[float]) -> bool:
     """In place. Only for noise that is added to the signal: a count of zero has not been clipped."""
     from ..windows.clipping import clipping, unclip_
+    from ..windows.defects import tone_of
 
     bounds = clipping(x)
     if all(map(math.isinf, bounds)):
         return False
     for plane, given, scale in zip(y, x, scales, strict=True):
         unchanged = (plane == given) | given.isnan()
-        unclip_(plane.nan_to_num_(float(plane.nanmean())), scale, bounds)
+        unclip_(plane.nan_to_num_(float(tone_of(plane[None]))), scale, bounds)
         plane[unchanged] = given[unchanged]
     return True

@@ -6,18 +6,18 @@ import torch
 from torch import Tensor
 
 Bounds = tuple[float, float]
+_AT_ONCE = 1 << 20  # values
 _PILED_UP = 1e-4  # share of the values at an extreme that noise would not put there by chance
 
 
 def clipping(values: Tensor) -> Bounds:
     """The values at which noise was cut off below and above, or ∓∞."""
-    values = values[~values.isnan()] if values.isnan().any() else values
-    if not values.numel():
+    parts = [part[~part.isnan()] if part.isnan().any() else part for part in values.flatten().split(_AT_ONCE)]
+    if not (count := sum(map(len, parts))):
         return -math.inf, math.inf
-    low, high = values.aminmax()
-    piled = [
-        bool((values == end).count_nonzero() > max(_PILED_UP * values.numel(), 8)) and low < high for end in (low, high)
-    ]
+    low, high = torch.stack([end for part in parts if len(part) for end in part.aminmax()]).aminmax()
+    at_ends = (sum(int((part == end).count_nonzero()) for part in parts) for end in (low, high))
+    piled = [found > max(_PILED_UP * count, 8) and low < high for found in at_ends]
     return float(low) if piled[0] else -math.inf, float(high) if piled[1] else math.inf
 
 
@@ -37,7 +37,7 @@ def unclip_(denoised: Tensor, sigma: float, bounds: Bounds) -> Tensor:
 
     seen = (true + lift(true - low) - lift(high - true)).to(denoised)
     true = true.to(denoised)
-    for part in denoised.view(-1).split(1 << 20):
+    for part in denoised.view(-1).split(_AT_ONCE):
         right = torch.searchsorted(seen, part).clamp(1, len(seen) - 1)
         share = ((part - seen[right - 1]) / (seen[right] - seen[right - 1])).nan_to_num(0).clamp(0, 1)
         part.copy_(true[right - 1].lerp(true[right], share))

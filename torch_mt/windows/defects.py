@@ -9,12 +9,13 @@ from torch.nn.functional import avg_pool2d
 
 from ..inference.dispatch import is_host
 from ..inference.operator import runs_eagerly
-from .geometry import Piece, slices, tiles
+from .geometry import Box, Piece
 
 _FILL_REACHES = (8, 2)  # pixels. A gap deeper than the first is beyond the patches of any pixel that has data.
 _MEDIAN_REACH = 2
 # Times the spread of its surroundings. Gaussian noise never gets there, and an edge raises that spread with it.
 _STUCK = 20.0
+_SUMMED = 1 << 22  # values at once, as counting them takes eight bytes for each
 
 
 def _median_of_five(a: Tensor, b: Tensor, c: Tensor, d: Tensor, e: Tensor) -> Tensor:
@@ -57,22 +58,20 @@ def _filled(image: Tensor, tone: Tensor) -> Tensor:
     return torch.where(_inner(gaps, margin), tone + fill, _inner(image, margin))
 
 
-def mended(image: Tensor, sigma: Tensor | float, tile: int) -> Tensor:
-    """Of image [C, H, W], whose noise is about `sigma`. On the CPU it is copied only if it has a defect."""
-    out = image
-    tone = image.detach().nanmean((1, 2), keepdim=True).nan_to_num(0, 0, 0)
+def tone_of(image: Tensor) -> Tensor:
+    """The mean [C, 1, 1] of image [C, H, W]."""
+    strips = image.detach().split(max(_SUMMED // image[:, 0].numel(), 1), 1)
+    if len(strips) == 1:
+        return strips[0].nanmean((1, 2), keepdim=True).nan_to_num(0, 0, 0)
+    sums, counts = sum(torch.stack([own.nansum((1, 2)), (own == own).sum((1, 2))]) for own in strips)  # type: ignore[misc]
+    return (sums / counts).nan_to_num(0, 0, 0)[:, None, None]
+
+
+def mended(image: Tensor, box: Box, sigma: Tensor | float, tone: Tensor) -> Tensor:
+    """A box of image [C, H, W], whose noise is about `sigma`."""
     margin = 2 * _MEDIAN_REACH + _FILL_REACHES[0]
-    for box in tiles(tuple(image.shape[1:]), (tile, tile)):
-        piece = Piece.of(image[None]).over(tuple(range(own.start - margin, own.stop + margin) for own in box))[0]
-        piece = _without_stuck(_filled(piece, tone), sigma / 2)
-        place = (slice(None), *slices(box))
-        if is_host(image) and runs_eagerly(image) and torch.equal(piece, image[place]):
-            continue
-        if piece.shape == image.shape:
-            return piece
-        out = image.clone() if out is image else out
-        out[place] = piece
-    return out
+    around = Piece.of(image[None]).over(tuple(range(own.start - margin, own.stop + margin) for own in box))[0]
+    return _without_stuck(_filled(around, tone), sigma / 2)
 
 
 def usual_step(image: Tensor) -> float:

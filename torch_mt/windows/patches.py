@@ -35,7 +35,7 @@ from .rounds import Round, earlier_rounds, rounds_for
 from .second_pass import GroupNoise
 
 KIND = "PatchDenoiser"  # of its model files
-_TILES = 6  # along each side are taken at once, as each piece is read with a margin
+_TILES = 5  # along each side are taken at once, as each piece is read with a margin
 _ROUNDS = 3  # names the rounds of the second pass. Earlier formats have 1 or 2, see `earlier_rounds`.
 _EFFORT = Effort(1 << 16, 4)
 _MANY_CHANNELS = 8
@@ -141,7 +141,7 @@ class PatchDenoiser(ResizedOnLoad):
         patch_size: the side of a patch. By default 8 in colour and 10 in grey.
         stride: pixels between the patches of the first pass.
         guided: whether a second pass, guided by the first, follows.
-        tile: an image is worked on in pieces of six times this side. It bounds memory, and changes no result.
+        tile: an image is worked on in pieces of five times this side. It bounds memory, and changes no result.
         seed: fixes every random choice of learning.
         noise: the kind to learn: "white", "diagonal" (a level for each channel), "stationary" or "counts". "auto" finds
             it, unless sigma is given.

@@ -5,7 +5,7 @@ Its windows are square, reach into the mirrored picture, and have lost their mea
 
 import math
 import os
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterable, Iterator
 from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -21,17 +21,15 @@ from ..inputs.arrays import real_array
 from ..inputs.recordings import Recording
 from ..model import Model
 from ..noise.marchenko_pastur import edge
-from .defects import mended, usual_step
+from .defects import mended, tone_of, usual_step
 from .excerpts import Excerpts, excerpts_of
 from .first_pass import noise_in
-from .geometry import Box, Piece, Windows
+from .geometry import Box, Piece, Windows, slices, whole
 from .noise import WindowNoise
 from .passes import Passes, needs
 from .rounds import Round
 from .second_pass import GroupNoise
 from .tiling import by_tiles
-
-_TILE = 1024  # pixels along a side, in which defects are mended
 
 
 def default_patch_size(channels: int) -> int:
@@ -85,7 +83,9 @@ def picture_excerpts(images: Any, seed: int, allow_missing: bool) -> Excerpts:
         raise ValueError("there are no images to learn from")
     for image in (image for batch in excerpts for image in batch):
         gaps = image.isnan().any(0)
-        image.copy_(mended(image, usual_step(image), _TILE).masked_fill(gaps, torch.nan))
+        image.copy_(
+            mended(image, whole(tuple(gaps.shape)), usual_step(image), tone_of(image)).masked_fill(gaps, torch.nan)
+        )
     return excerpts
 
 
@@ -96,11 +96,9 @@ class _Means(NamedTuple):
     noise: Tensor  # [C] or [C, C]: from means less the tone to their noise
 
     @classmethod
-    def of(cls, image: Tensor, model: Model, sigma: float | Tensor, noise: WindowNoise | None) -> "_Means":
+    def of(cls, coarse: Tensor, model: Model, sigma: float | Tensor, noise: WindowNoise | None) -> "_Means":
+        """From the means [C, n] of patches that do not overlap."""
         size = model.facts.shape[1]
-        coarse = (
-            avg_pool2d(image, (min(size, image.shape[1]), min(size, image.shape[2]))).nan_to_num(0, 0, 0).flatten(1)
-        )
         tone = coarse.mean(1)
         centred = coarse - tone[:, None]
         if not model.facts.many_channels:
@@ -133,17 +131,34 @@ def denoise_picture(
 ) -> Tensor:
     """Of [C, H, W], in tiles of this side. Its defects are mended for as long as it is worked on."""
     sigma = model.rules.sigma if call.sigma is None else call.sigma
-    whole = mended(image, sigma, tile)
-    size, extent = model.facts.shape[1], tuple(image.shape[1:])
+    size, extent, tone = model.facts.shape[1], tuple(image.shape[1:]), tone_of(image)
+    # A picture of several tiles is mended twice, so that no copy of it is held.
+    alone = Piece.of(mended(image, whole(extent), sigma, tone)[None]) if math.prod(extent) <= tile**2 else None
+
+    def read(box: Box) -> Tensor:
+        return mended(image, box, sigma, tone)[None] if alone is None else alone.over(box)
+
+    def means(top: int, height: int) -> Tensor:
+        strip = read((range(top, min(top + height, extent[0])), range(extent[1])))[0]
+        return avg_pool2d(strip, (min(size, extent[0]), min(size, extent[1]))).nan_to_num(0, 0, 0).flatten(1)
+
+    height = size * math.ceil(tile**2 / extent[1] / size)
+    coarse = torch.cat([means(top, height) for top in range(0, max(extent[0] - size, 0) + 1, height)], 1)
     law = noise and noise.noise
-    removal = partial(_removal, model, sigma, call.white, law, _Means.of(whole, model, sigma, law))
+    removal = partial(_removal, model, sigma, call.white, law, _Means.of(coarse, model, sigma, law))
     windows = Windows((size, size), (min(stride, size),) * 2, mirrored=True)
     passes = Passes(extent, windows, removal, rounds, sigma, model.rules.sigma, noise)
 
-    def of_tile(read: Callable[[Box], Tensor], box: Box) -> Tensor:
+    def of_tile(_: object, box: Box) -> Tensor:
         needed = needs(windows, rounds, extent, box)[0]
-        return passes(Piece(read(needed), needed, extent), box)
+        piece, given = Piece(read(needed), needed, extent), image[None, :, *slices(box)]
+        return passes(piece, box).where(piece.over(box) == given, given)
 
-    result = by_tiles(whole[None], len(image) * tile**2, of_tile)[0]
-    result = nonnegative(result.flatten(1)).view_as(result) if call.traits.nonnegative else result
-    return result if whole is image else result.where(whole == image, image)
+    result = by_tiles(image[None], len(image) * tile**2, of_tile)[0]
+    return _without_negatives(result, image) if call.traits.nonnegative else result
+
+
+def _without_negatives(result: Tensor, image: Tensor) -> Tensor:
+    """What has come back as it was stays so."""
+    changed = (result != image) & ~image.isnan()
+    return nonnegative(result.where(changed, 0).flatten(1)).view_as(result).where(changed, image)

@@ -15,7 +15,9 @@ _ROUNDING = 1 / 8  # of what was removed from a frame: an error of rounding that
 def is_grey(content: Frames) -> bool:
     """Grey that is stored as colour has one noise for all channels, which would pass for signal."""
     colours = (frame.colour for frame in content.frames)
-    return all(np.array_equal(own, own[..., :1].repeat(own.shape[2], 2), equal_nan=True) for own in colours)
+    return all(
+        np.array_equal(own[..., 0], plane, own.dtype.kind == "f") for own in colours for plane in own.transpose(2, 0, 1)
+    )
 
 
 def are_alike(content: Frames) -> bool:
