@@ -8,7 +8,7 @@ from PIL import Image, ImageCms, ImageSequence
 from scripts.photos import photos
 from tests.support import cli, randn
 from tests.windows.test_patches import CLEAN, NOISY, SMALL
-from torch_mt.windows.noise_search import NoiseSample
+from torch_mt.windows.noise.search import NoiseSample
 
 PROFILE = ImageCms.ImageCmsProfile(ImageCms.createProfile("sRGB")).tobytes()
 warnings_shown = pytest.mark.filterwarnings("always::torch_mt.DenoiserWarning")

@@ -10,7 +10,7 @@ from scripts.benchmarks.without_gpu import cost_of
 from tests import noises
 from tests.by_hand import holding, model_of, random_model, three_gaussians, with_rules
 from tests.support import RECIPES, ROOT, SIGMA, bumps, held, randn, ribbon
-from torch_mt import ManifoldDenoiser, PatchDenoiser
+from torch_mt import ManifoldDenoiser, PatchDenoiser, WindowDenoiser
 from torch_mt.inference.coarse import ladder
 from torch_mt.inference.cuda import launches
 from torch_mt.inference.interface import MIXED, SEARCHES
@@ -187,6 +187,9 @@ def patches():
     model, crops = PatchDenoiser(0.1, patch_size=4).fit(image), image[:, :9, :9].expand(2, 1, 9, 9)
     for x, sigma in ((crops[0], None), (crops, torch.tensor([0.2, 0]))):
         torch.testing.assert_close(by("triton", model, x, sigma), model(x, sigma), rtol=0, atol=1e-4)
+    series = torch.arange(400.0).sin() + 0.1 * randn(1, 2, 400)
+    windows, x = WindowDenoiser(8, 0.1).fit(series), series[..., :20]
+    torch.testing.assert_close(by("triton", windows, x), windows(x), rtol=0, atol=1e-4)
 
 
 def traffic():

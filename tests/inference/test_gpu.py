@@ -4,8 +4,9 @@ import pytest
 import torch
 
 from tests import noises
+from tests.recordings import blobs, noisy
 from tests.support import assert_same_model, randn, ribbon
-from torch_mt import PatchDenoiser
+from torch_mt import PatchDenoiser, WindowDenoiser
 from torch_mt.cli.pipeline import denoise_chunks
 from torch_mt.inference.interface import SEARCHES
 
@@ -87,3 +88,12 @@ def test_patches_agree_with_the_cpu():
     model = PatchDenoiser(0.1).fit(image)
     expected = model(image)
     torch.testing.assert_close(model.cuda()(image.cuda()).cpu(), expected, rtol=0, atol=1e-4)
+
+
+@pytest.mark.parametrize("sigma", [None, torch.tensor(0.2)])
+def test_windows_agree_with_the_cpu(sigma):
+    x = noisy(blobs(14, 20, 22, channels=9)).double()
+    model = WindowDenoiser(3, 0.1).fit(x)
+    expected = with_gradient(model, x, sigma)
+    found = with_gradient(model.cuda(), x.cuda(), on("cuda", sigma))
+    torch.testing.assert_close(found, expected, rtol=1e-3, atol=1e-3, check_device=False)

@@ -10,8 +10,9 @@ import pytest
 import torch
 
 from tests import noises
+from tests.recordings import blobs, noisy
 from tests.support import RECIPES, SIGMA, lowered_products, python, randn, ribbon
-from torch_mt import DenoiserWarning, ManifoldDenoiser, PatchDenoiser
+from torch_mt import DenoiserWarning, ManifoldDenoiser, PatchDenoiser, WindowDenoiser
 from torch_mt.inference import dispatch
 
 without_gpu = pytest.importorskip("scripts.benchmarks.without_gpu")
@@ -75,6 +76,15 @@ def test_an_image_is_few_launches(sigma, tf32):
     cost = without_gpu.cost_of(lambda: model(randn(1, 200, 170), sigma))
     assert cost.launches.count("weigh_kernel") == 1 and len(cost.launches) < 200
     assert not cost.waits and not cost.in_float64
+
+
+@pytest.mark.parametrize("sigma", [None, torch.tensor(0.2)])
+@pytest.mark.parametrize("gaps", [False, True])
+def test_windows_wait_for_nothing(sigma, gaps):
+    x = noisy(blobs(10, 20, 22, channels=9))
+    model = WindowDenoiser(3, 0.1, allow_missing=gaps).fit(x)
+    cost = without_gpu.cost_of(lambda: model(x, sigma))
+    assert "weigh_kernel" in cost.launches and not cost.waits and not cost.in_float64
 
 
 def assert_sound(binaries, capability):

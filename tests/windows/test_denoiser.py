@@ -132,6 +132,27 @@ def test_scale_and_offset(series, scale, offset):
     assert gain(y, x, SERIES) == pytest.approx(gain(series(x), x, SERIES), abs=0.3)
 
 
+def test_a_baseline_may_drift_far_or_be_new(series):
+    x, drift = noisy(SERIES), torch.linspace(0, 300, SERIES.shape[2])
+    assert gain(series(x + 50) - 50, x, SERIES) > 3
+    assert gain(WindowDenoiser().fit(x + drift)(x + drift) - drift, x, SERIES) > 12
+
+
+def test_it_runs_inside_a_compiled_module(series):
+    x = noisy(SERIES[..., :500])
+    assert torch.equal(
+        torch.compile(torch.nn.Sequential(series, torch.nn.Tanh()), backend="eager")(x), series(x).tanh()
+    )
+
+
+@pytest.mark.filterwarnings("ignore:no noise was found")
+@pytest.mark.parametrize("shape", [(1, 1, 1), (100, 7, 1), (1, 3, 20), (1, 1, 50, 1), (2, 9, 2, 2, 3)], ids=str)
+@pytest.mark.parametrize("sigma", [None, SIGMA])
+def test_any_size(shape, sigma):
+    x = noisy(torch.ones(shape))
+    assert gain(WindowDenoiser(sigma=sigma).fit(x)(x), x, torch.ones(shape)) > -0.01
+
+
 def test_a_model_of_clean_data_serves_a_given_level():
     model, x = WindowDenoiser(24, 0).fit(SERIES), noisy(SERIES)
     assert model.sigma == 0 and model.estimated_mse is None and gain(model(x, SIGMA), x, SERIES) > 10

@@ -14,7 +14,7 @@ from torch.nn.functional import avg_pool2d
 from scripts.photos import photos, psnr
 from tests.support import randn
 from torch_mt import DenoiserWarning, PatchDenoiser
-from torch_mt.windows.noise_search import NoiseSample
+from torch_mt.windows.noise.search import NoiseSample
 from torch_mt.windows.pictures import picture_excerpts
 
 PHOTO = photos()["astronaut"]

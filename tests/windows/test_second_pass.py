@@ -6,7 +6,7 @@ import torch
 from tests.recordings import SIGMA, blobs, gain, noisy
 from tests.support import randn
 from torch_mt.windows.geometry import Piece
-from torch_mt.windows.noise import WindowNoise
+from torch_mt.windows.noise.covariance import WindowNoise
 from torch_mt.windows.rounds import earlier_rounds, rounds_for
 from torch_mt.windows.second_pass import GroupNoise, noise_in_groups, second_pass
 

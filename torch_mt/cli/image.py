@@ -57,7 +57,7 @@ def image(
     from ..inputs.scalars import positive
     from ..model.traits import UNKNOWN
     from ..noise import advice
-    from ..windows.noise_search import NoiseSample
+    from ..windows.noise.search import NoiseSample
     from ..windows.patches import PatchDenoiser
     from ..windows.pictures import picture_excerpts
 

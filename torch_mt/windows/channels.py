@@ -13,8 +13,7 @@ from ..noise import marchenko_pastur
 from .excerpts import Excerpts, count_windows, drawn, usual_extent
 from .first_pass import within_noise
 from .geometry import cube
-from .noise import WindowNoise
-from .noise_search import Found
+from .noise.covariance import Found, WindowNoise
 
 _FEWEST = 5  # channels
 _PLACES = 1 << 16  # from which their covariance is taken

@@ -5,19 +5,24 @@ from collections.abc import Callable, Iterator
 from dataclasses import replace
 from typing import NamedTuple
 
+import numpy as np
+import torch
+from torch import Tensor
+
 from ..inputs.arrays import Shape
 from ..model import Model
 from .channels import Reduction, reductions
 from .excerpts import Excerpts, count_windows, usual_extent
 from .geometry import cube
 from .learning import QUICK, THOROUGH, Effort, learn
-from .noise_search import Found
+from .noise.covariance import Found
 from .plan import Plan
 from .risk import Judge, Risks
 from .rounds import rounds_for
 
 _FIRST_VALUES = 64  # of the first window that is tried
 _MOST_VALUES = 768
+_LARGEST = 1 << 13  # values of a window that is given
 _GROWTH = 2.25  # of a window's places from one trial to the next; the risk is flat around its minimum
 _OVERLAP = 18  # windows that hold each place, at most
 _FINE_OVERLAP = 64
@@ -27,6 +32,7 @@ _SEARCHED = 1 << 16  # values of the crops on which windows are compared. They t
 _JUDGED = 1 << 18  # and on which the rest is chosen
 _WORTH_A_STEP = 0.005  # share of the risk that another window or another round must gain
 _WORTH_THE_TIME = 0.015  # and a finer stride, which takes several times as long
+_UNSURE = 0.015  # the error of a round's risk, as a share of it
 
 
 class Candidate(NamedTuple):
@@ -49,6 +55,20 @@ class Candidate(NamedTuple):
     @property
     def window(self) -> Shape:
         return tuple(self.model.facts.shape[1:])
+
+
+class _Form(NamedTuple):
+    """What a model is learned of."""
+
+    window: Shape
+    reduction: Reduction | None
+    centred: bool = False  # windows without their means, which suits a baseline that drifts far
+
+
+def _bounds(excerpts: Excerpts) -> Tensor:
+    values = [batch.transpose(0, 1).flatten(1).numpy() for batch in excerpts]
+    ends = (end.reduce([end.reduce(own, 1) for own in values]) for end in (np.fmin, np.fmax))
+    return torch.tensor(np.stack(list(ends)), dtype=torch.float64).nan_to_num(0)
 
 
 def _stride(window: Shape, overlap: int) -> Shape:
@@ -80,21 +100,15 @@ class Search:
     def _channels(self, reduction: Reduction | None) -> int:
         return self._excerpts[0].shape[1] if reduction is None else len(reduction.basis)
 
-    def _learned(self, window: Shape, reduction: Reduction | None, effort: Effort) -> tuple[Plan, Model]:
-        found = self._found
-        plan = Plan(
-            self._excerpts[0].shape[1],
-            _stride(window, _OVERLAP),
-            noise=found.noise,
-            sigma=found.sigma,
-            reduction=reduction,
-        )
+    def _learned(self, form: _Form, effort: Effort) -> tuple[Plan, Model]:
+        found, (window, reduction, centred) = self._found, form
         if id(reduction) not in self._reduced:
             self._reduced[id(reduction)] = [reduction.to(x).reduced(x) if reduction else x for x in self._excerpts]
+        excerpts = self._reduced[id(reduction)]
+        plan = Plan(self._excerpts[0].shape[1], _stride(window, _OVERLAP), noise=found.noise, sigma=found.sigma)
+        plan = replace(plan, reduction=reduction, bounds=_bounds(excerpts) * (not centred))
         noise, sigma = plan.reduced_noise
-        return plan, learn(
-            self._reduced[id(reduction)], window, found._replace(noise=noise, sigma=sigma), effort, self._seed
-        )
+        return plan, learn(excerpts, window, found._replace(noise=noise, sigma=sigma), effort, self._seed, centred)
 
     def _judged(self, plan: Plan, model: Model, judge: Judge) -> Candidate:
         """With as many of its rounds as pay."""
@@ -102,7 +116,8 @@ class Search:
         stages = [Candidate.of(plan, model, risks, n + 1) for n in range(len(risks.passed))]
         best = stages[0]
         for stage in stages[1:]:
-            best = stage if stage.beats(best, _WORTH_A_STEP) else best
+            # Where one round pays the next nearly always does, though by less than these crops can tell.
+            best = stage if stage.beats(best, -_UNSURE if best.plan.rounds else _WORTH_A_STEP) else best
         self._watch(best)
         return best
 
@@ -123,41 +138,55 @@ class Search:
             self._most, max(_FIRST_VALUES // self._kept, 2 ** len(self._most)) if self._kept < _FIRST_VALUES else 1
         )
 
-    def _best_window(self, window: Shape | None) -> tuple[Shape, Reduction | None]:
+    def _best_form(self, window: Shape | None) -> _Form:
         """By quick models, along one direction after another for as long as the risk falls."""
-        if window is not None and len(self._reductions) == 1:
-            return window, self._reductions[0]
         judge = Judge(self._excerpts, self._found, _SEARCHED // self._kept, self._seed)
         count = count_windows(self._excerpts, (1,) * len(self._most))
         quick = QUICK._replace(windows=min(max(count // _PLACES_A_WINDOW, QUICK.windows), 4 * QUICK.windows))
         # A larger window gains more from the further windows that the final model learns from.
         favour = _FAVOUR * max(math.log2(min(count, THOROUGH.windows) / quick.windows), 0)
-        tried = {first := window or self._first_window()}
-        best = self._judged(*self._learned(first, self._reductions[0], quick), judge)
+        form = _Form(window or self._first_window(), self._reductions[0])
+        best, tried = self._judged(*self._learned(form, quick), judge), {form.window}
+
+        def improves(other: _Form) -> bool:
+            nonlocal form, best
+            candidate = self._judged(*self._learned(other, quick), judge)
+            doublings = math.log2(math.prod(other.window) / math.prod(form.window))
+            if better := candidate.beats(best, _WORTH_A_STEP - favour * doublings):
+                form, best = other, candidate
+            return better
+
+        def steps(axes: tuple[int, ...], direction: int) -> bool:
+            shape = self._scaled(form.window, axes, direction)
+            if shape in tried or math.prod(shape) * self._channels(form.reduction) > _MOST_VALUES:
+                return False
+            tried.add(shape)
+            return improves(form._replace(window=shape, centred=form.centred and math.prod(shape) > 1))
+
         for reduction in self._reductions[1:]:
-            other = self._judged(*self._learned(best.window, reduction, quick), judge)
-            best = other if other.beats(best, _WORTH_A_STEP) else best
-        reduction = best.plan.reduction
+            improves(form._replace(reduction=reduction))
+        if math.prod(form.window) > 1:
+            improves(form._replace(centred=True))
         for axes in self._moves() if window is None else ():
+            before = form
             for direction in (1, -1):
-                start = best
-                while (shape := self._scaled(best.window, axes, direction)) not in tried:
-                    tried.add(shape)
-                    if math.prod(shape) * self._channels(reduction) > _MOST_VALUES:
-                        break
-                    other = self._judged(*self._learned(shape, reduction, quick), judge)
-                    if not other.beats(
-                        best, _WORTH_A_STEP - favour * math.log2(math.prod(shape) / math.prod(best.window))
-                    ):
-                        break
-                    best = other
-                if best is not start:
+                while steps(axes, direction):
+                    pass
+                if form is not before:
                     break
-        return best.window, reduction
+        return form
+
+    def _thorough(self) -> Effort:
+        """Up to twice the passes where each has to serve more values, as a call then takes longer too."""
+        places = count_windows(self._excerpts, (1,) * len(self._most))
+        passes = THOROUGH.passes * self._kept * places / min(places, THOROUGH.windows)
+        return THOROUGH._replace(passes=min(round(passes), 2 * THOROUGH.passes))
 
     def best(self, window: Shape | None) -> Candidate:
         """With this window, or with the best."""
-        plan, model = self._learned(*self._best_window(window), THOROUGH)
+        if window is not None and math.prod(window) * self._kept > _LARGEST:
+            raise ValueError(f"the window {list(window)} has over {_LARGEST} values in {self._kept} channels")
+        plan, model = self._learned(self._best_form(window), self._thorough())
         channels, *sizes = model.facts.shape
         bursts = self._found.noise is not None and self._found.noise.bursts  # a group has one level for all its windows
         rounds = (
@@ -178,4 +207,4 @@ class Search:
     def unjudged(self, window: Shape | None) -> tuple[Plan, Model]:
         """For data without noise, which has no risk to go by. All its channels are kept."""
         self._kept = self._channels(None)
-        return self._learned(window or self._first_window(), None, THOROUGH)
+        return self._learned(_Form(window or self._first_window(), None), THOROUGH)

@@ -28,10 +28,10 @@ from ..storage.model_file import read_saved
 from ..storage.state_dict import EXTRA_KEY, from_state_dict, holds_denoiser, to_state_dict
 from . import fitting
 from .excerpts import excerpts_of
-from .fitting import Described, Options
 from .geometry import Box, Piece, by_kernel
 from .levels import at_each_level, call_on
-from .noise_search import measured_noise
+from .noise.described import measured_noise
+from .options import Described, Options
 from .plan import Denoising, Plan
 from .report import noise_report, watching, words_for
 from .tiling import Tile, by_tiles, tiles_of
@@ -138,6 +138,8 @@ class WindowDenoiser(ResizedOnLoad):
         `sigma` is one level, or one for each recording, of white noise or of that of the `noise_sample`; 0 returns x.
         The result is a tensor. With `out`, an array like x that can be written by slices, it goes there tile by tile.
         """
+        if torch.compiler.is_compiling():  # its tiles and grids are no graph, so it runs between those of its caller
+            return torch.compiler.disable(self.forward)(x, sigma, axes=axes, out=out)
         model, _ = self._learned()
         count = len(model.facts.shape)  # of the axes of one recording, with its channels
         x = x if hasattr(x, "shape") else np.asarray(x)

@@ -15,7 +15,7 @@ from ..model import Model
 from ..model.mixture import miss_limit
 from ..model.traits import Traits
 from .geometry import Box, Piece, Windows, added, by_kernel, corner, covering, cut, offsets, outer, remembered
-from .noise import WindowNoise
+from .noise.covariance import WindowNoise
 
 Removal = Callable[[Tensor], Tensor]  # the noise in windows [n, D]. A gap counts as a measured zero.
 _EMPTY = 1e-4  # the weight of a window in which nothing was measured
@@ -96,13 +96,27 @@ def levels_in(model: Model, noise: WindowNoise | None, rows: Tensor) -> Tensor |
     return None if noise is None else noise.level_of(rows)
 
 
-def window_removal(model: Model, call: Call, sigma: float | Tensor, noise: WindowNoise | None, rows: Tensor) -> Tensor:
-    """A `Removal` for windows as they are, with their means and their gaps."""
-    levels = levels_in(model, noise, rows)
+def recentred(model: Model, bounds: Tensor, rows: Tensor) -> Tensor:
+    """Windows [n, D] whose mean in a channel is not within its `bounds` [2, C] are moved to the usual mean there."""
+    planes = rows.unflatten(1, (bounds.shape[1], -1))
+    means = planes.nanmean(2) if model.facts.noise.gaps else planes.mean(2)
+    usual = model.frame.scaling.to(rows.dtype).origin.view(bounds.shape[1], -1).mean(1)
+    shifts = torch.where((means <= bounds[0]) | (means >= bounds[1]), means - usual, 0)
+    return rows if by_kernel(rows) and not shifts.any() else (planes - shifts[..., None]).flatten(1)
+
+
+def window_removal(
+    model: Model, call: Call, sigma: float | Tensor, noise: WindowNoise | None, bounds: Tensor | None, given: Tensor
+) -> Tensor:
+    """A `Removal` for windows with their means and their gaps."""
+    rows = given if bounds is None else recentred(model, bounds, given)
+    levels = levels_in(model, noise, rows if noise is not None and noise.bursts else given)
     sigma = sigma if levels is None else sigma * levels
     if not call.traits.gaps:
         return noise_in(model, rows, sigma, call.white)
     relative = rows.new_ones(len(rows)) * (sigma / model.rules.sigma)
     filled = repaired(model, rows, relative, call._replace(traits=Traits(gaps=True)), "mixed").rows
     filled = torch.where(filled.isnan(), model.frame.scaling.to(rows.dtype).origin, filled)  # nothing was measured
-    return noise_in(model, filled, sigma, call.white) + (rows.nan_to_num(0) - filled)
+    shifts = (given - rows).unflatten(1, (model.facts.shape[0], -1)).nanmean(2, keepdim=True).nan_to_num(0)
+    restored = (filled.view(*shifts.shape[:2], -1) + shifts).flatten(1)
+    return noise_in(model, filled, sigma, call.white) - restored.where(given.isnan(), 0)

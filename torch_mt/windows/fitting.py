@@ -1,99 +1,26 @@
 """From recordings to a model and its plan: the noise, and then windows or whole samples, whichever has less risk."""
 
 import math
-import warnings
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from dataclasses import replace
 
 import torch
-from numpy import ndarray
 
-from ..denoiser import ManifoldDenoiser
 from ..errors import warn
-from ..inputs.arrays import Shape, chunk_rows
-from ..inputs.recordings import Recording, Recordings, check_values
-from ..inputs.scalars import positive, whole
-from ..model import Model, Settings, flat
+from ..inputs.recordings import Recordings, check_values
+from ..model import Model
 from ..model.traits import UNKNOWN
-from ..noise import advice, kinds
-from ..storage.state_dict import from_state_dict
+from ..noise import advice
 from .choice import Candidate, Search
-from .excerpts import LARGEST_SAMPLE, Excerpts, drawn, excerpts_of, near_gaps_filled, usual_extent
+from .excerpts import Excerpts, excerpts_of, near_gaps_filled, usual_extent
 from .learning import settings_of
-from .noise_search import Found, NoiseSample, as_clean, beside_signal
-from .plan import Plan
+from .noise.covariance import Found
+from .noise.search import NoiseSample
+from .noise.signal import as_clean, beside_signal
+from .options import Described, Options
+from .whole_samples import Data, Fitted, of_whole_samples
 
-_FEWEST_SAMPLES = 64  # to be learned whole
-_CLEARLY = 0.05  # share of the risk by which windows must beat that
-_LARGEST_WINDOW = 1 << 12  # values
-
-
-@dataclass
-class Options:
-    window: tuple[int, ...] | None  # one number stands for all axes
-    sigma: float | None
-    noise: str
-    allow_missing: bool
-    seed: int
-    tile: int | None
-
-    def __post_init__(self) -> None:
-        if self.window is not None:
-            sizes: Any = self.window if isinstance(self.window, tuple | list) else [self.window]
-            self.window = tuple(whole("each side of window", size) for size in sizes)
-        self.sigma = None if self.sigma is None else positive("sigma", self.sigma, zero=True)
-        self.tile = None if self.tile is None else whole("tile", self.tile)
-        self.allow_missing = bool(self.allow_missing)
-        self.seed = whole("seed", self.seed, 0)
-        kinds.check_name(self.noise)
-        Settings(sigma=self.sigma, noise=self.noise)  # it knows which kinds go with a sigma
-
-    def window_for(self, extent: Shape) -> Shape | None:
-        if self.window is None:
-            return None
-        if len(self.window) not in (1, len(extent)):
-            raise ValueError(f"window has {len(self.window)} sides, but the data has {len(extent)} axes to slide along")
-        wanted = self.window * (len(extent) // len(self.window))
-        window = tuple(map(min, wanted, extent))
-        if window != wanted:
-            warn(f"the data has the extent {list(extent)}, so the window {list(wanted)} becomes {list(window)}")
-        if math.prod(window) > _LARGEST_WINDOW:
-            raise ValueError(f"the window {list(window)} has over {_LARGEST_WINDOW} places: choose a smaller one")
-        return window
-
-
-@dataclass
-class Described:
-    """A sample of the noise alone."""
-
-    excerpts: list[torch.Tensor]
-    found: Found
-
-
-class Fitted(NamedTuple):
-    settings: Settings
-    model: Model
-    plan: Plan
-
-
-class _Data:
-    """The recordings of a fit. Once they have been gone through, it reads as batches of their whole samples."""
-
-    def __init__(self, data: Recordings) -> None:
-        self._data = data
-        self.rereadable = data.rereadable
-        self.forms: set[tuple[Shape, bool]] = set()  # extents, and whether the values are complex
-
-    def recordings(self) -> Iterator[Recording]:
-        for recording in self._data:
-            self.forms.add((recording.extent, recording.is_complex))
-            yield recording
-
-    def __iter__(self) -> Iterator[ndarray]:
-        for recording in self._data:
-            step = chunk_rows(math.prod(recording.shape[1:]))
-            yield from (recording[first : first + step] for first in range(0, recording.count, step))
+_CLEARLY = 0.05  # share of the risk by which windows must beat whole samples
 
 
 def checked(excerpts: Excerpts, gaps: bool, name: str = "the data") -> Excerpts:
@@ -104,42 +31,6 @@ def checked(excerpts: Excerpts, gaps: bool, name: str = "the data") -> Excerpts:
     if all(batch.isnan().all() for batch in excerpts):
         raise ValueError(f"{name} holds nothing but gaps")
     return excerpts
-
-
-class _Whole(NamedTuple):
-    fitted: Fitted
-    said: list[warnings.WarningMessage]
-
-    def taken(self) -> Fitted:
-        for message in self.said:
-            warnings.warn(message.message, stacklevel=2)
-        return self.fitted
-
-
-def _of_whole_samples(data: _Data, excerpts: Excerpts, options: Options, alone: Excerpts | None) -> _Whole | None:
-    """`ManifoldDenoiser`'s own model, if the data are many samples of one size. Its warnings are held back."""
-    count, channels, *sizes = excerpts[0].shape
-    extent = tuple(sizes)
-    alike = {own for own, _ in data.forms} == {extent} and excerpts[0][0].numel() <= LARGEST_SAMPLE
-    if options.window is not None or not alike or count < _FEWEST_SAMPLES:
-        return None
-    sample = alone and torch.cat(list(drawn(alone, extent, 1 << 14, 0, extent))).view(-1, channels, *extent)
-    with warnings.catch_warnings(record=True) as said:
-        warnings.simplefilter("always")
-        try:
-            told = {"noise": options.noise, "noise_sample": sample, "allow_missing": options.allow_missing}
-            denoiser = ManifoldDenoiser(None, options.sigma, seed=options.seed, **told)  # type: ignore[arg-type]
-            denoiser.fit(data if data.rereadable else excerpts[0])
-        except (
-            ValueError
-        ):  # such as too short a sample of the noise, or a kind that rows cannot be: windows go on alone
-            return None
-    model = flat.joined(denoiser.graph_buffers.model())
-    error = denoiser.estimated_mse and denoiser.estimated_mse / model.frame.size
-    plan = Plan(
-        channels, tuple(max(size // 2, 1) for size in extent), sigma=model.rules.sigma, whole=True, estimated_mse=error
-    )
-    return _Whole(Fitted(from_state_dict(denoiser.state_dict())[0], model, plan), said)
 
 
 def _noise_of(excerpts: Excerpts, options: Options, described: Found | None, rows: Model | None) -> Found:
@@ -174,10 +65,10 @@ def _refilled(excerpts: Excerpts, found: Found, seed: int) -> Excerpts:
 
 
 def _chosen(
-    data: _Data, excerpts: Excerpts, options: Options, noise: Described | None, watch: Callable[[Candidate], None]
+    data: Data, excerpts: Excerpts, options: Options, noise: Described | None, watch: Callable[[Candidate], None]
 ) -> Fitted:
     window = options.window_for(usual_extent(excerpts))
-    rows = _of_whole_samples(data, excerpts, options, noise.excerpts if noise else None)
+    rows = of_whole_samples(data, excerpts, options, noise.excerpts if noise else None)
     found = _noise_of(excerpts, options, noise.found if noise else None, rows and rows.fitted.model)
     if rows is not None and noise is None:
         traits = rows.fitted.model.facts.noise
@@ -212,7 +103,7 @@ def fit(
     data: Recordings, options: Options, noise: Described | None, watch: Callable[[Candidate], None]
 ) -> tuple[Fitted, Excerpts]:
     """And what it was learned from."""
-    source = _Data(data)
+    source = Data(data)
     excerpts = checked(excerpts_of(source.recordings(), options.seed), options.allow_missing)
     if len({is_complex for _, is_complex in source.forms}) > 1:
         raise ValueError("some of the recordings are complex, and some are real")

@@ -23,8 +23,7 @@ from ..subspace.moments import Moments
 from ..subspace.search import SubspaceFit, find_subspace
 from .excerpts import Excerpts, count_windows, drawn
 from .first_pass import levels_in
-from .noise import WindowNoise
-from .noise_search import Found
+from .noise.covariance import Found, WindowNoise
 
 _PER_DIMENSION = 16  # windows for each Gaussian and graph coordinate: enough for its covariance
 _MOST_GAUSSIANS = 512
@@ -101,8 +100,17 @@ def settings_of(model: Model, seed: int) -> Settings:
     return Settings(1, model.rules.sigma, seed, model.mixture.size if model.mixture.size > 1 else None)
 
 
-def learn(excerpts: Excerpts, shape: Shape, found: Found, effort: Effort, seed: int, centred: bool = False) -> Model:
-    """Of windows as they are, or `centred`: without the mean of each channel, and divided by the noise's amplitude.
+def learn(
+    excerpts: Excerpts,
+    shape: Shape,
+    found: Found,
+    effort: Effort,
+    seed: int,
+    centred: bool = False,
+    by_amplitude: bool = False,
+) -> Model:
+    """Of windows as they are, or `centred`: without the mean of each channel, and perhaps divided by the amplitude
+    of the noise at that mean.
 
     They are not screened: a rare edge is no outlier, and a flat sky no repeat. Those with gaps are left out.
     """
@@ -113,17 +121,17 @@ def learn(excerpts: Excerpts, shape: Shape, found: Found, effort: Effort, seed: 
     def chunks(count: int) -> Iterator[tuple[Tensor, Tensor]]:
         for rows in drawn(excerpts, shape, count, seed):
             rows, levels = rows[~rows.isnan().any(1)] if gaps else rows, None
+            if noise is not None and not (noise.bursts or by_amplitude):
+                levels = noise.level_of(rows)
             if centred:
                 planes = rows.view(len(rows), channels, places)
                 planes -= (means := planes.mean(2, keepdim=True))
-                if noise is not None:
+                if noise is not None and by_amplitude:
                     planes /= noise.amplitude(means[..., 0])[..., None]
-            elif teacher is not None:  # bursts come whatever the signal is, so the quieter windows tell all of it
+            if teacher is not None:  # bursts come whatever the signal is, so the quieter windows tell all of it
                 levels = levels_in(teacher, noise, rows)
                 assert levels is not None
                 rows, levels = (own[levels <= levels.quantile(2 / 3)] if len(rows) else own for own in (rows, levels))
-            elif noise is not None:
-                levels = noise.level_of(rows)
             if len(rows):
                 yield rows, rows.new_ones(len(rows)) if levels is None else levels.square()
 

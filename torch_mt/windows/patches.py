@@ -27,8 +27,9 @@ from ..storage.state_dict import EXTRA_KEY, from_state_dict, holds_denoiser, to_
 from .excerpts import Excerpts, near_gaps_filled
 from .learning import Effort, learn, settings_of
 from .levels import at_each_level, call_on
-from .noise import WindowNoise
-from .noise_search import Found, NoiseSample, as_clean
+from .noise.covariance import Found, WindowNoise
+from .noise.search import NoiseSample
+from .noise.signal import as_clean
 from .pictures import default_patch_size, denoise_picture, picture_excerpts
 from .report import with_gain
 from .rounds import Round, earlier_rounds, rounds_for
@@ -187,7 +188,13 @@ class PatchDenoiser(ResizedOnLoad):
             found, channels = _noise_for(options, excerpts), excerpts[0].shape[1]
             size = options.patch_size or default_patch_size(channels)
             model = learn(
-                list(map(near_gaps_filled, excerpts)), (size, size), found, _EFFORT, options.seed, centred=True
+                list(map(near_gaps_filled, excerpts)),
+                (size, size),
+                found,
+                _EFFORT,
+                options.seed,
+                centred=True,
+                by_amplitude=True,
             )
             model = replace(model, facts=replace(model.facts, many_channels=channels >= _MANY_CHANNELS))
             self.patches.load_state_dict(to_state_dict(settings_of(model, options.seed), model))

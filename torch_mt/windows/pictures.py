@@ -25,7 +25,7 @@ from .defects import mended, tone_of, usual_step
 from .excerpts import Excerpts, excerpts_of
 from .first_pass import noise_in
 from .geometry import Box, Piece, Windows, slices, whole
-from .noise import WindowNoise
+from .noise.covariance import WindowNoise
 from .passes import Passes, needs
 from .rounds import Round
 from .second_pass import GroupNoise

@@ -16,9 +16,9 @@ from ..inputs.arrays import Shape
 from ..inputs.recordings import SLIDING
 from ..model import Model
 from .channels import Reduction
-from .first_pass import first_pass, levels_in, window_removal
+from .first_pass import first_pass, levels_in, recentred, window_removal
 from .geometry import Box, Piece, Windows
-from .noise import WindowNoise
+from .noise.covariance import WindowNoise
 from .passes import Passes, needs
 from .rounds import Round
 from .second_pass import GroupNoise
@@ -35,6 +35,9 @@ class Plan:
     noise: WindowNoise | None = None  # in the data's own channels
     sigma: float = 1.0  # the unit of that
     reduction: Reduction | None = None
+    # [2, k]: the values of the model's channels in training. A window beyond them is denoised at the usual mean, so
+    # that a model serves other baselines. Where the two are equal, it has learned windows without their means.
+    bounds: Tensor | None = None
     whole: bool = False  # the model is a `ManifoldDenoiser` of whole samples, and knows its own noise
     is_complex: bool = False
     estimated_mse: float | None = None  # of one value
@@ -53,6 +56,7 @@ class Plan:
         )
         expect(self.reduction is not None or kept == self.channels, "its windows have other channels than its data")
         expect(not (self.is_complex and self.channels % 2), "its channels are not in pairs")
+        expect(self.bounds is None or self.bounds.shape == (2, kept), "its bounds do not fit its channels")
         for how in self.rounds:
             how.check(len(window))
         if self.noise is not None:
@@ -90,13 +94,14 @@ class Denoising:
     def __init__(self, model: Model, plan: Plan, call: Call, extent: Shape, like: Tensor) -> None:
         rounds = [how.on(extent) for how in plan.rounds]
 
-        def derive() -> tuple[Plan, GroupNoise | None, WindowNoise | None, Reduction | None]:
+        def derive() -> tuple[Plan, GroupNoise | None, WindowNoise | None, Reduction | None, Tensor | None]:
             noise, shapes = plan.reduced_noise[0], (how.shape for how in rounds)
             on_device = plan.noise and plan.noise.to(like), plan.reduction and plan.reduction.to(like)
-            return plan, noise and GroupNoise.of(noise, shapes, like), *on_device  # no other plan can get its id
+            bounds = None if plan.bounds is None else plan.bounds.to(like.dtype).to(like.device)
+            return plan, noise and GroupNoise.of(noise, shapes, like), *on_device, bounds  # so its id stays taken
 
         key = ("plan", id(plan), like.dtype, *(how.shape for how in rounds))
-        _, groups, self._noise, self._reduction = cached(model, key, derive)
+        _, groups, self._noise, self._reduction, bounds = cached(model, key, derive)
         if call.white:
             groups = self._noise = None
             self._reduction = self._reduction and self._reduction._replace(encoder=self._reduction.basis)
@@ -105,9 +110,11 @@ class Denoising:
         level = self._sigma if call.white else self._sigma * (unit / plan.sigma)
         noise = None if groups is None or call.given else groups.noise
         removal = (
-            partial(_whole_removal, model, call) if plan.whole else partial(window_removal, model, call, level, noise)
+            partial(_whole_removal, model, call)
+            if plan.whole
+            else partial(window_removal, model, call, level, noise, bounds)
         )
-        self._levels = partial(levels_in, model, noise)
+        self._levels = lambda rows: levels_in(model, noise, rows if bounds is None else recentred(model, bounds, rows))
         self._needs = partial(plan.needs, model, extent)
         self._passes = Passes(
             extent, plan.windows(model), removal, rounds, level, unit, groups, call.traits.gaps, plan.shares

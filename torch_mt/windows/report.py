@@ -17,7 +17,7 @@ from ..noise.report import NoiseReport
 from .choice import Candidate
 from .excerpts import Excerpts
 from .geometry import cube, slices, whole
-from .noise import WindowNoise
+from .noise.covariance import WindowNoise
 from .plan import Denoising, Plan
 
 _SHOWN = {1: 1 << 11}  # places of the example, by the number of axes

@@ -15,7 +15,7 @@ from ..inference.call import decode
 from ..inputs.recordings import Recording
 from ..model import Model
 from .excerpts import Excerpts, Reservoir, count_windows
-from .noise_search import Found
+from .noise.covariance import Found
 from .plan import Denoising, Plan
 
 _STEP = 0.2  # of the probe, in units of the noise. A smaller one would seldom see a window change its group.

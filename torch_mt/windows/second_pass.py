@@ -15,7 +15,7 @@ from ..inference.dispatch import is_host
 from ..inputs.arrays import Shape
 from .geometry import Box, Piece, added, by_kernel, corner, covering, cut, kaiser, offsets, outer, remembered
 from .group_kernel import Task, filter_groups
-from .noise import WindowNoise
+from .noise.covariance import WindowNoise
 from .rounds import Round
 
 _COMPARED = 1 << 27  # values of candidates at once on a GPU. A CPU takes what its cache holds.

@@ -6,12 +6,14 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..errors import expect
-from ..inputs.arrays import Shape
-from ..model.checks import check_tensors
-from ..noise.kind import Kind, Turn
+from ...errors import expect
+from ...inputs.arrays import Shape
+from ...model.checks import check_tensors
+from ...noise.kind import Kind, Turn
 
 _LOUDEST = 1e6  # times the usual variance, however bright a value is
+DOUBT = 0.04  # of a variance that was estimated: what signal adds even to flat windows
+WIDE_DOUBT = 0.3  # and of one that is correlated, or measured in each window
 
 
 class WindowNoise(NamedTuple):
@@ -121,3 +123,16 @@ class WindowNoise(NamedTuple):
 
 
 WindowNoise.ADDED = ("least", "bursts")  # type: ignore[attr-defined]  # see `records`
+
+
+class Found(NamedTuple):
+    """All that a fit knows of the noise."""
+
+    kind: str
+    sigma: float
+    noise: WindowNoise | None = None  # None where all values have the same white noise
+    shown: bool = True
+    nonnegative: bool = False
+    described: bool = False  # by the user
+    doubt: float = 0.0  # the relative error of its variance
+    noiseless: bool = False  # σ is only the resolution of the model

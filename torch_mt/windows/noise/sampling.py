@@ -1,0 +1,86 @@
+"""The windows of some excerpts in which their noise is sought, and the sizes that suit that."""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ...inputs.arrays import Shape
+from ..clipping import clipping
+from ..excerpts import Excerpts, drawn, near_gaps_filled, usual_extent
+from .covariance import WindowNoise
+
+
+class _Sides(NamedTuple):
+    pieces: tuple[int, ...]  # for independent noise: the first that suits
+    larger: tuple[int, ...]  # and for correlated noise
+    rows: int  # for correlated noise outside pictures
+    side_by_side: int  # of them that a recording should hold along each axis
+    lags: int  # up to which a correlation is kept
+
+
+SIDES = {  # by the number of axes
+    1: _Sides((64, 32, 16), (256,), 64, 6, 511),
+    2: _Sides((8, 4), (20, 16), 0, 6, 15),
+    3: _Sides((4, 3), (8,), 5, 2, 7),
+    4: _Sides((3, 2), (4,), 3, 2, 3),
+}
+SAMPLED = 1 << 20  # places, in pieces or in larger windows
+STRETCH = 64  # places, over which a level or a correlation is measured
+_MOST_CORRELATIONS = 1 << 22
+_SHORTEST = 8  # places of an axis
+_CLIPPED = 0.05  # share of the values of a window, below which its variance is within a tenth
+_MOST_GAPS = 0.05  # likewise
+
+
+def sampled(excerpts: Excerpts, shape: Shape, places: int, seed: int, apart: bool) -> tuple[Tensor, float]:
+    """[n, C, *shape] in random order, of those with the fewest gaps, which are filled; and the share of these."""
+    channels = excerpts[0].shape[1]
+
+    def stacked(batches: Excerpts) -> Tensor:
+        rows = torch.cat(list(drawn(batches, shape, places // math.prod(shape), seed, shape if apart else None)))
+        return rows[torch.randperm(len(rows), generator=torch.Generator().manual_seed(seed))].view(-1, channels, *shape)
+
+    windows = stacked(excerpts)
+    shares = windows.isnan().flatten(1).float().mean(1)
+    if not shares.any():
+        return windows, 0.0
+    windows = stacked(list(map(near_gaps_filled, excerpts)))
+    shares = shares.where(~windows.isnan().flatten(1).any(1), torch.nan)
+    used = shares <= max(_MOST_GAPS, float(shares.nanmedian()))
+    return windows[used], float(shares[used].mean().nan_to_num(0))
+
+
+def with_noise(windows: Tensor) -> Tensor:
+    """Less those that are constant, and as far as possible those that are clipped."""
+    if not len(windows):
+        return windows
+    darkest, brightest = clipping(windows)
+    windows = windows[(windows.flatten(2).amax(2) > windows.flatten(2).amin(2)).any(1)]
+    values = windows.flatten(2)
+    varying = values.amax((0, 2)) > values.amin((0, 2)) if len(windows) else slice(None)
+    clipped = ((values == darkest) | (values == brightest))[:, varying].float().mean(2)
+    if not clipped.numel():
+        return windows
+    clipped = clipped.amax(1)
+    return windows[clipped <= max(_CLIPPED, float(clipped.quantile(0.1)))]
+
+
+def lags_for(channels: int, extent: Shape) -> Shape:
+    most = int((_MOST_CORRELATIONS / channels**2) ** (1 / len(extent)) - 1) // 2
+    return (min(SIDES[len(extent)].lags, max(most, 1)),) * len(extent)
+
+
+def squeezed(excerpts: Excerpts) -> tuple[Excerpts, list[bool]]:
+    """With the axes that are too short to show noise along them taken for samples, and which axes are left."""
+    extent = usual_extent(excerpts)
+    live = [length >= min(_SHORTEST, max(extent)) for length in extent]
+    short = [axis for axis, own in enumerate(live, 2) if not own]
+    return [batch.movedim(short, list(range(1, len(short) + 1))).flatten(0, len(short)) for batch in excerpts], live
+
+
+def unsqueezed(noise: WindowNoise, live: list[bool]) -> WindowNoise:
+    sides = iter(noise.correlation.shape[2:])
+    shape = (*noise.correlation.shape[:2], *(next(sides) if own else 1 for own in live))
+    return noise._replace(correlation=noise.correlation.view(shape))

@@ -1,0 +1,124 @@
+"""The noise of recordings, as `noise.choice` finds it in their windows."""
+
+import math
+from collections.abc import Iterable
+
+from ...errors import warn
+from ...learning.noise_search import rough_model
+from ...model import Settings
+from ...model.traits import UNKNOWN
+from ...noise.autoregression import autocorrelation
+from ...noise.choice import choose, refusal
+from ...noise.in_rows import account_for
+from ...noise.kind import Turn
+from ...noise.kinds.stationary import Stationary
+from ...noise.sources.windows import Windows
+from ..excerpts import Excerpts, usual_extent
+from ..geometry import cube, outer
+from .covariance import DOUBT, WIDE_DOUBT, Found, WindowNoise
+from .sampling import SAMPLED, SIDES, lags_for, sampled, squeezed, unsqueezed, with_noise
+
+_MOST_VALUES = 4096  # of a window
+_FEWEST = 2  # pieces
+_AGREE = 1.35  # ratio of two estimates of σ. Too much by that factor does no harm.
+_ROWS = 1 << 12  # in which correlated noise is sought
+_DARKEST = 1 / 16  # counts a value
+
+
+class NoiseSample:
+    """The windows in which the noise of these excerpts is sought, in sizes that suit them."""
+
+    def __init__(self, excerpts: Excerpts, seed: int) -> None:
+        excerpts, self._live = squeezed(excerpts)
+        channels, extent = excerpts[0].shape[1], usual_extent(excerpts)
+        sides = SIDES[len(extent)]
+
+        def suits(side: int) -> bool:
+            return sides.side_by_side * side <= min(extent) and channels * side ** len(extent) <= _MOST_VALUES
+
+        side = next(filter(suits, sides.pieces), sides.pieces[-1])
+        shape = cube(extent, side ** len(extent))
+        pieces, self._gaps = sampled(excerpts, shape, min(SAMPLED, 16 * SAMPLED // channels), seed, True)
+        self._excerpts, self._seed, self._nonnegative = excerpts, seed, bool((pieces >= 0).all())
+        self._tones, self._side = pieces.flatten(2).mean(2, keepdim=True), sides.rows
+        self._lags = lags_for(channels, extent)
+        larger, pieces = pieces[:0], with_noise(pieces)
+        if side := next(filter(suits, sides.larger), 0):
+            larger = with_noise(sampled(excerpts, (side,) * len(extent), SAMPLED, seed, False)[0])
+        self._pieces = pieces
+        self.source = Windows(pieces, larger) if len(pieces) >= _FEWEST and math.prod(shape) > 3 else None
+
+    def find(self, name: str) -> Found:
+        """For "auto" or the name of a kind."""
+        if not self._side:
+            return self._found(self.source, name, Turn)
+        found = Found(UNKNOWN, 0.0)
+        if name != Stationary.name():
+            found = self._found(self.source, name, (Turn.MARKED, Turn.INDEPENDENT))
+        if name in ("auto", Stationary.name()) and found.kind in (UNKNOWN, "white", "diagonal"):
+            other = self._as_rows(name)
+            found = other if other.sigma > _AGREE * found.sigma else found
+        return found
+
+    def as_named(self, name: str) -> Found:
+        """As `find`, but white noise stands in for a named kind that cannot be learned."""
+        found = self.find(name)
+        if name in ("auto", "white", found.kind):
+            return found
+        warn(f"the data is too small or too flat to learn {name} noise from, so it is taken to be white")
+        return self.find("white")
+
+    def _as_rows(self, name: str) -> Found:
+        """Correlated noise, as it is found in rows: from what a denoiser removes from each channel of each window.
+
+        Unlike a photograph, a series or a volume seldom has places that are flat over the whole range of the noise.
+        The flattest of smaller windows still bound it.
+        """
+        extent, channels = usual_extent(self._excerpts), self._excerpts[0].shape[1]
+        shape = cube(extent, self._side ** len(extent))
+        values = sampled(self._excerpts, shape, max(_ROWS // channels, 8) * math.prod(shape), self._seed, False)[0]
+        if self.source is None or len(values) < _FEWEST:
+            return Found(UNKNOWN, 0.0)
+        scales = values.diff().flatten(2).abs().transpose(0, 1).flatten(1).nanmedian(1).values.double()
+        if not scales.gt(0).all():
+            return Found(UNKNOWN, 0.0)
+        rows = (values.flatten(2) / scales[:, None]).flatten(0, 1).numpy()
+        settings = Settings(seed=self._seed, noise=name, keep=[], spikes=False, levels=False)
+        account = account_for(rows, rows[:0], shape, settings, None, rough_model)
+        if account is None or account.noise.traits.kind != Stationary.name() or account.noise.whitener is None:
+            return Found(UNKNOWN, 0.0)
+        lines = (
+            autocorrelation(taps.double()[None], lags)
+            for taps, lags in zip(account.noise.whitener.taps(list(shape)), self._lags, strict=True)
+        )
+        grid, relative = outer(list(lines)), scales / scales.square().mean().sqrt()
+        correlation = relative.square().diag().view(channels, channels, *[1] * grid.ndim) * grid / grid.max()
+        noise = WindowNoise.steady(correlation)
+        sigma = account.noise.level * float(scales.square().mean().sqrt())
+        if name == "auto":
+            halves = cube(extent, max(math.prod(shape) // 2, 4 ** len(shape)))
+            smaller = with_noise(sampled(self._excerpts, halves, SAMPLED // 8, self._seed, False)[0])
+            bound = self._found(Windows(self._pieces, smaller), Stationary.name(), Turn)
+            if not (bound.shown and sigma < _AGREE * bound.sigma):
+                return Found(UNKNOWN, 0.0)
+        return Found(Stationary.name(), sigma, unsqueezed(noise, self._live), doubt=WIDE_DOUBT)
+
+    def _found(self, source: Windows | None, name: str, turns: Iterable[Turn]) -> Found:
+        if source is None:
+            return Found(UNKNOWN, 0.0)
+        finding = choose(source, name, turns)
+        if finding is None and name != "auto":
+            raise refusal(name)
+        if finding is None or not finding.floor.variance > 0 or (name == "auto" and not finding.floor.shown):
+            return Found(UNKNOWN, 0.0)
+        kind, floor = finding
+        # A count of zero has not been clipped, and a window without any may yet expect one.
+        counted = kind.turn is Turn.MARKED and kind.follows_signal
+        tones = (self._tones / source.unit).float().clamp(min=_DARKEST * source.step) if counted else source.brightness
+        noise, variance = WindowNoise.of(kind, tones, source.unit, self._lags)
+        noise = unsqueezed(noise, self._live)
+        even = kind.variance(source.brightness).numel() == 1 and noise.independent
+        sigma = source.unit * math.sqrt(variance * floor.variance / (1 - self._gaps))  # a filled gap has next to none
+        nonnegative = kind.follows_signal and self._nonnegative
+        doubt = WIDE_DOUBT if kind.turn is Turn.CORRELATED else DOUBT
+        return Found(kind.name(), sigma, None if even else noise, floor.shown, nonnegative, doubt=doubt)

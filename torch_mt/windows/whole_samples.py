@@ -1,0 +1,79 @@
+"""Whole samples as the window: a candidate wherever the data are many samples of one size."""
+
+import math
+import warnings
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import torch
+from numpy import ndarray
+
+from ..denoiser import ManifoldDenoiser
+from ..inputs.arrays import Shape, chunk_rows
+from ..inputs.recordings import Recording, Recordings
+from ..model import Model, Settings, flat
+from ..storage.state_dict import from_state_dict
+from .excerpts import LARGEST_SAMPLE, Excerpts, drawn
+from .options import Options
+from .plan import Plan
+
+_FEWEST_SAMPLES = 64  # to be learned whole
+
+
+class Fitted(NamedTuple):
+    settings: Settings
+    model: Model
+    plan: Plan
+
+
+class Data:
+    """The recordings of a fit. Once they have been gone through, it reads as batches of their whole samples."""
+
+    def __init__(self, data: Recordings) -> None:
+        self._data = data
+        self.rereadable = data.rereadable
+        self.forms: set[tuple[Shape, bool]] = set()  # extents, and whether the values are complex
+
+    def recordings(self) -> Iterator[Recording]:
+        for recording in self._data:
+            self.forms.add((recording.extent, recording.is_complex))
+            yield recording
+
+    def __iter__(self) -> Iterator[ndarray]:
+        for recording in self._data:
+            step = chunk_rows(math.prod(recording.shape[1:]))
+            yield from (recording[first : first + step] for first in range(0, recording.count, step))
+
+
+class Whole(NamedTuple):
+    fitted: Fitted
+    said: list[warnings.WarningMessage]
+
+    def taken(self) -> Fitted:
+        for message in self.said:
+            warnings.warn(message.message, stacklevel=2)
+        return self.fitted
+
+
+def of_whole_samples(data: Data, excerpts: Excerpts, options: Options, alone: Excerpts | None) -> Whole | None:
+    """`ManifoldDenoiser`'s own model, if the data are many samples of one size. Its warnings are held back."""
+    count, channels, *sizes = excerpts[0].shape
+    extent = tuple(sizes)
+    alike = {own for own, _ in data.forms} == {extent} and excerpts[0][0].numel() <= LARGEST_SAMPLE
+    if options.window is not None or not alike or count < _FEWEST_SAMPLES:
+        return None
+    sample = alone and torch.cat(list(drawn(alone, extent, 1 << 14, 0, extent))).view(-1, channels, *extent)
+    with warnings.catch_warnings(record=True) as said:
+        warnings.simplefilter("always")
+        try:
+            told = {"noise": options.noise, "noise_sample": sample, "allow_missing": options.allow_missing}
+            denoiser = ManifoldDenoiser(None, options.sigma, seed=options.seed, **told)  # type: ignore[arg-type]
+            denoiser.fit(data if data.rereadable else excerpts[0])
+        except ValueError:  # such as too short a sample of the noise: windows go on alone
+            return None
+    model = flat.joined(denoiser.graph_buffers.model())
+    error = denoiser.estimated_mse and denoiser.estimated_mse / model.frame.size
+    plan = Plan(
+        channels, tuple(max(size // 2, 1) for size in extent), sigma=model.rules.sigma, whole=True, estimated_mse=error
+    )
+    return Whole(Fitted(from_state_dict(denoiser.state_dict())[0], model, plan), said)
