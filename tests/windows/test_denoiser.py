@@ -169,6 +169,8 @@ def test_gaps_are_filled(clean):
     assert model.sigma == pytest.approx(SIGMA, rel=0.12) and gain(y[~gaps], x[~gaps], clean[~gaps]) > 7
     assert (y - clean)[gaps].std() < clean.std() / 3 and torch.equal(model(x, 0.0)[~gaps], x[~gaps])
     assert model(torch.full_like(x, torch.nan)).isfinite().all()
+    (gradient,) = torch.autograd.grad(model(leaf := x[..., :30].clone().requires_grad_()).sum(), leaf)
+    assert gradient.isfinite().all() and gradient.any() and not gradient[gaps[..., :30]].any()
 
 
 @pytest.mark.parametrize("dtype", [torch.complex64, torch.complex128])
@@ -278,6 +280,8 @@ def test_bad_input_is_named_and_changes_nothing(series):
         (lambda: series.fit(x, axes="NTT"), "each at most once"),
         (lambda: series(x[:, :1]), "expected 2 real channels and 1 axes"),
         (lambda: series(x * torch.nan), "the input holds NaN"),
+        (lambda: series(x, out=x.short()), "must hold floats"),
+        (lambda: series(x, out=x[:]), "must not be the input"),
         (lambda: series(x, -1), "≥ 0"),
         (lambda: WindowDenoiser((4, 4)).fit(x), "window has 2 sides"),
         (lambda: WindowDenoiser(0), "whole number ≥ 1"),

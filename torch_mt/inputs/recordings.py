@@ -141,12 +141,23 @@ def check_values(values: Tensor, gaps: bool, name: str) -> None:
         raise ValueError(f"{name} holds NaN: pass allow_missing=True (--allow-missing) to take it for a gap")
 
 
+def _share_values(x: Any, out: Any) -> bool:
+    if isinstance(x, Tensor) and isinstance(out, Tensor):
+        return x.device == out.device and x.data_ptr() == out.data_ptr()
+    if isinstance(x, np.memmap) and isinstance(out, np.memmap) and x.filename == out.filename:
+        return x.offset == out.offset
+    if isinstance(x, ndarray) and isinstance(out, ndarray):
+        return np.may_share_memory(x, out)
+    return hasattr(x, "id") and hasattr(out, "id") and x == out  # two handles of one HDF5 dataset
+
+
 def check_output(x: Any, out: Any) -> None:
     """Of an array that is to take the result for x, or None."""
     if out is None:
         return
     if tuple(out.shape) != tuple(x.shape) or is_complex(out) != is_complex(x):
         raise ValueError(f"out is {out.dtype} of shape {list(out.shape)}, but the input {x.dtype} of {list(x.shape)}")
-    arrays = isinstance(x, ndarray) and isinstance(out, ndarray)
-    if out is x or (arrays and np.may_share_memory(x, out)) or (hasattr(x, "id") and x == out):
+    if not (out.is_floating_point() or out.is_complex() if isinstance(out, Tensor) else out.dtype.kind in "fc"):
+        raise ValueError(f"out is {out.dtype}, and must hold floats: rounding would put some of the noise back")
+    if out is x or _share_values(x, out):
         raise ValueError("out must not be the input: each tile needs the noisy values around it")

@@ -23,7 +23,7 @@ from . import wiring
 
 _RIVALS = 12  # Gaussians that a row weighs, its own among them
 _PROBES = 16  # rows of each cell that weigh all Gaussians, to find its rivals
-_DIRECTIONS = 32  # of a Gaussian, beyond which the rest count as equal
+_DIRECTIONS = 24  # of a Gaussian, beyond which the rest count as equal
 _ALL_DIRECTIONS = 1024  # of all Gaussians together. A few may have more each.
 _FEWEST_ROWS = 4
 _SEEDING = 128  # rows for each Gaussian, from which the first cells are found

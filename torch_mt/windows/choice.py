@@ -24,14 +24,14 @@ _FIRST_VALUES = 64  # of the first window that is tried
 _MOST_VALUES = 768
 _LARGEST = 1 << 13  # values of a window that is given
 _GROWTH = 2.25  # of a window's places from one trial to the next; the risk is flat around its minimum
-_OVERLAP = 18  # windows that hold each place, at most
-_FINE_OVERLAP = 64
+_OVERLAP = 10  # windows that hold each place, at most
+_FINE_OVERLAP = 32
 _PLACES_A_WINDOW = 16  # of the excerpts, for each window of a quick model
 _FAVOUR = 0.01  # share of the risk, for each doubling of a window and each of the windows that are still to be learned
 _SEARCHED = 1 << 16  # values of the crops on which windows are compared. They tell risks apart that differ by 2 %.
-_JUDGED = 1 << 18  # and on which the rest is chosen
+_JUDGED = 1 << 17  # and on which the rest is chosen
 _WORTH_A_STEP = 0.005  # share of the risk that another window or another round must gain
-_WORTH_THE_TIME = 0.015  # and a finer stride, which takes several times as long
+_WORTH_THE_TIME = 0.01  # and a finer stride, which takes several times as long
 _UNSURE = 0.015  # the error of a round's risk, as a share of it
 
 

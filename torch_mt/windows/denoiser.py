@@ -41,7 +41,7 @@ KIND = "WindowDenoiser"  # of its model files
 
 @dataclass
 class _State:
-    """What a pickle and a file hold beside the model."""
+    """What a pickle holds beside the model."""
 
     options: Options
     plan: Plan | None

@@ -78,7 +78,7 @@ class Judge:
         self._excerpts, self._found = excerpts, found
         channels, axes = excerpts[0].shape[1], excerpts[0].ndim - 2
         crops = excerpts
-        if sum(batch.numel() for batch in excerpts) > 1.5 * places * channels:
+        if sum(batch.numel() for batch in excerpts) > 1.25 * places * channels:
             reservoir = Reservoir(places * channels, places // _CROPS[axes], seed)
             for batch in excerpts:
                 reservoir.add(Recording.of(batch))
