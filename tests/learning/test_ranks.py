@@ -117,7 +117,7 @@ def with_rank_1_dying(sigterm):
     from torch_mt.cli import main
     from torch_mt.files import reading
 
-    read, convert, leave = reading.Rows.__getitem__, reading.real_array, dist.destroy_process_group
+    read, convert, leave = reading.Rows.__getitem__, reading.float_array, dist.destroy_process_group
 
     def dying(self, rows):
         if os.environ["RANK"] == "1" and rows.start > 70_000:
@@ -134,7 +134,7 @@ def with_rank_1_dying(sigterm):
 
     reading.Rows.__getitem__ = dying
     if sigterm == "reading":
-        reading.real_array = terminated_in(convert)
+        reading.float_array = terminated_in(convert)
     if sigterm == "leaving":
         dist.destroy_process_group = terminated_in(leave)
     main(sys.argv[2:])

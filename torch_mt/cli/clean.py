@@ -149,10 +149,8 @@ def clean(
             error = error and error / denoiser.noise.scale.numel()
         else:
             denoiser = learned([source], noise_source(noise_sample, options, source.axes), team, log_dir, **settings)
-            result, error = (
-                denoised(denoiser.to(target), source, None if denoiser.sigma else 0.0, team),
-                denoiser.estimated_mse,
-            )
+            result = denoised(denoiser.to(target), source, None if denoiser.sigma else 0.0, team)
+            error = denoiser.estimated_mse
         if team.rank:
             return
         tell_gain(denoiser.extra_repr(), denoiser.noise.describe(), denoiser.sigma, error)

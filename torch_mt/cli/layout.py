@@ -17,7 +17,7 @@ _FOLLOWING = 0.3  # correlation of each row with the next
 
 
 def _follow_each_other(rows: Rows) -> bool:
-    some = rows[: max(_LOOKED_AT // math.prod(rows.shape[1:]), 16)]
+    some = rows[0 : max(_LOOKED_AT // math.prod(rows.shape[1:]), 16)]
     centred = np.nan_to_num(some - np.nanmean(some, 0)).reshape(len(some), -1)
     centred = centred / (np.abs(centred).max() or 1)
     return len(some) >= 8 and np.vdot(centred[1:], centred[:-1]).real > _FOLLOWING * np.vdot(centred, centred).real

@@ -133,16 +133,13 @@ def denoised(denoiser: WindowDenoiser, source: Source, sigma: float | None, team
         for first in range(team.rank, len(tiles) + team.rank, team.size):
             row = np.zeros((int(first < len(tiles)), width), np.uint8)
             for _, values in denoiser._tiles(recording, sigma, tiles[first : first + 1]):
-                row[0, : values.numel() * dtype.itemsize] = (
-                    np.ascontiguousarray(values.numpy(), dtype).ravel().view(np.uint8)
-                )
+                row.view(dtype)[0, : values.numel()] = values.numpy().ravel()
             yield row
 
     spool = Spool(source.stored.shape if team.rank == 0 else (0,), dtype)
     rows = (row for turn in team.in_turn(own_tiles(), 1, len(tiles)) for row in turn)
-    for n, row in enumerate(
-        tqdm(rows, "denoising", len(tiles), unit=" tiles", disable=team.rank > 0 or len(tiles) == 1)
-    ):
+    bar = tqdm(rows, "denoising", len(tiles), unit=" tiles", disable=team.rank > 0 or len(tiles) == 1)
+    for n, row in enumerate(bar):
         spool.put(indices[n], row.view(dtype)[: math.prod(shapes[n])].reshape(shapes[n]))
     return spool.array
 

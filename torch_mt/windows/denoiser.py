@@ -260,10 +260,8 @@ class WindowDenoiser(ResizedOnLoad):
         if not holds_denoiser(state, prefix + "windows."):
             return
         try:
-            plan, (_, model) = (
-                records.unpacked(Plan | None, state[prefix + EXTRA_KEY]),
-                from_state_dict(state, prefix + "windows."),
-            )
+            plan = records.unpacked(Plan | None, state[prefix + EXTRA_KEY])
+            _, model = from_state_dict(state, prefix + "windows.")
             expect((plan is None) == (model is None), "it holds a plan or a model without the other")
             if model is not None:
                 plan.check(model)

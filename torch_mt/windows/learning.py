@@ -109,9 +109,9 @@ def learn(
     centred: bool = False,
     by_amplitude: bool = False,
 ) -> Model:
-    """Of windows as they are, or `centred`: without the mean of each channel, and perhaps divided by the amplitude
-    of the noise at that mean.
+    """Of windows as they are, or `centred`: without the mean of each channel.
 
+    With `by_amplitude`, centred windows are divided by the amplitude of the noise at those means.
     They are not screened: a rare edge is no outlier, and a flat sky no repeat. Those with gaps are left out.
     """
     noise, channels, places = found.noise, excerpts[0].shape[1], math.prod(shape)
@@ -147,13 +147,8 @@ def learn(
 
     def model(effort: Effort) -> Model:
         count = min(effort.windows, count_windows(excerpts, shape))
-        subspace = _subspace(
-            chunks,
-            min(count, max(effort.windows * _SCATTER_WORK // frame.size**2, 16 * frame.size)),
-            frame,
-            sigma,
-            bursts,
-        )
+        summed = max(effort.windows * _SCATTER_WORK // frame.size**2, _PER_DIMENSION * frame.size)
+        subspace = _subspace(chunks, min(count, summed), frame, sigma, bursts)
         z, variances = _coordinates(chunks, min(count, effort.windows * _COORDINATES // subspace.rank), subspace)
         size = min(max(len(z) // (_PER_DIMENSION * subspace.rank), 1), _MOST_GAUSSIANS)
         fitted = fit_gaussians(z, variances, subspace.spectrum, size, effort.passes, seed)

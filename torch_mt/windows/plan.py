@@ -98,8 +98,9 @@ class Denoising:
             noise, shapes = plan.reduced_noise[0], (how.shape for how in rounds)
             on_device = plan.noise and plan.noise.to(like), plan.reduction and plan.reduction.to(like)
             bounds = None if plan.bounds is None else plan.bounds.to(like.dtype).to(like.device)
-            return plan, noise and GroupNoise.of(noise, shapes, like), *on_device, bounds  # so its id stays taken
+            return plan, noise and GroupNoise.of(noise, shapes, like), *on_device, bounds
 
+        # The plan is cached too, so that no other can come to have its id.
         key = ("plan", id(plan), like.dtype, *(how.shape for how in rounds))
         _, groups, self._noise, self._reduction, bounds = cached(model, key, derive)
         if call.white:
@@ -109,11 +110,8 @@ class Denoising:
         self._sigma = plan.sigma if call.sigma is None else call.sigma
         level = self._sigma if call.white else self._sigma * (unit / plan.sigma)
         noise = None if groups is None or call.given else groups.noise
-        removal = (
-            partial(_whole_removal, model, call)
-            if plan.whole
-            else partial(window_removal, model, call, level, noise, bounds)
-        )
+        removal = partial(window_removal, model, call, level, noise, bounds)
+        removal = partial(_whole_removal, model, call) if plan.whole else removal
         self._levels = lambda rows: levels_in(model, noise, rows if bounds is None else recentred(model, bounds, rows))
         self._needs = partial(plan.needs, model, extent)
         self._passes = Passes(
