@@ -88,6 +88,12 @@ def test_the_output_is_never_worse_than_the_input(signal, seed):
     assert np.array_equal(y, x) == any("no noise was found" in str(warning.message) for warning in said)
 
 
+def test_columns_in_no_order_are_no_noise():
+    clean = torch.poisson((randn(60) + randn(400, 1, seed=1)).exp(), torch.Generator().manual_seed(0)).log1p()
+    with pytest.warns(DenoiserWarning, match="no noise was found"):
+        assert torch.equal(torch_mt.denoise(x := noisy(clean, 0.03), "NT"), x)
+
+
 def test_a_model_that_found_no_noise_still_serves_a_given_level():
     clean = coloured(1, 1, 8000, coefficient=0.95)
     with pytest.warns(DenoiserWarning, match="no noise was found.*sigma.*noise_sample"):

@@ -145,7 +145,9 @@ class Search:
         quick = QUICK._replace(windows=min(max(count // _PLACES_A_WINDOW, QUICK.windows), 4 * QUICK.windows))
         # A larger window gains more from the further windows that the final model learns from.
         favour = _FAVOUR * max(math.log2(min(count, THOROUGH.windows) / quick.windows), 0)
-        form = _Form(window or self._first_window(), self._reductions[0])
+        first = window or self._first_window()
+        # Sparse counts are so skewed that filtering their means would lose some of them. Groups would too.
+        form = _Form(first, self._reductions[0], self._found.sparse and math.prod(first) > 1)
         best, tried = self._judged(*self._learned(form, quick), judge), {form.window}
 
         def improves(other: _Form) -> bool:
@@ -165,7 +167,7 @@ class Search:
 
         for reduction in self._reductions[1:]:
             improves(form._replace(reduction=reduction))
-        if math.prod(form.window) > 1:
+        if math.prod(form.window) > 1 and not form.centred:
             improves(form._replace(centred=True))
         for axes in self._moves() if window is None else ():
             before = form
@@ -189,14 +191,9 @@ class Search:
         plan, model = self._learned(self._best_form(window), self._thorough())
         channels, *sizes = model.facts.shape
         bursts = self._found.noise is not None and self._found.noise.bursts  # a group has one level for all its windows
-        rounds = (
-            ()
-            if bursts
-            else rounds_for(
-                channels, tuple(map(min, (2 * size for size in sizes), self._most)), self._found.noise is None
-            )
-        )
-        rounds = tuple(how for how in rounds if how.on(usual_extent(self._excerpts)).group == how.group)
+        largest, extent = tuple(map(min, (2 * size for size in sizes), self._most)), usual_extent(self._excerpts)
+        rounds = () if bursts or self._found.sparse else rounds_for(channels, largest, self._found.noise is None)
+        rounds = tuple(how for how in rounds if how.on(extent).group == how.group)
         best = self._judged(replace(plan, rounds=rounds), model, self.judge)
         finer = _stride(tuple(sizes), _FINE_OVERLAP)
         if not best.plan.rounds and finer != plan.stride:

@@ -136,3 +136,4 @@ class Found(NamedTuple):
     described: bool = False  # by the user
     doubt: float = 0.0  # the relative error of its variance
     noiseless: bool = False  # σ is only the resolution of the model
+    sparse: bool = False  # somewhere it is counts of which most are zero

@@ -22,6 +22,7 @@ _MOST_VALUES = 4096  # of a window
 _FEWEST = 2  # pieces
 _AGREE = 1.35  # ratio of two estimates of σ. Too much by that factor does no harm.
 _ROWS = 1 << 12  # in which correlated noise is sought
+_SPARSE = math.log(2)  # counts a value, below which most are zero
 _DARKEST = 1 / 16  # counts a value
 
 
@@ -121,4 +122,5 @@ class NoiseSample:
         sigma = source.unit * math.sqrt(variance * floor.variance / (1 - self._gaps))  # a filled gap has next to none
         nonnegative = kind.follows_signal and self._nonnegative
         doubt = WIDE_DOUBT if kind.turn is Turn.CORRELATED else DOUBT
-        return Found(kind.name(), sigma, None if even else noise, floor.shown, nonnegative, doubt=doubt)
+        sparse = nonnegative and float(self._tones.mean(1).quantile(0.01)) < _SPARSE * source.step * source.unit
+        return Found(kind.name(), sigma, None if even else noise, floor.shown, nonnegative, doubt=doubt, sparse=sparse)

@@ -3,6 +3,7 @@
 import math
 
 import torch
+from torch import Tensor
 
 from ...errors import warn
 from ...model.traits import UNKNOWN
@@ -23,13 +24,25 @@ def as_clean(excerpts: Excerpts, kind: str) -> Found:
     return Found(kind, resolution_of_clean(rows.numpy()), noiseless=True)
 
 
+def _is_ordered(batch: Tensor) -> bool:
+    """Whether, along some axis of these samples, neighbours are more alike than any two places of a sample are.
+
+    The columns of a table are not, and any window of them looks like noise.
+    """
+    centred = batch - batch.nanmean(list(range(2, batch.ndim)), keepdim=True)
+    steps = (centred.diff(dim=axis).square().nanmean() for axis in range(2, batch.ndim) if batch.shape[axis] > 1)
+    chance = min(_STANDS_OUT / 2 / math.sqrt(batch[0, 0].numel()), 1 / 2)
+    return any(step < 2 * (1 - chance) * centred.square().nanmean() for step in steps)
+
+
 def beside_signal(found: Found, excerpts: Excerpts) -> Found:
     """The noise that was found, unless nothing stands out of it: then all may as well be signal.
 
     So a loud channel in which nothing stands out is given the noise of the quietest, and keeps its values.
     """
-    if found.kind == UNKNOWN:
-        return found
+    largest = max(excerpts, key=Tensor.numel)
+    if found.kind == UNKNOWN or (len(largest) > 1 and largest.shape[1] == 1 and not _is_ordered(largest)):
+        return Found(UNKNOWN, 0.0)
     shape = cube(usual_extent(excerpts), STRETCH)
     pieces = sampled(excerpts, shape, SAMPLED // excerpts[0].shape[1], 0, True)[0].flatten(2).double()
     scales = pieces.new_ones(pieces.shape[1]) if found.noise is None else found.noise.scales().double()
