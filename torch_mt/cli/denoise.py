@@ -43,13 +43,14 @@ def _denoise_recording(
     answers: dict[str, Any],
 ) -> None:
     from ..learning.ranks import joined
+    from ..model.traits import UNKNOWN
     from ..storage.state_dict import allowing_gaps
     from ..windows.denoiser import WindowDenoiser
     from .recordings import Source, denoised
 
     protect(out, [model, noisy])
     denoiser = WindowDenoiser.load(model)
-    if denoiser.noise.kind == "none" and sigma is None:
+    if denoiser.noise.kind == UNKNOWN and sigma is None:
         warn(f"{model} found no noise in its training data, so none is removed: pass --sigma, that of this recording")
     learned, plan = denoiser._learned()
     options = replace(reading_options(**answers), gaps=gaps or learned.facts.noise.gaps)

@@ -1,11 +1,19 @@
 """Linear algebra on many small matrices at once."""
 
+from collections.abc import Iterable
+from functools import reduce
+
 import torch
 from torch import Tensor
 
 
 def trace(matrices: Tensor) -> Tensor:
     return matrices.diagonal(dim1=1, dim2=2).sum(1)
+
+
+def outer(lines: Iterable[Tensor]) -> Tensor:
+    """The outer product of vectors, with one axis for each."""
+    return reduce(lambda grid, line: grid[..., None] * line, lines)
 
 
 def descending(symmetric: Tensor) -> tuple[Tensor, Tensor]:

@@ -87,8 +87,9 @@ class Search:
     ) -> None:
         self._excerpts, self._found, self._seed, self._watch = excerpts, found, seed, watch
         self._reductions = reductions(excerpts, found, gaps, seed)
-        self._reduced: dict[int, Excerpts] = {}  # by the id of each of those
+        self._reduced: dict[int, tuple[Excerpts, Tensor]] = {}  # with their bounds, by the id of each of those
         self._most = usual_extent(excerpts)
+        self._places = count_windows(excerpts, (1,) * len(self._most))
         if found.noise is not None and max(found.noise.correlation.shape[2:]) > 1:
             self._most = tuple(
                 min(n, side // 2 + 1) if side > 1 else n
@@ -103,10 +104,11 @@ class Search:
     def _learned(self, form: _Form, effort: Effort) -> tuple[Plan, Model]:
         found, (window, reduction, centred) = self._found, form
         if id(reduction) not in self._reduced:
-            self._reduced[id(reduction)] = [reduction.to(x).reduced(x) if reduction else x for x in self._excerpts]
-        excerpts = self._reduced[id(reduction)]
+            reduced = [reduction.to(x).reduced(x) if reduction else x for x in self._excerpts]
+            self._reduced[id(reduction)] = reduced, _bounds(reduced)
+        excerpts, bounds = self._reduced[id(reduction)]
         plan = Plan(self._excerpts[0].shape[1], _stride(window, _OVERLAP), noise=found.noise, sigma=found.sigma)
-        plan = replace(plan, reduction=reduction, bounds=_bounds(excerpts) * (not centred))
+        plan = replace(plan, reduction=reduction, bounds=bounds * (not centred))
         noise, sigma = plan.reduced_noise
         return plan, learn(excerpts, window, found._replace(noise=noise, sigma=sigma), effort, self._seed, centred)
 
@@ -141,10 +143,9 @@ class Search:
     def _best_form(self, window: Shape | None) -> _Form:
         """By quick models, along one direction after another for as long as the risk falls."""
         judge = Judge(self._excerpts, self._found, _SEARCHED // self._kept, self._seed)
-        count = count_windows(self._excerpts, (1,) * len(self._most))
-        quick = QUICK._replace(windows=min(max(count // _PLACES_A_WINDOW, QUICK.windows), 4 * QUICK.windows))
+        quick = QUICK._replace(windows=min(max(self._places // _PLACES_A_WINDOW, QUICK.windows), 4 * QUICK.windows))
         # A larger window gains more from the further windows that the final model learns from.
-        favour = _FAVOUR * max(math.log2(min(count, THOROUGH.windows) / quick.windows), 0)
+        favour = _FAVOUR * max(math.log2(min(self._places, THOROUGH.windows) / quick.windows), 0)
         first = window or self._first_window()
         # Sparse counts are so skewed that filtering their means would lose some of them. Groups would too.
         form = _Form(first, self._reductions[0], self._found.sparse and math.prod(first) > 1)
@@ -180,8 +181,7 @@ class Search:
 
     def _thorough(self) -> Effort:
         """Up to twice the passes where each has to serve more values, as a call then takes longer too."""
-        places = count_windows(self._excerpts, (1,) * len(self._most))
-        passes = THOROUGH.passes * self._kept * places / min(places, THOROUGH.windows)
+        passes = THOROUGH.passes * self._kept * self._places / min(self._places, THOROUGH.windows)
         return THOROUGH._replace(passes=min(round(passes), 2 * THOROUGH.passes))
 
     def best(self, window: Shape | None) -> Candidate:

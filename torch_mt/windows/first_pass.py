@@ -14,7 +14,8 @@ from ..inputs.arrays import Shape
 from ..model import Model
 from ..model.mixture import miss_limit
 from ..model.traits import Traits
-from .geometry import Box, Piece, Windows, added, by_kernel, corner, covering, cut, offsets, outer, remembered
+from ..native.batched import outer
+from .geometry import Box, Piece, Windows, added, by_kernel, corner, covering, cut, offsets, remembered
 from .noise.covariance import WindowNoise
 
 Removal = Callable[[Tensor], Tensor]  # the noise in windows [n, D]. A gap counts as a measured zero.

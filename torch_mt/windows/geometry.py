@@ -129,10 +129,6 @@ def corner(sizes: Sequence[int], shape: Sequence[int], device: torch.device) -> 
     return offsets([torch.arange(size, device=device) for size in sizes], shape).flatten()
 
 
-def outer(lines: Sequence[Tensor]) -> Tensor:
-    return reduce(lambda grid, line: grid[..., None] * line, lines)
-
-
 def kaiser(size: int, like: Tensor) -> Tensor:
     return torch.kaiser_window(size, False, 2.0, dtype=like.dtype, device=like.device)  # as in BM3D
 

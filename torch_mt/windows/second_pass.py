@@ -13,7 +13,8 @@ from torch.nn.functional import pad
 
 from ..inference.dispatch import is_host
 from ..inputs.arrays import Shape
-from .geometry import Box, Piece, added, by_kernel, corner, covering, cut, kaiser, offsets, outer, remembered
+from ..native.batched import outer
+from .geometry import Box, Piece, added, by_kernel, corner, covering, cut, kaiser, offsets, remembered
 from .group_kernel import Task, filter_groups
 from .noise.covariance import WindowNoise
 from .rounds import Round

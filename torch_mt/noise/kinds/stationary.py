@@ -1,7 +1,6 @@
 """Noise whose correlation depends on the offset alone: autoregressive along each axis, in each principal channel."""
 
 from dataclasses import dataclass
-from functools import reduce
 from typing import Self
 
 import torch
@@ -9,6 +8,7 @@ from torch import Tensor
 
 from ...inputs.arrays import Shape
 from ...model import Filter
+from ...native.batched import outer
 from ..autoregression import autocorrelation, lag_products, predictors
 from ..kind import Kind, Turn
 from ..marchenko_pastur import edge
@@ -71,6 +71,6 @@ class Stationary(Kind):
 
     def correlation(self, channels: int, lags: Shape) -> Tensor:
         lines = (map(autocorrelation, along, lags) for along in self.triangles)
-        grids = torch.stack([reduce(lambda grid, line: grid[..., None] * line, own) for own in lines])
+        grids = torch.stack([outer(own) for own in lines])
         unmixing = self.mixing.double().inverse()
         return torch.einsum("cp,dp,p...->cd...", unmixing, unmixing, grids)

@@ -7,6 +7,7 @@ from ...errors import warn
 from ...learning.noise_search import rough_model
 from ...model import Settings
 from ...model.traits import UNKNOWN
+from ...native.batched import outer
 from ...noise.autoregression import autocorrelation
 from ...noise.choice import choose, refusal
 from ...noise.in_rows import account_for
@@ -14,7 +15,7 @@ from ...noise.kind import Turn
 from ...noise.kinds.stationary import Stationary
 from ...noise.sources.windows import Windows
 from ..excerpts import Excerpts, usual_extent
-from ..geometry import cube, outer
+from ..geometry import cube
 from .covariance import DOUBT, WIDE_DOUBT, Found, WindowNoise
 from .sampling import SAMPLED, SIDES, lags_for, sampled, squeezed, unsqueezed, with_noise
 
@@ -92,7 +93,7 @@ class NoiseSample:
             autocorrelation(taps.double()[None], lags)
             for taps, lags in zip(account.noise.whitener.taps(list(shape)), self._lags, strict=True)
         )
-        grid, relative = outer(list(lines)), scales / scales.square().mean().sqrt()
+        grid, relative = outer(lines), scales / scales.square().mean().sqrt()
         correlation = relative.square().diag().view(channels, channels, *[1] * grid.ndim) * grid / grid.max()
         noise = WindowNoise.steady(correlation)
         sigma = account.noise.level * float(scales.square().mean().sqrt())
