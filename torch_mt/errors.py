@@ -1,4 +1,4 @@
-"""The library's own warning and error, and the hint for a missing extra."""
+"""The library's own warnings and error, and the hint for a missing extra."""
 
 import warnings
 from importlib import import_module
@@ -9,12 +9,16 @@ class DenoiserWarning(UserWarning):
     """The result is usable, but the data does not meet an assumption of the method."""
 
 
+class NoiseWarning(DenoiserWarning):
+    """Advice about the level or the kind of the noise."""
+
+
 class NotFittedError(RuntimeError):
     """The denoiser was used before it learned anything."""
 
 
-def warn(message: str) -> None:
-    warnings.warn(message, DenoiserWarning, stacklevel=3)
+def warn(message: str, category: type[DenoiserWarning] = DenoiserWarning) -> None:
+    warnings.warn(message, category, stacklevel=3)
 
 
 def warn_of_losses(output: object, lost: list[str]) -> None:

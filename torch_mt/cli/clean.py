@@ -26,7 +26,6 @@ if TYPE_CHECKING:
     from ..files.stored import StoredArray
     from .recordings import Source
 
-_SHOWN = {1: 1 << 11}  # places of the plot, by the number of axes
 _MOST_SHOWN = 1 << 22  # values
 
 
@@ -69,11 +68,11 @@ def _plot(source: "Source", result: "StoredArray", path: Path) -> None:
     from .. import plots
     from ..files.reading import Sliced
     from ..inputs.recordings import SLIDING, Recording
-    from ..windows.geometry import cube
+    from ..windows.report import sides_shown
 
     axes = source.axes if set(source.axes) & set(SLIDING) else source.axes.replace("C", "T")
     noisy, denoised = (Recording(array, axes) for array in (source.array, Sliced(result)))
-    sides = cube(noisy.extent, _SHOWN.get(len(noisy.extent), max(_MOST_SHOWN // noisy.channels, 1)))
+    sides = sides_shown(noisy.extent, max(_MOST_SHOWN // noisy.channels, 1))
     box = tuple(range((n - side) // 2, (n + side) // 2) for n, side in zip(noisy.extent, sides, strict=True))
     plots.save(plots.recording(*(own.read(range(1), box)[0] for own in (noisy, denoised))), path)
 

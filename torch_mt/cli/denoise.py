@@ -118,7 +118,7 @@ def denoise(
     from ..storage.state_dict import allowing_gaps, from_state_dict
     from ..windows.denoiser import KIND as WINDOWS
     from .pipeline import denoise_chunks
-    from .recordings import are_recordings
+    from .recordings import layout_flags
     from .report import assessed, check_report, writing_report
 
     target = find_device(device)
@@ -129,7 +129,8 @@ def denoise(
                 f"{model} is a model of windows: it takes one file, and no --report, --samples-in or --sigma auto"
             )
         return _denoise_recording(model, noisy[0], out, sigma, allow_missing, axes, floats, device, answers)
-    if axes is not None and are_recordings(noisy, axes, answers):
+    axes, answers["samples_in"] = layout_flags(axes, answers["samples_in"])
+    if axes is not None:
         raise ValueError(f"{model} is a model of whole samples: to denoise by windows, pass --axes to `train` as well")
     format_of(out)
     if report:

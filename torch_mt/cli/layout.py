@@ -7,7 +7,7 @@ from contextlib import contextmanager
 
 import numpy as np
 
-from ..errors import warn
+from ..errors import NoiseWarning, warn
 from ..files.reading import Rows
 
 _TOO_WIDE = 32  # columns for each row, beyond which a file is more likely turned than short
@@ -56,5 +56,5 @@ def advising(rows: Rows, unsettled: bool) -> Iterator[None]:
     with warnings.catch_warnings():
         if advice := unsettled and _advice(rows):
             warn(advice)
-            warnings.filterwarnings("ignore", "no noise was found|sigma cannot be told|the residuals are not white")
+            warnings.simplefilter("ignore", NoiseWarning)
         yield

@@ -4,7 +4,6 @@ import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
 
 import click
 import numpy as np
@@ -38,16 +37,18 @@ def recordings_in(paths: Sequence[Path]) -> list[Path]:
     return found
 
 
-def are_recordings(paths: Sequence[Path], axes: str | None, answers: dict[str, Any]) -> bool:
-    """Whether windows are to slide along these files. The axes NC and CN become the answer of --samples-in."""
-    if axes is not None and answers["samples_in"]:
+def layout_flags(axes: str | None, samples_in: str | None) -> tuple[str | None, str | None]:
+    """--axes and --samples-in, of which at most one is left. Along NC and CN no window slides: they are samples."""
+    if axes is not None and samples_in:
         raise click.UsageError("--axes says where the samples are: leave out --samples-in")
-    if axes is not None and axes.upper() in ("NC", "CN"):
-        answers["samples_in"] = "rows" if axes.upper() == "NC" else "columns"
-        return False
+    samples_in = samples_in or {"NC": "rows", "CN": "columns"}.get((axes or "").upper())
+    return None if samples_in else axes, samples_in
+
+
+def are_recordings(paths: Sequence[Path]) -> bool:
+    """Whether these files are of a format that holds a recording, and not samples."""
     first = recordings_in(paths)[0]
-    own = images.is_image(first) or suffix_of(first) in (".nii", ".nii.gz", ".edf")
-    return axes is not None or (own and not answers["samples_in"])
+    return images.is_image(first) or suffix_of(first) in (".nii", ".nii.gz", ".edf")
 
 
 @dataclass

@@ -134,11 +134,12 @@ def train(
     from ..noise.report import NoiseReport
     from ..storage import model_file
     from .layout import advising
-    from .recordings import are_recordings, recordings_in
+    from .recordings import are_recordings, layout_flags, recordings_in
 
     if keep and keep_none:
         raise click.UsageError("pass --keep or --keep-none, not both")
-    if are_recordings(noisy, axes, answers):
+    axes, answers["samples_in"] = layout_flags(axes, answers["samples_in"])
+    if axes is not None or (not answers["samples_in"] and are_recordings(noisy)):
         of_rows: dict[str, Any] = {
             "config": config,
             "keep": keep,

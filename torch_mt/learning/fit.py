@@ -17,7 +17,7 @@ from numpy import ndarray
 from torch import Tensor
 from tqdm import tqdm
 
-from ..errors import warn
+from ..errors import NoiseWarning, warn
 from ..growth.online_graph import OnlineGraph
 from ..growth.radius import adaptive_law, landmark_cap
 from ..inference.cpu import forward
@@ -139,7 +139,7 @@ def _learn_noise(
 
 def _report(learned: Learned, settings: Settings) -> None:
     if learned.advice:
-        warn(learned.advice)
+        warn(learned.advice, NoiseWarning)
     if (kept := learned.noise.traits.kept) and settings.keep is None:
         warn(advice.kept([own.column for own in kept], settings.names and settings.names.columns))
 

@@ -5,7 +5,7 @@ from dataclasses import replace
 import torch
 from numpy import ndarray
 
-from ..errors import warn
+from ..errors import NoiseWarning, warn
 from ..growth.online_graph import OnlineGraph
 from ..growth.radius import given_law, warn_of_cap
 from ..inputs.arrays import Shape
@@ -98,8 +98,8 @@ def _estimate_sigma(rows: ndarray, shape: Shape) -> float:
     moments.add(rows)
     if not learned.noise.traits.noiseless:
         if learned.advice:
-            warn(learned.advice)
+            warn(learned.advice, NoiseWarning)
         return find_subspace_under(moments, learned.noise).sigma
     sigma = RESOLUTION * moments.unit * (float(moments.variances().sum()) ** 0.5 or 1)
-    warn(advice.least(len(rows), sigma))
+    warn(advice.least(len(rows), sigma), NoiseWarning)
     return sigma

@@ -4,7 +4,7 @@ import numpy as np
 import torch
 from numpy import ndarray
 
-from ..errors import warn
+from ..errors import NoiseWarning, warn
 from ..inference.cpu.forward import estimate
 from ..model import Model
 
@@ -33,5 +33,6 @@ def check_whiteness(model: Model, rows: ndarray) -> None:
         warn(
             f"the residuals are not white: their variance differs {uneven:.3g}-fold among the coordinates, and "
             f"neighbouring ones correlate by {correlation:.2f}. If the noise is not white, pass noise_scale or "
-            "noise_sample (--noise-scale, --noise-sample); if the signal fills most dimensions, this is expected"
+            "noise_sample (--noise-scale, --noise-sample); if the signal fills most dimensions, this is expected",
+            NoiseWarning,
         )

@@ -135,10 +135,9 @@ class Search:
         yield axes
         yield from ((axis,) for axis in axes if len(axes) > 1)
 
-    def _first_window(self) -> Shape:
-        return cube(
-            self._most, max(_FIRST_VALUES // self._kept, 2 ** len(self._most)) if self._kept < _FIRST_VALUES else 1
-        )
+    def _first_window(self, channels: int) -> Shape:
+        places = max(_FIRST_VALUES // channels, 2 ** len(self._most))
+        return cube(self._most, places if channels < _FIRST_VALUES else 1)
 
     def _best_form(self, window: Shape | None) -> _Form:
         """By quick models, along one direction after another for as long as the risk falls."""
@@ -146,7 +145,7 @@ class Search:
         quick = QUICK._replace(windows=min(max(self._places // _PLACES_A_WINDOW, QUICK.windows), 4 * QUICK.windows))
         # A larger window gains more from the further windows that the final model learns from.
         favour = _FAVOUR * max(math.log2(min(self._places, THOROUGH.windows) / quick.windows), 0)
-        first = window or self._first_window()
+        first = window or self._first_window(self._kept)
         # Sparse counts are so skewed that filtering their means would lose some of them. Groups would too.
         form = _Form(first, self._reductions[0], self._found.sparse and math.prod(first) > 1)
         best, tried = self._judged(*self._learned(form, quick), judge), {form.window}
@@ -203,5 +202,4 @@ class Search:
 
     def unjudged(self, window: Shape | None) -> tuple[Plan, Model]:
         """For data without noise, which has no risk to go by. All its channels are kept."""
-        self._kept = self._channels(None)
-        return self._learned(_Form(window or self._first_window(), None), THOROUGH)
+        return self._learned(_Form(window or self._first_window(self._channels(None)), None), THOROUGH)

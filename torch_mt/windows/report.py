@@ -11,6 +11,7 @@ from tqdm import tqdm
 from .. import plots
 from ..files.records import Path
 from ..inference.call import decode
+from ..inputs.arrays import Shape
 from ..model import Model
 from ..monitor import Monitor
 from ..noise.report import NoiseReport
@@ -20,7 +21,13 @@ from .geometry import cube, slices, whole
 from .noise.covariance import WindowNoise
 from .plan import Denoising, Plan
 
-_SHOWN = {1: 1 << 11}  # places of the example, by the number of axes
+_SERIES_SHOWN = 1 << 11  # times; a plot has no more pixels across
+_EXAMPLE = 1 << 16  # places of the picture for TensorBoard
+
+
+def sides_shown(extent: Shape, places: int) -> Shape:
+    """Of the part of a recording that a plot shows. One of several axes has at most so many places."""
+    return cube(extent, _SERIES_SHOWN if len(extent) == 1 else places)
 
 
 def with_gain(report: NoiseReport, noise: WindowNoise | None, sigma: float) -> NoiseReport:
@@ -79,7 +86,7 @@ class Watcher:
         report, figures = noise_report(model, plan), {}
         if find_spec("matplotlib") and not model.facts.noise.noiseless:
             extent = tuple(excerpts[0].shape[2:])
-            box = whole(extent if plan.whole else cube(extent, _SHOWN.get(len(extent), 1 << 16)))
+            box = whole(extent if plan.whole else sides_shown(extent, _EXAMPLE))
             noisy = excerpts[0][(slice(1), slice(None), *slices(box))]
             denoised = Denoising(model, plan, decode(model, None), tuple(noisy.shape[2:]), noisy)(lambda _: noisy, box)
             figures = {"signal": plots.recording(noisy[0], denoised[0]), "noise": report.plot()}

@@ -120,7 +120,8 @@ def settle(
     fitted = None
     for n in range(_MOST_ROUNDS):
         model = rough(rows, noise, rank, n > 0)
-        rank = min(most, 2 * model.mixture.rank + _SPARE_RANK)
+        # Until the noise is whitened it fills any rank, so the first rank that is found tells nothing of the signal.
+        rank = min(most, 2 * (model.mixture.rank if n else standing_out) + _SPARE_RANK)
         # Local models would take strong noise for signal. A projection on few tangents leaves it in the residual.
         residuals = _removed(replace(model, rules=model.rules._replace(projection=n == 1)), rows, noise, generator)
         before, fitted = fitted, kind.fit(residuals := replace(residuals, even=even), True)
