@@ -10,7 +10,7 @@ from typing import Any
 from numpy import ndarray
 
 from . import plots
-from .inference.cpu.forward import estimate
+from .inference.training import estimate
 from .model import Model
 from .noise.report import NoiseReport
 

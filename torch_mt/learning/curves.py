@@ -8,7 +8,7 @@ from numpy import ndarray
 
 from ..growth.online_graph import OnlineGraph
 from ..inference.assessment import error_outside
-from ..inference.cpu.forward import estimate
+from ..inference.training import estimate
 from ..model import Frame, Graph, Model
 from ..monitor import Monitor
 from ..noise.standardise import encode, standardise

@@ -20,10 +20,7 @@ from tqdm import tqdm
 from ..errors import NoiseWarning, warn
 from ..growth.online_graph import OnlineGraph
 from ..growth.radius import adaptive_law, landmark_cap
-from ..inference.cpu import forward
-from ..inference.cpu.packed import pack
-from ..inference.interface import MIXED, task_for
-from ..inference.levels import TRAINING_VARIANCE
+from ..inference.training import Queries
 from ..inputs.arrays import Shape
 from ..inputs.samples import Samples
 from ..model import Facts, Model, Settings
@@ -35,7 +32,6 @@ from ..noise.mending import blanked
 from ..noise.screen import LeftOut, Screen
 from ..noise.standardise import coordinates, standardise
 from ..noise.whiteness import check_whiteness
-from ..refinement.assignment import assign, pack_unframed
 from ..refinement.cells import Cells
 from ..refinement.decoder import Regression
 from ..refinement.dimension import intrinsic_dimension
@@ -240,18 +236,18 @@ def _refit_on_all_rows(
     """The last pass: fit the decoder to all rows, and with `cells_too` the local models."""
     run = reading.run
     mixture = model.mixture
-    packed = pack(model.without_frame())
-    checking = pack_unframed(model) if cells_too else None
+    queries = Queries(model.without_frame())
+    checking = Queries.unframed(model) if cells_too else None
     state.regression = state.regression or Regression.empty(mixture.rank, model.frame.size)
     state.cells = state.cells or Cells.empty(mixture.size * cells_too, mixture.rank)
     for rows, _ in run.sweep("refitting", reading.samples, state.refitting, lambda: state):
         mended = reading.mend(rows[state.screening.keep(state.refitting, rows)], state.refitting.rows)
         scaled = standardise(mended.rows, model.frame.scaling)
         z = coordinates(scaled, model.frame) * subspace.shrink
-        denoised, found = forward.denoise(packed, z, TRAINING_VARIANCE, task_for(model.rules, None), MIXED)
+        denoised, ends, _ = queries.estimates(z)
         state.regression.add(scaled, torch.from_numpy(denoised), mended.weights)
         if checking is not None:
-            _, owners, weights = assign(checking, z, found[:, forward.LANDMARK] if model.rules.check else None)
+            _, owners, weights = checking.assign(z, ends if model.rules.check else None)
             state.cells.add(z, owners, weights, mixture.landmarks)
     if cells_too:
         model = refit_keeping_links(model, reduce(add, run.team.gather(state.cells)))

@@ -5,7 +5,6 @@ batch of familiar rows only moves its landmarks at once, as in Algorithm 2, and 
 """
 
 from dataclasses import dataclass, field, replace
-from typing import Any
 
 import numpy as np
 import torch
@@ -13,11 +12,8 @@ from numpy import ndarray
 from torch import Tensor
 
 from ..errors import expect
-from ..inference.cpu import forward
-from ..inference.cpu.packed import packed_once
-from ..inference.interface import MIXED, POSTERIOR
-from ..inference.levels import TRAINING_VARIANCE
 from ..inference.reference.familiarity import misfit_limit
+from ..inference.training import Queries
 from ..model import Model
 from ..model.checks import Sizes, check_tensors
 from ..noise.standardise import encode
@@ -32,14 +28,6 @@ _SMALL = 32  # rows; a larger batch pays for its own update
 def may_repeat(rows: ndarray) -> bool:
     """A quick look, which takes some rows that only agree in part for repeats."""
     return len(set(np.nansum(rows[:, :: max(rows.shape[1] // 64, 1)], 1, float).tolist())) < len(rows)
-
-
-def _misfits(packed: Any, offsets: ndarray, owners: ndarray) -> ndarray:
-    """The Mahalanobis distances² of rows from their landmarks, by the arrays of a packed mixture."""
-    along = (packed.bases[owners, :, : offsets.shape[1]] @ offsets[..., None])[..., 0]
-    normal = 1 / (packed.normal_variance[owners] + 1)
-    extra = 1 / (packed.variances[owners, : along.shape[1]] + 1) - normal[:, None]
-    return np.square(offsets).sum(1) * normal + (along**2 * extra).sum(1)
 
 
 @dataclass
@@ -61,16 +49,16 @@ class Pending:
         """The model with its landmarks moved by these rows. None if one of them is news, and must not wait."""
         mixture = model.mixture
         x = np.array(mended, np.float32 if mended.dtype == np.float32 else np.float64, order="C")
-        packed = packed_once(model, x.dtype.type)
-        found = forward.denoise(packed, x, TRAINING_VARIANCE, POSTERIOR, MIXED)[1]
-        owners = found[:, forward.LANDMARK].copy()
-        if found[:, forward.SUSPECT].any() or (owners < 0).any():
+        queries = Queries(model, x.dtype.type, kept=True)
+        _, owners, suspect = queries.estimates(x)
+        if suspect.any() or (owners < 0).any():
+            return None
+        z = encode(mended, model.frame)
+        if queries.misfits(z, owners).max() > misfit_limit(model):
             return None
         landmarks = mixture.landmarks.numpy().copy()
-        offsets = encode(mended, model.frame) - landmarks[owners]
-        if _misfits(packed.core.mixture, offsets, owners).max() > misfit_limit(model):
-            return None
-        self.batches.append(Batch(torch.from_numpy(rows.copy()), torch.from_numpy(owners)))
+        offsets = z - landmarks[owners]
+        self.batches.append(Batch(torch.from_numpy(rows.copy()), torch.from_numpy(owners.copy())))
         added = np.bincount(owners, minlength=mixture.size)
         counts = mixture.counts.numpy() + added
         np.add.at(landmarks, owners, (offsets / counts[owners, None]).astype(np.float32))

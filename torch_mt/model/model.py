@@ -60,9 +60,9 @@ class Model:
     facts: Facts
 
     @classmethod
-    def unframed(cls, mixture: Mixture, graph: Graph) -> "Model":
+    def unframed(cls, mixture: Mixture, graph: Graph, linear_share: float = 0.0) -> "Model":
         """A model of rows that are in graph coordinates already, with the rules that refinement works by."""
-        return cls(Frame.identity(mixture.rank), mixture, graph, Rules(sigma=1.0, check=True), Facts())
+        return cls(Frame.identity(mixture.rank), mixture, graph, Rules(1.0, linear_share, check=True), Facts())
 
     def sizes(self) -> tuple[int, int]:
         """D and r, for code that is compiled: torch 2.6 cannot trace the properties of a named tuple."""

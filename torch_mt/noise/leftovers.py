@@ -9,9 +9,7 @@ import math
 import torch
 from torch import Tensor
 
-from ..inference.cpu import forward
-from ..inference.cpu.packed import pack
-from ..inference.interface import MIXED
+from ..inference.training import Queries
 from ..model import Model
 from .standardise import encode
 
@@ -25,7 +23,7 @@ def remove_leftovers(residuals: Tensor, model: Model, estimate: Tensor) -> None:
     """
     mixture, frame = model.mixture, model.frame
     z = encode(estimate.numpy(), frame)
-    ends = torch.from_numpy(forward.locate(pack(model.without_frame()), z, MIXED)[:, forward.LANDMARK])
+    ends = torch.from_numpy(Queries(model.without_frame()).ends(z))
     fitted = 0
     for i in ends[ends >= 0].unique().tolist():
         rows = (ends == i).nonzero()[:, 0]

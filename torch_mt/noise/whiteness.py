@@ -5,7 +5,7 @@ import torch
 from numpy import ndarray
 
 from ..errors import NoiseWarning, warn
-from ..inference.cpu.forward import estimate
+from ..inference.training import estimate
 from ..model import Model
 
 _ROWS = 512

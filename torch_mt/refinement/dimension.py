@@ -7,9 +7,9 @@ import torch
 from numpy import ndarray
 from torch import Tensor
 
+from ..inference.training import Queries
 from ..model import Model
 from ..noise.marchenko_pastur import edge
-from .assignment import assign, pack_unframed
 
 _MARGIN = 1.2  # over the edge of the noise, for what a polynomial misses of a bend
 _MOST_CURVED = 6  # dimensions; beyond them a cell has too few samples to tell a bend from a direction
@@ -49,7 +49,7 @@ def _cell_dimension(x: Tensor, generator: torch.Generator) -> int:
 
 def intrinsic_dimension(model: Model, z: ndarray) -> int:
     """The upper quartile over well-filled cells, as a manifold may be thin in places."""
-    owners = assign(pack_unframed(model), z).owners[:, 0]
+    owners = Queries.unframed(model).assign(z).owners[:, 0]
     counts = np.bincount(owners, minlength=model.mixture.size)
     full = np.argsort(-counts, kind="stable")[: max(len(counts) // 2, 1)]
     found = []

@@ -7,14 +7,12 @@ import numpy as np
 import torch
 from numpy import ndarray
 
-from ..inference.cpu import forward
-from ..inference.cpu.packed import Packed, pack
-from ..inference.interface import EXHAUSTIVE, MIXED, POSTERIOR
+from ..inference.interface import EXHAUSTIVE, MIXED
 from ..inference.reference.walk import mahalanobis, rows_within_budget
 from ..inference.routes import search_for
+from ..inference.training import Queries
 from ..model import Facts, Model, Rules, Settings
 from ..subspace.search import SubspaceFit
-from .assignment import pack_unframed, walk_ends
 
 _JUDGED = 4096  # rows on which the usual misfit is measured
 PROBES = 256  # rows on which the walk's limit is measured
@@ -23,7 +21,10 @@ _WORTH_COARSENING = 1 << 15  # multiplications; weighing a smaller mixture takes
 
 
 def _all_linked(model: Model) -> Model:
-    """With an edge from every landmark to every other, in lists that overlap, for a pass that takes no walk."""
+    """With an edge from every landmark to every other, in lists that overlap, for a pass that takes no walk.
+
+    That spares a first fit the time to compile the kernel that weighs all landmarks.
+    """
     size = model.mixture.size
     every = torch.arange(size, dtype=torch.int32)
     spans = torch.stack([every + 1, torch.full_like(every, size - 1)], 1)
@@ -32,19 +33,13 @@ def _all_linked(model: Model) -> Model:
 
 def _walk_limit(model: Model, z: ndarray, generator: np.random.Generator) -> float:
     """The largest noise variance at which weighing the walk's neighbours errs under 1 % more than weighing all."""
-    walking = pack(model)
-    weighing_all = pack(_all_linked(model))
-
-    def denoise(packed: Packed, x: ndarray, variance: float, search: int) -> ndarray:
-        return forward.denoise(packed, x, np.array([variance]), POSTERIOR, search)[0]
-
-    search = search_for(model, MIXED)
-    clean = denoise(walking, z, 1.0, search)
+    walking, weighing_all, search = Queries(model), Queries(_all_linked(model)), search_for(model, MIXED)
+    clean = walking.mean_among_neighbours(z, 1.0, search)
     limit = model.rules.walk_limit
     while (variance := 2 * limit) < 4 * float(model.mixture.spectrum.sum()):
         x = (clean + math.sqrt(variance) * generator.standard_normal(z.shape)).astype(np.float32)
-        near = denoise(walking, x, variance, search)
-        exact = denoise(weighing_all, x, variance, EXHAUSTIVE)
+        near = walking.mean_among_neighbours(x, variance, search)
+        exact = weighing_all.mean_among_neighbours(x, variance, EXHAUSTIVE)
         if np.square(near - exact).sum() > 0.01 * np.square(exact - clean).sum():
             break
         limit = variance
@@ -52,7 +47,7 @@ def _walk_limit(model: Model, z: ndarray, generator: np.random.Generator) -> flo
 
 
 def _scan_is_cheaper(model: Model, z: ndarray) -> bool:
-    walk = forward.locate(pack_unframed(model), z, MIXED)[:, 2].mean()
+    walk = Queries.unframed(model).multiplications(z).mean()
     return bool(model.mixture.landmarks.numel() < _SCAN_ADVANTAGE * walk)
 
 
@@ -77,7 +72,7 @@ def finished(
 def with_training_misfit(model: Model, z: ndarray) -> Model:
     """With the distance from their landmarks that one in 200 of these training rows passes."""
     rows = torch.from_numpy(z[:_JUDGED])
-    ends = torch.from_numpy(walk_ends(pack_unframed(model), z[:_JUDGED]))
+    ends = torch.from_numpy(Queries.unframed(model).ends(z[:_JUDGED]))
     size = rows_within_budget(model.mixture.bases[0].numel())
     parts = zip(rows.split(size), ends.split(size), strict=True)
     misfits = torch.cat([mahalanobis(model.mixture, part, torch.ones(len(part)), at) for part, at in parts])

@@ -12,11 +12,12 @@ from numpy import ndarray
 from torch import Tensor
 
 from ..growth.radius import NEIGHBOURS
+from ..inference.training import evidence_among
 from ..model import Graph, Mixture, Model
 from ..native.batched import descending, orthonormal, trace
-from ..native.linear import aligned, aligned_zeros
-from ..native.product import ROWS, product, times
-from ..native.simd import WIDE, fma, item, load_wide, splat_wide, store, take_ticket
+from ..native.linear import aligned_zeros
+from ..native.product import product, times
+from ..native.simd import WIDE, load_wide, splat_wide, store, take_ticket
 from ..native.threads import scratch, share, shared, take_seat, threads_for
 from ..noise.marchenko_pastur import local_variances
 from . import wiring
@@ -67,47 +68,6 @@ def scatter_matrices(z: ndarray, order: ndarray, bounds: ndarray) -> tuple[Tenso
     return torch.from_numpy(means), lower + lower.tril(-1).mT
 
 
-@shared
-def _weigh(
-    counter: ndarray,
-    z: ndarray,
-    order: ndarray,
-    bounds: ndarray,
-    rivals: ndarray,
-    gaussians: tuple,
-    out: ndarray,
-    room: ndarray,
-) -> None:
-    """out[n, c] is the log evidence of row `order[n]` under rival c of its cell. The rows lie one to a lane."""
-    means, bases, ranks, precisions, heights = gaussians
-    rank = means.shape[1]
-    lanes = room[take_seat(counter)]
-    offsets, along = lanes[rank * WIDE :], lanes[2 * rank * WIDE :]
-    while True:
-        cell = take_ticket(counter)
-        if cell >= len(rivals):
-            return
-        for first in range(bounds[cell], bounds[cell + 1], WIDE):
-            count = min(bounds[cell + 1] - first, WIDE)
-            for n in range(count):
-                row = z[order[first + n]]
-                for j in range(rank):
-                    lanes[np.uintp(j * WIDE + n)] = row[j]
-            for c in range(rivals.shape[1]):
-                i = rivals[cell, c]
-                outer = inner = splat_wide(z, 0)
-                for j in range(rank):
-                    offset = load_wide(lanes, j * WIDE) - item(means, i * rank + j)
-                    store(offsets, j * WIDE, offset)
-                    outer = fma(offset, offset, outer)
-                product(along, bases[i], offsets, (WIDE, rank, 1, WIDE), ranks[i], rank, WIDE, False)
-                for j in range(ranks[i]):
-                    inner = fma(load_wide(along, j * WIDE), load_wide(along, j * WIDE), inner)
-                store(along, 0, (inner - outer * precisions[i]) * 0.5 + heights[i])
-                for n in range(count):
-                    out[first + n, c] = along[n]
-
-
 class _Fit(NamedTuple):
     mixture: Mixture  # with all the directions that were sought
     noise: Tensor  # [M]: the mean noise variance of each cell's rows
@@ -145,23 +105,6 @@ def _maximise(z: ndarray, noise: ndarray, owners: ndarray, before: Mixture, step
     return _Fit(mixture, level, order, bounds)
 
 
-def _evidence(z: ndarray, fit: _Fit, order: ndarray, bounds: ndarray, rivals: ndarray) -> ndarray:
-    mixture = fit.mixture
-    normal = mixture.normal_variance + fit.noise
-    used = torch.arange(mixture.bases.shape[1]) < mixture.ranks[:, None]
-    along = torch.where(used, mixture.variances + fit.noise[:, None], normal[:, None])
-    bases = mixture.bases * (1 / normal[:, None] - 1 / along).clamp(min=0).sqrt()[..., None]
-    heights = mixture.counts.float().log() - ((along / normal[:, None]).log().sum(1) + mixture.rank * normal.log()) / 2
-    parts = (mixture.landmarks, mixture.ranks.long(), 1 / normal, heights)
-    means, ranks, precisions, tops = (part.numpy() for part in parts)
-    gaussians = (means, aligned(bases.numpy(), ROWS, 1), ranks, precisions, tops)
-    out = np.empty((len(order), rivals.shape[1]), np.float32)
-    threads = threads_for(out.size * mixture.rank * ROWS)
-    room = scratch(threads, (3 * mixture.rank + ROWS) * WIDE, np.float32)
-    share(_weigh, threads, z, order, bounds, rivals, gaussians, out, room)
-    return out
-
-
 def _rivals(z: ndarray, fit: _Fit) -> ndarray:
     """For each Gaussian, itself and those that would take most of its rows if it were gone."""
     size = fit.mixture.size
@@ -169,7 +112,8 @@ def _rivals(z: ndarray, fit: _Fit) -> ndarray:
     if size <= _RIVALS:
         return everyone
     places = fit.bounds[:-1, None] + np.diff(fit.bounds)[:, None] * np.arange(_PROBES) // _PROBES
-    found = _evidence(z, fit, fit.order[places.ravel()], np.arange(size + 1) * _PROBES, everyone)
+    probes, bounds = fit.order[places.ravel()], np.arange(size + 1) * _PROBES
+    found = evidence_among(fit.mixture, fit.noise, z, probes, bounds, everyone)
     evidence = torch.from_numpy(found).view(size, _PROBES, size)
     evidence.diagonal(dim1=0, dim2=2).fill_(-torch.inf)
     votes = (evidence - evidence.amax(2, keepdim=True)).div_(2).clamp_(min=-30).exp_().mean(1)
@@ -209,7 +153,7 @@ def fit_gaussians(z: ndarray, noise: ndarray, spectrum: Tensor, size: int, passe
     gumbel = -np.log(generator.standard_exponential(len(z) * _RIVALS + passes, np.float32).clip(1e-20))
     for turn in range(passes * (size > 1)):
         rivals = _rivals(z, fit)
-        evidence = _evidence(z, fit, fit.order, fit.bounds, rivals)
+        evidence = evidence_among(fit.mixture, fit.noise, z, fit.order, fit.bounds, rivals)
         evidence += gumbel[turn : turn + evidence.size].reshape(evidence.shape)
         owners[fit.order] = rivals[np.repeat(np.arange(len(rivals)), np.diff(fit.bounds)), evidence.argmax(1)]
         fit = _maximise(z, noise, owners, fit.mixture, 1 + (turn == passes - 1))

@@ -8,10 +8,10 @@ from torch import Tensor
 
 from ..inference.interface import MIXED, UNCHECKED
 from ..inference.reference.walk import distance, mahalanobis, rows_within_budget
+from ..inference.training import Queries
 from ..model import Mixture, Model
 from ..model.mixture import miss_limit
 from . import wiring
-from .assignment import assign, pack_unframed, walk_ends
 
 
 def sparse_landmarks(model: Model) -> Tensor:
@@ -58,7 +58,7 @@ def reachable(model: Model) -> Model:
     """With tunnels enough that the walk towards any landmark ends on it."""
     landmarks = model.mixture.landmarks
     while True:
-        ends = torch.from_numpy(walk_ends(pack_unframed(model), landmarks.numpy(), UNCHECKED))
+        ends = torch.from_numpy(Queries.unframed(model).ends(landmarks.numpy(), UNCHECKED))
         lost = distance(model.mixture, landmarks, ends) > 0
         if not lost.any():
             return model
@@ -70,12 +70,12 @@ def pruned(model: Model, z: ndarray) -> Model:
 
     Each landmark keeps its 2d nearest as well, for the samples that are still to come.
     """
-    ends, owners, _ = map(torch.from_numpy, assign(pack_unframed(model), z))
+    ends, owners, _ = map(torch.from_numpy, Queries.unframed(model).assign(z))
     weighed = wiring.from_each(ends, owners.long())
     nearby = wiring.nearest_nearby(model.mixture.landmarks, model.graph, 2 * model.graph.tangents)
     nearest = wiring.from_each(torch.arange(model.mixture.size), nearby)
     model = wiring.with_edges(model, torch.cat([weighed[weighed[:, 1] >= 0], nearest]))
     model = reachable(wiring.with_tunnels(wiring.with_entries(model), nearest[:0]))
-    packed = pack_unframed(model)
-    mended = torch.stack([torch.from_numpy(walk_ends(packed, z, search)) for search in (UNCHECKED, MIXED)], 1)
+    queries = Queries.unframed(model)
+    mended = torch.stack([torch.from_numpy(queries.ends(z, search)) for search in (UNCHECKED, MIXED)], 1)
     return reachable(wiring.with_more_tunnels(model, mended))

@@ -7,9 +7,9 @@ import torch
 from numpy import ndarray
 
 from ..inference.reference.walk import distance
+from ..inference.training import Queries
 from ..model import Model
 from . import wiring
-from .assignment import cells_of
 from .cells import Cells
 from .local_models import local_models
 from .pruning import merged, reachable, sparse_landmarks
@@ -53,4 +53,5 @@ def refit_keeping_links(model: Model, cells: Cells) -> Model:
 def em_pass(model: Model, z: ndarray, d: int | None = None) -> Model:
     """One pass of expectation–maximisation over the rows z."""
     model = merged(model)
-    return refit(model, cells_of(model, z), d)
+    _, owners, weights = Queries.unframed(model).assign(z)
+    return refit(model, Cells.of(z, owners, weights, model.mixture.landmarks), d)

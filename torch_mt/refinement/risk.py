@@ -2,7 +2,6 @@
 
 import math
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 import torch
@@ -11,18 +10,11 @@ from torch import Tensor
 
 from ..inference.assessment import error_outside, posterior_summary
 from ..inference.call import decode
-from ..inference.cpu.neighbours import add_mean, candidate, weigh
-from ..inference.cpu.packed import Core
-from ..inference.cpu.weights import BITS, normalise
-from ..inference.cpu.workspace import candidates_scratch
 from ..inference.estimate import denoise
 from ..inference.kept import error_left
+from ..inference.training import Queries
 from ..model import Model
-from ..native.jit import kernel
-from ..native.linear import add_scaled, aligned, clear, squared_distance
-from ..native.simd import LANES, padded
 from ..noise.mending import blanked, with_traits
-from .assignment import pack_unframed, walk_ends
 
 SCORED_AT_ONCE = 256  # rows that tell a stream's error to about a tenth
 _MOST_FACTOR = 1.5  # by SURE in graph coordinates, where a miss in a quiet coordinate costs far more than in the data
@@ -32,42 +24,13 @@ _POSTERIOR_WORK = 1 << 33  # multiplications, for the mean variance of the poste
 _RECENT = 2048  # scored rows that a stream's error looks back on
 
 
-@kernel
-def _under_landmarks(
-    model: Core,
-    z: ndarray,
-    ends: ndarray,
-    own: ndarray,
-    weights: ndarray,
-    gained: ndarray,
-    traces: ndarray,
-    evidence: ndarray,
-    means: ndarray,
-    divergence: ndarray,
-) -> None:
-    """Each row's log evidence, posterior mean and its divergence, with no linear model beside the landmarks."""
-    for n in range(len(z)):
-        row = z[n]
-        i = ends[n]
-        count = weigh(model, i, row, 1.0, weights, gained)
-        most, mass = normalise(weights, count)
-        evidence[n] = most / BITS + math.log(mass)
-        for c in range(count):
-            weight = weights[c] + 0.0
-            if weight > 0:
-                j = candidate(model, i, c)
-                clear(own)
-                add_mean(model, j, row, 1.0, gained, c, 1.0, own)
-                # The divergence of a mixture's mean: that of its parts, plus their variance.
-                divergence[n] += weight * (traces[j] + squared_distance(own, row))
-                add_scaled(means[n], weight, own)
-        divergence[n] -= squared_distance(means[n], row)
-
-
-def _traces_of_gains(packed: Any) -> ndarray:
-    """The divergence of each landmark's own posterior mean, by the arrays of a packed mixture."""
-    normal, along = (1 - 1 / (1 + array.astype(float)) for array in (packed.normal_variance, packed.variances))
-    return len(packed.spectrum) * normal + (along - normal[:, None]).sum(1)
+def _likeliest_share(even_weights: ndarray) -> float:
+    """By EM, from the linear model's weight in each row at even odds. The prior is half a row on either side."""
+    share = 0.5
+    for _ in range(30):
+        linear = share * even_weights
+        share = float((linear / (linear + (1 - share) * (1 - even_weights))).sum() + 0.5) / (len(even_weights) + 1)
+    return share
 
 
 def held_out(model: Model, z: ndarray, share: float | None = None) -> tuple[float, ndarray]:
@@ -75,32 +38,15 @@ def held_out(model: Model, z: ndarray, share: float | None = None) -> tuple[floa
 
     The share is the likeliest one, or, given the one in use, a single step of EM away from it.
     """
-    evidence, divergence = np.zeros((2, len(z)))
-    means = np.zeros((len(z), padded(z.shape[1])), np.float32)
-    packed = pack_unframed(model)
-    scratch = np.empty(means.shape[1], np.float32), *(array[0] for array in candidates_scratch(packed, 1))
-    ends = walk_ends(packed, z).clip(min=0)
-    traces = _traces_of_gains(packed.core.mixture)
-    _under_landmarks(packed.core, aligned(z, LANES), ends, *scratch, traces, evidence, means, divergence)
-    spread = model.mixture.spectrum.double().numpy() + 1
-    means = means[:, : z.shape[1]]
-    log_odds = (-0.5 * (z**2 / spread + np.log(spread)).sum(1) - evidence).clip(-50, 50)
-
-    def chance(share: float) -> ndarray:
-        return 1 / (1 + np.exp(-log_odds) * (1 - share) / share)
-
+    queries = Queries.unframed(model, 0.5 if share is None else max(share, 1e-12))
+    ends = queries.ends(z)
+    moments = queries.moments(z, ends)
     if share is None:
-        share = 0.5
-        for _ in range(30):  # EM for one weight, with half a sample on either side as the prior
-            share = float(chance(share).sum() + 0.5) / (len(z) + 1)
-        p = chance(share)
+        share = _likeliest_share(moments.linear_weight)
+        moments = Queries.unframed(model, share).moments(z, ends)
     else:
-        p = chance(max(share, 1e-12))
-        share = float(p.mean())
-    step = (1 - 1 / spread) * z - means
-    divergence = (1 - p) * divergence + p * (1 - 1 / spread).sum() + p * (1 - p) * np.square(step).sum(1)
-    risks = np.square(means + p[:, None] * step - z).sum(1) + 2 * divergence - z.shape[1]
-    return share, risks
+        share = float(moments.linear_weight.mean())
+    return share, np.square(moments.mean - z).sum(1, float) + 2 * moments.divergence - z.shape[1]
 
 
 def linear_risk(variances: Tensor, z: ndarray) -> ndarray:

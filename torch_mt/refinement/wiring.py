@@ -10,7 +10,7 @@ from torch import Tensor
 from ..growth.algorithm2 import refresh_embeddings
 from ..growth.entries import choose_entries
 from ..growth.radius import NEIGHBOURS
-from ..inference.cpu.scan import GROUP
+from ..inference.training import GROUP
 from ..model import Graph, Model
 from ..model.graph import FIRST_SLOTS, links, slots_for
 from ..native.jit import kernel

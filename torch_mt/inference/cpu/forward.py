@@ -9,17 +9,16 @@ from collections.abc import Callable
 import numpy as np
 from numpy import ndarray
 
-from ...model import Model
 from ...native.jit import inline, routine
 from ...native.linear import TILE, aligned_empty, clear, dot
 from ...native.simd import WIDE, item, store, take_ticket
 from ...native.threads import share, shared, take_seat, threads_for
-from ..interface import BREAK_EVEN, EXHAUSTIVE, LOCATE, MIXED, NO_WALK, NOT_FINITE, POSTERIOR, PROJECT, task_for
+from ..interface import BREAK_EVEN, EXHAUSTIVE, LOCATE, MIXED, NO_WALK, NOT_FINITE, POSTERIOR, PROJECT
 from ..levels import TRAINING_VARIANCE
 from .all_landmarks import from_lanes, posterior_means, to_lanes
 from .frame import enter, leave
 from .neighbours import find_landmark, first_scan, linear_height, posterior_mean, project
-from .packed import OUTSIDE_VARIANCE, PER_SIGMA, Packed, pack
+from .packed import OUTSIDE_VARIANCE, PER_SIGMA, Packed
 from .scan import nearest_lane, nearest_to_lanes
 from .walk import descend_together
 from .workspace import Workspace, borrow
@@ -188,8 +187,3 @@ def locate(model: Packed, x: ndarray, search: int, variance: ndarray = TRAINING_
     found = np.empty((len(x), 4), np.int64)
     run(walking, model, len(x) * model.work, x, variance, LOCATE, search, x, found)
     return found[:, :SUSPECT]
-
-
-def estimate(model: Model, x: ndarray) -> ndarray:
-    """What `m(x)` gives, for learning, whose models each serve one call."""
-    return denoise(pack(model, x.dtype.type), x, TRAINING_VARIANCE, task_for(model.rules, None), MIXED)[0]

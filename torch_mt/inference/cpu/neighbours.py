@@ -61,6 +61,11 @@ def _fit(model: Core, i: int, z: ndarray, v: float, gained: ndarray, place: int)
 
 
 @inline
+def misfit(model: Core, i: int, z: ndarray, v: float, scratch: ndarray) -> float:
+    return _fit(model, i, z, v, scratch, 0)[0]
+
+
+@inline
 def linear_height(model: Core, z: ndarray, v: float) -> float:
     """The evidence of the linear model at its centre. It takes only its precision from z."""
     if model.numbers[LOG_LINEAR] == LOWEST:
@@ -97,7 +102,7 @@ def find_landmark(model: Core, z: ndarray, v: float, search: int, i: int, scratc
     i, distance, steps, cost = walk(model.paths, z, i, search, check, rank, scratch)
     if check and search == MIXED:
         cost += rank * (1 + item(mixture.ranks, i))
-        if not _fit(model, i, z, v, gained, 0)[0] <= model.numbers[MISS_LIMIT]:
+        if not misfit(model, i, z, v, gained) <= model.numbers[MISS_LIMIT]:
             i = nearest_within(model.all_points, model.boxes, z, distance)
             cost += rank * len(mixture.landmarks)
     return i, steps, cost
@@ -116,9 +121,9 @@ def weigh(model: Core, i: int, z: ndarray, v: float, evidence: ndarray, gained: 
     count = 1 + item(model.paths.graph.edge_spans, 2 * i + 1)
     for n in range(count):
         j = candidate(model, i, n)
-        misfit, volume = _fit(model, j, z, v, gained, n * gained.shape[1])
+        distance, volume = _fit(model, j, z, v, gained, n * gained.shape[1])
         height = item(model.heights, j) if v == 1 else item(model.log_weights, j) - 0.5 * volume
-        evidence[n] = max(height - 0.5 * BITS * misfit, LOWEST / 2)  # so that a linear model of no weight stays below
+        evidence[n] = max(height - 0.5 * BITS * distance, LOWEST / 2)  # a linear model of no weight stays below
     return count
 
 

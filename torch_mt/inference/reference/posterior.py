@@ -94,6 +94,10 @@ class Posterior:
         within = self.v * torch.cat([local, (self._wiener(self._linear) * diagonal).sum(-1)], 1)
         return (self.weights * (within + squared_length(self._means - self._mean[:, None]))).sum(1)
 
+    def divergence(self) -> Tensor:
+        """Of the mean as a function of z, [B]. By Tweedie's formula it is the total variance over v."""
+        return self.total_variance(self.z.new_ones(self.z.shape[1])) / self.v[:, 0]
+
     def pull_back(self, g: Tensor) -> tuple[Tensor, Tensor]:
         """The gradients of ⟨g, mean⟩ in z [B, r] and in v [B]."""
         spread = self._means - self._mean[:, None]
