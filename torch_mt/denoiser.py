@@ -26,6 +26,8 @@ from .inputs.columns import Wanted
 from .inputs.dataframes import names_in
 from .inputs.scalars import positive
 from .inputs.tabular import Tabular, is_tabular
+from .inverse import solution
+from .inverse.solution import Solution
 from .learning import recipes
 from .learning.learner import Learner
 from .learning.run import Run
@@ -254,6 +256,24 @@ class ManifoldDenoiser(ResizedOnLoad):
     def _tabular(self, x: Any) -> Tabular:
         return Tabular(x, Wanted(self._learner.settings.names, self.graph_buffers.model().frame.size))
 
+    # The prior
+
+    def solve(self, y: Any, operator: Any, sigma: Any) -> Solution:
+        """The posterior of x, given y = operator(x) + white noise: its `mean`, `std`, `sample(n)` and `log_evidence`.
+
+        Args:
+            y: the measurements, real or complex, with any leading axes for a batch.
+            operator: a matrix [m, D] for the flattened x; a mask that broadcasts to y, which then has the shape of x;
+                a linear function of a batch [B, *shape]; or one of deepinv's linear physics.
+            sigma: the standard deviation of the noise in y: one number, one for each row, or one for each value.
+                It may be 0.
+        """
+        return solution.solve(self.graph_buffers.model(), y, operator, sigma)
+
+    def sample(self, n: int, generator: torch.Generator | None = None) -> Tensor:
+        """[n, *shape]: independent draws of clean signals from the learned mixture."""
+        return solution.sample(self.graph_buffers.model(), n, generator)
+
     # What was learned
 
     @property
@@ -300,7 +320,8 @@ class ManifoldDenoiser(ResizedOnLoad):
         return self.graph_buffers.model().facts.estimated_mse
 
     def extra_repr(self) -> str:
-        return f"intrinsic_dim={self.intrinsic_dim}, sigma={self.sigma}, landmarks={self.num_landmarks}"
+        linear = " (one Gaussian)" * (self.num_landmarks == 1)
+        return f"intrinsic_dim={self.intrinsic_dim}, sigma={self.sigma}, landmarks={self.num_landmarks}{linear}"
 
     # Storing
 

@@ -5,7 +5,6 @@ grow and refine the model from. A last pass refits the decoder and, if the worki
 models. Every pass yields statistics that ranks can add up.
 """
 
-import math
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import partial, reduce
@@ -34,18 +33,16 @@ from ..noise.standardise import coordinates, standardise
 from ..noise.whiteness import check_whiteness
 from ..refinement.cells import Cells
 from ..refinement.decoder import Regression
-from ..refinement.dimension import intrinsic_dimension
-from ..refinement.finishing import finished, with_training_misfit
-from ..refinement.pruning import pruned
-from ..refinement.refit import em_pass, refit_keeping_links
-from ..refinement.risk import with_errors, with_noise_left
-from ..refinement.selection import best_trial, enough_for, growth_tangents, linear_trial, split, tangents
+from ..refinement.refit import refit_keeping_links
+from ..refinement.risk import with_noise_left
+from ..refinement.selection import growth_tangents, split
 from ..refinement.thinning import thinned
 from ..subspace.moments import Moments
 from ..subspace.search import SubspaceFit
 from ..subspace.tiling import choose_blocks
-from ..subspace.unseen import unseen_error
+from ..subspace.unseen import outside_of_new_rows, unseen_error
 from . import curves
+from .coordinates import fit_coordinates
 from .noise_search import Learned, learn_noise
 from .reading import FirstRows, Pass, Reading, Screening, first_rows, spread_rows
 from .run import Run
@@ -53,8 +50,6 @@ from .subspace_passes import Summing, find_in_passes
 
 _WORKING_VALUES = 1 << 24  # 64 MB of graph coordinates
 _WORKING_ROWS = 1 << 21
-_FINAL_PASSES = 3
-_RANK_OF_UNKNOWN = 128
 
 
 @dataclass
@@ -82,8 +77,7 @@ def fit_in_passes(samples: Samples, settings: Settings, described: Noise | None,
     settings.check_size(first.for_noise.shape[1])
     learned = team.by_first(lambda: _learn_noise(samples, shape, first, settings, described))
     noise = learned.noise
-    if noise.traits.kind == UNKNOWN:  # what could not be told from signal would take all directions, and long
-        settings = replace(settings, max_rank=settings.max_rank or _RANK_OF_UNKNOWN)
+    settings = replace(settings, max_rank=settings.max_rank or learned.max_rank)
     reading = Reading(samples, learned, settings, run)
     pilot_place, pilot_rows = next(iter(first.screened.items()))
     pilot = reading.weighted(pilot_rows, pilot_place)
@@ -109,10 +103,15 @@ def fit_in_passes(samples: Samples, settings: Settings, described: Noise | None,
 
     chance = min(_WORKING_VALUES // subspace.rank, _WORKING_ROWS) / facts.samples
     working = _gather_working_set(reading, subspace, chance, state)
-    model = team.by_first(lambda: state.model or _fit_working_set(working, subspace, settings, facts, run))
+
+    def of_working_set() -> Model:
+        floor = partial(outside_of_new_rows, subspace, count=count)
+        return _fit_working_set(working, subspace, settings, facts, run, lambda: floor(reading.all_weighted(first)))
+
+    model = team.by_first(lambda: state.model or of_working_set())
     state.model = model
 
-    if model.mixture.size > 1:
+    if model.mixture.size > 1 and not model.facts.pooling:  # pooled cells predict no coordinate from the others
         model = thinned(_refit_on_all_rows(reading, model, subspace, chance < 1, state))
     if not noise.traits.noiseless and (noise.traits.kind != "white" or noise.traits.levels_differ):  # SURE is blind
         model = team.by_first(lambda: with_noise_left(model, first.for_noise, learned.exact))
@@ -170,7 +169,9 @@ def _shuffled(working: list[Tensor], rank: int, seed: int) -> list[ndarray]:
     return tables
 
 
-def _fit_working_set(working: list[Tensor], subspace: SubspaceFit, settings: Settings, facts: Facts, run: Run) -> Model:
+def _fit_working_set(
+    working: list[Tensor], subspace: SubspaceFit, settings: Settings, facts: Facts, run: Run, floor: Callable[[], float]
+) -> Model:
     z, observed = _shuffled(working, subspace.rank, settings.seed)
 
     def show(monitor: Monitor, model: Model) -> None:
@@ -192,42 +193,7 @@ def _fit_working_set(working: list[Tensor], subspace: SubspaceFit, settings: Set
             show(run.monitor, replace(model, frame=subspace.frame, rules=rules))
 
     with tqdm(desc="refining", unit=" passes", disable=not run.progress) as bar:
-        return fit_coordinates(z, subspace, settings, facts, watch)
-
-
-def fit_coordinates(
-    z: ndarray,
-    subspace: SubspaceFit,
-    settings: Settings,
-    facts: Facts,
-    watch: Callable[[Model], None] = lambda _: None,
-    judge: bool = True,
-) -> Model:
-    """Grow and refine a model of shuffled rows z [n, r]. `watch` sees each pass's model, without a frame.
-
-    Without `judge`, its error is not estimated.
-    """
-    if facts.noise.follows_signal and settings.landmarks is None:
-        # SURE presumes noise of one level, so under counts it cannot choose.
-        settings = replace(settings, landmarks=2 * math.isqrt(len(z)))
-    trial = best_trial(z, subspace, settings)
-    d = settings.intrinsic_dim or intrinsic_dimension((trial or linear_trial(subspace, len(z), 1)).model, z)
-    facts = replace(facts, intrinsic_dim=d)
-    if trial is None:
-        trial = linear_trial(subspace, len(z), tangents(settings, subspace.rank, d))
-        model = replace(trial.model, facts=facts)
-        watch(model)
-    else:
-        model = replace(trial.model, facts=replace(facts, radius_scale=trial.radius_scale))
-        for left in reversed(range(_FINAL_PASSES)):
-            model = em_pass(
-                model, enough_for(2 * model.mixture.size, z) if left else z, tangents(settings, subspace.rank, d)
-            )
-            model = model if left else pruned(model, z)
-            watch(model)
-    model = finished(model, subspace, z, trial.linear_share, settings, replace(facts, radius_scale=trial.radius_scale))
-    model = with_training_misfit(model, z)
-    return with_errors(model, z, trial.risks) if judge and facts.noise.kind != UNKNOWN else model
+        return fit_coordinates(z, subspace, settings, facts, watch, floor)
 
 
 def _refit_on_all_rows(

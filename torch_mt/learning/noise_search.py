@@ -20,12 +20,16 @@ from ..noise.level import resolution_of_clean
 from ..noise.mending import blanked, mend, row_weights
 from ..noise.sources.sifting import units_of
 from ..noise.standardise import encode, standardise, whitened
+from ..refinement.dimension import NEIGHBOURHOOD, neighbourhood_rank
 from ..refinement.selection import linear_trial, quick_trial
 from ..subspace.search import find_subspace
 from ..subspace.sketch import sketched
 
 _RANKS = (48, 256)  # that are tried for a teacher
 _ROWS_A_DIRECTION = 64  # of its signal, from which it is learned
+_FINE = 0.05  # share of the spread of a value, so that the noise is 26 dB below the data
+_RANK_OF_THICK = 512  # learning takes time by its cube
+_RANK_OF_UNKNOWN = 128
 _FEWEST_ROWS = 2048  # and at least so many. As many check a given level.
 
 
@@ -34,6 +38,7 @@ class Learned(NamedTuple):
     teacher: Model | None = None
     advice: str | None = None  # on what was left in, or was assumed
     exact: bool = False  # the variance of the noise is known exactly
+    max_rank: int | None = None  # where no noise hides the weak directions, which would all be kept
 
 
 def rough_model(
@@ -86,15 +91,31 @@ def _with_teacher(account: Account, rows: ndarray, settings: Settings, told: Tra
     return Learned(replace(noise, traits=noise.traits._replace(nonnegative=nonnegative)), teacher)
 
 
+def _resolution(rows: ndarray, kind: str, seed: int) -> tuple[float, int | None]:
+    """The noise to learn clean rows under, and a cap on the rank.
+
+    Where neighbourhoods fill many directions the nearest row is far, and noise of that size would hide the detail.
+    """
+    sigma = resolution_of_clean(rows)
+    x = torch.tensor(rows, dtype=torch.float64)
+    x = (x - x.nanmean(0)).nan_to_num(0) / sigma
+    fine = _FINE * float(x.square().mean().sqrt())
+    if 0 < fine < 1:
+        noise = torch.randn(x.shape, generator=torch.Generator().manual_seed(seed), dtype=torch.float32)
+        if 2 * neighbourhood_rank(noise.add_(x / fine).numpy()) >= NEIGHBOURHOOD:
+            return fine * sigma, _RANK_OF_THICK
+    return sigma, _RANK_OF_UNKNOWN if kind == UNKNOWN else None
+
+
 def _as_clean(rows: ndarray, shape: Shape, settings: Settings, kind: str) -> Learned:
     traits = Traits(kind, noiseless=True, gaps=settings.allow_missing)
-    sigma = resolution_of_clean(rows)
+    sigma, max_rank = _resolution(rows, kind, settings.seed)
     if settings.allow_missing or settings.keep:
         rows = mend(rows, traits, sigma, None, [settings.seed]).rows
         white = replace(settings, sigma=sigma, noise="white", spikes=False, levels=False)
         if account := account_for(rows, rows[:0], shape, white, None, rough_model):
-            return _with_teacher(account, rows, white, traits)
-    return Learned(Noise.white(shape, sigma, traits))
+            return _with_teacher(account, rows, white, traits)._replace(max_rank=max_rank)
+    return Learned(Noise.white(shape, sigma, traits), max_rank=max_rank)
 
 
 def _too_low(rows: ndarray, noise: Noise) -> str | None:

@@ -39,6 +39,15 @@ def _in_order_of_noise(wanted: Wanted, settings: Settings, noise: Noise | None) 
     return wanted._replace(order=settings.names.columns) if noise and settings.names else wanted
 
 
+def _say_if_linear(model: Model, settings: Settings) -> None:
+    if model.mixture.size == 1 and settings.radius is None and 1 not in (settings.landmarks, settings.max_landmarks):
+        warn(
+            f"the model is one Gaussian: no mixture did better on rows held out of these {model.facts.samples:,}. "
+            "It is a linear filter, and its draws and its solutions are Gaussian. If the data is not, learn from more "
+            "samples or from their windows (WindowDenoiser), or ask for a mixture by landmarks= (--landmarks)"
+        )
+
+
 def fit(data: object, settings: Settings, noise: Noise | None, run: Run, wanted: Wanted) -> Learner:
     """Learn afresh from an array or an iterable of batches. The run's monitor is closed at the end."""
     wanted = _in_order_of_noise(wanted, settings, noise)
@@ -54,6 +63,8 @@ def fit(data: object, settings: Settings, noise: Noise | None, run: Run, wanted:
             model = learner.model()
             if model is None:
                 raise ValueError("the data has no rows to learn from")
+            if run.team.rank == 0:
+                _say_if_linear(model, settings)
             if run.monitor is not None and run.team.rank == 0:
                 run.monitor.conclude(model)
     finally:

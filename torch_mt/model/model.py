@@ -45,8 +45,9 @@ class Facts:
     posterior_excess: float = 0.0  # in units of σ²: by how much the variance of the posterior overstates the error
     noise: Traits = field(default_factory=Traits)
     many_channels: bool = False  # of patches: their means are filtered across the channels, see `windows.pictures`
+    pooling: float = 0.0  # rows of its region that a cell's covariance counts; 0 on a manifold, see `refinement.pooled`
 
-    ADDED = ("many_channels",)
+    ADDED = ("many_channels", "pooling")
 
 
 @dataclass
@@ -96,7 +97,7 @@ class Model:
         expect(shaped, f"the sample shape does not make {size} coordinates")
         counted = 0 < facts.samples < 2**62 and 0 < facts.intrinsic_dim <= size
         expect(
-            counted and min(facts.radius_scale, facts.unseen_error) >= 0 and facts.noise_margin >= 1,
+            counted and min(facts.radius_scale, facts.unseen_error, facts.pooling) >= 0 and facts.noise_margin >= 1,
             f"{facts} is out of range",
         )
         facts.noise.check(size)

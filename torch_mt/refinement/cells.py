@@ -7,12 +7,24 @@ import torch
 from numpy import ndarray
 from torch import Tensor
 
+from ..growth.radius import NEIGHBOURS
 from ..model import Mixture
 from ..native.jit import kernel
 from ..native.linear import clear
 from ..native.simd import LANES, fma, item, load, padded, store, take_ticket
 from ..native.threads import scratch, share, shared, take_seat, threads_for
 from ..noise import marchenko_pastur
+
+# Rows of the linear model in a pooled covariance, for each of the region's. A new row leaves the span of both.
+LINEAR_POOLING = 0.5
+
+
+def effective_rows(own: Tensor, pooling: float, share: Tensor | float, region: Tensor) -> Tensor:
+    """So many rows of equal weight would tell a covariance as well as a pooled one is told.
+
+    That has `own` rows, and the `region`'s rows with the weight `share` in all. Its other parts have no error.
+    """
+    return (own + pooling * (1 + LINEAR_POOLING)) ** 2 / (own + share * (share + 2 * own) / region).clamp(min=1)
 
 
 @kernel
@@ -108,11 +120,12 @@ class Cells:
         return cells
 
     @classmethod
-    def from_mixture(cls, mixture: Mixture) -> "Cells":
-        """Statistics from which `local_models` would draw this mixture."""
+    def from_mixture(cls, mixture: Mixture, pooling: float = 0.0) -> "Cells":
+        """Statistics from which `local_models` would draw this mixture, or with `pooling` one much like it."""
         mass = mixture.counts.double()
         _, k, rank = mixture.bases.shape
         freedom = (mass - 1).clamp(min=1)[:, None]
+        freedom = effective_rows(freedom, pooling, pooling, NEIGHBOURS * freedom) if pooling else freedom
         used = torch.arange(k) < mixture.ranks[:, None]
         signal = (mixture.variances - 1 / mass[:, None]).clamp(min=0) * used
         eigenvalues = marchenko_pastur.eigenvalue_for(signal, rank / freedom) * used

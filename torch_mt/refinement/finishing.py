@@ -1,7 +1,9 @@
 """From a model in graph coordinates to one that denoises the data."""
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import torch
@@ -20,26 +22,29 @@ _SCAN_ADVANTAGE = 4  # multiplications of a scan, which fills its vectors and ne
 _WORTH_COARSENING = 1 << 15  # multiplications; weighing a smaller mixture takes no longer than a few walks
 
 
-def _all_linked(model: Model) -> Model:
-    """With an edge from every landmark to every other, in lists that overlap, for a pass that takes no walk.
+def _weighing_all(model: Model) -> Callable[[ndarray, float], ndarray]:
+    """The posterior mean among all landmarks, of rows and their noise variance.
 
-    That spares a first fit the time to compile the kernel that weighs all landmarks.
+    Unless a fit has used the kernel for that, it is spared its compilation: each landmark gets an edge to every other.
     """
+    if model.facts.pooling:
+        return Queries(model).mean_among_all
     size = model.mixture.size
     every = torch.arange(size, dtype=torch.int32)
     spans = torch.stack([every + 1, torch.full_like(every, size - 1)], 1)
-    return replace(model, graph=model.graph._replace(edge_spans=spans, edges=every.repeat(2)))
+    queries = Queries(replace(model, graph=model.graph._replace(edge_spans=spans, edges=every.repeat(2))))
+    return partial(queries.mean_among_neighbours, search=EXHAUSTIVE)
 
 
 def _walk_limit(model: Model, z: ndarray, generator: np.random.Generator) -> float:
     """The largest noise variance at which weighing the walk's neighbours errs under 1 % more than weighing all."""
-    walking, weighing_all, search = Queries(model), Queries(_all_linked(model)), search_for(model, MIXED)
+    walking, weighing_all, search = Queries(model), _weighing_all(model), search_for(model, MIXED)
     clean = walking.mean_among_neighbours(z, 1.0, search)
     limit = model.rules.walk_limit
-    while (variance := 2 * limit) < 4 * float(model.mixture.spectrum.sum()):
+    while (variance := 2 * limit or 1.5) < 4 * float(model.mixture.spectrum.sum()):
         x = (clean + math.sqrt(variance) * generator.standard_normal(z.shape)).astype(np.float32)
         near = walking.mean_among_neighbours(x, variance, search)
-        exact = weighing_all.mean_among_neighbours(x, variance, EXHAUSTIVE)
+        exact = weighing_all(x, variance)
         if np.square(near - exact).sum() > 0.01 * np.square(exact - clean).sum():
             break
         limit = variance
@@ -65,7 +70,9 @@ def finished(
         scan=settings.check and _scan_is_cheaper(model, z[:PROBES]),
         coarsen=int((model.mixture.ranks + 1).sum()) * model.mixture.rank > _WORTH_COARSENING,
     )
-    limit = _walk_limit(replace(model, rules=rules), z[:PROBES], np.random.default_rng(settings.seed))
+    if facts.pooling:  # these Gaussians overlap, so a walk may fall short at the training level too
+        rules = rules._replace(walk_limit=0.0)
+    limit = _walk_limit(replace(model, rules=rules, facts=facts), z[:PROBES], np.random.default_rng(settings.seed))
     return Model(subspace.frame, model.mixture, model.graph, rules._replace(walk_limit=limit), facts)
 
 

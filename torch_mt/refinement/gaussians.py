@@ -11,26 +11,23 @@ import torch
 from numpy import ndarray
 from torch import Tensor
 
-from ..growth.radius import NEIGHBOURS
 from ..inference.training import evidence_among
 from ..model import Graph, Mixture, Model
 from ..native.batched import descending, orthonormal, trace
 from ..native.linear import aligned_zeros
-from ..native.product import product, times
+from ..native.product import product
 from ..native.simd import WIDE, load_wide, splat_wide, store, take_ticket
 from ..native.threads import scratch, share, shared, take_seat, threads_for
 from ..noise.marchenko_pastur import local_variances
 from . import wiring
+from .k_means import by_cell, k_means
 
 _RIVALS = 12  # Gaussians that a row weighs, its own among them
 _PROBES = 16  # rows of each cell that weigh all Gaussians, to find its rivals
 _DIRECTIONS = 24  # of a Gaussian, beyond which the rest count as equal
 _ALL_DIRECTIONS = 1024  # of all Gaussians together. A few may have more each.
-_FEWEST_ROWS = 4
-_SEEDING = 128  # rows for each Gaussian, from which the first cells are found
 _LLOYD = 3  # rounds of k-means
 _AT_ONCE = 64  # rows of a scatter matrix
-_CHUNK = 1 << 13  # rows
 
 
 @shared
@@ -75,18 +72,9 @@ class _Fit(NamedTuple):
     bounds: ndarray  # [M + 1]
 
 
-def _cells(owners: ndarray, size: int) -> tuple[ndarray, ndarray, ndarray]:
-    """The order and the bounds of the cells, and the number that each had. Too small ones join the largest."""
-    counts = np.bincount(owners, minlength=size)
-    owners = np.where(counts[owners] < _FEWEST_ROWS, counts.argmax(), owners)
-    counts = np.bincount(owners, minlength=size)
-    kept = np.flatnonzero(counts)
-    return owners.astype(np.int16).argsort(kind="stable"), np.r_[0, counts[kept].cumsum()], kept
-
-
 def _maximise(z: ndarray, noise: ndarray, owners: ndarray, before: Mixture, steps: int) -> _Fit:
     """The Gaussians of these cells. So many `steps` of subspace iteration go on from the directions they had."""
-    order, bounds, kept = _cells(owners, before.size)
+    order, bounds, kept = by_cell(owners, before.size)
     rank = before.rank
     means, scatter = scatter_matrices(z, order, bounds)
     counts = torch.from_numpy(np.diff(bounds))
@@ -120,24 +108,6 @@ def _rivals(z: ndarray, fit: _Fit) -> ndarray:
     return votes.fill_diagonal_(torch.inf).topk(_RIVALS).indices.numpy()
 
 
-def _nearest(z: ndarray, centres: ndarray, metric: ndarray) -> ndarray:
-    weighted = centres * metric
-    lengths = (weighted * centres).sum(1) / 2
-    parts = (times(z[first : first + _CHUNK], weighted.T) for first in range(0, len(z), _CHUNK))
-    return np.concatenate([(part[:, : len(centres)] - lengths).argmax(1) for part in parts])
-
-
-def _first_owners(z: ndarray, spectrum: Tensor, size: int, generator: np.random.Generator) -> ndarray:
-    """By k-means on some rows, in a metric halfway to whitening: the strongest directions would settle it alone."""
-    metric = np.pad((spectrum.numpy() + 1) ** -0.5, (0, z.shape[1] - len(spectrum)))
-    some = z[generator.choice(len(z), min(len(z), _SEEDING * size), replace=False)]
-    centres = some[:size]
-    for _ in range(_LLOYD):
-        order, bounds, _ = _cells(_nearest(some, centres, metric), len(centres))
-        centres = np.add.reduceat(some[order], bounds[:-1]) / np.diff(bounds).astype(np.float32)[:, None]
-    return _nearest(z, centres, metric)
-
-
 def fit_gaussians(z: ndarray, noise: ndarray, spectrum: Tensor, size: int, passes: int, seed: int) -> Model:
     """About `size` Gaussians for the signal in z [n, a multiple of WIDE], whose rows have the `noise` variances [n].
 
@@ -145,7 +115,8 @@ def fit_gaussians(z: ndarray, noise: ndarray, spectrum: Tensor, size: int, passe
     """
     generator = np.random.default_rng(seed)
     rank = len(spectrum)
-    owners = _first_owners(z, spectrum, size, generator)
+    # The metric is halfway to whitening: the strongest directions would settle the first cells alone.
+    owners = k_means(z, np.pad((spectrum.numpy() + 1) ** -0.5, (0, z.shape[1] - rank)), size, _LLOYD, generator)
     axes = torch.eye(min(rank, max(_DIRECTIONS, _ALL_DIRECTIONS // size)), rank, dtype=torch.float32)
     empty = torch.empty(size, 0)
     fit = _maximise(z, noise, owners, Mixture(spectrum, empty, axes.expand(size, -1, -1), *[empty] * 4), 2)
@@ -165,6 +136,4 @@ def _linked(mixture: Mixture) -> Model:
     used = slice(max(int(mixture.ranks.max()), 1))
     bases, variances = (values[:, used].contiguous() for values in (mixture.bases, mixture.variances))
     model = Model.unframed(mixture._replace(bases=bases, variances=variances), Graph.unlinked(mixture.size, 1))
-    distances = torch.cdist(mixture.landmarks, mixture.landmarks)
-    near = distances.topk(min(NEIGHBOURS + 1, mixture.size), largest=False).indices
-    return wiring.with_entries(wiring.with_edges(model, wiring.from_each(torch.arange(mixture.size), near)))
+    return wiring.with_nearest_edges(model)

@@ -10,9 +10,11 @@ from ..model import Mixture
 from ..native.batched import descending, orthonormal, trace
 from ..native.simd import LANES
 from ..noise.marchenko_pastur import local_variances
-from .cells import Cells
+from .cells import LINEAR_POOLING, Cells, effective_rows
 
 _BUDGET = 1 << 22  # values of scatter that are decomposed at once
+_MOST_POOLED = 192  # directions of a pooled covariance, for each of which a call pays. The rest count as equal.
+_SINGLE = 1e5  # the variance of a cell up to which float32 tells eigenvalues to a hundredth of the noise
 _REGION_RANK = 24  # a region of a manifold that needs more directions has too little in common to help its cells
 
 
@@ -98,17 +100,43 @@ def _within_regions(cells: Cells, region: Cells) -> _Gaussians:
     return _with_some_replaced(gaussians, wide, _alone_by_leading(cells[wide])) if len(wide) else gaussians
 
 
-def local_models(cells: Cells, own: Tensor, near: Tensor, least: int, spectrum: Tensor) -> Mixture:
+def _pooled(cells: Cells, region: Cells, spectrum: Tensor, pooling: float) -> _Gaussians:
+    """Each cell counts `pooling` rows of its region, and fewer of the linear model, at the size of its own signal.
+
+    Of the linear model it takes the root: within a cell the strong directions have lost the most.
+    """
+    rank, prior = cells.mean.shape[1], LINEAR_POOLING * pooling
+    freedom, wider = (cells.mass - 1).clamp(min=0), (region.mass - 1).clamp(min=1)
+    around = (trace(region.scatter) / wider - rank).clamp(min=1)
+    signal = ((trace(cells.scatter) - freedom * rank).clamp(min=0) + around) / (freedom + 1)
+    share = pooling * (signal / around).clamp(max=1)
+    scatter = torch.addcmul(cells.scatter, (share / wider)[:, None, None], region.scatter)
+    shape = spectrum.double().sqrt() / spectrum.double().sqrt().sum().clamp(min=1e-9)
+    scatter.diagonal(dim1=1, dim2=2).add_((pooling - share)[:, None] + prior * (signal[:, None] * shape + 1))
+    count = effective_rows(freedom, pooling, share, wider)
+    scatter *= (count / (freedom + pooling + prior))[:, None, None]
+    energy, bases = descending(scatter.float() if signal.max() < _SINGLE else scatter)
+    energy = energy.double()
+    k = min(rank, _MOST_POOLED)
+    return _Gaussians(cells.mean, bases[:, :k], *local_variances(energy[:, :k], energy.sum(1), count + 1, rank))
+
+
+def local_models(
+    cells: Cells, own: Tensor, near: Tensor, least: int, spectrum: Tensor, pooling: float = 0.0
+) -> Mixture:
     """The mixture of the landmarks `own`, each helped by the cells `near` it [len(own), n].
 
-    Every basis has at least `least` rows, and `spectrum` is that of the linear model.
+    Every basis has at least `least` rows, and `spectrum` is that of the linear model. `pooling` is as in `Facts`.
     """
     rank = cells.mean.shape[1]
     size = max(_BUDGET // rank**2, 1)
     by_region = rank > LANES and least <= _REGION_RANK
     parts = []
     for some, around in zip(own.split(size), near.split(size), strict=True):
-        part = _within_regions(cells[some], _regions(cells, some, around)) if by_region else _alone(cells[some])
+        if pooling:
+            part = _pooled(cells[some], _regions(cells, some, around), spectrum, pooling)
+        else:
+            part = _within_regions(cells[some], _regions(cells, some, around)) if by_region else _alone(cells[some])
         part = part._replace(landmarks=part.landmarks.float(), bases=part.bases.float())
         parts.append(part.with_directions(min(max(int(part.ranks.max()), least), rank)))
     k = max(part.bases.shape[1] for part in parts)

@@ -37,7 +37,7 @@ def refit(model: Model, cells: Cells, d: int | None = None) -> Model:
     d = d or model.graph.tangents
     every = torch.arange(len(cells.mass))
     near = wiring.nearest_nearby(cells.mean.float(), model.graph)
-    model = replace(model, mixture=local_models(cells, every, near, d, model.mixture.spectrum))
+    model = replace(model, mixture=local_models(cells, every, near, d, model.mixture.spectrum, model.facts.pooling))
     model = wiring.with_edges(model, wiring.from_each(every, near), d)
     return wiring.embedded(with_sparse_bases_filled(model))
 

@@ -21,6 +21,8 @@ _MOST_FACTOR = 1.5  # by SURE in graph coordinates, where a miss in a quiet coor
 _LEVEL_ERROR = 0.03  # of a variance that was estimated
 _CHECKED_VALUES = 1 << 21
 _POSTERIOR_WORK = 1 << 33  # multiplications, for the mean variance of the posterior
+_JUDGED = 1024  # rows
+_LEVELS = 4  # of noise, at which they are judged
 _RECENT = 2048  # scored rows that a stream's error looks back on
 
 
@@ -47,6 +49,23 @@ def held_out(model: Model, z: ndarray, share: float | None = None) -> tuple[floa
     else:
         share = float(moments.linear_weight.mean())
     return share, np.square(moments.mean - z).sum(1, float) + 2 * moments.divergence - z.shape[1]
+
+
+def risks_at_all_levels(model: Model, z: ndarray) -> ndarray:
+    """For some of these unseen rows, the error over that of the linear model, averaged over noise levels.
+
+    The levels run from twice the training variance to that of the strongest signal. A row plus a·e and the same row
+    less e/a have independent noise, for white e, so one can judge the estimate of the other (Pang et al., 2021).
+    """
+    z, spectrum = z[:_JUDGED], model.mixture.spectrum.double().numpy()
+    queries, generator = Queries.unframed(model), np.random.default_rng(0)
+    risks = np.zeros(len(z))
+    for variance in np.geomspace(2, max(spectrum.max(), 4), _LEVELS).tolist():
+        noise, size = generator.standard_normal(z.shape, np.float32), math.sqrt(variance - 1)
+        estimates, targets = queries.mean_among_all(z + size * noise, variance), z - noise / size
+        errors = np.square(estimates - targets).sum(1, float) - z.shape[1] * (1 + size**-2)
+        risks += errors / max((spectrum * variance / (spectrum + variance)).sum(), 1.0)
+    return risks / _LEVELS
 
 
 def linear_risk(variances: Tensor, z: ndarray) -> ndarray:
@@ -132,6 +151,6 @@ class RunningRisk:
         likelier, risks = held_out(model, z, before)
         self.count = min(self.count + len(z), _RECENT, max(samples // 4, len(z)))
         self.mean += len(z) / self.count * (reported_risk(model, z, risks) - self.mean)
-        share = before + len(z) / (len(z) + SCORED_AT_ONCE) * (likelier - before)
+        share = before + len(z) / (len(z) + SCORED_AT_ONCE) * (likelier - before) * (not model.facts.pooling)
         model = replace(model, rules=model.rules._replace(linear_share=min(max(share, 1 / samples), 0.999)))
         return model if self.count < SCORED_AT_ONCE else with_estimated_mse(model, self.mean)

@@ -39,7 +39,9 @@ class RunningCells:
 
     @classmethod
     def from_model(cls, model: Model) -> "RunningCells":
-        return cls(Cells.from_mixture(model.mixture), model.frame.decode(model.mixture.landmarks.double()))
+        return cls(
+            Cells.from_mixture(model.mixture, model.facts.pooling), model.frame.decode(model.mixture.landmarks.double())
+        )
 
     def add(self, model: Model, grown: Mixture, graph: Graph, rows: ndarray, z: ndarray, owners: ndarray) -> Model:
         """Add the rows to the cells of their `owners`, and draw the local models of those cells anew.
@@ -62,7 +64,7 @@ class RunningCells:
 
         old = model.mixture
         near = wiring.nearest_nearby(grown.landmarks, graph)[touched]
-        new = local_models(self.cells, touched, near, old.bases.shape[1], old.spectrum)
+        new = local_models(self.cells, touched, near, old.bases.shape[1], old.spectrum, model.facts.pooling)
         mixture = _overwritten(old, new, touched, grown.counts)
         model = with_sparse_bases_filled(replace(model, mixture=mixture, graph=graph))
         changed = (model.mixture.ranks != mixture.ranks).index_fill_(0, touched, True)
@@ -86,7 +88,8 @@ class RunningCells:
         mean = subspace.frame.encode(self.centres) * torch.from_numpy(subspace.shrink)
         self.cells = Cells(self.cells.mass, mean, scatter)
 
-        moved = refit(Model.unframed(model.mixture._replace(spectrum=subspace.spectrum), model.graph), self.cells, d)
+        moved = Model.unframed(model.mixture._replace(spectrum=subspace.spectrum), model.graph)
+        moved = refit(replace(moved, facts=model.facts), self.cells, d)
         moved = replace(moved, mixture=moved.mixture._replace(counts=model.mixture.counts))
         return reachable(wiring.with_entries(moved))
 

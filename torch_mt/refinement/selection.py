@@ -17,11 +17,11 @@ from .risk import held_out, linear_risk
 from .wiring import in_spatial_order
 
 _MOST_HELD_OUT = 8192  # enough to tell models apart that differ by 1 % of the floor
-_STEP = 2.5  # ratio of landmark counts between trials; the error is flat around its minimum
+STEP = 2.5  # ratio of landmark counts between trials; the error is flat around its minimum
 _SETTLED = 0.04  # share of the risk; each step gains about a sixth of the last, so after less than this none is tried
 _LEAST_GAIN = 0.002  # share of the risk of the linear filter
 _ROWS_TO_PLACE = 64  # for each landmark; they tell its place to an eighth of its cell
-_MOST_TANGENTS = 8  # for edge embeddings; beyond that a gradient costs as much as the neighbours' distances
+MOST_TANGENTS = 8  # for edge embeddings; beyond that a gradient costs as much as the neighbours' distances
 
 
 class Trial(NamedTuple):
@@ -33,7 +33,7 @@ class Trial(NamedTuple):
 
 def tangents(settings: Settings, rank: int, estimate: int = 2) -> int:
     """How many tangents to embed edges in, given an estimate of the intrinsic dimension."""
-    return min(settings.intrinsic_dim or estimate, rank, rank if settings.projection else _MOST_TANGENTS)
+    return min(settings.intrinsic_dim or estimate, rank, rank if settings.projection else MOST_TANGENTS)
 
 
 def growth_tangents(settings: Settings, rank: int) -> int:
@@ -68,9 +68,20 @@ def _grown(
     return in_spatial_order(model), scale / share
 
 
-def _clearly_lower(risks: ndarray, others: ndarray, standard_errors: float) -> bool:
+def clearly_lower(risks: ndarray, others: ndarray, standard_errors: float) -> bool:
     gain = others - risks
     return bool(gain.mean() > standard_errors * gain.std() / math.sqrt(len(gain)))
+
+
+def is_worthwhile(risks: ndarray, linear: ndarray) -> bool:
+    """The best of several trials passes two standard errors by chance now and then, with a gain that is of no use."""
+    return bool(linear.mean() - risks.mean() > _LEAST_GAIN * abs(linear.mean())) and clearly_lower(risks, linear, 2)
+
+
+def most_landmarks(cap: int, train: ndarray, held: ndarray) -> int:
+    """0 if the rows are too few for two. Fewer than 8 give no local model, and judge none."""
+    most = min(int(0.95 * cap), len(train) // 8)
+    return most if most >= 2 and len(held) >= 8 else 0
 
 
 def _flatter(finer: Trial, coarser: Trial) -> bool:
@@ -82,8 +93,8 @@ def best_trial(z: ndarray, subspace: SubspaceFit, settings: Settings) -> Trial |
     """Climb through landmark counts by their SURE on held-out rows. None if the linear model is as good."""
     held, train = split(z)
     cap = landmark_cap(settings, subspace.frame.size, subspace.rank)
-    most = min(int(0.95 * cap), len(train) // 8)  # fewer than 8 samples give no local model
-    if most < 2 or len(held) < 8:
+    most = most_landmarks(cap, train, held)
+    if not most:
         return None
 
     def attempt(target: int, guess: float) -> Trial:
@@ -101,9 +112,9 @@ def best_trial(z: ndarray, subspace: SubspaceFit, settings: Settings) -> Trial |
     tried = target
     last = best
     while tried < most:
-        finer = min(round(tried * _STEP), most)
+        finer = min(round(tried * STEP), most)
         trial = attempt(finer, last.radius_scale * (tried / finer) ** 1.5)
-        if _clearly_lower(trial.risks, best.risks, 1):
+        if clearly_lower(trial.risks, best.risks, 1):
             settled = trial.risks.mean() > (1 - _SETTLED) * best.risks.mean()
             best = trial
             target = finer
@@ -113,18 +124,16 @@ def best_trial(z: ndarray, subspace: SubspaceFit, settings: Settings) -> Trial |
             break
         tried = finer
         last = trial
-    if target == most == int(0.95 * cap) and _clearly_lower(best.risks, linear, 2):
+    if target == most == int(0.95 * cap) and clearly_lower(best.risks, linear, 2):
         warn_of_cap(cap)
     while 2 < target <= start:
-        coarser = max(round(target / _STEP), 2)
+        coarser = max(round(target / STEP), 2)
         trial = attempt(coarser, best.radius_scale * (target / coarser) ** 1.5)
-        if _clearly_lower(best.risks, trial.risks, 1):
+        if clearly_lower(best.risks, trial.risks, 1):
             break
         best = trial
         target = coarser
-    # The best of several trials passes two standard errors by chance now and then, with a gain that is of no use.
-    worthwhile = linear.mean() - best.risks.mean() > _LEAST_GAIN * abs(linear.mean())
-    return best if worthwhile and _clearly_lower(best.risks, linear, 2) else None
+    return best if is_worthwhile(best.risks, linear) else None
 
 
 def quick_trial(z: ndarray, subspace: SubspaceFit, seed: int) -> Trial | None:

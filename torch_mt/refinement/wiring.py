@@ -108,6 +108,17 @@ def from_each(sources: Tensor, targets: Tensor) -> Tensor:
     return torch.stack([sources[:, None].expand_as(targets), targets], -1).flatten(0, 1)
 
 
+def nearest_of_all(points: Tensor) -> Tensor:
+    """As `nearest_nearby`, for so few points [M, r] that they need no graph."""
+    distances = torch.cdist(points, points).fill_diagonal_(torch.inf)
+    return distances.topk(min(NEIGHBOURS, max(len(points) - 1, 1)), largest=False).indices
+
+
+def with_nearest_edges(model: Model) -> Model:
+    near = nearest_of_all(model.mixture.landmarks)
+    return with_entries(with_edges(model, from_each(torch.arange(len(near)), near)))
+
+
 def _by_halves(points: ndarray, places: ndarray) -> ndarray:
     """These places in the order of a k-d tree, whose leaves are whole groups."""
     if len(places) <= GROUP:

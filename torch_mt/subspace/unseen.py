@@ -10,6 +10,7 @@ from ..inputs.arrays import Shape
 from ..noise import marchenko_pastur
 from ..noise.standardise import standardise, whitened
 from .search import SubspaceFit
+from .sketch import leading_rows
 
 _ROWS = 2048
 _HIGH = 1 / 3  # cycles a coordinate, along every axis
@@ -55,3 +56,21 @@ def unseen_error(subspace: SubspaceFit, rows: ndarray, shape: Shape, count: int)
     real = background * marchenko_pastur.captured(marchenko_pastur.signal(eigenvalues, ratio), ratio)
     seeming = marchenko_pastur.captured(marchenko_pastur.signal(subspace.spectrum + 1, ratio), ratio)
     return hidden * size + max(float((seeming - real).sum()), 0.0)
+
+
+def outside_of_new_rows(subspace: SubspaceFit, rows: ndarray, count: int) -> float:
+    """The variance of new samples along each direction outside the subspace. `rows` are some of the `count` in all.
+
+    Where the spectrum falls smoothly, the axes fit their own rows far better than the spiked model allows for. So
+    axes are found again from most of these rows, and the others show what they miss. The excess falls as 1/count.
+    """
+    frame, known = subspace.frame, subspace.outside_variance
+    free = frame.size - subspace.rank - subspace.quiet_directions
+    if free < 1:
+        return known
+    white = whitened(standardise(rows, frame.scaling), frame)
+    held = torch.randperm(len(white), generator=torch.Generator().manual_seed(0)) < len(white) / 8
+    axes = torch.linalg.qr(leading_rows(white[~held], min(subspace.rank, int((~held).sum())))[1].T).Q
+    new = white[held].to(axes.dtype)
+    measured = float((new - new @ axes @ axes.T).square().sum(1).mean()) / free - 1
+    return known + max(measured - known, 0.0) * int((~held).sum()) / count

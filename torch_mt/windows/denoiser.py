@@ -18,6 +18,7 @@ from ..inference.call import Call
 from ..inputs import arguments
 from ..inputs.arrays import Shape
 from ..inputs.recordings import SLIDING, Recording, Recordings, check_output, check_values
+from ..inverse.solution import Solution
 from ..learning.learner import Memory
 from ..model import Model, flat
 from ..native.modes import plain_torch
@@ -34,6 +35,7 @@ from .noise.described import measured_noise
 from .options import Described, Options
 from .plan import Denoising, Plan
 from .report import noise_report, watching, words_for
+from .solving import WindowPrior, solve
 from .tiling import Tile, by_tiles, tiles_of
 
 KIND = "WindowDenoiser"  # of its model files
@@ -158,6 +160,21 @@ class WindowDenoiser(ResizedOnLoad):
             out = values.new_empty(tuple(x.shape)) if out is None else out
             out[index] = values if isinstance(out, Tensor) else values.numpy()
         return out
+
+    def solve(self, y: Any, operator: Any, sigma: Any, *, shape: Sequence[int] | None = None) -> Solution:
+        """The recordings x behind y = operator(x) + white noise, as the `mean` of the result.
+
+        It has error bars, draws and an evidence only if the windows are whole samples.
+
+        Args:
+            y: the measurements, with any leading axes for a batch.
+            operator: as in `ManifoldDenoiser.solve`.
+            sigma: the standard deviation of the noise in y: one number, one for each row, or one for each value.
+            shape: that of one x, (C, *axes). It is needed where neither y nor the operator tells it.
+        """
+        model, plan = self._learned()
+        prior = WindowPrior(model, self, plan.stride, plan.channels, plan.is_complex, plan.reduction, plan.whole)
+        return solve(prior, y, operator, sigma, shape)
 
     def _misfit(self, shape: Iterable[int]) -> ValueError:
         model, plan = self._learned()

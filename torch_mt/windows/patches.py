@@ -1,5 +1,6 @@
 """PatchDenoiser, the preset for images."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
@@ -14,6 +15,7 @@ from ..inference.cache import cached
 from ..inference.call import Call
 from ..inputs import arguments
 from ..inputs.scalars import positive, whole
+from ..inverse.solution import Solution
 from ..learning.learner import Memory
 from ..model import Model, Settings, flat
 from ..model.traits import UNKNOWN
@@ -34,6 +36,7 @@ from .pictures import default_patch_size, denoise_picture, picture_excerpts
 from .report import with_gain
 from .rounds import Round, earlier_rounds, rounds_for
 from .second_pass import GroupNoise
+from .solving import WindowPrior, solve
 
 KIND = "PatchDenoiser"  # of its model files
 _TILES = 5  # along each side are taken at once, as each piece is read with a margin
@@ -228,6 +231,19 @@ class PatchDenoiser(ResizedOnLoad):
             return each[0][None] if len(each) == 1 else torch.stack(each)
 
         return at_each_level(batch, batch, call, model.rules.sigma, denoise).reshape(images.shape).to(images.dtype)
+
+    def solve(self, y: Any, operator: Any, sigma: Any, *, shape: Sequence[int] | None = None) -> Solution:
+        """The images x behind y = operator(x) + white noise, as the `mean` of the result. It has no error bars.
+
+        Args:
+            y: the measurements, with any leading axes for a batch.
+            operator: as in `ManifoldDenoiser.solve`.
+            sigma: the standard deviation of the noise in y: one number, one for each row, or one for each value.
+            shape: that of one x, (C, H, W). It is needed where neither y nor the operator tells it.
+        """
+        model = self.patches.graph_buffers.model()
+        prior = WindowPrior(model, self, (self._options.stride,) * 2, model.facts.shape[0])
+        return solve(prior, y, operator, sigma, shape)
 
     def _second_pass(self, model: Model, white: bool) -> tuple[Round, ...]:
         channels = model.facts.shape[0]

@@ -33,6 +33,7 @@ class Posterior:
             prior = prior[pick].masked_fill(~torch.cat([real.new_ones(len(z), 1), real], 1), -torch.inf)
         self.z = z
         self.v = v[:, None]
+        self._all_bases, self._pick = mixture.bases, pick
         self._bases = mixture.bases[pick].to(z.dtype)
         self._normal = mixture.normal_variance[pick][..., None]
         used = torch.arange(mixture.bases.shape[1], device=z.device) < mixture.ranks[pick][..., None]
@@ -89,7 +90,9 @@ class Posterior:
 
         # Within component i the variance is v·Sᵢ.
         normal = self._wiener(self._normal)
-        along = (self._wiener(self._along) - normal) * squared_length(self._bases)
+        fewer = self._all_bases.numel() < self._bases.numel()  # than the rows have picked
+        lengths = squared_length(self._all_bases.to(metric.dtype))[self._pick] if fewer else squared_length(self._bases)
+        along = (self._wiener(self._along) - normal) * lengths
         local = normal[..., 0] * diagonal.sum() + along.sum(-1)
         within = self.v * torch.cat([local, (self._wiener(self._linear) * diagonal).sum(-1)], 1)
         return (self.weights * (within + squared_length(self._means - self._mean[:, None]))).sum(1)

@@ -1,0 +1,1 @@
+"""Linear inverse problems under a learned prior, in plain torch on any device."""

@@ -1,0 +1,176 @@
+"""The mixture given a linear measurement, which is a Gaussian mixture again.
+
+With x = μ + Bz + e and y = Ax + noise, let R be the covariance of Ae plus the noise. The measurement then says of z
+only G = BᵀAᵀR⁻¹AB and h = BᵀAᵀR⁻¹(y − Aμ). A component N(q, C) gets the precision C⁻¹ + G, and the mean
+q + (C⁻¹ + G)⁻¹(h − Gq). Shapes are as in `operators`, and c components are taken at a time.
+"""
+
+import math
+from collections.abc import Callable, Iterator
+from functools import partial
+from typing import NamedTuple, TypeVar
+
+import torch
+from torch import Tensor
+from torch.utils.checkpoint import checkpoint
+
+from .operators import Dense, Diagonal, inverted
+from .prior import Prior, random
+
+T = TypeVar("T")
+_CACHED = 1 << 18  # values in a temporary on the CPU
+_LAUNCHED = 1 << 24  # and elsewhere
+_NEGLIGIBLE = 1e-10  # a weight
+_EXACT = 4e-10  # the least noise variance of a value, over that of its signal. Less would cancel in float64.
+_ROUNDING = 1e-12  # the same over the largest signal, at σ = 0: a row of a matrix may hold nothing but its rounding
+
+
+class Likelihood:
+    """All that depends on the operators and on σ [O, 1, m], and not on y."""
+
+    def __init__(self, prior: Prior, operator: Diagonal | Dense, sigma: Tensor, strict: bool) -> None:
+        through = operator.apply(prior.basis[None])
+        signal = (prior.mixture.spectrum[:, None] * through.square()).sum(1, keepdim=True)
+        signal = (signal + type(operator)(operator.values.square()).apply(prior.floor[None, None])).detach()
+        noise = sigma.square().maximum(_EXACT * signal)
+        if isinstance(operator, Dense) and signal.numel():
+            noise = noise + (sigma == 0) * _ROUNDING * signal.amax(2, keepdim=True)
+        # A value that holds neither signal nor noise is no measurement.
+        self.measured = (noise > 0) & (operator.values != 0 if strict else True)
+        noise = noise.where(self.measured, 1)
+        self.whitener: Diagonal | Dense
+        self.whitener, volume = operator.whitener(prior.floor, noise)
+        self.log_scale = -volume[:, None] - self.measured.sum(2, dtype=volume.dtype) * math.log(2 * math.pi) / 2
+        self.deviations = noise.sqrt()
+        self.expected = operator.apply(prior.origin[None, None])
+        self.white = operator.then(self.whitener)  # type: ignore[arg-type]  # it is of the operator's own kind
+        self.through = self.whitener.apply(through)  # [O, r, m]
+        self.gram = self.through @ self.through.mT
+        self._floor = prior.floor
+        self.basis = prior.basis - self.floor_from(self.through)  # [O, r, D]: how the mean of x moves with z
+
+    def floor_from(self, white: Tensor) -> Tensor:
+        """The mean of e, given what z leaves of the whitened measurement."""
+        return self._floor * self.white.adjoint(white)
+
+    def floor_variance(self) -> Tensor:
+        """[O, 1, D]: of e, given y and z."""
+        return self._floor * (1 - self._floor * self.white.values.square().sum(1, keepdim=True)).clamp(min=0)
+
+
+class _Components(NamedTuple):
+    """Given the measurement."""
+
+    evidence: Tensor  # [O, c, n]: its logarithm, with the prior weight, up to a constant of each row
+    means: Tensor  # [O, c, r, n]
+    roots: Tensor  # [O, c, r, r]: the Cholesky factors of the precisions
+
+
+def _components(prior: Prior, which: range, gram: Tensor, h: Tensor) -> _Components:
+    """For h [O, r, n]."""
+    heights, centres, precisions = prior.gaussians(which.start, which.stop)
+    roots = torch.linalg.cholesky_ex(precisions + gram[:, None]).L
+    pulled = centres @ gram
+    pulls = h[:, None] - pulled[..., None]
+    if h.shape[2] > h.shape[1]:  # products are the faster way for many rows
+        inverse = inverted(roots)
+        white = inverse @ pulls
+        steps = inverse.mT @ white
+    else:
+        white = torch.linalg.solve_triangular(roots, pulls, upper=False)
+        steps = torch.linalg.solve_triangular(roots.mT, white, upper=True)
+    heights = heights - roots.diagonal(0, 2, 3).log().sum(2) - (pulled * centres).sum(2) / 2
+    evidence = heights[..., None] + centres @ h + white.square().sum(2) / 2
+    return _Components(evidence, steps + centres[..., None], roots)
+
+
+def _total_and_mean(components: _Components) -> tuple[Tensor, Tensor]:
+    total = components.evidence.logsumexp(1)
+    return total, ((components.evidence - total[:, None]).exp()[:, :, None] * components.means).sum(1)
+
+
+def _spread(total: Tensor, mean: Tensor, basis: Tensor, components: _Components) -> Tensor:
+    """[O, n, D]: the part of these components in the variance of z·basis. Few of them count for any one row."""
+    weights = (components.evidence - total[:, None]).exp()
+    (operators, rank, size), rows = basis.shape, total.shape[1]
+    variance = basis.new_zeros(operators * rows, size)
+    for places in (weights > _NEGLIGIBLE).any(2).nonzero().split(max(2 * _CACHED // (rank * size), 1)):
+        o, i = places.unbind(1)
+        own = basis[0] if operators == 1 else basis[o]
+        within = inverted(components.roots[o, i]) @ own
+        within = (within * within).sum(1)
+        k, row = (weights[o, i] > _NEGLIGIBLE).nonzero().unbind(1)
+        targets, shares = o[k] * rows + row, weights[o[k], i[k], row]
+        variance.addmm_(basis.new_zeros(len(variance), len(o)).index_put_((targets, k), shares), within)
+        offsets = (components.means[o[k], i[k], :, row] - mean[o[k], :, row]) * shares.sqrt()[:, None]
+        step = max(_CACHED // size, 1) if operators == 1 else len(k) + 1
+        for some, their in zip(offsets.split(step), targets.split(step), strict=True):
+            variance.index_add_(0, their, (some[:, None] @ (own if operators == 1 else own[k]))[:, 0].square())
+    return variance.view(operators, rows, size)
+
+
+class Conditioned:
+    """The posterior of the rows that were measured as y [O, n, m]."""
+
+    def __init__(self, prior: Prior, likelihood: Likelihood, y: Tensor) -> None:
+        self._prior, self._likelihood = prior, likelihood
+        self._white = likelihood.whitener.apply((y - likelihood.expected) * likelihood.measured)
+        self._h = likelihood.through @ self._white.mT
+        parts = self._over_components(_total_and_mean)
+        self._total, self._mean = next(parts)  # [O, n] and [O, r, n]
+        for total, mean in parts:
+            self._mean = self._mean.lerp(mean, (total - self._total).sigmoid()[:, None])
+            self._total = self._total.logaddexp(total)
+
+    def _over_components(self, summarise: Callable[[_Components], T]) -> Iterator[T]:
+        """A backward pass computes each part again, so that it too holds one at a time."""
+        h = self._h
+        count, rank, rows = h.shape
+        step = max((_CACHED if h.is_cpu else _LAUNCHED) // (count * rank * (rank + rows)), 1)
+
+        def part(which: range, gram: Tensor, h: Tensor) -> T:
+            return summarise(_components(self._prior, which, gram, h))
+
+        run = partial(checkpoint, part, use_reentrant=False) if h.requires_grad and step < self._prior.size else part
+        return (run(range(first, first + step), self._likelihood.gram, h) for first in range(0, self._prior.size, step))
+
+    def log_evidence(self) -> Tensor:
+        return self._total + self._likelihood.log_scale - self._white.square().sum(2) / 2
+
+    def _signal(self, z: Tensor, white: Tensor) -> Tensor:
+        return self._prior.origin + z @ self._likelihood.basis + self._likelihood.floor_from(white)
+
+    def mean(self) -> Tensor:
+        return self._signal(self._mean.mT, self._white)
+
+    def variance(self) -> Tensor:
+        spread = partial(_spread, self._total, self._mean, self._likelihood.basis)
+        return sum(self._over_components(spread), self._likelihood.floor_variance())
+
+    def _drawn_coordinates(self, count: int, generator: torch.Generator | None) -> Tensor:
+        """[O, count, n, r]. Each draw takes the component at which the running sum of the weights passes its lot."""
+        operators, rank, rows = self._h.shape
+        lots = random("rand", (operators, rows, count), self._h, generator)
+        z = self._mean.mT[:, None].repeat(1, count, 1, 1)  # stays only where rounding leaves the sum short of the lot
+        for components in self._over_components(lambda own: own):
+            sums = (components.evidence - self._total[:, None]).exp().cumsum(1).mT.detach().contiguous()
+            chosen = torch.searchsorted(sums, lots, right=True)
+            for places in ((lots >= 0) & (chosen < sums.shape[2])).nonzero().split(max(_CACHED // rank**2, 1)):
+                o, row, draw = places.unbind(1)
+                i, noise = chosen[o, row, draw], random("randn", (len(o), rank, 1), z, generator)
+                spread = torch.linalg.solve_triangular(components.roots[o, i].mT, noise, upper=True)[..., 0]
+                z[o, draw, row] = components.means[o, i, :, row] + spread
+            lots = lots - sums[..., -1:]
+        return z
+
+    def draws(self, count: int, generator: torch.Generator | None) -> Iterator[Tensor]:
+        """As parts [some draws, O, n, D]. The floor is drawn from its prior, and moved by what that would measure."""
+        likelihood, size = self._likelihood, len(self._prior.origin)
+        operators, rows, measured = self._white.shape
+        step = max(_CACHED // (operators * rows * max(size, measured)), 1)
+        for z in self._drawn_coordinates(count, generator).transpose(0, 1).split(step):
+            floor = self._prior.floor.sqrt() * random("randn", (len(z), operators, rows, size), z, generator)
+            noise = likelihood.deviations * random("randn", (len(z), operators, rows, measured), z, generator)
+            yield (
+                self._signal(z, self._white - likelihood.white.apply(floor) - likelihood.whitener.apply(noise)) + floor
+            )

@@ -1,0 +1,98 @@
+"""A problem's operator as numbers: a matrix or a diagonal, for all rows or for each.
+
+Their first axis is that of the O operators. Each serves n rows, so signals are [O, n, D] and measurements [O, n, m].
+"""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from .problem import Map, Mask, Problem, adjoint_of
+
+_MOST_ENTRIES = 1 << 28  # 2 GB in float64
+_AT_ONCE = 1 << 22  # values that go through a function
+
+
+def inverted(lower: Tensor) -> Tensor:
+    """Of triangular matrices."""
+    identity = torch.eye(lower.shape[-1], dtype=lower.dtype, device=lower.device)
+    return torch.linalg.solve_triangular(lower, identity, upper=False).contiguous()
+
+
+class Diagonal(NamedTuple):
+    values: Tensor  # [O, 1, D]
+
+    def apply(self, x: Tensor) -> Tensor:
+        return x * self.values
+
+    def adjoint(self, y: Tensor) -> Tensor:
+        return y * self.values
+
+    def whitener(self, floor: Tensor, noise: Tensor) -> tuple["Diagonal", Tensor]:
+        """The inverse root of diag(noise) + A·diag(floor)·Aᵀ, and half the log-determinant [O] of that covariance."""
+        variances = noise + self.values.square() * floor
+        return Diagonal(variances.rsqrt()), variances.log().sum((1, 2)) / 2
+
+    def then(self, other: "Diagonal") -> "Diagonal":
+        return Diagonal(self.values * other.values)
+
+
+class Dense(NamedTuple):
+    values: Tensor  # [O, m, D]
+
+    def apply(self, x: Tensor) -> Tensor:
+        return x @ self.values.mT
+
+    def adjoint(self, y: Tensor) -> Tensor:
+        return y @ self.values
+
+    def whitener(self, floor: Tensor, noise: Tensor) -> tuple["Dense", Tensor]:
+        covariance = (self.values * floor) @ self.values.mT + noise[:, 0].diag_embed()
+        root = torch.linalg.cholesky_ex(covariance).L
+        return Dense(inverted(root)), root.diagonal(0, 1, 2).log().sum(1)
+
+    def then(self, other: "Dense") -> "Dense":
+        return Dense(other.values @ self.values)
+
+
+def _unit_vectors(first: int, stop: int, size: int, like: Tensor) -> Tensor:
+    places = torch.arange(size, device=like.device)
+    return (places[first:stop, None] == places).to(like.dtype)
+
+
+def _entries(function: Map, problem: Problem) -> Tensor:
+    """[O, m, D], a row at a time by the adjoint where rows are fewer than columns, and else a column at a time."""
+    y, size = problem.y, math.prod(problem.shape)
+    measured = math.prod(y.shape[1:])
+    by_rows = measured < size
+    count, width = (measured, size) if by_rows else (size, measured)
+    step = min(max(_AT_ONCE // max(size, measured), 1), count) if function.shared else 1
+    like = y.new_zeros(step if function.shared else len(y), *problem.shape)
+    adjoint = adjoint_of(function.apply, like) if by_rows else None
+    if adjoint is None:
+        count, width = size, measured
+    apply, shape = (function.apply, problem.shape) if adjoint is None else (adjoint, y.shape[1:])
+    parts = []
+    for first in range(0, count, step):
+        units = _unit_vectors(first, first + step, count, y)
+        units = torch.nn.functional.pad(units, (0, 0, 0, step - len(units))).expand(len(like), -1)
+        parts.append(apply(units.reshape(len(like), *shape)).reshape(-1, step, width))
+    entries = torch.cat(parts, 1)[:, :count]
+    return entries.mT if adjoint is None else entries
+
+
+def written_out(problem: Problem) -> Diagonal | Dense:
+    operator, size, measured = problem.operator, math.prod(problem.shape), math.prod(problem.y.shape[1:])
+    if isinstance(operator, Mask):
+        return Diagonal(operator.weights.reshape(-1, 1, size))
+    count = len(problem.y) if isinstance(operator, Map) and not operator.shared else 1
+    if (entries := measured * max(count * size, measured)) > _MOST_ENTRIES:
+        raise ValueError(
+            f"{count} × {measured:,} measurements of {size:,} values need a matrix of {entries:,} entries, and solve "
+            f"holds {_MOST_ENTRIES:,}. For whole pictures and recordings, use the solve of WindowDenoiser"
+        )
+    if not isinstance(operator, Map):
+        return Dense(operator.entries[None])
+    return Dense(_entries(operator, problem) if measured else problem.y.new_zeros(1, 0, size))

@@ -1,0 +1,215 @@
+"""The arguments of `solve`, checked and brought into one form: y = operator(x) + noise, all in real numbers.
+
+A complex value is a pair along a last axis, and σ is that of each part.
+"""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..inputs import arguments
+from ..inputs.arrays import Shape, is_complex
+
+Function = Callable[[Tensor], Tensor]
+_NOT_LINEAR = 1e-3  # share of a function's output by which it may miss; rounding, even in TF32, stays below it
+
+
+class Mask(NamedTuple):
+    weights: Tensor  # [1 or B, *shape]: each value of x is measured times its weight
+    strict: bool  # y holds nothing where the weight is zero, not even noise
+
+
+class Matrix(NamedTuple):
+    entries: Tensor  # [m, D]
+
+
+class Map(NamedTuple):
+    apply: Function  # from [n, *shape] to [n, *measured]
+    shared: bool  # or else each row has an operator of its own, and n must be B
+
+
+class Problem(NamedTuple):
+    y: Tensor  # [B, *measured]
+    operator: Mask | Matrix | Map
+    sigma: Tensor  # [1 or B, *measured], or with lengths of 1 that broadcast to it
+    shape: Shape  # of one x
+    batch: Shape  # the leading axes that y had
+    is_complex: bool  # x is
+
+    def given_back(self, x: Tensor) -> Tensor:
+        """[..., B, ·] in the caller's form."""
+        x = x.reshape(*x.shape[: x.ndim - 2], *self.batch, *self.shape).to(self.y.dtype).to(self.y.device)
+        return torch.view_as_complex(x.contiguous()) if self.is_complex else x
+
+
+def _as_tensor(values: Any, name: str, device: torch.device) -> Tensor:
+    """Arrays go to the device. A tensor must be there already."""
+    if not isinstance(values, Tensor):
+        try:
+            return torch.tensor(values.toarray() if hasattr(values, "toarray") else values, device=device)
+        except (TypeError, ValueError, RuntimeError) as error:
+            raise ValueError(f"{name} must be an array of numbers, found {type(values).__name__}") from error
+    if values.device != device:
+        raise ValueError(f"{name} is on {values.device} but the denoiser is on {device}: move one with .to()")
+    return values.to_dense()
+
+
+def measured_values(y: Any, device: torch.device) -> Tensor:
+    """y as a tensor of real or complex floats, of at least single precision."""
+    y = _as_tensor(y, "y", device)
+    return y.resolve_conj() if y.is_complex() else arguments.working(arguments.floating(y))
+
+
+def function_of(operator: Any) -> Function | None:
+    """None for an array. Calling one of deepinv's physics would add its noise, so its `A` is taken."""
+    if not callable(operator):
+        return None
+    return operator.A if callable(getattr(operator, "A", None)) else operator
+
+
+def _batch_of(y: Tensor, measured: Shape, what: str) -> Shape:
+    count = y.ndim - len(measured)
+    if count < 0 or tuple(y.shape[count:]) != measured:
+        raise ValueError(f"y has shape {list(y.shape)}, but {what} gives [..., {', '.join(map(str, measured))}]")
+    return tuple(y.shape[:count])
+
+
+def _check_kind(y: Tensor, gives_complex: bool) -> None:
+    if y.is_complex() != gives_complex:
+        kinds = ("real", "complex")
+        raise ValueError(f"y is {kinds[y.is_complex()]}, but the operator gives {kinds[gives_complex]} values")
+
+
+def _broadcasts(shape: Shape, to: Shape) -> bool:
+    return len(shape) <= len(to) and all(n in (1, m) for n, m in zip(shape[::-1], to[::-1], strict=False))
+
+
+def _by_row(values: Tensor, y: Tensor, batch: Shape) -> Tensor:
+    """Values that broadcast to y, with one leading axis: of length 1 if all rows share them, and else B."""
+    values = values.reshape(*[1] * (y.ndim - values.ndim), *values.shape)
+    rest = values.shape[len(batch) :]
+    shared = all(n == 1 for n in values.shape[: len(batch)])
+    return values.reshape(1, *rest) if shared else values.expand(*batch, *rest).reshape(math.prod(batch), *rest)
+
+
+def _levels(sigma: Any, y: Tensor, batch: Shape) -> Tensor:
+    if sigma is None or isinstance(sigma, str) or is_complex(sigma):
+        raise ValueError(f"sigma must be the standard deviation of the noise in y, found {sigma!r}")
+    levels = sigma if isinstance(sigma, Tensor) else torch.tensor(sigma, dtype=torch.float64, device="cpu")
+    if not bool(((levels >= 0) & (levels < math.inf)).all()):
+        arguments.check_levels(levels.detach().cpu().double().flatten().numpy())
+    if not _broadcasts(levels.shape, y.shape) and levels.shape == batch:
+        levels = levels.reshape(*batch, *[1] * (y.ndim - len(batch)))
+    if not _broadcasts(levels.shape, y.shape):
+        raise ValueError(
+            f"sigma has shape {list(levels.shape)}, expected one number, one for each row, or one for each value of y "
+            f"{list(y.shape)}"
+        )
+    levels = _by_row(levels, y, batch)
+    return (levels.float() if y.is_mps else levels).to(y.device)
+
+
+def _in_pairs(entries: Tensor, of_complex: bool) -> Tensor:
+    """The real matrix of a complex one."""
+    if of_complex:
+        entries = torch.stack([entries, 1j * entries], -1).flatten(1)
+    return torch.stack([entries.real, entries.imag], 1).flatten(0, 1)
+
+
+def _of_array(y: Tensor, array: Tensor, shape: Shape, of_complex: bool) -> tuple[Tensor, Mask | Matrix, Shape]:
+    """y, the operator, and the shape of the batch."""
+    size, boolean = math.prod(shape), array.dtype == torch.bool
+    if not (boolean or bool(array.isfinite().all())):
+        raise ValueError("the operator holds NaN or infinity")
+    if not boolean and array.ndim == 2 and array.shape[1] == size and y.shape[-1:] == array.shape[:1]:
+        _check_kind(y, of_complex or array.is_complex())
+        array = array if array.is_complex() or array.is_floating_point() else array.to(y.real.dtype)
+        return y, Matrix(_in_pairs(array + 0j, of_complex) if y.is_complex() else array), tuple(y.shape[:-1])
+    if boolean and array.shape == shape != y.shape[-len(shape) :] and y.shape[-1:] == (int(array.sum()),):
+        y = y.new_zeros(*y.shape[:-1], *shape).masked_scatter(array, y)  # it held the measured values alone
+    if y.shape[-len(shape) :] != shape or not _broadcasts(array.shape, y.shape) or array.is_complex():
+        raise ValueError(
+            f"an operator of shape {list(array.shape)} does not fit y {list(y.shape)} and x {list(shape)}: expected a "
+            f"matrix [m, {size}] with y [..., m], or a real mask that broadcasts to y [..., {str(list(shape))[1:]}"
+        )
+    _check_kind(y, of_complex)
+    batch = tuple(y.shape[: -len(shape)])
+    weights = _by_row(array if array.is_floating_point() else array.to(y.real.dtype), y, batch).expand(-1, *shape)
+    return y, Mask(weights[..., None].expand(*weights.shape, 2) if of_complex else weights, True), batch
+
+
+def _of_function(y: Tensor, function: Function, shape: Shape, of_complex: bool) -> tuple[Mask | Map, Shape]:
+    generator = torch.Generator().manual_seed(0)
+    dtype = y.dtype if of_complex else y.real.dtype
+
+    def probe(count: int) -> Tensor:
+        return torch.randn(count, *shape, generator=generator, dtype=dtype, device="cpu").to(y.device)
+
+    def called(x: Tensor) -> Tensor:
+        try:
+            return torch.as_tensor(function(x.clone()))
+        except (RuntimeError, ValueError, IndexError, TypeError, AssertionError) as error:
+            raise ValueError(f"the operator fails on x of shape {list(x.shape)} and {x.dtype}: {error}") from error
+
+    try:
+        shared = called(probe(1)).shape[:1] == (1,)
+    except ValueError:
+        shared = False
+    count = 2 if shared or not y.ndim else len(y)
+    first, second = probe(count), probe(count)
+    one, other, both = called(first), called(second), called(first - 2 * second)
+    if one.shape[:1] != (count,):
+        raise ValueError(f"the operator must keep the batch, but turns {list(first.shape)} into {list(one.shape)}")
+    batch = _batch_of(y, tuple(one.shape[1:]), "the operator")
+    _check_kind(y, one.is_complex())
+    tolerance = _NOT_LINEAR * other.abs().max() if other.numel() else 0
+    if not bool(((one - 2 * other - both).abs() <= tolerance).all()):
+        raise ValueError("the operator is not linear: f(a − 2b) differs from f(a) − 2f(b). Take any offset out of y")
+    if shared and not bool(((called(first[1:]) - one[1:]).abs() <= tolerance).all()):
+        raise ValueError("the operator mixes the rows of its batch, and must measure each by itself")
+    if one.shape == first.shape and not (one.requires_grad or one.is_complex()):
+        weights = called(torch.ones_like(first[: 1 if shared else None]))
+        if torch.equal(weights * first, one):
+            return Mask(weights, False), batch
+
+    def in_pairs(x: Tensor) -> Tensor:
+        return arguments.paired(called(torch.view_as_complex(x.contiguous()) if of_complex else x))
+
+    return Map(in_pairs, shared), batch
+
+
+def pose(y: Tensor, operator: Any, sigma: Any, shape: Shape, of_complex: bool) -> Problem:
+    """For y from `measured_values`, and signals of this shape, which for complex ones does not count the pairs."""
+    own: Mask | Matrix | Map
+    if function := function_of(operator):
+        own, batch = _of_function(y, function, shape, of_complex)
+    else:
+        y, own, batch = _of_array(y, _as_tensor(operator, "the operator", y.device), shape, of_complex)
+    levels = _levels(sigma, y, batch)
+    rows = y.reshape(math.prod(batch), *y.shape[len(batch) :])
+    if y.is_complex():
+        rows, levels = torch.view_as_real(rows), levels[..., None]
+    if isinstance(own, Mask) and own.strict:
+        rows = rows.where(own.weights != 0, 0)
+    return Problem(rows, own, levels, (*shape, 2) if of_complex else shape, batch, of_complex)
+
+
+def adjoint_of(apply: Function, like: Tensor) -> Function | None:
+    """For inputs like this one, by autograd. None if that cannot follow the function."""
+    learnable = apply(like).requires_grad
+    with torch.inference_mode(False), torch.enable_grad():
+        x = torch.zeros(like.shape, dtype=like.dtype, device=like.device, requires_grad=True)
+        try:
+            y = apply(x)
+            torch.autograd.grad(y, x, torch.zeros_like(y), retain_graph=True)
+        except (ValueError, RuntimeError):
+            return None
+
+    def adjoint(values: Tensor) -> Tensor:
+        followed = torch.is_grad_enabled() and (learnable or values.requires_grad)
+        return torch.autograd.grad(y, x, values, retain_graph=True, create_graph=followed)[0]
+
+    return adjoint

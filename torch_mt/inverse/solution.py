@@ -1,0 +1,129 @@
+"""What `solve` gives back."""
+
+import math
+from collections.abc import Iterator
+from functools import cached_property
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..inputs.scalars import whole
+from ..model import Model
+from .conditioned import Conditioned, Likelihood
+from .operators import written_out
+from .prior import Prior
+from .problem import Mask, Problem, measured_values, pose
+
+_AT_ONCE = 1 << 23  # values in float64
+
+
+class Solution:
+    """The posterior of x given y. Its batch is that of y, and all but the mean is computed when it is asked for."""
+
+    mean: Tensor  # [B, *shape]
+
+    def _lacking(self, what: str) -> NotImplementedError:
+        return NotImplementedError(
+            f"a solution by windows has no {what}: its loop finds only the mean. Overlapping windows make no "
+            "distribution of the whole, as ManifoldDenoiser's mixture is for its samples"
+        )
+
+    def __init__(self, mean: Tensor) -> None:
+        self.mean = mean
+
+    @property
+    def std(self) -> Tensor:
+        """[B, *shape]: the standard deviation of each value. That of a complex value counts both of its parts."""
+        raise self._lacking("error bars")
+
+    @property
+    def log_evidence(self) -> Tensor:
+        """[B]: the log density of each y."""
+        raise self._lacking("evidence")
+
+    def sample(self, n: int, generator: torch.Generator | None = None) -> Tensor:
+        """[n, B, *shape]: independent, exact draws."""
+        raise self._lacking("draws")
+
+
+class _Exact(Solution):
+    def __init__(self, prior: Prior, problem: Problem) -> None:
+        self._prior, self._problem = prior, problem
+        self._y = problem.y.flatten(1).clone() if problem.y.ndim > 1 else problem.y[:, None].clone()
+        operator, self._size = written_out(problem), len(prior.origin)
+        self._operator = operator._replace(values=operator.values.clone())
+        self._sigma = problem.sigma.expand(-1, *problem.y.shape[1:]).reshape(len(problem.sigma), 1, -1).clone()
+        self._kept: list[Conditioned] = []
+        means, evidence = [self._y.new_zeros(0, self._size)], [self._y.new_zeros(0)]
+        for part in self._parts():
+            means.append(self._narrowed(part.mean().flatten(0, 1)))
+            evidence.append(self._narrowed(part.log_evidence().flatten()))
+        self._kept = [part] if len(means) == 2 else []
+        super().__init__(problem.given_back(means[1] if self._kept else torch.cat(means)))
+        self._log_evidence = torch.cat(evidence).reshape(problem.batch)
+
+    def _widened(self, values: Tensor) -> Tensor:
+        return values.to(self._prior.origin.device).double()
+
+    def _narrowed(self, values: Tensor) -> Tensor:
+        return values.to(self._y.dtype).to(self._y.device)
+
+    def _likelihood(self, rows: slice) -> Likelihood:
+        values, sigma = (own if len(own) == 1 else own[rows] for own in (self._operator.values, self._sigma))
+        operator, posed = self._operator._replace(values=self._widened(values)), self._problem.operator
+        return Likelihood(self._prior, operator, self._widened(sigma), isinstance(posed, Mask) and posed.strict)
+
+    def _parts(self) -> Iterator[Conditioned]:
+        """Of all rows, in their order."""
+        if self._kept or not len(self._y):
+            yield from self._kept
+            return
+        rank, width = self._prior.mixture.rank, max(self._size, self._y.shape[1])
+        if len(self._operator.values) == len(self._sigma) == 1:
+            likelihood = self._likelihood(slice(None))
+            for y in self._y.split(max(_AT_ONCE // width, 1)):
+                yield Conditioned(self._prior, likelihood, self._widened(y)[None])
+            return
+        step = max(_AT_ONCE // 8 // (width * max(rank, self._operator.values.shape[1])), 1)
+        for first in range(0, len(self._y), step):
+            rows = slice(first, first + step)
+            yield Conditioned(self._prior, self._likelihood(rows), self._widened(self._y[rows])[:, None])
+
+    @cached_property
+    def _std(self) -> Tensor:
+        parts = [self._y.new_zeros(0, self._size)]
+        with torch.enable_grad():  # or a first look without it would leave no gradient for later
+            parts += (self._narrowed(own.variance().clamp(min=1e-300).sqrt().flatten(0, 1)) for own in self._parts())
+            std = self._problem.given_back(torch.cat(parts))
+            return std.abs() if std.is_complex() else std
+
+    @property
+    def std(self) -> Tensor:
+        return self._std
+
+    @property
+    def log_evidence(self) -> Tensor:
+        return self._log_evidence
+
+    def sample(self, n: int, generator: torch.Generator | None = None) -> Tensor:
+        n = whole("n", n, 0)
+        parts = [self._y.new_zeros(n, 0, self._size)]
+        for part in self._parts():
+            parts.append(torch.cat([self._narrowed(draws.flatten(1, 2)) for draws in part.draws(n, generator)]))
+        return self._problem.given_back(torch.cat(parts, 1))
+
+
+def solve(model: Model, y: Any, operator: Any, sigma: Any) -> Solution:
+    """Under a model of whole samples. If y is complex and their last axis has length 2, they are complex too."""
+    y, shape = measured_values(y, model.mixture.landmarks.device), tuple(model.facts.shape)
+    of_complex = y.is_complex() and len(shape) > 1 and shape[-1] == 2
+    return _Exact(Prior.of(model), pose(y, operator, sigma, shape[:-1] if of_complex else shape, of_complex))
+
+
+def sample(model: Model, n: int, generator: torch.Generator | None) -> Tensor:
+    """[n, *shape], from the prior."""
+    shape, mixture = model.facts.shape, model.mixture
+    step = max(_AT_ONCE // 8 // max(math.prod(shape), mixture.bases[0].numel()), 1)
+    parts = [part.float() for part in Prior.of(model).draws(whole("n", n, 0), step, generator)]
+    return torch.cat(parts).to(mixture.landmarks.device).view(-1, *shape)

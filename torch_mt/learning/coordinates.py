@@ -1,0 +1,69 @@
+"""From rows in graph coordinates to a finished model: a manifold, a pooled mixture, or one Gaussian."""
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+
+from numpy import ndarray
+
+from ..model import Facts, Model, Settings
+from ..model.traits import UNKNOWN
+from ..refinement.dimension import NEIGHBOURHOOD, intrinsic_dimension, neighbourhood_rank
+from ..refinement.finishing import finished, with_training_misfit
+from ..refinement.pooled import pooled_model, pooled_trial
+from ..refinement.pruning import pruned
+from ..refinement.refit import em_pass
+from ..refinement.risk import with_errors
+from ..refinement.selection import MOST_TANGENTS, Trial, best_trial, enough_for, linear_trial, tangents
+from ..subspace.search import SubspaceFit
+
+_FINAL_PASSES = 3
+
+
+def _trials(z: ndarray, subspace: SubspaceFit, settings: Settings, facts: Facts) -> tuple[Trial | None, Trial | None]:
+    """The manifold if it beats the linear model, and the pooled mixture if it beats both."""
+    if facts.noise.follows_signal and settings.landmarks is None:
+        # The estimates of the risk presume noise of one level, so under counts they cannot choose.
+        settings = replace(settings, landmarks=2 * math.isqrt(len(z)))
+    if facts.noise.follows_signal or settings.projection:
+        return best_trial(z, subspace, settings), None
+    directions = neighbourhood_rank(z)
+    if 2 * directions >= NEIGHBOURHOOD:  # no tangent plane could be told from so few neighbours
+        return None, pooled_trial(z, subspace, settings, None)
+    thin = best_trial(z, subspace, settings)
+    settled = thin is not None and (directions <= MOST_TANGENTS or settings.landmarks is not None)
+    return thin, None if settled else pooled_trial(z, subspace, settings, thin)
+
+
+def fit_coordinates(
+    z: ndarray,
+    subspace: SubspaceFit,
+    settings: Settings,
+    facts: Facts,
+    watch: Callable[[Model], None],
+    floor: Callable[[], float],
+) -> Model:
+    """Grow and refine a model of shuffled rows z [n, r]. `watch` sees each pass's model, without a frame.
+
+    `floor` measures the variance of new rows outside the subspace, which only a thin manifold can do without.
+    """
+    thin, pooled = _trials(z, subspace, settings, facts)
+    d = settings.intrinsic_dim or intrinsic_dimension((thin or linear_trial(subspace, len(z), 1)).model, z)
+    embedded = tangents(settings, subspace.rank, d)
+    trial = pooled or thin or linear_trial(subspace, len(z), embedded)
+    facts = replace(facts, intrinsic_dim=d, pooling=trial.model.facts.pooling)
+    if pooled is not None:
+        subspace = subspace._replace(outside_variance=floor())
+        model = pooled_model(z, subspace.spectrum, pooled.model.mixture.size, facts.pooling, settings.seed)
+        watch(replace(model, facts=facts))
+    elif thin is not None:
+        model = replace(thin.model, facts=replace(facts, radius_scale=thin.radius_scale))
+        for left in reversed(range(_FINAL_PASSES)):
+            model = em_pass(model, enough_for(2 * model.mixture.size, z) if left else z, embedded)
+            model = model if left else pruned(model, z)
+            watch(model)
+    else:
+        watch(model := replace(trial.model, facts=facts))
+    model = finished(model, subspace, z, trial.linear_share, settings, replace(facts, radius_scale=trial.radius_scale))
+    model = with_training_misfit(model, z)
+    return model if facts.noise.kind == UNKNOWN else with_errors(model, z, trial.risks)

@@ -1,0 +1,86 @@
+"""A mixture for samples whose neighbourhoods fill many directions, as handwriting does.
+
+No tangent plane describes such a neighbourhood, and no cell has the rows for a covariance of its own. So the cells are
+those of k-means, and each covariance is pooled with that of its region, see `local_models`. The number of cells and
+the weight of the region are chosen by the risk at all noise levels, since light noise favours no cells at all.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+from functools import cache
+
+import numpy as np
+import torch
+from numpy import ndarray
+from torch import Tensor
+
+from ..growth.radius import landmark_cap
+from ..model import Graph, Model, Settings
+from ..subspace.search import SubspaceFit
+from . import wiring
+from .cells import Cells
+from .k_means import k_means
+from .local_models import local_models
+from .pruning import reachable
+from .risk import held_out, risks_at_all_levels
+from .selection import STEP, Trial, clearly_lower, is_worthwhile, linear_trial, most_landmarks, split
+
+_PLACING = 64  # leading coordinates, which settle the cells
+_JUDGING = 128  # and those in which the choices are tried
+_ROUNDS = 8  # of k-means
+_POOLINGS = (4.0, 16.0, 64.0, 256.0)
+
+
+def pooled_model(z: ndarray, spectrum: Tensor, size: int, pooling: float, seed: int) -> Model:
+    """Of about `size` cells, each of which counts `pooling` rows of its region beside its own."""
+    places = np.ascontiguousarray(z[:, :_PLACING])
+    owners = k_means(places, np.ones(places.shape[1], np.float32), size, _ROUNDS, np.random.default_rng(seed))
+    _, firsts, owners = np.unique(owners, return_index=True, return_inverse=True)
+    cells = Cells.of(z, owners.astype(np.int32), np.ones(len(z), np.float32), torch.from_numpy(z[firsts]))
+    near = wiring.nearest_of_all(cells.mean)
+    mixture = local_models(cells, torch.arange(len(near)), near, 1, spectrum, pooling)
+    model = wiring.with_nearest_edges(Model.unframed(mixture, Graph.unlinked(mixture.size, 1)))
+    return reachable(replace(model, facts=replace(model.facts, pooling=pooling)))
+
+
+def _descend(count: int, start: int, risks: Callable[[int], ndarray]) -> int:
+    """Where among `count` choices the risk stops falling. A step up must win, and a step down need only not lose."""
+    best = start
+    while best + 1 < count and clearly_lower(risks(best + 1), risks(best), 1):
+        best += 1
+    while 0 < best <= start and not clearly_lower(risks(best), risks(best - 1), 1):
+        best -= 1
+    return best
+
+
+def pooled_trial(z: ndarray, subspace: SubspaceFit, settings: Settings, rival: Trial | None) -> Trial | None:
+    """None unless it beats the linear model and the `rival` on held-out rows. Its model has not seen those."""
+    held, train = split(z)
+    most = most_landmarks(landmark_cap(settings, subspace.frame.size, subspace.rank), train, held)
+    if not most:
+        return None
+    first = min(settings.landmarks or math.isqrt(len(train)), most)
+    steps = range(-10, 11) if settings.landmarks is None else [0]
+    sizes = sorted({min(max(round(first * STEP**step), min(first, 2)), most) for step in steps})
+    spectrum = subspace.spectrum[:_JUDGING]
+    leading, judged = (np.ascontiguousarray(rows[:, :_JUDGING]) for rows in (train, held))
+
+    @cache
+    def risks(size: int, pooling: float) -> ndarray:
+        return risks_at_all_levels(pooled_model(leading, spectrum, size, pooling, settings.seed), judged)
+
+    pooling = _POOLINGS[_descend(len(_POOLINGS), 1, lambda n: risks(first, _POOLINGS[n]))]
+    size = sizes[_descend(len(sizes), sizes.index(first), lambda n: risks(sizes[n], pooling))]
+    linear = linear_trial(subspace._replace(spectrum=spectrum, captured=subspace.captured[:_JUDGING]), len(z), 1)
+    if settings.landmarks is None and not is_worthwhile(
+        risks(size, pooling), risks_at_all_levels(linear.model, judged)
+    ):
+        return None
+    pooling *= math.sqrt(subspace.rank / len(spectrum))  # the error of a sample covariance grows so
+    model = pooled_model(train, subspace.spectrum, size, pooling, settings.seed)
+    if rival and not clearly_lower(risks_at_all_levels(model, held), risks_at_all_levels(rival.model, held), 2):
+        return None
+    # The linear model counts as one more cell. Its likeliest share would suit light noise, and blur under heavy noise.
+    share = 1 / (size + 1)
+    return Trial(model, linear.radius_scale, share, held_out(model, held, share)[1])

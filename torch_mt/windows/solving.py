@@ -1,0 +1,86 @@
+"""Inverse problems on whole recordings, under a model of their windows."""
+
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..inference.cache import cached
+from ..inputs.arrays import Shape
+from ..inputs.scalars import whole
+from ..inverse import solution
+from ..inverse.loop import mean_by_admm
+from ..inverse.problem import function_of, measured_values, pose
+from ..model import Model, flat
+from .channels import Reduction
+from .geometry import Piece
+
+
+class WindowPrior(NamedTuple):
+    model: Model
+    denoise: Callable[[Tensor, Tensor], Tensor]  # of [B, C, *axes], under white noise of the levels [B]
+    stride: Shape
+    channels: int  # of the data, with two for each complex one
+    is_complex: bool = False
+    reduction: Reduction | None = None
+    whole: bool = False  # its windows are whole samples
+
+    def tone(self) -> tuple[Tensor, float]:
+        """The usual value of each channel [C], and the standard deviation of a value about that."""
+
+        def derive() -> tuple[Tensor, float]:
+            frame, spectrum = flat.joined_frame(self.model.frame), self.model.mixture.spectrum.cpu().double()
+            origin, unit = frame.scaling
+            variance = (frame.expand(spectrum.sqrt().diag()) * unit).square().sum() + unit.square().sum()
+            usual = origin.view(self.model.facts.shape[0], -1).mean(1)
+            return usual, float(variance / len(origin) * len(usual) / self.channels) ** 0.5
+
+        usual, spread = cached(self.model, ("tone", self.channels), derive)
+        return usual if self.reduction is None else self.reduction.mean + usual @ self.reduction.basis, spread
+
+
+def _shape_behind(y: Tensor, operator: Any, prior: WindowPrior) -> Shape:
+    """That of x, where the caller gave none: y's own, unless the operator tells another."""
+    count = len(prior.model.facts.shape)
+    if callable(getattr(operator, "A_adjoint", None)):
+        return tuple(operator.A_adjoint(y).shape[-count:])
+    if y.ndim < count:
+        raise ValueError(f"y of shape {list(y.shape)} does not tell that of x: pass shape=(channels, *axes)")
+    shape = (prior.channels // (1 + prior.is_complex), *y.shape[1 - count :])
+    if function := function_of(operator):
+        with suppress(RuntimeError, ValueError, IndexError, TypeError, ZeroDivisionError):  # `pose` will name the fault
+            given = function((y if prior.is_complex else y.real).new_zeros(1, *shape)).shape[1 - count :]
+            return (shape[0], *(n * n // m for n, m in zip(shape[1:], given, strict=True)))  # as in downsampling
+    return shape
+
+
+def solve(prior: WindowPrior, y: Any, operator: Any, sigma: Any, shape: Sequence[int] | None) -> solution.Solution:
+    model, channels = prior.model, prior.channels // (1 + prior.is_complex)
+    y = measured_values(y, model.mixture.landmarks.device)
+    own = tuple(model.facts.shape)
+    if shape is not None:
+        shape = tuple(whole("shape", n) for n in shape)
+    elif prior.whole and not prior.is_complex and y.ndim < len(own):
+        shape = own
+    else:
+        shape = _shape_behind(y, operator, prior)
+    if len(shape) != len(own) or shape[0] != channels:
+        raise ValueError(f"shape must be {channels} channels and {len(own) - 1} axes, as in training, found {shape}")
+    if prior.whole and not prior.is_complex and shape == own:
+        return solution.solve(model, y, operator, sigma)
+    problem = pose(y, operator, sigma, shape, prior.is_complex)
+    shifts = np.random.default_rng(0).random((64, len(prior.stride))) * prior.stride
+
+    def denoise(x: Tensor, levels: Tensor, step: int) -> Tensor:
+        """On a grid that shifts from step to step, or the loop would print that grid on its result."""
+        x, before = torch.view_as_complex(x.contiguous()) if prior.is_complex else x, shifts[step].astype(int).tolist()
+        wider = Piece.of(x).over(tuple(range(-shift, n) for shift, n in zip(before, shape[1:], strict=True)))
+        result = prior.denoise(wider, levels)[:, :, *(slice(shift, None) for shift in before)]
+        return torch.view_as_real(result) if prior.is_complex else result
+
+    usual, spread = prior.tone()
+    usual = usual.view(-1, channels).T.reshape(channels, *[1] * len(prior.stride), *[2] * prior.is_complex).to(problem.y.dtype).to(y.device)
+    return solution.Solution(mean_by_admm(problem, denoise, usual, spread))
