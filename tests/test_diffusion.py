@@ -7,6 +7,7 @@ import deepinv
 import diffusers
 import pytest
 import torch
+from sklearn.datasets import load_digits
 
 from tests.support import SIGMA, SIZE, mse, randn, ribbon
 from torch_mt import ManifoldDenoiser
@@ -139,3 +140,21 @@ def test_deepinv_inpaints_with_it_as_it_is(name):
     with torch.no_grad():
         restored = solver(name, denoiser)(measured, physics)
     assert mse(restored, clean) < mse(measured, clean) / 20
+
+
+@pytest.mark.parametrize("name", ["DPIR", "DiffPIR", "DPS"])
+def test_the_settings_that_the_docs_give_for_deepinv(name):
+    torch.manual_seed(0)
+    images = torch.tensor(load_digits().images, dtype=torch.float32)[:, None] / 16
+    model, clean = ManifoldDenoiser(sigma=0, landmarks=20).fit(images[:-64]), images[-64:]
+    physics = deepinv.physics.Inpainting((1, 8, 8), 0.4, noise_model=deepinv.physics.GaussianNoise(0.05))
+    y = physics(clean)
+    exact = model.solve(y, physics, 0.05)
+    with torch.no_grad():
+        if name == "DPIR":
+            x = deepinv.optim.DPIR(0.05, model)(y, physics, init=exact.mean)
+        elif name == "DiffPIR":
+            x = deepinv.sampling.DiffPIR(model, deepinv.optim.L2(), sigma=0.05, zeta=1.0, lambda_=0.5)(y, physics)
+        else:
+            x = deepinv.sampling.DPS(model, num_steps=200, weight=50.0, minus_one_one=False)(y, physics)
+    assert mse(x, clean) < 1.2 * mse(exact.mean if name == "DPIR" else exact.sample(1)[0], clean)

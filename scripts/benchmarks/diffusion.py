@@ -1,10 +1,10 @@
-"""A denoiser trained once at σ = 0.01, at other noise levels, in a sampler and in plug-and-play."""
+"""A denoiser trained once at σ = 0.01, at other noise levels and in a sampler."""
 
 import torch
 from torch import Tensor
 
 from scripts.common import SIGMA, Pca, table, with_noise, workload
-from scripts.loops import LinearEstimate, ddim, random_sensing, recover
+from scripts.loops import ddim
 from torch_mt import ManifoldDenoiser, datasets
 
 
@@ -63,16 +63,6 @@ def main() -> None:
     ]
     print(table(header, [[float(nearest.median()), made, natural, made / natural]]))
     print(table(["clusters of weight 0.6", "0.3", "0.1"], [cluster_weights()]))
-
-    rows = []
-    for seed in range(3):
-        sensing = random_sensing(12, 2048, seed)
-        measured = truth @ sensing.T
-        learned = LinearEstimate(model(data.train[:20_000]), sensing)
-        estimates = (recover(model, learned, measured), LinearEstimate(clean, sensing)(measured))
-        errors = [float((y - truth).square().sum(1).median()) for y in estimates]
-        rows.append([seed, *errors, errors[1] / errors[0]])
-    print(table(["12 measurements, seed", "median error: plug-and-play", "best linear", "ratio"], rows))
 
 
 if __name__ == "__main__":

@@ -97,3 +97,24 @@ def test_windows_agree_with_the_cpu(sigma):
     expected = with_gradient(model, x, sigma)
     found = with_gradient(model.cuda(), x.cuda(), on("cuda", sigma))
     torch.testing.assert_close(found, expected, rtol=1e-3, atol=1e-3, check_device=False)
+
+
+@pytest.mark.parametrize("kind", ["matrix", "masks", "function"])
+def test_solutions_agree_with_the_cpu(default, kind):
+    def solved(model, device):
+        matrix, x = randn(6, X.shape[1]).to(device), X[:8].to(device)
+        operator = {"matrix": matrix, "masks": x > 0, "function": lambda x: x @ matrix.T}[kind]
+        found = model.to(device).solve(x if kind == "masks" else x @ matrix.T, operator, 0.01)
+        assert found.sample(2, torch.Generator()).device == model.sample(2).device == x.device
+        return found.mean, found.std, found.log_evidence
+
+    expected = solved(default, "cpu")
+    torch.testing.assert_close(solved(default, "cuda"), expected, rtol=1e-3, atol=1e-4, check_device=False)
+
+
+def test_a_solution_by_windows_agrees_with_the_cpu():
+    x = randn(1, 1, 4000).cumsum(2) / 10
+    model, mask = WindowDenoiser(16, 0.3).fit(x + 0.3 * randn(1, 1, 4000, seed=1)), randn(4000, seed=2) > 0
+    expected = model.solve(x, mask, 0.1).mean
+    found = model.cuda().solve(x.cuda(), mask.cuda(), 0.1).mean
+    torch.testing.assert_close(found, expected, rtol=0, atol=0.01, check_device=False)

@@ -37,7 +37,8 @@ def found(image, kind="auto"):
 
 @pytest.fixture(scope="module")
 def camera():
-    return PatchDenoiser(patch_size=5).fit(NOISY["stationary"])
+    """The crop alone has so few flat places that its noise comes out too strong, and the gain varies by chance."""
+    return PatchDenoiser(patch_size=5).fit(WHOLE["stationary"][:, :200, 100:])
 
 
 @pytest.mark.parametrize("kind", NOISY)
@@ -59,8 +60,8 @@ def test_learned_noise_beats_the_best_white_level(kind):
 
 def test_a_cameras_noise_is_removed_and_a_given_level_is_white(camera):
     x = NOISY["stationary"]
-    assert camera.noise.kind == "stationary" and psnr(camera(x), CLEAN) > psnr(x, CLEAN) + 2
-    assert psnr(camera(NOISY["white"], 0.06), CLEAN) > psnr(NOISY["white"], CLEAN) + 6
+    assert camera.noise.kind == "stationary" and psnr(camera(x), CLEAN) > psnr(x, CLEAN) + 4
+    assert psnr(camera(NOISY["white"], 0.06), CLEAN) > psnr(NOISY["white"], CLEAN) + 8
 
 
 @pytest.mark.parametrize(("sigma", "width"), [(None, 13), (0.06, 33)])

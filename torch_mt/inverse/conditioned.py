@@ -145,7 +145,8 @@ class Conditioned:
 
     def variance(self) -> Tensor:
         spread = partial(_spread, self._total, self._mean, self._likelihood.basis)
-        return sum(self._over_components(spread), self._likelihood.floor_variance())
+        floor = self._likelihood.floor_variance().where(self._total[..., None].isfinite(), torch.nan)
+        return sum(self._over_components(spread), floor)
 
     def _drawn_coordinates(self, count: int, generator: torch.Generator | None) -> Tensor:
         """[O, count, n, r]. Each draw takes the component at which the running sum of the weights passes its lot."""

@@ -11,7 +11,6 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from ..native.modes import exact_products
 from .problem import Function, Mask, Matrix, Problem, adjoint_of
 
 # From signals [B, *shape], their levels of white noise [B] and the number of the step, to the estimates.
@@ -137,5 +136,4 @@ def mean_by_admm(problem: Problem, denoise: Denoise, usual: Tensor, spread: floa
         raise ValueError("y holds NaN or infinity: leave such values out by a mask")
     if not problem.y.numel():
         return problem.given_back(usual.expand(len(problem.y), *problem.shape).flatten(1))
-    with exact_products(problem.y):
-        return problem.given_back(_iterate(problem, denoise, usual, spread).flatten(1))
+    return problem.given_back(_iterate(problem, denoise, usual, spread).flatten(1))

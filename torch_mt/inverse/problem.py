@@ -7,6 +7,7 @@ import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -14,7 +15,7 @@ from ..inputs import arguments
 from ..inputs.arrays import Shape, is_complex
 
 Function = Callable[[Tensor], Tensor]
-_NOT_LINEAR = 1e-3  # share of a function's output by which it may miss; rounding, even in TF32, stays below it
+_NOT_LINEAR = 1e-3  # share of a function's output by which it may miss; rounding stays far below it
 
 
 class Mask(NamedTuple):
@@ -49,7 +50,9 @@ def _as_tensor(values: Any, name: str, device: torch.device) -> Tensor:
     """Arrays go to the device. A tensor must be there already."""
     if not isinstance(values, Tensor):
         try:
-            return torch.tensor(values.toarray() if hasattr(values, "toarray") else values, device=device)
+            array = values.toarray() if hasattr(values, "toarray") else values
+            array = np.ma.filled(array * 1.0, np.nan) if np.ma.is_masked(array) else np.asarray(array)
+            return torch.from_numpy(array.astype(array.dtype.newbyteorder("="), "C")).to(device)
         except (TypeError, ValueError, RuntimeError) as error:
             raise ValueError(f"{name} must be an array of numbers, found {type(values).__name__}") from error
     if values.device != device:
@@ -164,6 +167,8 @@ def _of_function(y: Tensor, function: Function, shape: Shape, of_complex: bool) 
     if one.shape[:1] != (count,):
         raise ValueError(f"the operator must keep the batch, but turns {list(first.shape)} into {list(one.shape)}")
     batch = _batch_of(y, tuple(one.shape[1:]), "the operator")
+    if not shared and len(batch) != 1:
+        raise ValueError(f"the operator differs from row to row, so y needs one axis of rows, found {list(batch)}")
     _check_kind(y, one.is_complex())
     tolerance = _NOT_LINEAR * other.abs().max() if other.numel() else 0
     if not bool(((one - 2 * other - both).abs() <= tolerance).all()):

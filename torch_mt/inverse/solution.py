@@ -10,6 +10,7 @@ from torch import Tensor
 
 from ..inputs.scalars import whole
 from ..model import Model
+from ..native.modes import exact_products
 from .conditioned import Conditioned, Likelihood
 from .operators import written_out
 from .prior import Prior
@@ -118,7 +119,8 @@ def solve(model: Model, y: Any, operator: Any, sigma: Any) -> Solution:
     """Under a model of whole samples. If y is complex and their last axis has length 2, they are complex too."""
     y, shape = measured_values(y, model.mixture.landmarks.device), tuple(model.facts.shape)
     of_complex = y.is_complex() and len(shape) > 1 and shape[-1] == 2
-    return _Exact(Prior.of(model), pose(y, operator, sigma, shape[:-1] if of_complex else shape, of_complex))
+    with exact_products(y):  # those of a function too
+        return _Exact(Prior.of(model), pose(y, operator, sigma, shape[:-1] if of_complex else shape, of_complex))
 
 
 def sample(model: Model, n: int, generator: torch.Generator | None) -> Tensor:

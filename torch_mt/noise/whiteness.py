@@ -3,6 +3,7 @@
 import numpy as np
 import torch
 from numpy import ndarray
+from torch import Tensor
 
 from ..errors import NoiseWarning, warn
 from ..inference.training import estimate
@@ -11,10 +12,19 @@ from ..model import Model
 _ROWS = 512
 
 
+def _removed(model: Model, x: ndarray) -> Tensor:
+    """In the frame's scales. A pooled mixture can take the shape of any noise, so its linear model is asked."""
+    frame, spectrum = model.frame, model.mixture.spectrum
+    if not model.facts.pooling:
+        return torch.from_numpy(x - estimate(model, x)) / frame.scaling.unit
+    scaled = frame.scaling.encode(torch.from_numpy(x))
+    return scaled - frame.expand(frame.reduce(scaled) * (spectrum / (spectrum + 1)))
+
+
 def check_whiteness(model: Model, rows: ndarray) -> None:
     """Warn if what the model removes from these rows [n, D] is plainly not white."""
     x = np.array(rows[-_ROWS:], order="C")
-    residuals = model.frame.whiten(torch.from_numpy(x - estimate(model, x)) / model.frame.scaling.unit)
+    residuals = model.frame.whiten(_removed(model, x))
     # The rows that fit worst hold signal that the model missed, which says nothing about the noise.
     best = residuals.square().sum(1).argsort()[: len(x) // 2]
     varying = torch.from_numpy((x != x[0]).any(0))

@@ -20,7 +20,7 @@ from ..model import Graph, Model, Settings
 from ..subspace.search import SubspaceFit
 from . import wiring
 from .cells import Cells
-from .k_means import k_means
+from .k_means import k_means, spread_out
 from .local_models import local_models
 from .pruning import reachable
 from .risk import held_out, risks_at_all_levels
@@ -34,8 +34,9 @@ _POOLINGS = (4.0, 16.0, 64.0, 256.0)
 
 def pooled_model(z: ndarray, spectrum: Tensor, size: int, pooling: float, seed: int) -> Model:
     """Of about `size` cells, each of which counts `pooling` rows of its region beside its own."""
-    places = np.ascontiguousarray(z[:, :_PLACING])
-    owners = k_means(places, np.ones(places.shape[1], np.float32), size, _ROUNDS, np.random.default_rng(seed))
+    places, generator = np.ascontiguousarray(z[:, :_PLACING]), np.random.default_rng(seed)
+    start = spread_out(places, size, generator)
+    owners = k_means(places, np.ones(places.shape[1], np.float32), start, _ROUNDS, generator)
     _, firsts, owners = np.unique(owners, return_index=True, return_inverse=True)
     cells = Cells.of(z, owners.astype(np.int32), np.ones(len(z), np.float32), torch.from_numpy(z[firsts]))
     near = wiring.nearest_of_all(cells.mean)

@@ -15,6 +15,7 @@ from ..inverse import solution
 from ..inverse.loop import mean_by_admm
 from ..inverse.problem import function_of, measured_values, pose
 from ..model import Model, flat
+from ..native.modes import exact_products
 from .channels import Reduction
 from .geometry import Piece
 
@@ -63,7 +64,7 @@ def solve(prior: WindowPrior, y: Any, operator: Any, sigma: Any, shape: Sequence
     own = tuple(model.facts.shape)
     if shape is not None:
         shape = tuple(whole("shape", n) for n in shape)
-    elif prior.whole and not prior.is_complex and y.ndim < len(own):
+    elif prior.whole and not prior.is_complex and y.shape[-len(own) :][:1] != own[:1]:  # y has no axis of channels
         shape = own
     else:
         shape = _shape_behind(y, operator, prior)
@@ -71,7 +72,6 @@ def solve(prior: WindowPrior, y: Any, operator: Any, sigma: Any, shape: Sequence
         raise ValueError(f"shape must be {channels} channels and {len(own) - 1} axes, as in training, found {shape}")
     if prior.whole and not prior.is_complex and shape == own:
         return solution.solve(model, y, operator, sigma)
-    problem = pose(y, operator, sigma, shape, prior.is_complex)
     shifts = np.random.default_rng(0).random((64, len(prior.stride))) * prior.stride
 
     def denoise(x: Tensor, levels: Tensor, step: int) -> Tensor:
@@ -82,5 +82,7 @@ def solve(prior: WindowPrior, y: Any, operator: Any, sigma: Any, shape: Sequence
         return torch.view_as_real(result) if prior.is_complex else result
 
     usual, spread = prior.tone()
-    usual = usual.view(-1, channels).T.reshape(channels, *[1] * len(prior.stride), *[2] * prior.is_complex).to(problem.y.dtype).to(y.device)
-    return solution.Solution(mean_by_admm(problem, denoise, usual, spread))
+    usual = usual.view(-1, channels).T.reshape(channels, *[1] * len(prior.stride), *[2] * prior.is_complex)
+    with exact_products(y):
+        problem = pose(y, operator, sigma, shape, prior.is_complex)
+        return solution.Solution(mean_by_admm(problem, denoise, usual.to(problem.y.dtype).to(y.device), spread))
