@@ -297,3 +297,16 @@ def test_a_solution_outlasts_changes_to_its_inputs_and_its_model(default):
     default.fit(2 * ribbon(500)[0])
     y.zero_(), matrix.zero_()
     assert torch.equal(found.std, expected)
+
+
+def test_a_low_rank_has_the_same_error_bars_by_its_shorter_way(monkeypatch):
+    m = ManifoldDenoiser().fit(ribbon(2000, size=120)[0])
+    x, matrix = ribbon(6, seed=1, size=120)[0].double(), randn(4, 120).double().requires_grad_()
+
+    def error_bars():
+        std = m.solve(x @ matrix.T, matrix, 0.1).std
+        return std, torch.autograd.grad(std.sum(), matrix)[0], m.solve(x, x > 0.05, 0.1).std
+
+    shorter = error_bars()
+    monkeypatch.setattr(conditioned, "_LAUNCHED", 0)
+    assert_close(shorter, error_bars(), rtol=1e-5, atol=1e-6)

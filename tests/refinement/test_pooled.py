@@ -7,7 +7,7 @@ import pytest
 import torch
 
 from tests.support import held, mse, randn, ribbon
-from torch_mt import DenoiserWarning, ManifoldDenoiser
+from torch_mt import DenoiserWarning, ManifoldDenoiser, datasets
 from torch_mt.refinement.dimension import neighbourhood_rank
 
 SIZE, CLASSES = 96, 8
@@ -76,11 +76,22 @@ def test_a_thin_manifold_is_not_pooled(default):
     assert neighbourhood_rank(randn(4000, 50).numpy()) == 0
 
 
+def outside(model, clean):
+    scaled = model.frame.scaling.encode(clean)
+    missed = (scaled - model.frame.expand(model.frame.reduce(scaled))).square().sum(1).mean()
+    return float(missed) / (model.frame.size - model.mixture.rank)
+
+
 def test_the_floor_is_what_new_rows_have_outside_the_subspace():
     """With fewer rows than coordinates, the axes hold their own rows almost whole."""
     train, new = (randn(count, 600, seed=count) * torch.arange(1, 601) ** -0.6 for count in (400, 200))
     sides = torch.arange(400)[:, None] % 4 == torch.arange(600) // 150
     model = held(ManifoldDenoiser(sigma=0).fit(train + sides))
-    scaled = model.frame.scaling.encode(new + sides[:200])
-    outside = (scaled - model.frame.expand(model.frame.reduce(scaled))).square().sum(1).mean()
-    assert model.rules.outside_variance == pytest.approx(float(outside) / (600 - model.mixture.rank), rel=0.3)
+    assert model.rules.outside_variance == pytest.approx(outside(model, new + sides[:200]), rel=0.3)
+
+
+def test_the_floor_allows_for_what_blocks_save():
+    """A dense subspace of these few rows would miss seven times as much."""
+    model = held(ManifoldDenoiser(sigma=3e-4).fit(datasets.sample("pulses", 1000, 3e-4)[0]))
+    assert model.facts.pooling and model.frame.blocks is not None
+    assert 0.5 < model.rules.outside_variance / outside(model, torch.from_numpy(datasets.clean("pulses", 1000, 1))) < 2

@@ -7,7 +7,7 @@ q + (C⁻¹ + G)⁻¹(h − Gq). Shapes are as in `operators`, and c components 
 
 import math
 from collections.abc import Callable, Iterator
-from functools import partial
+from functools import partial, reduce
 from typing import NamedTuple, TypeVar
 
 import torch
@@ -47,11 +47,8 @@ class Likelihood:
         self.through = self.whitener.apply(through)  # [O, r, m]
         self.gram = self.through @ self.through.mT
         self._floor = prior.floor
-        self.basis = prior.basis - self.floor_from(self.through)  # [O, r, D]: how the mean of x moves with z
-
-    def floor_from(self, white: Tensor) -> Tensor:
-        """The mean of e, given what z leaves of the whitened measurement."""
-        return self._floor * self.white.adjoint(white)
+        # [O, r, D]: how the mean of x moves with z. The floor takes up what z leaves of the measurement.
+        self.basis = prior.basis - prior.floor * self.white.adjoint(self.through)
 
     def floor_variance(self) -> Tensor:
         """[O, 1, D]: of e, given y and z."""
@@ -87,6 +84,15 @@ def _components(prior: Prior, which: range, gram: Tensor, h: Tensor) -> _Compone
 def _total_and_mean(components: _Components) -> tuple[Tensor, Tensor]:
     total = components.evidence.logsumexp(1)
     return total, ((components.evidence - total[:, None]).exp()[:, :, None] * components.means).sum(1)
+
+
+def _covariance(total: Tensor, mean: Tensor, components: _Components) -> Tensor:
+    """[O, n, r²]: the part of these components in the covariance of z."""
+    weights = (components.evidence - total[:, None]).exp()
+    offsets = (components.means - mean[:, None]).permute(0, 3, 1, 2).contiguous()
+    inverse = inverted(components.roots)
+    between = (weights.mT[..., None] * offsets).mT @ offsets
+    return between.flatten(2).baddbmm_(weights.mT, (inverse.mT @ inverse).flatten(2))
 
 
 def _spread(total: Tensor, mean: Tensor, basis: Tensor, components: _Components) -> Tensor:
@@ -138,15 +144,20 @@ class Conditioned:
         return self._total + self._likelihood.log_scale - self._white.square().sum(2) / 2
 
     def _signal(self, z: Tensor, white: Tensor) -> Tensor:
-        return self._prior.origin + z @ self._likelihood.basis + self._likelihood.floor_from(white)
+        likelihood, prior = self._likelihood, self._prior
+        return (z @ likelihood.basis).add_(prior.origin).addcmul_(likelihood.white.adjoint(white), prior.floor)
 
     def mean(self) -> Tensor:
         return self._signal(self._mean.mT, self._white)
 
     def variance(self) -> Tensor:
-        spread = partial(_spread, self._total, self._mean, self._likelihood.basis)
+        basis, rank = self._likelihood.basis, self._h.shape[1]
         floor = self._likelihood.floor_variance().where(self._total[..., None].isfinite(), torch.nan)
-        return sum(self._over_components(spread), floor)
+        if rank**2 > basis.shape[2] or rank * basis.numel() > _LAUNCHED // 4:
+            return sum(self._over_components(partial(_spread, self._total, self._mean, basis)), floor)
+        # At a low rank, a row's covariance is smaller than the row, and one product expands it.
+        covariance = reduce(torch.add, self._over_components(partial(_covariance, self._total, self._mean)))
+        return floor.baddbmm_(covariance, (basis[:, :, None] * basis[:, None]).flatten(1, 2))
 
     def _drawn_coordinates(self, count: int, generator: torch.Generator | None) -> Tensor:
         """[O, count, n, r]. Each draw takes the component at which the running sum of the weights passes its lot."""
@@ -172,6 +183,5 @@ class Conditioned:
         for z in self._drawn_coordinates(count, generator).transpose(0, 1).split(step):
             floor = self._prior.floor.sqrt() * random("randn", (len(z), operators, rows, size), z, generator)
             noise = likelihood.deviations * random("randn", (len(z), operators, rows, measured), z, generator)
-            yield (
-                self._signal(z, self._white - likelihood.white.apply(floor) - likelihood.whitener.apply(noise)) + floor
-            )
+            seen = likelihood.white.apply(floor) + likelihood.whitener.apply(noise)
+            yield self._signal(z, self._white - seen) + floor

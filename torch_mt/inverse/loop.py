@@ -22,6 +22,7 @@ _LAST = 2.0  # times the noise. An iterate holds what is still unresolved, as we
 _FINEST = 1 / 64  # share of the spread, below which a level would move the unmeasured values too slowly
 _DATA_WEIGHT = 2.0
 _STIFFEST = 1e4  # weight of the data against the estimate, beyond which float32 would lose the latter
+_BLIND = 1e-6  # the squared gain of an operator on constants, below which they are not fitted
 _INNER = 8  # steps of conjugate gradients, which go on from level to level
 _POWER_STEPS = 8
 
@@ -58,10 +59,8 @@ def _products(problem: Problem) -> tuple[Function, Function]:
     if isinstance(operator, Mask):
         return (partial(torch.mul, other=operator.weights.to(y.dtype)),) * 2
     if isinstance(operator, Matrix):
-        entries = operator.entries.to(y.dtype)
-        return lambda x: (x.flatten(1) @ entries.T).view_as(y), lambda v: (v.flatten(1) @ entries).view(
-            -1, *problem.shape
-        )
+        entries, shape = operator.entries.to(y.dtype), (-1, *problem.shape)
+        return lambda x: (x.flatten(1) @ entries.T).view_as(y), lambda values: (values.flatten(1) @ entries).view(shape)
     adjoint = adjoint_of(operator.apply, y.new_zeros(len(y), *problem.shape))
     if adjoint is None:
         raise ValueError("autograd cannot find the adjoint of the operator: write it with the functions of torch")
@@ -87,7 +86,7 @@ def _best_constant(forward: Function, adjoint: Function, y: Tensor, like: Tensor
     """For each channel. It stays at zero where the operator, whose norm is 1, is blind to it."""
 
     def normal(constants: Tensor) -> Tensor:
-        return adjoint(forward(constants.expand_as(like))).mean(axes, keepdim=True) + constants / _STIFFEST**1.5
+        return adjoint(forward(constants.expand_as(like))).mean(axes, keepdim=True) + _BLIND * constants
 
     return conjugate_gradients(normal, adjoint(y).mean(axes, keepdim=True), _INNER).expand_as(like)
 
@@ -115,9 +114,8 @@ def _iterate(problem: Problem, denoise: Denoise, usual: Tensor, unit: float) -> 
 
     x = z = _best_constant(forward, adjoint, y, z, list(range(2, z.ndim - problem.is_complex)))
     spread = ((y - forward(x)).detach().flatten(1).norm(dim=1) / math.sqrt(x[0].numel())).clamp(min=1)
-    last = (_LAST * sigma.detach().expand_as(y).flatten(1).sort(1).values[:, y[0].numel() // 2]).maximum(
-        _FINEST * spread
-    )
+    noise = sigma.detach().expand_as(y).flatten(1).sort(1).values[:, y[0].numel() // 2]  # the median
+    last = (_LAST * noise).maximum(_FINEST * spread)
     first = spread.maximum(last)
     dual = total = torch.zeros_like(x)
     for step in range(_LEVELS):

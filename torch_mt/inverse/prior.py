@@ -60,9 +60,9 @@ class Prior:
             if (columns := kept_columns(model, origin)) is not None:
                 origin, basis, spreads = origin + columns.mean, basis * ~columns.mask, columns.spread
                 floor = spreads.square().where(columns.mask, floor)
-            arrays = (array.to(device, copy=True) for array in (origin, basis, floor, spreads))
+            origin, basis, floor, spreads = (own.to(device, copy=True) for own in (origin, basis, floor, spreads))
             mixture = Mixture._make(tensor.to(device, copy=True) for tensor in model.mixture)
-            return cls(*arrays, mixture, model.rules.linear_share, outside)  # type: ignore[call-arg, arg-type]
+            return cls(origin, basis, floor, spreads, mixture, model.rules.linear_share, outside)
 
         return cached(model, "prior", derive)
 

@@ -10,12 +10,13 @@ from ..model import Facts, Model, Settings
 from ..model.traits import UNKNOWN
 from ..refinement.dimension import NEIGHBOURHOOD, intrinsic_dimension, neighbourhood_rank
 from ..refinement.finishing import finished, with_training_misfit
-from ..refinement.pooled import pooled_model, pooled_trial
+from ..refinement.pooled import beats, pooled_model, pooled_trial
 from ..refinement.pruning import pruned
 from ..refinement.refit import em_pass
 from ..refinement.risk import with_errors
 from ..refinement.selection import MOST_TANGENTS, Trial, best_trial, enough_for, linear_trial, tangents
 from ..subspace.search import SubspaceFit
+from ..subspace.unseen import with_measured_floor
 
 _FINAL_PASSES = 3
 
@@ -28,11 +29,16 @@ def _trials(z: ndarray, subspace: SubspaceFit, settings: Settings, facts: Facts)
     if facts.noise.follows_signal or settings.projection:
         return best_trial(z, subspace, settings), None
     directions = neighbourhood_rank(z)
-    if 2 * directions >= NEIGHBOURHOOD:  # no tangent plane could be told from so few neighbours
-        return None, pooled_trial(z, subspace, settings, None)
-    thin = best_trial(z, subspace, settings)
-    settled = thin is not None and (directions <= MOST_TANGENTS or settings.landmarks is not None)
-    return thin, None if settled else pooled_trial(z, subspace, settings, thin)
+    # The likelier kind comes first, and the other only if that leaves a doubt.
+    if 2 * directions >= NEIGHBOURHOOD:
+        pooled = pooled_trial(z, subspace, settings)
+        settled = pooled is not None and (pooled.model.facts.pooling >= 1 or settings.landmarks is not None)
+        thin = None if settled else best_trial(z, subspace, settings)
+    else:
+        thin = best_trial(z, subspace, settings)
+        settled = thin is not None and (directions <= MOST_TANGENTS or settings.landmarks is not None)
+        pooled = None if settled else pooled_trial(z, subspace, settings)
+    return thin, None if pooled and thin and not beats(pooled, thin, z) else pooled
 
 
 def fit_coordinates(
@@ -53,7 +59,7 @@ def fit_coordinates(
     trial = pooled or thin or linear_trial(subspace, len(z), embedded)
     facts = replace(facts, intrinsic_dim=d, pooling=trial.model.facts.pooling)
     if pooled is not None:
-        subspace = subspace._replace(outside_variance=floor())
+        subspace, facts = with_measured_floor(subspace, facts, floor())
         model = pooled_model(z, subspace.spectrum, pooled.model.mixture.size, facts.pooling, settings.seed)
         watch(replace(model, facts=facts))
     elif thin is not None:

@@ -32,7 +32,7 @@ def _nearest(z: ndarray, centres: ndarray, metric: ndarray) -> ndarray:
 
 def spread_out(z: ndarray, size: int, generator: np.random.Generator) -> ndarray:
     """Rows to start from that leave out no cluster, by greedy k-means++ (Arthur and Vassilvitskii, 2007)."""
-    some = torch.from_numpy(z[: _SEEDING * size]).double()
+    some = torch.from_numpy(z[: _SEEDING // 8 * size]).double()
     chosen, gaps = [0], torch.cdist(some[:1], some)[0].square()
     while len(chosen) < size and gaps.sum() > 0:
         tried = generator.choice(len(some), 2 + int(math.log(size)), p=(gaps / gaps.sum()).numpy())

@@ -28,8 +28,10 @@ from .selection import STEP, Trial, clearly_lower, is_worthwhile, linear_trial, 
 
 _PLACING = 64  # leading coordinates, which settle the cells
 _JUDGING = 128  # and those in which the choices are tried
+_MOST_CELLS = 128  # unless more are asked for. Each costs learning an eigendecomposition, and a call its product.
 _ROUNDS = 8  # of k-means
-_POOLINGS = (4.0, 16.0, 64.0, 256.0)
+_POOLINGS = tuple(4.0**power for power in range(-2, 5))
+_FIRST_POOLING = _POOLINGS.index(16)
 
 
 def pooled_model(z: ndarray, spectrum: Tensor, size: int, pooling: float, seed: int) -> Model:
@@ -55,12 +57,13 @@ def _descend(count: int, start: int, risks: Callable[[int], ndarray]) -> int:
     return best
 
 
-def pooled_trial(z: ndarray, subspace: SubspaceFit, settings: Settings, rival: Trial | None) -> Trial | None:
-    """None unless it beats the linear model and the `rival` on held-out rows. Its model has not seen those."""
+def pooled_trial(z: ndarray, subspace: SubspaceFit, settings: Settings) -> Trial | None:
+    """None unless it beats the linear model on held-out rows. Its model has not seen those."""
     held, train = split(z)
     most = most_landmarks(landmark_cap(settings, subspace.frame.size, subspace.rank), train, held)
     if not most:
         return None
+    most = most if settings.landmarks else min(most, _MOST_CELLS)
     first = min(settings.landmarks or math.isqrt(len(train)), most)
     steps = range(-10, 11) if settings.landmarks is None else [0]
     sizes = sorted({min(max(round(first * STEP**step), min(first, 2)), most) for step in steps})
@@ -71,17 +74,19 @@ def pooled_trial(z: ndarray, subspace: SubspaceFit, settings: Settings, rival: T
     def risks(size: int, pooling: float) -> ndarray:
         return risks_at_all_levels(pooled_model(leading, spectrum, size, pooling, settings.seed), judged)
 
-    pooling = _POOLINGS[_descend(len(_POOLINGS), 1, lambda n: risks(first, _POOLINGS[n]))]
+    pooling = _POOLINGS[_descend(len(_POOLINGS), _FIRST_POOLING, lambda n: risks(first, _POOLINGS[n]))]
     size = sizes[_descend(len(sizes), sizes.index(first), lambda n: risks(sizes[n], pooling))]
     linear = linear_trial(subspace._replace(spectrum=spectrum, captured=subspace.captured[:_JUDGING]), len(z), 1)
-    if settings.landmarks is None and not is_worthwhile(
-        risks(size, pooling), risks_at_all_levels(linear.model, judged)
-    ):
+    worthwhile = is_worthwhile(risks(size, pooling), risks_at_all_levels(linear.model, judged))
+    if not (worthwhile or settings.landmarks):
         return None
-    pooling *= math.sqrt(subspace.rank / len(spectrum))  # the error of a sample covariance grows so
+    pooling *= subspace.rank / len(spectrum)  # a sample covariance needs rows in proportion to its rank
     model = pooled_model(train, subspace.spectrum, size, pooling, settings.seed)
-    if rival and not clearly_lower(risks_at_all_levels(model, held), risks_at_all_levels(rival.model, held), 2):
-        return None
     # The linear model counts as one more cell. Its likeliest share would suit light noise, and blur under heavy noise.
     share = 1 / (size + 1)
     return Trial(model, linear.radius_scale, share, held_out(model, held, share)[1])
+
+
+def beats(pooled: Trial, thin: Trial, z: ndarray) -> bool:
+    held = split(z)[0]
+    return clearly_lower(risks_at_all_levels(pooled.model, held), risks_at_all_levels(thin.model, held), 2)

@@ -1,18 +1,22 @@
 """Signal that is too weak and too spread out for any axis, and so passes for noise."""
 
 import math
+from dataclasses import replace
 
 import torch
 from numpy import ndarray
 from torch import Tensor
 
 from ..inputs.arrays import Shape
+from ..model import Facts, Frame
+from ..model.blocks import DECODER, by_block, from_blocks
 from ..noise import marchenko_pastur
 from ..noise.standardise import standardise, whitened
 from .search import SubspaceFit
 from .sketch import leading_rows
 
 _ROWS = 2048
+_SPARE_AXES = 32  # without which a sketch finds its last ones poorly
 _HIGH = 1 / 3  # cycles a coordinate, along every axis
 
 
@@ -58,6 +62,14 @@ def unseen_error(subspace: SubspaceFit, rows: ndarray, shape: Shape, count: int)
     return hidden * size + max(float((seeming - real).sum()), 0.0)
 
 
+def _within_blocks(scaled: Tensor, frame: Frame) -> Tensor:
+    """What the first of two levels keeps of these rows."""
+    if frame.blocks is None or frame.subspace is None:
+        return scaled
+    axes, members = frame.blocks.axes(frame.subspace.decoder, DECODER)[0].to(scaled.dtype), frame.blocks.members
+    return from_blocks(by_block(scaled, members).to(axes.dtype) @ axes.mT @ axes, members, frame.size)
+
+
 def outside_of_new_rows(subspace: SubspaceFit, rows: ndarray, count: int) -> float:
     """The variance of new samples along each direction outside the subspace. `rows` are some of the `count` in all.
 
@@ -68,9 +80,16 @@ def outside_of_new_rows(subspace: SubspaceFit, rows: ndarray, count: int) -> flo
     free = frame.size - subspace.rank - subspace.quiet_directions
     if free < 1:
         return known
-    white = whitened(standardise(rows, frame.scaling), frame)
-    held = torch.randperm(len(white), generator=torch.Generator().manual_seed(0)) < len(white) / 8
-    axes = torch.linalg.qr(leading_rows(white[~held], min(subspace.rank, int((~held).sum())))[1].T).Q
-    new = white[held].to(axes.dtype)
+    scaled = standardise(rows, frame.scaling)
+    held = torch.randperm(len(scaled), generator=torch.Generator().manual_seed(0)) < len(scaled) / 8
+    seen, new = (whitened(part, frame).double() for part in (_within_blocks(scaled[~held], frame), scaled[held]))
+    axes = torch.linalg.qr(leading_rows(seen, min(subspace.rank + _SPARE_AXES, *seen.shape))[1][: subspace.rank].T).Q
     measured = float((new - new @ axes @ axes.T).square().sum(1).mean()) / free - 1
-    return known + max(measured - known, 0.0) * int((~held).sum()) / count
+    return known + max(measured - known, 0.0) * len(seen) / count
+
+
+def with_measured_floor(subspace: SubspaceFit, facts: Facts, variance: float) -> tuple[SubspaceFit, Facts]:
+    """With this variance outside the subspace. What that adds to the error is no longer unseen."""
+    free, before = subspace.frame.size - subspace.rank - subspace.quiet_directions, subspace.outside_variance
+    unseen = max(facts.unseen_error - free * (variance / (1 + variance) - before / (1 + before)), 0.0)
+    return subspace._replace(outside_variance=variance), replace(facts, unseen_error=unseen)
