@@ -91,6 +91,7 @@ def every_level():
             agrees(model, noisy[n : n + 1], float(levels[n]))
         agrees(model, noisy[[0, 2, 4, 5, 6]], levels[[0, 2, 4, 5, 6]])
         assert_rows_close(by("triton", model, noisy, levels), by("torch", model, noisy.double(), levels), 2e-5)
+    agrees(holding(with_rules(three_gaussians(), walk_limit=0.0, linear_share=0.1)), randn(3, 7), None)
     assert by("triton", model, X, torch.tensor([-1, torch.nan, torch.inf])).isnan().all()
 
 

@@ -5,9 +5,11 @@ from dataclasses import replace
 import pytest
 import torch
 
+from tests.by_hand import by_dense_matrices, holding, three_gaussians
 from tests.support import held, mse, randn, ribbon
 from torch_mt import ManifoldDenoiser
 from torch_mt.inference.coarse import coarser
+from torch_mt.refinement import wiring
 
 X, CLEAN = ribbon(600, seed=1)
 
@@ -87,3 +89,10 @@ def test_small_calls_follow_the_buffers(default):
 def test_threads_may_call_one_model_at_once(default):
     with ThreadPoolExecutor(4) as pool:
         assert torch.equal(torch.cat(list(pool.map(default, X.split(3)))), default(X))
+
+
+def test_a_model_that_never_walks_weighs_all_landmarks_in_a_plain_call_too():
+    apart = wiring.with_edges(three_gaussians(), torch.zeros(0, 2, dtype=torch.int64))
+    model, z = with_rules(holding(apart), walk_limit=0.0, linear_share=0.1), randn(20, 7)
+    expected = by_dense_matrices(apart.mixture, 0.1, z.double(), 1.0).float()
+    torch.testing.assert_close(model(z), expected, atol=1e-4, rtol=0)

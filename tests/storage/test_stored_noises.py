@@ -7,6 +7,8 @@ from torch import nn
 
 from tests.storage.test_stored import VERSIONS, needs_recent_torch
 from tests.stored.make_noises import answers
+from tests.stored.make_pooled import answers_and_solutions
+from tests.support import held
 from torch_mt import ManifoldDenoiser, PatchDenoiser
 
 FOLDERS = [version / "noises" for version in VERSIONS[3:]]
@@ -28,16 +30,27 @@ def opened(folder, form):
     return modules
 
 
+def assert_stored(answers, expected, prefix=""):
+    for key, found in answers.items():
+        stored = expected[prefix + key].astype(float)
+        tolerance = 1e-3 * np.nan_to_num(np.abs(stored)).mean()
+        np.testing.assert_allclose(found.double(), stored, rtol=1e-3, atol=tolerance, err_msg=prefix + key)
+
+
 @every_folder
 @pytest.mark.parametrize("form", ["file", "pickle", "state dict"])
 def test_the_answers_stay(folder, form):
     expected, models = np.load(folder / "expected.npz"), opened(folder, form)
     assert set(models) == {key.partition("/")[0] for key in expected}
     for name, model in models.items():
-        for key, found in answers(model, torch.from_numpy(expected[f"{name}/x"])).items():
-            stored = expected[f"{name}/{key}"].astype(float)
-            tolerance = 1e-3 * np.nan_to_num(np.abs(stored)).mean()
-            np.testing.assert_allclose(found.double(), stored, rtol=1e-3, atol=tolerance, err_msg=f"{name}: {key}")
+        assert_stored(answers(model, torch.from_numpy(expected[f"{name}/x"])), expected, f"{name}/")
+
+
+@pytest.mark.parametrize("folder", [version / "pooled" for version in VERSIONS[4:]], ids=lambda own: own.parent.name)
+def test_a_pooled_mixture_keeps_its_answers_and_solutions(folder):
+    expected, model = np.load(folder / "expected.npz"), ManifoldDenoiser.load(folder / "model.safetensors")
+    assert held(model).facts.pooling > 0
+    assert_stored(answers_and_solutions(model, torch.from_numpy(expected["x"])), expected)
 
 
 @needs_recent_torch

@@ -42,7 +42,7 @@ class _Prepared:
         self.task = task_for(model.rules, None)
         self.search = search_for(model, MIXED)
         self.guarded = is_guarded(model)
-        self.plain = model.facts.noise.plain
+        self.plain = model.facts.noise.plain and model.rules.walk_limit >= 1
         given = decode(model, 1.0)
         self.scales = given.plain and not given.white
 

@@ -88,5 +88,5 @@ def pooled_trial(z: ndarray, subspace: SubspaceFit, settings: Settings) -> Trial
 
 
 def beats(pooled: Trial, thin: Trial, z: ndarray) -> bool:
-    held = split(z)[0]
-    return clearly_lower(risks_at_all_levels(pooled.model, held), risks_at_all_levels(thin.model, held), 2)
+    ours, theirs = (risks_at_all_levels(own.model, split(z)[0], own.linear_share) for own in (pooled, thin))
+    return clearly_lower(ours, theirs, 2)

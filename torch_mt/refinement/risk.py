@@ -51,14 +51,14 @@ def held_out(model: Model, z: ndarray, share: float | None = None) -> tuple[floa
     return share, np.square(moments.mean - z).sum(1, float) + 2 * moments.divergence - z.shape[1]
 
 
-def risks_at_all_levels(model: Model, z: ndarray) -> ndarray:
+def risks_at_all_levels(model: Model, z: ndarray, linear_share: float = 0.0) -> ndarray:
     """For some of these unseen rows, the error over that of the linear model, averaged over noise levels.
 
     The levels run from twice the training variance to that of the strongest signal. A row plus a·e and the same row
     less e/a have independent noise, for white e, so one can judge the estimate of the other (Pang et al., 2021).
     """
     z, spectrum = z[:_JUDGED], model.mixture.spectrum.double().numpy()
-    queries, generator = Queries.unframed(model), np.random.default_rng(0)
+    queries, generator = Queries.unframed(model, linear_share), np.random.default_rng(0)
     risks = np.zeros(len(z))
     for variance in np.geomspace(2, max(spectrum.max(), 4), _LEVELS).tolist():
         noise, size = generator.standard_normal(z.shape, np.float32), math.sqrt(variance - 1)
