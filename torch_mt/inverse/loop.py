@@ -13,8 +13,7 @@ from torch import Tensor
 
 from .problem import Function, Mask, Matrix, Problem, adjoint_of
 
-# From signals [B, *shape], their levels of white noise [B] and the number of the step, to the estimates.
-Denoise = Callable[[Tensor, Tensor, int], Tensor]
+Denoise = Callable[[Tensor, Tensor], Tensor]  # from signals [B, *shape] and their levels of white noise [B]
 
 _LEVELS = 30
 _AVERAGED = 6  # last estimates. Each has another grid of windows.
@@ -121,7 +120,7 @@ def _iterate(problem: Problem, denoise: Denoise, usual: Tensor, unit: float) -> 
     for step in range(_LEVELS):
         level = first * (last / first) ** (step / (_LEVELS - 1))
         x = towards_data(x, z - dual, math.sqrt(_DATA_WEIGHT) * level)
-        z = (denoise(usual + unit * (x + dual), unit * level, step) - usual) / unit
+        z = (denoise(usual + unit * (x + dual), unit * level) - usual) / unit
         dual = dual + x - z
         total = total + z * (step >= _LEVELS - _AVERAGED)
     # This last step counts only where the measurement is far more exact than the last level.

@@ -66,13 +66,10 @@ def _entries(function: Map, problem: Problem) -> Tensor:
     """[O, m, D], a row at a time by the adjoint where rows are fewer than columns, and else a column at a time."""
     y, size = problem.y, math.prod(problem.shape)
     measured = math.prod(y.shape[1:])
-    by_rows = measured < size
-    count, width = (measured, size) if by_rows else (size, measured)
-    step = min(max(_AT_ONCE // max(size, measured), 1), count) if function.shared else 1
+    step = min(max(_AT_ONCE // max(size, measured), 1), size, measured) if function.shared else 1
     like = y.new_zeros(step if function.shared else len(y), *problem.shape)
-    adjoint = adjoint_of(function.apply, like) if by_rows else None
-    if adjoint is None:
-        count, width = size, measured
+    adjoint = adjoint_of(function.apply, like) if measured < size else None
+    count, width = (size, measured) if adjoint is None else (measured, size)
     apply, shape = (function.apply, problem.shape) if adjoint is None else (adjoint, y.shape[1:])
     parts = []
     for first in range(0, count, step):

@@ -73,10 +73,10 @@ def function_of(operator: Any) -> Function | None:
     return operator.A if callable(getattr(operator, "A", None)) else operator
 
 
-def _batch_of(y: Tensor, measured: Shape, what: str) -> Shape:
+def _batch_of(y: Tensor, measured: Shape) -> Shape:
     count = y.ndim - len(measured)
     if count < 0 or tuple(y.shape[count:]) != measured:
-        raise ValueError(f"y has shape {list(y.shape)}, but {what} gives [..., {', '.join(map(str, measured))}]")
+        raise ValueError(f"y has shape {list(y.shape)}, but the operator gives [..., {', '.join(map(str, measured))}]")
     return tuple(y.shape[:count])
 
 
@@ -166,7 +166,7 @@ def _of_function(y: Tensor, function: Function, shape: Shape, of_complex: bool) 
     one, other, both = called(first), called(second), called(first - 2 * second)
     if one.shape[:1] != (count,):
         raise ValueError(f"the operator must keep the batch, but turns {list(first.shape)} into {list(one.shape)}")
-    batch = _batch_of(y, tuple(one.shape[1:]), "the operator")
+    batch = _batch_of(y, tuple(one.shape[1:]))
     if not shared and len(batch) != 1:
         raise ValueError(f"the operator differs from row to row, so y needs one axis of rows, found {list(batch)}")
     _check_kind(y, one.is_complex())

@@ -92,16 +92,12 @@ class _Exact(Solution):
             yield Conditioned(self._prior, self._likelihood(rows), self._widened(self._y[rows])[:, None])
 
     @cached_property
-    def _std(self) -> Tensor:
+    def std(self) -> Tensor:
         parts = [self._y.new_zeros(0, self._size)]
         with torch.enable_grad():  # or a first look without it would leave no gradient for later
             parts += (self._narrowed(own.variance().clamp(min=1e-300).sqrt().flatten(0, 1)) for own in self._parts())
             std = self._problem.given_back(torch.cat(parts))
             return std.abs() if std.is_complex() else std
-
-    @property
-    def std(self) -> Tensor:
-        return self._std
 
     @property
     def log_evidence(self) -> Tensor:

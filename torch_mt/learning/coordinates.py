@@ -8,9 +8,9 @@ from numpy import ndarray
 
 from ..model import Facts, Model, Settings
 from ..model.traits import UNKNOWN
-from ..refinement.dimension import NEIGHBOURHOOD, intrinsic_dimension, neighbourhood_rank
+from ..refinement.dimension import THICK, intrinsic_dimension, neighbourhood_rank
 from ..refinement.finishing import finished, with_training_misfit
-from ..refinement.pooled import beats, pooled_model, pooled_trial
+from ..refinement.pooled import beats, partition, pooled_model, pooled_trial
 from ..refinement.pruning import pruned
 from ..refinement.refit import em_pass
 from ..refinement.risk import with_errors
@@ -30,7 +30,7 @@ def _trials(z: ndarray, subspace: SubspaceFit, settings: Settings, facts: Facts)
         return best_trial(z, subspace, settings), None
     directions = neighbourhood_rank(z)
     # The likelier kind comes first, and the other only if that leaves a doubt.
-    if 2 * directions >= NEIGHBOURHOOD:
+    if directions >= THICK:
         pooled = pooled_trial(z, subspace, settings)
         settled = pooled is not None and (pooled.model.facts.pooling >= 1 or settings.landmarks is not None)
         thin = None if settled else best_trial(z, subspace, settings)
@@ -60,7 +60,8 @@ def fit_coordinates(
     facts = replace(facts, intrinsic_dim=d, pooling=trial.model.facts.pooling)
     if pooled is not None:
         subspace, facts = with_measured_floor(subspace, facts, floor())
-        model = pooled_model(z, subspace.spectrum, pooled.model.mixture.size, facts.pooling, settings.seed)
+        owners = partition(z, pooled.model.mixture.size, settings.seed)
+        model = pooled_model(z, owners, subspace.spectrum, facts.pooling)
         watch(replace(model, facts=facts))
     elif thin is not None:
         model = replace(thin.model, facts=replace(facts, radius_scale=thin.radius_scale))

@@ -104,11 +104,10 @@ def fit_in_passes(samples: Samples, settings: Settings, described: Noise | None,
     chance = min(_WORKING_VALUES // subspace.rank, _WORKING_ROWS) / facts.samples
     working = _gather_working_set(reading, subspace, chance, state)
 
-    def of_working_set() -> Model:
-        floor = partial(outside_of_new_rows, subspace, count=count)
-        return _fit_working_set(working, subspace, settings, facts, run, lambda: floor(reading.all_weighted(first)))
+    def floor() -> float:
+        return outside_of_new_rows(subspace, reading.all_weighted(first), count)
 
-    model = team.by_first(lambda: state.model or of_working_set())
+    model = team.by_first(lambda: state.model or _fit_working_set(working, subspace, settings, facts, run, floor))
     state.model = model
 
     if model.mixture.size > 1 and not model.facts.pooling:  # pooled cells predict no coordinate from the others

@@ -20,7 +20,7 @@ from ..noise.level import resolution_of_clean
 from ..noise.mending import blanked, mend, row_weights
 from ..noise.sources.sifting import units_of
 from ..noise.standardise import encode, standardise, whitened
-from ..refinement.dimension import NEIGHBOURHOOD, neighbourhood_rank
+from ..refinement.dimension import THICK, neighbourhood_rank
 from ..refinement.selection import linear_trial, quick_trial
 from ..subspace.search import find_subspace
 from ..subspace.sketch import sketched
@@ -102,7 +102,7 @@ def _resolution(rows: ndarray, kind: str, seed: int) -> tuple[float, int | None]
     fine = _FINE * float(x.square().mean().sqrt())
     if 0 < fine < 1:
         noise = torch.randn(x.shape, generator=torch.Generator().manual_seed(seed), dtype=torch.float32)
-        if 2 * neighbourhood_rank(noise.add_(x / fine).numpy()) >= NEIGHBOURHOOD:
+        if neighbourhood_rank(noise.add_(x / fine).numpy()) >= THICK:
             return fine * sigma, _RANK_OF_THICK
     return sigma, _RANK_OF_UNKNOWN if kind == UNKNOWN else None
 

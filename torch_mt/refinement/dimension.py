@@ -13,21 +13,22 @@ from ..noise.marchenko_pastur import edge
 
 _MARGIN = 1.2  # over the edge of the noise, for what a polynomial misses of a bend
 _MOST_CURVED = 6  # dimensions; beyond them a cell has too few samples to tell a bend from a direction
-NEIGHBOURHOOD = 64  # rows
+_NEIGHBOURHOOD = 64  # rows
+THICK = _NEIGHBOURHOOD // 2  # a `neighbourhood_rank` at which no tangent plane is likely to describe the data
 _PROBES = 32  # neighbourhoods
 _SEARCHED = 1 << 24  # values
 
 
 def neighbourhood_rank(z: ndarray) -> int:
     """The usual number of directions in which a row's nearest neighbours stand above unit noise. 0 if too few tell."""
-    rows = torch.from_numpy(z[: max(_SEARCHED // z.shape[1], 4 * NEIGHBOURHOOD)])
-    if len(rows) < 4 * NEIGHBOURHOOD:
+    rows = torch.from_numpy(z[: max(_SEARCHED // z.shape[1], 4 * _NEIGHBOURHOOD)])
+    if len(rows) < 4 * _NEIGHBOURHOOD:
         return 0
     distances = torch.cdist(rows[:: len(rows) // _PROBES], rows, compute_mode="donot_use_mm_for_euclid_dist")
-    near = rows[distances.topk(NEIGHBOURHOOD, largest=False).indices].double()
+    near = rows[distances.topk(_NEIGHBOURHOOD, largest=False).indices].double()
     near = near - near.mean(1, keepdim=True)
-    variances = torch.linalg.eigvalsh(near @ near.mT) / (NEIGHBOURHOOD - 1)
-    return int((variances > edge(z.shape[1], torch.tensor(NEIGHBOURHOOD - 1.0))).sum(1).median())
+    variances = torch.linalg.eigvalsh(near @ near.mT) / (_NEIGHBOURHOOD - 1)
+    return int((variances > edge(z.shape[1], torch.tensor(_NEIGHBOURHOOD - 1.0))).sum(1).median())
 
 
 def _monomials(coordinates: Tensor, degree: int) -> Tensor:

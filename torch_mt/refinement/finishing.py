@@ -10,7 +10,6 @@ import torch
 from numpy import ndarray
 
 from ..inference.interface import EXHAUSTIVE, MIXED
-from ..inference.reference.walk import mahalanobis, rows_within_budget
 from ..inference.routes import search_for
 from ..inference.training import Queries
 from ..model import Facts, Model, Rules, Settings
@@ -78,9 +77,6 @@ def finished(
 
 def with_training_misfit(model: Model, z: ndarray) -> Model:
     """With the distance from their landmarks that one in 200 of these training rows passes."""
-    rows = torch.from_numpy(z[:_JUDGED])
-    ends = torch.from_numpy(Queries.unframed(model).ends(z[:_JUDGED]))
-    size = rows_within_budget(model.mixture.bases[0].numel())
-    parts = zip(rows.split(size), ends.split(size), strict=True)
-    misfits = torch.cat([mahalanobis(model.mixture, part, torch.ones(len(part)), at) for part, at in parts])
-    return replace(model, rules=model.rules._replace(training_misfit=float(misfits.quantile(0.995))))
+    queries, z = Queries.unframed(model), z[:_JUDGED]
+    misfit = float(np.quantile(queries.misfits(z, queries.ends(z)), 0.995))
+    return replace(model, rules=model.rules._replace(training_misfit=misfit))

@@ -34,11 +34,15 @@ _POOLINGS = tuple(4.0**power for power in range(-2, 5))
 _FIRST_POOLING = _POOLINGS.index(16)
 
 
-def pooled_model(z: ndarray, spectrum: Tensor, size: int, pooling: float, seed: int) -> Model:
-    """Of about `size` cells, each of which counts `pooling` rows of its region beside its own."""
+def partition(z: ndarray, size: int, seed: int) -> ndarray:
+    """The cell [n] of each row, among about `size`."""
     places, generator = np.ascontiguousarray(z[:, :_PLACING]), np.random.default_rng(seed)
     start = spread_out(places, size, generator)
-    owners = k_means(places, np.ones(places.shape[1], np.float32), start, _ROUNDS, generator)
+    return k_means(places, np.ones(places.shape[1], np.float32), start, _ROUNDS, generator)
+
+
+def pooled_model(z: ndarray, owners: ndarray, spectrum: Tensor, pooling: float) -> Model:
+    """Each cell of the partition `owners` counts `pooling` rows of its region beside its own."""
     _, firsts, owners = np.unique(owners, return_index=True, return_inverse=True)
     cells = Cells.of(z, owners.astype(np.int32), np.ones(len(z), np.float32), torch.from_numpy(z[firsts]))
     near = wiring.nearest_of_all(cells.mean)
@@ -69,10 +73,11 @@ def pooled_trial(z: ndarray, subspace: SubspaceFit, settings: Settings) -> Trial
     sizes = sorted({min(max(round(first * STEP**step), min(first, 2)), most) for step in steps})
     spectrum = subspace.spectrum[:_JUDGING]
     leading, judged = (np.ascontiguousarray(rows[:, :_JUDGING]) for rows in (train, held))
+    owners = cache(lambda size: partition(train, size, settings.seed))
 
     @cache
     def risks(size: int, pooling: float) -> ndarray:
-        return risks_at_all_levels(pooled_model(leading, spectrum, size, pooling, settings.seed), judged)
+        return risks_at_all_levels(pooled_model(leading, owners(size), spectrum, pooling), judged)
 
     pooling = _POOLINGS[_descend(len(_POOLINGS), _FIRST_POOLING, lambda n: risks(first, _POOLINGS[n]))]
     size = sizes[_descend(len(sizes), sizes.index(first), lambda n: risks(sizes[n], pooling))]
@@ -81,7 +86,7 @@ def pooled_trial(z: ndarray, subspace: SubspaceFit, settings: Settings) -> Trial
     if not (worthwhile or settings.landmarks):
         return None
     pooling *= subspace.rank / len(spectrum)  # a sample covariance needs rows in proportion to its rank
-    model = pooled_model(train, subspace.spectrum, size, pooling, settings.seed)
+    model = pooled_model(train, owners(size), subspace.spectrum, pooling)
     # The linear model counts as one more cell. Its likeliest share would suit light noise, and blur under heavy noise.
     share = 1 / (size + 1)
     return Trial(model, linear.radius_scale, share, held_out(model, held, share)[1])

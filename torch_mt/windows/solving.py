@@ -72,11 +72,12 @@ def solve(prior: WindowPrior, y: Any, operator: Any, sigma: Any, shape: Sequence
         raise ValueError(f"shape must be {channels} channels and {len(own) - 1} axes, as in training, found {shape}")
     if prior.whole and not prior.is_complex and shape == own:
         return solution.solve(model, y, operator, sigma)
-    shifts = np.random.default_rng(0).random((64, len(prior.stride))) * prior.stride
+    generator = np.random.default_rng(0)
 
-    def denoise(x: Tensor, levels: Tensor, step: int) -> Tensor:
+    def denoise(x: Tensor, levels: Tensor) -> Tensor:
         """On a grid that shifts from step to step, or the loop would print that grid on its result."""
-        x, before = torch.view_as_complex(x.contiguous()) if prior.is_complex else x, shifts[step].astype(int).tolist()
+        x = torch.view_as_complex(x.contiguous()) if prior.is_complex else x
+        before = (generator.random(len(prior.stride)) * prior.stride).astype(int).tolist()
         wider = Piece.of(x).over(tuple(range(-shift, n) for shift, n in zip(before, shape[1:], strict=True)))
         result = prior.denoise(wider, levels)[:, :, *(slice(shift, None) for shift in before)]
         return torch.view_as_real(result) if prior.is_complex else result
