@@ -26,8 +26,8 @@ from torch_mt.inference.cuda import backend, launches
 
 Run = Callable[[Any, tuple[int, ...], dict[str, Any]], None]  # takes a kernel, its grid and its arguments
 # The arguments of the kernels that are no part of the model.
-_OF_THE_CALL = ("x", "grad", "sigma", "z", "grad_z", "overlap", "variance", "inside", "gains", "ends", "in_sigma")
-_OF_THE_CALL += ("out", "residuals")
+_OF_THE_CALL = ("x", "given", "sigma", "z", "grad_z", "table", "pulls", "inside", "gains", "ends", "in_sigma", "sums")
+_OF_THE_CALL += ("out", "room")
 _FREE = re.compile(r"(new_)?empty(_like|_strided)?|_unsafe_view|lift_fresh|scalar_tensor")
 _WAITING = re.compile(r"_local_scalar_dense|nonzero|masked_select|equal|_?unique.*|bincount|_linalg_check_errors")
 _READING = (Tensor.tolist, Tensor.numpy, Tensor.cpu)
@@ -126,11 +126,11 @@ class _Diverted:
     """Stands in for a kernel, and hands each of its launches to `run`."""
 
     def __init__(self, kernel: Any, run: Run) -> None:
-        self.arg_names = kernel.arg_names
+        self._names = kernel.arg_names
         self._run = partial(run, kernel)
 
     def __getitem__(self, grid: tuple[int, ...]) -> Callable[..., None]:
-        return lambda **arguments: self._run(grid, arguments)
+        return lambda *values, **options: self._run(grid, dict(zip(self._names, values, strict=True)) | options)
 
 
 @contextmanager
@@ -149,17 +149,9 @@ def _on_the_cuda_path(run: Run) -> Iterator[None]:
 def _skip(arguments: dict[str, Any]) -> None:
     """In the place of a launch: what follows must find landmarks that exist."""
     with _disable_current_modes():
-        for name in ("out", "ends"):
+        for name in ("out", "ends", "sums"):
             if name in arguments and arguments[name] is not arguments.get("x"):
                 arguments[name].zero_()
-
-
-def operations_of(call: Callable[[], object], cost: Cost | None = None) -> Cost:
-    """What torch does in this call."""
-    cost = cost or Cost()
-    with _Reads(cost), _Operations(cost):
-        call()
-    return cost
 
 
 def cost_of(call: Callable[[], object], interpret: bool = False) -> Cost:
@@ -176,8 +168,9 @@ def cost_of(call: Callable[[], object], interpret: bool = False) -> Cost:
 
     with _on_the_cuda_path(lambda _kernel, _grid, arguments: _skip(arguments)):
         call()
-    with _on_the_cuda_path(run):
-        return operations_of(call, cost)
+    with _on_the_cuda_path(run), _Reads(cost), _Operations(cost):
+        call()
+    return cost
 
 
 @contextmanager

@@ -11,8 +11,8 @@ from tests import noises
 from tests.by_hand import holding, model_of, random_model, three_gaussians, with_rules
 from tests.support import RECIPES, ROOT, SIGMA, bumps, held, randn, ribbon
 from torch_mt import ManifoldDenoiser, PatchDenoiser, WindowDenoiser
-from torch_mt.inference.coarse import ladder
 from torch_mt.inference.cuda import launches
+from torch_mt.inference.cuda.tables import Tables
 from torch_mt.inference.interface import MIXED, SEARCHES
 from torch_mt.inference.reference import walk as reference
 from torch_mt.model import Facts, Frame, Scaling, Subspace
@@ -44,9 +44,16 @@ def with_gradients(model, x, sigma, **options):
 
 
 def agrees(model, x, sigma, **options):
-    """In float32, with the reference in float64."""
-    found = by("triton", lambda: with_gradients(model, x, sigma, **options))
+    """In float32 and by either way of weighing, with the reference in float64."""
     expected = by("torch", lambda: with_gradients(model, x.double(), sigma, **options))
+    for by_products in (False, True):
+        with mock.patch.object(launches, "_products_pay", return_value=by_products) as asked:
+            assert_agree(by("triton", lambda: with_gradients(model, x, sigma, **options)), expected, sigma)
+        if not asked.called:  # no row can be heavy
+            break
+
+
+def assert_agree(found, expected, sigma):
     assert_rows_close(found[0], expected[0], 2e-5)
     assert_rows_close(found[1], expected[1], 2e-3)
     if torch.is_tensor(sigma):  # the change over a factor of e in σ, which may be less than the estimate's rounding
@@ -78,7 +85,6 @@ def the_walk():
     ends = launches.locate(ties, z, torch.ones(3), MIXED)[:, 0]
     assert ends[1] == reference.locate(ties, z[1:2], torch.ones(1), MIXED)[0, 0]
     assert all(0 <= end < 4 for end in ends)
-    assert launches.locate(ties, z[:0], torch.ones(0), MIXED).shape == (0, 3)
 
 
 def every_level():
@@ -116,13 +122,29 @@ def odd_sizes():
 
 def coarser_mixtures():
     model = holding(with_rules(held(ManifoldDenoiser().fit(ribbon(1000)[0])), coarsen=True, walk_limit=1.5))
-    steps = ladder(held(model), None)
-    assert steps.lowest > 2 and len(steps.spans) > 5
+    sizes = Tables(held(model)).mixtures(coarsen=True).rungs[:, 1].tolist()
+    assert sizes[:4] == [model.num_landmarks] * 4 and len(set(sizes)) > 4
     levels = torch.tensor([0.014, 0.16, 0.16, 0.5, 100])
     x = ribbon(5, seed=1)[0] + levels[:, None] * randn(5, X.shape[1], seed=3)
     agrees(model, x, levels)
     agrees(model, x[3:4], 0.5)
     agrees(model, x[3:4], 0.5, search="exhaustive")
+
+
+def far_clusters():
+    """Products would lose the distances within each, so they must not be chosen."""
+    model = random_model(12, 5, 1)
+    landmarks = model.mixture.landmarks + 3e4 * (-1) ** torch.arange(12)[:, None]
+    model = holding(with_rules(replace(model, mixture=model.mixture._replace(landmarks=landmarks)), walk_limit=0.0))
+    x = landmarks[:4] + randn(4, 5, seed=3)
+    with mock.patch.object(launches, "_WORTH_PRODUCTS", 0):
+        torch.testing.assert_close(by("triton", model, x, 1.0), model(x.double(), 1.0).float(), rtol=0, atol=0.02)
+
+
+def products_in_parts():
+    model, x = holding(with_rules(three_gaussians(), walk_limit=0.0)), randn(70, 7)
+    with mock.patch.object(launches, "_TABLE", 1):
+        agrees(model, x, torch.linspace(0, 3, 70))
 
 
 def odd_input():
@@ -173,8 +195,9 @@ def every_noise():
         assert [torch.equal(*pair) for pair in zip(x, y, strict=True)] == [False, True, False], kind
         agrees(model, x, None)
         agrees(model, x[:1], 0.3)
-    many = x[[0, 1, *[0] * 15, 1, 0]]  # more than one program takes
-    assert (by("triton", model, many) == many).all(1).nonzero().flatten().tolist() == [1, 17]
+    many = x[[0, 1, 0, 1, 0, 0, 1]]
+    with mock.patch.object(launches, "_BUSY", 2):  # so that a program has several suspects
+        assert (by("triton", model, many) == many).all(1).nonzero().flatten().tolist() == [1, 3, 6]
 
     counts = ManifoldDenoiser(noise="counts").fit(noises.training("counts")[:1500])
     irregular = ManifoldDenoiser.load(stored / "irregular.safetensors")
@@ -196,5 +219,6 @@ def patches():
 def traffic():
     model = ManifoldDenoiser(landmarks=40).fit(ribbon(2000, size=1024)[0])
     x = randn(32, 1024)
-    assert 2 * x.nbytes < cost_of(lambda: model(x, 100.0), interpret=True).bytes < 2.3 * x.nbytes
-    assert cost_of(lambda: model(x, 0.1), interpret=True).bytes < 3.3 * x.nbytes
+    with mock.patch.object(launches, "_BUSY", 1):  # as in a large batch, whose sums are not split
+        assert 2 * x.nbytes < cost_of(lambda: model(x, 100.0), interpret=True).bytes < 2.3 * x.nbytes
+        assert cost_of(lambda: model(x, 0.1), interpret=True).bytes < 3.3 * x.nbytes

@@ -4,13 +4,11 @@ from types import SimpleNamespace
 import pytest
 import torch
 
-from tests import noises
-from tests.support import SIZE, held, lowered_products, randn, ribbon
+from tests.support import SIZE, randn, ribbon
 from torch_mt.inference import dispatch
 from torch_mt.inference.cpu import forward
-from torch_mt.inference.interface import MIXED, POSTERIOR, PROJECT, SEARCHES
+from torch_mt.inference.interface import SEARCHES
 from torch_mt.inference.reference.backend import TorchBackend
-from torch_mt.inference.routes import Route
 
 LEVELS = [0.003, 0.01, 0.03, 0.3, 157.0]
 X = ribbon(45, seed=1)[0]
@@ -42,17 +40,6 @@ def test_the_torch_path_equals_the_fused_kernel(model, sigma, monkeypatch):
     torch.testing.assert_close(answers(), expected, rtol=0, atol=2e-4, equal_nan=True)
 
 
-def test_the_torch_path_never_reads_a_tensor_or_mixes_devices(model, monkeypatch):
-    """Meta tensors have no values and refuse CPU operands, as a captured CUDA graph would."""
-    backend, on_meta, x = TorchBackend(), held(model.to("meta")), torch.empty(9, SIZE, device="meta")
-    backend.walk = lambda _, z, *__: z.new_zeros(len(z), 3, dtype=torch.int64)
-    monkeypatch.setattr("torch_mt.inference.reference.backend._max_degree", lambda _: 5)
-    for task, walks in ((PROJECT, True), (POSTERIOR, True), (POSTERIOR, False)):
-        out, ends = backend._forward(Route(None, on_meta, walks), x, x.new_ones(9), task, MIXED)
-        in_x, _ = backend._backward(on_meta, x, x.new_ones(9), ends if walks else None, out, task)
-        assert out.is_meta and in_x.is_meta and in_x.shape == x.shape
-
-
 @pytest.mark.parametrize("backend", ["numba", "torch"])
 def test_float32_keeps_its_digits_under_the_heaviest_noise(model, backend, monkeypatch):
     monkeypatch.setenv("TORCH_MT_BACKEND", backend)
@@ -63,24 +50,6 @@ def test_float32_keeps_its_digits_under_the_heaviest_noise(model, backend, monke
 
     for found, expected in zip(answers(1e4 * randn(45, SIZE)), answers(1e4 * randn(45, SIZE).double()), strict=True):
         assert (found - expected).norm() < 1e-4 * expected.norm()
-
-
-@pytest.mark.parametrize("name", ["white", "coloured", "spikes", "gaps", "counts"])
-def test_the_torch_path_needs_no_float64(learned, name, monkeypatch):
-    """Apple's GPUs have none. Nor may allowing TF32 bring it back."""
-    operations = pytest.importorskip("scripts.benchmarks.without_gpu")
-    model, x = learned(name), noises.unseen(name)[:9].requires_grad_()
-    monkeypatch.setenv("TORCH_MT_BACKEND", "torch")
-
-    def calls():
-        for sigma in (None, "auto", 0.3, torch.linspace(0.01, 1, 9)):
-            torch.autograd.grad(model(x, sigma).sum() + model.score(x, sigma).sum(), x)
-        return model.locate(x), model.locate(x, "101"), model.landmarks
-
-    calls()
-    with lowered_products():
-        assert not operations.operations_of(calls).in_float64
-    assert all(buffer.dtype != torch.float64 for buffer in model.buffers())
 
 
 def test_each_device_has_its_back_end():

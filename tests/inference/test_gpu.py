@@ -5,7 +5,7 @@ import torch
 
 from tests import noises
 from tests.recordings import blobs, noisy
-from tests.support import assert_same_model, randn, ribbon
+from tests.support import assert_same_model, cli, randn, ribbon
 from torch_mt import PatchDenoiser, WindowDenoiser
 from torch_mt.cli.pipeline import denoise_chunks
 from torch_mt.inference.interface import SEARCHES
@@ -83,20 +83,57 @@ def test_the_pipeline_keeps_the_order(default):
     torch.testing.assert_close(torch.cat(results), expected, rtol=0, atol=1e-4)
 
 
-def test_patches_agree_with_the_cpu():
-    image = (torch.linspace(0, 1, 48) + 0.1 * randn(1, 3, 48, 48)).double()
+def assert_close_on_the_whole(found, expected):
+    """Rounding may change the members of a group of the second pass, and so a few values."""
+    for ours, theirs in zip(found, expected, strict=True):
+        assert (ours.cpu() - theirs).norm() < 2e-3 * theirs.norm()
+
+
+@pytest.fixture
+def deterministic(monkeypatch):
+    monkeypatch.setenv("CUBLAS_WORKSPACE_CONFIG", ":4096:8")
+    torch.use_deterministic_algorithms(True)
+    yield
+    torch.use_deterministic_algorithms(False)
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+@pytest.mark.parametrize("sigma", [None, [0.2], torch.tensor(0.2)])
+def test_patches_agree_with_the_cpu(sigma, dtype, deterministic):
+    image = (torch.linspace(0, 1, 48) + 0.1 * randn(1, 3, 48, 48)).to(dtype)
     model = PatchDenoiser(0.1).fit(image)
-    expected = model(image)
-    torch.testing.assert_close(model.cuda()(image.cuda()).cpu(), expected, rtol=0, atol=1e-4)
+    expected = with_gradient(model, image, sigma)
+    assert_close_on_the_whole(with_gradient(model.cuda(), image.cuda(), sigma), expected)
+
+
+def test_a_cuda_graph_captures_windows_and_solve(default):
+    series = randn(1, 1, 4000).cumsum(2) / 10 + 0.3 * randn(1, 1, 4000, seed=1)
+    windows, graph = WindowDenoiser(16, 0.3).fit(series).cuda(), torch.cuda.CUDAGraph()
+    model, series, x, matrix = default.cuda(), series.cuda(), X.cuda(), randn(6, X.shape[1]).cuda()
+
+    def calls():
+        solution = model.solve(x @ matrix.T, matrix, 0.01)
+        return windows(series), solution.mean, solution.std
+
+    with torch.cuda.stream(torch.cuda.Stream()):
+        calls()
+    torch.cuda.synchronize()
+    with torch.cuda.graph(graph):
+        found = calls()
+    x.copy_(x.flip(0)), series.neg_(), graph.replay()
+    torch.testing.assert_close(found, calls(), rtol=1e-3, atol=1e-3)
+
+
+def test_the_check_passes():
+    assert "all calls agree" in cli("check", "--device", "cuda")
 
 
 @pytest.mark.parametrize("sigma", [None, torch.tensor(0.2)])
 def test_windows_agree_with_the_cpu(sigma):
-    x = noisy(blobs(14, 20, 22, channels=9)).double()
+    x = noisy(blobs(14, 20, 22, channels=9))
     model = WindowDenoiser(3, 0.1).fit(x)
     expected = with_gradient(model, x, sigma)
-    found = with_gradient(model.cuda(), x.cuda(), on("cuda", sigma))
-    torch.testing.assert_close(found, expected, rtol=1e-3, atol=1e-3, check_device=False)
+    assert_close_on_the_whole(with_gradient(model.cuda(), x.cuda(), on("cuda", sigma)), expected)
 
 
 @pytest.mark.parametrize("kind", ["matrix", "masks", "function"])

@@ -26,7 +26,11 @@ def gradient(function, x, *arguments):
 
 
 @pytest.mark.parametrize(
-    "parts", ["the_walk every_level odd_sizes traffic", "coarser_mixtures odd_input every_noise patches"]
+    "parts",
+    [
+        "the_walk every_level odd_sizes traffic far_clusters",
+        "coarser_mixtures products_in_parts odd_input every_noise patches",
+    ],
 )
 def test_the_interpreter_agrees(parts):
     """In a process of its own, as Triton picks the interpreter on import."""
@@ -36,7 +40,7 @@ def test_the_interpreter_agrees(parts):
         "warnings.simplefilter('error', torch_mt.DenoiserWarning); "
         f"print(len([getattr(t, part)() for part in {parts.split()}]))"
     )
-    assert python("-c", code, env=os.environ | {"TRITON_INTERPRET": "1"}).stdout.strip() == "4"
+    assert python("-c", code, env=os.environ | {"TRITON_INTERPRET": "1"}).stdout.strip() == "5"
 
 
 @pytest.fixture
@@ -48,13 +52,20 @@ def tf32():
 @pytest.mark.parametrize("level", LEVELS)
 def test_a_call_is_a_few_launches_with_no_wait_and_no_float64(model, recipe, level, tf32):
     sigma = LEVELS[level]
-    forward = ["enter", "weigh", "guard" if sigma is None and recipe == "default" else "leave"]
+    forward = ["enter", "rows", "leave", *["guard"] * (sigma is None and recipe == "default")]
     for call, kernels in (
         (lambda: model(X, sigma), forward),
-        (lambda: gradient(model, X, sigma), [*forward, "enter", "weigh", "leave"]),
+        (lambda: gradient(model, X, sigma), [*forward, "enter", "enter", "rows", "leave"]),
     ):
         cost = without_gpu.cost_of(call)
-        assert (cost.launches, cost.waits, cost.in_float64) == ([f"{name}_kernel" for name in kernels], [], [])
+        assert cost.launches[: len(kernels)] == [f"{name}_kernel" for name in kernels]
+        assert len(cost.launches) <= len(kernels) + 2 * torch.is_tensor(sigma) and not (cost.waits or cost.in_float64)
+
+
+def test_a_large_batch_under_heavy_noise_goes_through_products(default, tf32):
+    x = X.repeat(1000, 1)
+    cost = without_gpu.cost_of(lambda: default(x, 1.0))
+    assert cost.launches == ["enter_kernel", "mm", "shares_kernel", "addmm_", "leave_kernel"]
 
 
 @pytest.mark.parametrize("name", ["coloured", "rows", "spikes", "gaps", "counts"])
@@ -62,7 +73,7 @@ def test_no_kind_of_noise_waits_or_needs_float64(learned, name, tf32):
     model, x = learned(name), noises.unseen(name)[:40]
     for sigma in (None, "auto", 0.3, LEVELS["rows"]):
         cost = without_gpu.cost_of(lambda sigma=sigma: gradient(model, x, sigma))
-        assert "weigh_kernel" in cost.launches and not cost.waits and not cost.in_float64
+        assert "enter_kernel" in cost.launches and not cost.waits and not cost.in_float64
 
 
 def test_the_count_sees_waits_and_float64(default):
@@ -74,7 +85,8 @@ def test_the_count_sees_waits_and_float64(default):
 def test_an_image_is_few_launches(sigma, tf32):
     model = PatchDenoiser(0.1, patch_size=4).fit(torch.linspace(0, 1, 24) + 0.1 * randn(1, 24, 24))
     cost = without_gpu.cost_of(lambda: model(randn(1, 200, 170), sigma))
-    assert cost.launches.count("weigh_kernel") == 1 and len(cost.launches) < 200
+    of_medians = [name for name in cost.launches if name in ("minimum", "maximum")]
+    assert cost.launches.count("enter_kernel") == 1 and len(of_medians) == 24 and len(cost.launches) - 24 < 200
     assert not cost.waits and not cost.in_float64
 
 
@@ -84,7 +96,7 @@ def test_windows_wait_for_nothing(sigma, gaps):
     x = noisy(blobs(10, 20, 22, channels=9))
     model = WindowDenoiser(3, 0.1, allow_missing=gaps).fit(x)
     cost = without_gpu.cost_of(lambda: model(x, sigma))
-    assert "weigh_kernel" in cost.launches and not cost.waits and not cost.in_float64
+    assert "enter_kernel" in cost.launches and not cost.waits and not cost.in_float64
 
 
 def assert_sound(binaries, capability):
@@ -115,7 +127,8 @@ def test_wide_rows_compile():
     x = ribbon(20, size=2048)[0]
     model = RECIPES["paper"]().fit(x)
     with without_gpu.compiling_for(90) as binaries:
-        gradient(model, x), model(x, 1.0), model(x, SIGMA)
+        gradient(model, x), model(x, 1.0), model(x, SIGMA), gradient(model, x.repeat(100, 1), torch.rand(2000))
+    assert "shares_kernel" in {binary.name for binary in binaries}
     assert_sound(binaries, 90)
 
 
@@ -137,6 +150,18 @@ def test_where_triton_cannot_build_torch_serves_with_one_warning(default, failur
         torch.testing.assert_close([default(X), gradient(default, X), default.locate(X)], expected, rtol=0, atol=0)
     (warning,) = (str(w.message) for w in caught if w.category is DenoiserWarning)
     assert "C compiler" in warning and str(failure) in warning
+
+
+@pytest.mark.parametrize("failure", [RuntimeError("CUDA error: out of memory"), KeyError("a fault of ours")])
+def test_any_other_failure_is_raised_and_leaves_triton_on(default, failure, monkeypatch):
+    monkeypatch.setenv("TORCH_MT_BACKEND", "triton")
+    monkeypatch.setattr(without_gpu.backend, "runs_on", lambda _: True)
+    monkeypatch.setattr(dispatch, "_triton", mock.Mock(return_value=without_gpu.backend.TritonBackend()))
+    monkeypatch.setattr(without_gpu.launches, "_launch", launch := mock.Mock(side_effect=[failure, None, None, None]))
+    with pytest.raises(type(failure)):
+        default(X, 0.1)
+    default(X, 0.1)
+    assert launch.call_count == 4
 
 
 def test_cpu_tensors_need_the_interpreter(default, monkeypatch):

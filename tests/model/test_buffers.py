@@ -35,3 +35,21 @@ def test_a_sync_moves_only_what_changed(model):
         if new.is_floating_point():  # what was not sent still shows the resident's marker
             moved += int(patched(torch.full_like(old, torch.nan), old, new).isfinite().sum())
     assert 0 < moved < sum(tensor.numel() for tensor in after if tensor.is_floating_point()) / 3
+
+
+@pytest.mark.parametrize(
+    "name",
+    ["landmarks", "bases", "variances", "spectrum", "counts", "encoder", "decoder", "near_unit"],
+)
+@pytest.mark.parametrize("backend", [None, "torch"])
+def test_an_edit_in_place_is_seen(default, name, backend, monkeypatch):
+    if backend:
+        monkeypatch.setenv("TORCH_MT_BACKEND", backend)
+    x = ribbon(50, seed=1)[0]
+
+    def answers(model):
+        return torch.stack([model(x), model(x, 0.3), model.solve(x, x > 0, 0.3).mean])
+
+    before, buffer = answers(default), getattr(default.graph_buffers, name)
+    buffer[: len(buffer) // 2] *= 9 if name == "counts" else 0.9
+    assert torch.equal(answers(default), answers(copy.deepcopy(default))) and not torch.equal(answers(default), before)

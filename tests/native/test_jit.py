@@ -82,3 +82,26 @@ def test_of_two_processes_at_once_only_one_compiles(tmp_path):
     with ThreadPoolExecutor() as pool:
         runs = pool.map(lambda name: python("-c", IN_TURN, tmp_path, name, **options), "ab")
     assert sorted(run.stdout.strip() for run in runs) == ["False", "True"]
+
+
+def test_a_changed_constant_of_another_file_is_compiled_in(tmp_path):
+    (tmp_path / "scaled.py").write_text(
+        "from factors import FACTOR\nfrom torch_mt.native.jit import kernel\n\n"
+        "@kernel\ndef times(x):\n    return FACTOR * x\n"
+    )
+    code = f"import sys; sys.path.insert(0, {str(tmp_path)!r}); import scaled; print(scaled.times(2))"
+    for factor in (3, 50):
+        (tmp_path / "factors.py").write_text(f"FACTOR = {factor}\n")
+        assert python("-c", code).stdout.strip() == str(2 * factor)
+
+
+WITHOUT_JIT = """
+import numba, torch, torch_mt
+model = torch_mt.ManifoldDenoiser.load("tests/stored/v2/irregular.safetensors")
+print(model.locate(model.landmarks[:3], "exhaustive").landmark.tolist(), type(numba.njit(lambda: 0)).__name__)
+"""
+
+
+def test_disabling_the_jit_concerns_only_the_functions_of_others(tmp_path):
+    environment = os.environ | {"NUMBA_DISABLE_JIT": "1", "NUMBA_CACHE_DIR": str(tmp_path)}
+    assert python("-c", WITHOUT_JIT, env=environment).stdout.strip() == "[0, 1, 2] function"

@@ -5,7 +5,7 @@ from typing import Any
 
 import click
 
-from . import clean, demo, denoise, generate, image, inspect, train
+from . import check, clean, demo, denoise, generate, image, inspect, train
 
 
 class _Commands(click.Group):
@@ -22,7 +22,16 @@ class _Commands(click.Group):
                 raise click.ClickException(str(error)) from error
 
 
-_COMMANDS = [demo.demo, clean.clean, generate.generate, train.train, denoise.denoise, image.image, inspect.inspect]
+_COMMANDS = [
+    demo.demo,
+    clean.clean,
+    generate.generate,
+    train.train,
+    denoise.denoise,
+    image.image,
+    inspect.inspect,
+    check.check,
+]
 
 
 @click.group(cls=_Commands, commands=_COMMANDS)

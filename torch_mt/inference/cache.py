@@ -12,55 +12,52 @@ from torch import Tensor
 
 from ..model import Model
 from ..native.modes import plain_torch
-from ..native.torch_private import version_of
+from ..native.torch_private import versions_of
 
 T = TypeVar("T")
 
 
 class _Entry(NamedTuple):
-    version: object  # of the first tensor
-    others: list[weakref.ref]  # weak, or the entries of two tensors could keep each other alive
+    versions: list[object]
+    tensors: list[weakref.ref]  # weak, or the entries of two tensors could keep each other alive
     values: dict[Hashable, Any]
 
-    def is_for(self, version: object, others: list[Tensor]) -> bool:
-        same = len(others) == len(self.others) and all(map(is_, map(call, self.others), others))
-        return same and version == self.version
+    def is_for(self, tensors: list[Tensor]) -> bool:
+        return self.versions == versions_of(tensors) and all(map(is_, map(call, self.tensors), tensors))
 
 
-_by_tensor: dict[int, _Entry] = {}  # by the id of the first tensor, for as long as that lives
-_by_model: dict[int, tuple[object, dict[Hashable, Any]]] = {}  # a short cut to those, by the id of a model
+_by_tensor: dict[int, _Entry] = {}  # by the id of a tensor that names the set, for as long as that lives
+# A short cut to those, by the id of a model: its tensors, their versions, and the values.
+_by_model: dict[int, tuple[list[Tensor], list[object], dict[Hashable, Any]]] = {}
 
 
-def _values_for(first: Tensor, others: list[Tensor]) -> dict[Hashable, Any]:
-    version = version_of(first)
-    entry = _by_tensor.get(id(first))
+def _values_for(name: Tensor, tensors: list[Tensor]) -> dict[Hashable, Any]:
+    entry = _by_tensor.get(id(name))
     if entry is None:
-        weakref.finalize(first, _by_tensor.pop, id(first), None)
-    if entry is None or not entry.is_for(version, others):
-        entry = _by_tensor[id(first)] = _Entry(version, list(map(weakref.ref, others)), {})
+        weakref.finalize(name, _by_tensor.pop, id(name), None)
+    if entry is None or not entry.is_for(tensors):
+        entry = _by_tensor[id(name)] = _Entry(versions_of(tensors), list(map(weakref.ref, tensors)), {})
     return entry.values
 
 
-def cached(model: Model, key: Hashable, derive: Callable[[], T]) -> T:
-    landmarks = model.mixture.landmarks
-    version = version_of(landmarks)
-    known = _by_model.get(id(model))
-    if known is None:
-        weakref.finalize(model, _by_model.pop, id(model), None)
-    if known is None or known[0] != version:
-        known = _by_model[id(model)] = (version, _values_for(landmarks, model.tensors()).setdefault(model.rules, {}))
-    values = known[1]
+def _derived(values: dict[Hashable, Any], key: Hashable, derive: Callable[[], T]) -> T:
     if key not in values:
         with plain_torch():
             values[key] = derive()
     return values[key]
 
 
+def cached(model: Model, key: Hashable, derive: Callable[[], T]) -> T:
+    known = _by_model.get(id(model))
+    if known is None:
+        weakref.finalize(model, _by_model.pop, id(model), None)
+    if known is None or known[1] != versions_of(known[0]):
+        tensors = model.tensors()
+        values = _values_for(model.mixture.landmarks, tensors).setdefault(model.rules, {})
+        known = _by_model[id(model)] = (tensors, versions_of(tensors), values)
+    return _derived(known[2], key, derive)
+
+
 def cached_for(tensors: list[Tensor], key: Hashable, derive: Callable[[], T]) -> T:
     """For what depends on these tensors alone, and so serves every model that shares them. The first names the set."""
-    values = _values_for(tensors[0], tensors)
-    versions = [version_of(tensor) for tensor in tensors]
-    if key not in values or values[key][0] != versions:
-        with plain_torch():
-            values[key] = (versions, derive())
-    return values[key][1]
+    return _derived(_values_for(tensors[0], tensors), key, derive)

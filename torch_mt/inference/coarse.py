@@ -11,10 +11,8 @@ import numpy as np
 import torch
 from numpy import ndarray
 from torch import Tensor
-from torch.nn.functional import pad
 
 from ..model import Graph, Mixture, Model
-from ..model.mixture import PER_LANDMARK
 from ..native.batched import descending, orthonormal
 from .cache import cached
 
@@ -44,14 +42,6 @@ class _Net(NamedTuple):
     def top_rung(self) -> int:
         """Beyond the reach of a single group, all rungs are alike."""
         return int(rung_of(self.reach[0] / _REACH)) + 1
-
-
-class Ladder(NamedTuple):
-    """The coarser mixtures one after the other, for a kernel in which each row finds its own."""
-
-    mixture: Mixture
-    spans: Tensor  # [n, 2]: the start and the count of the landmarks of each rung. The last serves all above it.
-    lowest: int  # the first of those rungs; below it the model itself is weighed
 
 
 def _net_of(model: Model) -> _Net:
@@ -85,36 +75,6 @@ def coarser(model: Model, rung: int) -> Model:
         return replace(model, mixture=Mixture._make(tensor.to(device) for tensor in merged), graph=graph)
 
     return cached(model, ("coarser", id(merged)), derive)
-
-
-def ladder(model: Model, variance: float | None) -> Ladder | None:
-    """For this noise variance, or with None for any that is too high to walk at. None if the model itself serves."""
-    device = model.mixture.landmarks.device
-    if variance is not None:
-        merged = _mixture_at(model, int(rung_of(np.array(variance))))
-        return merged and cached(model, ("ladder", id(merged)), lambda: _stacked([merged], 0, device))
-
-    def derive() -> Ladder | None:
-        first = int(rung_of(np.array(model.rules.walk_limit)))
-        rungs = range(first, max(first, _net_of(model).top_rung) + 1)
-        mixtures = [merged for rung in rungs if (merged := _mixture_at(model, rung))]
-        return _stacked(mixtures, rungs.stop - len(mixtures), device) if mixtures else None
-
-    return cached(model, "ladder", derive)
-
-
-def _stacked(mixtures: list[Mixture], lowest: int, device: torch.device) -> Ladder:
-    """Put together on the CPU, so that it is complete for every stream of the device once this returns."""
-    k = max(mixture.bases.shape[1] for mixture in mixtures)
-    padded = []
-    for mixture in mixtures:
-        spare = k - mixture.bases.shape[1]
-        bases, variances = pad(mixture.bases, (0, 0, 0, spare)), pad(mixture.variances, (0, spare))
-        padded.append(mixture._replace(bases=bases, variances=variances))
-    joined = {name: torch.cat([getattr(mixture, name) for mixture in padded]).to(device) for name in PER_LANDMARK}
-    sizes = torch.tensor([mixture.size for mixture in mixtures])
-    spans = torch.stack([sizes.cumsum(0) - sizes, sizes], 1).int().to(device)
-    return Ladder(mixtures[0]._replace(**joined), spans, lowest)
 
 
 def _net(mixture: Mixture) -> _Net:

@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from ..model.buffers import GraphBuffers
-from ..native.torch_private import buffers_of, is_unwatched, version_of
+from ..native.torch_private import buffers_of, is_unwatched, versions_of
 from .call import decode
 from .cpu import forward
 from .cpu.forward import SUSPECT, walking
@@ -33,8 +33,8 @@ class _Prepared:
         model = self.model = buffers.model()
         self.numbers = buffers.numbers
         self.tensors = list(buffers_of(buffers).values())
-        self.landmarks = model.mixture.landmarks
-        self.version = version_of(self.landmarks)
+        self.used = model.tensors()
+        self.versions = versions_of(self.used)
         self.packed = packed_once(model, np.float32)
         self.row = (1, model.frame.size)
         self.shape = tuple(model.facts.shape)
@@ -62,7 +62,7 @@ class Direct:
             known is None
             or known.numbers is not buffers.numbers
             or not all(map(is_, buffers_of(buffers).values(), known.tensors))
-            or known.version != version_of(known.landmarks)
+            or known.versions != versions_of(known.used)
         ):
             if not buffers.model().mixture.landmarks.is_cpu:
                 return None

@@ -36,7 +36,7 @@ class Likelihood:
         if isinstance(operator, Dense) and signal.numel():
             noise = noise + (sigma == 0) * _ROUNDING * signal.amax(2, keepdim=True)
         # A value that holds neither signal nor noise is no measurement.
-        self.measured = (noise > 0) & (operator.values != 0 if strict else True)
+        self.measured = (noise != 0) & (operator.values != 0 if strict else True)
         noise = noise.where(self.measured, 1)
         self.whitener: Diagonal | Dense
         self.whitener, volume = operator.whitener(prior.floor, noise)
@@ -115,6 +115,29 @@ def _spread(total: Tensor, mean: Tensor, basis: Tensor, components: _Components)
     return variance.view(operators, rows, size)
 
 
+def _spread_of_all(total: Tensor, mean: Tensor, basis: Tensor, components: _Components) -> Tensor:
+    """The same with no choice of components, for which the host would wait."""
+    weights = (components.evidence - total[:, None]).exp()
+    within = (inverted(components.roots) @ basis[:, None]).square().sum(2)
+    between = ((components.means - mean[:, None]).mT @ basis[:, None]).square()
+    return weights.mT @ within + (weights[..., None] * between).sum(1)
+
+
+def _drawn(components: _Components, chosen: Tensor, wanted: Tensor, noise: Tensor) -> Tensor:
+    """[O, n, count, r]: draws of the `chosen` components where they are `wanted`, from white noise of that shape."""
+    if not noise.is_cpu:  # every component makes every draw, as the host would wait for a choice
+        spreads = torch.linalg.solve_triangular(components.roots.mT, noise.flatten(1, 2).mT[:, None], upper=True)
+        every = spreads.unflatten(3, chosen.shape[1:]) + components.means[..., None]
+        return every.take_along_dim(chosen.where(wanted, 0)[:, None, None], 1)[:, 0].movedim(1, -1)
+    z = torch.zeros_like(noise)
+    for places in wanted.nonzero().split(max(_CACHED // noise.shape[3] ** 2, 1)):
+        o, row, draw = places.unbind(1)
+        i = chosen[o, row, draw]
+        spread = torch.linalg.solve_triangular(components.roots[o, i].mT, noise[o, row, draw, :, None], upper=True)
+        z[o, row, draw] = components.means[o, i, :, row] + spread[..., 0]
+    return z
+
+
 class Conditioned:
     """The posterior of the rows that were measured as y [O, n, m]."""
 
@@ -128,11 +151,15 @@ class Conditioned:
             self._mean = self._mean.lerp(mean, (total - self._total).sigmoid()[:, None])
             self._total = self._total.logaddexp(total)
 
-    def _over_components(self, summarise: Callable[[_Components], T]) -> Iterator[T]:
-        """A backward pass computes each part again, so that it too holds one at a time."""
+    def _over_components(self, summarise: Callable[[_Components], T], width: int = 0) -> Iterator[T]:
+        """A backward pass computes each part again, so that it too holds one at a time.
+
+        Off the CPU, `summarise` holds `width` values for each row and each coordinate of a component.
+        """
         h = self._h
         count, rank, rows = h.shape
-        step = max((_CACHED if h.is_cpu else _LAUNCHED) // (count * rank * (rank + rows)), 1)
+        room = _CACHED // rank if h.is_cpu else _LAUNCHED // max(rank, width)
+        step = max(room // (count * (rank + rows)), 1)
 
         def part(which: range, gram: Tensor, h: Tensor) -> T:
             return summarise(_components(self._prior, which, gram, h))
@@ -154,7 +181,8 @@ class Conditioned:
         basis, rank = self._likelihood.basis, self._h.shape[1]
         floor = self._likelihood.floor_variance().where(self._total[..., None].isfinite(), torch.nan)
         if rank**2 > basis.shape[2] or rank * basis.numel() > _LAUNCHED // 4:
-            return sum(self._over_components(partial(_spread, self._total, self._mean, basis)), floor)
+            spread = partial(_spread if basis.is_cpu else _spread_of_all, self._total, self._mean, basis)
+            return sum(self._over_components(spread, basis.shape[2]), floor)
         # At a low rank, a row's covariance is smaller than the row, and one product expands it.
         covariance = reduce(torch.add, self._over_components(partial(_covariance, self._total, self._mean)))
         return floor.baddbmm_(covariance, (basis[:, :, None] * basis[:, None]).flatten(1, 2))
@@ -163,17 +191,15 @@ class Conditioned:
         """[O, count, n, r]. Each draw takes the component at which the running sum of the weights passes its lot."""
         operators, rank, rows = self._h.shape
         lots = random("rand", (operators, rows, count), self._h, generator)
-        z = self._mean.mT[:, None].repeat(1, count, 1, 1)  # stays only where rounding leaves the sum short of the lot
-        for components in self._over_components(lambda own: own):
+        noise = random("randn", (*lots.shape, rank), self._h, generator)
+        z = self._mean.mT[:, :, None].expand_as(noise)  # stays only where rounding leaves the sum short of the lot
+        for components in self._over_components(lambda own: own, rank * count):
             sums = (components.evidence - self._total[:, None]).exp().cumsum(1).mT.detach().contiguous()
             chosen = torch.searchsorted(sums, lots, right=True)
-            for places in ((lots >= 0) & (chosen < sums.shape[2])).nonzero().split(max(_CACHED // rank**2, 1)):
-                o, row, draw = places.unbind(1)
-                i, noise = chosen[o, row, draw], random("randn", (len(o), rank, 1), z, generator)
-                spread = torch.linalg.solve_triangular(components.roots[o, i].mT, noise, upper=True)[..., 0]
-                z[o, draw, row] = components.means[o, i, :, row] + spread
+            wanted = (lots >= 0) & (chosen < sums.shape[2])
+            z = _drawn(components, chosen, wanted, noise).where(wanted[..., None], z)
             lots = lots - sums[..., -1:]
-        return z
+        return z.transpose(1, 2)
 
     def draws(self, count: int, generator: torch.Generator | None) -> Iterator[Tensor]:
         """As parts [some draws, O, n, D]. The floor is drawn from its prior, and moved by what that would measure."""

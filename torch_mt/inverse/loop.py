@@ -11,7 +11,7 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from .problem import Function, Mask, Matrix, Problem, adjoint_of
+from .problem import Function, Mask, Matrix, Problem, adjoint_of, scrambled
 
 Denoise = Callable[[Tensor, Tensor], Tensor]  # from signals [B, *shape] and their levels of white noise [B]
 
@@ -69,8 +69,7 @@ def _products(problem: Problem) -> tuple[Function, Function]:
 @torch.no_grad()
 def _norms(forward: Function, adjoint: Function, like: Tensor) -> Tensor:
     """[B]: about the largest singular value of each row's operator, by power iteration."""
-    x = torch.randn(like.shape[1:], generator=torch.Generator().manual_seed(0), dtype=like.dtype, device="cpu")
-    x = x.to(like.device).expand_as(like)
+    x = scrambled(tuple(like.shape[1:]), like).expand_as(like)
 
     def scaled(rows: Tensor) -> Tensor:  # by the largest value, as squares of small units could underflow
         return _over(rows, _beside(rows.flatten(1).abs().amax(1), rows))
@@ -129,7 +128,7 @@ def _iterate(problem: Problem, denoise: Denoise, usual: Tensor, unit: float) -> 
 
 def mean_by_admm(problem: Problem, denoise: Denoise, usual: Tensor, spread: float) -> Tensor:
     """For a model whose signals lie about `usual`, which broadcasts to one of them, with this standard deviation."""
-    if not bool(problem.y.isfinite().all()):
+    if problem.y.is_cpu and not problem.y.isfinite().all():
         raise ValueError("y holds NaN or infinity: leave such values out by a mask")
     if not problem.y.numel():
         return problem.given_back(usual.expand(len(problem.y), *problem.shape).flatten(1))

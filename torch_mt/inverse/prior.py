@@ -33,7 +33,8 @@ def random(kind: str, shape: tuple[int, ...], like: Tensor, generator: torch.Gen
     """`torch.rand` or `torch.randn`. The generator may be on another device."""
     device = like.device if generator is None else generator.device
     dtype = torch.float32 if device.type == "mps" else like.dtype
-    return getattr(torch, kind)(shape, generator=generator, dtype=dtype, device=device).to(like.device).to(like.dtype)
+    values = getattr(torch, kind)(shape, generator=generator, dtype=dtype, device=device)
+    return values.to(like.device, non_blocking=values.is_cpu).to(like.dtype)
 
 
 @dataclass

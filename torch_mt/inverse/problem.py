@@ -1,10 +1,12 @@
 """The arguments of `solve`, checked and brought into one form: y = operator(x) + noise, all in real numbers.
 
-A complex value is a pair along a last axis, and σ is that of each part.
+A complex value is a pair along a last axis, and σ is that of each part. Values on a device are not checked, which would
+wait for it: what is invalid there gives NaN. Only a function is, since one that is not linear would give no such sign.
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from numbers import Real
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -52,7 +54,7 @@ def _as_tensor(values: Any, name: str, device: torch.device) -> Tensor:
         try:
             array = values.toarray() if hasattr(values, "toarray") else values
             array = np.ma.filled(array * 1.0, np.nan) if np.ma.is_masked(array) else np.asarray(array)
-            return torch.from_numpy(array.astype(array.dtype.newbyteorder("="), "C")).to(device)
+            return torch.from_numpy(array.astype(array.dtype.newbyteorder("="), "C")).to(device, non_blocking=True)
         except (TypeError, ValueError, RuntimeError) as error:
             raise ValueError(f"{name} must be an array of numbers, found {type(values).__name__}") from error
     if values.device != device:
@@ -102,8 +104,11 @@ def _levels(sigma: Any, y: Tensor, batch: Shape) -> Tensor:
     if sigma is None or isinstance(sigma, str) or is_complex(sigma):
         raise ValueError(f"sigma must be the standard deviation of the noise in y, found {sigma!r}")
     levels = sigma if isinstance(sigma, Tensor) else torch.tensor(sigma, dtype=torch.float64, device="cpu")
-    if not bool(((levels >= 0) & (levels < math.inf)).all()):
-        arguments.check_levels(levels.detach().cpu().double().flatten().numpy())
+    valid = (levels >= 0) & (levels < math.inf)
+    if not levels.is_cpu:
+        levels = levels.where(valid, torch.nan)
+    elif not valid.all():
+        arguments.check_levels(levels.detach().double().flatten().numpy())
     if not _broadcasts(levels.shape, y.shape) and levels.shape == batch:
         levels = levels.reshape(*batch, *[1] * (y.ndim - len(batch)))
     if not _broadcasts(levels.shape, y.shape):
@@ -112,7 +117,10 @@ def _levels(sigma: Any, y: Tensor, batch: Shape) -> Tensor:
             f"{list(y.shape)}"
         )
     levels = _by_row(levels, y, batch)
-    return (levels.float() if y.is_mps else levels).to(y.device)
+    levels = levels.float() if y.is_mps else levels
+    if isinstance(sigma, Real):  # with no copy from the host, so that a CUDA graph can capture it
+        return torch.full_like(levels, float(sigma), device=y.device)
+    return levels.to(y.device, non_blocking=levels.is_cpu)
 
 
 def _in_pairs(entries: Tensor, of_complex: bool) -> Tensor:
@@ -125,7 +133,7 @@ def _in_pairs(entries: Tensor, of_complex: bool) -> Tensor:
 def _of_array(y: Tensor, array: Tensor, shape: Shape, of_complex: bool) -> tuple[Tensor, Mask | Matrix, Shape]:
     """y, the operator, and the shape of the batch."""
     size, boolean = math.prod(shape), array.dtype == torch.bool
-    if not (boolean or bool(array.isfinite().all())):
+    if array.is_cpu and not (boolean or array.isfinite().all()):
         raise ValueError("the operator holds NaN or infinity")
     if not boolean and array.ndim == 2 and array.shape[1] == size and y.shape[-1:] == array.shape[:1]:
         _check_kind(y, of_complex or array.is_complex())
@@ -144,12 +152,36 @@ def _of_array(y: Tensor, array: Tensor, shape: Shape, of_complex: bool) -> tuple
     return y, Mask(weights[..., None].expand(*weights.shape, 2) if of_complex else weights, True), batch
 
 
-def _of_function(y: Tensor, function: Function, shape: Shape, of_complex: bool) -> tuple[Mask | Map, Shape]:
-    generator = torch.Generator().manual_seed(0)
-    dtype = y.dtype if of_complex else y.real.dtype
+def scrambled(shape: Shape, like: Tensor, start: int = 0) -> Tensor:
+    """Values from −1 to 1 with no pattern that an operator could favour. They are the same on every device."""
+    places = torch.arange(start, start + math.prod(shape), device=like.device)
+    for _ in range(3):  # the rounds of a hash
+        places = ((places ^ places >> 15) * 0x2C1B3C6D + 1) % 2**31
+    return (places.to(like.dtype) / 2**30 - 1).view(shape)
 
-    def probe(count: int) -> Tensor:
-        return torch.randn(count, *shape, generator=generator, dtype=dtype, device="cpu").to(y.device)
+
+def _looked_at(function: Function, shared: bool, probes: Sequence[Tensor], one: Tensor) -> Tensor | None:
+    """Raises ValueError unless the function is linear. If it is a mask, its weights. `one` is its value at a probe."""
+    first, second = probes
+    other = function(second)
+    tolerance = _NOT_LINEAR * other.abs().max() if other.numel() else 0
+    linear = ((one - 2 * other - function(first - 2 * second)).abs() <= tolerance).all()
+    by_row = ((function(first[1:]) - one[1:]).abs() <= tolerance).all() if shared else linear
+    may_mask = one.shape == first.shape and not (one.requires_grad or one.is_complex())
+    weights = function(torch.ones_like(first[: 1 if shared else None])) if may_mask else None
+    masks = linear if weights is None else (weights * first == one).all()
+    is_linear, is_by_row, is_mask = torch.stack([linear, by_row, masks]).tolist()  # the one wait for a device
+    if not is_linear:
+        raise ValueError("the operator is not linear: f(a − 2b) differs from f(a) − 2f(b). Take any offset out of y")
+    if not is_by_row:
+        raise ValueError("the operator mixes the rows of its batch, and must measure each by itself")
+    return weights if is_mask else None
+
+
+def _of_function(y: Tensor, function: Function, shape: Shape, of_complex: bool) -> tuple[Mask | Map, Shape]:
+    def probe(count: int, number: int) -> Tensor:
+        values = scrambled((count, *shape, *[2] * of_complex), y.real, number << 29)
+        return torch.view_as_complex(values) if of_complex else values
 
     def called(x: Tensor) -> Tensor:
         try:
@@ -158,27 +190,21 @@ def _of_function(y: Tensor, function: Function, shape: Shape, of_complex: bool) 
             raise ValueError(f"the operator fails on x of shape {list(x.shape)} and {x.dtype}: {error}") from error
 
     try:
-        shared = called(probe(1)).shape[:1] == (1,)
+        shared = called(probe(1, 0)).shape[:1] == (1,)
     except ValueError:
         shared = False
     count = 2 if shared or not y.ndim else len(y)
-    first, second = probe(count), probe(count)
-    one, other, both = called(first), called(second), called(first - 2 * second)
+    first = probe(count, 0)
+    one = called(first)
     if one.shape[:1] != (count,):
         raise ValueError(f"the operator must keep the batch, but turns {list(first.shape)} into {list(one.shape)}")
     batch = _batch_of(y, tuple(one.shape[1:]))
     if not shared and len(batch) != 1:
         raise ValueError(f"the operator differs from row to row, so y needs one axis of rows, found {list(batch)}")
     _check_kind(y, one.is_complex())
-    tolerance = _NOT_LINEAR * other.abs().max() if other.numel() else 0
-    if not bool(((one - 2 * other - both).abs() <= tolerance).all()):
-        raise ValueError("the operator is not linear: f(a − 2b) differs from f(a) − 2f(b). Take any offset out of y")
-    if shared and not bool(((called(first[1:]) - one[1:]).abs() <= tolerance).all()):
-        raise ValueError("the operator mixes the rows of its batch, and must measure each by itself")
-    if one.shape == first.shape and not (one.requires_grad or one.is_complex()):
-        weights = called(torch.ones_like(first[: 1 if shared else None]))
-        if torch.equal(weights * first, one):
-            return Mask(weights, False), batch
+    captured = y.is_cuda and torch.cuda.is_current_stream_capturing()  # its warm-up has checked the function
+    if not captured and (weights := _looked_at(called, shared, (first, probe(count, 1)), one)) is not None:
+        return Mask(weights, False), batch
 
     def in_pairs(x: Tensor) -> Tensor:
         return arguments.paired(called(torch.view_as_complex(x.contiguous()) if of_complex else x))

@@ -35,23 +35,27 @@ def patched(resident: Tensor, before: Tensor, after: Tensor) -> Tensor:
     return out.index_copy_(0, changed.to(resident.device), after[changed].to(resident.device))
 
 
-class _OnCpu(NamedTuple):
-    """What was last sent to the buffers, wherever they are."""
+class _Held(NamedTuple):
+    """A model, and the buffers that hold it."""
 
     tensors: dict[str, Tensor]
     model: Model | None
     source: Scaling | None = None  # of its split scaling
 
 
+_NOTHING = _Held({}, None)
+
+
 class GraphBuffers(FixedDtypes):
     """Follows `.to(device)`, but keeps its dtypes: half precision cannot hold the origin, nor σ of strain."""
 
     _awaited: tuple[set[str], Callable[[dict[str, Tensor]], None]] | None = None
+    _moved = _NOTHING  # the model that the buffers held at the last call, if that was not `_on_cpu`
 
     def __init__(self) -> None:
         super().__init__()
         self.numbers: Numbers | None = None  # of the model that the buffers hold
-        self._on_cpu = _OnCpu(flat.as_buffers(None), None)
+        self._on_cpu = _Held(flat.as_buffers(None), None)  # what was last sent to the buffers, wherever they are
         for name, tensor in self._on_cpu.tensors.items():
             self.register_buffer(name, tensor)
 
@@ -88,11 +92,18 @@ class GraphBuffers(FixedDtypes):
                 "the denoiser is not fitted: call fit or partial_fit (and sync, after sync=False), or load"
             )
         buffers = buffers_of(self)
-        if not torch.compiler.is_compiling():
-            tensors, model, _ = self._on_cpu
+        if torch.compiler.is_compiling():
+            return flat.assemble(buffers, *self.numbers)
+        for tensors, model, _ in (self._on_cpu, self._moved):  # assembling it would be a fifth of a call on one row
             if model is not None and all(map(is_, buffers.values(), tensors.values())):
-                return model  # assembling it would be a fifth of a call on one row
-        return flat.assemble(buffers, *self.numbers)
+                return model
+        model = flat.assemble(buffers, *self.numbers)
+        if type(model.mixture.landmarks) is Tensor:  # and not one that a tracer has put in its place
+            self._moved = _Held(dict(buffers), model)
+        return model
+
+    def _before_moving(self) -> None:
+        self._moved = _NOTHING  # or it would hold on to the memory that the buffers leave
 
     def hold(self, model: Model | None) -> None:
         """Make the buffers equal to this model, which lies on the CPU."""
@@ -109,7 +120,7 @@ class GraphBuffers(FixedDtypes):
                 tensors[name] = resident
             elif new is not resident:
                 setattr(self, name, new if resident.is_cpu else patched(resident, self._on_cpu.tensors[name], new))
-        self._on_cpu = _OnCpu(tensors, model, source)
+        self._on_cpu, self._moved = _Held(tensors, model, source), _NOTHING
         self.numbers = None if model is None else Numbers(model.rules, model.facts)
 
     def await_buffers(self, stand_ins: dict[str, Tensor], then: Callable[[dict[str, Tensor]], None]) -> None:
@@ -140,10 +151,10 @@ class GraphBuffers(FixedDtypes):
         return state
 
     def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in super().__getstate__().items() if name != "_on_cpu"}
+        return {name: value for name, value in super().__getstate__().items() if name not in ("_on_cpu", "_moved")}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__({"numbers": None} | state | {"_on_cpu": _OnCpu(flat.as_buffers(None), None)})
+        super().__setstate__({"numbers": None} | state | {"_on_cpu": _Held(flat.as_buffers(None), None)})
         stored = dict(buffers_of(self))
         for name in stored:
             delattr(self, name)
@@ -152,4 +163,4 @@ class GraphBuffers(FixedDtypes):
         for name, placeholder in self._on_cpu.tensors.items():
             self.register_buffer(name, stored.get(name, placeholder.to(stored["landmarks"].device)))
         if self.numbers is not None and (model := self.model()).mixture.landmarks.is_cpu:
-            self._on_cpu = _OnCpu(dict(buffers_of(self)), model)
+            self._on_cpu = _Held(dict(buffers_of(self)), model)

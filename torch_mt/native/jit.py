@@ -5,9 +5,10 @@ A part is compiled anew for each type that it is called with. So kernels widen a
 
 import hashlib
 import sys
-from collections.abc import Callable
-from contextlib import ExitStack, suppress
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager, suppress
 from functools import cache
+from numbers import Number
 from pathlib import Path
 from typing import Any
 
@@ -19,7 +20,6 @@ from .numba_private import lean_compilation, tuning, without_literals
 
 Compiled = Callable[..., Any]
 
-_njit: Any = numba.njit  # its stubs lack the options used here
 # Sums may be reordered, but NaN and infinity keep their meaning: the kernels test for them.
 _OPTIONS = {"nogil": True, "error_model": "numpy", "fastmath": {"contract", "reassoc", "nsz"}} | lean_compilation()
 # The files that every kernel depends on.
@@ -27,14 +27,30 @@ _FOUNDATIONS = ("bundle.py", "jit.py", "numba_private.py", "simd.py", "threads.p
 _LONGEST_WAIT = 120  # seconds; several times what the largest kernel takes to compile
 
 
+@contextmanager
+def _compiling() -> Iterator[None]:
+    """Our kernels use vector instructions and cannot run as Python, so NUMBA_DISABLE_JIT does not apply to them."""
+    config: Any = numba.config
+    disabled, config.DISABLE_JIT = config.DISABLE_JIT, False
+    try:
+        yield
+    finally:
+        config.DISABLE_JIT = disabled or config.DISABLE_JIT  # another thread may have been inside meanwhile
+
+
+def _jitted(function: Callable[..., Any], **options: Any) -> Any:
+    with _compiling():
+        return numba.njit(**_OPTIONS, **options)(function)
+
+
 def inline(function: Callable[..., Any]) -> Compiled:
     """A part of a kernel."""
-    return without_literals(_njit(**_OPTIONS, **tuning(called_from_python=False, inlined=True))(function))
+    return without_literals(_jitted(function, **tuning(called_from_python=False, inlined=True)))
 
 
 def routine(function: Callable[..., Any]) -> Compiled:
     """A part of a kernel that is too large to be inlined."""
-    return without_literals(_njit(**_OPTIONS, **tuning(called_from_python=False))(function))
+    return without_literals(_jitted(function, **tuning(called_from_python=False)))
 
 
 def kernel(function: Callable[..., Any]) -> Compiled:
@@ -42,16 +58,18 @@ def kernel(function: Callable[..., Any]) -> Compiled:
 
     It skips reference counts, which threads fight over, so it allocates and returns no array.
     """
-    # Numba's cache watches the kernel's own file alone. The digest covers the files it calls into.
+    # Numba's cache watches the kernel's own file alone. The digest covers the files it calls into, and the constants.
     function.__qualname__ += "_" + _digest(function.__module__)
-    options = _OPTIONS | tuning(called_from_python=True)
+    options = tuning(called_from_python=True)
     try:
-        return _taking_turns(_njit(cache=True, **options)(function))
+        dispatcher = _taking_turns(_jitted(function, cache=True, **options))
     except RuntimeError:
-        return _njit(**options)(function)
+        dispatcher = _jitted(function, **options)
+    dispatcher.compile = _compiling()(dispatcher.compile)
+    return dispatcher
 
 
-def _taking_turns(dispatcher: Any) -> Compiled:
+def _taking_turns(dispatcher: Any) -> Any:
     """Of several processes that need a kernel, one compiles it and the others load it. Numba expects one writer."""
     compile_or_load = dispatcher.compile
     path = Path(dispatcher.stats.cache_path) / f"{dispatcher.__name__}.lock"
@@ -66,12 +84,19 @@ def _taking_turns(dispatcher: Any) -> Compiled:
     return dispatcher
 
 
+def _constants(module: str) -> bytes:
+    """Numba compiles their values in, wherever they were defined."""
+    named = vars(sys.modules[module]).items()
+    return repr([pair for pair in named if pair[0].isupper() and isinstance(pair[1], (Number, str))]).encode()
+
+
 @cache
 def _digest(module: str) -> str:
     values = list(vars(sys.modules[module]).values())
     callees = {value.py_func.__module__ for value in values if is_jitted(value)}
     callees |= {value.__module__ for value in values if isinstance(value, type) and hasattr(value, "_fields")}
     digest = hashlib.sha256(Path(sys.modules[module].__file__ or __file__).read_bytes())
+    digest.update(_constants(module))
     for name in _FOUNDATIONS:
         digest.update(Path(__file__).with_name(name).read_bytes())
     for callee in sorted(callees - {module}):

@@ -28,7 +28,7 @@ from .simd import LINE, intrinsic, padded, take_ticket
 from .torch_private import openmp_parallel
 
 _WORTH_A_THREAD = 1 << 19  # multiplications that take about as long as starting one
-_FIRST_PROCESS = os.getpid()  # OpenMP hangs in a forked child
+_first_process = os.getpid()  # OpenMP hangs in a forked child
 _openmp = openmp_parallel()
 
 
@@ -109,7 +109,7 @@ def share(task: Compiled, threads: int, *arguments: object) -> None:
     counter = np.zeros(2, np.int64)
     if threads == 1:
         return task(0, 1, counter, *arguments)
-    if _openmp and os.getpid() == _FIRST_PROCESS:
+    if _openmp and os.getpid() == _first_process:
         return task(_openmp, threads, counter, *arguments)
     helpers = [_pool(os.getpid()).submit(task, 0, 1, counter, *arguments) for _ in range(threads - 1)]
     task(0, 1, counter, *arguments)

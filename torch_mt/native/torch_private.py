@@ -1,12 +1,15 @@
 """Every private name of torch that we use, each with a way out for a release that lacks it."""
 
 import ctypes
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
+from operator import attrgetter
 from typing import Any, Self
 
 import torch
 import torch.distributed as dist
 from torch import Tensor, nn
+
+_VERSION = attrgetter("_version")
 
 
 def transforms_active() -> bool:
@@ -41,6 +44,14 @@ def version_of(tensor: Tensor) -> object:
         return tensor._version
     except AttributeError:
         return object()
+
+
+def versions_of(tensors: Sequence[Tensor]) -> list[object]:
+    """`version_of` each, in a third of its time."""
+    try:
+        return list(map(_VERSION, tensors))
+    except (AttributeError, RuntimeError):
+        return list(map(version_of, tensors))
 
 
 def openmp_parallel() -> int | None:
@@ -95,11 +106,15 @@ def leave_process_group(device: torch.device) -> None:
 class FixedDtypes(nn.Module):
     """A module that follows `.to(device)` and ignores `.to(dtype)`. Without `_apply` it is an ordinary module."""
 
+    def _before_moving(self) -> None:
+        pass
+
     def _apply(self, fn: Callable[[Tensor], Tensor], *arguments: Any, **options: Any) -> Self:
         def keeping_dtype(tensor: Tensor) -> Tensor:
             moved = fn(tensor)
             return moved if moved.dtype == tensor.dtype else tensor.to(moved.device)
 
+        self._before_moving()
         with torch.inference_mode(False):
             return super()._apply(keeping_dtype, *arguments, **options)
 

@@ -18,17 +18,19 @@ _STUCK = 20.0
 _SUMMED = 1 << 22  # values at once, as counting them takes eight bytes for each
 
 
-def _median_of_five(a: Tensor, b: Tensor, c: Tensor, d: Tensor, e: Tensor) -> Tensor:
-    low, high = a.minimum(b).maximum(c.minimum(d)), a.maximum(b).minimum(c.maximum(d))
-    return e.minimum(low.maximum(high)).maximum(low.minimum(high))
+def _median_of_five(image: Tensor, axis: int) -> Tensor:
+    """Of two pairs, the least and the greatest value cannot be the median. `median` is slow on runs so short."""
+    length = image.shape[axis] - 4
+    first, second = image.narrow(axis, 0, length + 2), image.narrow(axis, 1, length + 2)
+    lows, highs = first.minimum(second), first.maximum(second)
+    low = lows.narrow(axis, 0, length).maximum(lows.narrow(axis, 2, length))
+    high = highs.narrow(axis, 0, length).minimum(highs.narrow(axis, 2, length))
+    return image.narrow(axis, 4, length).clamp(low.minimum(high), low.maximum(high))
 
 
 def _median(image: Tensor) -> Tensor:
-    """Along the rows and then the columns, of five each. It is smaller by the reach on every side."""
-    for axis in (2, 1):
-        runs = image.unfold(axis, 2 * _MEDIAN_REACH + 1, 1)
-        image = _median_of_five(*runs.unbind(-1)) if is_host(image) else runs.median(-1).values  # one launch for ten
-    return image
+    """Along the rows and then the columns. It is smaller by the reach on every side."""
+    return _median_of_five(_median_of_five(image, 2), 1)
 
 
 def _inner(image: Tensor, margin: int) -> Tensor:

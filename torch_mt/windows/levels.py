@@ -41,7 +41,7 @@ def at_each_level(
         if not isinstance(call.sigma, Tensor):
             return at(batch, own, call.sigma)
         levels = call.sigma.to(batch.dtype)
-        levels = levels if is_readable(levels, batch) else levels.to(batch.device)
+        levels = levels.to(batch.device, non_blocking=levels.is_cpu)
         size = len(batch) // len(levels)
         results = [at(*parts) for parts in zip(batch.split(size), own.split(size), levels, strict=True)]
         return results[0] if len(results) == 1 else torch.cat(results)

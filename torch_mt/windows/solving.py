@@ -29,7 +29,7 @@ class WindowPrior(NamedTuple):
     reduction: Reduction | None = None
     whole: bool = False  # its windows are whole samples
 
-    def tone(self) -> tuple[Tensor, float]:
+    def tone(self, dtype: torch.dtype) -> tuple[Tensor, float]:
         """The usual value of each channel [C], and the standard deviation of a value about that."""
 
         def derive() -> tuple[Tensor, float]:
@@ -37,10 +37,11 @@ class WindowPrior(NamedTuple):
             origin, unit = frame.scaling
             variance = (frame.expand(spectrum.sqrt().diag()) * unit).square().sum() + unit.square().sum()
             usual = origin.view(self.model.facts.shape[0], -1).mean(1)
-            return usual, float(variance / len(origin) * len(usual) / self.channels) ** 0.5
+            spread = float(variance / len(origin) * len(usual) / self.channels) ** 0.5
+            usual = usual if self.reduction is None else self.reduction.mean + usual @ self.reduction.basis
+            return usual.to(dtype).to(self.model.mixture.landmarks.device), spread
 
-        usual, spread = cached(self.model, ("tone", self.channels), derive)
-        return usual if self.reduction is None else self.reduction.mean + usual @ self.reduction.basis, spread
+        return cached(self.model, ("tone", self.channels, dtype), derive)
 
 
 def _shape_behind(y: Tensor, operator: Any, prior: WindowPrior) -> Shape:
@@ -82,8 +83,8 @@ def solve(prior: WindowPrior, y: Any, operator: Any, sigma: Any, shape: Sequence
         result = prior.denoise(wider, levels)[:, :, *(slice(shift, None) for shift in before)]
         return torch.view_as_real(result) if prior.is_complex else result
 
-    usual, spread = prior.tone()
+    usual, spread = prior.tone(y.real.dtype)
     usual = usual.view(-1, channels).T.reshape(channels, *[1] * len(prior.stride), *[2] * prior.is_complex)
     with exact_products(y):
         problem = pose(y, operator, sigma, shape, prior.is_complex)
-        return solution.Solution(mean_by_admm(problem, denoise, usual.to(problem.y.dtype).to(y.device), spread))
+        return solution.Solution(mean_by_admm(problem, denoise, usual, spread))

@@ -1,7 +1,9 @@
-"""The fused kernels behind the interface of the back ends. Float64 rows and second derivatives go through torch."""
+"""The kernels behind the interface of the back ends. Float64 rows and second derivatives go through torch."""
 
+import re
+import subprocess
 from collections.abc import Callable
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import torch
 import triton
@@ -16,14 +18,24 @@ from ..reference.backend import TorchBackend
 from ..reference.familiarity import is_guarded
 from . import launches
 from .launches import Pass
+from .tiles import WIDEST
 from .walk import walk_kernel
 
 T = TypeVar("T")
+# Triton has no type of exception for a missing compiler, library or driver, nor for a GPU that its assembler lacks.
+_LACKS_A_TOOL = re.compile(r"C compiler|libcuda|active drivers|Cannot find (ptxas|cuobjdump)|not defined for option")
 
 
 def runs_on(device: torch.device) -> bool:
     interpreted = not isinstance(walk_kernel, triton.JITFunction)
     return device.type == "cuda" or (interpreted and device.type == "cpu")
+
+
+def _cannot_build(error: Exception) -> bool:
+    """Triton compiles a launcher in C, writes it to its cache, and imports it."""
+    return isinstance(error, (subprocess.CalledProcessError, OSError, ImportError)) or bool(
+        _LACKS_A_TOOL.search(str(error))
+    )
 
 
 def _pass_for(model: Model, x: Tensor, sigma: Sigma, search: int) -> Pass:
@@ -33,7 +45,7 @@ def _pass_for(model: Model, x: Tensor, sigma: Sigma, search: int) -> Pass:
         variance, noiseless = variances_on_host(model.rules, sigma)
         if not isinstance(sigma, Tensor) or len(sigma) == 1:
             return Pass(task, search, 0.0 if noiseless else float(variance[0]), None)
-    return Pass(task, search, None, sigma.detach().float().to(x.device, non_blocking=sigma.is_cpu))
+    return Pass(task, search, 0.0, sigma.detach().float().to(x.device, non_blocking=sigma.is_cpu))
 
 
 class TritonBackend(TorchBackend):
@@ -43,19 +55,20 @@ class TritonBackend(TorchBackend):
     def _is_gpu(self, x: Tensor) -> bool:
         return True  # so that the interpreter sees the very calls that a GPU would
 
-    def _tried(self, launch: Callable[..., T], *arguments: object) -> T | None:
-        """None where Triton does not work."""
-        if not self._builds:
+    def _tried(self, launch: Callable[..., T], model: Model, x: Tensor, *arguments: Any) -> T | None:
+        """None where the kernels do not serve."""
+        if not self._builds or not x.shape[0] or model.mixture.rank > WIDEST:
             return None
         try:
-            return launch(*arguments)
-        except torch.OutOfMemoryError:
-            raise
-        except Exception as error:  # Triton has no one kind for a missing compiler, header or library
+            with torch.cuda.device_of(x):
+                return launch(model, x, *arguments)
+        except Exception as error:
+            if not _cannot_build(error):
+                raise
             self._builds = False
             warn(
-                f"Triton could not build or launch its kernel ({type(error).__name__}: {error}), so the slower "
-                "pass in torch is used. Triton needs a C compiler and Python's headers; "
+                f"Triton cannot build its kernels here ({type(error).__name__}: {error}), so the slower pass in torch "
+                "is used. Triton needs a C compiler, Python's headers and a cache that it can write; "
                 "TORCH_MT_BACKEND=torch does without them"
             )
             return None
@@ -74,7 +87,7 @@ class TritonBackend(TorchBackend):
         if x.dtype == torch.float32 and not torch.is_grad_enabled() and is_ordinary(x) and is_ordinary(grad):
             asked = _pass_for(model, x, sigma, search)
             rows, at, slopes = (tensor.detach().contiguous() for tensor in (x, ends, grad))
-            found = self._tried(launches.gradients, model, rows, asked, at, slopes)
+            found = self._tried(launches.gradients, model, rows, asked, at, slopes, isinstance(sigma, Tensor))
         return found or super().gradients(model, x, sigma, search, ends, grad)
 
     def walk(self, model: Model, z: Tensor, variance: Tensor, search: int) -> Tensor:

@@ -1,139 +1,97 @@
-"""The kernels that enter and leave the frame, a program to a tile of rows."""
+"""The kernels that enter and leave the frame: a matrix product each, with the origin taken off or put back.
+
+cuBLAS would need a pass of its own for the origin, or lose the digits that a large offset takes. Gradients go through
+the same kernels, with the transposed matrices and no origin. Without a SUBSPACE the matrices are diagonals.
+"""
 
 import triton
 import triton.language as tl
 
-from ..levels import HIGHEST_VARIANCE, LOWEST_VARIANCE
+from . import tiles
 
+_ENTERING_ROWS, _ENTERING_STEP = tl.constexpr(tiles.ENTERING_ROWS), tl.constexpr(tiles.ENTERING_STEP)
+_ROWS, _COLUMNS, _STEP = (tl.constexpr(n) for n in (tiles.LEAVING_ROWS, tiles.LEAVING_COLUMNS, tiles.LEAVING_STEP))
 UNCHANGED = tl.constexpr(2.0)  # in the place of a gain: the row comes out as it went in
 _NEGLIGIBLE = tl.constexpr(2.0**-24)  # a smaller share of a row is less than its own rounding, and not worth reading
-_LOWEST = tl.constexpr(LOWEST_VARIANCE)
-_HIGHEST = tl.constexpr(HIGHEST_VARIANCE)
 
 
 @triton.jit
-def scaled(x, origin, origin_rest, unit, column, width):
-    """Values x of these columns, in units of the noise."""
-    inside = column < width
-    offset = (x - tl.load(origin + column, inside, other=0)) - tl.load(origin_rest + column, inside, other=0)
-    return offset / tl.load(unit + column, inside, other=1)
-
-
-@triton.jit
-def _variance(sigma, training_sigma):
-    """σ² in units of the training noise. It is 0 only where σ is, and NaN where σ is no level."""
-    ratio = tl.minimum(sigma / training_sigma, _HIGHEST)
-    variance = tl.where(sigma == 0, 0.0, tl.minimum(tl.maximum(ratio * ratio, _LOWEST), _HIGHEST))
-    return tl.where((sigma >= 0) & (sigma < float("inf")), variance, float("nan"))
+def centred(x, origin, column, size):
+    """The values x of these columns, less the two parts [2, D] of the origin."""
+    real = column < size
+    return (x - tl.load(origin + column, real, other=0)) - tl.load(origin + size + column, real, other=0)
 
 
 # fmt: off
-@triton.jit(do_not_specialize=["batch", "rank", "sigma_stride"], do_not_specialize_on_alignment=["sigma"])
+@triton.jit(do_not_specialize=["batch"])
 def enter_kernel(
-    x, grad, sigma, z, grad_z, overlap, variance, origin, origin_rest, unit, encoder, decoder,
-    batch, width, rank, sigma_stride, batch_variance, training_sigma,
-    SUBSPACE: tl.constexpr, LEVELS: tl.constexpr, BACKWARD: tl.constexpr,
-    ROWS: tl.constexpr, AXES: tl.constexpr, STEP: tl.constexpr,
+    x, z, origin, matrix, batch, size, width, span,
+    SUBSPACE: tl.constexpr, CENTRE: tl.constexpr, AXES: tl.constexpr,
 ):
     # fmt: on
-    """Each row's graph coordinates z and noise variance.
-
-    With BACKWARD also the gradient in graph coordinates, and its `overlap` with the scaled row in all coordinates.
-    """
-    row = tl.program_id(0).to(tl.int64) * ROWS + tl.arange(0, ROWS)
-    real = row < batch
-    axis = tl.program_id(1) * AXES + tl.arange(0, AXES)
-    coordinates = tl.zeros([ROWS, AXES], tl.float32)
-    pulled = tl.zeros([ROWS, AXES], tl.float32)
-    products = tl.zeros([ROWS, STEP], tl.float32)
+    """z [parts, B, width] gets x [B, D] times the matrix [D, width]. Each part is the sum over `span` columns."""
+    row = (tl.program_id(0).to(tl.int64) * _ENTERING_ROWS + tl.arange(0, _ENTERING_ROWS))[:, None]
+    axis = (tl.program_id(1) * AXES + tl.arange(0, AXES))[None, :]
+    part = tl.program_id(2)
+    rows = x + tl.minimum(row, batch - 1) * size
     if SUBSPACE:
-        for first in range(0, width, STEP):
-            column = (first + tl.arange(0, STEP))[None, :]
-            place = row[:, None] * width + column
-            inside = real[:, None] & (column < width)
-            entry = axis[:, None].to(tl.int64) * width + column
-            used = (axis[:, None] < rank) & (column < width)
-            values = scaled(tl.load(x + place, inside, other=0), origin, origin_rest, unit, column, width)
-            matrix = tl.load(encoder + entry, used, other=0)
-            coordinates = tl.dot(values, tl.trans(matrix), coordinates, input_precision="ieee")
-            if BACKWARD:
-                relative = tl.load(unit + column, column < width, other=0) / training_sigma
-                slopes = tl.load(grad + place, inside, other=0) * relative
-                matrix = tl.load(decoder + entry, used, other=0)
-                pulled = tl.dot(slopes, tl.trans(matrix), pulled, input_precision="ieee")
-                products += slopes * values
-
-    own = row[:, None] * rank + axis[None, :]
-    kept = real[:, None] & (axis[None, :] < rank)
-    if not SUBSPACE:
-        coordinates = scaled(tl.load(x + own, kept, other=0), origin, origin_rest, unit, axis[None, :], rank)
-        if BACKWARD:
-            units = tl.load(unit + axis, axis < rank, other=0)[None, :]
-            pulled = tl.load(grad + own, kept, other=0) * (units / training_sigma)
-    tl.store(z + own, coordinates, kept)
-    if BACKWARD:
-        tl.store(grad_z + own, pulled, kept)
-
-    if tl.program_id(1) == 0:
-        if LEVELS:
-            levels = tl.load(sigma + row * sigma_stride, real, other=0)
-            tl.store(variance + row, _variance(levels, training_sigma), real)
-        else:
-            tl.store(variance + row, tl.zeros([ROWS], tl.float32) + batch_variance, real)
-        if BACKWARD:
-            tl.store(overlap + row, tl.sum(products, 1), real)
+        total = tl.zeros([_ENTERING_ROWS, AXES], tl.float32)
+        for first in range(part * span, tl.minimum(part * span + span, size), _ENTERING_STEP):
+            column = tl.multiple_of(first, _ENTERING_STEP) + tl.arange(0, _ENTERING_STEP)
+            values = tl.load(rows + column[None, :], column[None, :] < size, other=0)
+            values = centred(values, origin, column[None, :], size) if CENTRE else values
+            used = (column[:, None] < size) & (axis < width)
+            entries = tl.load(matrix + column[:, None].to(tl.int64) * width + axis, used, other=0)
+            total = tl.dot(values, entries, total, input_precision="ieee")
+    else:
+        total = tl.load(rows + axis, axis < size, other=0)
+        total = (centred(total, origin, axis, size) if CENTRE else total) * tl.load(matrix + axis, axis < size, other=0)
+    tl.store(z + (part.to(tl.int64) * batch + row) * width + axis, total, (row < batch) & (axis < width))
 
 
 # fmt: off
-@triton.jit
-def leave_tile(
-    row, first_column, x, inside, gains, out, origin, origin_rest, unit, matrix, batch, width, rank, training_sigma,
-    SUBSPACE: tl.constexpr, MEASURE: tl.constexpr, BACKWARD: tl.constexpr, COLUMNS: tl.constexpr, STEP: tl.constexpr,
-):
-    # fmt: on
-    """out = `inside` taken out of the frame, plus the share `gains` of x, in the rows [R, 1].
-
-    With MEASURE it returns the energy of x − out. With BACKWARD, x and out are gradients, and `matrix` is the encoder.
-    """
-    real = row < batch
-    column = (first_column + tl.arange(0, COLUMNS))[None, :]
-    place = row * width + column
-    wanted = real & (column < width)
-    if SUBSPACE:
-        values = tl.zeros([row.shape[0], COLUMNS], tl.float32)
-        for first in range(0, rank, STEP):
-            axis = first + tl.arange(0, STEP)
-            part = tl.load(inside + row * rank + axis[None, :], real & (axis[None, :] < rank), other=0)
-            used = (axis[:, None] < rank) & (column < width)
-            vectors = tl.load(matrix + axis[:, None].to(tl.int64) * width + column, used, other=0)
-            values = tl.dot(part, vectors, values, input_precision="ieee")
-    else:
-        values = tl.load(inside + place, wanted, other=0)
-
-    gain = tl.load(gains + row, real, other=0)
-    read = wanted if MEASURE else wanted & (gain > (0 if BACKWARD else _NEGLIGIBLE))
-    given = tl.load(x + place, read, other=0)
-    units = tl.load(unit + column, column < width, other=1)
-    if BACKWARD:
-        result = values / (units / training_sigma) + gain * given
-    else:
-        near = tl.load(origin + column, column < width, other=0)
-        rest = tl.load(origin_rest + column, column < width, other=0)
-        result = near + (rest + (units * values + gain * tl.where(read, (given - near) - rest, 0)))
-    result = tl.where(gain == UNCHANGED, given, result)
-    tl.store(out + place, result, wanted)
-    step = tl.where(wanted, (given - result) / training_sigma, 0)
-    return tl.sum(step * step, 1)
-
-
-# fmt: off
-@triton.jit(do_not_specialize=["batch", "rank"])
+@triton.jit(do_not_specialize=["batch"])
 def leave_kernel(
-    x, inside, gains, out, origin, origin_rest, unit, matrix, batch, width, rank, training_sigma,
-    SUBSPACE: tl.constexpr, BACKWARD: tl.constexpr, ROWS: tl.constexpr, OUT_COLUMNS: tl.constexpr, STEP: tl.constexpr,
+    given, x, inside, gains, out, sums, origin, matrix, batch, size, width, scale,
+    SUBSPACE: tl.constexpr, BACKWARD: tl.constexpr, MEASURE: tl.constexpr,
 ):
-    row = (tl.program_id(0).to(tl.int64) * ROWS + tl.arange(0, ROWS))[:, None]
-    leave_tile(
-        row, tl.program_id(1) * OUT_COLUMNS, x, inside, gains, out, origin, origin_rest, unit, matrix,
-        batch, width, rank, training_sigma, SUBSPACE, False, BACKWARD, OUT_COLUMNS, STEP,
-    )
+    # fmt: on
+    """out [B, D] gets `inside` [B, width] times the matrix [width, D], plus the share `gains` [B] of what was given.
+
+    That is x, or with BACKWARD a gradient. With MEASURE, `sums` [B, tiles] gets each tile's ‖x − out‖², or with
+    BACKWARD its gradient·(x − origin), where x is multiplied by `scale`.
+    """
+    count = tl.cdiv(size, _COLUMNS)
+    tile = tl.program_id(0) % count
+    row = ((tl.program_id(0) // count).to(tl.int64) * _ROWS + tl.arange(0, _ROWS))[:, None]
+    column = (tile * _COLUMNS + tl.arange(0, _COLUMNS))[None, :]
+    place = row * size + column
+    wanted = (row < batch) & (column < size)
+    if SUBSPACE:
+        values = tl.zeros([_ROWS, _COLUMNS], tl.float32)
+        for first in range(0, width, _STEP):
+            axis = first + tl.arange(0, _STEP)
+            part = tl.load(inside + row * width + axis[None, :], row < batch, other=0)
+            entries = tl.load(matrix + axis[:, None].to(tl.int64) * size + column, column < size, other=0)
+            values = tl.dot(part, entries, values, input_precision="ieee")
+    else:
+        values = tl.load(inside + row * width + column, wanted, other=0)
+        values *= tl.load(matrix + column, column < size, other=0)
+
+    gain = tl.load(gains + row, row < batch, other=0)
+    read = wanted if MEASURE else wanted & (gain > (0 if BACKWARD else _NEGLIGIBLE))
+    before = tl.load(given + place, read, other=0)
+    if BACKWARD:
+        result = values + gain * before
+    else:
+        near = tl.load(origin + column, column < size, other=0)
+        rest = tl.load(origin + size + column, column < size, other=0)
+        result = near + (rest + (values + gain * tl.where(read, (before - near) - rest, 0)))
+    result = tl.where(gain == UNCHANGED, before, result)
+    tl.store(out + place, result, wanted)
+    if MEASURE:
+        if BACKWARD:
+            terms = before * (centred(tl.load(x + place, wanted, other=0), origin, column, size) * scale)
+        else:
+            terms = ((before - result) * scale) * ((before - result) * scale)
+        tl.store(sums + row * count + tile, tl.sum(tl.where(wanted, terms, 0), 1)[:, None], row < batch)

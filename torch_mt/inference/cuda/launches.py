@@ -1,29 +1,33 @@
-"""From a model and a batch of float32 rows to launches of the kernels. Only what is cached reads the device."""
+"""From a model and a batch of float32 rows to launches of the kernels. Nothing here waits for the device."""
 
-import math
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
-from triton import cdiv
+from torch.nn.functional import pad
 
 from ...model import Model
-from ...model.mixture import PER_LANDMARK, miss_limit
-from ...model.scaling import SplitScaling
-from ...model.whitening import Filter
-from ..cache import cached
-from ..coarse import Ladder, ladder
-from ..interface import BREAK_EVEN, EXHAUSTIVE, FIRST, MIXED, PROJECT, ZERO
-from ..outside import free_directions
-from ..reference.familiarity import misfit_limit, structure_limit, usual_correlations
+from ...native.modes import exact_products
+from ..coarse import coarser, rung_of
+from ..interface import EXHAUSTIVE, FIRST, MIXED, PROJECT, ZERO
 from ..routes import search_for
-from . import tiles
+from . import rows, tiles
 from .frame import enter_kernel, leave_kernel
 from .guard import guard_kernel
+from .rows import rows_kernel
+from .shares import shares_kernel
+from .tables import Mixtures, Tables, aligned
 from .walk import ALONG_EDGES, CHECK, FIRST_ORDER, ZERO_ORDER, walk_kernel
-from .weigh import weigh_kernel
 
-Arguments = dict[str, Any]
+_BUSY = 512  # programs that give each multiprocessor of a large GPU a few
+_MOST_PARTS, _LEAST_SPAN = 32, 64  # into which a small batch splits the sum over D, and the columns of each
+_TABLE, _ROOM = 1 << 26, 1 << 24  # values of the first products at once, and of the guard's room
+# Multiplications of a batch, and of one row, that take about as long by rows as the launches of the two products.
+_WORTH_PRODUCTS, _LONGEST_ROW = 1 << 25, 1 << 16
+_PRODUCT_ADVANTAGE = 32  # multiplications of the products that may be spent in vain, for each that a light row needs
+_CANCELLATION = 256  # by which ‖q‖² may exceed the distances that ‖z‖² − 2z·q + ‖q‖² must tell apart
+_LIGHT, _HEAVY, _BOTH, _PROJECT = (kind.value for kind in (rows.LIGHT, rows.HEAVY, rows.BOTH, rows.PROJECT))
 
 
 class Pass(NamedTuple):
@@ -31,173 +35,168 @@ class Pass(NamedTuple):
 
     task: int
     search: int
-    variance: float | None  # of the noise in all rows, or None for
+    variance: float  # of the noise in all rows, unless there are
     sigma: Tensor | None  # float32 levels [1] or [B] on the device
 
 
-def _launch(kernel: Any, grid: tuple[int, ...], call: Arguments, shape: Arguments) -> None:
-    """Each kernel takes from `call` the arguments that it names."""
-    if all(grid):
-        with torch.cuda.device_of(call["spectrum"]):
-            kernel[grid](**{name: call[name] for name in kernel.arg_names if name not in shape}, **shape)
+class Weighed(NamedTuple):
+    inside: Tensor  # [B, width]: see `rows_kernel`
+    gains: Tensor  # [B]
+    ends: Tensor  # [B]
+    in_sigma: Tensor  # [B, 2]: see `conclude`
 
 
-def _describe(model: Model) -> Arguments:
-    frame, mixture, rules = model.frame, model.mixture, model.rules
-    scaling = SplitScaling.of(frame.scaling)
-    size, k, rank = mixture.bases.shape
-    encoder, decoder = frame.subspace or (scaling.near_unit, scaling.near_unit)
-    tensors = mixture._asdict() | model.graph._asdict()
-    tensors |= {"origin": scaling.near_origin, "origin_rest": scaling.origin_rest, "unit": scaling.near_unit}
-    tensors |= {"encoder": encoder, "decoder": decoder}
-    share = rules.linear_share
-    return {name: tensor.contiguous() for name, tensor in tensors.items()} | {
-        "SUBSPACE": frame.subspace is not None,
-        "width": frame.size,
-        "size": size,
-        "entry_count": len(model.graph.entries),
-        "rank": rank,
-        "k": k,
-        "d": model.graph.tangents,
-        "miss_limit": miss_limit(rank),
-        "training_sigma": float(rules.sigma),
-        # Each landmark's prior is its count.
-        "linear_prior": math.log(share / (1 - share) * int(mixture.counts.sum())) if share else -math.inf,
-        "outside_variance": float(rules.outside_variance * (frame.subspace is not None)),
-    }
+def _launch(kernel: Any, grid: tuple[int, ...], warps: int, *arguments: Any) -> None:
+    # Left to itself the assembler spills a little to fit one more program, and prefetching holds more registers still.
+    kernel[grid](*arguments, num_warps=warps, num_stages=1, maxnreg=min(2048 // warps, 255))
 
 
-def _described(model: Model, search: int) -> Arguments:
-    """A new dict. What the cache keeps must not hold the landmarks, or they would never be freed."""
-    derived = cached(model, "kernels", lambda: _describe(model) | {"landmarks": None})
+def _count(length: int, tile: int) -> int:
+    return -(-length // tile)
+
+
+def _moves(model: Model, search: int) -> int:
     check = model.rules.check
-    moves = (
+    return (
         FIRST_ORDER.value * (search in (MIXED, FIRST))
         | ZERO_ORDER.value * (search not in (FIRST, EXHAUSTIVE))
         | ALONG_EDGES.value * (check or search == ZERO)
         | CHECK.value * (check and search == MIXED)
     )
-    return derived | {"landmarks": model.mixture.landmarks.contiguous(), "moves": moves}
 
 
-def _enter(call: Arguments, x: Tensor, grad: Tensor | None, variance: float | None, sigma: Tensor | None) -> None:
-    """Also gives `call` the rows, and room for all that the kernels hand on to each other."""
-    batch, rank = len(x), call["rank"]
-    call |= {name: x.new_empty(batch, rank) for name in ("z", "inside")}
-    call |= {name: x.new_empty(batch) for name in ("variance", "gains", "overlap", "in_sigma")}
-    call |= {
-        "x": x,
-        "batch": batch,
-        "BACKWARD": grad is not None,
-        "grad": x if grad is None else grad,
-        "grad_z": call["z"] if grad is None else x.new_empty(batch, rank),
-        "LEVELS": sigma is not None,
-        "sigma": x if sigma is None else sigma,
-        "sigma_stride": 0 if sigma is None or len(sigma) == 1 else sigma.stride(0),
-        "batch_variance": variance or 0.0,
-    }
-    shape = tiles.entering(rank)
-    _launch(enter_kernel, (cdiv(batch, shape["ROWS"]), cdiv(rank, shape["AXES"])), call, shape)
+def _enter(tables: Tables, x: Tensor, backward: bool = False) -> Tensor:
+    """The graph coordinates of rows or of their gradients, as a sum of parts [parts, B, width]."""
+    (batch, size), width = x.shape, tables.width
+    origin, into, _ = tables.frame(backward)
+    subspace, axes = into.ndim > 1, tiles.entering_axes(width)
+    grid = (_count(batch, tiles.ENTERING_ROWS), _count(width, axes))
+    parts = min(_count(_BUSY, grid[0] * grid[1]), _MOST_PARTS) if subspace else 1
+    span = _count(size, parts * _LEAST_SPAN) * _LEAST_SPAN
+    parts = _count(size, span)
+    z = x.new_empty(parts, batch, width)
+    _launch(enter_kernel, (*grid, parts), 4, x, z, origin, into, batch, size, width, span, subspace, not backward, axes)
+    return z
 
 
-def _weigh(model: Model, call: Arguments, asked: Pass, ends: Tensor) -> None:
-    limit = math.inf if asked.task == PROJECT else float(model.rules.walk_limit)
-    light = asked.variance is None or asked.variance <= limit
-    heavy = asked.variance is None or asked.variance > limit
-    coarsen = model.rules.coarsen and heavy and asked.search != EXHAUSTIVE
-    coarse = ladder(model, asked.variance) if coarsen else None
-    steps = coarse or Ladder(model.mixture, call["edge_spans"], 0)  # with no rungs, for the types of its pointers
-    call |= {f"coarse_{name}": getattr(steps.mixture, name).contiguous() for name in PER_LANDMARK}
-    call |= {
-        "coarse_spans": steps.spans,
-        "coarse_k": steps.mixture.bases.shape[1],
-        "lowest_rung": steps.lowest,
-        "rungs": 0 if coarse is None else len(coarse.spans),
-        "ends": ends,
-        "tiles": cdiv(len(ends), tiles.ROWS) * heavy,
-        # One level for the batch is told apart here, where float32 cannot round it across the limit.
-        "walk_limit": limit if light and heavy else math.inf if light else 0.0,
-        "LIGHT": light,
-        "HEAVY": heavy,
-        "PROJECT": asked.task == PROJECT,
-    }
-    _launch(
-        weigh_kernel,
-        (call["tiles"] + len(ends) * light,),
-        call,
-        tiles.weighing(call["rank"], call["d"], heavy, call["BACKWARD"]),
+def _leave(tables: Tables, x: Tensor, grad: Tensor | None, weighed: Weighed, measure: bool) -> tuple[Tensor, Tensor]:
+    """The estimates or the gradients, and with `measure` the `sums` of `leave_kernel`."""
+    (batch, size), backward = x.shape, grad is not None
+    origin, _, out_of = tables.frame(backward)
+    columns = _count(size, tiles.LEAVING_COLUMNS)
+    out, sums = torch.empty_like(x), x.new_empty(batch, columns) if measure else x
+    arguments = (grad if backward else x, x, weighed.inside, weighed.gains, out, sums, origin, out_of)
+    numbers = (batch, size, tables.width, 1 / tables.model.rules.sigma, out_of.ndim > 1, backward, measure)
+    _launch(leave_kernel, (_count(batch, tiles.LEAVING_ROWS) * columns,), 4, *arguments, *numbers)
+    return out, sums
+
+
+def _levels(asked: Pass, like: Tensor, rows: slice | None = None) -> tuple[Tensor, int, float]:
+    """As `level_of` takes them."""
+    sigma = asked.sigma
+    if sigma is None or len(sigma) == 1:
+        return like if sigma is None else sigma, 0, asked.variance
+    return sigma if rows is None else sigma[rows], sigma.stride(0), asked.variance
+
+
+def _products_pay(tables: Tables, mixtures: Mixtures, asked: Pass, batch: int) -> bool:
+    """Whether heavy rows are better weighed by matrix products. Those take all rows, as the levels may be unknown."""
+    least = tables.model.rules.walk_limit if asked.sigma is not None else asked.variance
+    work = mixtures.vectors.numel()
+    return (
+        (work > _LONGEST_ROW or batch * work > _WORTH_PRODUCTS)
+        and (asked.sigma is None or not least or len(mixtures.vectors) <= _PRODUCT_ADVANTAGE * mixtures.neighbours)
+        and mixtures.reach <= _CANCELLATION * (mixtures.spread + tables.rank * least)
     )
 
 
-def _leave(call: Arguments, given: Tensor, matrix: str) -> Tensor:
-    shape = tiles.leaving(call["width"])
-    grid = (cdiv(len(given), shape["ROWS"]), cdiv(call["width"], shape["OUT_COLUMNS"]))
-    out = torch.empty_like(given)
-    _launch(leave_kernel, grid, call | {"x": given, "out": out, "matrix": call[matrix]}, shape)
-    return out
+def _by_products(tables: Tables, mixtures: Mixtures, asked: Pass, given: list[Tensor], weighed: Weighed) -> None:
+    vectors, (length, width) = mixtures.vectors, mixtures.vectors.shape
+    given = [parts[0] if len(parts) == 1 else parts.sum(0) for parts in given]
+    tile = tiles.for_rows(width, 1 if tables.model.mixture.bases.shape[1] <= tiles.FEW_DIRECTIONS else 4)
+    step = _count(_TABLE, len(given) * length * tiles.ENTERING_ROWS) * tiles.ENTERING_ROWS
+    model_part = (mixtures.variances, mixtures.constants, mixtures.squares, mixtures.numbers, mixtures.rungs)
+    numbers = (length, tables.rank, width, asked.sigma is not None, len(given) > 1, tile.columns, 2 * tile.warps)
+    with exact_products(vectors):
+        for first in range(0, len(weighed.ends), step):
+            some = slice(first, first + step)
+            own, z = Weighed._make(values[some] for values in weighed), [rows[some] for rows in given]
+            products = [rows @ vectors.T for rows in z]
+            arguments = (products[0], products[-1], z[0], z[-1], *own, *_levels(asked, vectors, some))
+            _launch(shares_kernel, (len(z[0]),), tile.warps, *arguments, *model_part, *numbers)
+            own.inside.addmm_(products[0], vectors)
 
 
-def _describe_residual(model: Model) -> Arguments:
-    """A dense whitener is a filter along one axis, whose corner is all of it."""
-    whitener = model.frame.whitener
-    free = free_directions(model)
-    usual = usual_correlations(model) if free else model.mixture.spectrum
-    lengths: tuple[int, ...] = ()
-    if whitener is not None:
-        lengths = whitener.grid.shape[1:] if isinstance(whitener, Filter) else (model.frame.size,)
-    corners = usual if whitener is None else whitener[0].contiguous()
-    return {
-        "free": free,
-        "usual": usual,
-        "structure_limit": structure_limit(max(free, 1)),
-        "misfit_limit": float(misfit_limit(model)),
-        "corners": corners,
-        "side": corners.shape[-1],
-        "axes": len(lengths),
-        "lengths": torch.tensor(lengths, dtype=torch.int32, device=usual.device) if lengths else model.graph.entries,
-    }
+def _weigh(tables: Tables, asked: Pass, given: list[Tensor], ends: Tensor) -> Weighed:
+    """`given` is what `_enter` gave for the rows, and in a backward pass for their gradients too."""
+    z, backward, model = given[0], len(given) > 1, tables.model
+    (parts, batch, width), coarsen = z.shape, model.rules.coarsen and asked.search != EXHAUSTIVE
+    gains = z.new_empty(batch)
+    weighed = Weighed(z.new_empty(batch, width), gains, ends, z.new_empty(batch, 2) if backward else gains)
+    if asked.sigma is not None:
+        does = _BOTH
+    else:
+        does = _PROJECT if asked.task == PROJECT else _HEAVY if asked.variance > model.rules.walk_limit else _LIGHT
+    if does == _HEAVY and coarsen:
+        tables = Tables(model := coarser(model, int(rung_of(np.array(asked.variance)))))
+    mixtures = tables.mixtures(coarsen and asked.sigma is not None)
+    if does in (_HEAVY, _BOTH) and _products_pay(tables, mixtures, asked, batch):
+        _by_products(tables, mixtures, asked, given, weighed)
+        if does == _HEAVY:
+            return weighed
+        does = _LIGHT  # after the products, which write to all rows
+    tile = tiles.for_rows(width, 4 if does == _HEAVY else 1)
+    arguments = (z, given[-1], *weighed, *_levels(asked, z), parts, *mixtures[:5], *tables.graph())
+    numbers = (tables.rank, width, _moves(model, search_for(model, asked.search)))
+    shape = (does, asked.sigma is not None, backward, tile.columns, tile.rows, model.graph.tangents)
+    _launch(rows_kernel, (batch,), tile.warps, *arguments, *numbers, *shape)
+    return weighed
 
 
-def _guard(model: Model, call: Arguments, leave: bool) -> Tensor:
-    x = call["x"]
-    call |= _described(model, search_for(model, MIXED)) | cached(model, "residual", lambda: _describe_residual(model))
-    call |= {
-        "out": torch.empty_like(x) if leave else x,
-        "residuals": x.new_empty(1 + (call["axes"] > 0), *x.shape),
-        "removed_limit": BREAK_EVEN * call["width"],
-        "LEAVE": leave,
-    }
-    shape = tiles.guarding(call["width"], call["rank"], call["d"], leave)
-    _launch(guard_kernel, (cdiv(len(x), shape["ROWS"]),), call, shape)
-    return call["out"]
+def _guard(tables: Tables, x: Tensor, z: Tensor, ends: Tensor, left: tuple[Tensor, Tensor] | None) -> None:
+    """`left` is what `_leave` gave, or None if `ends` names the suspects."""
+    (batch, size), width, model = x.shape, tables.width, tables.model
+    (origin, _, decoder), residual, (out, sums) = tables.frame(), tables.residual(), left or (x, x)
+    own_room, tile = width + aligned(size) * (1 + (residual.axes > 0)), tiles.for_rows(width, 4)
+    programs = min(batch, _BUSY, _count(_ROOM, own_room))
+    arguments = (x, z, sums, out, ends, x.new_empty(programs, own_room), batch, z.shape[0], sums.shape[1])
+    numbers = (tables.rank, width, _moves(model, search_for(model, MIXED)))
+    shape = (left is not None, tile.columns, tile.rows, model.graph.tangents)
+    model_part = (origin, decoder, size, *residual, *tables.for_walks())
+    _launch(guard_kernel, (programs,), tile.warps, *arguments, *model_part, *numbers, *shape)
 
 
 def denoise(model: Model, x: Tensor, asked: Pass, guarded: bool) -> tuple[Tensor, Tensor]:
-    call = _described(model, search_for(model, asked.search))
-    ends = x.new_empty(len(x), dtype=torch.int64)
-    _enter(call, x, None, asked.variance, asked.sigma)
-    _weigh(model, call, asked, ends)
-    return _guard(model, call, leave=True) if guarded else _leave(call, x, "decoder"), ends
+    tables = Tables(model)
+    z = _enter(tables, x)
+    weighed = _weigh(tables, asked, [z], x.new_empty(x.shape[0], dtype=torch.int64))
+    left = _leave(tables, x, None, weighed, guarded)
+    if guarded:
+        _guard(tables, x, z, weighed.ends, left)
+    return left[0], weighed.ends
 
 
-def gradients(model: Model, x: Tensor, asked: Pass, ends: Tensor, grad: Tensor) -> tuple[Tensor, Tensor]:
-    call = _described(model, asked.search)
-    _enter(call, x, grad, asked.variance, asked.sigma)
-    _weigh(model, call, asked, ends)
-    return _leave(call, grad, "encoder"), call["in_sigma"]
+def gradients(
+    model: Model, x: Tensor, asked: Pass, ends: Tensor, grad: Tensor, in_sigma: bool
+) -> tuple[Tensor, Tensor]:
+    """The gradient in σ costs another read of x, and holds nothing unless it is asked for."""
+    tables = Tables(model)
+    weighed = _weigh(tables, asked, [_enter(tables, x), _enter(tables, grad, backward=True)], ends)
+    in_x, sums = _leave(tables, x, grad, weighed, in_sigma)
+    return in_x, torch.addcmul(*weighed.in_sigma.unbind(1), sums.sum(1)) if in_sigma else weighed.gains
 
 
 def unfamiliar(model: Model, x: Tensor, suspects: Tensor) -> Tensor:
-    call = _described(model, MIXED) | {"ends": suspects.clone(memory_format=torch.contiguous_format)}
-    _enter(call, x, None, 1.0, None)
-    _guard(model, call, leave=False)
-    return call["ends"]
+    tables, found = Tables(model), suspects.clone(memory_format=torch.contiguous_format)
+    _guard(tables, x, _enter(tables, x), found, None)
+    return found
 
 
 def locate(model: Model, z: Tensor, variance: Tensor, search: int) -> Tensor:
     """What the reference's `locate` returns, in float32 or float64."""
-    call = _described(model, search)
-    out = z.new_empty(len(z), 3, dtype=torch.int64)
-    rows = {"z": z.contiguous(), "variance": variance.to(z.dtype).contiguous(), "out": out}
-    _launch(walk_kernel, (len(z),), call | rows, tiles.walking(call["rank"], call["d"]))
+    tables, out = Tables(model), z.new_empty(len(z), 3, dtype=torch.int64)
+    z, tile = pad(z, (0, tables.width - tables.rank)).contiguous(), tiles.for_rows(tables.width, 1)
+    arguments = (z, variance.to(z.dtype).contiguous(), out, model.mixture.ranks.contiguous(), *tables.for_walks())
+    shape = (tables.rank, tables.width, _moves(model, search), tile.columns, tile.rows, model.graph.tangents)
+    _launch(walk_kernel, (len(z),), tile.warps, *arguments, *shape)
     return out

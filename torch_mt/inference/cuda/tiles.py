@@ -1,44 +1,36 @@
-"""How much each program takes at a time. Only the sizes of the frame and d decide, so a grown graph compiles nothing.
+"""How much each program takes at a time. Neither the batch nor the number of landmarks has a say in it.
 
-The tiles are as large as they can be without spilling registers, which `scripts.benchmarks.gpu` shows.
+No tile spills registers, which `scripts.benchmarks.gpu` shows.
 """
+
+from functools import cache
+from typing import NamedTuple
 
 from triton import next_power_of_2
 
-ROWS = 16  # of a tile: the fewest that `tl.dot` takes, so that a batch makes many programs
-_STEP = 16  # terms of a matrix product at a time; in full precision a thread holds them all
-# Left to itself the assembler spills a little to fit one more program, and prefetching holds more registers still.
-_OPTIONS = {"num_warps": 4, "num_stages": 1, "maxnreg": 255}
+WIDEST = 8192  # graph coordinates that the registers of a program hold
+ENTERING_ROWS, ENTERING_STEP = 64, 32
+LEAVING_ROWS, LEAVING_COLUMNS, LEAVING_STEP = 16, 256, 16
+LANDMARKS = 64  # at a time in `shares_kernel`
+FEW_DIRECTIONS = 8  # for which one warp serves there
+_HELD = 16  # values of a tile in each thread
+_WARP = 32
 
 
-def _fitting(size: int, most: int) -> int:
-    return min(max(next_power_of_2(size), 16), most)
+def entering_axes(width: int) -> int:
+    """32 or 64 where that wastes no more columns."""
+    return 16 if width == 16 else 64 if -width % 64 < 32 else 32
 
 
-def entering(rank: int) -> dict[str, int]:
-    return _OPTIONS | {"ROWS": ROWS, "AXES": _fitting(rank, 128), "STEP": _STEP}
+class RowTile(NamedTuple):
+    columns: int
+    rows: int  # landmarks
+    warps: int
 
 
-def leaving(width: int) -> dict[str, int]:
-    return _OPTIONS | {"ROWS": ROWS, "OUT_COLUMNS": _fitting(width, 256), "STEP": _STEP}
-
-
-def walking(rank: int, d: int) -> dict[str, int]:
-    columns = _fitting(rank, 256)
-    return _OPTIONS | {"LANDMARKS": min(1024 // columns, 16), "COLUMNS": columns, "TANGENTS": next_power_of_2(d)}
-
-
-def guarding(width: int, rank: int, d: int, leave: bool) -> dict[str, int]:
-    return leaving(width) | walking(rank, d) | {"ROWS": ROWS if leave else 1}
-
-
-def weighing(rank: int, d: int, heavy: bool, backward: bool) -> dict[str, int]:
-    alone = walking(rank, d)
-    return alone | {
-        "STEP": 2 * _STEP if rank > alone["COLUMNS"] else 0,
-        "TILE_ROWS": ROWS,
-        "TILE_LANDMARKS": 16,
-        "TILE_COLUMNS": _fitting(rank, 32 if backward else 64),
-        "TILE_STEP": _STEP if rank > 2 * _STEP else 0,
-        "num_warps": 8 if heavy else 4,
-    }
+@cache
+def for_rows(width: int, least_warps: int) -> RowTile:
+    """One warp needs no barrier, and serves up to 256 coordinates."""
+    columns = next_power_of_2(width)
+    warps = min(max(2 * columns // (_HELD * _WARP), least_warps), 16)
+    return RowTile(columns, min(max(_HELD * _WARP * warps // columns, 1), 16 * warps), warps)

@@ -1,166 +1,125 @@
-"""Algorithm 1, its check and the mending scan, a program to a row."""
+"""Algorithm 1, its check and the mending scan, for one row z [1, COLUMNS] that a program holds in registers."""
 
 import triton
 import triton.language as tl
 
+from .gaussians import MISS_LIMIT, inner, load_vectors
+
 # The bits of `moves`. With neither kind of step, a walk is a scan.
 FIRST_ORDER, ZERO_ORDER, ALONG_EDGES, CHECK = (tl.constexpr(1 << n) for n in range(4))
-SIZES = ["size", "entry_count", "rank", "k", "d", "moves"]  # of the arguments that every walk takes
+_NONE = tl.constexpr(2**31 - 1)
 
 
 @triton.jit
-def _distances(z, landmarks, listed, rank, COLUMNS: tl.constexpr):
-    """Squared distances from the row at pointer z to a block of landmarks."""
-    total = tl.zeros(listed.shape, z.dtype.element_ty)
-    for first in range(0, rank, COLUMNS):
-        column = first + tl.arange(0, COLUMNS)
-        x = tl.load(z + column, column < rank, other=0)
-        q = tl.load(landmarks + listed.to(tl.int64)[:, None] * rank + column[None, :], column[None, :] < rank, other=0)
-        total += tl.sum((x[None, :] - q) * (x[None, :] - q), 1)
-    return total
-
-
-@triton.jit
-def _distance(z, landmark, rank, COLUMNS: tl.constexpr):
-    total = tl.zeros([COLUMNS], z.dtype.element_ty)
-    for first in range(0, rank, COLUMNS):
-        column = first + tl.arange(0, COLUMNS)
-        offset = tl.load(z + column, column < rank, other=0) - tl.load(landmark + column, column < rank, other=0)
-        total += offset * offset
-    return tl.sum(total, 0)
-
-
-@triton.jit
-def along(z, landmark, direction, rank, COLUMNS: tl.constexpr, OFFSET: tl.constexpr = True):
-    """direction·(z − landmark), or without OFFSET direction·z."""
-    total = tl.zeros([COLUMNS], z.dtype.element_ty)
-    for first in range(0, rank, COLUMNS):
-        column = first + tl.arange(0, COLUMNS)
-        values = tl.load(z + column, column < rank, other=0)
-        if OFFSET:
-            values -= tl.load(landmark + column, column < rank, other=0)
-        total += values * tl.load(direction + column, column < rank, other=0)
-    return tl.sum(total, 0)
-
-
-@triton.jit
-def _nearest(
-    z, landmarks, targets, count, best, least, rank, ROWS: tl.constexpr, COLUMNS: tl.constexpr, ALL: tl.constexpr
-):
+def _nearest(z, vectors, targets, count, best, least, width, ROWS: tl.constexpr, ALL: tl.constexpr):
     """The first of `count` targets (with ALL, of the landmarks) that is nearest and nearer than `least`."""
+    lows = tl.full([ROWS, 1], float("inf"), z.dtype)
+    slots = tl.zeros([ROWS, 1], tl.int32)
     for first in range(0, count, ROWS):
-        slot = first + tl.arange(0, ROWS)
-        real = slot < count
-        listed = tl.where(real, slot, 0).to(tl.int32) if ALL else tl.load(targets + slot, real, other=0)
-        distance = tl.where(real, _distances(z, landmarks, listed, rank, COLUMNS), float("inf"))
-        low, place = tl.min(distance, 0, return_indices=True)
-        winner = tl.sum(tl.where(tl.arange(0, ROWS) == place, listed, 0), 0).to(tl.int32)
-        best = tl.where(low < least, winner, best)
-        least = tl.where(low < least, low, least)
-    return best, least
+        slot = tl.minimum(first + tl.arange(0, ROWS), count - 1).to(tl.int32)[:, None]
+        offset = z - load_vectors(vectors, slot if ALL else tl.load(targets + slot), width, z.shape[1])
+        distance = inner(offset, offset)
+        slots = tl.where(distance < lows, slot, slots)
+        lows = tl.where(distance < lows, distance, lows)
+    low = tl.min(tl.min(lows, 0), 0)
+    winner = tl.min(tl.min(tl.where(lows == low, slots, _NONE), 0), 0)
+    if not ALL:
+        winner = tl.load(targets + winner, low < least, other=0)
+    return tl.where(low < least, winner, best), tl.where(low < least, low, least)
 
 
 @triton.jit
-def _steepest(z, landmark, basis, edges, embeddings, degree, rank, d, COLUMNS: tl.constexpr, TANGENTS: tl.constexpr):
-    """The neighbour whose embedding is best aligned with Uᵀ(z − q)."""
-    axis = tl.arange(0, TANGENTS)
-    gradient = tl.zeros([TANGENTS], z.dtype.element_ty)
-    for a in range(0, d):
-        gradient = tl.where(axis == a, along(z, landmark, basis + a * rank, rank, COLUMNS), gradient)
+def _steepest(z, vectors, at, embeddings, degree, size, width, TANGENTS: tl.constexpr):
+    """The slot of the edge whose embedding is best aligned with Uᵀ(z − q)."""
+    offset = z - load_vectors(vectors, at, width, z.shape[1])
     best = tl.full([], 0, tl.int32)
-    most = tl.full([], float("-inf"), z.dtype.element_ty)
+    most = tl.full([], float("-inf"), z.dtype)
     for first in range(0, degree, 32):
         slot = first + tl.arange(0, 32)
-        mask = (slot[:, None] < degree) & (axis[None, :] < d)
-        xi = tl.load(embeddings + slot[:, None] * d + axis[None, :], mask, other=0)
-        alignment = tl.where(slot < degree, tl.sum(xi * gradient[None, :], 1), float("-inf"))
+        alignment = tl.zeros([32], z.dtype)
+        for j in range(0, TANGENTS):
+            along = tl.sum(offset * load_vectors(vectors, (j + 1) * size + at, width, z.shape[1]))
+            alignment += along * tl.load(embeddings + slot * TANGENTS + j, slot < degree, other=0)
+        alignment = tl.where(slot < degree, alignment, float("-inf"))
         high, place = tl.max(alignment, 0, return_indices=True)
         best = tl.where(high > most, (first + place).to(tl.int32), best)
         most = tl.where(high > most, high, most)
-    return tl.load(edges + best)
+    return best
 
 
 @triton.jit
-def mahalanobis(z, at, v, landmarks, bases, variances, normal_variance, ranks, rank, k, COLUMNS: tl.constexpr):
+def mahalanobis(z, at, v, vectors, variances, size, k, width, ROWS: tl.constexpr):
     """The squared distance of the row from the landmark `at`, under that Gaussian plus the noise v."""
-    end = at.to(tl.int64)
-    rest = _distance(z, landmarks + end * rank, rank, COLUMNS)
-    inside = tl.zeros_like(rest)
-    for j in range(0, tl.load(ranks + at)):
-        c = along(z, landmarks + end * rank, bases + (end * k + j) * rank, rank, COLUMNS)
-        rest -= c * c
-        inside += c * c / (tl.load(variances + end * k + j) + v)
-    return inside + tl.maximum(rest, 0) / (tl.load(normal_variance + at) + v)
+    offset = z - load_vectors(vectors, at, width, z.shape[1])
+    precision = 1 / (tl.load(variances + at) + v)
+    saved = tl.zeros([ROWS, 1], z.dtype)
+    for first in range(1, k + 1, ROWS):
+        j = (first + tl.arange(0, ROWS))[:, None]
+        place = tl.minimum(j, k) * size + at
+        c = inner(offset, load_vectors(vectors, place, width, z.shape[1]))
+        saved += tl.where(j <= k, c * c * (precision - 1 / (tl.load(variances + place) + v)), 0)
+    return tl.sum(offset * offset) * precision - tl.sum(tl.sum(saved, 0), 0)
 
 
 # fmt: off
 @triton.jit
 def walk(
-    z, v, landmarks, bases, variances, normal_variance, ranks, edge_spans, edges, edge_embeddings,
-    tunnel_spans, tunnels, entries, size, entry_count, rank, k, d, miss_limit, moves,
-    ROWS: tl.constexpr, COLUMNS: tl.constexpr, TANGENTS: tl.constexpr,
+    z, v, vectors, variances, numbers, spans, links, embeddings, size, k, rank, width, moves,
+    ROWS: tl.constexpr, TANGENTS: tl.constexpr,
 ):
     # fmt: on
-    """The landmark of the row at pointer z with noise v, and the steps and multiplications that found it."""
-    far = tl.full([], float("inf"), z.dtype.element_ty)
-    at = tl.full([], 0, tl.int32)
-    steps = tl.full([], 0, tl.int64)
-    cost = tl.full([], 0, tl.int64)
+    """The landmark of the row at noise v, its steps, their multiplications, and the landmark that was checked or −1."""
+    far = tl.full([], float("inf"), z.dtype)
+    at, checked = tl.full([], 0, tl.int32), tl.full([], -1, tl.int32)
+    steps, cost = tl.full([], 0, tl.int64), tl.full([], 0, tl.int64)
     scan = (moves & (FIRST_ORDER | ZERO_ORDER)) == 0
     if (moves & (FIRST_ORDER | ZERO_ORDER)) != 0:
-        at, least = _nearest(z, landmarks, entries, entry_count, at, far, rank, ROWS, COLUMNS, False)
-        cost += entry_count.to(tl.int64) * rank
+        entries = tl.load(spans + 4 * size + 1)
+        at, least = _nearest(z, vectors, links + tl.load(spans + 4 * size), entries, at, far, width, ROWS, False)
+        cost += entries.to(tl.int64) * rank
         moving = least < far
         while moving:
-            ahead = at
-            there = least
-            start = tl.load(edge_spans + 2 * at)
-            degree = tl.load(edge_spans + 2 * at + 1)
+            ahead, there = at, least
+            start, degree = tl.load(spans + 4 * at), tl.load(spans + 4 * at + 1)
             if ((moves & FIRST_ORDER) != 0) & (degree > 0):
-                here = at.to(tl.int64) * rank
-                xi = edge_embeddings + start.to(tl.int64) * d
-                steepest = _steepest(
-                    z, landmarks + here, bases + here * k, edges + start, xi, degree, rank, d, COLUMNS, TANGENTS
-                )
-                distance = _distance(z, landmarks + steepest.to(tl.int64) * rank, rank, COLUMNS)
+                own = embeddings + start.to(tl.int64) * TANGENTS
+                steepest = tl.load(links + start + _steepest(z, vectors, at, own, degree, size, width, TANGENTS))
+                offset = z - load_vectors(vectors, steepest, width, z.shape[1])
+                distance = tl.sum(offset * offset)
                 ahead = tl.where(distance < least, steepest, at)
                 there = tl.where(distance < least, distance, least)
-                cost += rank * d + degree * d + rank
+                cost += rank * TANGENTS + degree * TANGENTS + rank
             if ((moves & ZERO_ORDER) != 0) & (ahead == at):
-                first = tl.load(tunnel_spans + 2 * at)
-                count = tl.load(tunnel_spans + 2 * at + 1)
-                ahead, there = _nearest(z, landmarks, tunnels + first, count, ahead, there, rank, ROWS, COLUMNS, False)
+                tunnels, count = links + tl.load(spans + 4 * at + 2), tl.load(spans + 4 * at + 3)
+                ahead, there = _nearest(z, vectors, tunnels, count, ahead, there, width, ROWS, False)
                 degree = tl.where((moves & ALONG_EDGES) != 0, degree, 0)
-                ahead, there = _nearest(z, landmarks, edges + start, degree, ahead, there, rank, ROWS, COLUMNS, False)
+                ahead, there = _nearest(z, vectors, links + start, degree, ahead, there, width, ROWS, False)
                 cost += (count + degree).to(tl.int64) * rank
             moving = ahead != at
             steps += moving.to(tl.int64)
-            at = ahead
-            least = there
+            at, least = ahead, there
         if (moves & CHECK) != 0:
-            misfit = mahalanobis(z, at, v, landmarks, bases, variances, normal_variance, ranks, rank, k, COLUMNS)
-            scan = misfit > miss_limit
-            cost += rank * (1 + tl.load(ranks + at))
+            scan = mahalanobis(z, at, v, vectors, variances, size, k, width, ROWS) > tl.load(numbers + MISS_LIMIT)
+            checked = at
     if scan:
-        at, _closest = _nearest(z, landmarks, entries, size, at, far, rank, ROWS, COLUMNS, True)
+        at, _least = _nearest(z, vectors, links, size, at, far, width, ROWS, True)
         cost += size.to(tl.int64) * rank
-    return at, steps, cost
+    return at, steps, cost, checked
 
 
 # fmt: off
-@triton.jit(do_not_specialize=SIZES)
+@triton.jit(do_not_specialize=["rank", "moves"])
 def walk_kernel(
-    z, variance, out, landmarks, bases, variances, normal_variance, ranks, edge_spans, edges, edge_embeddings,
-    tunnel_spans, tunnels, entries, size, entry_count, rank, k, d, miss_limit, moves,
-    LANDMARKS: tl.constexpr, COLUMNS: tl.constexpr, TANGENTS: tl.constexpr,
+    z, variance, out, ranks, vectors, variances, numbers, rungs, spans, links, embeddings, rank, width, moves,
+    COLUMNS: tl.constexpr, ROWS: tl.constexpr, TANGENTS: tl.constexpr,
 ):
+    """`out` [B, 3] gets the landmark, the steps and the multiplications of each row of z [B, width]."""
     row = tl.program_id(0).to(tl.int64)
-    at, steps, cost = walk(
-        z + row * rank, tl.load(variance + row), landmarks, bases, variances, normal_variance, ranks, edge_spans, edges,
-        edge_embeddings, tunnel_spans, tunnels, entries, size, entry_count, rank, k, d, miss_limit, moves,
-        LANDMARKS, COLUMNS, TANGENTS,
+    at, steps, cost, checked = walk(
+        load_vectors(z, row, width, COLUMNS), tl.load(variance + row), vectors, variances, numbers, spans, links,
+        embeddings, tl.load(rungs + 1), tl.load(rungs + 2), rank, width, moves, ROWS, TANGENTS,
     )
     # fmt: on
     tl.store(out + 3 * row, at.to(tl.int64))
     tl.store(out + 3 * row + 1, steps)
-    tl.store(out + 3 * row + 2, cost)
+    tl.store(out + 3 * row + 2, cost + rank * (1 + tl.load(ranks + checked, checked >= 0, other=-1)))

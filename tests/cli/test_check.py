@@ -1,0 +1,33 @@
+from itertools import islice
+
+from tests.support import cli
+from torch_mt.cli import self_test
+from torch_mt.inference.cpu.backend import NumbaBackend
+
+
+def test_every_call_agrees_on_the_cpu(monkeypatch):
+    monkeypatch.setattr(self_test, "_SECONDS", 0)
+    report = cli("check")
+    assert report.count("| agrees |") == 22 and "all calls agree" in report and "Warning" not in report
+
+
+def test_a_wrong_result_and_an_exception_are_reported(monkeypatch):
+    def faulty(backend, model, x, sigma, search):
+        if sigma == 1.0:
+            raise RuntimeError("one | two\nthree")
+        return x, None
+
+    cases = list(islice(self_test._of_pulses(None), 2))
+    monkeypatch.setattr(self_test, "_of_pulses", lambda _: cases)
+    for name in ("_of_other_noise", "_of_windows"):
+        monkeypatch.setattr(self_test, name, list)
+    monkeypatch.setenv("TORCH_MT_BACKEND", "numba")
+    monkeypatch.setattr(NumbaBackend, "denoise", faulty)
+    report = cli("check", fails=True)
+    assert (
+        "| DIFFERS |" in report and "FAILS: RuntimeError: one \\| two three |" in report and "2 of the calls" in report
+    )
+
+
+def test_a_missing_gpu_is_named():
+    assert "needs a CUDA GPU" in cli("check", "--device", "cuda:99", fails=True)

@@ -1,0 +1,162 @@
+"""Weighing row by row. A program holds its row in registers, and reads each landmark that it weighs once.
+
+Under light noise it walks, and weighs the end and its neighbours. Under heavy noise it weighs a whole mixture, which
+pays only where `shares.py` would not.
+"""
+
+import triton
+import triton.language as tl
+
+from ..interface import NO_WALK
+from .gaussians import (
+    WALK_LIMIT,
+    WEAK,
+    conclude,
+    direction,
+    gain,
+    gain_outside,
+    inner,
+    isotropic,
+    level_of,
+    linear_model,
+    load_vectors,
+    mixture_at,
+    store_vector,
+)
+from .walk import walk
+
+_NO_WALK = tl.constexpr(NO_WALK)
+_NEIGHBOURS = tl.constexpr(8)  # landmarks at a time after a walk, as most have fewer neighbours
+# Which rows a launch takes: those that walk, those that weigh a whole mixture, both, or all for a projection.
+LIGHT, HEAVY, BOTH, PROJECT = (tl.constexpr(n) for n in range(4))
+
+
+@triton.jit
+def summed(z, row, rows, parts, width, COLUMNS: tl.constexpr, ROWS: tl.constexpr):
+    """One row of z [parts, rows, width], added up over its parts."""
+    total = tl.zeros([ROWS, COLUMNS], tl.float32)
+    for first in range(0, parts, ROWS):
+        part = (first + tl.arange(0, ROWS))[:, None]
+        values = load_vectors(z, tl.minimum(part, parts - 1).to(tl.int64) * rows + row, width, COLUMNS)
+        total += tl.where(part < parts, values, 0)
+    return tl.sum(total, 0)[None, :]
+
+
+@triton.jit
+def _total(values):
+    return tl.sum(tl.sum(values, 0), 0)
+
+
+@triton.jit
+def _projected(offset, at, vectors, size, width, TANGENTS: tl.constexpr):
+    result = tl.zeros_like(offset)
+    for j in range(0, TANGENTS):
+        u = load_vectors(vectors, (j + 1) * size + at, width, offset.shape[1])
+        result += tl.sum(offset * u) * u
+    return result
+
+
+# fmt: off
+@triton.jit
+def _posterior(
+    z, g, v, at, targets, count, vectors, variances, constants, numbers, size, k, rank, width,
+    BACKWARD: tl.constexpr, ROWS: tl.constexpr,
+):
+    # fmt: on
+    """The mean, or with BACKWARD the gradient of g·mean in z; and that in v.
+
+    It weighs `count` landmarks: `at` and then the `targets`, or the first ones if `at` is negative.
+    """
+    weak = v < tl.load(numbers + WEAK)
+    # Each slot sums its own components, by the weights exp(evidence − top). The linear model is in the first.
+    top, mean, pulled, slope, drift = linear_model(z, g, v, weak, numbers, rank)
+    total = (tl.arange(0, ROWS)[:, None] == 0).to(tl.float32)
+    value = tl.sum(g * mean)
+    means, pulls = total * mean, total * (pulled + value / v * mean)
+    values, slopes, drifts = total * value, total * slope, total * (drift + value * slope)
+
+    for first in range(0, count, ROWS):
+        slot = (first + tl.arange(0, ROWS))[:, None]
+        own = tl.minimum(slot, count - 1)
+        own = tl.where(at < 0, own, tl.where(own > 0, tl.load(targets + own - 1, (at >= 0) & (own > 0), other=0), at))
+        q = load_vectors(vectors, own, width, z.shape[1])
+        offset, normal = z - q, tl.load(variances + own)
+        evidence, own_slope, own_drift = isotropic(inner(offset, offset), inner(g, offset), normal, v, rank)
+        own_mean = gain(normal, v, weak) * offset + tl.where(weak, 0.0, q)
+        own_pull = normal / (normal + v) * g
+        for j in range(1, k + 1):
+            u = load_vectors(vectors, j * size + own, width, z.shape[1])
+            c, g_u = inner(offset, u), inner(g, u)
+            more, more_slope, more_drift, extra = direction(c, g_u, tl.load(variances + j * size + own), normal, v)
+            evidence += more
+            own_mean += (extra * c) * u
+            if BACKWARD:
+                own_slope += more_slope
+                own_drift += more_drift
+                own_pull += (extra * g_u) * u
+
+        evidence = tl.where(slot < count, evidence + tl.load(constants + own), float("-inf"))
+        higher = tl.maximum(top, tl.max(tl.max(evidence, 0), 0))
+        fade, weight = tl.exp(top - higher), tl.exp(evidence - higher)
+        top = higher
+        total = total * fade + weight
+        means = means * fade + weight * own_mean
+        if BACKWARD:
+            own_value = inner(g, own_mean)
+            pulls = pulls * fade + weight * (own_pull + own_value / v * own_mean)
+            values = values * fade + weight * own_value
+            slopes = slopes * fade + weight * own_slope
+            drifts = drifts * fade + weight * (own_drift + own_value * own_slope)
+
+    norm = 1 / _total(total)
+    mean, value = tl.sum(means, 0)[None, :] * norm, _total(values) * norm
+    result = tl.sum(pulls, 0)[None, :] * norm - value / v * mean if BACKWARD else mean + tl.where(weak, z, 0)
+    return result, (_total(drifts) - value * _total(slopes)) * norm
+
+
+# fmt: off
+@triton.jit(do_not_specialize=["parts", "stride", "rank", "moves"], do_not_specialize_on_alignment=["sigma", "ends"])
+def rows_kernel(
+    z, grad_z, inside, gains, ends, in_sigma, sigma, stride, variance, parts,
+    vectors, variances, constants, numbers, rungs, spans, links, embeddings, rank, width, moves,
+    DOES: tl.constexpr, LEVELS: tl.constexpr, BACKWARD: tl.constexpr,
+    COLUMNS: tl.constexpr, ROWS: tl.constexpr, TANGENTS: tl.constexpr,
+):
+    # fmt: on
+    """`inside` [B, width] gets the estimates or the gradients, less the share that `gains` passes anyway.
+
+    With BACKWARD the `ends` are given, and nothing walks.
+    """
+    row, batch = tl.program_id(0).to(tl.int64), tl.num_programs(0)
+    level = level_of(sigma, row, stride, variance, numbers, LEVELS)
+    v = tl.where(level > 0, level, 1.0)
+    # One level for the batch was told apart on the host, where float32 cannot round it across the limit.
+    heavy = level > (tl.load(numbers + WALK_LIMIT) if LEVELS else 0.0 if DOES == HEAVY else float("inf"))
+    if DOES == LIGHT and heavy:
+        return
+    own = summed(z, row, batch, parts, width, COLUMNS, ROWS)
+    finite = tl.sum(own * own) < float("inf")
+    own = tl.where(finite, own, 0)
+    g = summed(grad_z, row, batch, parts, width, COLUMNS, ROWS) if BACKWARD else own
+    start, size, k = mixture_at(rungs, v, heavy)
+
+    at, targets, count = tl.full([], _NO_WALK, tl.int32), links, size
+    if DOES != HEAVY and heavy == 0:
+        if BACKWARD:
+            at = tl.maximum(tl.load(ends + row), 0).to(tl.int32)
+        else:
+            at, _steps, _cost, _checked = walk(
+                own, v, vectors, variances, numbers, spans, links, embeddings, size, k, rank, width, moves,
+                ROWS, TANGENTS,
+            )  # fmt: skip
+        targets, count = links + tl.load(spans + 4 * at), 1 + tl.load(spans + 4 * at + 1)
+    if DOES == PROJECT:
+        q = tl.zeros_like(g) if BACKWARD else load_vectors(vectors, at, width, COLUMNS)
+        result, in_v = q + _projected(g - q, at, vectors, size, width, TANGENTS), 0.0
+    else:
+        result, in_v = _posterior(
+            own, g, v, at, targets, count, vectors + start.to(tl.int64) * width, variances + start, constants + start,
+            numbers, size, k, rank, width, BACKWARD, ROWS if DOES == HEAVY or ROWS < _NEIGHBOURS else _NEIGHBOURS,
+        )  # fmt: skip
+    store_vector(inside, row, width, result - gain_outside(numbers, v) * g)
+    conclude(row, level, v, finite, at, in_v, gains, ends, in_sigma, numbers, tl.sum(g * own), BACKWARD)
