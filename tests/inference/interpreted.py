@@ -12,6 +12,7 @@ from tests.by_hand import holding, model_of, random_model, three_gaussians, with
 from tests.support import RECIPES, ROOT, SIGMA, bumps, held, randn, ribbon
 from torch_mt import ManifoldDenoiser, PatchDenoiser, WindowDenoiser
 from torch_mt.inference.cuda import launches
+from torch_mt.inference.cuda.constants import RUNGS
 from torch_mt.inference.cuda.tables import Tables
 from torch_mt.inference.interface import MIXED, SEARCHES
 from torch_mt.inference.reference import walk as reference
@@ -122,7 +123,7 @@ def odd_sizes():
 
 def coarser_mixtures():
     model = holding(with_rules(held(ManifoldDenoiser().fit(ribbon(1000)[0])), coarsen=True, walk_limit=1.5))
-    sizes = Tables(held(model)).mixtures(coarsen=True).rungs[:, 1].tolist()
+    sizes = Tables(held(model)).mixtures(coarsen=True).indices[2 : 3 * RUNGS.value : 3].tolist()
     assert sizes[:4] == [model.num_landmarks] * 4 and len(set(sizes)) > 4
     levels = torch.tensor([0.014, 0.16, 0.16, 0.5, 100])
     x = ribbon(5, seed=1)[0] + levels[:, None] * randn(5, X.shape[1], seed=3)

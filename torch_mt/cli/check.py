@@ -23,7 +23,8 @@ def _machine(device: "torch.device") -> str:
     import torch
 
     if device.type == "cpu":
-        return f"{platform.machine()} CPU with {torch.backends.cpu.get_cpu_capability()}, {torch.get_num_threads()} threads"
+        vectors = torch.backends.cpu.get_cpu_capability()
+        return f"{platform.machine()} CPU with {vectors}, {torch.get_num_threads()} threads"
     major, minor = torch.cuda.get_device_capability(device)
     return f"{torch.cuda.get_device_name(device)} (sm_{major}{minor}), CUDA {torch.version.cuda}"
 

@@ -70,8 +70,8 @@ def is_forced() -> bool:
 
 def backend_for(x: Tensor) -> Backend:
     """Numba on the CPU, Triton on CUDA, and torch for the rest, unless TORCH_MT_BACKEND names one."""
-    if (name := os.environ.get(_VARIABLE)) and not _learning.get():
-        return _forced(name, x)
+    if (name := _ENVIRONMENT.get(_KEY)) and not _learning.get():
+        return _forced(os.fsdecode(name), x)
     if x.is_cpu:
         return _NUMBA
     if x.is_cuda and not isinstance(backend := _triton(), ImportError):

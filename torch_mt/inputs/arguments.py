@@ -45,11 +45,13 @@ def batch_shape(x: Tensor, shape: tuple[int, ...]) -> tuple[int, ...]:
 
 def noise_levels(sigma: Any, batch: tuple[int, ...]) -> float | Tensor:
     """σ as a float, or as float32 or float64 values: one for the whole batch, or one for each sample, flattened."""
-    if isinstance(sigma, (int, float, numbers.Real)):  # a tuple, as torch 2.6 cannot trace a union
+    if not isinstance(sigma, Tensor) and isinstance(sigma, (int, float, numbers.Real)):  # torch 2.6 traces no union
         return float(sigma)
     if isinstance(sigma, (list, tuple)):
         sigma = [float(s) if isinstance(s, Tensor) else s for s in sigma]
     levels = working(sigma if isinstance(sigma, Tensor) else torch.tensor(real_array(sigma, "sigma"), device="cpu"))
+    if levels.shape == (1,):
+        return levels
     if all(n == 1 for n in levels.shape):
         return levels.reshape(1)
     sizes = (*levels.shape[: len(batch)], *[1] * (len(batch) - levels.ndim))

@@ -39,8 +39,9 @@ def _compiling() -> Iterator[None]:
 
 
 def _jitted(function: Callable[..., Any], **options: Any) -> Any:
+    njit: Any = numba.njit  # its stubs lack the options used here
     with _compiling():
-        return numba.njit(**_OPTIONS, **options)(function)
+        return njit(**_OPTIONS, **options)(function)
 
 
 def inline(function: Callable[..., Any]) -> Compiled:

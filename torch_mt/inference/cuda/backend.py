@@ -45,7 +45,8 @@ def _pass_for(model: Model, x: Tensor, sigma: Sigma, search: int) -> Pass:
         variance, noiseless = variances_on_host(model.rules, sigma)
         if not isinstance(sigma, Tensor) or len(sigma) == 1:
             return Pass(task, search, 0.0 if noiseless else float(variance[0]), None)
-    return Pass(task, search, 0.0, sigma.detach().float().to(x.device, non_blocking=sigma.is_cpu))
+    ready = sigma.dtype is torch.float32 and sigma.device == x.device
+    return Pass(task, search, 0.0, sigma if ready else sigma.float().to(x.device, non_blocking=sigma.is_cpu))
 
 
 class TritonBackend(TorchBackend):

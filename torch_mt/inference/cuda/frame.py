@@ -7,12 +7,7 @@ the same kernels, with the transposed matrices and no origin. Without a SUBSPACE
 import triton
 import triton.language as tl
 
-from . import tiles
-
-_ENTERING_ROWS, _ENTERING_STEP = tl.constexpr(tiles.ENTERING_ROWS), tl.constexpr(tiles.ENTERING_STEP)
-_ROWS, _COLUMNS, _STEP = (tl.constexpr(n) for n in (tiles.LEAVING_ROWS, tiles.LEAVING_COLUMNS, tiles.LEAVING_STEP))
-UNCHANGED = tl.constexpr(2.0)  # in the place of a gain: the row comes out as it went in
-_NEGLIGIBLE = tl.constexpr(2.0**-24)  # a smaller share of a row is less than its own rounding, and not worth reading
+from . import constants as const
 
 
 @triton.jit
@@ -25,19 +20,20 @@ def centred(x, origin, column, size):
 # fmt: off
 @triton.jit(do_not_specialize=["batch"])
 def enter_kernel(
-    x, z, origin, matrix, batch, size, width, span,
-    SUBSPACE: tl.constexpr, CENTRE: tl.constexpr, AXES: tl.constexpr,
+    x, z, origin, matrix, batch, span,
+    size: tl.constexpr, width: tl.constexpr, SUBSPACE: tl.constexpr, CENTRE: tl.constexpr, AXES: tl.constexpr,
+    DIGEST: tl.constexpr,
 ):
     # fmt: on
     """z [parts, B, width] gets x [B, D] times the matrix [D, width]. Each part is the sum over `span` columns."""
-    row = (tl.program_id(0).to(tl.int64) * _ENTERING_ROWS + tl.arange(0, _ENTERING_ROWS))[:, None]
+    row = (tl.program_id(0).to(tl.int64) * const.ENTERING_ROWS + tl.arange(0, const.ENTERING_ROWS))[:, None]
     axis = (tl.program_id(1) * AXES + tl.arange(0, AXES))[None, :]
     part = tl.program_id(2)
     rows = x + tl.minimum(row, batch - 1) * size
     if SUBSPACE:
-        total = tl.zeros([_ENTERING_ROWS, AXES], tl.float32)
-        for first in range(part * span, tl.minimum(part * span + span, size), _ENTERING_STEP):
-            column = tl.multiple_of(first, _ENTERING_STEP) + tl.arange(0, _ENTERING_STEP)
+        total = tl.zeros([const.ENTERING_ROWS, AXES], tl.float32)
+        for first in range(part * span, tl.minimum(part * span + span, size), const.ENTERING_STEP):
+            column = tl.multiple_of(first, const.ENTERING_STEP) + tl.arange(0, const.ENTERING_STEP)
             values = tl.load(rows + column[None, :], column[None, :] < size, other=0)
             values = centred(values, origin, column[None, :], size) if CENTRE else values
             used = (column[:, None] < size) & (axis < width)
@@ -52,8 +48,9 @@ def enter_kernel(
 # fmt: off
 @triton.jit(do_not_specialize=["batch"])
 def leave_kernel(
-    given, x, inside, gains, out, sums, origin, matrix, batch, size, width, scale,
-    SUBSPACE: tl.constexpr, BACKWARD: tl.constexpr, MEASURE: tl.constexpr,
+    given, x, inside, gains, out, sums, origin, matrix, batch, scale,
+    size: tl.constexpr, width: tl.constexpr, SUBSPACE: tl.constexpr, BACKWARD: tl.constexpr, MEASURE: tl.constexpr,
+    DIGEST: tl.constexpr,
 ):
     # fmt: on
     """out [B, D] gets `inside` [B, width] times the matrix [width, D], plus the share `gains` [B] of what was given.
@@ -61,16 +58,16 @@ def leave_kernel(
     That is x, or with BACKWARD a gradient. With MEASURE, `sums` [B, tiles] gets each tile's ‖x − out‖², or with
     BACKWARD its gradient·(x − origin), where x is multiplied by `scale`.
     """
-    count = tl.cdiv(size, _COLUMNS)
+    count = tl.cdiv(size, const.LEAVING_COLUMNS)
     tile = tl.program_id(0) % count
-    row = ((tl.program_id(0) // count).to(tl.int64) * _ROWS + tl.arange(0, _ROWS))[:, None]
-    column = (tile * _COLUMNS + tl.arange(0, _COLUMNS))[None, :]
+    row = ((tl.program_id(0) // count).to(tl.int64) * const.LEAVING_ROWS + tl.arange(0, const.LEAVING_ROWS))[:, None]
+    column = (tile * const.LEAVING_COLUMNS + tl.arange(0, const.LEAVING_COLUMNS))[None, :]
     place = row * size + column
     wanted = (row < batch) & (column < size)
     if SUBSPACE:
-        values = tl.zeros([_ROWS, _COLUMNS], tl.float32)
-        for first in range(0, width, _STEP):
-            axis = first + tl.arange(0, _STEP)
+        values = tl.zeros([const.LEAVING_ROWS, const.LEAVING_COLUMNS], tl.float32)
+        for first in range(0, width, const.LEAVING_STEP):
+            axis = first + tl.arange(0, const.LEAVING_STEP)
             part = tl.load(inside + row * width + axis[None, :], row < batch, other=0)
             entries = tl.load(matrix + axis[:, None].to(tl.int64) * size + column, column < size, other=0)
             values = tl.dot(part, entries, values, input_precision="ieee")
@@ -79,7 +76,7 @@ def leave_kernel(
         values *= tl.load(matrix + column, column < size, other=0)
 
     gain = tl.load(gains + row, row < batch, other=0)
-    read = wanted if MEASURE else wanted & (gain > (0 if BACKWARD else _NEGLIGIBLE))
+    read = wanted if MEASURE else wanted & (gain > (0 if BACKWARD else const.NEGLIGIBLE))
     before = tl.load(given + place, read, other=0)
     if BACKWARD:
         result = values + gain * before
@@ -87,7 +84,7 @@ def leave_kernel(
         near = tl.load(origin + column, column < size, other=0)
         rest = tl.load(origin + size + column, column < size, other=0)
         result = near + (rest + (values + gain * tl.where(read, (before - near) - rest, 0)))
-    result = tl.where(gain == UNCHANGED, before, result)
+    result = tl.where(gain == const.UNCHANGED, before, result)
     tl.store(out + place, result, wanted)
     if MEASURE:
         if BACKWARD:

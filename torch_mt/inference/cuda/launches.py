@@ -1,5 +1,6 @@
 """From a model and a batch of float32 rows to launches of the kernels. Nothing here waits for the device."""
 
+from functools import cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,13 +13,14 @@ from ...native.modes import exact_products
 from ..coarse import coarser, rung_of
 from ..interface import EXHAUSTIVE, FIRST, MIXED, PROJECT, ZERO
 from ..routes import search_for
-from . import rows, tiles
+from . import constants as const
+from . import tiles
 from .frame import enter_kernel, leave_kernel
 from .guard import guard_kernel
 from .rows import rows_kernel
 from .shares import shares_kernel
 from .tables import Mixtures, Tables, aligned
-from .walk import ALONG_EDGES, CHECK, FIRST_ORDER, ZERO_ORDER, walk_kernel
+from .walk import walk_kernel
 
 _BUSY = 512  # programs that give each multiprocessor of a large GPU a few
 _MOST_PARTS, _LEAST_SPAN = 32, 64  # into which a small batch splits the sum over D, and the columns of each
@@ -27,7 +29,7 @@ _TABLE, _ROOM = 1 << 26, 1 << 24  # values of the first products at once, and of
 _WORTH_PRODUCTS, _LONGEST_ROW = 1 << 25, 1 << 16
 _PRODUCT_ADVANTAGE = 32  # multiplications of the products that may be spent in vain, for each that a light row needs
 _CANCELLATION = 256  # by which ‖q‖² may exceed the distances that ‖z‖² − 2z·q + ‖q‖² must tell apart
-_LIGHT, _HEAVY, _BOTH, _PROJECT = (kind.value for kind in (rows.LIGHT, rows.HEAVY, rows.BOTH, rows.PROJECT))
+_LIGHT, _HEAVY, _BOTH, _PROJECT = (kind.value for kind in (const.LIGHT, const.HEAVY, const.BOTH, const.PROJECT))
 
 
 class Pass(NamedTuple):
@@ -48,20 +50,20 @@ class Weighed(NamedTuple):
 
 def _launch(kernel: Any, grid: tuple[int, ...], warps: int, *arguments: Any) -> None:
     # Left to itself the assembler spills a little to fit one more program, and prefetching holds more registers still.
-    kernel[grid](*arguments, num_warps=warps, num_stages=1, maxnreg=min(2048 // warps, 255))
+    kernel[grid](*arguments, const.DIGEST, num_warps=warps, num_stages=1, maxnreg=min(2048 // warps, 255))
 
 
 def _count(length: int, tile: int) -> int:
     return -(-length // tile)
 
 
-def _moves(model: Model, search: int) -> int:
-    check = model.rules.check
+@cache
+def _moves(check: bool, search: int) -> int:
     return (
-        FIRST_ORDER.value * (search in (MIXED, FIRST))
-        | ZERO_ORDER.value * (search not in (FIRST, EXHAUSTIVE))
-        | ALONG_EDGES.value * (check or search == ZERO)
-        | CHECK.value * (check and search == MIXED)
+        const.FIRST_ORDER.value * (search in (MIXED, FIRST))
+        | const.ZERO_ORDER.value * (search not in (FIRST, EXHAUSTIVE))
+        | const.ALONG_EDGES.value * (check or search == ZERO)
+        | const.CHECK.value * (check and search == MIXED)
     )
 
 
@@ -70,12 +72,12 @@ def _enter(tables: Tables, x: Tensor, backward: bool = False) -> Tensor:
     (batch, size), width = x.shape, tables.width
     origin, into, _ = tables.frame(backward)
     subspace, axes = into.ndim > 1, tiles.entering_axes(width)
-    grid = (_count(batch, tiles.ENTERING_ROWS), _count(width, axes))
+    grid = (_count(batch, const.ENTERING_ROWS.value), _count(width, axes))
     parts = min(_count(_BUSY, grid[0] * grid[1]), _MOST_PARTS) if subspace else 1
     span = _count(size, parts * _LEAST_SPAN) * _LEAST_SPAN
     parts = _count(size, span)
     z = x.new_empty(parts, batch, width)
-    _launch(enter_kernel, (*grid, parts), 4, x, z, origin, into, batch, size, width, span, subspace, not backward, axes)
+    _launch(enter_kernel, (*grid, parts), 4, x, z, origin, into, batch, span, size, width, subspace, not backward, axes)
     return z
 
 
@@ -83,18 +85,18 @@ def _leave(tables: Tables, x: Tensor, grad: Tensor | None, weighed: Weighed, mea
     """The estimates or the gradients, and with `measure` the `sums` of `leave_kernel`."""
     (batch, size), backward = x.shape, grad is not None
     origin, _, out_of = tables.frame(backward)
-    columns = _count(size, tiles.LEAVING_COLUMNS)
+    columns = _count(size, const.LEAVING_COLUMNS.value)
     out, sums = torch.empty_like(x), x.new_empty(batch, columns) if measure else x
     arguments = (grad if backward else x, x, weighed.inside, weighed.gains, out, sums, origin, out_of)
-    numbers = (batch, size, tables.width, 1 / tables.model.rules.sigma, out_of.ndim > 1, backward, measure)
-    _launch(leave_kernel, (_count(batch, tiles.LEAVING_ROWS) * columns,), 4, *arguments, *numbers)
+    numbers = (batch, 1 / tables.model.rules.sigma, size, tables.width, out_of.ndim > 1, backward, measure)
+    _launch(leave_kernel, (_count(batch, const.LEAVING_ROWS.value) * columns,), 4, *arguments, *numbers)
     return out, sums
 
 
 def _levels(asked: Pass, like: Tensor, rows: slice | None = None) -> tuple[Tensor, int, float]:
     """As `level_of` takes them."""
     sigma = asked.sigma
-    if sigma is None or len(sigma) == 1:
+    if sigma is None or sigma.shape[0] == 1:
         return like if sigma is None else sigma, 0, asked.variance
     return sigma if rows is None else sigma[rows], sigma.stride(0), asked.variance
 
@@ -114,8 +116,7 @@ def _by_products(tables: Tables, mixtures: Mixtures, asked: Pass, given: list[Te
     vectors, (length, width) = mixtures.vectors, mixtures.vectors.shape
     given = [parts[0] if len(parts) == 1 else parts.sum(0) for parts in given]
     tile = tiles.for_rows(width, 1 if tables.model.mixture.bases.shape[1] <= tiles.FEW_DIRECTIONS else 4)
-    step = _count(_TABLE, len(given) * length * tiles.ENTERING_ROWS) * tiles.ENTERING_ROWS
-    model_part = (mixtures.variances, mixtures.constants, mixtures.squares, mixtures.numbers, mixtures.rungs)
+    step = _count(_TABLE, len(given) * length * const.ENTERING_ROWS.value) * const.ENTERING_ROWS.value
     numbers = (length, tables.rank, width, asked.sigma is not None, len(given) > 1, tile.columns, 2 * tile.warps)
     with exact_products(vectors):
         for first in range(0, len(weighed.ends), step):
@@ -123,7 +124,7 @@ def _by_products(tables: Tables, mixtures: Mixtures, asked: Pass, given: list[Te
             own, z = Weighed._make(values[some] for values in weighed), [rows[some] for rows in given]
             products = [rows @ vectors.T for rows in z]
             arguments = (products[0], products[-1], z[0], z[-1], *own, *_levels(asked, vectors, some))
-            _launch(shares_kernel, (len(z[0]),), tile.warps, *arguments, *model_part, *numbers)
+            _launch(shares_kernel, (len(z[0]),), tile.warps, *arguments, *mixtures[:2], *numbers)
             own.inside.addmm_(products[0], vectors)
 
 
@@ -145,9 +146,9 @@ def _weigh(tables: Tables, asked: Pass, given: list[Tensor], ends: Tensor) -> We
         if does == _HEAVY:
             return weighed
         does = _LIGHT  # after the products, which write to all rows
-    tile = tiles.for_rows(width, 4 if does == _HEAVY else 1)
-    arguments = (z, given[-1], *weighed, *_levels(asked, z), parts, *mixtures[:5], *tables.graph())
-    numbers = (tables.rank, width, _moves(model, search_for(model, asked.search)))
+    tile = tiles.for_rows(width, 8 if mixtures.neighbours * width > _LONGEST_ROW else 4 if does == _HEAVY else 1)
+    arguments = (z, given[-1], *weighed, *_levels(asked, z), parts, *mixtures[:2])
+    numbers = (tables.rank, _moves(model.rules.check, search_for(model, asked.search)), width)
     shape = (does, asked.sigma is not None, backward, tile.columns, tile.rows, model.graph.tangents)
     _launch(rows_kernel, (batch,), tile.warps, *arguments, *numbers, *shape)
     return weighed
@@ -157,12 +158,12 @@ def _guard(tables: Tables, x: Tensor, z: Tensor, ends: Tensor, left: tuple[Tenso
     """`left` is what `_leave` gave, or None if `ends` names the suspects."""
     (batch, size), width, model = x.shape, tables.width, tables.model
     (origin, _, decoder), residual, (out, sums) = tables.frame(), tables.residual(), left or (x, x)
-    own_room, tile = width + aligned(size) * (1 + (residual.axes > 0)), tiles.for_rows(width, 4)
+    own_room, tile = width + aligned(size) * (1 + (model.frame.whitener is not None)), tiles.for_rows(width, 4)
     programs = min(batch, _BUSY, _count(_ROOM, own_room))
-    arguments = (x, z, sums, out, ends, x.new_empty(programs, own_room), batch, z.shape[0], sums.shape[1])
-    numbers = (tables.rank, width, _moves(model, search_for(model, MIXED)))
+    arguments = (x, z, sums, out, ends, x.new_empty(programs, own_room), batch, z.shape[0])
+    numbers = (tables.rank, _moves(model.rules.check, search_for(model, MIXED)), size, width, sums.shape[1])
     shape = (left is not None, tile.columns, tile.rows, model.graph.tangents)
-    model_part = (origin, decoder, size, *residual, *tables.for_walks())
+    model_part = (origin, decoder, *residual, *tables.mixtures()[:2])
     _launch(guard_kernel, (programs,), tile.warps, *arguments, *model_part, *numbers, *shape)
 
 
@@ -183,7 +184,7 @@ def gradients(
     tables = Tables(model)
     weighed = _weigh(tables, asked, [_enter(tables, x), _enter(tables, grad, backward=True)], ends)
     in_x, sums = _leave(tables, x, grad, weighed, in_sigma)
-    return in_x, torch.addcmul(*weighed.in_sigma.unbind(1), sums.sum(1)) if in_sigma else weighed.gains
+    return in_x, weighed.in_sigma[:, 0].addcmul(weighed.in_sigma[:, 1], sums.sum(1)) if in_sigma else weighed.gains
 
 
 def unfamiliar(model: Model, x: Tensor, suspects: Tensor) -> Tensor:
@@ -196,7 +197,14 @@ def locate(model: Model, z: Tensor, variance: Tensor, search: int) -> Tensor:
     """What the reference's `locate` returns, in float32 or float64."""
     tables, out = Tables(model), z.new_empty(len(z), 3, dtype=torch.int64)
     z, tile = pad(z, (0, tables.width - tables.rank)).contiguous(), tiles.for_rows(tables.width, 1)
-    arguments = (z, variance.to(z.dtype).contiguous(), out, model.mixture.ranks.contiguous(), *tables.for_walks())
-    shape = (tables.rank, tables.width, _moves(model, search), tile.columns, tile.rows, model.graph.tangents)
-    _launch(walk_kernel, (len(z),), tile.warps, *arguments, *shape)
+    arguments = (z, variance.to(z.dtype).contiguous(), out, model.mixture.ranks.contiguous())
+    shape = (
+        tables.rank,
+        _moves(model.rules.check, search),
+        tables.width,
+        tile.columns,
+        tile.rows,
+        model.graph.tangents,
+    )
+    _launch(walk_kernel, (len(z),), tile.warps, *arguments, *tables.mixtures()[:2], *shape)
     return out

@@ -7,28 +7,10 @@ pays only where `shares.py` would not.
 import triton
 import triton.language as tl
 
-from ..interface import NO_WALK
-from .gaussians import (
-    WALK_LIMIT,
-    WEAK,
-    conclude,
-    direction,
-    gain,
-    gain_outside,
-    inner,
-    isotropic,
-    level_of,
-    linear_model,
-    load_vectors,
-    mixture_at,
-    store_vector,
-)
+from . import constants as const
+from .gaussians import conclude, direction, gain, gain_outside, inner, isotropic, level_of, linear_model
+from .layout import graph_of, load_vectors, mixture_at, store_vector
 from .walk import walk
-
-_NO_WALK = tl.constexpr(NO_WALK)
-_NEIGHBOURS = tl.constexpr(8)  # landmarks at a time after a walk, as most have fewer neighbours
-# Which rows a launch takes: those that walk, those that weigh a whole mixture, both, or all for a projection.
-LIGHT, HEAVY, BOTH, PROJECT = (tl.constexpr(n) for n in range(4))
 
 
 @triton.jit
@@ -59,7 +41,7 @@ def _projected(offset, at, vectors, size, width, TANGENTS: tl.constexpr):
 # fmt: off
 @triton.jit
 def _posterior(
-    z, g, v, at, targets, count, vectors, variances, constants, numbers, size, k, rank, width,
+    z, g, v, at, targets, count, vectors, variances, constants, reals, size, k, rank, width,
     BACKWARD: tl.constexpr, ROWS: tl.constexpr,
 ):
     # fmt: on
@@ -67,9 +49,9 @@ def _posterior(
 
     It weighs `count` landmarks: `at` and then the `targets`, or the first ones if `at` is negative.
     """
-    weak = v < tl.load(numbers + WEAK)
+    weak = v < tl.load(reals + const.WEAK)
     # Each slot sums its own components, by the weights exp(evidence − top). The linear model is in the first.
-    top, mean, pulled, slope, drift = linear_model(z, g, v, weak, numbers, rank)
+    top, mean, pulled, slope, drift = linear_model(z, g, v, weak, reals, rank)
     total = (tl.arange(0, ROWS)[:, None] == 0).to(tl.float32)
     value = tl.sum(g * mean)
     means, pulls = total * mean, total * (pulled + value / v * mean)
@@ -117,10 +99,10 @@ def _posterior(
 # fmt: off
 @triton.jit(do_not_specialize=["parts", "stride", "rank", "moves"], do_not_specialize_on_alignment=["sigma", "ends"])
 def rows_kernel(
-    z, grad_z, inside, gains, ends, in_sigma, sigma, stride, variance, parts,
-    vectors, variances, constants, numbers, rungs, spans, links, embeddings, rank, width, moves,
-    DOES: tl.constexpr, LEVELS: tl.constexpr, BACKWARD: tl.constexpr,
+    z, grad_z, inside, gains, ends, in_sigma, sigma, stride, variance, parts, reals, indices, rank, moves,
+    width: tl.constexpr, DOES: tl.constexpr, LEVELS: tl.constexpr, BACKWARD: tl.constexpr,
     COLUMNS: tl.constexpr, ROWS: tl.constexpr, TANGENTS: tl.constexpr,
+    DIGEST: tl.constexpr,
 ):
     # fmt: on
     """`inside` [B, width] gets the estimates or the gradients, less the share that `gains` passes anyway.
@@ -128,35 +110,33 @@ def rows_kernel(
     With BACKWARD the `ends` are given, and nothing walks.
     """
     row, batch = tl.program_id(0).to(tl.int64), tl.num_programs(0)
-    level = level_of(sigma, row, stride, variance, numbers, LEVELS)
+    level = level_of(sigma, row, stride, variance, reals, LEVELS)
     v = tl.where(level > 0, level, 1.0)
     # One level for the batch was told apart on the host, where float32 cannot round it across the limit.
-    heavy = level > (tl.load(numbers + WALK_LIMIT) if LEVELS else 0.0 if DOES == HEAVY else float("inf"))
-    if DOES == LIGHT and heavy:
+    heavy = level > (tl.load(reals + const.WALK_LIMIT) if LEVELS else 0.0 if DOES == const.HEAVY else float("inf"))
+    if DOES == const.LIGHT and heavy:
         return
     own = summed(z, row, batch, parts, width, COLUMNS, ROWS)
     finite = tl.sum(own * own) < float("inf")
     own = tl.where(finite, own, 0)
     g = summed(grad_z, row, batch, parts, width, COLUMNS, ROWS) if BACKWARD else own
-    start, size, k = mixture_at(rungs, v, heavy)
+    vectors, variances, constants, _start, size, k = mixture_at(reals, indices, v, heavy, width)
+    spans, links, _embeddings = graph_of(reals, indices, width)
 
-    at, targets, count = tl.full([], _NO_WALK, tl.int32), links, size
-    if DOES != HEAVY and heavy == 0:
+    at, targets, count = tl.full([], const.NO_WALK, tl.int32), links, size
+    if DOES != const.HEAVY and heavy == 0:
         if BACKWARD:
             at = tl.maximum(tl.load(ends + row), 0).to(tl.int32)
         else:
-            at, _steps, _cost, _checked = walk(
-                own, v, vectors, variances, numbers, spans, links, embeddings, size, k, rank, width, moves,
-                ROWS, TANGENTS,
-            )  # fmt: skip
+            at, _steps, _cost, _checked = walk(own, v, reals, indices, rank, width, moves, ROWS, TANGENTS)
         targets, count = links + tl.load(spans + 4 * at), 1 + tl.load(spans + 4 * at + 1)
-    if DOES == PROJECT:
+    if DOES == const.PROJECT:
         q = tl.zeros_like(g) if BACKWARD else load_vectors(vectors, at, width, COLUMNS)
         result, in_v = q + _projected(g - q, at, vectors, size, width, TANGENTS), 0.0
     else:
         result, in_v = _posterior(
-            own, g, v, at, targets, count, vectors + start.to(tl.int64) * width, variances + start, constants + start,
-            numbers, size, k, rank, width, BACKWARD, ROWS if DOES == HEAVY or ROWS < _NEIGHBOURS else _NEIGHBOURS,
+            own, g, v, at, targets, count, vectors, variances, constants, reals, size, k, rank, width,
+            BACKWARD, ROWS if DOES == const.HEAVY or ROWS < const.NEIGHBOURS else const.NEIGHBOURS,
         )  # fmt: skip
-    store_vector(inside, row, width, result - gain_outside(numbers, v) * g)
-    conclude(row, level, v, finite, at, in_v, gains, ends, in_sigma, numbers, tl.sum(g * own), BACKWARD)
+    store_vector(inside, row, width, result - gain_outside(reals, v) * g)
+    conclude(row, level, v, finite, at, in_v, gains, ends, in_sigma, reals, tl.sum(g * own), BACKWARD)

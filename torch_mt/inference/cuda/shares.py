@@ -7,24 +7,9 @@ share of each vector in the row's estimate, or in its gradient. The second produ
 import triton
 import triton.language as tl
 
-from ..interface import NO_WALK
-from .gaussians import (
-    WALK_LIMIT,
-    WEAK,
-    conclude,
-    direction,
-    gain,
-    gain_outside,
-    isotropic,
-    level_of,
-    linear_model,
-    load_vectors,
-    mixture_at,
-    store_vector,
-)
-from .tiles import LANDMARKS
-
-_NO_WALK, _LANDMARKS = tl.constexpr(NO_WALK), tl.constexpr(LANDMARKS)
+from . import constants as const
+from .gaussians import conclude, direction, gain, gain_outside, isotropic, level_of, linear_model
+from .layout import load_vectors, mixture_at, store_vector
 
 
 # fmt: off
@@ -45,9 +30,9 @@ def _directions(
 # fmt: off
 @triton.jit(do_not_specialize=["stride", "rank"], do_not_specialize_on_alignment=["sigma", "gains", "ends", "in_sigma"])
 def shares_kernel(
-    table, pulls, z, grad_z, inside, gains, ends, in_sigma, sigma, stride, variance,
-    variances, constants, squares, numbers, rungs, length, rank, width,
-    LEVELS: tl.constexpr, BACKWARD: tl.constexpr, COLUMNS: tl.constexpr, DIRECTIONS: tl.constexpr,
+    table, pulls, z, grad_z, inside, gains, ends, in_sigma, sigma, stride, variance, reals, indices, length, rank,
+    width: tl.constexpr, LEVELS: tl.constexpr, BACKWARD: tl.constexpr, COLUMNS: tl.constexpr, DIRECTIONS: tl.constexpr,
+    DIGEST: tl.constexpr,
 ):
     # fmt: on
     """Rewrites the first product `table` [B, length], and stores in `inside` what the second is added to.
@@ -55,33 +40,33 @@ def shares_kernel(
     With BACKWARD, `pulls` is that product of the gradient. Light rows are left alone.
     """
     row = tl.program_id(0).to(tl.int64)
-    level = level_of(sigma, row, stride, variance, numbers, LEVELS)
-    if LEVELS and (level > tl.load(numbers + WALK_LIMIT)) == 0:
+    level = level_of(sigma, row, stride, variance, reals, LEVELS)
+    if LEVELS and (level > tl.load(reals + const.WALK_LIMIT)) == 0:
         return
     v = level
-    weak = v < tl.load(numbers + WEAK)
+    weak = v < tl.load(reals + const.WEAK)
     own_z = load_vectors(z, row, width, COLUMNS)
     g = load_vectors(grad_z, row, width, COLUMNS) if BACKWARD else own_z
     energy, g_z = tl.sum(own_z * own_z), tl.sum(g * own_z)
-    start, size, k = mixture_at(rungs, v, True)
+    _vectors, variances, constants, start, size, k = mixture_at(reals, indices, v, True, width)
     table += row * length
     products, pulls = table + start, pulls + row * length + start
-    variances, constants, squares = variances + start, constants + start, squares + start
+    squares = constants + length
 
     # The landmarks' own places take their log evidence, and with BACKWARD g·mean. The sums are by exp(evidence − top).
-    linear, mean, pulled, slope, drift = linear_model(own_z, g, v, weak, numbers, rank)
+    linear, mean, pulled, slope, drift = linear_model(own_z, g, v, weak, reals, rank)
     top, value = linear, tl.sum(g * mean)
-    total = (tl.arange(0, _LANDMARKS)[None, :] == 0).to(tl.float32)
+    total = (tl.arange(0, const.LANDMARKS)[None, :] == 0).to(tl.float32)
     values, slopes, drifts = total * value, total * slope, total * (drift + value * slope)
-    for block in range(0, size, _LANDMARKS):
-        own = (block + tl.arange(0, _LANDMARKS))[None, :]
+    for block in range(0, size, const.LANDMARKS):
+        own = (block + tl.arange(0, const.LANDMARKS))[None, :]
         real = own < size
         normal = tl.load(variances + own, real, other=1)
         distance = energy + tl.load(squares + own, real, other=0) - 2 * tl.load(products + own, real, other=0)
         g_q = tl.load(pulls + own, real, other=0) if BACKWARD else distance
         evidence, own_slope, own_drift = isotropic(distance, g_z - g_q, normal, v, rank)
         own_value = gain(normal, v, weak) * (g_z - g_q) + tl.where(weak, 0.0, g_q)
-        more = tl.zeros([DIRECTIONS, _LANDMARKS], tl.float32)
+        more = tl.zeros([DIRECTIONS, const.LANDMARKS], tl.float32)
         more_value, more_slope, more_drift = more, more, more
         for first in range(1, k + 1, DIRECTIONS):
             _place, _used, c, g_u, along = _directions(
@@ -113,10 +98,10 @@ def shares_kernel(
     tl.debug_barrier()
 
     # A mean counts by its `tilt`: its weight, or with BACKWARD that times its g·mean less the average, over v.
-    of_z = tl.zeros([1, _LANDMARKS], tl.float32)
+    of_z = tl.zeros([1, const.LANDMARKS], tl.float32)
     of_g = of_z
-    for block in range(0, size, _LANDMARKS):
-        own = (block + tl.arange(0, _LANDMARKS))[None, :]
+    for block in range(0, size, const.LANDMARKS):
+        own = (block + tl.arange(0, const.LANDMARKS))[None, :]
         real = own < size
         normal = tl.load(variances + own, real, other=1)
         weight = tl.exp(tl.load(products + own, real, other=float("-inf")) - top) * norm
@@ -133,8 +118,8 @@ def shares_kernel(
         of_g += weight * (normal / (normal + v))
     if LEVELS:  # the mixtures for other levels have no share
         stop = start + size * (k + 1)
-        for first in range(0, length - (stop - start), DIRECTIONS * _LANDMARKS):
-            place = first + tl.arange(0, DIRECTIONS * _LANDMARKS)
+        for first in range(0, length - (stop - start), DIRECTIONS * const.LANDMARKS):
+            place = first + tl.arange(0, DIRECTIONS * const.LANDMARKS)
             place = tl.where(place < start, place, place + (stop - start))
             tl.store(table + place, 0.0, place < length)
 
@@ -143,5 +128,5 @@ def shares_kernel(
         result = weight * (pulled + (value - centre) / v * mean) + tl.sum(of_g) * g
     else:
         result = weight * mean + tl.where(weak, own_z, 0)
-    store_vector(inside, row, width, result + tl.sum(of_z) * own_z - gain_outside(numbers, v) * g)
-    conclude(row, level, v, energy < float("inf"), _NO_WALK, in_v, gains, ends, in_sigma, numbers, g_z, BACKWARD)
+    store_vector(inside, row, width, result + tl.sum(of_z) * own_z - gain_outside(reals, v) * g)
+    conclude(row, level, v, energy < float("inf"), const.NO_WALK, in_v, gains, ends, in_sigma, reals, g_z, BACKWARD)

@@ -1,7 +1,4 @@
-"""How much each program takes at a time. Neither the batch nor the number of landmarks has a say in it.
-
-No tile spills registers, which `scripts.benchmarks.gpu` shows.
-"""
+"""The tiles that depend on the rank. Neither the batch nor the number of landmarks has a say in them."""
 
 from functools import cache
 from typing import NamedTuple
@@ -9,10 +6,7 @@ from typing import NamedTuple
 from triton import next_power_of_2
 
 WIDEST = 8192  # graph coordinates that the registers of a program hold
-ENTERING_ROWS, ENTERING_STEP = 64, 32
-LEAVING_ROWS, LEAVING_COLUMNS, LEAVING_STEP = 16, 256, 16
-LANDMARKS = 64  # at a time in `shares_kernel`
-FEW_DIRECTIONS = 8  # for which one warp serves there
+FEW_DIRECTIONS = 8  # for which one warp serves in `shares_kernel`
 _HELD = 16  # values of a tile in each thread
 _WARP = 32
 

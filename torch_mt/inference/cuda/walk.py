@@ -3,11 +3,9 @@
 import triton
 import triton.language as tl
 
-from .gaussians import MISS_LIMIT, inner, load_vectors
-
-# The bits of `moves`. With neither kind of step, a walk is a scan.
-FIRST_ORDER, ZERO_ORDER, ALONG_EDGES, CHECK = (tl.constexpr(1 << n) for n in range(4))
-_NONE = tl.constexpr(2**31 - 1)
+from . import constants as const
+from .gaussians import inner
+from .layout import graph_of, load_vectors, mixture_at
 
 
 @triton.jit
@@ -22,7 +20,7 @@ def _nearest(z, vectors, targets, count, best, least, width, ROWS: tl.constexpr,
         slots = tl.where(distance < lows, slot, slots)
         lows = tl.where(distance < lows, distance, lows)
     low = tl.min(tl.min(lows, 0), 0)
-    winner = tl.min(tl.min(tl.where(lows == low, slots, _NONE), 0), 0)
+    winner = tl.min(tl.min(tl.where(lows == low, slots, 2**31 - 1), 0), 0)
     if not ALL:
         winner = tl.load(targets + winner, low < least, other=0)
     return tl.where(low < least, winner, best), tl.where(low < least, low, least)
@@ -61,19 +59,16 @@ def mahalanobis(z, at, v, vectors, variances, size, k, width, ROWS: tl.constexpr
     return tl.sum(offset * offset) * precision - tl.sum(tl.sum(saved, 0), 0)
 
 
-# fmt: off
 @triton.jit
-def walk(
-    z, v, vectors, variances, numbers, spans, links, embeddings, size, k, rank, width, moves,
-    ROWS: tl.constexpr, TANGENTS: tl.constexpr,
-):
-    # fmt: on
+def walk(z, v, reals, indices, rank, width, moves, ROWS: tl.constexpr, TANGENTS: tl.constexpr):
     """The landmark of the row at noise v, its steps, their multiplications, and the landmark that was checked or −1."""
+    vectors, variances, _constants, _start, size, k = mixture_at(reals, indices, 1.0, False, width)
+    spans, links, embeddings = graph_of(reals, indices, width)
     far = tl.full([], float("inf"), z.dtype)
     at, checked = tl.full([], 0, tl.int32), tl.full([], -1, tl.int32)
     steps, cost = tl.full([], 0, tl.int64), tl.full([], 0, tl.int64)
-    scan = (moves & (FIRST_ORDER | ZERO_ORDER)) == 0
-    if (moves & (FIRST_ORDER | ZERO_ORDER)) != 0:
+    scan = (moves & (const.FIRST_ORDER | const.ZERO_ORDER)) == 0
+    if (moves & (const.FIRST_ORDER | const.ZERO_ORDER)) != 0:
         entries = tl.load(spans + 4 * size + 1)
         at, least = _nearest(z, vectors, links + tl.load(spans + 4 * size), entries, at, far, width, ROWS, False)
         cost += entries.to(tl.int64) * rank
@@ -81,7 +76,7 @@ def walk(
         while moving:
             ahead, there = at, least
             start, degree = tl.load(spans + 4 * at), tl.load(spans + 4 * at + 1)
-            if ((moves & FIRST_ORDER) != 0) & (degree > 0):
+            if ((moves & const.FIRST_ORDER) != 0) & (degree > 0):
                 own = embeddings + start.to(tl.int64) * TANGENTS
                 steepest = tl.load(links + start + _steepest(z, vectors, at, own, degree, size, width, TANGENTS))
                 offset = z - load_vectors(vectors, steepest, width, z.shape[1])
@@ -89,17 +84,17 @@ def walk(
                 ahead = tl.where(distance < least, steepest, at)
                 there = tl.where(distance < least, distance, least)
                 cost += rank * TANGENTS + degree * TANGENTS + rank
-            if ((moves & ZERO_ORDER) != 0) & (ahead == at):
+            if ((moves & const.ZERO_ORDER) != 0) & (ahead == at):
                 tunnels, count = links + tl.load(spans + 4 * at + 2), tl.load(spans + 4 * at + 3)
                 ahead, there = _nearest(z, vectors, tunnels, count, ahead, there, width, ROWS, False)
-                degree = tl.where((moves & ALONG_EDGES) != 0, degree, 0)
+                degree = tl.where((moves & const.ALONG_EDGES) != 0, degree, 0)
                 ahead, there = _nearest(z, vectors, links + start, degree, ahead, there, width, ROWS, False)
                 cost += (count + degree).to(tl.int64) * rank
             moving = ahead != at
             steps += moving.to(tl.int64)
             at, least = ahead, there
-        if (moves & CHECK) != 0:
-            scan = mahalanobis(z, at, v, vectors, variances, size, k, width, ROWS) > tl.load(numbers + MISS_LIMIT)
+        if (moves & const.CHECK) != 0:
+            scan = mahalanobis(z, at, v, vectors, variances, size, k, width, ROWS) > tl.load(reals + const.MISS_LIMIT)
             checked = at
     if scan:
         at, _least = _nearest(z, vectors, links, size, at, far, width, ROWS, True)
@@ -110,16 +105,15 @@ def walk(
 # fmt: off
 @triton.jit(do_not_specialize=["rank", "moves"])
 def walk_kernel(
-    z, variance, out, ranks, vectors, variances, numbers, rungs, spans, links, embeddings, rank, width, moves,
-    COLUMNS: tl.constexpr, ROWS: tl.constexpr, TANGENTS: tl.constexpr,
+    z, variance, out, ranks, reals, indices, rank, moves,
+    width: tl.constexpr, COLUMNS: tl.constexpr, ROWS: tl.constexpr, TANGENTS: tl.constexpr,
+    DIGEST: tl.constexpr,
 ):
+    # fmt: on
     """`out` [B, 3] gets the landmark, the steps and the multiplications of each row of z [B, width]."""
     row = tl.program_id(0).to(tl.int64)
-    at, steps, cost, checked = walk(
-        load_vectors(z, row, width, COLUMNS), tl.load(variance + row), vectors, variances, numbers, spans, links,
-        embeddings, tl.load(rungs + 1), tl.load(rungs + 2), rank, width, moves, ROWS, TANGENTS,
-    )
-    # fmt: on
+    own, v = load_vectors(z, row, width, COLUMNS), tl.load(variance + row)
+    at, steps, cost, checked = walk(own, v, reals, indices, rank, width, moves, ROWS, TANGENTS)
     tl.store(out + 3 * row, at.to(tl.int64))
     tl.store(out + 3 * row + 1, steps)
     tl.store(out + 3 * row + 2, cost + rank * (1 + tl.load(ranks + checked, checked >= 0, other=-1)))

@@ -1,0 +1,43 @@
+"""The constants of the kernels, which read them as attributes of this module.
+
+Triton checks every global of a kernel at every launch, for about a microsecond each. It checks no attribute, but then
+its cache on disk would miss a change of one. So each kernel takes the DIGEST of them all as an argument.
+"""
+
+import zlib
+
+import numpy as np
+from triton.language import constexpr
+
+from .. import coarse, interface, levels
+from ..reference import familiarity
+
+NOT_FINITE, NO_WALK = constexpr(interface.NOT_FINITE), constexpr(interface.NO_WALK)
+UNFAMILIAR = constexpr(interface.UNFAMILIAR)
+LOWEST_VARIANCE, HIGHEST_VARIANCE = constexpr(levels.LOWEST_VARIANCE), constexpr(levels.HIGHEST_VARIANCE)
+RUNG_OFFSET, RUNGS_PER_OCTAVE = constexpr(coarse.RUNG_OFFSET), constexpr(coarse.RUNGS_PER_OCTAVE)
+RUNGS = constexpr(int(coarse.rung_of(np.array(levels.HIGHEST_VARIANCE))) + 1)
+LAGS = constexpr(familiarity.LAGS)
+
+UNCHANGED = constexpr(2.0)  # in the place of a gain: the row comes out as it went in
+NEGLIGIBLE = constexpr(2.0**-24)  # a smaller share of a row is less than its own rounding, and not worth reading
+# The bits of a walk's `moves`. With neither kind of step, it is a scan.
+FIRST_ORDER, ZERO_ORDER, ALONG_EDGES, CHECK = (constexpr(1 << n) for n in range(4))
+# Which rows `rows_kernel` takes: those that walk, those that weigh a whole mixture, both, or all for a projection.
+LIGHT, HEAVY, BOTH, PROJECT = map(constexpr, range(4))
+
+# Places in the arrays that `layout.py` describes.
+SIGMA, LINEAR_PRIOR, OUTSIDE, WEAK, WALK_LIMIT, MISS_LIMIT = map(constexpr, range(6))
+SPECTRUM = constexpr(16)
+SPANS = constexpr(4 + 3 * RUNGS.value)
+# Places in `tables.Residual.reals`: three limits, the free directions, the usual correlations, and the unit.
+REMOVED, STRUCTURE, MISFIT, FREE, USUAL, UNIT = map(constexpr, (0, 1, 2, 3, 4, 4 + LAGS.value))
+
+# How much a program takes at a time. No tile spills registers, which `scripts.benchmarks.gpu` shows.
+ENTERING_ROWS, ENTERING_STEP = constexpr(64), constexpr(32)
+LEAVING_ROWS, LEAVING_COLUMNS, LEAVING_STEP = constexpr(16), constexpr(256), constexpr(16)
+NEIGHBOURS = constexpr(8)  # landmarks after a walk, as most have fewer neighbours
+LANDMARKS = constexpr(64)  # in `shares_kernel`
+RUN, TERMS = constexpr(256), constexpr(16)  # in the guard: coordinates, and terms of each of their sums
+
+DIGEST = zlib.crc32(repr([pair for pair in dict(globals()).items() if isinstance(pair[1], constexpr)]).encode())
