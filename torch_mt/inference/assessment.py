@@ -1,6 +1,7 @@
 """What a model can say about each row besides its estimate."""
 
 import math
+from functools import reduce
 from typing import NamedTuple, TypeVar
 
 import torch
@@ -24,6 +25,7 @@ from .reference.walk import rows_within_budget
 from .white import under_white_noise
 
 _LOUDEST = 4.0  # times the expected noise, beyond which a row is unlike the training data whatever else it shows
+_COLUMNS = 1 << 13  # of the decoder that are held in float64
 Variance = TypeVar("Variance", float, Tensor)
 
 
@@ -52,8 +54,8 @@ def _metric(model: Model) -> Tensor:
     relative = frame.scaling.unit / model.rules.sigma
     if frame.subspace is None:
         return relative.square()
-    vectors = frame.subspace.decoder.double() * relative
-    return vectors @ vectors.T
+    parts = zip(frame.subspace.decoder.split(_COLUMNS, 1), relative.split(_COLUMNS), strict=True)
+    return reduce(torch.add, (vectors @ vectors.T for vectors in (decoder * unit for decoder, unit in parts)))
 
 
 def posterior_summary(model: Model, z: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:

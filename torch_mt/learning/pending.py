@@ -27,7 +27,7 @@ _SMALL = 32  # rows; a larger batch pays for its own update
 
 def may_repeat(rows: ndarray) -> bool:
     """A quick look, which takes some rows that only agree in part for repeats."""
-    return len(set(np.nansum(rows[:, :: max(rows.shape[1] // 64, 1)], 1, float).tolist())) < len(rows)
+    return len({row.tobytes() for row in rows[:, :: max(rows.shape[1] // 64, 1)]}) < len(rows)
 
 
 @dataclass
@@ -40,8 +40,11 @@ class Batch:
 class Pending:
     batches: list[Batch] = field(default_factory=list)
 
+    def __post_init__(self) -> None:
+        self._count = sum(len(batch.rows) for batch in self.batches)
+
     def has_room(self, model: Model, count: int) -> bool:
-        waiting = count + sum([batch.rows.shape[0] for batch in self.batches])
+        waiting = count + self._count
         most = min(_SHARE * model.facts.samples, _MOST_ROWS, _MOST_VALUES / model.frame.size)
         return count <= _SMALL and waiting <= most
 
@@ -59,6 +62,7 @@ class Pending:
         landmarks = mixture.landmarks.numpy().copy()
         offsets = z - landmarks[owners]
         self.batches.append(Batch(torch.from_numpy(rows.copy()), torch.from_numpy(owners.copy())))
+        self._count += len(rows)
         added = np.bincount(owners, minlength=mixture.size)
         counts = mixture.counts.numpy() + added
         np.add.at(landmarks, owners, (offsets / counts[owners, None]).astype(np.float32))
@@ -71,7 +75,7 @@ class Pending:
 
     def release(self, model: Model) -> tuple[Model, list[ndarray]]:
         """The rows that wait, and the model that no longer counts them."""
-        batches, self.batches = self.batches, []
+        batches, self.batches, self._count = self.batches, [], 0
         if not batches:
             return model, []
         owners = torch.cat([batch.owners for batch in batches])
@@ -88,5 +92,4 @@ class Pending:
             known = batch.rows.is_floating_point() and ((batch.owners >= 0) & (batch.owners < len(counts))).all()
             expect(known, "the rows that wait are unsound")
             counts = counts - torch.bincount(batch.owners, minlength=len(counts))
-        waiting = sum(len(batch.rows) for batch in self.batches)
-        expect((counts > 0).all() and waiting < model.facts.samples, "more rows wait than are counted")
+        expect((counts > 0).all() and self._count < model.facts.samples, "more rows wait than are counted")

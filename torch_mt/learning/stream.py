@@ -146,7 +146,7 @@ class StreamLearner(Learner):
                 continue
             if part is held:
                 model = statistics.risk.score(model, z[part])
-            model, estimates = self._grow(model, statistics, rows[part], z[part], denoise)
+            model, estimates = self._grow(model, statistics, rows if part.all() else rows[part], z[part], denoise)
             denoised[part[: len(denoised)]] = estimates
         return model, denoised
 

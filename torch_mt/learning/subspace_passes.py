@@ -28,7 +28,9 @@ class Summing:
 
     @classmethod
     def start(cls, empty: Moments, members: Tensor | None, keeping: Pass) -> "Summing":
-        return cls(empty, None if members is None else BlockMoments.empty(empty.frame, members), keeping)
+        if members is None:
+            return cls(empty.compact(), None, keeping)
+        return cls(empty, BlockMoments.empty(empty.frame, members), keeping)
 
 
 def _merged(shares: list[Sums]) -> Sums:

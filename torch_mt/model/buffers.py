@@ -108,18 +108,21 @@ class GraphBuffers(FixedDtypes):
     def hold(self, model: Model | None) -> None:
         """Make the buffers equal to this model, which lies on the CPU."""
         source = None if model is None else model.frame.scaling
-        if model is not None:
-            before = self._on_cpu  # the same tensors again, so that what was derived from them is kept
+        before = self._on_cpu
+        if model is not None:  # with the same tensors again, so that what was derived from them is kept
             split = before.model.frame.scaling if before.model and before.source is source else model.frame.scaling
             model = flat.with_scaling(model, SplitScaling.of(split))
-        tensors = flat.as_buffers(model)
+        # Under the same frame the same parts are absent, and their placeholders stay.
+        alike = model and before.model and all(map(is_, model.frame, before.model.frame))
+        tensors = before.tensors | flat.flatten(model) if model and alike else flat.as_buffers(model)
         for name, resident in dict(buffers_of(self)).items():
             new = tensors[name]
-            still_empty = not new.numel() and new.shape == resident.shape
-            if still_empty and resident.is_cpu and not resident.is_inference():
+            if new is resident:
+                continue
+            if not new.numel() and new.shape == resident.shape and resident.is_cpu and not resident.is_inference():
                 tensors[name] = resident
-            elif new is not resident:
-                setattr(self, name, new if resident.is_cpu else patched(resident, self._on_cpu.tensors[name], new))
+            else:
+                setattr(self, name, new if resident.is_cpu else patched(resident, before.tensors[name], new))
         self._on_cpu, self._moved = _Held(tensors, model, source), _NOTHING
         self.numbers = None if model is None else Numbers(model.rules, model.facts)
 

@@ -5,6 +5,7 @@ model, that costs a call on one row more than its arithmetic does, and makes for
 bundle by the same attribute names, and fetch an array only where they use it.
 """
 
+import copy
 import ctypes
 import zlib
 from functools import cache
@@ -100,17 +101,31 @@ def _describe(arrays: Any, words: list[int]) -> _Fields:
         else:
             assert value.flags.c_contiguous, name
             words += (address_of(value), *value.shape)
-            fields.append((name, (value.dtype.str, value.ndim)))
+            fields.append((name, (value.dtype.char, value.ndim)))
     return tuple(fields)
 
 
 class _Bundle:
     def __init__(self, arrays: Any) -> None:
         vars(self).update(arrays._asdict())  # which also keeps the arrays alive
-        self._words: list[int] = []
-        self._numba_type_ = _type_of(_describe(arrays, self._words))
-        self._table = np.array(self._words, np.int64)
+        words: list[int] = []
+        self._numba_type_ = _type_of(_describe(arrays, words))
+        self._lay_out(words)
+
+    def _lay_out(self, words: list[int]) -> None:
+        self._words = words
+        self._table = np.array(words, np.int64)
         self.address = address_of(self._table)
+
+
+def with_part(whole: T, name: str, part: tuple) -> T:
+    """A bundle with another of its nested bundles, in far less time than describing all of its arrays again."""
+    if not isinstance(whole, _Bundle) or not isinstance(part, _Bundle):
+        return whole._replace(**{name: part})  # type: ignore[attr-defined]
+    place, other = whole._numba_type_.members[name][0], copy.copy(whole)
+    setattr(other, name, part)
+    other._lay_out([*whole._words[:place], *part._words, *whole._words[place + len(part._words) :]])
+    return other
 
 
 def bundled(arrays: T) -> T:

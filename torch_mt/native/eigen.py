@@ -5,12 +5,28 @@ import torch
 from torch import Tensor
 
 _DEPTH = 12  # a signal 3 % above the edge of the noise then stands out by exp(4·12·√0.03) ≈ 4,000
+_AT_ONCE = 1 << 21  # values that are converted to float64
+
+
+def left_singular(rows: Tensor) -> tuple[Tensor, Tensor]:
+    """The squared singular values of a wide matrix [n, D], and its left singular vectors as rows [n, n]."""
+    parts = (part.double() for part in rows.split(_AT_ONCE // max(len(rows), 1), 1))
+    energy, mixing = torch.linalg.eigh(sum(part @ part.T for part in parts))
+    return energy.flip(0).clamp(min=0), mixing.flip(1).T
+
+
+def combined(mixing: Tensor, rows: Tensor, dtype: torch.dtype = torch.float64) -> Tensor:
+    """mixing @ rows, computed in float64 with no whole copy of the rows."""
+    out, step = torch.empty(len(mixing), rows.shape[1], dtype=dtype), _AT_ONCE // max(len(rows), 1)
+    for result, part in zip(out.split(step, 1), rows.split(step, 1), strict=True):
+        result.copy_(mixing @ part.double())
+    return out
 
 
 def principal_rows(rows: Tensor) -> tuple[Tensor, Tensor]:
     """The squared singular values of a wide matrix, and the rows that carry each of them."""
-    energy, mixing = torch.linalg.eigh(rows.double() @ rows.double().T)
-    return energy.flip(0).clamp(min=0), mixing.flip(1).T @ rows.double()
+    energy, mixing = left_singular(rows)
+    return energy, combined(mixing, rows)
 
 
 def principal_axes(centred: Tensor) -> tuple[Tensor, Tensor]:

@@ -3,6 +3,7 @@
 A part is compiled anew for each type that it is called with. So kernels widen an int32 that they pass on, by `+ 0`.
 """
 
+import gc
 import hashlib
 import sys
 from collections.abc import Callable, Iterator
@@ -31,11 +32,14 @@ _LONGEST_WAIT = 120  # seconds; several times what the largest kernel takes to c
 def _compiling() -> Iterator[None]:
     """Our kernels use vector instructions and cannot run as Python, so NUMBA_DISABLE_JIT does not apply to them."""
     config: Any = numba.config
-    disabled, config.DISABLE_JIT = config.DISABLE_JIT, False
+    disabled, config.DISABLE_JIT, collecting = config.DISABLE_JIT, False, gc.isenabled()
+    gc.disable()  # or it would search all of torch's objects, again and again
     try:
         yield
     finally:
         config.DISABLE_JIT = disabled or config.DISABLE_JIT  # another thread may have been inside meanwhile
+        if collecting:
+            gc.enable()
 
 
 def _jitted(function: Callable[..., Any], **options: Any) -> Any:

@@ -31,7 +31,8 @@ def aligned_zeros(shape: tuple[int, ...], dtype: type | np.dtype) -> ndarray:
 def aligned(array: ndarray, *multiples: int, dtype: type | np.dtype | None = None) -> ndarray:
     """A copy that starts on a cache line, and whose last axes are padded to `multiples`."""
     lead = array.ndim - len(multiples)
-    out = aligned_zeros((*array.shape[:lead], *map(padded, array.shape[lead:], multiples)), dtype or array.dtype)
+    shape = (*array.shape[:lead], *map(padded, array.shape[lead:], multiples))
+    out = (aligned_empty if shape == array.shape else aligned_zeros)(shape, dtype or array.dtype)
     out[tuple(map(slice, array.shape))] = array
     return out
 

@@ -15,14 +15,18 @@ T = TypeVar("T")
 @contextmanager
 def plain_torch() -> Iterator[None]:
     """Work on the CPU, in full precision and with ordinary tensors."""
-    with ExitStack() as stack:  # each only where it is needed, as together they take longer than a small batch
-        if torch.is_inference_mode_enabled():
-            stack.enter_context(torch.inference_mode(False))
-        if torch.is_autocast_enabled("cpu"):
-            stack.enter_context(torch.autocast("cpu", enabled=False))
-        if not torch.empty(0).is_cpu:  # `get_default_device` of torch 2.6 misses a `with torch.device`
-            stack.enter_context(torch.device("cpu"))
-        stack.enter_context(torch.set_grad_enabled(False))
+    # Each is entered only where it is needed, as together they take longer than a small batch.
+    inferring, casting = torch.is_inference_mode_enabled(), torch.is_autocast_enabled("cpu")
+    elsewhere = not torch.empty(0).is_cpu  # `get_default_device` of torch 2.6 misses a `with torch.device`
+    if not (inferring or casting or elsewhere or torch.is_grad_enabled()):
+        yield
+        return
+    with (
+        torch.inference_mode(False) if inferring else nullcontext(),
+        torch.autocast("cpu", enabled=False) if casting else nullcontext(),
+        torch.device("cpu") if elsewhere else nullcontext(),
+        torch.set_grad_enabled(False),
+    ):
         yield
 
 

@@ -1,6 +1,5 @@
 """Every private name of Numba that we use. They only buy speed, so those that a release lacks are left out."""
 
-import gc
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from typing import Any
@@ -47,6 +46,15 @@ def _libraries() -> tuple[type, type]:
                 for function in module.functions:
                     if not function.is_declaration:
                         passes.run(function, builder)
+
+        def _optimize_final_module(self) -> None:
+            """Without the first of two rounds, which prepares for pruning counts of references. Ours have none."""
+            try:
+                passes, builder = self._codegen._module_pass_manager()
+            except (AttributeError, TypeError):
+                super()._optimize_final_module()
+            else:
+                passes.run(self._final_module, builder)
 
     class Part(Kernel):
         """For functions that Python never calls. They are optimised and assembled once, within their kernel."""
@@ -129,14 +137,8 @@ def _lean_pipeline() -> type:
             return [pipeline]
 
         def compile_extra(self, function: Any) -> Any:
-            collecting = gc.isenabled()
-            gc.disable()  # or it would search all of torch's objects, again and again
-            try:
-                with _typing_once(self.state.typingctx):
-                    return super().compile_extra(function)
-            finally:
-                if collecting:
-                    gc.enable()
+            with _typing_once(self.state.typingctx):
+                return super().compile_extra(function)
 
     return Lean
 

@@ -28,6 +28,7 @@ _MOST_AXES = 512  # principal ones, which are found from as many rows
 _BLOCK = 128  # columns
 _BAND_VALUES = 2048  # a band is widened, up to a quarter of the directions, until it is measured to 3 %
 _MEASURED = 1 << 21  # values
+_TRANSFORMED = 1 << 20  # values at once, each of which takes ten on the way
 
 
 class Floor(NamedTuple):
@@ -83,6 +84,8 @@ class Profile(NamedTuple):
 
 def cosine_transform(rows: Tensor, shape: Shape) -> Tensor:
     """The orthonormal DCT-II of rows [..., D] along each axis of their shape."""
+    if rows.ndim > 1 and len(rows) > 1 and rows.numel() > _TRANSFORMED:
+        return torch.cat([cosine_transform(half, shape) for half in rows.chunk(2)])
     values = rows.unflatten(-1, shape)
     for axis, length in enumerate(shape, -len(shape)):
         turns = torch.arange(length, dtype=rows.dtype) * (-math.pi / (2 * length))
@@ -214,4 +217,5 @@ def find_floor(white: Tensor, shape: Shape | None = None, bound: float = math.in
     if not floor.shown and floor.variance and min(size, len(white) // 2) > 2 * _BLOCK:
         profiles.append(along_columns([_within_blocks(*fold) for fold in halves(white, both_ways)]))
         floor = judge(profiles, bound, RESOLUTION**2 * total)
-    return floor._replace(plateau=level)
+    # Centring takes up to two rows' worth of the noise, which in a few wide rows is far more than the sampling error.
+    return floor._replace(plateau=level, ceiling=floor.ceiling * len(white) / (len(white) - 2))

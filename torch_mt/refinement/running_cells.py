@@ -17,6 +17,7 @@ from .local_models import local_models
 from .pruning import reachable
 from .refit import refit, with_sparse_bases_filled
 
+_CACHED = 1 << 16  # values of rows that are added up at once
 _CELLS: Layout = {"mass": (torch.float64, "M"), "mean": (torch.float64, "Mr"), "scatter": (torch.float64, "Mrr")}
 
 
@@ -59,7 +60,9 @@ class RunningCells:
         # Early samples came from a wider cell, seen through a rougher subspace: weigh the n-th by √n.
         cells = self.cells[touched].faded((1 - batch.mass / grown.counts[touched]).sqrt()) + batch
         self.cells[touched] = cells
-        sums = torch.zeros_like(self.centres[touched]).index_add_(0, local, torch.from_numpy(rows[taken]).double())
+        sums, step = torch.zeros_like(self.centres[touched]), _CACHED // rows.shape[1] + 1
+        for cell, some in zip(local.split(step), torch.from_numpy(np.flatnonzero(taken)).split(step), strict=True):
+            sums.index_add_(0, cell, torch.from_numpy(rows[some.numpy()]).double())
         self.centres[touched] += (sums - batch.mass[:, None] * self.centres[touched]) / cells.mass[:, None]
 
         old = model.mixture

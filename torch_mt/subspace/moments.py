@@ -1,6 +1,7 @@
 """The mean and covariance of a stream, in memory that does not depend on its length."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import torch
@@ -18,6 +19,7 @@ from ..noise.standardise import standardise, whitened
 _MOST_DENSE = 4096  # coordinates up to which the covariance is kept whole, in 134 MB
 _SKETCH = 256  # directions kept beyond that
 _BLOCK = 256  # columns in one product; only those on and below the diagonal are formed
+_AT_ONCE = 1 << 20  # values that are converted to float64
 _SINGLE_SNR = 1e6  # total variance over noise variance up to which float32 products resolve the noise
 
 
@@ -87,6 +89,13 @@ class Moments:
         moments.floor = freedom * rest
         return moments
 
+    def compact(self) -> "Moments":
+        """Empty moments like these, in the least precision that serves.
+
+        Beyond the dense size all products are in float64 anyway, and float32 holds the rows well enough.
+        """
+        return self.empty(self.frame, self.rows.dtype == torch.float64 and self.frame.size <= _MOST_DENSE)
+
     @property
     def unit(self) -> float:
         """One unit of these moments in the data's units."""
@@ -132,10 +141,10 @@ class Moments:
 
     def _sketch(self) -> None:
         """Keep the strongest directions, and spread the energy of the others evenly."""
-        energy, principal = eigen.principal_rows(self.rows)
+        energy, mixing = eigen.left_singular(self.rows)
         lost = float(energy[_SKETCH:].sum()) / (self.frame.size - _SKETCH)
         kept = (1 - lost / energy[:_SKETCH]).nan_to_num(0).clamp(min=0).sqrt()
-        self.rows = (kept[:, None] * principal[:_SKETCH]).to(self.rows.dtype)
+        self.rows = eigen.combined(kept[:, None] * mixing[:_SKETCH], self.rows, self.rows.dtype)
         self.floor += lost
 
     def symmetric(self) -> Tensor:
@@ -145,20 +154,25 @@ class Moments:
 
     def variances(self) -> Tensor:
         dense = 0 if self.dense is None else self.dense.diagonal()
-        return (dense + self.rows.double().square().sum(0) + self.floor) / max(self.count - 1, 1)
+        squares = sum(part.double().square().sum(0) for part in self.rows.split(_AT_ONCE // self.frame.size + 1))
+        return (dense + squares + self.floor) / max(self.count - 1, 1)
 
-    def eigenpairs(self, leading: int | None = None) -> tuple[Tensor, Tensor]:
-        """Eigenvalues of the covariance, largest first, and unit eigenvectors as rows: all, or the `leading`."""
-        if self.dense is None:
-            energy, axes = eigen.principal_rows(self.rows)
-            real = energy > energy[0] * len(energy) * torch.finfo(energy.dtype).eps
-            axes = axes[real] / energy[real, None].sqrt()
-            energy = energy[real]
-        else:
+    def eigenpairs(self, leading: int | None = None) -> tuple[Tensor, Callable[[int], Tensor]]:
+        """Eigenvalues of the covariance, largest first: all, or at least the `leading`.
+
+        With them comes what gives so many unit eigenvectors as rows, since all would be as large as the data.
+        """
+        freedom = max(self.count - 1, 1)
+        if self.dense is not None:
             scatter = self.dense.clone()
             _add_scatter(scatter, self.rows)
             energy, axes = eigen.eigenpairs(scatter, leading)
-        return (energy + self.floor) / max(self.count - 1, 1), axes
+            return (energy + self.floor) / freedom, lambda count: axes[:count]
+        energy, mixing = eigen.left_singular(self.rows)
+        real = energy > energy[0] * len(energy) * torch.finfo(energy.dtype).eps
+        energy, mixing = energy[real], mixing[real] / energy[real, None].sqrt()
+        dtype = self.rows.dtype if self.frame.size > _MOST_DENSE else torch.float64
+        return (energy + self.floor) / freedom, lambda count: eigen.combined(mixing[:count], self.rows, dtype)
 
     def check(self, size: int) -> None:
         sizes: Sizes = {"D": size}

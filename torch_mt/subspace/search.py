@@ -16,6 +16,7 @@ from ..noise.within_blocks import without_traces
 from .moments import Moments
 
 _FIRST_LOOK = 48  # eigenpairs to seek before paying for all
+_AT_ONCE = 1 << 20  # values of axes that are held in float64
 
 
 class SubspaceFit(NamedTuple):
@@ -71,16 +72,14 @@ def _signals(eigenvalues: Tensor, size: int, freedom: int, margin: float) -> tup
 
 def frame_of(outer: Frame, mean: Tensor, axes: Tensor, sigma: float) -> Frame:
     """The frame of this mean and these orthonormal axes [r, D], both in the white coordinates of the frame `outer`."""
-    axes = axes * axes.gather(1, axes.abs().argmax(1, keepdim=True)).sign()  # solvers leave the sign to chance
-    encoder = axes
-    mean_and_decoder = torch.cat([mean[None], axes])
-    whitener = outer.whitener
-    if whitener is not None:
-        encoder = whitener.encode_adjoint(encoder)
-        mean_and_decoder = whitener.decode(mean_and_decoder)
-    origin = outer.scaling.decode(mean_and_decoder[0])
+    whitener, step = outer.whitener, _AT_ONCE // outer.size + 1
+    subspace = Subspace(*(torch.empty(axes.shape, dtype=torch.float32) for _ in range(2)))
+    for own, encoder, decoder in zip(*(rows.split(step) for rows in (axes, *subspace)), strict=True):
+        own = own.double() * own.gather(1, own.abs().argmax(1, keepdim=True)).sign()  # solvers leave the sign to chance
+        encoder.copy_(own if whitener is None else whitener.encode_adjoint(own))
+        decoder.copy_(without_traces(own if whitener is None else whitener.decode(own)))
+    origin = outer.scaling.decode(mean if whitener is None else whitener.decode(mean[None])[0])
     unit = outer.scaling.unit / root_mean_square(outer.scaling.unit) * sigma
-    subspace = Subspace(encoder.float().contiguous(), without_traces(mean_and_decoder[1:]).float().contiguous())
     return Frame(Scaling(origin, unit), whitener, subspace)
 
 
@@ -99,7 +98,7 @@ def find_subspace(
     if sigma is not None and sigma < 1e-6 * RESOLUTION * extent:
         raise ValueError(f"sigma = {sigma:g} is nothing beside data of extent {extent:.3g}: is it in the data's units?")
     for leading in (_FIRST_LOOK, None):
-        eigenvalues, axes = moments.eigenpairs(leading)
+        eigenvalues, first_axes = moments.eigenpairs(leading)
         known = len(eigenvalues) >= varying
         size = max(varying - (null or (quiet_directions(eigenvalues[:varying], freedom) if known else 0)), 1)
         level = sigma or moments.unit * math.sqrt(plateau(eigenvalues, trace, size, freedom).variance)
@@ -121,8 +120,7 @@ def find_subspace(
     if rank == 0:  # the graph needs one axis, though nothing lies along it
         spectrum = captured = eigenvalues.new_tensor([outside])
         shrink = eigenvalues.new_ones(1)
-        axes = torch.eye(1, len(variances), dtype=torch.float64)
-    frame = frame_of(moments.frame, moments.mean, axes[: len(spectrum)], level)
+    frame = frame_of(moments.frame, moments.mean, first_axes(rank) if rank else torch.eye(1, len(variances)), level)
     quiet = min(len(variances) - size, len(variances) - len(spectrum))
     return SubspaceFit(
         frame, level, spectrum.float(), captured.float(), outside, shrink.float().numpy(), quiet, undetected
@@ -149,6 +147,7 @@ def under_noise(find: Callable[[float | None], Found], noise: Noise) -> tuple[Fo
         sigma = noise.level_for(found.sigma * lowering)
         if sigma == found.sigma * lowering:
             return found, sigma
+        del found
     return find(sigma / lowering), sigma
 
 

@@ -1,7 +1,8 @@
 """A model laid out for the CPU kernels."""
 
-from collections.abc import Callable, Hashable
-from typing import Any, NamedTuple, TypeVar
+import math
+from collections.abc import Hashable
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy import ndarray
@@ -11,6 +12,7 @@ from ...model import Frame, Graph, Mixture, Model
 from ...model.mixture import miss_limit
 from ...native.bundle import bundled
 from ...native.linear import TILE, aligned
+from ...native.modes import plain_torch
 from ...native.simd import LANES, padded
 from ..cache import cached, cached_for
 from .packed_frame import PackedFrame, pack_frame
@@ -18,7 +20,6 @@ from .scan import across_lanes, boxes_of
 from .walk import Paths
 from .weights import BITS, LOWEST
 
-T = TypeVar("T")
 _SHAPES = ("bases", "variances", "normal_variance", "ranks", "spectrum")
 # Places in `Packed.numbers`, since a bundle holds only arrays.
 LOG_LINEAR, OUTSIDE_VARIANCE, MISS_LIMIT, CHECK, PER_SIGMA = range(5)
@@ -47,7 +48,7 @@ class Packed(NamedTuple):
 
 
 def _copy(tensor: Tensor) -> ndarray:
-    return np.array(tensor.detach().numpy(), order="C")
+    return tensor.numpy(force=True).copy()
 
 
 def _pack_shapes(mixture: Mixture) -> tuple[dict[str, ndarray], ndarray]:
@@ -71,10 +72,10 @@ def _pack_core(model: Model) -> Core:
     points = mixture.landmarks.detach().numpy()
     arrays: Any = Mixture(**shapes, landmarks=aligned(points, LANES), counts=_copy(mixture.counts))  # type: ignore[arg-type]
     graph: Any = Graph._make(map(_copy, model.graph))
-    log_prior, log_linear = mixture.log_weights(rules.linear_share)
+    log_prior = np.log((1 - rules.linear_share) * arrays.counts / arrays.counts.sum())
 
     numbers = np.empty(5)
-    numbers[LOG_LINEAR] = max(BITS * log_linear, LOWEST)
+    numbers[LOG_LINEAR] = math.log2(rules.linear_share) if rules.linear_share else LOWEST
     numbers[OUTSIDE_VARIANCE] = rules.outside_variance * (model.frame.subspace is not None)
     numbers[MISS_LIMIT] = miss_limit(mixture.rank)
     numbers[PER_SIGMA] = 1 / rules.sigma
@@ -85,26 +86,38 @@ def _pack_core(model: Model) -> Core:
         paths=Paths(graph, arrays.landmarks, arrays.bases, across_lanes(points[graph.entries])),
         all_points=across_lanes(points),
         boxes=boxes_of(points),
-        log_weights=BITS * log_prior.numpy(),
-        heights=BITS * (log_prior.numpy() - volumes / 2),
+        log_weights=BITS * log_prior,
+        heights=BITS * (log_prior - volumes / 2),
         numbers=numbers,
     )
     return bundled(core)
 
 
-def _for_frame(frame: Frame, key: Hashable, derive: Callable[[], T]) -> T:
-    return cached_for([frame.scaling[1], *(tensor for stage in frame for tensor in stage or ())], key, derive)
+def _of_frame(frame: Frame) -> dict[Hashable, Any]:
+    """What is kept for a frame, which outlasts many states of a stream."""
+    return cached_for([frame.scaling[1], *(tensor for stage in frame for tensor in stage or ())], "packed", dict)
+
+
+def _packed_frame(kept: dict[Hashable, Any], frame: Frame, dtype: type, adjoint: bool) -> PackedFrame:
+    if (dtype, adjoint) not in kept:
+        with plain_torch():
+            kept[dtype, adjoint] = bundled(pack_frame(frame, dtype, adjoint))
+            kept["cost"] = frame.multiplications + 8 * frame.size
+    return kept[dtype, adjoint]
 
 
 def packed_frame(model: Model, dtype: type, adjoint: bool = False) -> PackedFrame:
-    return _for_frame(model.frame, (dtype, adjoint), lambda: bundled(pack_frame(model.frame, dtype, adjoint)))
+    return _packed_frame(_of_frame(model.frame), model.frame, dtype, adjoint)
 
 
 def _with_frame(core: Core, model: Model, dtype: type) -> Packed:
-    frame = model.frame
+    kept, degree = _of_frame(model.frame), int(core.paths.graph.edge_spans[:, 1].max())
+    frame = _packed_frame(kept, model.frame, dtype, False)
+    sizes = (degree, core.mixture.variances.shape[1])  # which decide whether a workspace fits
+    known = kept.get(dtype)
+    _, idle = kept[dtype] = known if known and known[0] == sizes else (sizes, [])
     # A walk and its estimate take about as long as 100 passes over a row in graph coordinates.
-    work = _for_frame(frame, "cost", lambda: frame.multiplications) + 8 * frame.size + 100 * model.mixture.rank + 5000
-    return Packed(packed_frame(model, dtype), core, work, int(core.paths.graph.edge_spans[:, 1].max()), dtype, [])
+    return Packed(frame, core, kept["cost"] + 100 * model.mixture.rank + 5000, degree, dtype, idle)
 
 
 def pack(model: Model, dtype: type = np.float32) -> Packed:

@@ -16,6 +16,7 @@ from ...native.simd import (
     load,
     load_wide,
     maximum,
+    padded,
     splat,
     splat_wide,
     total,
@@ -27,14 +28,14 @@ GROUP = 4 * WIDE  # points that a scan takes at a time
 
 def across_lanes(points: ndarray) -> ndarray:
     """[n, r] as [n / WIDE, r, WIDE], a point to a lane, in whole groups. The last fills the spare lanes."""
-    filled = np.concatenate([points, np.repeat(points[-1:], -len(points) % GROUP, 0)])
+    filled = points.take(np.arange(padded(len(points), GROUP)), 0, mode="clip")
     return aligned(filled.reshape(len(filled) // WIDE, WIDE, points.shape[1]).swapaxes(1, 2))
 
 
 def boxes_of(points: ndarray) -> ndarray:
     """The lowest and the highest coordinates of each group of points [n, r], as [n / GROUP, 2, ≥ r]."""
-    starts = np.arange(0, len(points), GROUP)
-    return aligned(np.stack([extreme.reduceat(points, starts) for extreme in (np.minimum, np.maximum)], 1), LANES)
+    by_place = points.take(np.arange(padded(len(points), GROUP)).reshape(-1, GROUP).T, 0, mode="clip")
+    return aligned(np.stack([by_place.min(0), by_place.max(0)], 1), LANES)
 
 
 @inline

@@ -106,6 +106,6 @@ def _misfits(model: Core, z: ndarray, ends: ndarray, gained: ndarray, out: ndarr
 
 
 def misfits(model: Packed, z: ndarray, ends: ndarray) -> ndarray:
-    out, gained = np.empty(len(z)), np.empty(model.core.mixture.variances.shape[1], z.dtype)
+    out, gained = np.empty(len(z)), np.empty((1, model.core.mixture.variances.shape[1]), z.dtype)
     _misfits(model.core, aligned(z, LANES), ends.clip(min=0), gained, out)
     return out

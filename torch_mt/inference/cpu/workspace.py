@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy import ndarray
 
-from ...native.bundle import bundled
+from ...native.bundle import bundled, with_part
 from ...native.linear import PANEL, TILE
 from ...native.simd import LANES, LINE, WIDE, padded
 from ...native.threads import zeros_for_threads
@@ -48,7 +48,7 @@ def borrow(model: Packed, threads: int) -> Workspace:
     try:
         known = model.idle.pop()
         if len(known.rows) >= threads:
-            return known
+            return known if known.core is model.core else with_part(known, "core", model.core)
     except IndexError:
         pass
     frame = model.frame
