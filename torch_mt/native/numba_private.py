@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
+from functools import partial
 from typing import Any
 
 from numba import types
@@ -22,6 +23,7 @@ _IDLE_PASSES = (
     "inline_overloads",
     "nopython_rewrites",
 )
+_signatures: dict[tuple[Any, ...], Any] = {}  # of the calls in our kernels, by the function and the types
 
 
 def _libraries() -> tuple[type, type]:
@@ -73,28 +75,31 @@ def _libraries() -> tuple[type, type]:
     return Kernel, Part
 
 
+def _remembered(resolve: Callable[[], Any], function: Any, kinds: Any, named: Any) -> Any:
+    if named or not all(isinstance(kind, types.Type) for kind in kinds):  # a constant index comes as itself
+        return resolve()
+    key = (function, *kinds)
+    if _signatures.get(key) is None:
+        _signatures[key] = resolve()
+    return _signatures[key]
+
+
 @contextmanager
 def _typing_once(context: Any) -> Iterator[None]:
-    """Remember the signature of each call, which inference asks for anew in every round. Numba's lock is held."""
+    """Remember the signature of each call. Numba's lock is held.
+
+    Inference asks the context for it anew in every round, and lowering asks the function at every use.
+    """
     if "resolve_function_type" in vars(context):  # a part, compiled for its kernel
         yield
         return
-    resolve = context.resolve_function_type
-    known: dict[tuple[Any, ...], Any] = {}
-
-    def remembering(function: Any, kinds: Any, named: Any) -> Any:
-        if named or not all(isinstance(kind, types.Type) for kind in kinds):  # a constant index comes as itself
-            return resolve(function, kinds, named)
-        key = (function, *kinds)
-        if known.get(key) is None:
-            known[key] = resolve(function, kinds, named)
-        return known[key]
-
-    context.resolve_function_type = remembering
+    of_context, of_function = context.resolve_function_type, types.Function.get_call_type
+    context.resolve_function_type = lambda *call: _remembered(partial(of_context, *call), *call)
+    types.Function.get_call_type = lambda own, *call: _remembered(partial(of_function, own, *call), own, *call[1:])
     try:
         yield
     finally:
-        del context.resolve_function_type
+        del context.resolve_function_type, types.Function.get_call_type
 
 
 def _lean_pipeline() -> type:
