@@ -56,7 +56,7 @@ class ManifoldDenoiser(ResizedOnLoad):
         noise_scale: the noise's standard deviation in each coordinate, if they differ.
         noise_sample: samples of the noise alone, [n, *shape], to whiten by.
         radius: the paper's radii as a dict, in place of the learned subspace, radius and refinement.
-        check: whether to check where each walk ends, and mend a miss.
+        check: whether to check where each walk ends, and to scan all landmarks if that one fits badly.
         projection: whether `m(x)` projects on the tangent basis, in place of the posterior mean.
         noise: the kind to learn: "white", "diagonal", "stationary", "counts", "speckle", "interpolated" or "rounding".
             "auto" removes only what the data shows to be noise, and is white if sigma is given.

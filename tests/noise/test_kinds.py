@@ -12,7 +12,7 @@ from tests.support import SIGMA, mse, python, randn
 from torch_mt import ManifoldDenoiser
 from torch_mt.noise import kinds
 from torch_mt.noise.choice import kinds_named, ranked
-from torch_mt.noise.kinds.counts import Counts, Line
+from torch_mt.noise.kinds.counts import Counts, VarianceLine
 from torch_mt.noise.kinds.diagonal import Diagonal
 from torch_mt.noise.kinds.full import Full
 from torch_mt.noise.kinds.speckle import Speckle
@@ -42,7 +42,7 @@ def test_each_kind_is_the_likeliest_on_its_own_noise_and_whitens_it(kind):
 
 def test_a_line_passes_under_a_group_that_holds_signal():
     residuals = Residuals(DRAWN[Counts], SIGNAL, (24,))
-    line = Line.through(replace(residuals, values=residuals.values * (1 + ((SIGNAL - 5).abs() < 0.5))))
+    line = VarianceLine.through(replace(residuals, values=residuals.values * (1 + ((SIGNAL - 5).abs() < 0.5))))
     assert float(line.slope) == pytest.approx(2, rel=0.05) and float(line.base) == pytest.approx(1, abs=0.3)
 
 

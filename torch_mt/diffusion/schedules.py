@@ -29,7 +29,7 @@ class Mix(NamedTuple):
         return max(self.signal, _LEAST_SIGNAL)
 
 
-class Output(NamedTuple):
+class Prediction(NamedTuple):
     """The network gives of_clean·clean + of_noise·(the standard normal part)."""
 
     of_clean: float
@@ -50,9 +50,9 @@ class Schedule:
         """Of what `scale_model_input` gives."""
         return self._from_table(float(self.scheduler.alphas_cumprod[int(timestep)]))
 
-    def output(self, mix: Mix) -> Output:
+    def output(self, mix: Mix) -> Prediction:
         outputs = {"sample": (1, 0), "epsilon": (0, 1), "v_prediction": (-mix.noise, mix.signal)}
-        return Output(*outputs.get(self.prediction, (-1, 1)))
+        return Prediction(*outputs.get(self.prediction, (-1, 1)))
 
     def last(self) -> Mix:
         """Of what the last step gives."""
@@ -111,8 +111,8 @@ class _Flow(Schedule):
         share = timestep / self.config.num_train_timesteps if step is None else float(self.scheduler.sigmas[step])
         return Mix(share, 1 - share) if self.config.get("invert_sigmas") else Mix(1 - share, share)
 
-    def output(self, mix: Mix) -> Output:
-        return Output(1, -1) if self.config.get("invert_sigmas") else Output(-1, 1)
+    def output(self, mix: Mix) -> Prediction:
+        return Prediction(1, -1) if self.config.get("invert_sigmas") else Prediction(-1, 1)
 
     def last(self) -> Mix:
         return Mix(1, 0)
@@ -124,8 +124,8 @@ class _RisingFlow(_Flow):
     def mix(self, timestep: float) -> Mix:
         return Mix(timestep, 1 - timestep)
 
-    def output(self, mix: Mix) -> Output:
-        return Output(1, -1)
+    def output(self, mix: Mix) -> Prediction:
+        return Prediction(1, -1)
 
 
 class _Multistep(Schedule):
@@ -164,10 +164,10 @@ class _Preconditioned(_Karras):
     def _sigma_at(self, timestep: float) -> float:
         return math.exp(4 * timestep)
 
-    def output(self, mix: Mix) -> Output:
+    def output(self, mix: Mix) -> Prediction:
         sigma = mix.noise / mix.signal
         skip, out = (self.scheduler.precondition_outputs(x, y, sigma) for x, y in ((1.0, 0.0), (0.0, 1.0)))
-        return Output((1 - skip) / out, -skip * sigma / out) if out else Output(0, 0)
+        return Prediction((1 - skip) / out, -skip * sigma / out) if out else Prediction(0, 0)
 
 
 class _Cosine(_Preconditioned):

@@ -13,9 +13,9 @@ from ..native.modes import exact_products
 from . import operator
 from .call import Call
 from .dispatch import is_readable, widest
+from .imputation import relative_variances, with_imputation
 from .kept import kept_columns
 from .reference.familiarity import is_guarded, removes_too_much
-from .repair import relative_variances, repaired
 
 _LARGE = 3.0  # standard deviations
 _WINDOW = 9  # values; if at least seven of them are large they are a signal, which spikes make too rarely
@@ -45,10 +45,10 @@ def prepare(model: Model, x: Tensor, call: Call, search: str) -> Prepared:
     x = x if columns is None else columns.blanked(x)
     with exact_products(x):
         if call.sigma is None:
-            rows, level = repaired(model, x, None if call.own_level else x.new_ones(x.shape[0]), call, search)
+            rows, level = with_imputation(model, x, None if call.own_level else x.new_ones(x.shape[0]), call, search)
             return Prepared(x, rows, level.to(widest(x)) * model.rules.sigma)
         given = _given(x, call.sigma)
-        return Prepared(x, repaired(model, x, (given / model.rules.sigma).to(x.dtype), call, search).rows, given)
+        return Prepared(x, with_imputation(model, x, (given / model.rules.sigma).to(x.dtype), call, search).rows, given)
 
 
 def deviations(model: Model, call: Call, prepared: Prepared) -> Tensor:
@@ -59,7 +59,7 @@ def deviations(model: Model, call: Call, prepared: Prepared) -> Tensor:
     return model.frame.scaling.to(prepared.rows.dtype).unit * (sigma / model.rules.sigma).to(prepared.rows.dtype)
 
 
-class Verdict(NamedTuple):
+class Familiarity(NamedTuple):
     """On rows under the training noise."""
 
     kept: Tensor  # [B, D]: the rows with their gaps filled and their spikes removed, and with all else as it was
@@ -67,7 +67,7 @@ class Verdict(NamedTuple):
     unfamiliar: Tensor  # [B]
 
 
-def judge(model: Model, prepared: Prepared, estimate: Tensor) -> Verdict:
+def judge(model: Model, prepared: Prepared, estimate: Tensor) -> Familiarity:
     x = prepared.measured
     traits = model.facts.noise
     sigma = model.rules.sigma
@@ -87,7 +87,7 @@ def judge(model: Model, prepared: Prepared, estimate: Tensor) -> Verdict:
         variance = 1 + traits.count_gain / sigma * (kept - origin).mean(1) / sigma
         variance = (relative * (unit / sigma).square()).mean(1).detach() if traits.speckle else variance
     suspects = removes_too_much(model, kept, estimate, variance) & is_guarded(model)
-    return Verdict(kept, evened, operator.unfamiliar(model, evened, suspects))
+    return Familiarity(kept, evened, operator.unfamiliar(model, evened, suspects))
 
 
 def nonnegative(estimate: Tensor) -> Tensor:
@@ -104,8 +104,8 @@ def denoise(model: Model, x: Tensor, call: Call, search: str) -> Tensor:
     prepared = prepare(model, x, call, search)
     estimate = operator.denoise(model, prepared.rows, prepared.sigma, search, call.white)
     if is_guarded(model) and not call.given:
-        verdict = judge(model, prepared, estimate)
-        estimate = torch.where(verdict.unfamiliar[:, None], verdict.kept, estimate)
+        judged = judge(model, prepared, estimate)
+        estimate = torch.where(judged.unfamiliar[:, None], judged.kept, estimate)
     if call.traits.nonnegative:
         estimate = nonnegative(estimate)
     columns = kept_columns(model, x)

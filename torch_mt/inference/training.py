@@ -16,7 +16,7 @@ from .cpu.scan import GROUP
 from .interface import MIXED, POSTERIOR, task_for
 from .levels import TRAINING_VARIANCE
 
-__all__ = ["GROUP", "Assignment", "Estimates", "Moments", "Queries", "estimate", "evidence_among"]
+__all__ = ["GROUP", "Assignment", "Estimates", "PosteriorMoments", "Queries", "estimate", "evidence_among"]
 
 _OWNERS = 3  # cells that one sample may count for
 _LEAST_WEIGHT = 0.02  # a smaller share in a sample moves no statistic, and needs no edge
@@ -34,7 +34,7 @@ class Assignment(NamedTuple):
     weights: ndarray  # [n, 3]: their shares in it
 
 
-class Moments(NamedTuple):
+class PosteriorMoments(NamedTuple):
     mean: ndarray  # [n, r]: of the posterior
     divergence: ndarray  # [n]: of that mean, which is also the total variance of the posterior
     linear_weight: ndarray  # [n]: the posterior probability of the linear model
@@ -79,8 +79,8 @@ class Queries:
         ends = self.ends(z) if ends is None else ends
         return Assignment(ends, *statistics.likeliest(self._packed, z, ends, _OWNERS, _LEAST_WEIGHT))
 
-    def moments(self, z: ndarray, ends: ndarray) -> Moments:
-        return Moments(*statistics.moments(self._packed, z, ends))
+    def moments(self, z: ndarray, ends: ndarray) -> PosteriorMoments:
+        return PosteriorMoments(*statistics.moments(self._packed, z, ends))
 
     def misfits(self, z: ndarray, ends: ndarray) -> ndarray:
         """The Mahalanobis distances² of the rows from these landmarks."""

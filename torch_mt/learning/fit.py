@@ -27,7 +27,7 @@ from ..model.traits import UNKNOWN
 from ..monitor import Monitor
 from ..noise import advice
 from ..noise.covariance import Noise
-from ..noise.mending import blanked
+from ..noise.imputation import blanked
 from ..noise.screen import LeftOut, Screen
 from ..noise.standardise import coordinates, standardise
 from ..noise.whiteness import check_whiteness
@@ -116,7 +116,7 @@ def fit_in_passes(samples: Samples, settings: Settings, described: Noise | None,
         model = team.by_first(lambda: with_noise_left(model, first.for_noise, learned.exact))
     told = settings.sigma or described or settings.noise == "white"
     if team.rank == 0 and told and not (subspace.noiseless or noise.traits.noiseless):
-        check_whiteness(model, reading.mend(pilot_rows, pilot_place).rows)
+        check_whiteness(model, reading.impute(pilot_rows, pilot_place).rows)
     return model
 
 
@@ -147,9 +147,9 @@ def _gather_working_set(reading: Reading, subspace: SubspaceFit, chance: float, 
         if chance < 1:
             draws = np.random.default_rng([reading.seed, run.team.rank, state.gathering.rows]).random(len(rows))
             taken = draws[keep] < chance
-        mended = reading.mend(rows[keep], state.gathering.rows)
-        rows = mended.rows[taken]
-        columns = [mended.coordinates(subspace.frame, taken) * subspace.shrink]
+        imputed = reading.impute(rows[keep], state.gathering.rows)
+        rows = imputed.rows[taken]
+        columns = [imputed.coordinates(subspace.frame, taken) * subspace.shrink]
         if run.monitor is not None:
             truth = None if clean is None else blanked(clean[keep][taken], reading.traits)
             columns.append(curves.observe(run.monitor, subspace.frame, rows, truth))
@@ -206,11 +206,11 @@ def _refit_on_all_rows(
     state.regression = state.regression or Regression.empty(mixture.rank, model.frame.size)
     state.cells = state.cells or Cells.empty(mixture.size * cells_too, mixture.rank)
     for rows, _ in run.sweep("refitting", reading.samples, state.refitting, lambda: state):
-        mended = reading.mend(rows[state.screening.keep(state.refitting, rows)], state.refitting.rows)
-        scaled = standardise(mended.rows, model.frame.scaling)
+        imputed = reading.impute(rows[state.screening.keep(state.refitting, rows)], state.refitting.rows)
+        scaled = standardise(imputed.rows, model.frame.scaling)
         z = coordinates(scaled, model.frame) * subspace.shrink
         denoised, ends, _ = queries.estimates(z)
-        state.regression.add(scaled, torch.from_numpy(denoised), mended.weights)
+        state.regression.add(scaled, torch.from_numpy(denoised), imputed.weights)
         if checking is not None:
             _, owners, weights = checking.assign(z, ends if model.rules.check else None)
             state.cells.add(z, owners, weights, mixture.landmarks)

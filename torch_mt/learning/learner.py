@@ -12,8 +12,8 @@ from ..model import Model, Settings
 from ..model.checks import Sizes, check_tensors
 from ..monitor import Monitor
 from ..noise.covariance import Noise
+from ..noise.imputation import blanked
 from ..noise.kinds.counts import check_counts
-from ..noise.mending import blanked
 from ..noise.standardise import check_range
 from ..refinement.risk import RunningRisk
 from ..refinement.running_cells import RunningCells

@@ -1,4 +1,4 @@
-"""What a fit knows of the noise before it begins: an account of it, and a rough model to mend the rows by."""
+"""What a fit knows of the noise before it begins: an account of it, and a rough model to impute by."""
 
 from dataclasses import replace
 from functools import partial
@@ -14,10 +14,10 @@ from ..model.traits import UNKNOWN
 from ..noise import advice
 from ..noise.covariance import Noise
 from ..noise.floor import find_floor
+from ..noise.imputation import blanked, impute, row_weights
 from ..noise.in_rows import Account, account_for
 from ..noise.kinds.counts import check_counts, is_nonnegative
 from ..noise.level import resolution_of_clean
-from ..noise.mending import blanked, mend, row_weights
 from ..noise.sources.sifting import units_of
 from ..noise.standardise import encode, standardise, whitened
 from ..refinement.dimension import THICK, neighbourhood_rank
@@ -62,7 +62,7 @@ def rough_model(
 
 
 def _teacher(account: Account, noise: Noise, measured: ndarray, seed: int) -> Model:
-    """A first model of the rows that the account filled mends all rows for a second."""
+    """In two stages: a first model, of the rows as the noise search filled them, imputes the rows for the second."""
     traits = noise.traits._replace(noiseless=False)
     rows = torch.from_numpy(blanked(account.units.decode(account.rows.double()).numpy(), traits))
     # Half of the directions are left to tell a row's level, and its spikes.
@@ -73,9 +73,11 @@ def _teacher(account: Account, noise: Noise, measured: ndarray, seed: int) -> Mo
             break
     if not traits.follows_signal:  # local models would take strong counts for signal
         first = rough_model(rows, noise, rank, True, account.levels, seed)
-    mended = mend(measured[: max(_FEWEST_ROWS, _ROWS_A_DIRECTION * rank)], traits, noise.level, first, [seed])
-    levels = None if mended.weights is None else 1 / torch.from_numpy(mended.weights[:, 0]) / traits.mean_precision**0.5
-    return rough_model(torch.from_numpy(mended.rows), noise, rank, True, levels, seed)
+    imputed = impute(measured[: max(_FEWEST_ROWS, _ROWS_A_DIRECTION * rank)], traits, noise.level, first, [seed])
+    levels = (
+        None if imputed.weights is None else 1 / torch.from_numpy(imputed.weights[:, 0]) / traits.mean_precision**0.5
+    )
+    return rough_model(torch.from_numpy(imputed.rows), noise, rank, True, levels, seed)
 
 
 def _with_teacher(account: Account, rows: ndarray, settings: Settings, told: Traits) -> Learned:
@@ -111,7 +113,7 @@ def _as_clean(rows: ndarray, shape: Shape, settings: Settings, kind: str) -> Lea
     traits = Traits(kind, noiseless=True, gaps=settings.allow_missing)
     sigma, max_rank = _resolution(rows, kind, settings.seed)
     if settings.allow_missing or settings.keep:
-        rows = mend(rows, traits, sigma, None, [settings.seed]).rows
+        rows = impute(rows, traits, sigma, None, [settings.seed]).rows
         white = replace(settings, sigma=sigma, noise="white", spikes=False, levels=False)
         if account := account_for(rows, rows[:0], shape, white, None, rough_model):
             return _with_teacher(account, rows, white, traits)._replace(max_rank=max_rank)

@@ -48,15 +48,15 @@ class Pending:
         most = min(_SHARE * model.facts.samples, _MOST_ROWS, _MOST_VALUES / model.frame.size)
         return count <= _SMALL and waiting <= most
 
-    def take(self, model: Model, rows: ndarray, mended: ndarray) -> Model | None:
+    def take(self, model: Model, rows: ndarray, imputed: ndarray) -> Model | None:
         """The model with its landmarks moved by these rows. None if one of them is news, and must not wait."""
         mixture = model.mixture
-        x = np.array(mended, np.float32 if mended.dtype == np.float32 else np.float64, order="C")
+        x = np.array(imputed, np.float32 if imputed.dtype == np.float32 else np.float64, order="C")
         queries = Queries(model, x.dtype.type, kept=True)
         _, owners, suspect = queries.estimates(x)
         if suspect.any() or (owners < 0).any():
             return None
-        z = encode(mended, model.frame)
+        z = encode(imputed, model.frame)
         if queries.misfits(z, owners).max() > misfit_limit(model):
             return None
         landmarks = mixture.landmarks.numpy().copy()

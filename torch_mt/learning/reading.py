@@ -8,8 +8,8 @@ from numpy import ndarray
 
 from ..inputs.samples import Samples
 from ..model import Settings
+from ..noise.imputation import Imputed, impute
 from ..noise.kinds.counts import check_counts
-from ..noise.mending import Mended, mend
 from ..noise.screen import LeftOut, Screen
 from .noise_search import Learned
 from .run import Position, Run
@@ -91,7 +91,7 @@ class Screening:
 
 
 class Reading:
-    """Mends each screened chunk by what was learned of the noise."""
+    """Imputes the gaps and spikes of each screened chunk, by what was learned of the noise."""
 
     def __init__(self, samples: Samples, learned: Learned, settings: Settings, run: Run) -> None:
         self.samples = samples
@@ -100,10 +100,10 @@ class Reading:
         self.traits = learned.noise.traits
         self._learned = learned
         self._are_counts = settings.noise == "counts"
-        self._kept: dict[int, Mended] = {}  # mending costs several denoisings, so the first chunks are mended once
+        self._kept: dict[int, Imputed] = {}  # the first chunks, as imputing costs several calls
         self._room = _MENDED_BYTES
 
-    def mend(self, rows: ndarray, first: int) -> Mended:
+    def impute(self, rows: ndarray, first: int) -> Imputed:
         """`first` is the place of the rows' chunk, and fixes the noise that goes into their gaps."""
         noise = self._learned.noise
         teacher = self._learned.teacher
@@ -117,16 +117,16 @@ class Reading:
             teacher = replace(
                 teacher, facts=replace(teacher.facts, samples=max(teacher.facts.samples, first + len(rows)))
             )
-        mended = mend(rows, noise.traits, noise.level, teacher, [self.seed, self.run.team.rank, first, 1])
+        imputed = impute(rows, noise.traits, noise.level, teacher, [self.seed, self.run.team.rank, first, 1])
         if teacher is not None and self.samples.keeps_order and self._room >= rows.nbytes:
-            self._kept[first] = mended
-            self._room -= rows.nbytes * (1 if mended.quietened is None else 2)
-        return mended
+            self._kept[first] = imputed
+            self._room -= rows.nbytes * (1 if imputed.quietened is None else 2)
+        return imputed
 
     def weighted(self, rows: ndarray, first: int) -> ndarray:
-        mended = self.mend(rows, first)
+        imputed = self.impute(rows, first)
         teacher = self._learned.teacher
-        return mended.rows if teacher is None else mended.weighted(teacher.frame.scaling.origin)
+        return imputed.rows if teacher is None else imputed.weighted(teacher.frame.scaling.origin)
 
     def all_weighted(self, first: FirstRows) -> ndarray:
         return np.concatenate([self.weighted(rows, place) for place, rows in first.screened.items()])[:_FIRST_ROWS]

@@ -16,7 +16,7 @@ from ..inputs.samples import Samples
 from ..model import Model
 from ..monitor import Monitor
 from ..noise import advice
-from ..noise.mending import Mended, blanked, mend_by, with_traits
+from ..noise.imputation import Imputed, blanked, impute_by, with_traits
 from ..noise.row_levels import DIFFERING, risen_level
 from ..noise.screen import Screen
 from ..noise.standardise import encode
@@ -66,12 +66,12 @@ class StreamLearner(Learner):
                 return
             denoised = self._learn(rows, shape, monitor is not None)
         if monitor is not None and self._model is not None:
-            mended = self._mended(self._model, rows)
+            imputed = self._imputed(self._model, rows)
             clean = None if clean is None else blanked(clean[keep], self._model.facts.noise)
-            curves.score_batch(monitor, self._model, mended.rows, clean, denoised)
+            curves.score_batch(monitor, self._model, imputed.rows, clean, denoised)
 
-    def _mended(self, model: Model, rows: ndarray) -> Mended:
-        return mend_by(model, rows, [self.settings.seed, model.facts.samples])
+    def _imputed(self, model: Model, rows: ndarray) -> Imputed:
+        return impute_by(model, rows, [self.settings.seed, model.facts.samples])
 
     def _let_wait(self, rows: ndarray) -> bool:
         """Take in a small batch of familiar rows by the quick way, if it is one. Such rows are no outliers."""
@@ -80,7 +80,7 @@ class StreamLearner(Learner):
         if model is None or not memory.pending.has_room(model, len(rows)) or may_repeat(rows):
             return False
         memory.stream = memory.stream or StreamStatistics.from_model(model)  # before any landmark counts these rows
-        moved = memory.pending.take(model, rows, self._mended(model, rows).rows)
+        moved = memory.pending.take(model, rows, self._imputed(model, rows).rows)
         self._model = moved or model
         return moved is not None
 
@@ -96,15 +96,15 @@ class StreamLearner(Learner):
         assert model is not None
         statistics = self._memory.stream = self._memory.stream or StreamStatistics.from_model(model)
         traits = model.facts.noise
-        mended = self._mended(model, rows)
-        if not (traits.levels_differ or traits.noiseless) and (level := risen_level(model, mended.rows)):
+        imputed = self._imputed(model, rows)
+        if not (traits.levels_differ or traits.noiseless) and (level := risen_level(model, imputed.rows)):
             # Louder noise would pass for new signal, unless each row counts by its own level.
             louder = with_traits(model, traits._replace(mean_precision=DIFFERING))
-            mended = self._mended(louder, rows)
+            imputed = self._imputed(louder, rows)
             if len(rows) >= _FEWEST_LOUDER and self.settings.sigma is None and self.settings.levels is None:
                 warn(advice.louder(level))
                 model = louder
-        self._model, denoised = self._absorb(model, statistics, mended, denoise)
+        self._model, denoised = self._absorb(model, statistics, imputed, denoise)
         return denoised[-count:]
 
     def _warm_up(self, rows: ndarray, shape: Shape) -> bool:
@@ -125,20 +125,20 @@ class StreamLearner(Learner):
         return due
 
     def _absorb(
-        self, model: Model, statistics: StreamStatistics, mended: Mended, denoise: bool
+        self, model: Model, statistics: StreamStatistics, imputed: Imputed, denoise: bool
     ) -> tuple[Model, ndarray]:
         """The model after these rows, and if asked their estimates, in its coordinates, from before it saw them."""
         moments = statistics.moments
-        rows = mended.rows
-        weighted = mended.weighted(model.frame.scaling.origin)
+        rows = imputed.rows
+        weighted = imputed.weighted(model.frame.scaling.origin)
         moments.add(weighted)
         model = replace(model, facts=replace(model.facts, samples=moments.count))
-        z = mended.coordinates(model.frame)
+        z = imputed.coordinates(model.frame)
         if statistics.drift.calls_for_new_subspace(
-            model, moments, weighted, z if mended.weights is None else encode(weighted, model.frame)
+            model, moments, weighted, z if imputed.weights is None else encode(weighted, model.frame)
         ):
             model, shrink = self._change_subspace(model, statistics)
-            z = mended.coordinates(model.frame) * shrink
+            z = imputed.coordinates(model.frame) * shrink
         held = _rows_to_score(len(z), moments.count)
         denoised = np.empty((len(z) * denoise, z.shape[1]), np.float32)
         for part in (~held, held):

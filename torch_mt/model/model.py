@@ -23,7 +23,7 @@ class Rules(NamedTuple):
     linear_share: float = 0.0  # prior probability of the linear model
     outside_variance: float = 0.0  # of the signal, along each direction outside the subspace
     walk_limit: float = 1.5  # above this noise variance every landmark is weighed, with no walk
-    check: bool = False  # look along the edges before stopping, check the end, and mend a miss
+    check: bool = False  # look along the edges before stopping, check the end, and scan all landmarks if it fails
     projection: bool = False  # given no sigma, project on the tangent basis
     quiet_directions: int = 0  # those without noise, as in constant or referenced channels
     training_misfit: float = 0.0  # a Mahalanobis distance² from their landmarks that few training rows pass

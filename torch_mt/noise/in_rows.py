@@ -12,11 +12,11 @@ from ..model import Scaling, Settings
 from .choice import Finding, choose, refusal
 from .covariance import Noise, root_mean_square
 from .floor import Floor, find_floor
+from .imputation import QUIETEST
 from .kind import Turn
 from .kinds.counts import dispersions
 from .kinds.diagonal import Diagonal
 from .kinds.white import UNIT, White
-from .mending import QUIETEST
 from .row_levels import DIFFERING, levels_differ
 from .sources.denoised import Rough
 from .sources.rows import Rows

@@ -24,7 +24,7 @@ def levels_differ(energies: Tensor, freedom: float) -> bool:
 
 
 def risen_level(model: Model, rows: ndarray) -> float | None:
-    """The level of these mended rows [n, D] in units of the model's, if they are louder by noise.
+    """The level of these imputed rows [n, D] in units of the model's, if they are louder by noise.
 
     A new signal, too, leaves more outside the subspace. But it leaves the same few directions in every row.
     """

@@ -77,5 +77,5 @@ def pruned(model: Model, z: ndarray) -> Model:
     model = wiring.with_edges(model, torch.cat([weighed[weighed[:, 1] >= 0], nearest]))
     model = reachable(wiring.with_tunnels(wiring.with_entries(model), nearest[:0]))
     queries = Queries.unframed(model)
-    mended = torch.stack([torch.from_numpy(queries.ends(z, search)) for search in (UNCHECKED, MIXED)], 1)
-    return reachable(wiring.with_more_tunnels(model, mended))
+    ends = torch.stack([torch.from_numpy(queries.ends(z, search)) for search in (UNCHECKED, MIXED)], 1)
+    return reachable(wiring.with_more_tunnels(model, ends))

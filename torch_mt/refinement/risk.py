@@ -14,7 +14,7 @@ from ..inference.estimate import denoise
 from ..inference.kept import error_left
 from ..inference.training import Queries
 from ..model import Model
-from ..noise.mending import blanked, with_traits
+from ..noise.imputation import blanked, with_traits
 
 SCORED_AT_ONCE = 256  # rows that tell a stream's error to about a tenth
 _MOST_FACTOR = 1.5  # by SURE in graph coordinates, where a miss in a quiet coordinate costs far more than in the data

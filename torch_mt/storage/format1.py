@@ -24,7 +24,7 @@ from ..model import Facts, Frame, Graph, Model, Radius, Rules, Scaling, Settings
 from ..model.buffers import GraphBuffers, Numbers
 from ..native.torch_private import submodules_in
 from ..noise.covariance import Noise, kind_of
-from ..noise.mending import with_traits
+from ..noise.imputation import with_traits
 from ..refinement.cells import Cells
 from ..refinement.risk import RunningRisk
 from ..refinement.running_cells import RunningCells

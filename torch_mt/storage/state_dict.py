@@ -16,7 +16,7 @@ from ..model import Facts, Model, Rules, Settings, flat
 from ..model.checks import check_forms
 from ..model.scaling import SPLIT_LAYOUT, Scaling, SplitScaling
 from ..native.modes import plain_torch
-from ..noise.mending import with_traits
+from ..noise.imputation import with_traits
 from . import format1
 from .content import ExtraState, Saved
 

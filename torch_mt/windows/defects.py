@@ -69,7 +69,7 @@ def tone_of(image: Tensor) -> Tensor:
     return (sums / counts).nan_to_num(0, 0, 0)[:, None, None]
 
 
-def mended(image: Tensor, box: Box, sigma: Tensor | float, tone: Tensor) -> Tensor:
+def without_defects(image: Tensor, box: Box, sigma: Tensor | float, tone: Tensor) -> Tensor:
     """A box of image [C, H, W], whose noise is about `sigma`."""
     margin = 2 * _MEDIAN_REACH + _FILL_REACHES[0]
     around = Piece.of(image[None]).over(tuple(range(own.start - margin, own.stop + margin) for own in box))[0]

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from ..inference import operator
 from ..inference.call import Call
-from ..inference.repair import own_level, repaired
+from ..inference.imputation import own_level, with_imputation
 from ..inputs.arrays import Shape
 from ..model import Model
 from ..model.mixture import miss_limit
@@ -116,7 +116,7 @@ def window_removal(
     if not call.traits.gaps:
         return noise_in(model, rows, sigma, call.white)
     relative = rows.new_ones(len(rows)) * (sigma / model.rules.sigma)
-    filled = repaired(model, rows, relative, call._replace(traits=Traits(gaps=True)), "mixed").rows
+    filled = with_imputation(model, rows, relative, call._replace(traits=Traits(gaps=True)), "mixed").rows
     filled = torch.where(filled.isnan(), model.frame.scaling.to(rows.dtype).origin, filled)  # nothing was measured
     shifts = (given - rows).unflatten(1, (model.facts.shape[0], -1)).nanmean(2, keepdim=True).nan_to_num(0)
     restored = (filled.view(*shifts.shape[:2], -1) + shifts).flatten(1)

@@ -27,7 +27,7 @@ _TASK = 256  # windows
 
 
 @dataclass(frozen=True)
-class Run:
+class AxisWindows:
     """The windows along one axis. Without a `last` start, those at the ends reach into the mirrored recording."""
 
     count: int
@@ -37,7 +37,7 @@ class Run:
     last: int | None = None
 
     @classmethod
-    def inside(cls, length: int, size: int, step: int) -> "Run":
+    def inside(cls, length: int, size: int, step: int) -> "AxisWindows":
         """The last is moved in to end with the axis. An axis that is shorter than a window is mirrored."""
         last = max(length - size, 0)
         return cls(math.ceil(last / step) + 1, step, size, 0, last)
@@ -60,7 +60,7 @@ class Run:
         return range(self.start(which[0]), self.start(which[-1]) + self.size)
 
 
-def covering(runs: Sequence[Run], box: Box) -> Box:
+def covering(runs: Sequence[AxisWindows], box: Box) -> Box:
     """All that the windows hold which touch this box."""
     return tuple(run.covered(run.touching(places)) for run, places in zip(runs, box, strict=True))
 
@@ -184,11 +184,11 @@ class Windows:
     stride: Shape
     mirrored: bool = False
 
-    def runs(self, extent: Shape) -> list[Run]:
-        def run(length: int, size: int, step: int) -> Run:
+    def runs(self, extent: Shape) -> list[AxisWindows]:
+        def run(length: int, size: int, step: int) -> AxisWindows:
             margin = (size - 1) // step * step
-            mirrored = Run(math.ceil((length + margin) / step), step, size, -margin)
-            return mirrored if self.mirrored else Run.inside(length, size, step)
+            mirrored = AxisWindows(math.ceil((length + margin) / step), step, size, -margin)
+            return mirrored if self.mirrored else AxisWindows.inside(length, size, step)
 
         return list(map(run, extent, self.shape, self.stride))
 

@@ -21,7 +21,7 @@ from ..inputs.arrays import real_array
 from ..inputs.recordings import Recording
 from ..model import Model
 from ..noise.marchenko_pastur import edge
-from .defects import mended, tone_of, usual_step
+from .defects import tone_of, usual_step, without_defects
 from .excerpts import Excerpts, excerpts_of
 from .first_pass import noise_in
 from .geometry import Box, Piece, Windows, slices, whole
@@ -84,7 +84,9 @@ def picture_excerpts(images: Any, seed: int, allow_missing: bool) -> Excerpts:
     for image in (image for batch in excerpts for image in batch):
         gaps = image.isnan().any(0)
         image.copy_(
-            mended(image, whole(tuple(gaps.shape)), usual_step(image), tone_of(image)).masked_fill(gaps, torch.nan)
+            without_defects(image, whole(tuple(gaps.shape)), usual_step(image), tone_of(image)).masked_fill(
+                gaps, torch.nan
+            )
         )
     return excerpts
 
@@ -129,14 +131,14 @@ def _removal(
 def denoise_picture(
     model: Model, image: Tensor, call: Call, stride: int, rounds: list[Round], noise: GroupNoise | None, tile: int
 ) -> Tensor:
-    """Of [C, H, W], in tiles of this side. Its defects are mended for as long as it is worked on."""
+    """Of [C, H, W], in tiles of this side. Its defects are filled in for as long as it is worked on."""
     sigma = model.rules.sigma if call.sigma is None else call.sigma
     size, extent, tone = model.facts.shape[1], tuple(image.shape[1:]), tone_of(image)
-    # A picture of several tiles is mended twice, so that no copy of it is held.
-    alone = Piece.of(mended(image, whole(extent), sigma, tone)[None]) if math.prod(extent) <= tile**2 else None
+    # A picture of several tiles has its defects filled in twice, so that no copy of it is held.
+    alone = Piece.of(without_defects(image, whole(extent), sigma, tone)[None]) if math.prod(extent) <= tile**2 else None
 
     def read(box: Box) -> Tensor:
-        return mended(image, box, sigma, tone)[None] if alone is None else alone.over(box)
+        return without_defects(image, box, sigma, tone)[None] if alone is None else alone.over(box)
 
     def means(top: int, height: int) -> Tensor:
         strip = read((range(top, min(top + height, extent[0])), range(extent[1])))[0]

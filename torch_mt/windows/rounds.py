@@ -6,7 +6,7 @@ from typing import Any
 
 from ..errors import expect
 from ..inputs.arrays import Shape
-from .geometry import Run
+from .geometry import AxisWindows
 
 _VALUES = (48, 192)  # of a window, in the two rounds
 _GROUPS = (32, 48)  # windows. The larger is for many channels, and for noise that is not white.
@@ -40,21 +40,21 @@ class Round:
         span = tuple(map(min, self.span, places))
         return replace(self, shape=shape, block=block, span=span, group=min(self.group, math.prod(span)))
 
-    def runs(self, extent: Shape) -> tuple[list[Run], list[Run]]:
+    def runs(self, extent: Shape) -> tuple[list[AxisWindows], list[AxisWindows]]:
         """Along each axis: the references, and for each block of them all that its candidates hold."""
         references, searches = [], []
         for length, size, step, block, span in zip(extent, self.shape, self.step, self.block, self.span, strict=True):
             reach = span + size - 1
             if self.mirrored:
                 count = math.ceil(length / (block * step))
-                references.append(Run(count * block, step, size))
-                searches.append(Run(count, block * step, reach, -((span - block * step) // 2)))
+                references.append(AxisWindows(count * block, step, size))
+                searches.append(AxisWindows(count, block * step, reach, -((span - block * step) // 2)))
             else:
-                run = Run.inside(length, size, step)
+                run = AxisWindows.inside(length, size, step)
                 count = math.ceil(run.count / block)
                 references.append(replace(run, count=count * block))
                 searches.append(
-                    Run(count, block * step, reach, -((span - (block - 1) * step - 1) // 2), length - reach)
+                    AxisWindows(count, block * step, reach, -((span - (block - 1) * step - 1) // 2), length - reach)
                 )
         return references, searches
 
@@ -77,7 +77,7 @@ def _shrunk(window: Shape, places: float) -> Shape:
 
 
 def rounds_for(channels: int, window: Shape, white: bool) -> tuple[Round, ...]:
-    """Small windows mend the edges that the mixture missed, and larger ones then find the texture.
+    """Small windows restore the edges that the mixture missed, and larger ones then find the texture.
 
     A round that takes its mean from the noisy windows must not choose them by their noise. Noise that is not `white` is
     known less exactly, so the guide holds some of it, and is trusted less.

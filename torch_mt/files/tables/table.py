@@ -43,7 +43,7 @@ class StoredTable(StoredArray):
 
 
 def refuse_gap(cell: str, found: str) -> ValueError:
-    return ValueError(f"{cell} {found}: mend it, or pass --allow-missing to take it for a gap")
+    return ValueError(f"{cell} {found}: correct it, or pass --allow-missing to take it for a gap")
 
 
 def _each_row(output: Output) -> Iterator[ndarray]:

@@ -17,7 +17,7 @@ from ..levels import variances_on_host
 from ..reference.backend import TorchBackend
 from ..reference.familiarity import is_guarded
 from . import launches
-from .launches import Pass
+from .launches import Request
 from .tiles import WIDEST
 from .walk import walk_kernel
 
@@ -38,15 +38,15 @@ def _cannot_build(error: Exception) -> bool:
     )
 
 
-def _pass_for(model: Model, x: Tensor, sigma: Sigma, search: int) -> Pass:
+def _request_for(model: Model, x: Tensor, sigma: Sigma, search: int) -> Request:
     """Levels on the host are checked, and those on the device are never read."""
     task = task_for(model.rules, sigma)
     if not isinstance(sigma, Tensor) or (sigma.is_cpu and not x.is_cpu):
         variance, noiseless = variances_on_host(model.rules, sigma)
         if not isinstance(sigma, Tensor) or len(sigma) == 1:
-            return Pass(task, search, 0.0 if noiseless else float(variance[0]), None)
+            return Request(task, search, 0.0 if noiseless else float(variance[0]), None)
     ready = sigma.dtype is torch.float32 and sigma.device == x.device
-    return Pass(task, search, 0.0, sigma if ready else sigma.float().to(x.device, non_blocking=sigma.is_cpu))
+    return Request(task, search, 0.0, sigma if ready else sigma.float().to(x.device, non_blocking=sigma.is_cpu))
 
 
 class TritonBackend(TorchBackend):
@@ -78,7 +78,7 @@ class TritonBackend(TorchBackend):
         found = None
         if x.dtype == torch.float32:
             guarded = sigma is None and is_guarded(model)
-            found = self._tried(launches.denoise, model, x, _pass_for(model, x, sigma, search), guarded)
+            found = self._tried(launches.denoise, model, x, _request_for(model, x, sigma, search), guarded)
         return found or super().denoise(model, x, sigma, search)
 
     def gradients(
@@ -86,7 +86,7 @@ class TritonBackend(TorchBackend):
     ) -> tuple[Tensor, Tensor]:
         found = None
         if x.dtype == torch.float32 and not torch.is_grad_enabled() and is_ordinary(x) and is_ordinary(grad):
-            asked = _pass_for(model, x, sigma, search)
+            asked = _request_for(model, x, sigma, search)
             rows, at, slopes = (tensor.detach().contiguous() for tensor in (x, ends, grad))
             found = self._tried(launches.gradients, model, rows, asked, at, slopes, isinstance(sigma, Tensor))
         return found or super().gradients(model, x, sigma, search, ends, grad)

@@ -32,7 +32,7 @@ _CANCELLATION = 256  # by which ‖q‖² may exceed the distances that ‖z‖�
 _LIGHT, _HEAVY, _BOTH, _PROJECT = (kind.value for kind in (const.LIGHT, const.HEAVY, const.BOTH, const.PROJECT))
 
 
-class Pass(NamedTuple):
+class Request(NamedTuple):
     """What a call asks for."""
 
     task: int
@@ -93,7 +93,7 @@ def _leave(tables: Tables, x: Tensor, grad: Tensor | None, weighed: Weighed, mea
     return out, sums
 
 
-def _levels(asked: Pass, like: Tensor, rows: slice | None = None) -> tuple[Tensor, int, float]:
+def _levels(asked: Request, like: Tensor, rows: slice | None = None) -> tuple[Tensor, int, float]:
     """As `level_of` takes them."""
     sigma = asked.sigma
     if sigma is None or sigma.shape[0] == 1:
@@ -101,7 +101,7 @@ def _levels(asked: Pass, like: Tensor, rows: slice | None = None) -> tuple[Tenso
     return sigma if rows is None else sigma[rows], sigma.stride(0), asked.variance
 
 
-def _products_pay(tables: Tables, mixtures: Mixtures, asked: Pass, batch: int) -> bool:
+def _products_pay(tables: Tables, mixtures: Mixtures, asked: Request, batch: int) -> bool:
     """Whether heavy rows are better weighed by matrix products. Those take all rows, as the levels may be unknown."""
     least = tables.model.rules.walk_limit if asked.sigma is not None else asked.variance
     work = mixtures.vectors.numel()
@@ -112,7 +112,7 @@ def _products_pay(tables: Tables, mixtures: Mixtures, asked: Pass, batch: int) -
     )
 
 
-def _by_products(tables: Tables, mixtures: Mixtures, asked: Pass, given: list[Tensor], weighed: Weighed) -> None:
+def _by_products(tables: Tables, mixtures: Mixtures, asked: Request, given: list[Tensor], weighed: Weighed) -> None:
     vectors, (length, width) = mixtures.vectors, mixtures.vectors.shape
     given = [parts[0] if len(parts) == 1 else parts.sum(0) for parts in given]
     tile = tiles.for_rows(width, 1 if tables.model.mixture.bases.shape[1] <= tiles.FEW_DIRECTIONS else 4)
@@ -128,7 +128,7 @@ def _by_products(tables: Tables, mixtures: Mixtures, asked: Pass, given: list[Te
             own.inside.addmm_(products[0], vectors)
 
 
-def _weigh(tables: Tables, asked: Pass, given: list[Tensor], ends: Tensor) -> Weighed:
+def _weigh(tables: Tables, asked: Request, given: list[Tensor], ends: Tensor) -> Weighed:
     """`given` is what `_enter` gave for the rows, and in a backward pass for their gradients too."""
     z, backward, model = given[0], len(given) > 1, tables.model
     (parts, batch, width), coarsen = z.shape, model.rules.coarsen and asked.search != EXHAUSTIVE
@@ -167,7 +167,7 @@ def _guard(tables: Tables, x: Tensor, z: Tensor, ends: Tensor, left: tuple[Tenso
     _launch(guard_kernel, (programs,), tile.warps, *arguments, *model_part, *numbers, *shape)
 
 
-def denoise(model: Model, x: Tensor, asked: Pass, guarded: bool) -> tuple[Tensor, Tensor]:
+def denoise(model: Model, x: Tensor, asked: Request, guarded: bool) -> tuple[Tensor, Tensor]:
     tables = Tables(model)
     z = _enter(tables, x)
     weighed = _weigh(tables, asked, [z], x.new_empty(x.shape[0], dtype=torch.int64))
@@ -178,7 +178,7 @@ def denoise(model: Model, x: Tensor, asked: Pass, guarded: bool) -> tuple[Tensor
 
 
 def gradients(
-    model: Model, x: Tensor, asked: Pass, ends: Tensor, grad: Tensor, in_sigma: bool
+    model: Model, x: Tensor, asked: Request, ends: Tensor, grad: Tensor, in_sigma: bool
 ) -> tuple[Tensor, Tensor]:
     """The gradient in σ costs another read of x, and holds nothing unless it is asked for."""
     tables = Tables(model)

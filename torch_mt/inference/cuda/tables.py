@@ -32,7 +32,7 @@ def aligned(length: int) -> int:
     return length + -length % ALIGNMENT
 
 
-class Frame(NamedTuple):
+class FrameTables(NamedTuple):
     """With the unit of the noise folded into the matrices, which without a subspace are diagonals [D]."""
 
     origin: Tensor  # [2, D]: its float32 part, and what that leaves
@@ -40,16 +40,16 @@ class Frame(NamedTuple):
     out_of: Tensor  # [width, D]
 
 
-def _frame(model: Model, backward: bool) -> Frame:
+def _frame(model: Model, backward: bool) -> FrameTables:
     """For gradients each matrix is the transpose of the other, in units of σ, so that neither underflows."""
     scaling, subspace = SplitScaling.of(model.frame.scaling), model.frame.subspace
     origin, unit = torch.stack([scaling.near_origin, scaling.origin_rest]), scaling.near_unit
     factor = model.rules.sigma / unit if backward else unit
     if subspace is None:
-        return Frame(origin, 1 / factor, factor.clone())
+        return FrameTables(origin, 1 / factor, factor.clone())
     spare = (0, 0, 0, -model.mixture.rank % ALIGNMENT)
     into, out_of = reversed(subspace) if backward else subspace
-    return Frame(origin, pad(into / factor, spare).T.contiguous(), pad(out_of * factor, spare).contiguous())
+    return FrameTables(origin, pad(into / factor, spare).T.contiguous(), pad(out_of * factor, spare).contiguous())
 
 
 class Mixtures(NamedTuple):
@@ -146,7 +146,7 @@ class Tables:
             self._kept[derive, arguments] = table
         return table
 
-    def frame(self, backward: bool = False) -> Frame:
+    def frame(self, backward: bool = False) -> FrameTables:
         return self._table(_frame, backward)
 
     def mixtures(self, coarsen: bool = False) -> Mixtures:

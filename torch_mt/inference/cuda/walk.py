@@ -1,4 +1,4 @@
-"""Algorithm 1, its check and the mending scan, for one row z [1, COLUMNS] that a program holds in registers."""
+"""Algorithm 1 and the check of its end, for one row z [1, COLUMNS] that a program holds in registers."""
 
 import triton
 import triton.language as tl

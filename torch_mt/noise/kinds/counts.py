@@ -10,8 +10,8 @@ from torch import Tensor
 
 from ...model import Model, Traits
 from ..floor import Floor
+from ..imputation import blanked
 from ..kind import Kind, Source, Turn
-from ..mending import blanked
 from ..residuals import Residuals, by_signal
 from ..spikes import SPIKE
 
@@ -37,7 +37,7 @@ def _line(tones: Tensor, variances: Tensor, counts: Tensor) -> Tensor:
     return torch.stack([slope, weights @ (variances - slope * tones), variances.min()])
 
 
-class Line(NamedTuple):
+class VarianceLine(NamedTuple):
     """The variance of each channel at a signal. All are [C, 1]."""
 
     slope: Tensor
@@ -45,7 +45,7 @@ class Line(NamedTuple):
     least: Tensor
 
     @classmethod
-    def through(cls, residuals: Residuals) -> "Line":
+    def through(cls, residuals: Residuals) -> "VarianceLine":
         channels = zip(residuals.signal.unbind(1), residuals.values.square().unbind(1), strict=True)
         return cls(*torch.stack([_line(*by_signal(*channel)) for channel in channels], 1)[..., None].float())
 
@@ -58,11 +58,11 @@ class Counts(Kind):
     flexibility = 1
     follows_signal = True
 
-    line: Line
+    line: VarianceLine
 
     @classmethod
     def fit(cls, residuals: Residuals, named: bool) -> Self | None:
-        line = Line.through(residuals)
+        line = VarianceLine.through(residuals)
         if not (line.slope > 0).all():
             if not named:
                 return None
@@ -112,7 +112,7 @@ class WholeCounts(Counts):
             return None
         mean = residuals.mean(residuals.signal if residuals.measured is None else residuals.measured)
         gain = torch.full_like(mean[:, :1], residuals.step)
-        line = Line(gain, torch.zeros_like(gain), gain**2 / len(residuals.values))  # one count in all rows
+        line = VarianceLine(gain, torch.zeros_like(gain), gain**2 / len(residuals.values))  # one count in all rows
         return cls(line.at(mean), line)
 
     def margin(self, count: int, size: int) -> float:

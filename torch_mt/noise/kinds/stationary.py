@@ -13,7 +13,7 @@ from ..autoregression import autocorrelation, lag_products, predictors
 from ..kind import Kind, Turn
 from ..marchenko_pastur import edge
 from ..residuals import Residuals
-from .counts import Line
+from .counts import VarianceLine
 
 _MOST_ORDER = 32  # beside a signal
 _MOST_ORDER_ALONE = 512  # which resolves lines a thousandth of the sampling rate wide, in 4 MB
@@ -27,7 +27,7 @@ class Stationary(Kind):
     turn = Turn.CORRELATED
     flexibility = 3
 
-    line: Line | None  # of windows: a camera's curve makes its noise follow the brightness, up or down
+    line: VarianceLine | None  # of windows: a camera's curve makes its noise follow the brightness, up or down
     mixing: Tensor  # [C, C]: from the channels to their principal ones, of unit variance
     triangles: list[list[Tensor]]  # for each of those and each axis, as `Filter.of` takes them
     shape: Shape
@@ -35,7 +35,7 @@ class Stationary(Kind):
     @classmethod
     def fit(cls, residuals: Residuals, named: bool) -> Self | None:
         count, channels, size = residuals.values.shape
-        line = Line.through(residuals) if residuals.sliding and not residuals.alone else None
+        line = VarianceLine.through(residuals) if residuals.sliding and not residuals.alone else None
         variances = line.at(residuals.mean(residuals.signal)) if line else residuals.variances()
         standard = residuals.values / (line.at(residuals.signal) if line else variances).sqrt()
         mixing, mixed = torch.ones(1, 1), False

@@ -23,7 +23,7 @@ _GAP_ROUNDS = 6
 _COUNT_ROUNDS = 8
 
 
-class Repaired(NamedTuple):
+class ImputedRows(NamedTuple):
     rows: Tensor  # [B, D]: ready to be denoised
     level: Tensor  # [B]: their noise, in units of the training noise
 
@@ -82,8 +82,8 @@ def _measured(x: Tensor) -> Tensor:
     return (x.detach().clamp(0, 0) + 1).nan_to_num(0)
 
 
-def repaired(model: Model, x: Tensor, level: Tensor | None, call: Call, search: str) -> Repaired:
-    """Mend the rows x [B, D] of what the call's traits name. Their `level` [B] is each row's own if None."""
+def with_imputation(model: Model, x: Tensor, level: Tensor | None, call: Call, search: str) -> ImputedRows:
+    """Impute the gaps, spikes and noisiest counts of x [B, D]. Their `level` [B] is each row's own if None."""
     traits = call.traits
     origin, unit = model.frame.scaling.to(x.dtype)
     has_gaps = _may_have_gaps(x, traits)
@@ -118,4 +118,4 @@ def repaired(model: Model, x: Tensor, level: Tensor | None, call: Call, search: 
         rows = torch.lerp(ahead, x, weights)
     if has_gaps:
         rows = rows + torch.where(measured > 0, 0, torch.nan).to(rows.dtype)[:, None]
-    return Repaired(rows, own_level(model, rows, measured) if level is None else level)
+    return ImputedRows(rows, own_level(model, rows, measured) if level is None else level)

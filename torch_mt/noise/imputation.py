@@ -11,8 +11,8 @@ from torch import Generator, Tensor
 
 from ..inference.call import decode
 from ..inference.estimate import prepare
+from ..inference.imputation import inlier_weights, relative_variances
 from ..inference.operator import denoise
-from ..inference.repair import inlier_weights, relative_variances
 from ..model import Frame, Model, Traits
 from .standardise import encode
 
@@ -20,7 +20,7 @@ _PART_VALUES = 1 << 19  # what the cache holds
 QUIETEST = 0.1  # level, in units of σ, below which a row gains no more weight
 
 
-class Mended(NamedTuple):
+class Imputed(NamedTuple):
     rows: ndarray
     # Where levels differ, each row's distance from the mean is multiplied by its weight [n, 1] in a covariance.
     # All rows then have the same noise, which is less than σ.
@@ -74,8 +74,8 @@ def damped(model: Model, counts: Tensor, estimate: Tensor) -> Tensor:
     return torch.lerp(estimate, counts, (relative_variances(model, estimate) / most).clamp(min=1).rsqrt())
 
 
-def _mend_part(teacher: Model, x: Tensor, generator: Generator) -> Tensor:
-    """Mend x in place. Returns the levels of its rows."""
+def _impute_part(teacher: Model, x: Tensor, generator: Generator) -> Tensor:
+    """Impute in place. Returns the levels of its rows."""
     traits = teacher.facts.noise
     call = prepare(teacher, x, decode(teacher, None), "mixed")
     levels = (call.sigma / teacher.rules.sigma).to(x.dtype)
@@ -98,33 +98,33 @@ def blanked(rows: ndarray, traits: Traits) -> ndarray:
     return rows
 
 
-def mend(rows: ndarray, traits: Traits, sigma: float, teacher: Model | None, seed: list[int]) -> Mended:
-    """Mend rows [n, D] by a model that was learned from others like them. Clean rows only get noise of `sigma`."""
+def impute(rows: ndarray, traits: Traits, sigma: float, teacher: Model | None, seed: list[int]) -> Imputed:
+    """Of rows [n, D], by a model that was learned from others like them. Clean rows only get noise of `sigma`."""
     if traits.plain or not len(rows):
-        return Mended(rows)
+        return Imputed(rows)
     generator = Generator().manual_seed(int(np.random.default_rng(seed).integers(1 << 62)))
     x = torch.from_numpy(np.array(blanked(rows, traits), order="C"))
     if traits.noiseless:
         x += sigma * torch.randn(x.shape, generator=generator, dtype=torch.float32)
     if teacher is None:
-        return Mended(x.numpy())
+        return Imputed(x.numpy())
     teacher = with_traits(teacher, traits._replace(kind="white", noiseless=False, kept=()))
-    level = torch.cat([_mend_part(teacher, part, generator) for part in x.split(max(_PART_VALUES // x.shape[1], 1))])
+    level = torch.cat([_impute_part(teacher, part, generator) for part in x.split(max(_PART_VALUES // x.shape[1], 1))])
     if not traits.levels_differ:
-        return Mended(x.numpy())
+        return Imputed(x.numpy())
     weights = row_weights(level, traits.mean_precision)
     # Where all rows are loud, the teacher took their noise for weak signal, and would let it through.
     mixture = teacher.mixture
     strong = (mixture.variances > level.max().square()).sum(1).int().minimum(mixture.ranks)
     thin = mixture._replace(normal_variance=torch.zeros_like(mixture.normal_variance), ranks=strong)
     estimate = denoise(replace(teacher, mixture=thin), x, level.double() * teacher.rules.sigma, "mixed", False)
-    return Mended(x.numpy(), weights.numpy(), estimate.lerp_(x, 1 / level.clamp(min=1)[:, None]).numpy())
+    return Imputed(x.numpy(), weights.numpy(), estimate.lerp_(x, 1 / level.clamp(min=1)[:, None]).numpy())
 
 
-def mend_by(model: Model, rows: ndarray, seed: list[int]) -> Mended:
-    """Mend more rows by the model that is to learn from them."""
+def impute_by(model: Model, rows: ndarray, seed: list[int]) -> Imputed:
+    """Impute within more rows, by the model that is to learn from them."""
     traits = model.facts.noise
-    return mend(rows, traits, model.rules.sigma, model if traits.needs_teacher else None, seed)
+    return impute(rows, traits, model.rules.sigma, model if traits.needs_teacher else None, seed)
 
 
 def with_traits(model: Model, traits: Traits) -> Model:
