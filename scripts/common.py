@@ -128,7 +128,7 @@ def peak_megabytes(function: Callable[[], object], device: str = "cpu") -> float
 
 
 def training_curve(model: ManifoldDenoiser, noisy: Tensor, clean: Tensor, ax: Axes) -> None:
-    """Fit the model, and draw the curves that it logs for TensorBoard."""
+    """Fit the model, and draw its curves for TensorBoard without their last point, which is of another pass."""
     with tempfile.TemporaryDirectory() as folder:
         model.fit(noisy, clean=clean, log_dir=folder)
         run = EventAccumulator(folder, {"scalars": 0}).Reload()
@@ -140,7 +140,9 @@ def training_curve(model: ManifoldDenoiser, noisy: Tensor, clean: Tensor, ax: Ax
     }
     for tag, (label, style) in curves.items():
         ax.plot(
-            *zip(*((event.step, event.value) for event in run.Scalars(f"mse/{tag}")), strict=True), style, label=label
+            *zip(*((event.step, event.value) for event in run.Scalars(f"mse/{tag}")[:-1]), strict=True),
+            style,
+            label=label,
         )
     ax.set(xscale="log", yscale="log", xlabel="samples seen", ylabel="training MSE")
     ax.legend()

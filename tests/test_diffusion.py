@@ -30,6 +30,12 @@ def scheduler(name, **options):
     return kind(**{p.name: False for p in parameters if p.name == "clip_sample"} | options)
 
 
+@pytest.fixture(scope="module")
+def gaussian():
+    """Its posterior means lie inside it, where those of a curved manifold do not show a lack of spread."""
+    return ManifoldDenoiser(sigma=0, landmarks=1).fit(0.5 * randn(4000, 8))
+
+
 def assert_like_the_data(made):
     assert torch.cdist(made.float(), REAL).amin(1).square().median() < 2 * SIGMA**2
     assert (made.mean(0) - REAL.mean(0)).norm() < 0.1
@@ -38,7 +44,7 @@ def assert_like_the_data(made):
 
 @pytest.mark.filterwarnings("ignore:Should have t")  # torchsde, of its own rounding
 @pytest.mark.parametrize("name", NAMES)
-def test_every_scheduler_samples_the_manifold_or_is_refused_by_name(fitted, name):
+def test_every_scheduler_samples_the_manifold_or_is_refused_by_name(fitted, gaussian, name):
     torch.manual_seed(0)
     try:
         made = DiffusersAdapter(fitted["default"], scheduler(name)).sample(randn(600, SIZE), 50)
@@ -47,6 +53,8 @@ def test_every_scheduler_samples_the_manifold_or_is_refused_by_name(fitted, name
     else:
         assert name.removesuffix("Scheduler") not in REFUSED.split()
         assert_like_the_data(made)
+        spread = DiffusersAdapter(gaussian, scheduler(name)).sample(randn(600, 8), 50).var() / 0.25
+        assert float(spread) == pytest.approx(1, abs=0.2)
 
 
 @pytest.mark.parametrize(
@@ -85,6 +93,16 @@ def test_before_set_timesteps_the_levels_are_those_of_training(default, name):
     torch.testing.assert_close(
         DiffusersAdapter(default, scheduler(name, **betas))(x, times), expected, rtol=1e-3, atol=1e-3
     )
+
+
+@pytest.mark.parametrize("name", ["LCM", "FlowMatchLCM"])
+def test_a_few_steps_of_a_consistency_scheduler_keep_the_variance(gaussian, name):
+    torch.manual_seed(0)
+    adapter, x = DiffusersAdapter(gaussian, steps := scheduler(name)), randn(2000, 8)
+    steps.set_timesteps(4)
+    for t in steps.timesteps:
+        x = steps.step(adapter(x, t), t, x).prev_sample
+    assert float(x.var()) == pytest.approx(0.25, rel=0.08)
 
 
 def test_a_timestep_for_each_sample(default):

@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any, Self
 
@@ -13,7 +14,7 @@ from .files.records import MAX_BYTES, Path
 from .files.text import read_toml
 from .inference import estimate
 from .inference.assessment import Assessment, assess
-from .inference.call import Call, decode
+from .inference.call import Call, decode, decode_own
 from .inference.direct import Direct
 from .inference.dispatch import backend_for, widest
 from .inference.interface import SEARCHES, Location
@@ -29,8 +30,8 @@ from .inputs.tabular import Tabular, is_tabular
 from .inverse import solution
 from .inverse.solution import Solution
 from .learning import recipes
+from .learning.checkpoint import Checkpoint
 from .learning.learner import Learner
-from .learning.run import Run
 from .model import Model, Settings
 from .model.buffers import GraphBuffers
 from .model.settings import from_table
@@ -38,6 +39,7 @@ from .monitor import Monitor
 from .native.modes import exact_products, plain_torch
 from .native.torch_private import ResizedOnLoad, buffers_of, submodule
 from .noise.given import given_noise
+from .noise.imputation import allowing_gaps
 from .noise.report import NoiseReport
 from .storage import model_file, pickles, state_dict
 
@@ -129,15 +131,31 @@ class ManifoldDenoiser(ResizedOnLoad):
         progress: bool = False,
         columns: Sequence[str] | None = None,
         labels: Sequence[str] | None = None,
+        validation: Any = None,
+        checkpoint: Path | Checkpoint | None = None,
+        distributed: Any = False,
     ) -> Self:
-        """Learn afresh from [N, *shape] or from an iterable of batches. `clean` only feeds TensorBoard.
+        """Learn from noisy samples, and forget what was learned before. If it fails, the model stays as it was.
 
-        Of a DataFrame, `columns` names the values and `labels` what takes no part. By default both are found.
+        Args:
+            noisy: samples [N, *shape] as a tensor, an array, a memory map, an HDF5 dataset, a DataFrame or a sparse
+                matrix; or an iterable of batches, such as a DataLoader. An iterator is learned in one pass.
+            clean: the same samples without their noise. They are not learned from, and only give TensorBoard the
+                training error.
+            log_dir: a folder for a TensorBoard run.
+            progress: whether to show progress bars.
+            columns: of a DataFrame, the columns of values, by names, patterns with * or numbers from 1. By default
+                they are found. Of an array, a name for each coordinate, by which tables are matched later.
+            labels: the columns of a DataFrame that are not denoised, such as identifiers. By default they are found.
+            validation: other noisy samples, or a tuple of those and their clean ones. TensorBoard shows their error as
+                `mse/validation`. They do not change the model.
+            checkpoint: a file or a `Checkpoint` in which progress is saved. Repeat the call to go on from there.
+            distributed: True or a process group, to learn one model from the samples of all its ranks. Each passes its
+                own share, and all get the model. By default a fit is local, also within a process group.
         """
-        run = Run(clean, None if log_dir is None else Monitor(log_dir), progress)
-        learner = recipes.fit(
-            noisy, self._learner.settings, self._learner.noise, run, Wanted(columns=columns, labels=labels)
-        )
+        given = recipes.Surroundings(clean, validation, log_dir, progress, checkpoint, distributed)
+        wanted = Wanted(columns=columns, labels=labels)
+        learner = recipes.fit(noisy, self._learner.settings, self._learner.noise, wanted, given)
         self._monitor = None
         return self._take(learner)
 
@@ -151,7 +169,10 @@ class ManifoldDenoiser(ResizedOnLoad):
         columns: Sequence[str] | None = None,
         labels: Sequence[str] | None = None,
     ) -> Self:
-        """Learn from one more batch, on the CPU. With `sync=False` the buffers wait for `sync()`."""
+        """Learn from one more batch, on the CPU. The other arguments are those of `fit`.
+
+        With `sync=False` the buffers, and so the calls, stay as they are until `sync()`.
+        """
         if log_dir is not None and (self._monitor is None or self._monitor.log_dir != os.fspath(log_dir)):
             numbers = self.graph_buffers.numbers
             self._monitor = Monitor(log_dir, numbers.facts.samples if numbers else 0)
@@ -238,7 +259,7 @@ class ManifoldDenoiser(ResizedOnLoad):
         ]
         traits = model.facts.noise
         if traits.gaps or traits.weighs_values or traits.kept:
-            rows = estimate.prepare(model, rows, decode(model, "auto" if traits.noiseless else None), "mixed").rows
+            rows = estimate.prepare(model, rows, decode_own(model), "mixed").rows
         rows = rows.contiguous()
         if search == "101":
             found = three_phase.locate(model, rows, *lengths)
@@ -283,6 +304,17 @@ class ManifoldDenoiser(ResizedOnLoad):
         return None if names is None else list(names.columns)
 
     @property
+    def labels(self) -> list[str] | None:
+        """The names of that table's other columns, which took no part."""
+        names = self._learner.settings.names
+        return None if names is None else list(names.labels)
+
+    @property
+    def allow_missing(self) -> bool:
+        """Whether NaN is a gap that is filled."""
+        return self._learner.settings.allow_missing
+
+    @property
     def landmarks(self) -> Tensor:
         """[M, *shape], in the data's coordinates."""
         model = self.graph_buffers.model()
@@ -294,6 +326,7 @@ class ManifoldDenoiser(ResizedOnLoad):
 
     @property
     def num_landmarks(self) -> int:
+        """M, which is 0 before a fit."""
         return self.graph_buffers.model().mixture.size if self.graph_buffers.numbers else 0
 
     @property
@@ -311,6 +344,7 @@ class ManifoldDenoiser(ResizedOnLoad):
 
     @property
     def intrinsic_dim(self) -> int | None:
+        """d, as given or estimated."""
         numbers = self.graph_buffers.numbers
         return numbers.facts.intrinsic_dim if numbers else self._learner.settings.intrinsic_dim
 
@@ -318,6 +352,26 @@ class ManifoldDenoiser(ResizedOnLoad):
     def estimated_mse(self) -> float | None:
         """The error of `m(x)`, summed over coordinates, from noisy data alone. None with a radius, or no noise."""
         return self.graph_buffers.model().facts.estimated_mse
+
+    def summary(self) -> dict[str, Any]:
+        """What was learned, by name, as `torch-mt inspect` prints it. The entries are for reading, and may change."""
+        model, sigma = self.graph_buffers.model(), self.sigma or 0.0
+        facts = model.facts
+        entries = {
+            "kind": "ManifoldDenoiser",
+            "recipe": "default" if self._learner.settings.radius is None else "given radius, as in the paper",
+            "sample shape": facts.shape,
+            "samples seen": facts.samples,
+            "sigma": sigma,
+            "noise": self.noise.describe(),
+            "subspace rank": model.mixture.rank,
+            **model.graph.totals(),
+            "noisy MSE": sigma**2 * model.frame.size or None,
+            "estimated MSE": facts.estimated_mse,
+            "intrinsic dim": facts.intrinsic_dim,
+            "floor σ²d": sigma**2 * facts.intrinsic_dim,
+        }
+        return entries | ({"columns": self.columns, "labels": self.labels} if self.columns else {})
 
     def extra_repr(self) -> str:
         linear = " (one Gaussian)" * (self.num_landmarks == 1)
@@ -331,11 +385,17 @@ class ManifoldDenoiser(ResizedOnLoad):
         model_file.save(path, self._learner)
 
     @classmethod
-    def load(cls, path: Path, *, max_bytes: int = MAX_BYTES) -> Self:
-        """Read a saved model onto the CPU. It is checked, and refused if it needs more than `max_bytes`."""
+    def load(cls, path: Path, *, max_bytes: int = MAX_BYTES, allow_missing: bool = False) -> Self:
+        """Read a saved model onto the CPU. It is checked, and refused if it needs more than `max_bytes`.
+
+        With `allow_missing` it fills gaps, even if it was learned without that setting.
+        """
         saved = model_file.load(path, max_bytes)
+        settings, model = saved.settings, saved.model
+        if allow_missing:
+            settings, model = replace(settings, allow_missing=True), allowing_gaps(model)
         with plain_torch():
-            return cls()._take(recipes.learner_for(saved.settings, model=saved.model, memory=saved.memory))
+            return cls()._take(recipes.learner_for(settings, model=model, memory=saved.memory))
 
     def get_extra_state(self) -> Tensor:
         buffers = self.graph_buffers

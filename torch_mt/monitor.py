@@ -5,14 +5,22 @@ import os
 import time
 from functools import cached_property
 from importlib.util import find_spec
-from typing import Any
+from typing import Any, Protocol
 
+import torch
 from numpy import ndarray
 
 from . import plots
-from .inference.training import estimate
-from .model import Model
+from .inference.call import decode_own
+from .inference.estimate import denoise
+from .model import Facts, Model
 from .noise.report import NoiseReport
+from .subspace.search import SubspaceFit
+
+
+class Validating(Protocol):
+    def compare_with(self, subspace: SubspaceFit, facts: Facts) -> None: ...
+    def __call__(self, model: Model, last: bool) -> dict[str, float]: ...
 
 
 class Monitor:
@@ -22,6 +30,8 @@ class Monitor:
         self.log_dir = os.fspath(log_dir)
         self.step = step
         self.example: tuple[ndarray, ndarray | None] | None = None  # a noisy row to draw, and its clean one
+        self.total: int | None = None  # of the samples that a graph will grow from, if they come in chunks
+        self.validation: Validating | None = None
         self._error_sum = 0.0
         self._error_count = 0
         self._drawn_at = 0
@@ -35,11 +45,17 @@ class Monitor:
         writer = SummaryWriter(self.log_dir)
         curves = ["mse/running", "mse/window", "mse/estimated", "mse/floor"]
         charts = {"MSE and the floor": curves, "MSE and the noisy input": [*curves, "mse/noisy"]}
+        if self.validation is not None:
+            charts = {"Validation": ["mse/validation", "mse/linear", "mse/floor"]} | charts
         writer.add_custom_scalars({"error": {title: ["Multiline", tags] for title, tags in charts.items()}})
         return writer
 
     def restart_clock(self) -> None:
         self._clock = time.perf_counter()
+
+    def restart_mean(self) -> None:
+        """`mse/running` is the mean since the start of a pass."""
+        self._error_sum, self._error_count = 0.0, 0
 
     def record(
         self, model: Model, count: int, residual: float, error: float | None, totals: dict[str, int], risk: float | None
@@ -55,7 +71,9 @@ class Monitor:
             "mse/floor": variance * model.facts.intrinsic_dim,
             "mse/noisy": variance * math.prod(model.facts.shape),
         }
-        if risk is not None:
+        if model.facts.estimated_mse is not None:
+            values["mse/estimated"] = model.facts.estimated_mse
+        elif risk is not None:
             values["mse/estimated"] = variance * risk
         if error is not None:
             self._error_sum += variance * error * count
@@ -64,17 +82,23 @@ class Monitor:
         for tag, value in values.items():
             self._writer.add_scalar(tag, value, self.step)
 
+    def record_validation(self, model: Model, last: bool = False) -> None:
+        """At the step of the last point."""
+        for tag, value in (self.validation(model, last) if self.validation else {}).items():
+            self._writer.add_scalar(tag, value, self.step)
+        self.restart_clock()
+
     def conclude(self, model: Model) -> None:
-        """Log the estimated error and, as often as the samples double, the noise and the figures."""
-        if model.facts.estimated_mse is not None:
-            self._writer.add_scalar("mse/estimated", model.facts.estimated_mse, self.step)
+        """Log the noise and the figures, as often as the samples double."""
         if self.step < 2 * self._drawn_at:
             return self._writer.flush()
         self._drawn_at = self.step
         noise, figures = NoiseReport.of(model), {}
         if self.example is not None and find_spec("matplotlib"):
             noisy, clean = self.example
-            signal = plots.signal(noisy, estimate(model, noisy[None])[0], clean)
+            signal = plots.signal(
+                noisy, denoise(model, torch.tensor(noisy[None]), decode_own(model), "mixed")[0], clean
+            )
             figures = {"signal": signal, "graph": plots.draw_graph(model), "noise": noise.plot()}
         self.show(noise.describe(), figures)
 

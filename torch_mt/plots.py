@@ -9,15 +9,22 @@ from numpy import ndarray
 
 from .errors import require
 from .files.atomic import replacing
+from .inputs.arrays import Shape, cube
 from .model import Model, flat
 from .model.buffers import GraphBuffers
 
+_SERIES_SHOWN = 1 << 11  # times; a plot has no more pixels across
 _MOST_CHANNELS = 4
 _MOST_LINES = 10_000  # of one kind; more only blacken the picture
 
 
 class Denoiser(Protocol):
     graph_buffers: GraphBuffers
+
+
+def sides_shown(extent: Shape, places: int) -> Shape:
+    """Of the part of a recording that a plot shows. One of several axes has at most so many places."""
+    return cube(extent, _SERIES_SHOWN if len(extent) == 1 else places)
 
 
 def _figure(width: float, height: float) -> Any:

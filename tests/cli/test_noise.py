@@ -6,7 +6,7 @@ from tests import noises
 from tests.noises import training, unseen
 from tests.support import assert_same_model, cli, ribbon
 from torch_mt import ManifoldDenoiser
-from torch_mt.learning.checkpoint import Checkpoint
+from torch_mt.learning.checkpoint import CheckpointFile
 
 pytestmark = pytest.mark.usefixtures("folder")
 
@@ -61,7 +61,7 @@ def test_resuming_mends_the_rows_as_an_unbroken_run_does(folder, monkeypatch):
     np.save("x.npy", noises.spikes(clean) + 0 * noises.gaps(clean) + noises.rows(torch.zeros_like(clean), 5))
     command, offer, offers = (
         ["train", "x.npy", "--allow-missing", "--checkpoint-every", 0, "--out"],
-        Checkpoint.offer,
+        CheckpointFile.offer,
         [],
     )
     cli(*command, "unbroken.st")
@@ -72,7 +72,7 @@ def test_resuming_mends_the_rows_as_an_unbroken_run_does(folder, monkeypatch):
         if len(offers) == 3:
             raise KeyboardInterrupt
 
-    monkeypatch.setattr(Checkpoint, "offer", interrupted)
+    monkeypatch.setattr(CheckpointFile, "offer", interrupted)
     cli(*command, "m.st", fails=True)
     cli(*command, "m.st", "--resume")
     assert (folder / "m.st").read_bytes() == (folder / "unbroken.st").read_bytes()

@@ -12,7 +12,7 @@ from tests import noises
 from tests.support import ROOT, SIZE, bumps, cli, held, ribbon
 from torch_mt import ManifoldDenoiser
 from torch_mt.learning import fit
-from torch_mt.learning.checkpoint import Checkpoint
+from torch_mt.learning.checkpoint import CheckpointFile
 
 pytestmark = [pytest.mark.filterwarnings("always::torch_mt.DenoiserWarning"), pytest.mark.usefixtures("folder")]
 X = ribbon(4000)[0].numpy()
@@ -33,7 +33,7 @@ def test_noise_options():
 def test_resuming_ends_with_the_model_of_an_unbroken_run(folder, monkeypatch, options, blocks, stops, chunks):
     monkeypatch.setattr(fit, "_WORKING_ROWS", 5000)
     np.save("x.npy", noises.white(bumps(10_000)) if blocks else ribbon(40_000)[0])
-    command, offer = ["train", "x.npy", "--checkpoint-every", 0, *options, "--out"], Checkpoint.offer
+    command, offer = ["train", "x.npy", "--checkpoint-every", 0, *options, "--out"], CheckpointFile.offer
     cli(*command, "unbroken.st")
     assert (held(ManifoldDenoiser.load("unbroken.st")).frame.blocks is not None) == blocks
     for stop in stops:
@@ -45,7 +45,7 @@ def test_resuming_ends_with_the_model_of_an_unbroken_run(folder, monkeypatch, op
                 raise KeyboardInterrupt
 
         with monkeypatch.context() as patch:
-            patch.setattr(Checkpoint, "offer", interrupted)
+            patch.setattr(CheckpointFile, "offer", interrupted)
             cli(*command, f"{stop}.st", fails=True)
             assert "other data or other options" in cli(*command, f"{stop}.st", "--resume", "--seed", 1, fails=True)
             cli(*command, f"{stop}.st", "--resume")

@@ -1,10 +1,15 @@
 import h5py
+import hdf5plugin
 import netCDF4
 import numpy as np
 import pytest
 
 from tests.files.support import A, halved, read
+from tests.support import python
 from torch_mt import DenoiserWarning
+from torch_mt.files.formats import hdf5_chunks
+from torch_mt.files.reading import Rows
+from torch_mt.files.stored import Options
 
 KELVIN = np.ma.masked_greater(273 + np.arange(35).reshape(7, 5) * 0.25, 281.2)
 
@@ -121,3 +126,71 @@ def test_classic_netcdf_is_refused_by_name(tmp_path):
     netCDF4.Dataset(tmp_path / "x.nc", "w", format="NETCDF3_CLASSIC").close()
     with pytest.raises(ValueError, match=r"classic netCDF.*nccopy"):
         read(tmp_path / "x.nc")
+
+
+@pytest.mark.parametrize("chunks", [(60, 1, 3), (25, 4, 2), (2, 7, 3)])
+def test_each_chunk_is_unpacked_and_packed_about_once(tmp_path, monkeypatch, chunks):
+    values = np.random.default_rng(0).normal(size=(60, 7, 3))
+    with h5py.File(path := tmp_path / "x.h5", "w") as file:
+        file.create_dataset("v", data=values, chunks=chunks, compression="gzip")
+    places = np.indices(values.shape) // np.reshape(chunks, (3, 1, 1, 1))
+    numbers = np.ravel_multi_index(places, (60,) * 3)  # of each value's chunk
+    touched = {"__getitem__": 0, "__setitem__": 0}
+
+    def counting(name, method):
+        def call(dataset, index, *rest, **options):
+            touched[name] += len(np.unique(numbers[index])) / len(np.unique(numbers))
+            return method(dataset, index, *rest, **options)
+
+        return call
+
+    monkeypatch.setattr(hdf5_chunks, "_TILE", 200)
+    for name in touched:
+        monkeypatch.setattr(h5py.Dataset, name, counting(name, getattr(h5py.Dataset, name)))
+    rows = Rows([path], Options())
+    assert np.array_equal(np.concatenate([rows[n : n + 2] for n in range(0, 60, 2)]), values)
+    assert 0.99 < touched["__getitem__"] < 2
+    out = halved(path)
+    assert touched["__setitem__"] == pytest.approx(1)
+    assert np.array_equal(read(out), values / 2)
+
+
+@pytest.mark.parametrize(
+    ("storage", "kept"), [({"scaleoffset": 1}, False), (hdf5plugin.Zfp(accuracy=0.1), False), (hdf5plugin.Zstd(), True)]
+)
+def test_only_a_lossless_filter_is_kept(tmp_path, storage, kept):
+    with h5py.File(path := tmp_path / "x.h5", "w") as file:
+        before = file.create_dataset("v", data=np.random.default_rng(0).normal(size=(8, 8)), **storage)._filters
+    out = halved(path)
+    assert np.array_equal(read(out), read(path) / 2)
+    with h5py.File(out) as file:
+        assert (file["denoised"]._filters == before) == kept
+
+
+def test_a_filter_that_h5py_lacks_is_loaded_or_named(tmp_path, monkeypatch):
+    monkeypatch.delenv("HDF5_PLUGIN_PATH", raising=False)  # which importing netCDF4 sets
+    with h5py.File(tmp_path / "x.h5", "w") as file:
+        file.create_dataset("zstd", data=A, **hdf5plugin.Zstd())
+        file.create_dataset("own", data=A, compression=40_001, allow_unknown_filter=True)
+    code = f"""
+import pathlib, sys, pytest
+from tests.files.support import A, read
+path = pathlib.Path({str(tmp_path / "x.h5")!r})
+sys.modules["hdf5plugin"] = None
+with pytest.raises(ValueError, match="filter 32015 .*Zstandard.*: install hdf5plugin"):
+    read(path, key="zstd")
+del sys.modules["hdf5plugin"]
+assert (read(path, key="zstd") == A).all()
+"""
+    python("-c", code)
+    with pytest.raises(ValueError, match="filter 40001: point HDF5_PLUGIN_PATH"):
+        read(tmp_path / "x.h5", key="own")
+
+
+@pytest.mark.parametrize("factor", [np.float32, np.float64])
+def test_packed_output_has_the_type_of_its_scale_factor(tmp_path, factor):
+    with h5py.File(path := tmp_path / "x.nc", "w") as file:
+        file["v"] = np.int16([[1, 2], [3, 5]])
+        file["v"].attrs.update(scale_factor=factor(0.5), add_offset=factor(8), _FillValue=np.int16(-1))
+    with h5py.File(halved(path)) as file:
+        assert {file["v"].dtype, *(own.dtype for own in file["v"].attrs.values())} == {np.dtype(factor)}

@@ -219,3 +219,13 @@ def test_a_strip_too_long_for_jpeg(tmp_path):
     tifffile.imwrite(tmp_path / "in.tif", np.zeros((2, 70_000), "u1"))
     with pytest.raises(ValueError, match="JPEG cannot keep a side of 70,000 pixels"):
         through(tmp_path / "in.tif", "out.jpg")
+
+
+def test_png_chunks_that_are_unsafe_to_copy_stay_behind(tmp_path):
+    info = PngImagePlugin.PngInfo()
+    for name, body in ((b"myOk", b"safe"), (b"mySM", b"a checksum"), (b"gAMA", struct.pack(">I", 45455))):
+        info.add(name, body)
+    Image.fromarray(GREY).save(tmp_path / "x.png", pnginfo=info)
+    with pytest.warns(DenoiserWarning, match="'mySM', which is unsafe to copy"):
+        data = through(tmp_path / "x.png", "out.png", 1).read_bytes()
+    assert b"myOk" in data and b"gAMA" in data and b"mySM" not in data

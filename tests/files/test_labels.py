@@ -10,7 +10,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 
-from tests.files.support import halved, read
+from tests.files.support import A, halved, read
 from torch_mt import DenoiserWarning
 from torch_mt.files.reading import Rows
 from torch_mt.files.stored import Options
@@ -164,3 +164,20 @@ def test_a_line_without_end_is_refused(tmp_path, monkeypatch):
     (tmp_path / "x.csv").write_text("1.5," * 30)
     with pytest.raises(ValueError, match="over the limit of 100 characters"):
         read(tmp_path / "x.csv")
+
+
+def test_parquet_with_the_lz4_of_hadoop(tmp_path):
+    pd.DataFrame(A, columns=list("abc")).to_parquet(path := tmp_path / "x.parquet", compression="lz4")
+    data = path.read_bytes()
+    assert data.count(b"\x15\x0e\x16") == 3  # the codec of each column, in the footer
+    path.write_bytes(data.replace(b"\x15\x0e\x16", b"\x15\x0a\x16"))
+    assert np.array_equal(pd.read_parquet(halved(path)), A / 2)
+
+
+@pytest.mark.parametrize("typed", ["2 002,55", "2\xa0002,55", "2,002.55"])
+def test_a_workbook_may_hold_numbers_as_text(tmp_path, typed):
+    book = openpyxl.Workbook()
+    for row in (["a", "b"], [1.125, 0.5], [3.25, typed], [-4, 7.75]):
+        book.active.append(row)
+    book.save(tmp_path / "x.xlsx")
+    assert read(tmp_path / "x.xlsx").tolist() == [[1.125, 0.5], [3.25, 2002.55], [-4, 7.75]]

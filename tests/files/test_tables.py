@@ -17,6 +17,8 @@ TABLES = {
     "pandas without an index": f"0,1,2\n{PLAIN}".encode(),
     "spaces and a comment": ("# made by hand\n" + PLAIN.replace(",", "   ").replace("-2", "\u22122")).encode(),
     "tabs, and spaces in numbers": PLAIN.replace(",", "\t").replace("5000", "5 000").encode(),
+    "units that are dashes": f"a,b,c\n-,-,-\n{PLAIN}".encode(),
+    "units of a dash and a blank": f"a,b,c\n-,,-\n{PLAIN}".encode(),
     "trailing delimiters": PLAIN.replace("\n", ",\n").replace(",", ", ").encode(),
 }
 

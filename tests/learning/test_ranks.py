@@ -16,8 +16,8 @@ from torch import nn
 from tests import noises
 from tests.support import bumps, held, mse, over_floor, python, ribbon
 from torch_mt import ManifoldDenoiser
+from torch_mt.cli.ranks import joined
 from torch_mt.inputs.arrays import chunk_rows
-from torch_mt.learning.ranks import joined
 
 
 def free_port():
@@ -83,8 +83,29 @@ def test_inside_distributed_data_parallel(tmp_path, default):
     assert two_ranks("tests.learning.test_ranks", "ddp", tmp_path / "m.st") == ["gradients agree\n"] * 2
 
 
+def test_fit_joins_the_ranks_only_when_it_is_told_to():
+    assert two_ranks("tests.learning.test_ranks", "fit") == ["2000 rows alone, 4000 together\n", "4000 together\n"]
+
+
+def test_distributed_needs_a_process_group():
+    with pytest.raises((RuntimeError, ValueError), match="init_process_group"):
+        ManifoldDenoiser().fit(ribbon(100)[0], distributed=True)
+
+
 def test_ranks_leave_while_a_thread_of_gloo_still_holds_tensors():
     assert two_ranks("tests.learning.test_ranks", "leave") == ["left\n"] * 2
+
+
+def fitting():
+    dist.init_process_group("gloo")
+    noisy = ribbon(4000)[0]
+    if dist.get_rank() == 0:  # which would wait for ever, were the other rank expected
+        print(held(ManifoldDenoiser().fit(noisy[:2000])).facts.samples, end=" rows alone, ")
+    model = ManifoldDenoiser().fit(noisy.chunk(2)[dist.get_rank()], distributed=True)
+    dist.all_gather(outputs := [torch.empty(9, 45), torch.empty(9, 45)], model(noisy[:9]))
+    assert torch.equal(*outputs) and over_floor(model) < 2
+    print(held(model).facts.samples, "together")
+    dist.destroy_process_group()
 
 
 def leaving_busy():
@@ -143,6 +164,8 @@ def with_rank_1_dying(sigterm):
 if __name__ == "__main__":
     if sys.argv[1] == "ddp":
         unrolled(sys.argv[2])
+    elif sys.argv[1] == "fit":
+        fitting()
     elif sys.argv[1] == "leave":
         leaving_busy()
     else:

@@ -22,18 +22,18 @@ from .options import (
 )
 
 if TYPE_CHECKING:
-    from ..denoiser import ManifoldDenoiser
+    from .. import ManifoldDenoiser
     from ..files.stored import StoredArray
-    from .recordings import Source
+    from .recordings import RecordingFile
 
 _MOST_SHOWN = 1 << 22  # values
 
 
 def _by_rows(
-    source: "Source", sample: Path | None, log_dir: Path | None, settings: dict[str, Any]
+    source: "RecordingFile", sample: Path | None, log_dir: Path | None, settings: dict[str, Any]
 ) -> "ManifoldDenoiser":
     """For whole samples, along which no window slides."""
-    from ..denoiser import ManifoldDenoiser
+    from .. import ManifoldDenoiser
     from ..files.reading import Rows
     from ..files.stored import Options
 
@@ -48,14 +48,14 @@ def _by_rows(
     )
 
 
-def _denoised_rows(denoiser: "ManifoldDenoiser", source: "Source") -> "StoredArray":
+def _denoised_rows(denoiser: "ManifoldDenoiser", source: "RecordingFile") -> "StoredArray":
     import torch
 
     from ..files.stored import Spool
     from ..inputs.arrays import chunk_rows, float_array
 
     spool, axis = Spool(source.stored.shape, source.dtype), source.axes.index("N")
-    device = denoiser.graph_buffers.model().mixture.landmarks.device
+    device = denoiser.graph_buffers.get_buffer("landmarks").device
     for first in range(0, source.stored.shape[axis], step := chunk_rows(source.stored.shape[1 - axis])):
         index = (*[slice(None)] * axis, slice(first, first + step))
         rows = torch.from_numpy(float_array(source.array[index])).movedim(axis, 0)
@@ -63,16 +63,15 @@ def _denoised_rows(denoiser: "ManifoldDenoiser", source: "Source") -> "StoredArr
     return spool.array
 
 
-def _plot(source: "Source", result: "StoredArray", path: Path) -> None:
+def _plot(source: "RecordingFile", result: "StoredArray", path: Path) -> None:
     """The middle of the first sample; or of whole samples, the first as a series."""
     from .. import plots
     from ..files.reading import Sliced
     from ..inputs.recordings import SLIDING, Recording
-    from ..windows.report import sides_shown
 
     axes = source.axes if set(source.axes) & set(SLIDING) else source.axes.replace("C", "T")
     noisy, denoised = (Recording(array, axes) for array in (source.array, Sliced(result)))
-    sides = sides_shown(noisy.extent, max(_MOST_SHOWN // noisy.channels, 1))
+    sides = plots.sides_shown(noisy.extent, max(_MOST_SHOWN // noisy.channels, 1))
     box = tuple(range((n - side) // 2, (n + side) // 2) for n, side in zip(noisy.extent, sides, strict=True))
     plots.save(plots.recording(*(own.read(range(1), box)[0] for own in (noisy, denoised))), path)
 
@@ -118,8 +117,8 @@ def clean(
     Under torchrun, the ranks share the tiles.
     """
     from .. import plots
-    from ..learning.ranks import joined
-    from .recordings import Source, denoised, learned, noise_source, tell_gain
+    from .ranks import joined
+    from .recordings import RecordingFile, denoised, learned, noise_source, tell_gain
 
     outputs = [path for path in (out, plot, save_model) if path]
     if len({path.resolve() for path in outputs}) < len(outputs):
@@ -132,7 +131,7 @@ def clean(
     if plot:
         plots.check_format(plot)
     options = replace(reading_options(**answers), gaps=allow_missing, nan=False)
-    source = Source.open(noisy, options, axes)
+    source = RecordingFile.open(noisy, options, axes)
     source.check_output(out, floats)
     given = {"window": window, "sigma": sigma, "noise": noise, "allow_missing": allow_missing, "seed": seed}
     settings = {name: value for name, value in given.items() if value is not None}

@@ -18,7 +18,7 @@ def _untold_noise(name: str, clean: "ndarray", truth: "ndarray", sigma: float) -
     """The same signals under noise of which the denoiser is told nothing."""
     import numpy as np
 
-    from ..denoiser import ManifoldDenoiser
+    from .. import ManifoldDenoiser
 
     rng = np.random.default_rng(0)
     scales = (sigma * 3 ** np.sin(np.linspace(0, 20, clean.shape[1]))).astype(np.float32)
@@ -35,7 +35,7 @@ def _long_series(length: int, sigma: float) -> str:
     """Pulses of any width and height at random times, which may overlap. It has no whole samples to learn."""
     import numpy as np
 
-    from ..windows.denoiser import WindowDenoiser
+    from .. import WindowDenoiser
 
     rng = np.random.default_rng(0)
     clean, around = np.zeros(length, np.float32), np.arange(-50, 50)
@@ -67,8 +67,7 @@ def demo(out: Path, samples: int) -> None:
     """
     import torch
 
-    from .. import datasets, plots
-    from ..denoiser import ManifoldDenoiser
+    from .. import ManifoldDenoiser, datasets, plots
 
     name = "gw" if find_spec("pycbc") else "pulses"
     sigma = 0.01

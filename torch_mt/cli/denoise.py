@@ -4,7 +4,7 @@ import math
 from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import click
 
@@ -23,6 +23,9 @@ from .options import (
     tell_labels,
 )
 
+if TYPE_CHECKING:
+    from .. import WindowDenoiser
+
 
 def _level(text: str) -> float | str:
     try:
@@ -32,6 +35,7 @@ def _level(text: str) -> float | str:
 
 
 def _denoise_recording(
+    denoiser: "WindowDenoiser",
     model: Path,
     noisy: Path,
     out: Path,
@@ -42,22 +46,17 @@ def _denoise_recording(
     device: str,
     answers: dict[str, Any],
 ) -> None:
-    from ..learning.ranks import joined
-    from ..model.traits import UNKNOWN
-    from ..storage.state_dict import allowing_gaps
-    from ..windows.denoiser import WindowDenoiser
-    from .recordings import Source, denoised
+    from .ranks import joined
+    from .recordings import RecordingFile, denoised
 
     protect(out, [model, noisy])
-    denoiser = WindowDenoiser.load(model)
-    if denoiser.noise.kind == UNKNOWN and sigma is None:
+    if denoiser.noise.kind == "none" and sigma is None:
         warn(f"{model} found no noise in its training data, so none is removed: pass --sigma, that of this recording")
-    learned, plan = denoiser._learned()
-    options = replace(reading_options(**answers), gaps=gaps or learned.facts.noise.gaps)
-    source = Source.open(noisy, options, axes, plan.axes)
+    options = replace(reading_options(**answers), gaps=gaps or denoiser.allow_missing)
+    source = RecordingFile.open(noisy, options, axes, denoiser.axes or "")
     source.check_output(out, floats)
     if gaps or source.has_gaps:
-        denoiser.windows.load_state_dict(allowing_gaps(denoiser.windows.state_dict()))
+        denoiser = denoiser.load(model, allow_missing=True)
     with joined(find_device(device)) as (team, target):
         result = denoised(denoiser.to(target), source, sigma, team)
         if team.rank == 0:
@@ -105,30 +104,30 @@ def denoise(
     import numpy as np
     from tqdm import tqdm
 
-    from ..denoiser import ManifoldDenoiser
+    from .. import ManifoldDenoiser, WindowDenoiser, load
     from ..files.formats import format_of
     from ..files.reading import Rows, is_shard, shards
-    from ..files.records import read_header
     from ..files.stored import DEFAULT_KEY, Output
     from ..files.writing import check_writable, write
     from ..inputs.arrays import chunk_rows
+    from ..inputs.columns import Names
     from ..inputs.scalars import positive
-    from ..learning.ranks import joined
-    from ..model.traits import UNKNOWN
-    from ..storage.state_dict import allowing_gaps, from_state_dict
-    from ..windows.denoiser import KIND as WINDOWS
     from .pipeline import denoise_chunks
+    from .ranks import joined
     from .recordings import layout_flags
     from .report import assessed, check_report, writing_report
 
     target = find_device(device)
     sigma = positive("--sigma", sigma, zero=True) if isinstance(sigma, float) else sigma
-    if read_header(model).kind == WINDOWS:
+    denoiser = load(model)
+    if isinstance(denoiser, WindowDenoiser):
         if len(noisy) > 1 or noisy[0].is_dir() or report or isinstance(sigma, str) or answers["samples_in"]:
             raise click.UsageError(
                 f"{model} is a model of windows: it takes one file, and no --report, --samples-in or --sigma auto"
             )
-        return _denoise_recording(model, noisy[0], out, sigma, allow_missing, axes, floats, device, answers)
+        return _denoise_recording(denoiser, model, noisy[0], out, sigma, allow_missing, axes, floats, device, answers)
+    if not isinstance(denoiser, ManifoldDenoiser):
+        raise ValueError(f"{model} holds a PatchDenoiser, which is for `torch-mt image --model`")
     axes, answers["samples_in"] = layout_flags(axes, answers["samples_in"])
     if axes is not None:
         raise ValueError(f"{model} is a model of whole samples: to denoise by windows, pass --axes to `train` as well")
@@ -139,17 +138,16 @@ def denoise(
         protect(output, [model, *shards(noisy)])
         if is_shard(output) and any(output.resolve().parent.samefile(path) for path in noisy):
             raise ValueError(f"the output {output} would become a shard of its own input folder: write it elsewhere")
-    denoiser = ManifoldDenoiser.load(model)
-    if denoiser.noise.kind == UNKNOWN and not isinstance(sigma, float):
+    if denoiser.noise.kind == "none" and not isinstance(sigma, float):
         warn(f"{model} found no noise in its training data, so none is removed: pass --sigma, that of these samples")
     if allow_missing:
-        denoiser.load_state_dict(allowing_gaps(denoiser.state_dict()))
-    settings, _ = from_state_dict(denoiser.state_dict())
-    shape = denoiser.graph_buffers.model().facts.shape
+        denoiser = ManifoldDenoiser.load(model, allow_missing=True)
+    names = Names(denoiser.columns, denoiser.labels or []) if denoiser.columns else None
+    shape = list(denoiser.noise.scale.shape)
     size = math.prod(shape)
     options = reading_options(**answers)
-    wanted = options.wanted if options.turned else options.wanted._replace(names=settings.names, size=size)
-    rows = Rows(noisy, replace(options, wanted=wanted, gaps=settings.allow_missing))
+    wanted = options.wanted if options.turned else options.wanted._replace(names=names, size=size)
+    rows = Rows(noisy, replace(options, wanted=wanted, gaps=denoiser.allow_missing))
     check_writable(out, rows.arrays, rows.dtype)
     total = rows.shape[0]
     if rows.dtype.kind == "c" and shape[-1] == 2:
@@ -164,17 +162,17 @@ def denoise(
     with joined(target) as (team, target), writing_report(report if team.rank == 0 else None) as add_to_report:
         length = chunk_rows(size)
         starts = [turn + team.rank * length for turn in range(0, total, team.size * length)]
-        spoilt = 0
+        not_finite = 0
 
         def own_chunks() -> Iterator[np.ndarray]:
             return (rows[first : first + length].reshape(-1, *shape) for first in starts)
 
         def results() -> Iterator[np.ndarray]:
-            nonlocal spoilt
+            nonlocal not_finite
             with tqdm(desc="denoising", total=total, unit=" rows", disable=team.rank > 0) as bar:
                 for chunk in team.in_turn(denoise_chunks(denoiser, own_chunks(), sigma, target), length, total):
                     yield chunk.reshape(len(chunk), size)
-                    spoilt += int(np.isnan(chunk.reshape(len(chunk), size)[:, 0]).sum())
+                    not_finite += int(np.isnan(chunk.reshape(len(chunk), size)[:, 0]).sum())
                     bar.update(len(chunk))
 
         if report:
@@ -186,8 +184,8 @@ def denoise(
             write(out, Output(results(), rows.shape[rows.lone :], rows.dtype, key, rows.arrays, options.turned))
         else:
             list(results())
-    if spoilt:
+    if not_finite:
         warn(
-            f"{spoilt} rows held NaN or infinity, and are NaN in the output"
-            + "; --allow-missing fills in NaN" * (not settings.allow_missing)
+            f"{not_finite} rows held NaN or infinity, and are NaN in the output"
+            + "; --allow-missing fills in NaN" * (not denoiser.allow_missing)
         )

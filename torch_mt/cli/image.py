@@ -52,14 +52,10 @@ def image(
     Keeps every frame, the bit depth, alpha, no-data pixels, the colour profile, the resolution and other metadata.
     A stack is denoised along its time and depth as well, unless a model is read, written or learned elsewhere.
     """
+    from .. import PatchDenoiser
     from ..files.images import check_floats, holds_floats, images_in, read_frames, write_frames
     from ..files.images.stack import is_grey, refilled
     from ..inputs.scalars import positive
-    from ..model.traits import UNKNOWN
-    from ..noise import advice
-    from ..windows.noise.search import NoiseSample
-    from ..windows.patches import PatchDenoiser
-    from ..windows.pictures import picture_excerpts
 
     if model and (learn_from or save_model or noise):
         raise click.UsageError("with --model nothing is learned: leave out --learn-from, --save-model and --noise")
@@ -79,11 +75,16 @@ def image(
         return (frame.planes()[: 1 if grey else None] for frame in content.frames)
 
     # Given nothing, the model learns from this very image, and what it finds of the noise serves.
-    windows = (
-        NoiseSample(picture_excerpts(planes(), 0, allow_missing=True), 0) if sigma or model or learn_from else None
+    white = (
+        PatchDenoiser(noise="white", allow_missing=True).find_noise(planes()) if sigma or model or learn_from else None
     )
-    white = windows and windows.find("white")
-    if sigma and white and white.shown and white.sigma and not 1 / _OTHER_UNITS < sigma / white.sigma < _OTHER_UNITS:
+    if (
+        sigma
+        and white
+        and white.kind == "white"
+        and white.sigma
+        and not 1 / _OTHER_UNITS < sigma / white.sigma < _OTHER_UNITS
+    ):
         warn(f"--sigma {sigma:g} looks like other units: in this file's own, the noise is about {white.sigma:.3g}")
     if model:
         denoiser = PatchDenoiser.load(model)
@@ -91,12 +92,12 @@ def image(
         denoiser = PatchDenoiser(sigma, noise=noise or "auto", allow_missing=True).fit(learn_from or planes())
     assert denoiser.sigma is not None
     level = None if noise else sigma
-    if windows and white and not sigma:
-        kind = windows.find(noise or "auto").kind
-        if kind == UNKNOWN:
-            warn(advice.nothing_shown_in_images())
+    if white and not sigma:
+        kind = PatchDenoiser(noise=noise or "auto", allow_missing=True).find_noise(planes()).kind
+        if kind == "none":
+            warn(f"no noise was found in {noisy}, so it stays as it is: to have some removed, pass --sigma")
             level = 0.0
-        elif kind == "white" or denoiser.noise.kind in ("white", UNKNOWN):
+        elif kind == "white" or denoiser.noise.kind in ("white", "none"):
             level = white.sigma  # any model serves white noise of any level
     if level and denoiser.sigma and not 1 / _OTHER_UNITS < level / denoiser.sigma < _OTHER_UNITS:
         warn(f"the model learned at sigma {denoiser.sigma:.3g}, and this image has {level:.3g}: do their units differ?")
@@ -139,9 +140,9 @@ def _denoise_stack(
     """Along its time and depth as well."""
     import numpy as np
 
+    from .. import WindowDenoiser
     from ..files.images import holds_floats, write_frames
     from ..files.images.stack import planes_of, refilled, stacked
-    from ..windows.denoiser import WindowDenoiser
 
     values, axes = stacked(content)
     denoiser = WindowDenoiser(sigma=sigma, noise=noise or "auto", allow_missing=bool(np.isnan(values).any()))
@@ -156,14 +157,13 @@ def _denoise_stack(
 
 def _unclip_(y: "Tensor", x: "Tensor", scales: list[float]) -> bool:
     """In place. Only for noise that is added to the signal: a count of zero has not been clipped."""
-    from ..windows.clipping import clipping, unclip_
-    from ..windows.defects import tone_of
+    from ..inputs.clipping import clipping, unclip_
 
     bounds = clipping(x)
     if all(map(math.isinf, bounds)):
         return False
     for plane, given, scale in zip(y, x, scales, strict=True):
         unchanged = (plane == given) | given.isnan()
-        unclip_(plane.nan_to_num_(float(tone_of(plane[None]))), scale, bounds)
+        unclip_(plane.nan_to_num_(float(plane.nanmean().nan_to_num(0))), scale, bounds)
         plane[unchanged] = given[unchanged]
     return True

@@ -8,7 +8,7 @@ import torch
 from numpy import ndarray
 from torch import Tensor
 
-from ..denoiser import ManifoldDenoiser
+from .. import ManifoldDenoiser
 
 
 class _Lane:

@@ -1,7 +1,7 @@
 """Recordings in files, for the commands that denoise by windows: their axes, their tiles and their output."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -10,6 +10,7 @@ import numpy as np
 from numpy import ndarray
 from tqdm import tqdm
 
+from .. import WindowDenoiser
 from ..files import images
 from ..files.formats import suffix_of
 from ..files.images.picture import Frames
@@ -20,8 +21,7 @@ from ..files.writing import check_writable, write
 from ..inputs.arrays import float_array
 from ..inputs.columns import listing
 from ..inputs.recordings import Recording, checked_axes
-from ..learning.ranks import Team
-from ..windows.denoiser import WindowDenoiser
+from ..native.team import Team
 
 _WORDS = {"N": "samples", "C": "channels", "T": "time", "Z": "depth", "Y": "height", "X": "width"}
 
@@ -52,7 +52,7 @@ def are_recordings(paths: Sequence[Path]) -> bool:
 
 
 @dataclass
-class Source:
+class RecordingFile:
     """A file's array, and what it takes to write another in its place."""
 
     path: Path
@@ -62,7 +62,7 @@ class Source:
     frames: Frames | None = None  # of an image file
 
     @classmethod
-    def open(cls, path: Path, options: Options, axes: str | None, usual: str = "") -> "Source":
+    def open(cls, path: Path, options: Options, axes: str | None, usual: str = "") -> "RecordingFile":
         """`usual` are the axes that it is taken to have if neither the user nor the file says any."""
         frames = images.read_frames(path) if images.is_image(path) else None
         if frames is None:
@@ -119,34 +119,38 @@ class Source:
         images.write_frames(refilled(self.frames, planes, floats, images.holds_floats(self.frames, out)), out)
 
 
-def denoised(denoiser: WindowDenoiser, source: Source, sigma: float | None, team: Team) -> StoredArray:
-    """The result, in a temporary file of rank 0. The ranks take the tiles in turn."""
-    recording, dtype = source.recording, source.dtype
-    tiles = denoiser._tiles_of(recording)
-    indices = [recording.index(*tile) for tile in tiles]
-    shapes = [
-        tuple(len(range(size)[part]) for size, part in zip(source.stored.shape, own, strict=True)) for own in indices
-    ]
-    width = max(map(math.prod, shapes)) * dtype.itemsize
+class _Gathering:
+    """The `out` of every rank. Its tiles go to a temporary file of rank 0, one from each rank at a time."""
 
-    def own_tiles() -> Iterator[ndarray]:
-        """As bytes, in a row of one width for all ranks. A rank that has none left gives no row."""
-        for first in range(team.rank, len(tiles) + team.rank, team.size):
-            row = np.zeros((int(first < len(tiles)), width), np.uint8)
-            for _, values in denoiser._tiles(recording, sigma, tiles[first : first + 1]):
-                row.view(dtype)[0, : values.numel()] = values.numpy().ravel()
-            yield row
+    def __init__(self, shape: tuple[int, ...], dtype: np.dtype, team: Team, bar: tqdm) -> None:
+        self.shape, self.dtype, self._team, self._bar = shape, dtype, team, bar
+        self.spool = Spool(shape if team.rank == 0 else (0,), dtype)
 
-    spool = Spool(source.stored.shape if team.rank == 0 else (0,), dtype)
-    rows = (row for turn in team.in_turn(own_tiles(), 1, len(tiles)) for row in turn)
-    bar = tqdm(rows, "denoising", len(tiles), unit=" tiles", disable=team.rank > 0 or len(tiles) == 1)
-    for n, row in enumerate(bar):
-        spool.put(indices[n], row.view(dtype)[: math.prod(shapes[n])].reshape(shapes[n]))
-    return spool.array
+    def turn(self, own: tuple[tuple, ndarray] | None) -> bool:
+        """Whether any rank still had a tile."""
+        tiles = [tile for tile in self._team.gather(own) if tile is not None]
+        for index, values in tiles if self._team.rank == 0 else ():
+            self.spool.put(index, values)
+            self._bar.update(values.size)
+        return bool(tiles)
+
+    def __setitem__(self, index: tuple, values: ndarray) -> None:
+        self.turn((index, values))
+
+
+def denoised(denoiser: WindowDenoiser, source: RecordingFile, sigma: float | None, team: Team) -> StoredArray:
+    """The result, on rank 0."""
+    shape = source.stored.shape
+    with tqdm(desc="denoising", total=math.prod(shape), unit=" values", disable=team.rank > 0, delay=1) as bar:
+        out = _Gathering(shape, source.dtype, team, bar)
+        denoiser(source.array, sigma, axes=source.axes, out=out, share=(team.rank, team.size))
+        while out.turn(None):
+            pass
+    return out.spool.array
 
 
 def learned(
-    sources: list[Source], sample: Source | None, team: Team, log_dir: Path | None, **settings: object
+    sources: list[RecordingFile], sample: RecordingFile | None, team: Team, log_dir: Path | None, **settings: object
 ) -> WindowDenoiser:
     """By rank 0, for all."""
 
@@ -161,17 +165,17 @@ def learned(
     return team.by_first(fit)
 
 
-def noise_source(path: Path | None, options: Options, axes: str) -> Source | None:
+def noise_source(path: Path | None, options: Options, axes: str) -> RecordingFile | None:
     """A recording of the noise alone, which has the data's axes, or all of them but N."""
     if path is None:
         return None
     options = replace(options, key=None)
     try:
-        return Source.open(path, options, axes)
+        return RecordingFile.open(path, options, axes)
     except ValueError:
         if "N" not in axes:
             raise
-        return Source.open(path, options, axes.replace("N", ""))
+        return RecordingFile.open(path, options, axes.replace("N", ""))
 
 
 def tell_gain(words: str, noise: str, sigma: float | None, error: float | None) -> None:

@@ -8,9 +8,8 @@ import numpy as np
 import torch
 from numpy import ndarray
 
-from ..denoiser import ManifoldDenoiser
+from .. import Assessment, ManifoldDenoiser
 from ..files.atomic import replacing
-from ..inference.assessment import Assessment
 
 _DELIMITERS = {".csv": ",", ".tsv": "\t", ".txt": "\t"}
 

@@ -13,11 +13,8 @@ from unittest import mock
 import torch
 from torch import Tensor, nn
 
-from .. import datasets
-from ..denoiser import ManifoldDenoiser
+from .. import ManifoldDenoiser, PatchDenoiser, WindowDenoiser, datasets
 from ..errors import DenoiserWarning
-from ..windows.denoiser import WindowDenoiser
-from ..windows.patches import PatchDenoiser
 
 _SIGMA = 0.01
 _BATCH = 1024

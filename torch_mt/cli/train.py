@@ -1,9 +1,9 @@
 """`train`."""
 
-import hashlib
 import math
 import os
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -46,10 +46,10 @@ def _train_windows(
     log_dir: Path | None,
     **settings: Any,
 ) -> None:
-    from ..learning.ranks import joined
-    from .recordings import Source, learned, noise_source, tell_gain
+    from .ranks import joined
+    from .recordings import RecordingFile, learned, noise_source, tell_gain
 
-    sources = [Source.open(path, options, axes) for path in files]
+    sources = [RecordingFile.open(path, options, axes) for path in files]
     with joined(find_device("cpu")) as (team, _):
         if team.rank == 0:
             sources[0].tell()
@@ -61,7 +61,7 @@ def _train_windows(
 
 def _run_name(files: list[Path], *settings: object) -> str:
     stamps = [(os.fspath(path.resolve()), path.stat().st_size, path.stat().st_mtime_ns) for path in files]
-    return hashlib.sha256(repr((stamps, settings)).encode()).hexdigest()[:12]
+    return repr((stamps, settings))
 
 
 @click.command()
@@ -87,6 +87,10 @@ def _run_name(files: list[Path], *settings: object) -> str:
 @click.option("--noise-sample", type=INPUT, help="A file of samples of the noise alone, to whiten by.")
 @click.option("--clean", type=INPUT, multiple=True, help="The clean samples, for TensorBoard only.")
 @click.option("--clean-key", help="The array to read from the clean file, if it is not that of --key.")
+@click.option("--validation", type=INPUT, multiple=True, help="Other noisy samples, whose error TensorBoard shows.")
+@click.option(
+    "--validation-clean", type=INPUT, multiple=True, help="Their clean ones. Without, the error is estimated."
+)
 @click.option("--log-dir", type=FOLDER, help="Write a TensorBoard run here.")
 @click.option("--resume", is_flag=True, help="Go on from the last checkpoint of the same command.")
 @click.option("--checkpoint-every", type=click.FloatRange(0), default=30, show_default=True, metavar="SECONDS")
@@ -110,6 +114,8 @@ def train(
     noise_sample: Path | None,
     clean: tuple[Path, ...],
     clean_key: str | None,
+    validation: tuple[Path, ...],
+    validation_clean: tuple[Path, ...],
     log_dir: Path | None,
     resume: bool,
     checkpoint_every: float,
@@ -121,23 +127,17 @@ def train(
     Their rows are whole samples. With --axes, and from NIfTI, EDF and images, it learns windows of recordings instead.
     Under torchrun, the ranks share the rows.
     """
+    from .. import Checkpoint, ManifoldDenoiser
     from ..files.reading import Rows, Share, read_whole, shards
-    from ..files.text import read_toml
     from ..inputs.columns import Wanted
-    from ..learning import recipes
-    from ..learning.checkpoint import Checkpoint
-    from ..learning.ranks import joined
-    from ..learning.run import Run
-    from ..model.settings import Settings, from_table
-    from ..monitor import Monitor
-    from ..noise.given import given_noise
-    from ..noise.report import NoiseReport
-    from ..storage import model_file
     from .layout import advising
+    from .ranks import joined
     from .recordings import are_recordings, layout_flags, recordings_in
 
     if keep and keep_none:
         raise click.UsageError("pass --keep or --keep-none, not both")
+    if validation_clean and not validation:
+        raise click.UsageError("--validation-clean needs --validation, the same samples with their noise")
     axes, answers["samples_in"] = layout_flags(axes, answers["samples_in"])
     if axes is not None or (not answers["samples_in"] and are_recordings(noisy)):
         of_rows: dict[str, Any] = {
@@ -148,59 +148,74 @@ def train(
             "levels": levels,
         }
         of_rows |= {"screen": screen, "noise_scale": noise_scale, "clean": clean, "resume": resume or None}
+        of_rows |= {"validation": validation}
         _refuse(of_rows, "only for whole samples, and not for the windows of recordings")
         protect(out, [*(files := recordings_in(noisy)), noise_sample])
         options = replace(reading_options(**answers), gaps=allow_missing, nan=False)
         told = {"window": window, "sigma": sigma, "seed": seed, "noise": noise, "allow_missing": allow_missing}
         return _train_windows(files, out, axes, options, noise_sample, log_dir, **told)
     _refuse({"window": window}, "only with --axes, which says along what it slides")
-    files = shards([path for path in (*noisy, *clean, noise_scale, noise_sample, config) if path])
+    files = shards(
+        [path for path in (*noisy, *clean, *validation, *validation_clean, noise_scale, noise_sample, config) if path]
+    )
     protect(out, files)
     flags: dict[str, Any] = {"sigma": sigma, "seed": seed, "noise": noise, "allow_missing": allow_missing or None}
     flags |= {"keep": [] if keep_none else words(keep), "spikes": spikes, "levels": levels, "screen": screen}
     overrides = {name: value for name, value in flags.items() if value is not None}
-    settings = replace(from_table(Settings, read_toml(config), str(config)) if config else Settings(), **overrides)
-    options = replace(reading_options(**answers), gaps=settings.allow_missing, nan=False)
+    make = partial(ManifoldDenoiser.from_config, config) if config else ManifoldDenoiser
+    options = replace(reading_options(**answers), gaps=make(**overrides).allow_missing, nan=False)
     rows = Rows(noisy, options)
+    columns, labels = rows.names or (None, None)
     if keep:
-        named = rows.names.columns if rows.names else []
-        settings = replace(
-            settings, keep=[int(own) if own.isdecimal() and own not in named else own for own in flags["keep"]]
-        )
+        overrides["keep"] = [
+            int(own) if own.isdecimal() and own not in (columns or ()) else own for own in flags["keep"]
+        ]
     # The other files have the same columns of values, with whatever labels.
     alike = replace(options, wanted=Wanted() if options.turned else Wanted(rows.names, math.prod(rows.shape[1:])))
-    truth = Rows(clean, replace(alike, key=clean_key or options.key)) if clean else None
+    of_clean = replace(alike, key=clean_key or options.key)
+    truth = Rows(clean, of_clean) if clean else None
+    held_out = (
+        (Rows(validation, alike), Rows(validation_clean, of_clean) if validation_clean else None)
+        if validation
+        else None
+    )
     if truth and truth.shape != rows.shape:
         raise ValueError(f"the clean data has shape {list(truth.shape)}, but the noisy data {list(rows.shape)}")
     any_array = replace(alike, key=None)
     scale = read_whole(noise_scale, any_array) if noise_scale else None
     if scale is not None and scale.size == math.prod(rows.shape[1:]):
         scale = scale.reshape(rows.shape[1:])
-    described = given_noise(settings, scale, Rows([noise_sample], any_array) if noise_sample else None)
-    name = _run_name(files, overrides, options, clean_key, log_dir is None, os.environ.get("WORLD_SIZE", "1"))
+    denoiser = make(
+        noise_scale=scale, noise_sample=Rows([noise_sample], any_array) if noise_sample else None, **overrides
+    )
+    tag = _run_name(files, options, clean_key)
+    checkpoint = Checkpoint(f"{out}.checkpoint", every=checkpoint_every, resume=resume, keep=True, tag=tag)
 
     with advising(rows, answers["samples_in"] is None), joined(find_device("cpu")) as (team, _):
         if team.rank == 0:
             tell_labels(rows)
-        path = out.with_name(f"{out.name}{f'.rank{team.rank}' * (team.size > 1)}.checkpoint")
+        path = checkpoint.path_for(team.rank, team.size)
         if resume and not path.exists():
             warn(f"there is no {path}: starting afresh")
         if path.exists() and not resume:
             warn(f"starting afresh, though --resume could use {path}")
-        run = Run(
+        denoiser.fit(
+            Share(rows, team.rank, team.size),
             clean=truth and Share(truth, team.rank, team.size),
-            monitor=None if log_dir is None else Monitor(log_dir),
+            log_dir=log_dir,
             progress=team.rank == 0,
-            checkpoint=Checkpoint(path, name, checkpoint_every, resume),
-            team=team,
+            columns=columns,
+            labels=labels,
+            validation=held_out,
+            checkpoint=checkpoint,
+            distributed=team.size > 1,
         )
-        learner = recipes.fit(Share(rows, team.rank, team.size), settings, described, run, Wanted(rows.names))
-        team.by_first(lambda: model_file.save(out, learner))
+        team.by_first(lambda: denoiser.save(out))
         path.unlink(missing_ok=True)
-    if team.rank == 0 and (model := learner.model()) is not None:
-        level = 0 if model.facts.noise.noiseless else model.rules.sigma
-        click.echo(f"{out}: {model.mixture.size} landmarks, d = {model.facts.intrinsic_dim}, sigma = {level:.4g}")
-        names = learner.settings.names
-        click.echo(f"noise: {NoiseReport.of(model, names and names.columns).describe()}")
-        if model.facts.noise.learned and settings.noise == "auto":
+    if team.rank == 0:
+        click.echo(
+            f"{out}: {denoiser.num_landmarks} landmarks, d = {denoiser.intrinsic_dim}, sigma = {denoiser.sigma:.4g}"
+        )
+        click.echo(f"noise: {denoiser.noise.describe()}")
+        if denoiser.sigma and not (noise or sigma or noise_scale or noise_sample or config):
             click.echo("--noise, --sigma, --keep, --[no-]spikes and --[no-]levels overrule what was found")

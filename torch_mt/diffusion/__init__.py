@@ -16,12 +16,14 @@ from .schedules import schedule_of
 # The schedules of DDPM and of Stable Diffusion end at σ = 0.01 and 0.03, from where they jump to the estimate.
 _LOWEST = 0.01
 _LAST_JUMP = 0.05
+_FALL = 0.5**0.5  # of σ in a step of the ODE
 
 
 class DiffusersAdapter(nn.Module):
     """Gives `scheduler.step` its model output: `adapter(scheduler.scale_model_input(x, t), t)`.
 
-    It serves the schedulers of diffusion, EDM and flow matching, and refuses the others by name.
+    It serves the schedulers of diffusion, EDM and flow matching, and refuses the others by name. Those of
+    latent consistency models (LCM) want the end of the sampling ODE, which takes up to 55 calls of the denoiser.
     """
 
     def __init__(self, denoiser: nn.Module, scheduler: Any) -> None:
@@ -45,7 +47,10 @@ class DiffusersAdapter(nn.Module):
         if len(by_time) > 1:
             numbers = x.new_tensor([by_time[t] for t in times]).T.view(5, -1, *[1] * (x.ndim - 1))
         scale, sigma, signal, of_clean, per_step = numbers
-        clean = self.denoiser(x / scale, sigma)
+        if schedule.wants_consistency:
+            clean = self._descend(x / scale, sigma, max(own[1] for own in by_time.values()))
+        else:
+            clean = self.denoiser(x / scale, sigma)
         return (of_clean * clean + per_step * (x - signal * clean)).to(sample.dtype)
 
     @torch.no_grad()
@@ -65,17 +70,22 @@ class DiffusersAdapter(nn.Module):
             scaled = scheduler.scale_model_input(x, t) if hasattr(scheduler, "scale_model_input") else x
             mix = schedule_of(scheduler).mix(float(t))
             if n == max(last_call, 0) and mix.sigma > jump:
-                return self._descend(scaled / mix.scale, mix.sigma).to(x.dtype)
+                return self._descend(scaled / mix.scale, mix.sigma, mix.sigma).to(x.dtype)
             stride = {"prev_timestep": after} if "prev_timestep" in parameters else {}
             x = scheduler.step(self(scaled, t), t, x, **stride | step_options).prev_sample
         left = schedule_of(scheduler).last()
         return self.denoiser(x / left.scale, left.sigma) if left.noise else x
 
-    def _descend(self, x: Tensor, sigma: float) -> Tensor:
-        """Euler steps that halve σ. One jump to 0 would give the mean of all that x may be, and not one of them."""
-        while sigma > _LOWEST:
-            x = (x + self.denoiser(x, sigma)) / 2
-            sigma /= 2
+    def _descend(self, x: Tensor, sigma: Any, highest: float) -> Tensor:
+        """The end of the probability-flow ODE from x, by DPM-Solver++(2M). `highest` is the largest σ.
+
+        One jump to 0 would give the mean of all that x may be, and not one of them.
+        """
+        before = None
+        while highest > _LOWEST:
+            now = self.denoiser(x, sigma)
+            x = torch.lerp(now if before is None else 1.5 * now - 0.5 * before, x, _FALL)
+            before, sigma, highest = now, sigma * _FALL, highest * _FALL
         return self.denoiser(x, sigma)
 
 

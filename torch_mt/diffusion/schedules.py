@@ -45,6 +45,7 @@ class Schedule:
         self.scheduler = scheduler
         self.config = scheduler.config
         self.prediction = self.config.get("prediction_type", self.predictions[0])
+        self.wants_consistency = any(kind.__name__.endswith("LCMScheduler") for kind in type(scheduler).__mro__)
 
     def mix(self, timestep: float) -> Mix:
         """Of what `scale_model_input` gives."""

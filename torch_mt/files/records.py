@@ -136,7 +136,7 @@ def unpacked(kind: Any, values: Tensor) -> Any:
         raise ValueError(f"its record is damaged: {error}") from error
 
 
-class UnsoundFile(ValueError):
+class InvalidFile(ValueError):
     def __init__(self, path: Path, cause: object) -> None:
         super().__init__(f"{path} is damaged, or is no torch_mt file: {cause}")
 
@@ -158,7 +158,7 @@ def read_header(path: Path) -> Header:
         complete = type(header.version) is int and header.version > 0 and isinstance(header.kind, str)
         expect(complete, "its header is incomplete")
     except (safetensors.SafetensorError, ValueError, RecursionError) as error:
-        raise UnsoundFile(path, error) from error
+        raise InvalidFile(path, error) from error
     if header.version > VERSION:
         raise ValueError(
             f"{path} has format version {header.version}, newer than this torch_mt's {VERSION}: upgrade torch_mt"
@@ -178,4 +178,4 @@ def load(path: Path, kind: str, build: Callable[[int, Any], T], max_bytes: int =
         tensors = {name: tensor.clone() for name, tensor in safetensors.torch.load_file(path).items()}
         return build(header.version, _tree(header.state, tensors, header.checksum))
     except (safetensors.SafetensorError, ValueError, RuntimeError, KeyError) as error:
-        raise UnsoundFile(path, error) from error
+        raise InvalidFile(path, error) from error

@@ -83,8 +83,12 @@ class Spool:
             ) from error
         self.array = mapped(self._file, 0, shape, False, dtype)
 
+    def view(self, first: int, shape: tuple[int, ...]) -> ndarray:
+        """Of the values from this one on. Its pages stay in memory for as long as it lives."""
+        return np.memmap(self._file, self._dtype, "r+", first * self._dtype.itemsize, shape)
+
     def put(self, index: tuple, values: ndarray) -> None:
-        np.memmap(self._file, self._dtype, "r+", 0, self.array.shape)[index] = values
+        self.view(0, self.array.shape)[index] = values
 
 
 @dataclass

@@ -38,3 +38,8 @@ def decode(model: Model, sigma: Level) -> Call:
             'pass that of the input, as in m(x, 0.1) or m(x, "auto")'
         )
     return Call(None, sigma is not None or traits.levels_differ, sigma is not None, False, False, True, traits)
+
+
+def decode_own(model: Model) -> Call:
+    """For rows like those of training. A model of clean data takes each row at the level that it shows."""
+    return decode(model, "auto" if model.facts.noise.noiseless else None)

@@ -64,3 +64,12 @@ def read_only(rows: ndarray) -> ndarray:
     rows = np.ascontiguousarray(rows).view()
     rows.flags.writeable = False
     return rows
+
+
+def cube(extent: Shape, places: int) -> Shape:
+    """The sides of a box of at most so many places, as equal as the extent allows."""
+    sides = list(extent)
+    for rank, axis in enumerate(sorted(range(len(extent)), key=extent.__getitem__)):
+        sides[axis] = max(min(extent[axis], int(places ** (1 / (len(extent) - rank)) + 1e-6)), 1)
+        places //= sides[axis]
+    return tuple(sides)

@@ -1,7 +1,9 @@
 """Whatever users pass as data, as checked chunks of rows."""
 
 import math
+import zlib
 from collections.abc import Iterable, Iterator
+from itertools import islice, tee
 from typing import Any
 
 import numpy as np
@@ -11,6 +13,8 @@ from numpy import ndarray
 from .arrays import Shape, chunk_rows, is_complex, is_sparse, real_array
 from .columns import Names, Wanted
 from .dataframes import Values, choose_columns, is_dataframe
+
+_COMPARED = 8  # rows of a fingerprint
 
 
 def _is_array(data: Any) -> bool:
@@ -56,12 +60,15 @@ class Samples:
                 f"{name} must have shape [N, *shape], a sample to a row; found {list(data.shape)}. "
                 "One long series is denoised by its windows: see torch_mt.denoise"
             )
+        named = self._wanted.columns
+        if named and self.names is None and _is_array(data) and len(named) == math.prod(data.shape[1:]):
+            self.names = Names(list(named), list(self._wanted.labels or ()))  # an array has none of its own
         self.data = data
         self.gaps = gaps  # whether NaN is allowed
         self.rereadable = not isinstance(data, Iterator)
         self.keeps_order = _is_array(data)  # a loader may shuffle anew for each reading
         self.count: int | None = data.shape[0] if _is_array(data) else None
-        self._sound = False  # an array has been checked to its end
+        self._checked_to_end = False  # an array has been checked to its end
 
     def _sliceable(self, data: Any) -> Any:
         """A DataFrame as its values, and a sparse matrix by rows. Both become dense only a slice at a time."""
@@ -104,11 +111,11 @@ class Samples:
                 expected = list(self.shape)
                 raise ValueError(f"row {seen} of {self.name} has shape {found}, expected {expected}")
             rows = batch.reshape(len(batch), math.prod(self.shape))
-            if not self._sound and not _surely_finite(rows):
+            if not self._checked_to_end and not _surely_finite(rows):
                 self._refuse_not_finite(rows, seen)
             seen += len(rows)
             yield rows
-        self._sound = self.keeps_order
+        self._checked_to_end = self.keeps_order
 
     def _refuse_not_finite(self, rows: ndarray, first: int) -> None:
         bad = (np.isinf(rows) if self.gaps else ~np.isfinite(rows)).any(1)
@@ -136,6 +143,18 @@ class Samples:
                     count = 0
         if held:
             yield np.concatenate(held)
+
+    def fingerprint(self) -> int:
+        """Of a few rows from all over an array, or of the first batch of an iterable, which is not used up."""
+        if self.count is not None:
+            places = np.unique(np.linspace(0, self.count - 1, min(self.count, _COMPARED)).astype(int)).tolist()
+            rows = [real_array(self.data[n : n + 1], self.name, pairs=True) for n in places]
+        else:
+            data = self.data
+            self.data, rest = (data, data) if self.rereadable else tee(data)
+            rows = list(islice(self._batches(), 1))
+            self.data = rest
+        return zlib.crc32(b"".join([repr(self.count).encode(), *(own.tobytes() for own in rows)]))
 
     def beside(self, clean: Any) -> Iterator[tuple[ndarray, ndarray | None]]:
         """Each chunk with the same rows of the clean data, if there is any."""

@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 
-from .operators import Dense, Diagonal, inverted
+from .operators import DenseOperator, DiagonalOperator, inverted
 from .prior import Prior, random
 
 T = TypeVar("T")
@@ -28,17 +28,17 @@ _ROUNDING = 1e-12  # the same over the largest signal, at σ = 0: a row of a mat
 class Likelihood:
     """All that depends on the operators and on σ [O, 1, m], and not on y."""
 
-    def __init__(self, prior: Prior, operator: Diagonal | Dense, sigma: Tensor, strict: bool) -> None:
+    def __init__(self, prior: Prior, operator: DiagonalOperator | DenseOperator, sigma: Tensor, strict: bool) -> None:
         through = operator.apply(prior.basis[None])
         signal = (prior.mixture.spectrum[:, None] * through.square()).sum(1, keepdim=True)
         signal = (signal + type(operator)(operator.values.square()).apply(prior.floor[None, None])).detach()
         noise = sigma.square().maximum(_EXACT * signal)
-        if isinstance(operator, Dense) and signal.numel():
+        if isinstance(operator, DenseOperator) and signal.numel():
             noise = noise + (sigma == 0) * _ROUNDING * signal.amax(2, keepdim=True)
         # A value that holds neither signal nor noise is no measurement.
         self.measured = (noise != 0) & (operator.values != 0 if strict else True)
         noise = noise.where(self.measured, 1)
-        self.whitener: Diagonal | Dense
+        self.whitener: DiagonalOperator | DenseOperator
         self.whitener, volume = operator.whitener(prior.floor, noise)
         self.log_scale = -volume[:, None] - self.measured.sum(2, dtype=volume.dtype) * math.log(2 * math.pi) / 2
         self.deviations = noise.sqrt()

@@ -21,7 +21,7 @@ def inverted(lower: Tensor) -> Tensor:
     return torch.linalg.solve_triangular(lower, identity, upper=False).contiguous()
 
 
-class Diagonal(NamedTuple):
+class DiagonalOperator(NamedTuple):
     values: Tensor  # [O, 1, D]
 
     def apply(self, x: Tensor) -> Tensor:
@@ -30,16 +30,16 @@ class Diagonal(NamedTuple):
     def adjoint(self, y: Tensor) -> Tensor:
         return y * self.values
 
-    def whitener(self, floor: Tensor, noise: Tensor) -> tuple["Diagonal", Tensor]:
+    def whitener(self, floor: Tensor, noise: Tensor) -> tuple["DiagonalOperator", Tensor]:
         """The inverse root of diag(noise) + A·diag(floor)·Aᵀ, and half the log-determinant [O] of that covariance."""
         variances = noise + self.values.square() * floor
-        return Diagonal(variances.rsqrt()), variances.log().sum((1, 2)) / 2
+        return DiagonalOperator(variances.rsqrt()), variances.log().sum((1, 2)) / 2
 
-    def then(self, other: "Diagonal") -> "Diagonal":
-        return Diagonal(self.values * other.values)
+    def then(self, other: "DiagonalOperator") -> "DiagonalOperator":
+        return DiagonalOperator(self.values * other.values)
 
 
-class Dense(NamedTuple):
+class DenseOperator(NamedTuple):
     values: Tensor  # [O, m, D]
 
     def apply(self, x: Tensor) -> Tensor:
@@ -48,13 +48,13 @@ class Dense(NamedTuple):
     def adjoint(self, y: Tensor) -> Tensor:
         return y @ self.values
 
-    def whitener(self, floor: Tensor, noise: Tensor) -> tuple["Dense", Tensor]:
+    def whitener(self, floor: Tensor, noise: Tensor) -> tuple["DenseOperator", Tensor]:
         covariance = (self.values * floor) @ self.values.mT + noise[:, 0].diag_embed()
         root = torch.linalg.cholesky_ex(covariance).L
-        return Dense(inverted(root)), root.diagonal(0, 1, 2).log().sum(1)
+        return DenseOperator(inverted(root)), root.diagonal(0, 1, 2).log().sum(1)
 
-    def then(self, other: "Dense") -> "Dense":
-        return Dense(other.values @ self.values)
+    def then(self, other: "DenseOperator") -> "DenseOperator":
+        return DenseOperator(other.values @ self.values)
 
 
 def _unit_vectors(first: int, stop: int, size: int, like: Tensor) -> Tensor:
@@ -80,10 +80,10 @@ def _entries(function: Map, problem: Problem) -> Tensor:
     return entries.mT if adjoint is None else entries
 
 
-def written_out(problem: Problem) -> Diagonal | Dense:
+def written_out(problem: Problem) -> DiagonalOperator | DenseOperator:
     operator, size, measured = problem.operator, math.prod(problem.shape), math.prod(problem.y.shape[1:])
     if isinstance(operator, Mask):
-        return Diagonal(operator.weights.reshape(-1, 1, size))
+        return DiagonalOperator(operator.weights.reshape(-1, 1, size))
     count = len(problem.y) if isinstance(operator, Map) and not operator.shared else 1
     if (entries := measured * max(count * size, measured)) > _MOST_ENTRIES:
         raise ValueError(
@@ -91,5 +91,5 @@ def written_out(problem: Problem) -> Diagonal | Dense:
             f"holds {_MOST_ENTRIES:,}. For whole pictures and recordings, use the solve of WindowDenoiser"
         )
     if not isinstance(operator, Map):
-        return Dense(operator.entries[None])
-    return Dense(_entries(operator, problem) if measured else problem.y.new_zeros(1, 0, size))
+        return DenseOperator(operator.entries[None])
+    return DenseOperator(_entries(operator, problem) if measured else problem.y.new_zeros(1, 0, size))

@@ -1,45 +1,81 @@
-"""The state of an unfinished run, on disk."""
+"""The state of an unfinished fit, on disk."""
 
+import hashlib
+import os
 import time
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import KW_ONLY, dataclass
 from pathlib import Path
 from typing import TypeVar
 
 from ..files import records
+from ..files.atomic import prepare
+from ..inputs.scalars import positive
+from ..native.team import Team
 
 T = TypeVar("T")
 
 
-@dataclass
+@dataclass(frozen=True)
 class Checkpoint:
-    path: Path
-    name: str  # tells the data and the settings of this run from any other's
-    seconds: float
-    resume: bool
-    _last: float = field(default_factory=time.monotonic)
+    """Where and how `fit` saves its progress. A path alone stands for `Checkpoint(path)`.
 
-    @property
-    def _kind(self) -> str:
-        return f"checkpoint of {self.name}"
+    Args:
+        path: the file. With several ranks each has its own, see `path_for`.
+        every: the seconds between two saves.
+        resume: whether to go on from the file if it exists. If not, it is overwritten.
+        keep: whether to leave the file when the fit has ended, so that you can delete it once the model is saved.
+        tag: any text that tells this run from others. A file is refused if it has another tag, or if it is from other
+            settings or other data. Of the data only the shape and a few rows are compared.
+    """
+
+    path: str | os.PathLike[str]
+    _: KW_ONLY
+    every: float = 30.0
+    resume: bool = True
+    keep: bool = False
+    tag: str = ""
+
+    def __post_init__(self) -> None:
+        positive("every", self.every, zero=True)
+
+    def path_for(self, rank: int, ranks: int) -> Path:
+        """The file of one rank among so many: `run.ckpt` becomes `run.rank0.ckpt` if there are several."""
+        path = Path(self.path)
+        return path.with_stem(f"{path.stem}.rank{rank}") if ranks > 1 else path
+
+
+class CheckpointFile:
+    """That of one rank in one run, whose `identity` is all that decides its result."""
+
+    def __init__(self, options: Checkpoint, team: Team, identity: object) -> None:
+        self._options, self._path = options, options.path_for(team.rank, team.size)
+        name = hashlib.sha256(repr((identity, options.tag, team.size)).encode()).hexdigest()[:12]
+        self._kind, self._last = f"checkpoint of {name}", time.monotonic()
+        prepare(self._path)
 
     def load(self, state: type[T]) -> T | None:
-        if not (self.resume and self.path.exists()):
+        path = self._path
+        if not (self._options.resume and path.exists()):
             return None
-        header = records.read_header(self.path)
+        header, afresh = records.read_header(path), "or delete the file (leave out --resume) to start afresh"
+        if not header.kind.startswith("checkpoint"):
+            raise ValueError(f"{path} holds a {header.kind}, and not a checkpoint: choose another name")
         if header.version != records.VERSION:
             raise ValueError(
-                f"{self.path} is a checkpoint of format version {header.version}, from an earlier torch_mt: "
-                "finish the run with that release, or leave out --resume"
+                f"{path} is a checkpoint of format version {header.version}, from an earlier torch_mt: "
+                f"finish the run with that release, {afresh}"
             )
         if header.kind != self._kind:
-            raise ValueError(
-                f"{self.path} is from other data or other options: repeat that command, or leave out --resume"
-            )
-        return records.load(self.path, self._kind, lambda _, tree: records.from_tree(state, tree))
+            raise ValueError(f"{path} is from other data or other options: repeat that run, {afresh}")
+        return records.load(path, self._kind, lambda _, tree: records.from_tree(state, tree))
 
     def offer(self, state: Callable[[], object]) -> None:
         """Write the state, if the last one is old enough."""
-        if time.monotonic() - self._last >= self.seconds:
-            records.save(self.path, self._kind, state())
+        if time.monotonic() - self._last >= self._options.every:
+            records.save(self._path, self._kind, state())
             self._last = time.monotonic()
+
+    def finish(self) -> None:
+        if not self._options.keep:
+            self._path.unlink(missing_ok=True)

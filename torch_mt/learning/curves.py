@@ -1,6 +1,9 @@
 """The numbers that learning hands to the monitor."""
 
 import math
+from collections.abc import Iterable
+from dataclasses import replace
+from itertools import pairwise
 
 import numpy as np
 import torch
@@ -12,11 +15,15 @@ from ..inference.training import estimate
 from ..model import Frame, Graph, Model
 from ..monitor import Monitor
 from ..noise.standardise import encode, standardise
+from ..refinement.pooled import partition, pooled_model
 from ..refinement.risk import held_out, reported_risk
+from .run import Run
+from .validation import Chunk, squared_errors
 
 _SCORED = 4096  # rows of a pass from which its error is estimated
 _WINDOW = 1000  # samples behind each point of a curve
-_MOST_POINTS = 100  # in a pass; longer passes get longer windows
+_FEWEST_POINTS, _MOST_POINTS = 20, 100  # in a pass, which get shorter or longer windows
+_FIRST_SHARE = 1 / 32  # of the rows, from which a mixture that does not grow is first fitted
 
 
 def observe(monitor: Monitor, frame: Frame, rows: ndarray, clean: ndarray | None) -> ndarray:
@@ -51,9 +58,11 @@ def _estimated(model: Model, risk: float) -> float | None:
 
 def grow_in_view(monitor: Monitor, model: Model, online: OnlineGraph, z: ndarray, observed: ndarray) -> None:
     """Run Algorithm 2 on z, scoring each sample before it is learned from."""
-    window = math.ceil(len(z) / min(max(len(z) // _WINDOW, 1), _MOST_POINTS))  # equal, so that none is tiny
-    for first in range(0, len(z), window):
-        part = slice(first, first + window)
+    total = monitor.total or (monitor.validation and monitor.step + len(z))  # an iterator may end with these rows
+    fewest = math.ceil(_FEWEST_POINTS * len(z) / total) if total else 1
+    points = min(max(len(z) // _WINDOW, fewest), _MOST_POINTS, len(z))
+    for first, stop in pairwise(len(z) * n // points for n in range(points + 1)):
+        part = slice(first, stop)
         monitor.restart_clock()
         denoised = online.grow(z[part], denoise=True)[1]
         graph = online.graph()
@@ -61,6 +70,23 @@ def grow_in_view(monitor: Monitor, model: Model, online: OnlineGraph, z: ndarray
         sure = np.square(z[part] - denoised).sum(1) - z.shape[1] + 2 * graph.tangents
         risk = _estimated(model, float(sure.mean())) if model.facts.radius_scale else None
         _record(monitor, model, graph, z[part], denoised, observed[part], risk)
+        if monitor.validation is not None:
+            mixture, graph = online.snapshot()
+            monitor.record_validation(
+                replace(model, mixture=mixture._replace(spectrum=model.mixture.spectrum), graph=graph)
+            )
+
+
+def fit_in_view(monitor: Monitor, model: Model, z: ndarray, observed: ndarray, seed: int) -> None:
+    """The learning curve of a mixture that does not grow: one like it, from more and more of the rows z."""
+    counts = np.geomspace(max(_FIRST_SHARE * len(z), 1), len(z), _FEWEST_POINTS + 1)[:-1]
+    stops = np.unique(np.maximum(counts.astype(int), np.arange(2, _FEWEST_POINTS + 2)).clip(max=len(z))).tolist()
+    for first, stop in pairwise([0, *stops]):
+        owners = partition(z[:stop], max(model.mixture.size * stop // len(z), 1), seed)
+        fitted = pooled_model(z[:stop], owners, model.mixture.spectrum, model.facts.pooling or 1.0)
+        score_pass(
+            monitor, replace(model, mixture=fitted.mixture, graph=fitted.graph), z[first:stop], observed[first:stop]
+        )
 
 
 def score_pass(monitor: Monitor, model: Model, z: ndarray, observed: ndarray, denoised: ndarray | None = None) -> None:
@@ -68,10 +94,27 @@ def score_pass(monitor: Monitor, model: Model, z: ndarray, observed: ndarray, de
     if denoised is None:
         denoised = estimate(model.without_frame(), z)
     risk = None
-    if model.facts.estimated_mse is None:  # a finished model's own is logged when the monitor concludes
+    if model.facts.estimated_mse is None:
         risk = _estimated(model, reported_risk(model, z, held_out(model, z[:_SCORED])[1]))
     _record(monitor, model, model.graph, z, denoised, observed, risk)
+    monitor.record_validation(model)
 
 
 def score_batch(monitor: Monitor, model: Model, rows: ndarray, clean: ndarray | None, denoised: ndarray | None) -> None:
     score_pass(monitor, model, encode(rows, model.frame), observe(monitor, model.frame, rows, clean), denoised)
+
+
+def score_result(run: Run, model: Model, chunks: Iterable[Chunk]) -> None:
+    """The last point of every curve: the model that the fit returns, on the training rows of all ranks."""
+    assert run.monitor is not None
+    run.monitor.restart_clock()
+    sums = np.zeros(4)
+    for noisy, clean in chunks:
+        sums += [*squared_errors(model, noisy, clean), len(noisy), clean is not None]
+    residual, error, count, has_clean = np.sum(run.team.gather(sums), 0).tolist()
+    if run.team.rank == 0 and count:
+        run.monitor.restart_mean()
+        totals = model.graph.totals()
+        run.monitor.record(model, round(count), residual / count, error / count if has_clean else None, totals, None)
+        run.monitor.record_validation(model, last=True)
+        run.monitor.conclude(model)

@@ -101,6 +101,9 @@ def fit_in_passes(samples: Samples, settings: Settings, described: Noise | None,
     if noise.traits.plain:
         facts = replace(facts, unseen_error=unseen_error(subspace, pilot, shape, facts.samples))
 
+    if run.monitor is not None and run.monitor.validation is not None:
+        run.monitor.validation.compare_with(subspace, facts)
+
     chance = min(_WORKING_VALUES // subspace.rank, _WORKING_ROWS) / facts.samples
     working = _gather_working_set(reading, subspace, chance, state)
 
@@ -117,7 +120,7 @@ def fit_in_passes(samples: Samples, settings: Settings, described: Noise | None,
     told = settings.sigma or described or settings.noise == "white"
     if team.rank == 0 and told and not (subspace.noiseless or noise.traits.noiseless):
         check_whiteness(model, reading.impute(pilot_rows, pilot_place).rows)
-    return model
+    return team.by_first(lambda: model)
 
 
 def _learn_noise(
@@ -174,11 +177,15 @@ def _fit_working_set(
     z, observed = _shuffled(working, subspace.rank, settings.seed)
 
     def show(monitor: Monitor, model: Model) -> None:
-        if model.facts.radius_scale and not monitor.step:  # the growth that won is run again, this time in view
+        if not monitor.step and not model.facts.radius_scale and monitor.validation is not None:
+            curves.fit_in_view(monitor, model, z, observed, settings.seed)
+        elif not monitor.step and model.facts.radius_scale:  # the growth that won is run again, this time in view
+            monitor.total = len(split(z)[1])
             cap = landmark_cap(settings, subspace.frame.size, subspace.rank)
             law = adaptive_law(model.facts.radius_scale, subspace.rank, cap, settings.seed)
             online = OnlineGraph(law, growth_tangents(settings, subspace.rank))
             curves.grow_in_view(monitor, model, online, split(z)[1], split(observed)[1])
+        monitor.restart_mean()
         curves.score_pass(monitor, model, z, observed)
 
     def watch(model: Model) -> None:

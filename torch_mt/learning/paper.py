@@ -17,7 +17,7 @@ from ..noise.level import RESOLUTION
 from ..noise.standardise import check_range, encode
 from ..noise.whiteness import check_whiteness
 from ..subspace.moments import Moments
-from ..subspace.search import find_subspace_under
+from ..subspace.search import SubspaceFit, find_subspace, find_subspace_under
 from . import curves
 from .learner import Learner, Memory
 from .noise_search import learn_noise
@@ -47,6 +47,10 @@ class PaperLearner(Learner):
     def add(self, rows: ndarray, shape: Shape, clean: ndarray | None, monitor: Monitor | None) -> None:
         if self._model is None:
             self._online, self._model = self._start(rows, shape)
+            if monitor is not None and monitor.validation is not None:
+                monitor.validation.compare_with(
+                    _subspace_of(rows, self._model), replace(self._model.facts, samples=len(rows))
+                )
         model = self._model
         if self._online is None:
             law = given_law(self.settings, model.frame.size)
@@ -89,6 +93,12 @@ class PaperLearner(Learner):
         whitener = self.noise.whitener
         subspace = None if whitener is None else Subspace.whitening(whitener, len(origin))
         return Frame(Scaling(origin, self.noise.relative_scale * sigma), whitener, subspace)
+
+
+def _subspace_of(rows: ndarray, model: Model) -> SubspaceFit:
+    moments = Moments.empty(model.frame, precise=True)
+    moments.add(rows)
+    return find_subspace(moments, model.rules.sigma)
 
 
 def _estimate_sigma(rows: ndarray, shape: Shape) -> float:

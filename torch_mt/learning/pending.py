@@ -90,6 +90,9 @@ class Pending:
                 batch, {"rows": (None, "nD"), "owners": (torch.int64, "n")}, {"D": sizes["D"]}, model.facts.noise.gaps
             )
             known = batch.rows.is_floating_point() and ((batch.owners >= 0) & (batch.owners < len(counts))).all()
-            expect(known, "the rows that wait are unsound")
+            expect(known, "the stream's buffered rows are not floats, or name landmarks that do not exist")
             counts = counts - torch.bincount(batch.owners, minlength=len(counts))
-        expect((counts > 0).all() and self._count < model.facts.samples, "more rows wait than are counted")
+        expect(
+            (counts > 0).all() and self._count < model.facts.samples,
+            "the stream has more buffered rows than its landmarks count",
+        )

@@ -1,6 +1,10 @@
 """The way into learning: picks the recipe, and whether it reads the data once or several times."""
 
+import zlib
+from collections.abc import Iterable, Iterator
+from contextlib import ExitStack
 from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
 
 from ..errors import warn
 from ..inference.dispatch import learning
@@ -10,12 +14,16 @@ from ..inputs.samples import Samples
 from ..model import Model, Settings
 from ..monitor import Monitor
 from ..native.modes import plain_torch
+from ..native.team import team_for
 from ..noise.covariance import Noise
+from . import curves
+from .checkpoint import Checkpoint, CheckpointFile
 from .fit import fit_in_passes
 from .learner import Learner, Memory
 from .paper import PaperLearner
 from .run import Position, Run
 from .stream import StreamLearner
+from .validation import Chunk, Validation
 
 
 def learner_for(
@@ -48,28 +56,58 @@ def _say_if_linear(model: Model, settings: Settings) -> None:
         )
 
 
-def fit(data: object, settings: Settings, noise: Noise | None, run: Run, wanted: Wanted) -> Learner:
-    """Learn afresh from an array or an iterable of batches. The run's monitor is closed at the end."""
+class Surroundings(NamedTuple):
+    """The keywords of `fit` that change no result."""
+
+    clean: Any
+    validation: Any
+    log_dir: Any
+    progress: bool
+    checkpoint: Any
+    distributed: Any
+
+
+def _run_for(samples: Samples, settings: Settings, noise: Noise | None, given: Surroundings) -> Run:
+    run = Run(given.clean, None if given.log_dir is None else Monitor(given.log_dir), given.progress)
+    run.team = team_for(given.distributed)
+    if given.validation is not None and run.monitor is None:
+        warn("validation data is only scored for TensorBoard, so it has no effect without log_dir (--log-dir)")
+    elif given.validation is not None and run.monitor is not None and run.team.rank == 0:
+        run.monitor.validation = Validation(given.validation, samples)
+    if given.checkpoint is not None:
+        options = given.checkpoint if isinstance(given.checkpoint, Checkpoint) else Checkpoint(given.checkpoint)
+        described = noise and zlib.crc32(noise.scale.numpy().tobytes())
+        identity = (samples.fingerprint(), settings, described, given.log_dir is None, given.clean is None)
+        run.checkpoint = CheckpointFile(options, run.team, identity)
+    return run
+
+
+def fit(data: object, settings: Settings, noise: Noise | None, wanted: Wanted, given: Surroundings) -> Learner:
+    """Learn afresh from an array or an iterable of batches."""
     wanted = _in_order_of_noise(wanted, settings, noise)
     if noise and noise.whitener is None and is_complex(data) and list(getattr(data, "shape", ()))[1:] == noise.shape:
         noise = replace(noise, shape=[*noise.shape, 2], scale=noise.scale.repeat_interleave(2))  # one for both parts
     samples = Samples(data, tuple(noise.shape) if noise else None, gaps=settings.allow_missing, wanted=wanted)
-    try:
-        with plain_torch(), learning():
-            if settings.radius is None and samples.rereadable:
-                learner = learner_for(settings, noise, fit_in_passes(samples, settings, noise, run))
-            else:
-                learner = _fit_in_one_pass(samples, settings, noise, run)
-            model = learner.model()
-            if model is None:
-                raise ValueError("the data has no rows to learn from")
-            if run.team.rank == 0:
-                _say_if_linear(model, settings)
-            if run.monitor is not None and run.team.rank == 0:
-                run.monitor.conclude(model)
-    finally:
+    with plain_torch(), learning(), ExitStack() as stack:
+        run = _run_for(samples, settings, noise, given)
         if run.monitor is not None:
-            run.monitor.close()
+            stack.callback(run.monitor.close)
+        scored: Iterable[Chunk] = []
+        if settings.radius is None and samples.rereadable:
+            learner = learner_for(settings, noise, fit_in_passes(samples, settings, noise, run))
+        else:
+            learner, scored = _fit_in_one_pass(samples, settings, noise, run)
+        model = learner.model()
+        if model is None:
+            raise ValueError("the data has no rows to learn from")
+        if run.team.rank == 0:
+            _say_if_linear(model, settings)
+        if run.monitor is not None:
+            if samples.rereadable:
+                scored = samples.beside(None if isinstance(run.clean, Iterator) else run.clean)
+            curves.score_result(run, model, scored)
+    if run.checkpoint is not None:
+        run.checkpoint.finish()
     _remember_names(learner, samples, wanted)
     return learner
 
@@ -83,20 +121,29 @@ class _Progress:
     memory: Memory
 
 
-def _fit_in_one_pass(samples: Samples, settings: Settings, noise: Noise | None, run: Run) -> Learner:
-    if run.team.size > 1:
+def _fit_in_one_pass(
+    samples: Samples, settings: Settings, noise: Noise | None, run: Run
+) -> tuple[Learner, list[Chunk]]:
+    """With the last chunk, as an iterator cannot be read again."""
+    if run.team.size > 1 and settings.radius is not None:
         raise ValueError("a given radius grows its graph in the order of the samples: train it in one process")
+    if run.team.size > 1:
+        raise ValueError("a distributed fit reads its data several times: pass an array or a loader, not an iterator")
+    if run.monitor is not None:
+        run.monitor.total = samples.count
     start = run.restored(_Progress) or _Progress(Position(), None, Memory())
     learner = learner_for(settings, noise, start.model, start.memory)
 
     def state() -> _Progress:
         return _Progress(start.position, learner.model(), learner.memory())
 
+    last: list[Chunk] = []
     for rows, clean in run.sweep("growing", samples, start.position, state, run.clean):
         assert samples.shape is not None
         learner.check(rows)
         learner.add(rows, samples.shape, clean, run.monitor)
-    return learner
+        last = [(rows, clean)]
+    return learner, last
 
 
 def partial_fit(learner: Learner, batch: object, clean: object, monitor: Monitor | None, wanted: Wanted) -> None:

@@ -9,8 +9,8 @@ from tqdm import tqdm
 
 from ..inputs.samples import Samples
 from ..monitor import Monitor
-from .checkpoint import Checkpoint
-from .ranks import Team
+from ..native.team import Team
+from .checkpoint import CheckpointFile
 
 T = TypeVar("T")
 
@@ -28,7 +28,7 @@ class Run:
     clean: Any = None  # the clean samples, for the monitor
     monitor: Monitor | None = None
     progress: bool = False
-    checkpoint: Checkpoint | None = None
+    checkpoint: CheckpointFile | None = None
     team: Team = field(default_factory=Team)
 
     def restored(self, kind: type[T]) -> T | None:

@@ -57,14 +57,17 @@ class StreamLearner(Learner):
     def add(self, rows: ndarray, shape: Shape, clean: ndarray | None, monitor: Monitor | None) -> None:
         keep: ndarray | slice = slice(None)
         denoised = None
-        if not self._let_wait(rows):
+        if not self._buffer_rows(rows):
             screen = Screen.of(self.settings)
             keep = screen.keep(rows if self._model is None else blanked(rows, self._model.facts.noise), self._model)
             screen.report()
             rows = rows[keep]
             if not len(rows):
                 return
-            denoised = self._learn(rows, shape, monitor is not None)
+            # The first rows are fitted as an array is, and with validation data that fit is shown as well.
+            shown = self._model is None and monitor is not None and monitor.validation is not None
+            run = Run(None if clean is None else clean[keep].reshape(-1, *shape), monitor) if shown else Run()
+            denoised = self._learn(rows, shape, monitor is not None, run)
         if monitor is not None and self._model is not None:
             imputed = self._imputed(self._model, rows)
             clean = None if clean is None else blanked(clean[keep], self._model.facts.noise)
@@ -73,7 +76,7 @@ class StreamLearner(Learner):
     def _imputed(self, model: Model, rows: ndarray) -> Imputed:
         return impute_by(model, rows, [self.settings.seed, model.facts.samples])
 
-    def _let_wait(self, rows: ndarray) -> bool:
+    def _buffer_rows(self, rows: ndarray) -> bool:
         """Take in a small batch of familiar rows by the quick way, if it is one. Such rows are no outliers."""
         model = self._model
         memory = self._memory
@@ -84,13 +87,13 @@ class StreamLearner(Learner):
         self._model = moved or model
         return moved is not None
 
-    def _learn(self, rows: ndarray, shape: Shape, denoise: bool) -> ndarray | None:
+    def _learn(self, rows: ndarray, shape: Shape, denoise: bool, run: Run) -> ndarray | None:
         """From these rows and those that wait. If asked, returns their estimates from before, unless it fits afresh."""
         count = len(rows)
         if self._model is not None:
             self._model, waiting = self._memory.pending.release(self._model)
             rows = np.concatenate([*waiting, rows]) if waiting else rows
-        if self._warm_up(rows, shape):
+        if self._warm_up(rows, shape, run):
             return None
         model = self._model
         assert model is not None
@@ -107,7 +110,7 @@ class StreamLearner(Learner):
         self._model, denoised = self._absorb(model, statistics, imputed, denoise)
         return denoised[-count:]
 
-    def _warm_up(self, rows: ndarray, shape: Shape) -> bool:
+    def _warm_up(self, rows: ndarray, shape: Shape, run: Run) -> bool:
         """Keep the rows if the stream is young. True if the model was fitted afresh, to them and all before."""
         memory = self._memory
         if self._model is not None and memory.warm_up is None:
@@ -118,7 +121,7 @@ class StreamLearner(Learner):
         if due:
             wanted = Wanted(self.settings.names)
             samples = Samples(kept.view(-1, *shape), gaps=self.settings.allow_missing, wanted=wanted)
-            self._model = fit_in_passes(samples, self.settings, self.noise, Run())
+            self._model = fit_in_passes(samples, self.settings, self.noise, run)
             memory.stream = None
             memory.fitted = len(kept)
         memory.warm_up = None if full else kept

@@ -95,7 +95,11 @@ def _typing_once(context: Any) -> Iterator[None]:
         return
     of_context, of_function = context.resolve_function_type, types.Function.get_call_type
     context.resolve_function_type = lambda *call: _remembered(partial(of_context, *call), *call)
-    types.Function.get_call_type = lambda own, *call: _remembered(partial(of_function, own, *call), own, *call[1:])
+
+    def call_type(own: Any, *call: Any) -> Any:
+        return _remembered(partial(of_function, own, *call), own, *call[1:])
+
+    types.Function.get_call_type = call_type  # type: ignore[method-assign,assignment]
     try:
         yield
     finally:

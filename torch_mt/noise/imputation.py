@@ -129,3 +129,7 @@ def impute_by(model: Model, rows: ndarray, seed: list[int]) -> Imputed:
 
 def with_traits(model: Model, traits: Traits) -> Model:
     return replace(model, facts=replace(model.facts, noise=traits))
+
+
+def allowing_gaps(model: Model) -> Model:
+    return with_traits(model, model.facts.noise._replace(gaps=True))

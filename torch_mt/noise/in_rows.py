@@ -19,7 +19,7 @@ from .kinds.diagonal import Diagonal
 from .kinds.white import UNIT, White
 from .row_levels import DIFFERING, levels_differ
 from .sources.denoised import Rough
-from .sources.rows import Rows
+from .sources.rows import InRows
 from .sources.sifting import Sifting
 
 _FIRST_VALUES = 1 << 21  # in which the kind is sought. Only scales and correlations need more.
@@ -45,12 +45,12 @@ class _Search:
         """The level."""
         return self.settings.sigma or (self.described.level if self.described else None)
 
-    def _choice(self, source: Rows, turns: list[Turn]) -> Finding | None:
+    def _choice(self, source: InRows, turns: list[Turn]) -> Finding | None:
         if self.described is not None and self.described.whitener is not None:
             return Finding(UNIT, find_floor(self.described.whitener.encode(source.everywhere()), source.shape))
         return choose(source, "white" if self.name == "auto" and not self.sifting.enough else self.name, turns)
 
-    def _marked(self, plain: Rows) -> tuple[Rows, Finding | None]:
+    def _marked(self, plain: InRows) -> tuple[InRows, Finding | None]:
         """Counts differ in their scales by nature, so a column of its own shows by its variance over its mean."""
         finding = self._choice(plain, [Turn.MARKED]) if self.described is None else None
         if finding is None or (ratios := dispersions(plain.innovations)) is None:
@@ -58,7 +58,7 @@ class _Search:
         source = self.sifting.without_own_columns(plain, ratios[0].sqrt())
         return (plain, finding) if source is plain else (source, choose(source, "counts"))
 
-    def _unmarked(self, plain: Rows, turns: list[Turn]) -> tuple[Rows, Finding | None]:
+    def _unmarked(self, plain: InRows, turns: list[Turn]) -> tuple[InRows, Finding | None]:
         for source in self.sifting.sources(plain):
             finding = self._choice(source, turns)
             # Where the noise follows the signal, its peaks are no spikes.
@@ -84,7 +84,7 @@ class _Search:
             raise refusal(self.name)
         return self._account(source, finding) if finding and (finding.floor.shown or named) else None, False
 
-    def _levels(self, source: Rows, finding: Finding) -> Tensor | None:
+    def _levels(self, source: InRows, finding: Finding) -> Tensor | None:
         """Those of the rows, if they differ both in their innovations and on the floor, where no signal is."""
         levels, floor = source.levels(), finding.floor
         if self.settings.levels is not None:
@@ -95,7 +95,7 @@ class _Search:
         differ = levels_differ(levels.square(), int(source.live.sum()) / 1.5)
         return levels if differ and levels_differ(floor.energies, floor.freedom) else None
 
-    def _account(self, source: Rows, finding: Finding) -> Account | None:
+    def _account(self, source: InRows, finding: Finding) -> Account | None:
         kind, floor = finding
         described, live, units, rows = self.described, source.live, self.sifting.units, source.filled.rows
         variances = kind.variances.double().flatten()

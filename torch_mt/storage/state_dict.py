@@ -3,7 +3,6 @@
 import json
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
-from dataclasses import replace
 from typing import Any
 
 import torch
@@ -16,7 +15,6 @@ from ..model import Facts, Model, Rules, Settings, flat
 from ..model.checks import check_forms
 from ..model.scaling import SPLIT_LAYOUT, Scaling, SplitScaling
 from ..native.modes import plain_torch
-from ..noise.imputation import with_traits
 from . import format1
 from .content import ExtraState, Saved
 
@@ -63,7 +61,7 @@ def _reading() -> Iterator[None]:
             yield
     except (KeyError, ValueError, TypeError) as error:
         cause = f"it lacks {error}" if isinstance(error, KeyError) else error
-        raise RuntimeError(f"the state dict holds no sound ManifoldDenoiser: {cause}") from error
+        raise RuntimeError(f"the state dict holds no valid ManifoldDenoiser: {cause}") from error
 
 
 def bring_up_to_date(state_dict: dict[str, Any], prefix: str, entries: Mapping[str, Tensor]) -> None:
@@ -83,7 +81,7 @@ def read_unless_averaged(
     if not (alike and all(_has_only_drifted(*pair) for pair in pairs)):
         return from_state_dict(state_dict, prefix)
     if all(given.dtype == own.dtype for given, own in pairs):
-        with suppress(RuntimeError):  # a sound one is another model, however near
+        with suppress(RuntimeError):  # a valid one is another model, however near
             return from_state_dict(state_dict, prefix)
     return None
 
@@ -129,12 +127,3 @@ def _read(state_dict: Mapping[str, Any], prefix: str) -> tuple[Settings, Model |
         shape = tensors.get(name, tensor).shape
         expect(shape == tensor.shape, f"{name} has shape {list(shape)}")
     return extra.settings, model
-
-
-def allowing_gaps(state_dict: Mapping[str, Any]) -> dict[str, Tensor]:
-    """The state dict of the same fitted denoiser, had it been made with `allow_missing`."""
-    settings, model = from_state_dict(state_dict)
-    assert model is not None
-    return to_state_dict(
-        replace(settings, allow_missing=True), with_traits(model, model.facts.noise._replace(gaps=True))
-    )

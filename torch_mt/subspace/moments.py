@@ -155,7 +155,7 @@ class Moments:
     def variances(self) -> Tensor:
         dense = 0 if self.dense is None else self.dense.diagonal()
         squares = sum(part.double().square().sum(0) for part in self.rows.split(_AT_ONCE // self.frame.size + 1))
-        return (dense + squares + self.floor) / max(self.count - 1, 1)
+        return torch.as_tensor(dense + squares + self.floor) / max(self.count - 1, 1)
 
     def eigenpairs(self, leading: int | None = None) -> tuple[Tensor, Callable[[int], Tensor]]:
         """Eigenvalues of the covariance, largest first: all, or at least the `leading`.
@@ -179,4 +179,7 @@ class Moments:
         self.frame.check(sizes)
         dense: Layout = {} if self.dense is None else {"dense": (torch.float64, "DD")}
         check_tensors(self, {"mean": (torch.float64, "D"), "rows": (None, "nD"), **dense}, sizes)
-        expect(self.count > 0 and self.rows.is_floating_point(), "the stream's moments are unsound")
+        expect(
+            self.count > 0 and self.rows.is_floating_point(),
+            "the stream's covariance has no samples, or is not of floats",
+        )

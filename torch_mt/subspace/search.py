@@ -96,7 +96,9 @@ def find_subspace(
     freedom = max(moments.count - 1, 1)
     extent = moments.unit * math.sqrt(trace)
     if sigma is not None and sigma < 1e-6 * RESOLUTION * extent:
-        raise ValueError(f"sigma = {sigma:g} is nothing beside data of extent {extent:.3g}: is it in the data's units?")
+        raise ValueError(
+            f"sigma = {sigma:g} is negligible beside data of extent {extent:.3g}: is it in the data's units?"
+        )
     for leading in (_FIRST_LOOK, None):
         eigenvalues, first_axes = moments.eigenpairs(leading)
         known = len(eigenvalues) >= varying

@@ -6,13 +6,12 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..inputs.arrays import Shape
+from ..inputs.arrays import Shape, cube
 from ..model.checks import check_tensors
 from ..native.eigen import eigenpairs
 from ..noise import marchenko_pastur
 from .excerpts import Excerpts, count_windows, drawn, usual_extent
 from .first_pass import within_noise
-from .geometry import cube
 from .noise.covariance import Found, WindowNoise
 
 _FEWEST = 5  # channels

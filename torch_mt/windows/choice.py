@@ -9,11 +9,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..inputs.arrays import Shape
+from ..inputs.arrays import Shape, cube
 from ..model import Model
 from .channels import Reduction, reductions
 from .excerpts import Excerpts, count_windows, usual_extent
-from .geometry import cube
 from .learning import QUICK, THOROUGH, Effort, learn
 from .noise.covariance import Found
 from .plan import Plan

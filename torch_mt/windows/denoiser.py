@@ -23,6 +23,7 @@ from ..learning.learner import Memory
 from ..model import Model, flat
 from ..native.modes import plain_torch
 from ..native.torch_private import ResizedOnLoad
+from ..noise.imputation import allowing_gaps
 from ..noise.report import NoiseReport
 from ..storage.content import Saved
 from ..storage.model_file import read_saved
@@ -34,7 +35,7 @@ from .levels import at_each_level, call_on
 from .noise.described import measured_noise
 from .options import Described, Options
 from .plan import Denoising, Plan
-from .report import noise_report, watching, words_for
+from .report import noise_report, summary_of_windows, watching, words_for
 from .solving import WindowPrior, solve
 from .tiling import Tile, by_tiles, tiles_of
 
@@ -58,7 +59,7 @@ class _Saved:
 
 
 def _read(version: int, tree: Any, max_bytes: int) -> _Saved:
-    expect(isinstance(tree, dict), "its state is no table")
+    expect(isinstance(tree, dict), "its state is not a JSON object")
     windows, plan = read_saved(version, tree["windows"], max_bytes), records.from_tree(Plan, tree["plan"])
     plan.check(windows.model)
     return _Saved(records.from_tree(Options, tree["options"]), plan, windows)
@@ -134,14 +135,23 @@ class WindowDenoiser(ResizedOnLoad):
             raise NotFittedError("the denoiser has learned nothing yet: call fit")
         return self.windows.graph_buffers.model(), self._plan
 
-    def forward(self, x: Any, sigma: Any = None, *, axes: str | None = None, out: Any = None) -> Any:
-        """Denoise [..., C, *axes] of any lengths, or an array with these `axes`, by default under the training noise.
+    def forward(
+        self, x: Any, sigma: Any = None, *, axes: str | None = None, out: Any = None, share: tuple[int, int] = (0, 1)
+    ) -> Any:
+        """Denoise recordings of any lengths. The result is a tensor, or else `out`.
 
-        `sigma` is one level, or one for each recording, of white noise or of that of the `noise_sample`; 0 returns x.
-        The result is a tensor. With `out`, an array like x that can be written by slices, it goes there tile by tile.
+        Args:
+            x: [..., C, *axes], or any array that can be sliced, with `axes`.
+            sigma: one level, or one for each recording, of white noise or of that of the `noise_sample`. By default
+                the noise is that of training, and 0 returns x.
+            axes: a letter for each axis of x, as in `fit`.
+            out: an array like x that can be written by slices. The result goes there a tile at a time.
+            share: (k, n), to write only every n-th tile from the k-th on. So n processes can fill one `out`.
         """
         if torch.compiler.is_compiling():  # its tiles and grids are no graph, so it runs between those of its caller
-            return torch.compiler.disable(self.forward)(x, sigma, axes=axes, out=out)
+            return torch.compiler.disable(self.forward)(x, sigma, axes=axes, out=out, share=share)
+        expect(0 <= share[0] < share[1], f"share must be (k, n) with 0 ≤ k < n, found {share}")
+        expect(out is not None or share[1] == 1, "share needs out, as it leaves the other tiles unwritten")
         model, _ = self._learned()
         count = len(model.facts.shape)  # of the axes of one recording, with its channels
         x = x if hasattr(x, "shape") else np.asarray(x)
@@ -156,7 +166,8 @@ class WindowDenoiser(ResizedOnLoad):
         if isinstance(x, Tensor) and out is None:
             return self._of_tensor(recording, sigma)
         check_output(x, out)
-        for index, values in self._tiles(recording, sigma, self._tiles_of(recording)):
+        tiles = tiles_of(recording.shape, self._options.tile)[share[0] :: share[1]]
+        for index, values in self._tiles(recording, sigma, tiles):
             out = values.new_empty(tuple(x.shape)) if out is None else out
             out[index] = values if isinstance(out, Tensor) else values.numpy()
         return out
@@ -203,9 +214,6 @@ class WindowDenoiser(ResizedOnLoad):
 
         return recording.laid_out(at_each_level(batch, batch, call, plan.sigma, denoise).to(given.dtype))
 
-    def _tiles_of(self, recording: Recording) -> list[Tile]:
-        return tiles_of(recording.shape, self._options.tile)
-
     @torch.no_grad()
     def _tiles(self, recording: Recording, sigma: Any, tiles: Iterable[Tile]) -> Iterator[tuple[tuple, Tensor]]:
         """For each tile its index into the recording's array, and its result in that layout, on the CPU."""
@@ -231,6 +239,16 @@ class WindowDenoiser(ResizedOnLoad):
         return self._options.window if self._plan is None else tuple(self._learned()[0].facts.shape[1:])
 
     @property
+    def axes(self) -> str | None:
+        """Those that `fit` was given, if any."""
+        return self._learned()[1].axes or None
+
+    @property
+    def allow_missing(self) -> bool:
+        """Whether NaN is a gap that is filled."""
+        return self._options.allow_missing
+
+    @property
     def sigma(self) -> float | None:
         """The training noise level: 0 if none was found, and None while it is neither given nor estimated."""
         return self._options.sigma if self._plan is None else self._plan.sigma * bool(self.windows.sigma)
@@ -245,6 +263,12 @@ class WindowDenoiser(ResizedOnLoad):
         """The error of `w(x)` in one value, from noisy data alone. None if no noise is known."""
         return self._learned()[1].estimated_mse
 
+    def summary(self) -> dict[str, Any]:
+        """What was learned, by name, as `torch-mt inspect` prints it. The entries are for reading, and may change."""
+        entries, sigma = summary_of_windows(self.windows), self.sigma or 0.0
+        entries |= {"kind": KIND, "recipe": self.extra_repr(), "sigma": sigma, "noise": self.noise.describe()}
+        return entries | {"noisy MSE": sigma**2 or None, "estimated MSE": self.estimated_mse, "MSE of": "a value"}
+
     def extra_repr(self) -> str:
         return f"sigma={self.sigma}" if self._plan is None else words_for(*self._learned())
 
@@ -257,12 +281,19 @@ class WindowDenoiser(ResizedOnLoad):
         records.save(path, KIND, _Saved(self._options, plan, Saved(settings, flat.joined(model), Memory())))
 
     @classmethod
-    def load(cls, path: Path, *, max_bytes: int = MAX_BYTES) -> Self:
-        """Read a saved model onto the CPU. It is checked, and refused if it needs more than `max_bytes`."""
+    def load(cls, path: Path, *, max_bytes: int = MAX_BYTES, allow_missing: bool = False) -> Self:
+        """Read a saved model onto the CPU. It is checked, and refused if it needs more than `max_bytes`.
+
+        With `allow_missing` it fills gaps, even if it was learned without that setting.
+        """
         with plain_torch():
             saved = records.load(path, KIND, partial(_read, max_bytes=max_bytes), max_bytes)
-            denoiser = cls(**vars(saved.options))
-            denoiser.windows.load_state_dict(to_state_dict(saved.windows.settings, saved.windows.model))
+            options, settings, model = saved.options, saved.windows.settings, saved.windows.model
+            if allow_missing:
+                options, settings = replace(options, allow_missing=True), replace(settings, allow_missing=True)
+                model = allowing_gaps(model)
+            denoiser = cls(**vars(options))
+            denoiser.windows.load_state_dict(to_state_dict(settings, model))
             denoiser._plan = saved.plan
         return denoiser
 
@@ -283,7 +314,7 @@ class WindowDenoiser(ResizedOnLoad):
             if model is not None:
                 plan.check(model)
         except (KeyError, ValueError) as error:
-            raise RuntimeError(f"the state dict holds no sound WindowDenoiser: {error}") from error
+            raise RuntimeError(f"the state dict holds no valid WindowDenoiser: {error}") from error
         self.windows._prepare_for(state, prefix + "windows.")
 
     def __getstate__(self) -> dict[str, Any]:

@@ -8,9 +8,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..inputs.arrays import Shape
+from ..inputs.arrays import Shape, cube
 from ..inputs.recordings import Recording
-from .geometry import Piece, corner, cube, cut, whole
+from .geometry import Piece, corner, cut, whole
 
 Excerpts = list[Tensor]  # batches [n, C, *axes], of any extents. NaN is a gap.
 LARGEST_SAMPLE = 1 << 16  # values of a sample that is never cut into blocks, and may be learned whole

@@ -206,14 +206,5 @@ def tiles(extent: Shape, sides: Shape) -> Iterator[Box]:
     return product(*(list(map(range, own, own[1:])) for own in ends))
 
 
-def cube(extent: Shape, places: int) -> Shape:
-    """The sides of a box of at most so many places, as equal as the extent allows."""
-    sides = list(extent)
-    for rank, axis in enumerate(sorted(range(len(extent)), key=extent.__getitem__)):
-        sides[axis] = max(min(extent[axis], int(places ** (1 / (len(extent) - rank)) + 1e-6)), 1)
-        places //= sides[axis]
-    return tuple(sides)
-
-
 def slices(box: Box) -> tuple[slice, ...]:
     return tuple(slice(own.start, own.stop) for own in box)

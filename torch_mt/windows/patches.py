@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import torch
 from torch import Tensor
@@ -33,7 +33,7 @@ from .noise.covariance import Found, WindowNoise
 from .noise.search import NoiseSample
 from .noise.signal import as_clean
 from .pictures import default_patch_size, denoise_picture, picture_excerpts
-from .report import with_gain
+from .report import summary_of_windows, with_gain
 from .rounds import Round, earlier_rounds, rounds_for
 from .second_pass import GroupNoise
 from .solving import WindowPrior, solve
@@ -112,10 +112,10 @@ def _read_extra_state(values: Tensor) -> tuple[int, Tensor | None]:
 
 
 def _read(version: int, tree: Any, max_bytes: int) -> _Saved:
-    expect(isinstance(tree, dict), "its state is no table")
+    expect(isinstance(tree, dict), "its state is not a JSON object")
     patches = read_saved(version, tree["patches"], max_bytes)
     shape = patches.model.facts.shape
-    expect(len(shape) == 3 and shape[1] == shape[2], "its samples are no square patches")
+    expect(len(shape) == 3 and shape[1] == shape[2], "its samples are not square patches")
     options = records.from_tree(_Options, tree["options"])
     noise = records.from_tree(WindowNoise | None, tree.get("noise"))
     if noise is not None:
@@ -135,6 +135,15 @@ def _noise_for(options: _Options, excerpts: Excerpts) -> Found:
     if not found.shown and options.noise == "white":
         warn(advice.guess(found.sigma))
     return found
+
+
+class FoundNoise(NamedTuple):
+    """What `PatchDenoiser.find_noise` gives."""
+
+    kind: str
+    """As `noise=` takes it, or "none" if the images show no noise."""
+    sigma: float
+    """Its standard deviation. With the kind "none" it is 0, or for `noise="white"` a guess."""
 
 
 class PatchDenoiser(ResizedOnLoad):
@@ -182,6 +191,18 @@ class PatchDenoiser(ResizedOnLoad):
         """What is known of the training noise. Its `scale` is that of a patch, at the images' usual brightness."""
         noise = None if self._noise is None else _unflattened(self._noise)
         return with_gain(self.patches.noise, noise, self.sigma or 0.0)
+
+    def find_noise(self, images: Any) -> FoundNoise:
+        """The noise that `fit` would find in these images under this denoiser's `noise`, with no model learned."""
+        options = self._options
+        with plain_torch():
+            excerpts = picture_excerpts(images, options.seed, options.allow_missing)
+            found = NoiseSample(excerpts, options.seed).find(options.noise)
+        return FoundNoise(found.kind if found.shown else UNKNOWN, found.sigma)
+
+    def summary(self) -> dict[str, Any]:
+        """What was learned, by name, as `torch-mt inspect` prints it. The entries are for reading, and may change."""
+        return summary_of_windows(self.patches) | {"kind": KIND, "noise": self.noise.describe()}
 
     def fit(self, images: Any) -> Self:
         """Learn afresh from [N, C, H, W], an iterable of [C, H, W] of any sizes, or an image file or folder."""

@@ -5,29 +5,24 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from importlib.util import find_spec
+from typing import Any
 
 from tqdm import tqdm
 
 from .. import plots
+from ..denoiser import ManifoldDenoiser
 from ..files.records import Path
 from ..inference.call import decode
-from ..inputs.arrays import Shape
 from ..model import Model
 from ..monitor import Monitor
 from ..noise.report import NoiseReport
 from .choice import Candidate
 from .excerpts import Excerpts
-from .geometry import cube, slices, whole
+from .geometry import slices, whole
 from .noise.covariance import WindowNoise
 from .plan import Denoising, Plan
 
-_SERIES_SHOWN = 1 << 11  # times; a plot has no more pixels across
 _EXAMPLE = 1 << 16  # places of the picture for TensorBoard
-
-
-def sides_shown(extent: Shape, places: int) -> Shape:
-    """Of the part of a recording that a plot shows. One of several axes has at most so many places."""
-    return cube(extent, _SERIES_SHOWN if len(extent) == 1 else places)
 
 
 def with_gain(report: NoiseReport, noise: WindowNoise | None, sigma: float) -> NoiseReport:
@@ -44,6 +39,11 @@ def noise_report(model: Model, plan: Plan) -> NoiseReport:
         report = replace(report, scale=scale, _whitener=None)
     report = replace(report, bursts=plan.noise is not None and plan.noise.bursts)
     return with_gain(report, plan.noise, plan.sigma)
+
+
+def summary_of_windows(denoiser: ManifoldDenoiser) -> dict[str, Any]:
+    """Windows lie on no thin manifold, so their dimension tells nothing."""
+    return {name: value for name, value in denoiser.summary().items() if name not in ("intrinsic dim", "floor σ²d")}
 
 
 def words_for(model: Model, plan: Plan) -> str:
@@ -86,7 +86,7 @@ class Watcher:
         report, figures = noise_report(model, plan), {}
         if find_spec("matplotlib") and not model.facts.noise.noiseless:
             extent = tuple(excerpts[0].shape[2:])
-            box = whole(extent if plan.whole else sides_shown(extent, _EXAMPLE))
+            box = whole(extent if plan.whole else plots.sides_shown(extent, _EXAMPLE))
             noisy = excerpts[0][(slice(1), slice(None), *slices(box))]
             denoised = Denoising(model, plan, decode(model, None), tuple(noisy.shape[2:]), noisy)(lambda _: noisy, box)
             figures = {"signal": plots.recording(noisy[0], denoised[0]), "noise": report.plot()}

@@ -7,8 +7,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..inputs.arrays import Shape
-from .geometry import Box, cube, slices, tiles
+from ..inputs.arrays import Shape, cube
+from .geometry import Box, slices, tiles
 
 # Values, by the number of axes. Each tile is read with a margin, which counts for more with each axis.
 _VALUES = {1: 1 << 19, 2: 1 << 21, 3: 1 << 23, 4: 1 << 24}

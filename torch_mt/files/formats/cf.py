@@ -59,7 +59,7 @@ class Packing(NamedTuple):
             try:
                 found = found.astype(float)
             except ValueError:
-                raise ValueError(f"its attribute {name} is no number") from None
+                raise ValueError(f"its attribute {name} is not a number") from None
         if found.dtype.kind not in "fiu":
             return np.empty(0)
         if name in IN_STORED_UNITS and self.dtype.kind == "f":

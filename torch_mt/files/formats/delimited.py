@@ -15,7 +15,7 @@ from numpy import ndarray
 from ...errors import warn
 from ..limits import LINE
 from ..stored import Options, Output, StoredArray
-from ..tables.cells import COMPLEX_ADVICE, is_complex, is_formula, is_gap, is_number
+from ..tables.cells import AS_TYPED, COMPLEX_ADVICE, is_complex, is_formula, is_gap, is_number
 from ..tables.grid import Grid, Line
 from ..tables.table import sheet_of, values_of
 from ..text import encoding_of, legible, open_text
@@ -26,7 +26,6 @@ _MOST_BREAKS = 1000  # of lines within one quoted cell
 # Not a row that starts with a spreadsheet's #DIV/0! or its kin.
 _COMMENT = re.compile(r"\s*#(?!(?:N/A|[A-Z/0]+[!?]|#*)(?:[,;\t|])|(?:N/A|[A-Z/0]+[!?]|#+) +[-+.\d])")
 # Typographic minus signs and spaces, and marks that joined or old files carry along.
-_PLAIN = str.maketrans({"\u2212": "-", "\xa0": " ", "\u202f": " ", "\ufeff": None, "\u200b": None, "\x1a": None})
 _QUOTED = r'"(?:[^"]|"")*+"'
 
 
@@ -57,7 +56,7 @@ def _unquoted(cell: str) -> str:
 def _cleaned(text: str, cells: list[str]) -> list[str]:
     cells = list(map(_unquoted, cells)) if '"' in text else cells
     if not text.isascii() or "\x1a" in text:
-        cells = [legible(cell).translate(_PLAIN) for cell in cells]
+        cells = [legible(cell).translate(AS_TYPED) for cell in cells]
     return [cell.strip() for cell in cells]
 
 

@@ -1,6 +1,7 @@
 """Datasets in HDF5 files, netCDF-4's among them. Needs the `hdf5` extra."""
 
 import math
+from collections.abc import Iterator
 from pathlib import Path
 from typing import IO, Any
 
@@ -12,6 +13,7 @@ from ...inputs.recordings import letters_for
 from ..limits import check_in_memory, check_unpacked
 from ..stored import Options, Output, StoredArray, choose_array, write_raw
 from .cf import IN_STORED_UNITS, Packing, text_of
+from .hdf5_chunks import Box, Unpacking, in_whole_chunks, load_filters
 from .hdf5_copy import able_to_hold, add_default_name, copied
 
 _MOST_HOPS = 16  # soft links on the way to a dataset, as in HDF5 itself
@@ -95,6 +97,11 @@ def read(path: Path, options: Options, matlab: bool = False) -> StoredArray:
     with open(path, "rb") as head:
         if head.read(3) == b"CDF":
             raise ValueError("it is classic netCDF, and only netCDF-4 is read: convert it with `nccopy -k nc4`")
+
+    def stored(index: tuple) -> ndarray:
+        with h5py.File(path, "r") as file:
+            return np.asarray(file[name][index])
+
     with h5py.File(path, "r") as file:
         name, others = _chosen(file, options.key, matlab)
         dataset = file[name]
@@ -103,26 +110,31 @@ def read(path: Path, options: Options, matlab: bool = False) -> StoredArray:
         shape, axes = dataset.shape or (), None if matlab else _axes(dataset)
         check_unpacked(math.prod(shape) * dataset.dtype.itemsize, path, spooled=False)
         check_in_memory(math.prod(dataset.chunks or ()) * dataset.dtype.itemsize, "one of its chunks")
+        load_filters(dataset)
+        unpacked = Unpacking(dataset, stored)
         # netCDF fills what was never written, with a value of its own if no attribute names one.
         filled = "_NCProperties" in file.attrs and dataset.dtype.itemsize > 1 and dataset.fillvalue != 0
         packing = Packing.of(dataset.dtype, dataset.attrs, dataset.fillvalue if filled else None)
         attributes = {*file.attrs, *dataset.attrs} - {"MATLAB_class", "scale_factor", "add_offset", *IN_STORED_UNITS}
 
     def take(index: tuple) -> ndarray:
-        with h5py.File(path, "r") as file:
-            if not matlab:
-                return packing.physical(np.asarray(file[name][index]))
-            values = file[name][(index if ... in index else (*index, ...))[::-1]].T
-            return values["real"] + 1j * values["imag"] if values.dtype.names == ("real", "imag") else values
+        if not matlab:
+            return packing.physical(unpacked(index))
+        values = unpacked((index if ... in index else (*index, ...))[::-1]).T
+        return values["real"] + 1j * values["imag"] if values.dtype.names == ("real", "imag") else values
+
+    def as_stored(output: Output, dtype: np.dtype) -> Iterator[tuple[Box, ndarray]]:
+        for index, part in output.parts():
+            values = part if part.dtype.kind == "c" else packing.stored(part)
+            if matlab and dtype.names:
+                values = np.rec.fromarrays([values.real, values.imag], dtype)
+            yield (index[::-1], values.T) if matlab else (index, values)
 
     def rewrite(target: IO[bytes], output: Output) -> None:
         with copied(path, target) as (file, check):
             dataset = able_to_hold(file, name, packing, matlab)
-            for index, part in output.parts():
-                values = part if part.dtype.kind == "c" else packing.stored(part)
-                if matlab and dataset.dtype.names:
-                    values = np.rec.fromarrays([values.real, values.imag], dataset.dtype)
-                dataset[index[::-1] if matlab else index] = values.T if matlab else values
+            for index, values in in_whole_chunks(dataset, as_stored(output, dataset.dtype)):
+                dataset[index] = values
                 check()
             if options.key is None and not matlab and path.suffix.lower() not in (".nc", ".nc4"):
                 add_default_name(file, name)

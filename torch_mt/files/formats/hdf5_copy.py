@@ -13,6 +13,7 @@ from ...errors import require, warn
 from ...inputs.columns import listing
 from ..stored import DEFAULT_KEY
 from .cf import IN_STORED_UNITS, Packing
+from .hdf5_chunks import may_round
 
 
 def add_default_name(file: Any, name: str) -> None:
@@ -65,13 +66,17 @@ def _replacing(file: Any, name: str) -> Iterator[None]:
 
 
 def able_to_hold(file: Any, name: str, packing: Packing, matlab: bool) -> Any:
-    """The dataset, or one of floats in its place: rounding would put some of the noise back."""
+    """The dataset, or one of floats with no lossy filter in its place: rounding would put some of the noise back."""
     old = file[name]
-    if (old.dtype.kind in "fc" and old.dtype.itemsize > 2 and not old.is_virtual) or old.dtype.names:
+    floats = old.dtype.kind in "fc" and old.dtype.itemsize > 2
+    if old.dtype.names or (floats and not old.is_virtual and not may_round(old)):
         return old
-    dtype = np.result_type(old.dtype, np.float32)
+    # By section 8.1 of CF, floats have the type of their scale_factor and add_offset.
+    factors = {key: packing.numbers(old.attrs, key) for key in ("scale_factor", "add_offset") if key in old.attrs}
+    dtype = np.result_type(old.dtype, np.float32, *(own.dtype for own in factors.values()))
     attributes = {key: (old.attrs[key], old.attrs.get_id(key).dtype) for key in old.attrs if key != "DIMENSION_LIST"}
     attributes.pop("_Unsigned", None)
+    attributes |= {key: (own.reshape(np.shape(old.attrs[key])), dtype) for key, own in factors.items() if len(own)}
     for key in IN_STORED_UNITS:
         if key in attributes:
             attributes[key] = (packing.numbers(old.attrs, key), dtype)
@@ -86,7 +91,7 @@ def able_to_hold(file: Any, name: str, packing: Packing, matlab: bool) -> Any:
         for scale in own:
             axis.detach_scale(scale)
     layout = {key: getattr(old, key) for key in ("chunks", "maxshape", "shuffle") if old.chunks}
-    layout |= {"compression": "gzip"} if old.compression else {}
+    layout |= {"compression": "gzip"} if old.compression or may_round(old) else {}
     shape = old.shape
     del old  # so that its space is used again
     fill = packing.missing[0] if "_FillValue" in attributes else None

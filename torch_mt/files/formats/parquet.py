@@ -16,6 +16,9 @@ from ..limits import check_unpacked
 from ..stored import Options, Output, StoredArray
 from ..tables.table import Table, refuse_gap, sheet_of, values_of
 
+# Any other codec, such as Hadoop's LZ4, which pyarrow only reads, becomes Snappy, which every reader has.
+_WRITTEN_AS = {"UNCOMPRESSED": "NONE", "LZ4_RAW": "LZ4"} | {name: name for name in ("GZIP", "BROTLI", "ZSTD", "LZ4")}
+
 
 def _libraries() -> tuple[Any, Any]:
     return require("pyarrow", "parquet"), require("pyarrow.parquet", "parquet")
@@ -35,7 +38,7 @@ class Parquet(Table):
         values = 8 * layout.num_rows * layout.num_columns
         check_unpacked(max(values, sum(group.total_byte_size for group in groups)), path)
         codec = groups[0].column(0).compression if groups and layout.num_columns else "SNAPPY"
-        self._compression = {"UNCOMPRESSED": "NONE", "LZ4_RAW": "LZ4"}.get(codec, codec)
+        self._compression = _WRITTEN_AS.get(codec, "SNAPPY")
         self.names = self.schema.names
         self.others = ["its metadata"] if set(self.schema.metadata or ()) - {b"pandas"} else []
 

@@ -18,6 +18,7 @@ from ...errors import require, warn
 from ...inputs.columns import listing
 from ..limits import check_in_memory, check_unpacked
 from ..stored import Options, Output, StoredArray
+from ..tables.cells import AS_TYPED, Exact
 from ..tables.grid import Grid, Line
 from ..tables.table import sheet_of, values_of
 
@@ -75,6 +76,12 @@ def _sheet_name(book: Any, key: str | None) -> str:
 def _rows_of_numbers(sheet: Any) -> int:
     rows = islice(sheet.iter_rows(values_only=True), 100)
     return sum(sum(type(value) in (int, float) for value in row) > 1 for row in rows)
+
+
+def _text(value: Any) -> str:
+    if type(value) is float:
+        return Exact(value)
+    return "" if value is None else str(value).translate(AS_TYPED).strip()
 
 
 def _cell(sheet: Any, value: Any, styled: Any = None) -> Any:
@@ -143,7 +150,7 @@ class Workbook(Grid):
         for number, row in enumerate(self._stored_rows(sheet), 1):
             if number > _MOST_ROWS:
                 raise ValueError(f"it has more than the {_MOST_ROWS:,} rows of a sheet")
-            texts = ["" if cell.value is None else str(cell.value).strip() for cell in row]
+            texts = [_text(cell.value) for cell in row]
             texts += [""] * (self._widest - len(texts))
             yield Line(number, texts, row)
 

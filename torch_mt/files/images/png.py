@@ -22,6 +22,8 @@ _START = 33  # the signature and the header chunk
 _DEPTH = 24  # the place of the bits a sample
 # Chunks that are written anew, or that depend on a palette or a depth that may change.
 _REMADE = (b"acTL", b"fcTL", b"fdAT", b"iCCP", b"eXIf", b"tRNS", b"bKGD", b"hIST", b"sBIT", b"iDOT")
+# A capital as the fourth letter marks a chunk as unsafe to copy once the pixels change. These are known to still hold.
+_STILL_TRUE = (b"gAMA", b"cHRM", b"sRGB", b"cICP", b"mDCV", b"sCAL", b"pCAL", b"sTER")
 _XMP = b"XML:com.adobe.xmp"
 _INCH = 0.0254  # metres
 _DEFAULT_SECONDS = 0.1
@@ -67,10 +69,13 @@ def read(path: Path) -> Frames:
             content = _animation(image, data)
         else:
             content = Frames("PNG", [_picture(require("imagecodecs", "images").png_decode(data))])
-        kept = [chunk for chunk in _chunks(data) if chunk[4:5].islower() and chunk[4:8] not in _REMADE]
+        ancillary = [chunk for chunk in _chunks(data) if chunk[4:5].islower() and chunk[4:8] not in _REMADE]
+        kept = [chunk for chunk in ancillary if chunk[7:8].islower() or chunk[4:8] in _STILL_TRUE]
         content.frames = [replace(with_metadata(frame, image), own=b"".join(kept)) for frame in content.frames]
     names = (chunk[4:8].decode("latin-1") for chunk in kept if not chunk[8:].startswith(_XMP))
     content.others = [f"the chunk {name!r}" for name in names if name not in ("pHYs", "sRGB")]
+    unsafe = (chunk[4:8].decode("latin-1") for chunk in ancillary if chunk not in kept)
+    content.lost = [f"the chunk {name!r}, which is unsafe to copy" for name in unsafe if name != "tIME"]
     return content
 
 

@@ -13,6 +13,13 @@ _OTHER = {".": ",", ",": "."}
 _COMPLEX = re.compile(r"\(?[+-]?\d[\d.e+-]*[ij]\)?")
 COMPLEX_ADVICE = "its numbers are complex, so write the real and imaginary parts as columns of their own"
 _LONGEST = 400  # characters of a number
+# Typographic minus signs and spaces, and characters that do not show.
+AS_TYPED = str.maketrans({"\u2212": "-", "\xa0": " ", "\u202f": " ", "\ufeff": None, "\u200b": None, "\x1a": None})
+DASHES = {"-", "--", "–", "—"}
+
+
+class Exact(str):
+    """A cell that its file stores as a number, so that no decimal mark applies to it."""
 
 
 def is_gap(cell: str) -> bool:
@@ -29,6 +36,8 @@ def is_number(cell: str) -> bool:
 
 
 def number(cell: str, decimal: str) -> float | None:
+    if isinstance(cell, Exact):
+        return float(cell)
     if len(cell) >= _LONGEST:
         return None
     if _GROUPED[decimal].fullmatch(cell):

@@ -50,6 +50,12 @@ def _is_heading(cells: list[str], numeric: list[int]) -> bool:
     return alone or len(cells) <= max(numeric) // 2 or (numbers < len(filled) and 2 * numbers < len(numeric))
 
 
+def _is_units(cells: list[str], numeric: list[int]) -> bool:
+    """Whether a row below the names has a dash for each quantity that has no unit, and no number."""
+    own = [cells[n] for n in numeric if n < len(cells)]
+    return any(cell in typed.DASHES for cell in own) and not any(map(typed.is_number, own))
+
+
 def _is_header_of_numbers(lines: list[Line], numeric: list[int]) -> bool:
     """Whether the first line numbers the columns, as pandas does, or gives their wavelengths beside a word."""
     first, *others = lines
@@ -114,6 +120,8 @@ class Grid(Table):
         headings = []
         while lines and _is_heading(lines[0].cells, numeric):
             headings.append(lines.pop(0))
+        if headings and lines and _is_units(lines[0].cells, numeric):
+            lines.pop(0)
         full = [line for line in headings if sum(map(bool, line.cells)) >= max(len(numeric) - 1, min(self._width, 2))]
         if lines and not full and (_is_header_of_numbers(lines, numeric) if header is None else header):
             full = [lines.pop(0)]
@@ -175,7 +183,7 @@ class Grid(Table):
             raise refuse_gap(where, f"holds {cell!r}" if cell else "is empty")
         if typed.is_complex(cell):
             raise ValueError(f"{where} holds {cell[:40]}: {typed.COMPLEX_ADVICE}")
-        raise ValueError(f"{where} holds {cell[:40]!r}, which is no number with a decimal {self.decimal!r}")
+        raise ValueError(f"{where} holds {cell[:40]!r}, which is not a number with a decimal {self.decimal!r}")
 
     def numbers(self, places: list[int], options: Options) -> Iterator[ndarray]:
         needed = max(places) + 1

@@ -21,7 +21,7 @@ _STRICT = 0.25  # the same, as a logarithm, where they hold next to none
 
 
 def _line(tones: Tensor, variances: Tensor, counts: Tensor) -> Tensor:
-    """The slope, the base and the least value of a line through groups of like signal, some of which may be spoilt."""
+    """The slope, the base and the least value of a line through groups of like signal, robust to outliers."""
     variances = variances.clamp(min=1e-6 * float(variances.max()) + 1e-30)
     first, second = torch.triu_indices(len(tones), len(tones))
     slopes = ((variances[second] - variances[first]) / (tones[second] - tones[first])).nan_to_num(0, 0, 0)

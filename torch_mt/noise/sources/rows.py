@@ -42,7 +42,7 @@ def variance_bound(standard: Tensor, signal: Tensor) -> float:
 
 
 @dataclass
-class Rows:
+class InRows:
     """A `Source` of the `live` columns [D] of some rows. The others are constant, or keep their values."""
 
     filled: Filled

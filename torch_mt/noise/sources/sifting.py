@@ -16,7 +16,7 @@ from ..spikes import Filled, without_gaps, without_spikes
 from ..standardise import standardise
 from ..thickness import local_floor
 from .denoised import Rough
-from .rows import Rows
+from .rows import InRows
 
 _FEWEST_ROWS = 64
 _FEWEST_COORDINATES = 8  # with fewer, a manifold leaves too little room to see any but white noise in
@@ -52,22 +52,22 @@ class Sifting:
     def _columns(self, live: Tensor) -> Tensor:
         return self._x if live.all() else self._x[:, live]
 
-    def _source(self, live: Tensor, filled: Filled | None = None) -> Rows:
+    def _source(self, live: Tensor, filled: Filled | None = None) -> InRows:
         filled = filled or without_gaps(self._columns(live))
         zero = self.units.encode(torch.zeros_like(self.units.origin)).float()[live]
         usual = 3 / 4 if self._settings.keep is None else 1.0  # the user has said that no other column is its own
-        return Rows(filled, self._shape, live, zero, self._step, self._rough, usual)
+        return InRows(filled, self._shape, live, zero, self._step, self._rough, usual)
 
-    def _less(self, source: Rows, own: Tensor) -> Rows:
+    def _less(self, source: InRows, own: Tensor) -> InRows:
         return self._source(source.live.masked_scatter(source.live, ~own)) if own.any() and not own.all() else source
 
-    def plain(self) -> Rows | None:
+    def plain(self) -> InRows | None:
         """Without the columns that the user keeps, or whose values set them apart. None if no other varies."""
         live = self._varying & ~((self._grain.flags | self._grain.off_lattice) & self._finds_kept)
         live[self._settings.kept_columns(len(live))] = False
         return self._source(live) if live.any() else None
 
-    def without_own_columns(self, source: Rows, scales: Tensor | None = None, predicted_too: bool = False) -> Rows:
+    def without_own_columns(self, source: InRows, scales: Tensor | None = None, predicted_too: bool = False) -> InRows:
         """By the `scales` of their noise, which default to those of their innovations. `source` itself if none is."""
         regression, recurring = source.filled.regression, source.filled.recurring
         own = torch.zeros(len(regression.mean), dtype=torch.bool)
@@ -79,7 +79,7 @@ class Sifting:
             own &= ~loud if loud.any() and local_floor(source.filled.rows[:, loud]) else True
         return self._less(source, own if recurring is None or self._settings.keep is not None else own | recurring)
 
-    def _without_spikes(self, source: Rows) -> Rows | None:
+    def _without_spikes(self, source: InRows) -> InRows | None:
         asked, live = self._settings.spikes, source.live
         if asked is False or not (asked or (self.enough and self._settings.sigma is None)):
             return None
@@ -90,7 +90,7 @@ class Sifting:
         beneath = are_predicted(filled.regression.explained(), self._chance).sum() >= _FEWEST_PREDICTED
         return self._source(live, filled) if beneath or asked else None
 
-    def sources(self, plain: Rows) -> Iterator[Rows]:
+    def sources(self, plain: InRows) -> Iterator[InRows]:
         """First without its spikes, if it has any. Unless that reveals a floor, they may be signal."""
         if (source := self._without_spikes(plain)) is not None:
             fewer = self.without_own_columns(source)
@@ -99,7 +99,7 @@ class Sifting:
         if not self._settings.spikes:
             yield self.without_own_columns(plain)
 
-    def kept(self, source: Rows) -> tuple[Kept, ...]:
+    def kept(self, source: InRows) -> tuple[Kept, ...]:
         """The columns that this source leaves out, but for constant ones that the user did not name."""
         left_out = (self._varying & ~source.live).nonzero()[:, 0].tolist()
         found = []

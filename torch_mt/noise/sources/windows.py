@@ -40,7 +40,7 @@ _MOST_KURTOSIS = 16.0  # of the innovations of a camera's noise, which its own p
 
 
 class _Centred:
-    """Windows [n, C, *shape] less their means, in a common `unit`."""
+    """InWindows [n, C, *shape] less their means, in a common `unit`."""
 
     def __init__(self, windows: Tensor, unit: float) -> None:
         self.shape = tuple(windows.shape[2:])
@@ -80,7 +80,7 @@ def _own_part(rows: Tensor) -> Tensor:
     return rows * (1 - detail / covariance.diagonal()).nan_to_num(1).clamp(min=1 / 4).sqrt()
 
 
-class Windows:
+class InWindows:
     """A `Source` of a recording's windows [n, C, *shape], in random order.
 
     Independent noise is sought in small `pieces` that do not overlap, which fit between much of the detail. Correlated
@@ -120,7 +120,7 @@ class Windows:
         """JPEG keeps the noise in the sum of the channels, and smooths it in their differences."""
         if self._given.shape[1] == 1:
             return False
-        alone = Windows(self._given.sum(1, keepdim=True), self._given[:0])
+        alone = InWindows(self._given.sum(1, keepdim=True), self._given[:0])
         return alone.floor(UNIT).doubt <= 1
 
     def fit(self, kind: type[Kind], named: bool) -> Kind | None:

@@ -118,8 +118,8 @@ class WindowNoise(NamedTuple):
         layout = {"correlation": (torch.float32, "CC" + "TZYX"[:axes]), "law": (torch.float32, "4C")}
         check_tensors(self, layout, {"C": channels, "4": 4})
         odd = all(side % 2 for side in self.correlation.shape[2:])
-        sound = odd and (self.scales() > 0).all() and (self.law[2:] > 0).all() and self.least > 0
-        expect(sound, "the noise of its windows is out of range")
+        valid = odd and (self.scales() > 0).all() and (self.law[2:] > 0).all() and self.least > 0
+        expect(valid, "the noise of its windows is out of range")
 
 
 WindowNoise.ADDED = ("least", "bursts")  # type: ignore[attr-defined]  # see `records`

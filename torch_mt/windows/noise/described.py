@@ -4,12 +4,12 @@ import math
 
 import torch
 
+from ...inputs.arrays import cube
 from ...noise.kinds.diagonal import Diagonal
 from ...noise.kinds.stationary import RIDGE, Stationary
 from ...noise.residuals import Residuals
 from ...noise.row_levels import levels_differ
 from ..excerpts import Excerpts, usual_extent
-from ..geometry import cube
 from .covariance import DOUBT, WIDE_DOUBT, Found, WindowNoise
 from .sampling import SAMPLED, STRETCH, lags_for, sampled, squeezed, unsqueezed
 

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from ...inputs.arrays import Shape
-from ..clipping import clipping
+from ...inputs.clipping import clipping
 from ..excerpts import Excerpts, drawn, near_gaps_filled, usual_extent
 from .covariance import WindowNoise
 

@@ -4,6 +4,7 @@ import math
 from collections.abc import Iterable
 
 from ...errors import warn
+from ...inputs.arrays import cube
 from ...learning.noise_search import rough_model
 from ...model import Settings
 from ...model.traits import UNKNOWN
@@ -13,9 +14,8 @@ from ...noise.choice import choose, refusal
 from ...noise.in_rows import account_for
 from ...noise.kind import Turn
 from ...noise.kinds.stationary import Stationary
-from ...noise.sources.windows import Windows
+from ...noise.sources.windows import InWindows
 from ..excerpts import Excerpts, usual_extent
-from ..geometry import cube
 from .covariance import DOUBT, WIDE_DOUBT, Found, WindowNoise
 from .sampling import SAMPLED, SIDES, lags_for, sampled, squeezed, unsqueezed, with_noise
 
@@ -48,7 +48,7 @@ class NoiseSample:
         if side := next(filter(suits, sides.larger), 0):
             larger = with_noise(sampled(excerpts, (side,) * len(extent), SAMPLED, seed, False)[0])
         self._pieces = pieces
-        self.source = Windows(pieces, larger) if len(pieces) >= _FEWEST and math.prod(shape) > 3 else None
+        self.source = InWindows(pieces, larger) if len(pieces) >= _FEWEST and math.prod(shape) > 3 else None
 
     def find(self, name: str) -> Found:
         """For "auto" or the name of a kind."""
@@ -100,12 +100,12 @@ class NoiseSample:
         if name == "auto":
             halves = cube(extent, max(math.prod(shape) // 2, 4 ** len(shape)))
             smaller = with_noise(sampled(self._excerpts, halves, SAMPLED // 8, self._seed, False)[0])
-            bound = self._found(Windows(self._pieces, smaller), Stationary.name(), Turn)
+            bound = self._found(InWindows(self._pieces, smaller), Stationary.name(), Turn)
             if not (bound.shown and sigma < _AGREE * bound.sigma):
                 return Found(UNKNOWN, 0.0)
         return Found(Stationary.name(), sigma, unsqueezed(noise, self._live), doubt=WIDE_DOUBT)
 
-    def _found(self, source: Windows | None, name: str, turns: Iterable[Turn]) -> Found:
+    def _found(self, source: InWindows | None, name: str, turns: Iterable[Turn]) -> Found:
         if source is None:
             return Found(UNKNOWN, 0.0)
         finding = choose(source, name, turns)

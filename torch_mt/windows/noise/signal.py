@@ -6,11 +6,11 @@ import torch
 from torch import Tensor
 
 from ...errors import warn
+from ...inputs.arrays import cube
 from ...model.traits import UNKNOWN
 from ...noise import advice
 from ...noise.level import resolution_of_clean
 from ..excerpts import Excerpts, drawn, usual_extent
-from ..geometry import cube
 from .covariance import Found
 from .sampling import SAMPLED, STRETCH, sampled
 

@@ -1,59 +1,41 @@
-"""The processes that share a run: this one alone, or the ranks of a `torchrun` job."""
+"""The processes that share a command: this one alone, or the ranks of a `torchrun` job."""
 
 import os
 import signal
 import sys
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from datetime import timedelta
-from typing import Any, TypeVar
+from typing import Any
 
 import torch
 import torch.distributed as dist
 from numpy import ndarray
 
+from ..native.team import Group, RankLost, Team
 from ..native.torch_private import leave_process_group
 
-T = TypeVar("T")
 _PATIENCE = timedelta(hours=12)  # ranks meet only after a whole pass; a dead one closes its sockets at once
 
 
-class Team:
+class Job(Team):
     """This process alone."""
-
-    rank = 0
-    size = 1
-
-    def gather(self, value: T) -> list[T]:
-        """Every rank's value, for every rank."""
-        return [value]
 
     def in_turn(self, chunks: Iterable[ndarray], length: int, total: int) -> Iterator[ndarray]:
         """For rank 0, the `total` rows in order, of which the ranks took `length` each in turn."""
         yield from chunks
-
-    def by_first(self, compute: Callable[[], T]) -> T:
-        """Computed once, so that ranks whose arithmetic differs still agree."""
-        return self.gather(compute() if self.rank == 0 else None)[0]  # type: ignore[return-value]
-
-
-class RankLost(OSError):
-    def __init__(self, rank: int, cause: object) -> None:
-        super().__init__(
-            f"rank {rank} stops, as another rank failed or the job was ended; no output was written ({cause})"
-        )
 
 
 class _Terminated(BaseException):
     """Raised wherever SIGTERM finds the process. Like KeyboardInterrupt, it passes through `except Exception`."""
 
 
-class Ranks(Team):
+class Ranks(Group, Job):
     """A rank hears of another's death twice, in either order: by a broken connection, and by torchrun's SIGTERM."""
 
     def __init__(self, device: torch.device) -> None:
-        self.rank = int(os.environ["RANK"])
-        self.size = int(os.environ["WORLD_SIZE"])
+        # The group does not exist yet, as a signal may come while it is being made.
+        self.rank, self.size, self._group = int(os.environ["RANK"]), int(os.environ["WORLD_SIZE"]), None
         self._device = device
         self._terminated = False
 
@@ -68,16 +50,8 @@ class Ranks(Team):
     def _meeting(self) -> Iterator[None]:
         if self._terminated:  # the signal came where nothing could be raised
             raise _Terminated
-        try:
+        with super()._meeting():
             yield
-        except RuntimeError as error:
-            raise RankLost(self.rank, str(error).splitlines()[0][:200]) from error
-
-    def gather(self, value: T) -> list[T]:
-        values: list[Any] = [None] * self.size
-        with self._meeting():
-            dist.all_gather_object(values, value)
-        return values
 
     def in_turn(self, chunks: Iterable[ndarray], length: int, total: int) -> Iterator[ndarray]:
         for turn, chunk in enumerate(chunks):
@@ -102,7 +76,7 @@ def _own_gpu() -> torch.device:
 
 
 @contextmanager
-def joined(device: torch.device) -> Iterator[tuple[Team, torch.device]]:
+def joined(device: torch.device) -> Iterator[tuple[Job, torch.device]]:
     """This process's team and device: under `torchrun` by NCCL on GPUs and gloo on CPUs, and else alone."""
     alone = int(os.environ.get("WORLD_SIZE", 1)) == 1 or "RANK" not in os.environ
     if device.type == "cuda" and not alone:
@@ -110,7 +84,7 @@ def joined(device: torch.device) -> Iterator[tuple[Team, torch.device]]:
     if device.type == "cuda" and device.index is not None:
         torch.cuda.set_device(device)  # or pinned memory and NCCL would open GPU 0
     if alone:
-        yield Team(), device
+        yield Job(), device
         return
     team = Ranks(device)
     afterwards: Any = signal.SIG_IGN  # a rank that failed is about to exit, and must live to say why
