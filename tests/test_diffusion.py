@@ -53,8 +53,8 @@ def test_every_scheduler_samples_the_manifold_or_is_refused_by_name(fitted, gaus
     else:
         assert name.removesuffix("Scheduler") not in REFUSED.split()
         assert_like_the_data(made)
-        spread = DiffusersAdapter(gaussian, scheduler(name)).sample(randn(600, 8), 50).var() / 0.25
-        assert float(spread) == pytest.approx(1, abs=0.2)
+        spread = DiffusersAdapter(gaussian, scheduler(name)).sample(randn(600, 8, seed=1), 50).var() / 0.25
+        assert 0.7 < spread < 1.1  # with the exact denoiser too, 50 ancestral steps of first order lose a quarter
 
 
 @pytest.mark.parametrize(
@@ -98,7 +98,7 @@ def test_before_set_timesteps_the_levels_are_those_of_training(default, name):
 @pytest.mark.parametrize("name", ["LCM", "FlowMatchLCM"])
 def test_a_few_steps_of_a_consistency_scheduler_keep_the_variance(gaussian, name):
     torch.manual_seed(0)
-    adapter, x = DiffusersAdapter(gaussian, steps := scheduler(name)), randn(2000, 8)
+    adapter, x = DiffusersAdapter(gaussian, steps := scheduler(name)), randn(2000, 8, seed=1)
     steps.set_timesteps(4)
     for t in steps.timesteps:
         x = steps.step(adapter(x, t), t, x).prev_sample

@@ -177,7 +177,7 @@ import pathlib, sys, pytest
 from tests.files.support import A, read
 path = pathlib.Path({str(tmp_path / "x.h5")!r})
 sys.modules["hdf5plugin"] = None
-with pytest.raises(ValueError, match="filter 32015 .*Zstandard.*: install hdf5plugin"):
+with pytest.raises(ValueError, match="filter 32015 .*(zstd|Zstandard).*: install hdf5plugin"):
     read(path, key="zstd")
 del sys.modules["hdf5plugin"]
 assert (read(path, key="zstd") == A).all()

@@ -161,7 +161,7 @@ class PatchDenoiser(ResizedOnLoad):
         allow_missing: whether NaN, and the mask of a masked array, may stand for no data in the images to learn from.
     """
 
-    _noise: Tensor | None = None  # an `WindowNoise`, flattened. It stays on the CPU, and older pickles lack it.
+    _noise: Tensor | None = None  # a `WindowNoise`, flattened. It stays on the CPU, and older pickles lack it.
     _rounds = 1  # likewise
 
     def __init__(

@@ -22,9 +22,10 @@ _LOSSLESS = {1, 2, 3, 4, 307, 32000, 32001, 32004, 32008, 32015}
 
 
 def _filters(dataset: Any) -> dict[int, str]:
+    """By their numbers, their names without the address that often follows."""
     layout = dataset.id.get_create_plist()
     found = map(layout.get_filter, range(layout.get_nfilters()))
-    return {number: name.decode(errors="replace")[:60] for number, _, _, name in found}
+    return {number: name.decode(errors="replace").partition(";")[0][:60] for number, _, _, name in found}
 
 
 def may_round(dataset: Any) -> bool:
