@@ -3,7 +3,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 OLDEST ?= .venv-oldest
 
-.PHONY: demo test test-gpu test-oldest lint paper bench
+.PHONY: demo test test-gpu test-oldest lint docs paper bench
 
 demo: $(VENV)/.with-all
 	$(BIN)/torch-mt demo
@@ -26,6 +26,10 @@ lint: $(VENV)/.with-test
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+# ruff, which formats the signatures, must be on the path.
+docs: $(VENV)/.with-docs
+	PATH="$(abspath $(BIN)):$$PATH" $(BIN)/mkdocs build
 
 # SIZE=quick takes about a minute. Either size goes on from where it was interrupted.
 SIZE ?= full

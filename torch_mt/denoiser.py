@@ -47,26 +47,32 @@ from .storage import model_file, pickles, state_dict
 class ManifoldDenoiser(ResizedOnLoad):
     """Learns the manifold of clean signals from noisy samples, and denoises by walking a graph on it.
 
+    A sample may have any shape. Its D values are its coordinates, and a complex value counts as two.
+
     Args:
-        intrinsic_dim: the manifold's dimension d. Estimated if None.
+        intrinsic_dim: the manifold's dimension d, which is below D. Estimated if None.
         sigma: the standard deviation of the noise in one coordinate, in the data's units. Estimated if None,
-            and 0 for clean data. Each part of a complex value is a coordinate.
+            and 0 for clean data.
         seed: fixes every random choice of learning.
         landmarks: grow about this many, in place of the search for the best number.
-        max_landmarks: a cap on the landmarks. By default, what a few hundred megabytes hold.
+        max_landmarks: a cap on the landmarks, which draws a warning if it is reached. By default it is as many as
+            2²⁶ values hold, and at most 131,072.
         max_rank: a cap on the rank of the signal subspace.
-        noise_scale: the noise's standard deviation in each coordinate, if they differ.
-        noise_sample: samples of the noise alone, [n, *shape], to whiten by.
-        radius: the paper's radii as a dict, in place of the learned subspace, radius and refinement.
-        check: whether to check where each walk ends, and to scan all landmarks if that one fits badly.
-        projection: whether `m(x)` projects on the tangent basis, in place of the posterior mean.
+        noise_scale: the noise's standard deviation in each coordinate, shaped like a sample.
+        noise_sample: at least 20 samples of the noise alone, [n, *shape], from which its covariance is estimated.
+        radius: selects the paper's recipe, Algorithm 2 as published, and needs `intrinsic_dim`. It is a dict of the
+            radii's `scale` and `neighbours`, and optionally `shrinking`, `power` and `tangent`.
+        check: whether a walk tries all edges before it stops, and is followed by an exhaustive search if its last
+            landmark does not explain the sample.
+        projection: whether a call with no `sigma` projects on the tangent space, as the paper does, in place of
+            taking the posterior mean.
         noise: the kind to learn: "white", "diagonal", "stationary", "counts", "speckle", "interpolated" or "rounding".
-            "auto" removes only what the data shows to be noise, and is white if sigma is given.
-        allow_missing: whether NaN, and the mask of a masked array, mean "not measured".
+            "auto" removes only what the data shows to be noise, and is white if `sigma` is given.
+        allow_missing: whether NaN, and the mask of a masked array, mean "not measured". A call fills such gaps.
         keep: the columns that keep their values, by name or by index in the flattened sample. Found if None.
         spikes: whether gross errors in single values are removed. Found if None.
-        levels: whether each row has a noise level of its own. Found if None.
-        screen: whether repeated rows and gross outliers are left out of learning.
+        levels: whether each sample has a noise level of its own. Found if None.
+        screen: whether repeated samples and gross outliers are left out of learning.
     """
 
     def __init__(
@@ -116,7 +122,10 @@ class ManifoldDenoiser(ResizedOnLoad):
 
     @classmethod
     def from_config(cls, path: Path, **overrides: Any) -> Self:
-        """A denoiser with the settings of a TOML file. Keywords of the constructor take precedence."""
+        """A denoiser with the settings of a TOML file, and with `overrides`, which take precedence.
+
+        The file may hold any keyword of the constructor but `noise_scale` and `noise_sample`.
+        """
         settings = vars(from_table(Settings, read_toml(path), os.fspath(path)))
         return cls(**{name: value for name, value in settings.items() if name != "names"} | overrides)
 
@@ -193,12 +202,17 @@ class ManifoldDenoiser(ResizedOnLoad):
     # Denoising
 
     def forward(self, x: Tensor, sigma: Any = None, *, search: str = "mixed") -> Tensor:
-        """The posterior mean of x [..., *shape], by default under the training noise.
+        """Denoise: the posterior mean of the clean samples, as a tensor shaped like x.
 
-        `sigma` is "auto" for the training noise at the level that each sample shows. Or it is one level, or one per
-        sample, of white noise or of the noise that was described to the constructor; 0 returns x.
-        A sample that is not finite comes out as NaN, unless `allow_missing` makes its NaN a gap.
-        A DataFrame gives a tensor of its columns of values, in its own order.
+        Args:
+            x: noisy samples [..., *shape]. One that is not finite comes out as NaN, unless `allow_missing` makes its
+                NaN a gap. A DataFrame gives a tensor of its columns of values, in its own order.
+            sigma: by default the noise is that of training, and with "auto" it has the level that each sample shows.
+                A number, or one for each sample, is the level of white noise, or of the noise that `noise_scale` or
+                `noise_sample` described. 0 returns x.
+            search: how the nearest landmark is found. "mixed" is the paper's Algorithm 1, though a graph that is
+                cheaper to scan is scanned. "first" takes only first-order steps, "zero" only zero-order steps over
+                edges and tunnels, and "exhaustive" compares all landmarks.
         """
         buffers = submodule(self, "graph_buffers")
         if not is_compiling() and search == "mixed" and (y := self._direct.denoise(buffers, x, sigma)) is not None:
@@ -215,7 +229,10 @@ class ManifoldDenoiser(ResizedOnLoad):
         return y if rows is x else y.reshape(x.shape).to(x.dtype)
 
     def score(self, x: Tensor, sigma: Any = None) -> Tensor:
-        """∇ log p(x) for samples with noise `sigma` > 0, by Tweedie's formula."""
+        """∇ log p(x) for samples with noise of the level `sigma` > 0, by Tweedie's formula.
+
+        By default that is the training noise. For a model of clean data it is about the spacing of its samples.
+        """
         if is_tabular(x):
             return self._tabular(x).by_value(self.score, sigma)
         if is_complex(x):
@@ -226,7 +243,10 @@ class ManifoldDenoiser(ResizedOnLoad):
         return score(model, rows, _call(model, sigma, batch)).reshape(x.shape).to(x.dtype)
 
     def assess(self, x: Tensor, sigma: Any = None) -> Assessment:
-        """Each sample's noise level, expected error and log density, and whether it is like the training data."""
+        """Each sample's noise level, expected error and log density, and whether it is like the training data.
+
+        x and `sigma` are as in a call.
+        """
         if is_tabular(x):
             return Assessment._make(self._tabular(x).by_row(self.assess, sigma))
         model = self.graph_buffers.model()
@@ -245,8 +265,12 @@ class ManifoldDenoiser(ResizedOnLoad):
     ) -> Location:
         """Each sample's landmark, and the steps and multiplications that found it.
 
-        `search` is "mixed" (Algorithm 1), "first" or "zero" (one kind of step alone), "exhaustive", or
-        "101" (Algorithm 3, whose R_a, ε₁ and ε₂ are the three keywords, in the data's units).
+        Args:
+            x: noisy samples [..., *shape].
+            search: as in a call, though no scan takes the place of a walk; or "101", the paper's Algorithm 3.
+            step_radius: R_a of Algorithm 3, in the data's units. By default a step is unlimited.
+            eps1: its ε₁, in the data's units. By default σ√d.
+            eps2: its ε₂, likewise.
         """
         given = {"step_radius": step_radius, "eps1": eps1, "eps2": eps2}
         if is_tabular(x):
@@ -316,7 +340,7 @@ class ManifoldDenoiser(ResizedOnLoad):
 
     @property
     def landmarks(self) -> Tensor:
-        """[M, *shape], in the data's coordinates."""
+        """The landmarks [M, *shape], in the data's coordinates."""
         model = self.graph_buffers.model()
         points = model.mixture.landmarks
         with exact_products(points):
@@ -326,7 +350,7 @@ class ManifoldDenoiser(ResizedOnLoad):
 
     @property
     def num_landmarks(self) -> int:
-        """M, which is 0 before a fit."""
+        """Their number M, which is 0 before a fit."""
         return self.graph_buffers.model().mixture.size if self.graph_buffers.numbers else 0
 
     @property
@@ -344,13 +368,16 @@ class ManifoldDenoiser(ResizedOnLoad):
 
     @property
     def intrinsic_dim(self) -> int | None:
-        """d, as given or estimated."""
+        """The manifold's dimension d, as given or estimated."""
         numbers = self.graph_buffers.numbers
         return numbers.facts.intrinsic_dim if numbers else self._learner.settings.intrinsic_dim
 
     @property
     def estimated_mse(self) -> float | None:
-        """The error of `m(x)`, summed over coordinates, from noisy data alone. None with a radius, or no noise."""
+        """The mean squared error of a call, summed over coordinates, estimated from noisy data alone.
+
+        It is None for the paper's recipe, and if no noise is known.
+        """
         return self.graph_buffers.model().facts.estimated_mse
 
     def summary(self) -> dict[str, Any]:

@@ -14,10 +14,12 @@ _VALUES = 1 << 22  # at a time
 
 
 class Sweep(NamedTuple):
-    """One value for each window."""
+    """What `sweep` gives: one value for each window."""
 
-    start: Tensor  # its first place in the series
-    ratio: Tensor  # of signal to noise, along its estimate. NaN where the window is not finite.
+    start: Tensor
+    """The index of its first value in the series."""
+    ratio: Tensor
+    """Its signal-to-noise ratio, or NaN if the window is not finite."""
 
 
 @torch.no_grad()

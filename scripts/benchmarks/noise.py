@@ -1,6 +1,6 @@
 """Noise that the denoiser is not told, beside whitened PCA + Wiener, which is.
 
-FOLDER adds recorded data: any of jasper.npz, cells.npz, ecg.npz, digits.npz and objects.npz (see docs/noise.md).
+FOLDER adds recorded data: any of jasper.npz, cells.npz, ecg.npz, digits.npz and objects.npz (see docs/benchmarks.md).
 """
 
 import time

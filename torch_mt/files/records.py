@@ -1,4 +1,4 @@
-"""Dataclasses of tensors and numbers as one safetensors file. docs/files.md describes the format.
+"""Dataclasses of tensors and numbers as one safetensors file. docs/reference/files.md describes the format.
 
 A record's tree is the record as plain dicts, lists, numbers and tensors. It names no class.
 A class lists in `ADDED` the fields that it gained after its first release. An older tree lacks them, and gets their

@@ -30,15 +30,20 @@ Variance = TypeVar("Variance", float, Tensor)
 
 
 class Assessment(NamedTuple):
-    """One value for each sample. Where that is not finite, the numbers are NaN and `familiar` is false.
+    """What `assess` gives: one value for each sample.
 
+    For a sample that is not finite, the numbers are NaN and `familiar` is false.
     `sigma` and `mse` are NaN as well where the noise is unknown: the model found none, and the call gave none.
     """
 
-    sigma: Tensor  # the noise level that the call works with
-    mse: Tensor  # the expected error of the call, summed over coordinates
-    log_density: Tensor  # of the noisy sample, in the data's units
-    familiar: Tensor  # whether it is like the training data, at its own level of noise
+    sigma: Tensor
+    """The noise level that the call works with."""
+    mse: Tensor
+    """The expected squared error of the denoised sample, summed over coordinates."""
+    log_density: Tensor
+    """The log probability density of the noisy sample, in the data's units."""
+    familiar: Tensor
+    """Whether it is like the training data, at its own level of noise."""
 
 
 def _log_volume(model: Model) -> float:

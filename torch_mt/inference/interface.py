@@ -21,11 +21,14 @@ Ends = Tensor | ndarray
 
 
 class Location(NamedTuple):
-    """Where each sample's search ended, and what it took. A sample that is not finite has landmark −1."""
+    """What `locate` gives: one value for each sample."""
 
     landmark: Tensor
+    """The index of the landmark at which its search ended, or −1 if the sample is not finite."""
     steps: Tensor
+    """The steps of its walk."""
     multiplications: Tensor
+    """Those of the search, counted as in the paper."""
 
 
 class Backend(Protocol):

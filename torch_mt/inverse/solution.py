@@ -22,7 +22,8 @@ _AT_ONCE = 1 << 23  # values in float64
 class Solution:
     """The posterior of x given y. Its batch is that of y, and all but the mean is computed when it is asked for."""
 
-    mean: Tensor  # [B, *shape]
+    mean: Tensor
+    """[B, *shape]: the posterior mean."""
 
     def _lacking(self, what: str) -> NotImplementedError:
         return NotImplementedError(

@@ -32,7 +32,7 @@ class Radius:
 
 @dataclass(frozen=True)
 class Settings:
-    """A recipe. docs/api.md explains each field."""
+    """A recipe. `ManifoldDenoiser` explains each field."""
 
     intrinsic_dim: int | None = None
     sigma: float | None = None

@@ -18,15 +18,22 @@ from .choice import kinds_named
 class NoiseReport:
     """The noise of the training data."""
 
-    kind: str  # one that `noise=` takes, "full" from a noise_sample, or "none" if the data showed none
-    scale: Tensor = field(repr=False)  # [*shape]: each coordinate's standard deviation, in the data's units
-    levels_differ: bool  # among the rows
+    kind: str
+    """One that `noise=` takes, "full" for the general covariance of a `noise_sample`, or "none" if none was found."""
+    scale: Tensor = field(repr=False)
+    """Each coordinate's standard deviation [*shape], in the data's units."""
+    levels_differ: bool
+    """Whether each sample is denoised at its own level."""
     spikes: bool
-    gain: float | None  # of counting noise: the variance that one unit of signal adds
+    """Whether gross errors in single values are removed."""
+    gain: float | None
+    """Of counting noise: the variance that one unit of signal adds."""
     _whitener: Whitening | None = field(repr=False)
-    kept: list[int] = field(default_factory=list)  # the columns that keep their values, in the flattened sample
+    kept: list[int] = field(default_factory=list)
+    """The columns that keep their values, as indices into the flattened sample."""
     _names: list[str] | None = field(default=None, repr=False)
-    bursts: bool = False  # the level of a recording's noise changes from place to place
+    bursts: bool = False
+    """Whether the level of a recording's noise changes along it."""
 
     @classmethod
     def of(cls, model: Model, names: list[str] | None = None) -> "NoiseReport":
@@ -38,7 +45,7 @@ class NoiseReport:
         return cls(traits.kind, scale, traits.levels_differ, traits.spike_odds > 0, gain, frame.whitener, kept, names)
 
     def describe(self) -> str:
-        """One line of words."""
+        """All of this in one line of words."""
         if self.kind == UNKNOWN:
             return "none was found, so the data comes back as it is"
         if not self.scale.any():

@@ -79,7 +79,7 @@ class WindowDenoiser(ResizedOnLoad):
 
     Args:
         window: its length along each axis, or one length for all. By default that with the least estimated error,
-            which for many samples of one size may be the whole sample.
+            which for many samples of one size may be the whole sample. It is shortened to an axis that is shorter.
         sigma: the standard deviation of the noise, in the data's units, and of each part of a complex value.
             Estimated if None, and 0 for clean data.
         noise: the kind to learn: "white", "diagonal" (a level for each channel), "stationary", "counts", "speckle" or
@@ -87,7 +87,8 @@ class WindowDenoiser(ResizedOnLoad):
         noise_sample: a recording of the noise alone, [N, C, *axes] of any lengths.
         allow_missing: whether NaN, and the mask of a masked array, mean "not measured". A call fills such gaps.
         seed: fixes every random choice of learning.
-        tile: the number of values that are worked on at once. It bounds memory, and changes no result.
+        tile: the number of values that are worked on at once. It bounds memory, and changes no result. By default it
+            is from 2¹⁹ for one axis to 2²⁴ for four.
     """
 
     def __init__(
@@ -119,7 +120,8 @@ class WindowDenoiser(ResizedOnLoad):
         """Learn afresh from [N, C, *axes], or from an iterable of [C, *axes] of any lengths.
 
         An array of another layout needs `axes`, a letter for each of its own: N for samples, C for channels, and T, Z,
-        Y and X. Of a large memory map or HDF5 dataset, only some blocks are read.
+        Y and X. Of a large memory map or HDF5 dataset, only some blocks are read. `log_dir` is a folder for a
+        TensorBoard run, and `progress` shows a bar.
         """
         with plain_torch(), watching(log_dir, progress) as watcher:
             (settings, model, plan), excerpts = fitting.fit(
@@ -235,12 +237,12 @@ class WindowDenoiser(ResizedOnLoad):
 
     @property
     def window(self) -> Shape | None:
-        """Its length along each axis. None while it is neither given nor chosen."""
+        """The window's length along each axis. None while it is neither given nor chosen."""
         return self._options.window if self._plan is None else tuple(self._learned()[0].facts.shape[1:])
 
     @property
     def axes(self) -> str | None:
-        """Those that `fit` was given, if any."""
+        """The axes that `fit` was given, if any."""
         return self._learned()[1].axes or None
 
     @property
@@ -260,7 +262,7 @@ class WindowDenoiser(ResizedOnLoad):
 
     @property
     def estimated_mse(self) -> float | None:
-        """The error of `w(x)` in one value, from noisy data alone. None if no noise is known."""
+        """The mean squared error of a call in one value, estimated from noisy data alone. None if no noise is known."""
         return self._learned()[1].estimated_mse
 
     def summary(self) -> dict[str, Any]:

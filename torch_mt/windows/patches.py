@@ -151,7 +151,7 @@ class PatchDenoiser(ResizedOnLoad):
 
     Args:
         sigma: the standard deviation of the noise, in the images' units. Estimated if None.
-        patch_size: the side of a patch. By default 8 in colour and 10 in grey.
+        patch_size: the side of a patch. By default it holds about 192 values, with 8 in colour and 10 in grey.
         stride: pixels between the patches of the first pass.
         guided: whether a second pass, guided by the first, follows.
         tile: an image is worked on in pieces of five times this side. It bounds memory, and changes no result.

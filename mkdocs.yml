@@ -1,0 +1,68 @@
+site_name: torch_mt
+site_description: A PyTorch denoiser that learns the manifold of clean signals from noisy samples alone
+strict: true
+use_directory_urls: false  # so that the site also opens from a folder
+validation: {omitted_files: warn, absolute_links: warn, unrecognized_links: warn, anchors: warn}
+
+theme:
+  name: material
+  font: false  # the site loads nothing from elsewhere
+  features: [content.code.copy, navigation.footer, navigation.sections]
+
+markdown_extensions:
+  - attr_list
+  - mkdocs-click
+  - pymdownx.betterem  # leaves the stars of [N, *shape] alone
+  - pymdownx.highlight
+  - pymdownx.superfences
+  - tables
+  - toc: {permalink: true}
+
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            docstring_section_style: list
+            filters: ["!^_"]
+            heading_level: 3
+            members_order: source
+            merge_init_into_class: true
+            separate_signature: true
+            show_bases: false
+            show_labels: false
+            show_root_full_path: false
+            show_root_heading: true
+            show_source: false
+
+nav:
+  - index.md
+  - tutorial.md
+  - Guides:
+      - guides/choosing.md
+      - guides/series.md
+      - guides/images.md
+      - guides/tables.md
+      - guides/noise.md
+      - guides/loops.md
+      - guides/inverse.md
+      - guides/events.md
+      - guides/tensorboard.md
+      - guides/gpu.md
+      - guides/scaling.md
+  - The method:
+      - method/traversal.md
+      - method/learning.md
+      - method/noise.md
+      - method/windows.md
+      - method/inverse.md
+  - Results:
+      - benchmarks.md
+      - paper.md
+  - Reference:
+      - reference/python.md
+      - reference/commands.md
+      - reference/files.md
+      - reference/installation.md
+      - architecture.md
