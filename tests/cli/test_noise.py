@@ -56,7 +56,7 @@ def test_a_mistake_is_named_and_writes_nothing(folder, arguments, complaint):
     assert set(folder.iterdir()) == before
 
 
-def test_resuming_mends_the_rows_as_an_unbroken_run_does(folder, monkeypatch):
+def test_resuming_imputes_the_rows_as_an_unbroken_run_does(folder, monkeypatch):
     clean = ribbon(20_000)[1]
     np.save("x.npy", noises.spikes(clean) + 0 * noises.gaps(clean) + noises.rows(torch.zeros_like(clean), 5))
     command, offer, offers = (

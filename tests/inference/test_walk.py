@@ -43,7 +43,7 @@ def test_walks_worked_by_hand(walk, x, search, expected):
 
 
 @pytest.mark.parametrize("walk", [in_torch, in_numba])
-def test_the_check_mends_a_miss(walk):
+def test_the_check_rescans_after_a_miss(walk):
     islands, x = model_of([[0, 0], [0, 30]], [[[1, 0]]] * 2), torch.tensor([[0.0, 29.0], [0.0, 1.0]])
     assert walk(islands, x, "mixed")[:, 0].tolist() == [0, 0]
     assert walk(islands, x, "mixed", check=True).tolist() == [[1, 0, 10], [0, 0, 6]]

@@ -43,7 +43,7 @@ def test_ranks_train_one_model_and_denoise_as_one_process_does(tmp_path):
     noisy, clean = ribbon(40_001)
     noisy = noisy[clean[:, 0].argsort()]  # each rank sees its own half of the manifold
     np.save(x := tmp_path / "x.npy", noisy)
-    torchrun("torch_mt", "train", x, "--out", tmp_path / "m.st", "--log-dir", tmp_path / "run")
+    two_ranks("torch_mt", "train", x, "--out", tmp_path / "m.st", "--log-dir", tmp_path / "run")
     model = ManifoldDenoiser.load(tmp_path / "m.st")
     assert held(model).facts.samples == 40_001 and len(list((tmp_path / "run").iterdir())) == 1
     assert over_floor(model) < 1.05 * over_floor(ManifoldDenoiser().fit(noisy))

@@ -51,7 +51,7 @@ def setting(name, value):
         (setting("model.mixture.landmarks", torch.nan), "NaN"),
     ],
 )
-def test_an_unsound_file_is_refused(model, tmp_path, change, complaint):
+def test_an_invalid_file_is_refused(model, tmp_path, change, complaint):
     model.save(path := tmp_path / "m")
     rewrite(path, change)
     with pytest.raises(ValueError, match=complaint):

@@ -139,7 +139,7 @@ def test_more_files_of_format_1(name):
 
 @needs_recent_torch
 @pytest.mark.parametrize("version", VERSIONS[1:], ids=lambda folder: folder.name)
-def test_an_exported_program_that_mends_its_rows(version):
+def test_an_exported_program_that_imputes_its_rows(version):
     expected = np.load(version / "expected.npz")
     program = torch.export.load(version / "irregular.pt2").module()
     assert_close(program(torch.from_numpy(expected["irregular.x"])), torch.from_numpy(expected["irregular.y"]))

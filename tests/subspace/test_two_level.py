@@ -123,7 +123,7 @@ def test_moments_of_blocks_are_those_of_the_covariance(count):
 
 
 @pytest.mark.parametrize(("name", "value"), [("block_members", 10_000), ("block_ranks", 99)])
-def test_unsound_blocks_are_refused(name, value):
+def test_invalid_blocks_are_refused(name, value):
     state = copy.deepcopy(learned("white").state_dict())
     state[f"graph_buffers.{name}"][0, 0] = value
     with pytest.raises(RuntimeError, match="block"):

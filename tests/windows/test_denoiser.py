@@ -90,6 +90,24 @@ def test_tiles_change_nothing(request, name, tile):
         torch.testing.assert_close(with_rounds(model, tile=tile)(given), expected, rtol=0, atol=1e-10)
 
 
+def test_shares_of_the_tiles_fill_one_output(series):
+    x, model = noisy(SERIES), with_rounds(series, tile=3000)
+    out = torch.full_like(x, torch.nan)
+    assert 0.2 < model(x, out=out, share=(0, 2)).isnan().float().mean() < 0.8
+    torch.testing.assert_close(model(x, out=out, share=(1, 2)), model(x))
+    for options in ({"share": (0, 2)}, {"share": (2, 2), "out": out}):
+        with pytest.raises(ValueError, match="share"):
+            model(x, **options)
+
+
+def test_load_finds_the_class_that_saved_a_file(series, default, tmp_path):
+    for model in (series, default, torch_mt.PatchDenoiser(0.1).fit(randn(1, 1, 16, 16).cumsum(2))):
+        model.save(tmp_path / "model")
+        summary = (loaded := torch_mt.load(tmp_path / "model")).summary()
+        assert type(loaded) is type(model) and summary == model.summary()
+        assert (summary["kind"], summary["sigma"]) == (type(model).__name__, model.sigma)
+
+
 def test_maps_and_datasets_are_read_and_written_in_their_own_layout(series, tmp_path):
     x, model = noisy(SERIES)[0].T.contiguous().numpy(), with_rounds(series, tile=3000)
     expected = model(torch.from_numpy(x).T).T
@@ -241,13 +259,13 @@ def test_storing(volume, tmp_path):
     ],
     ids=str,
 )
-def test_an_unsound_plan_is_refused_and_changes_nothing(volume, damage):
+def test_an_invalid_plan_is_refused_and_changes_nothing(volume, damage):
     model, x = with_rounds(volume), noisy(VOLUME[..., :5, :5, :5])
     plan, before = model._plan, model(x)
     of_round = not hasattr(plan, *damage)
     plan = replace(plan, rounds=(replace(plan.rounds[0], **damage),) * 2) if of_round else replace(plan, **damage)
     for extra in (records.packed(plan), model.get_extra_state()[:-9]):
-        with pytest.raises(RuntimeError, match="no sound WindowDenoiser"):
+        with pytest.raises(RuntimeError, match="no valid WindowDenoiser"):
             model.load_state_dict(model.state_dict() | {"_extra_state": extra})
     assert torch.equal(model(x), before)
 

@@ -65,7 +65,7 @@ def test_a_cameras_noise_is_removed_and_a_given_level_is_white(camera):
 
 
 @pytest.mark.parametrize(("sigma", "width"), [(None, 13), (0.06, 33)])
-def test_trying_to_export_leaves_later_calls_sound(camera, sigma, width):
+def test_trying_to_export_leaves_later_calls_right(camera, sigma, width):
     model = copy.deepcopy(camera)
     x = NOISY["stationary"][:, :11, :width].double()  # of a size that nothing has been cached for
     with suppress(Exception):  # whether it can be exported is not promised

@@ -22,6 +22,10 @@ _UNCLIPPED = ", clipped at the ends of the range (--no-unclip leaves its bias in
 _OTHER_UNITS = 10  # an estimate of σ is never off by this factor, and 8-bit and 0–1 units differ by 255
 
 
+def _in_other_units(a: float | None, b: float | None) -> bool:
+    return bool(a and b and not 1 / _OTHER_UNITS < a / b < _OTHER_UNITS)
+
+
 @click.command()
 @click.argument("noisy", type=INPUT_FILE)
 @click.option("--out", required=True, type=OUTPUT, help="The PNG, JPEG or TIFF file to write.")
@@ -78,13 +82,7 @@ def image(
     white = (
         PatchDenoiser(noise="white", allow_missing=True).find_noise(planes()) if sigma or model or learn_from else None
     )
-    if (
-        sigma
-        and white
-        and white.kind == "white"
-        and white.sigma
-        and not 1 / _OTHER_UNITS < sigma / white.sigma < _OTHER_UNITS
-    ):
+    if white and white.kind == "white" and _in_other_units(sigma, white.sigma):
         warn(f"--sigma {sigma:g} looks like other units: in this file's own, the noise is about {white.sigma:.3g}")
     if model:
         denoiser = PatchDenoiser.load(model)
@@ -99,7 +97,7 @@ def image(
             level = 0.0
         elif kind == "white" or denoiser.noise.kind in ("white", "none"):
             level = white.sigma  # any model serves white noise of any level
-    if level and denoiser.sigma and not 1 / _OTHER_UNITS < level / denoiser.sigma < _OTHER_UNITS:
+    if _in_other_units(level, denoiser.sigma):
         warn(f"the model learned at sigma {denoiser.sigma:.3g}, and this image has {level:.3g}: do their units differ?")
     denoiser.to(target)
     unclipped, results = False, []

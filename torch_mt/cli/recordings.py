@@ -18,7 +18,6 @@ from ..files.images.stack import planes_of, refilled, stacked
 from ..files.reading import Sliced, is_shard, opened, shards
 from ..files.stored import DEFAULT_KEY, Options, Output, Spool, StoredArray
 from ..files.writing import check_writable, write
-from ..inputs.arrays import float_array
 from ..inputs.columns import listing
 from ..inputs.recordings import Recording, checked_axes
 from ..native.team import Team
@@ -89,7 +88,7 @@ class RecordingFile:
 
     @property
     def dtype(self) -> np.dtype:
-        return float_array(self.array[(slice(0, 1),) * len(self.axes)], str(self.path)).dtype
+        return self.array.dtype
 
     @property
     def has_gaps(self) -> bool:

@@ -21,9 +21,8 @@ _BATCH = 1024
 _COMPARED = 128  # rows, as the reference is slow
 _TOLERANCE = 3e-3  # Rounding gives 1e-6. It may also end a rare walk at a neighbour, or change a group of patches.
 _SECONDS = 0.1  # for which each call is timed
-Call = Callable[
-    [Any, Tensor], Tensor
-]  # of a model and a batch. The rows of its result depend on their own input alone.
+# Of a model and a batch. The rows of its result depend on their own input alone.
+Call = Callable[[Any, Tensor], Tensor]
 
 
 class Case(NamedTuple):

@@ -69,6 +69,10 @@ class Sliced:
     def __init__(self, stored: StoredArray) -> None:
         self._stored, self.shape = stored, stored.shape
 
+    @property
+    def dtype(self) -> np.dtype:
+        return self[(slice(0, 1),) * len(self.shape)].dtype
+
     def __getitem__(self, index: tuple) -> ndarray:
         with _naming(self._stored.path or Path("the result")):
             return float_array(self._stored.take(index), "it")

@@ -88,7 +88,7 @@ def written_out(problem: Problem) -> DiagonalOperator | DenseOperator:
     if (entries := measured * max(count * size, measured)) > _MOST_ENTRIES:
         raise ValueError(
             f"{count} × {measured:,} measurements of {size:,} values need a matrix of {entries:,} entries, and solve "
-            f"holds {_MOST_ENTRIES:,}. For whole pictures and recordings, use the solve of WindowDenoiser"
+            f"holds {_MOST_ENTRIES:,}. For whole images and recordings, use the solve of WindowDenoiser"
         )
     if not isinstance(operator, Map):
         return DenseOperator(operator.entries[None])

@@ -32,7 +32,7 @@ from ..noise.screen import LeftOut, Screen
 from ..noise.standardise import coordinates, standardise
 from ..noise.whiteness import check_whiteness
 from ..refinement.cells import Cells
-from ..refinement.decoder import Regression
+from ..refinement.decoder import DecoderSums
 from ..refinement.refit import refit_keeping_links
 from ..refinement.risk import with_noise_left
 from ..refinement.selection import growth_tangents, split
@@ -63,7 +63,7 @@ class _Progress:
     working: list[Tensor] = field(default_factory=list)
     model: Model | None = None
     cells: Cells | None = None
-    regression: Regression | None = None
+    regression: DecoderSums | None = None
 
 
 def fit_in_passes(samples: Samples, settings: Settings, described: Noise | None, run: Run) -> Model:
@@ -210,7 +210,7 @@ def _refit_on_all_rows(
     mixture = model.mixture
     queries = Queries(model.without_frame())
     checking = Queries.unframed(model) if cells_too else None
-    state.regression = state.regression or Regression.empty(mixture.rank, model.frame.size)
+    state.regression = state.regression or DecoderSums.empty(mixture.rank, model.frame.size)
     state.cells = state.cells or Cells.empty(mixture.size * cells_too, mixture.rank)
     for rows, _ in run.sweep("refitting", reading.samples, state.refitting, lambda: state):
         imputed = reading.impute(rows[state.screening.keep(state.refitting, rows)], state.refitting.rows)

@@ -18,14 +18,14 @@ from ..noise.within_blocks import root_within
 
 
 @dataclass
-class Regression:
+class DecoderSums:
     """Sums over rows x [D] and their denoised coordinates y [r]."""
 
     yy: Tensor
     yx: Tensor
 
     @classmethod
-    def empty(cls, rank: int, size: int) -> "Regression":
+    def empty(cls, rank: int, size: int) -> "DecoderSums":
         return cls(torch.zeros(rank, rank, dtype=torch.float64), torch.zeros(rank, size, dtype=torch.float64))
 
     def add(self, scaled: Tensor, y: Tensor, weights: ndarray | None) -> None:
@@ -35,8 +35,8 @@ class Regression:
         self.yy += y.double().T @ y.double()
         self.yx += y.to(scaled.dtype).T @ scaled
 
-    def __add__(self, other: "Regression") -> "Regression":
-        return Regression(self.yy + other.yy, self.yx + other.yx)
+    def __add__(self, other: "DecoderSums") -> "DecoderSums":
+        return DecoderSums(self.yy + other.yy, self.yx + other.yx)
 
     def improved(self, model: Model, undetected_variance: float) -> Model:
         """The model with a decoder that also predicts the part of a sample outside the subspace.

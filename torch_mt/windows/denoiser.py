@@ -33,7 +33,7 @@ from .excerpts import excerpts_of
 from .geometry import Box, Piece, by_kernel
 from .levels import at_each_level, call_on
 from .noise.described import measured_noise
-from .options import Described, Options
+from .options import Described, WindowOptions
 from .plan import Denoising, Plan
 from .report import noise_report, summary_of_windows, watching, words_for
 from .solving import WindowPrior, solve
@@ -46,14 +46,14 @@ KIND = "WindowDenoiser"  # of its model files
 class _State:
     """What a pickle holds beside the model."""
 
-    options: Options
+    options: WindowOptions
     plan: Plan | None
     noise: Described | None
 
 
 @dataclass
 class _Saved:
-    options: Options
+    options: WindowOptions
     plan: Plan
     windows: Saved
 
@@ -62,7 +62,7 @@ def _read(version: int, tree: Any, max_bytes: int) -> _Saved:
     expect(isinstance(tree, dict), "its state is not a JSON object")
     windows, plan = read_saved(version, tree["windows"], max_bytes), records.from_tree(Plan, tree["plan"])
     plan.check(windows.model)
-    return _Saved(records.from_tree(Options, tree["options"]), plan, windows)
+    return _Saved(records.from_tree(WindowOptions, tree["options"]), plan, windows)
 
 
 def _measured(batch: Tensor, call: Call) -> Tensor:
@@ -103,7 +103,7 @@ class WindowDenoiser(ResizedOnLoad):
         tile: int | None = None,
     ) -> None:
         super().__init__()
-        self._options = Options(window, sigma, noise, allow_missing, seed, tile)  # type: ignore[arg-type]
+        self._options = WindowOptions(window, sigma, noise, allow_missing, seed, tile)  # type: ignore[arg-type]
         self._plan: Plan | None = None
         self._noise: Described | None = None
         self.windows = ManifoldDenoiser()

@@ -17,7 +17,7 @@ from .learning import settings_of
 from .noise.covariance import Found
 from .noise.search import NoiseSample
 from .noise.signal import as_clean, beside_signal
-from .options import Described, Options
+from .options import Described, WindowOptions
 from .whole_samples import Data, Fitted, of_whole_samples
 
 _CLEARLY = 0.05  # share of the risk by which windows must beat whole samples
@@ -33,7 +33,7 @@ def checked(excerpts: Excerpts, gaps: bool, name: str = "the data") -> Excerpts:
     return excerpts
 
 
-def _noise_of(excerpts: Excerpts, options: Options, described: Found | None, rows: Model | None) -> Found:
+def _noise_of(excerpts: Excerpts, options: WindowOptions, described: Found | None, rows: Model | None) -> Found:
     """`rows` is the model of whole samples, which sees a floor in more directions than a window has."""
     sigma, name = options.sigma, options.noise
     if described is not None:
@@ -65,7 +65,7 @@ def _refilled(excerpts: Excerpts, found: Found, seed: int) -> Excerpts:
 
 
 def _chosen(
-    data: Data, excerpts: Excerpts, options: Options, noise: Described | None, watch: Callable[[Candidate], None]
+    data: Data, excerpts: Excerpts, options: WindowOptions, noise: Described | None, watch: Callable[[Candidate], None]
 ) -> Fitted:
     window = options.window_for(usual_extent(excerpts))
     rows = of_whole_samples(data, excerpts, options, noise.excerpts if noise else None)
@@ -100,7 +100,7 @@ def _chosen(
 
 
 def fit(
-    data: Recordings, options: Options, noise: Described | None, watch: Callable[[Candidate], None]
+    data: Recordings, options: WindowOptions, noise: Described | None, watch: Callable[[Candidate], None]
 ) -> tuple[Fitted, Excerpts]:
     """And what it was learned from."""
     source = Data(data)

@@ -14,7 +14,7 @@ from .noise.covariance import Found
 
 
 @dataclass
-class Options:
+class WindowOptions:
     window: tuple[int, ...] | None  # one number stands for all axes
     sigma: float | None
     noise: str

@@ -74,7 +74,7 @@ class Watcher:
 
     def _log(self, model: Model, plan: Plan) -> None:
         if self.monitor is not None:
-            values = {"window/places": math.prod(model.facts.shape[1:]), "graph/landmarks": model.mixture.size}
+            values = {"window/size": math.prod(model.facts.shape[1:]), "graph/landmarks": model.mixture.size}
             errors = {"mse/estimated": plan.estimated_mse, "mse/noisy": plan.sigma**2} if plan.estimated_mse else {}
             self.monitor.trial(model.facts.samples, values | errors, words_for(model, plan))
 

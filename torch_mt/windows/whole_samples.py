@@ -14,7 +14,7 @@ from ..inputs.recordings import Recording, Recordings
 from ..model import Model, Settings, flat
 from ..storage.state_dict import from_state_dict
 from .excerpts import LARGEST_SAMPLE, Excerpts, drawn
-from .options import Options
+from .options import WindowOptions
 from .plan import Plan
 
 _FEWEST_SAMPLES = 64  # to be learned whole
@@ -55,7 +55,7 @@ class Whole(NamedTuple):
         return self.fitted
 
 
-def of_whole_samples(data: Data, excerpts: Excerpts, options: Options, alone: Excerpts | None) -> Whole | None:
+def of_whole_samples(data: Data, excerpts: Excerpts, options: WindowOptions, alone: Excerpts | None) -> Whole | None:
     """`ManifoldDenoiser`'s own model, if the data are many samples of one size. Its warnings are held back."""
     count, channels, *sizes = excerpts[0].shape
     extent = tuple(sizes)

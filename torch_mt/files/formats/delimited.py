@@ -25,7 +25,6 @@ _LOOK_AHEAD = 100  # lines from which the delimiter is told
 _MOST_BREAKS = 1000  # of lines within one quoted cell
 # Not a row that starts with a spreadsheet's #DIV/0! or its kin.
 _COMMENT = re.compile(r"\s*#(?!(?:N/A|[A-Z/0]+[!?]|#*)(?:[,;\t|])|(?:N/A|[A-Z/0]+[!?]|#+) +[-+.\d])")
-# Typographic minus signs and spaces, and marks that joined or old files carry along.
 _QUOTED = r'"(?:[^"]|"")*+"'
 
 
