@@ -9,6 +9,8 @@ theme:
   font: false  # the site loads nothing from elsewhere
   features: [content.code.copy, navigation.footer, navigation.sections]
 
+extra_css: [site.css]
+
 markdown_extensions:
   - attr_list
   - mkdocs-click
@@ -25,19 +27,22 @@ plugins:
         python:
           options:
             docstring_section_style: list
-            filters: ["!^_"]
+            filters: ["!^_", "!extra_state$"]
+            group_by_category: false
             heading_level: 3
             members_order: source
             merge_init_into_class: true
             separate_signature: true
+            show_attribute_values: false
             show_bases: false
             show_labels: false
             show_root_full_path: false
             show_root_heading: true
+            show_signature_annotations: true
             show_source: false
 
 nav:
-  - index.md
+  - Overview: index.md
   - tutorial.md
   - Guides:
       - guides/choosing.md
@@ -56,7 +61,7 @@ nav:
       - method/learning.md
       - method/noise.md
       - method/windows.md
-      - method/inverse.md
+      - Inverse problems: method/inverse.md
   - Results:
       - benchmarks.md
       - paper.md
