@@ -15,6 +15,7 @@ settings.load_profile("seeded")
 
 def pytest_collection_finish():
     gc.freeze()  # or every full collection searches all that torch, diffusers and deepinv have imported
+    gc.set_threshold(50_000)  # the compilers make many objects, and few that are garbage
 
 
 @pytest.fixture(scope="session")

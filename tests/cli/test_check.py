@@ -1,12 +1,19 @@
 from itertools import islice
 
+import pytest
+
 from tests.support import cli
 from torch_mt.cli import self_test
 from torch_mt.inference.cpu.backend import NumbaBackend
 
 
-def test_every_call_agrees_on_the_cpu(monkeypatch):
-    monkeypatch.setattr(self_test, "_SECONDS", 0)
+@pytest.fixture(autouse=True)
+def brief(monkeypatch):
+    for name, value in {"_SECONDS": 0, "_BATCH": 64, "_COMPARED": 32}.items():
+        monkeypatch.setattr(self_test, name, value)
+
+
+def test_every_call_agrees_on_the_cpu():
     report = cli("check")
     assert report.count("| agrees |") == 22 and "all calls agree" in report and "Warning" not in report
 

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode, return_and_correct_aliasing
-from torch.utils._pytree import tree_leaves, tree_map, tree_map_only
+from torch.utils._pytree import tree_map
 
 from torch_mt.inference import operator
 
@@ -26,6 +26,20 @@ _NOT_DETERMINISTIC = re.compile(
     r"(nan)?median|kthvalue|histc|bincount|put_?|max_unpool.d|scatter_reduce_?"
     r"|(avg_pool3d|_?adaptive_.*|max_pool3d.*|upsample.*|reflection_pad.d|grid_sampler.*)_backward"
 )
+
+
+def _tensors_in(values):
+    """Of an operator's arguments or results. The functions of pytree would take most of the time of these tests."""
+    found = []
+    for value in values:
+        found += _tensors_in(value) if isinstance(value, list | tuple) else [value] * isinstance(value, Tensor)
+    return found
+
+
+def _mapped(kind, function, value):
+    if isinstance(value, list | tuple):
+        return type(value)([_mapped(kind, function, own) for own in value])
+    return function(value) if isinstance(value, kind) else value
 
 
 class OnDevice(Tensor):
@@ -56,7 +70,7 @@ class Device(TorchDispatchMode):
 
     def __torch_dispatch__(self, function, types, arguments=(), options=None):
         options, name = options or {}, function.overloadpacket.__name__
-        tensors = [leaf for leaf in tree_leaves((arguments, options)) if isinstance(leaf, Tensor)]
+        tensors = _tensors_in([*arguments, *options.values()])
         there, target = any(isinstance(tensor, OnDevice) for tensor in tensors), options.get("device")
         if not there and target != DEVICE:
             return function(*arguments, **options)
@@ -75,13 +89,15 @@ class Device(TorchDispatchMode):
         if there and _NOT_DETERMINISTIC.fullmatch(name):
             self.not_deterministic.append(name)
 
-        plain, plain_options = tree_map_only(OnDevice, lambda tensor: tensor.on_cpu, (arguments, options))
-        result = function(*plain, **plain_options | ({"device": torch.device("cpu")} if target else {}))
+        plain, values = _mapped(OnDevice, lambda tensor: tensor.on_cpu, (arguments, list(options.values())))
+        plain_options = dict(zip(options, values, strict=True)) | ({"device": torch.device("cpu")} if target else {})
+        result = function(*plain, **plain_options)
         if not stays:
             return result
-        self.in_float64 += [name for leaf in tree_leaves(result) if getattr(leaf, "dtype", None) is torch.float64]
-        result = tree_map_only(Tensor, OnDevice, result)
-        return return_and_correct_aliasing(function, arguments, options, result) if there and tensors else result
+        self.in_float64 += [name for tensor in _tensors_in([result]) if tensor.dtype is torch.float64]
+        result = _mapped(Tensor, OnDevice, result)
+        aliases = there and (function.is_view or function._schema.is_mutable)
+        return return_and_correct_aliasing(function, arguments, options, result) if aliases else result
 
 
 class _Lists(TorchFunctionMode):
