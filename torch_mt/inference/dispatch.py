@@ -10,6 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from . import cuda
 from .cpu.backend import NumbaBackend
 from .interface import Backend
 from .reference.backend import TorchBackend
@@ -54,9 +55,7 @@ def _forced(name: str, x: Tensor) -> Backend:
     backend = _triton()
     if isinstance(backend, ImportError):
         raise ImportError(f"{_VARIABLE}=triton needs Triton, which did not import ({backend}): install it, or unset it")
-    from .cuda.backend import runs_on
-
-    if not runs_on(x.device):
+    if not cuda.backend.runs_on(x.device):
         raise ValueError(
             f"{_VARIABLE}=triton runs on CUDA, but the input is on {x.device}: "
             "unset it, or start Python with TRITON_INTERPRET=1 to run the kernel in Triton's interpreter"

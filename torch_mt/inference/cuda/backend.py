@@ -1,5 +1,6 @@
 """The kernels behind the interface of the back ends. Float64 rows and second derivatives go through torch."""
 
+import math
 import re
 import subprocess
 from collections.abc import Callable
@@ -13,7 +14,7 @@ from ...errors import warn
 from ...model import Model
 from ...native.torch_private import is_ordinary
 from ..interface import Ends, Sigma, task_for
-from ..levels import variances_on_host
+from ..levels import clamped_variance, variances_on_host
 from ..reference.backend import TorchBackend
 from ..reference.familiarity import is_guarded
 from . import launches
@@ -41,6 +42,10 @@ def _cannot_build(error: Exception) -> bool:
 def _request_for(model: Model, x: Tensor, sigma: Sigma, search: int) -> Request:
     """Levels on the host are checked, and those on the device are never read."""
     task = task_for(model.rules, sigma)
+    if sigma is None:
+        return Request(task, search, 1.0, None)
+    if isinstance(sigma, float) and 0 < sigma < math.inf:
+        return Request(task, search, clamped_variance(sigma / model.rules.sigma), None)
     if not isinstance(sigma, Tensor) or (sigma.is_cpu and not x.is_cpu):
         variance, noiseless = variances_on_host(model.rules, sigma)
         if not isinstance(sigma, Tensor) or len(sigma) == 1:

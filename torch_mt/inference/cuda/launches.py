@@ -1,6 +1,6 @@
 """From a model and a batch of float32 rows to launches of the kernels. Nothing here waits for the device."""
 
-from functools import cache
+from functools import cache, lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -67,17 +67,23 @@ def _moves(check: bool, search: int) -> int:
     )
 
 
+@lru_cache(256)
+def _entering(batch: int, size: int, width: int, subspace: bool) -> tuple[tuple[int, int, int], int, int]:
+    """The grid of `enter_kernel`, whose last axis is the parts of the sum, and the columns and axes of a program."""
+    axes = tiles.entering_axes(width)
+    grid = (_count(batch, const.ENTERING_ROWS.value), _count(width, axes))
+    parts = min(_count(_BUSY, grid[0] * grid[1]), _MOST_PARTS) if subspace else 1
+    span = _count(size, parts * _LEAST_SPAN) * _LEAST_SPAN
+    return (*grid, _count(size, span)), span, axes
+
+
 def _enter(tables: Tables, x: Tensor, backward: bool = False) -> Tensor:
     """The graph coordinates of rows or of their gradients, as a sum of parts [parts, B, width]."""
     (batch, size), width = x.shape, tables.width
     origin, into, _ = tables.frame(backward)
-    subspace, axes = into.ndim > 1, tiles.entering_axes(width)
-    grid = (_count(batch, const.ENTERING_ROWS.value), _count(width, axes))
-    parts = min(_count(_BUSY, grid[0] * grid[1]), _MOST_PARTS) if subspace else 1
-    span = _count(size, parts * _LEAST_SPAN) * _LEAST_SPAN
-    parts = _count(size, span)
-    z = x.new_empty(parts, batch, width)
-    _launch(enter_kernel, (*grid, parts), 4, x, z, origin, into, batch, span, size, width, subspace, not backward, axes)
+    grid, span, axes = _entering(batch, size, width, subspace := into.ndim > 1)
+    z = x.new_empty(grid[2], batch, width)
+    _launch(enter_kernel, grid, 4, x, z, origin, into, batch, span, size, width, subspace, not backward, axes)
     return z
 
 

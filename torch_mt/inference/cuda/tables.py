@@ -137,20 +137,19 @@ class Tables:
         self.width = aligned(self.rank)
         self._kept: dict[tuple, Any] = cached(model, "kernels", dict)
 
-    def _table(self, derive: Callable[..., T], *arguments: bool) -> T:
-        if (table := self._kept.get((derive, arguments))) is None:
-            with plain_torch():
-                table = derive(self.model, *arguments)
-            if (landmarks := self.model.mixture.landmarks).is_cuda:  # the next call may come on another stream
-                torch.cuda.current_stream(landmarks.device).synchronize()
-            self._kept[derive, arguments] = table
+    def _derived(self, derive: Callable[..., T], *arguments: bool) -> T:
+        with plain_torch():
+            table = derive(self.model, *arguments)
+        if (landmarks := self.model.mixture.landmarks).is_cuda:  # the next call may come on another stream
+            torch.cuda.current_stream(landmarks.device).synchronize()
+        self._kept[derive, *arguments] = table
         return table
 
     def frame(self, backward: bool = False) -> FrameTables:
-        return self._table(_frame, backward)
+        return self._kept.get((_frame, backward)) or self._derived(_frame, backward)
 
     def mixtures(self, coarsen: bool = False) -> Mixtures:
-        return self._table(_mixtures, coarsen)
+        return self._kept.get((_mixtures, coarsen)) or self._derived(_mixtures, coarsen)
 
     def residual(self) -> Residual:
-        return self._table(_residual)
+        return self._kept.get((_residual,)) or self._derived(_residual)
