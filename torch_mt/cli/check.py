@@ -35,7 +35,7 @@ def check(device: str) -> None:
     """Test this installation, and print a report in Markdown to send with a bug report.
 
     Every kind of call is compared with the reference, which is plain torch in float64 on the CPU, and is timed beside
-    PCA. The first run also compiles the kernels, which takes a few minutes.
+    PCA. The first run also compiles the kernels.
     """
     from .self_test import outcomes
 

@@ -38,6 +38,6 @@ ENTERING_ROWS, ENTERING_STEP = constexpr(64), constexpr(32)
 LEAVING_ROWS, LEAVING_COLUMNS, LEAVING_STEP = constexpr(16), constexpr(256), constexpr(16)
 NEIGHBOURS = constexpr(8)  # landmarks after a walk, as most have fewer neighbours
 LANDMARKS = constexpr(64)  # in `shares_kernel`
-RUN, TERMS = constexpr(256), constexpr(16)  # in the guard: coordinates, and terms of each of their sums
+RUN, TERMS = constexpr(128), constexpr(16)  # in the guard: coordinates, and terms of each of their sums
 
 DIGEST = zlib.crc32(repr([pair for pair in dict(globals()).items() if isinstance(pair[1], constexpr)]).encode())
