@@ -169,7 +169,7 @@ def test_a_line_without_end_is_refused(tmp_path, monkeypatch):
 def test_parquet_with_the_lz4_of_hadoop(tmp_path):
     pd.DataFrame(A, columns=list("abc")).to_parquet(path := tmp_path / "x.parquet", compression="lz4")
     data = path.read_bytes()
-    assert data.count(b"\x15\x0e\x16") == 3  # the codec of each column, in the footer
+    assert data.count(b"\x15\x0e\x16") in (3, 6)  # each column's codec, which an older pyarrow writes twice
     path.write_bytes(data.replace(b"\x15\x0e\x16", b"\x15\x0a\x16"))
     assert np.array_equal(pd.read_parquet(halved(path)), A / 2)
 

@@ -17,11 +17,7 @@ class Call(NamedTuple):
     white: bool  # the noise is white, though the frame is for another
     known: bool  # whether anything is known of the noise. If not, σ is 0 and the rows come back as they are.
     traits: Traits  # what the rows need before and after the operator
-
-    @property
-    def plain(self) -> bool:
-        """Whether the operator alone answers it."""
-        return not self.own_level and self.traits.plain
+    plain: bool  # the operator alone answers it. As a property, torch 2.6 could not trace it.
 
 
 def decode(model: Model, sigma: Level) -> Call:
@@ -31,13 +27,15 @@ def decode(model: Model, sigma: Level) -> Call:
         # Samplers add white noise, whatever a model was learned under. Noise that the user described is scaled.
         white = traits.learned and traits.kind != "white"
         level = sigma if given and not isinstance(sigma, str) else 0.0
-        return Call(level, False, False, True, white, given, Traits(gaps=traits.gaps, kept=traits.kept))
+        plain = not (traits.gaps or len(traits.kept) > 0)
+        return Call(level, False, False, True, white, given, Traits(gaps=traits.gaps, kept=traits.kept), plain)
     if sigma is None and traits.noiseless:
         raise ValueError(
             "the denoiser learned from clean data (sigma = 0), so it has no noise level of its own: "
             'pass that of the input, as in m(x, 0.1) or m(x, "auto")'
         )
-    return Call(None, sigma is not None or traits.levels_differ, sigma is not None, False, False, True, traits)
+    auto = sigma is not None
+    return Call(None, auto or traits.levels_differ, auto, False, False, True, traits, not auto and traits.plain)
 
 
 def decode_own(model: Model) -> Call:

@@ -7,6 +7,7 @@ its cache on disk would miss a change of one. So each kernel takes the DIGEST of
 import zlib
 
 import numpy as np
+import triton
 from triton.language import constexpr
 
 from .. import coarse, interface, levels
@@ -35,7 +36,8 @@ REMOVED, STRUCTURE, MISFIT, FREE, USUAL, UNIT = map(constexpr, (0, 1, 2, 3, 4, 4
 
 # How much a program takes at a time. No tile spills registers, which `scripts.benchmarks.gpu` shows.
 ENTERING_ROWS, ENTERING_STEP = constexpr(64), constexpr(32)
-LEAVING_ROWS, LEAVING_COLUMNS, LEAVING_STEP = constexpr(16), constexpr(256), constexpr(16)
+LEAVING_ROWS, LEAVING_STEP = constexpr(16), constexpr(16)
+LEAVING_COLUMNS = constexpr(128 if triton.__version__.startswith("3.2.") else 256)  # its products need more registers
 NEIGHBOURS = constexpr(8)  # landmarks after a walk, as most have fewer neighbours
 LANDMARKS = constexpr(64)  # in `shares_kernel`
 RUN, TERMS = constexpr(128), constexpr(16)  # in the guard: coordinates, and terms of each of their sums
