@@ -2,7 +2,6 @@
 
 import random
 import resource
-import sys
 import warnings
 from collections import Counter
 from pathlib import Path
@@ -122,13 +121,10 @@ def fuzz_images(rng, folder):
 
 
 def main(folder):
+    """For each reader, the files that it accepted and those that it refused. The cap stays on the process."""
     rng = random.Random(0)
-    print(*fuzz_models(rng, folder))
-    for suffix, originals in data_files(folder):
-        print(*fuzz_data(rng, folder, suffix, originals))
-    print(*fuzz_images(rng, folder))
-
-
-if __name__ == "__main__":
     with warnings.catch_warnings(action="ignore"):
-        main(Path(sys.argv[1]))
+        counts = list(fuzz_models(rng, folder))
+        for suffix, originals in data_files(folder):
+            counts += fuzz_data(rng, folder, suffix, originals)
+        return [*counts, *fuzz_images(rng, folder)]

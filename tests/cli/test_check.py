@@ -1,8 +1,6 @@
-from itertools import islice
-
 import pytest
 
-from tests.support import cli
+from tests.support import cli, ribbon
 from torch_mt.cli import self_test
 from torch_mt.inference.cpu.backend import NumbaBackend
 
@@ -18,13 +16,14 @@ def test_every_call_agrees_on_the_cpu():
     assert report.count("| agrees |") == 22 and "all calls agree" in report and "Warning" not in report
 
 
-def test_a_wrong_result_and_an_exception_are_reported(monkeypatch):
+def test_a_wrong_result_and_an_exception_are_reported(default, monkeypatch):
     def faulty(backend, model, x, sigma, search):
         if sigma == 1.0:
             raise RuntimeError("one | two\nthree")
         return x, None
 
-    cases = list(islice(self_test._of_pulses(None), 2))
+    x = ribbon(8, seed=1)[0]
+    cases = [self_test.Case("light", default, x), self_test.Case("heavy", default, x, lambda m, x: m(x, 1.0))]
     monkeypatch.setattr(self_test, "_of_pulses", lambda _: cases)
     for name in ("_of_other_noise", "_of_windows"):
         monkeypatch.setattr(self_test, name, list)

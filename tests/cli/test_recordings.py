@@ -16,7 +16,7 @@ from PIL import Image
 
 from tests.files.support import read
 from tests.files.test_arrays import FORMATS
-from tests.learning.test_ranks import two_ranks
+from tests.processes import two_ranks
 from tests.recordings import beats, blobs, gain, noisy
 from tests.support import cli, ribbon
 from torch_mt import WindowDenoiser
@@ -193,9 +193,9 @@ def test_ranks_share_the_tiles(tmp_path):
     WindowDenoiser(24, tile=5000).fit(X, axes="TC").save("m.st")
     np.save("x.npy", X)
     cli("denoise", "m.st", "x.npy", "--out", "alone.npy")
-    two_ranks("torch_mt", "denoise", tmp_path / "m.st", tmp_path / "x.npy", "--out", tmp_path / "y.npy")
+    two_ranks(cli, "denoise", tmp_path / "m.st", tmp_path / "x.npy", "--out", tmp_path / "y.npy")
     assert np.array_equal(np.load("y.npy"), np.load("alone.npy"))
-    said = two_ranks("torch_mt", "clean", tmp_path / "x.npy", "--axes", "TC", "--out", tmp_path / "y.npy")
+    said = two_ranks(cli, "clean", tmp_path / "x.npy", "--axes", "TC", "--out", tmp_path / "y.npy")
     assert "estimated gain" in said[0] and not said[1] and gain(np.load("y.npy"), X, SERIES) > 10
 
 

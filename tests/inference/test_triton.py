@@ -1,6 +1,5 @@
 """The CUDA path without a GPU: run by Triton's interpreter, counted, and compiled ahead of time."""
 
-import os
 import subprocess
 import warnings
 from types import SimpleNamespace
@@ -10,8 +9,9 @@ import pytest
 import torch
 
 from tests import noises
+from tests.processes import apart
 from tests.recordings import blobs, noisy
-from tests.support import RECIPES, SIGMA, lowered_products, python, randn, ribbon
+from tests.support import RECIPES, SIGMA, lowered_products, randn, ribbon
 from torch_mt import DenoiserWarning, ManifoldDenoiser, PatchDenoiser, WindowDenoiser
 from torch_mt.inference import dispatch
 
@@ -25,6 +25,15 @@ def gradient(function, x, *arguments):
     return torch.autograd.grad(function(leaf, *arguments), leaf, x)[0]
 
 
+def interpret(parts):
+    from tests.inference import interpreted
+
+    without_gpu.hasten_interpreter()
+    warnings.simplefilter("error", DenoiserWarning)
+    for part in parts:
+        getattr(interpreted, part)()
+
+
 @pytest.mark.parametrize(
     "parts",
     [
@@ -34,13 +43,7 @@ def gradient(function, x, *arguments):
 )
 def test_the_interpreter_agrees(parts):
     """In a process of its own, as Triton picks the interpreter on import."""
-    code = (
-        "import warnings, torch_mt, tests.inference.interpreted as t, scripts.benchmarks.without_gpu as w; "
-        "w.hasten_interpreter(); "
-        "warnings.simplefilter('error', torch_mt.DenoiserWarning); "
-        f"print(len([getattr(t, part)() for part in {parts.split()}]))"
-    )
-    assert python("-c", code, env=os.environ | {"TRITON_INTERPRET": "1"}).stdout.strip() == "5"
+    apart(interpret, parts.split(), TRITON_INTERPRET="1")
 
 
 @pytest.fixture

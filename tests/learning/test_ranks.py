@@ -2,7 +2,6 @@
 
 import os
 import signal
-import socket
 import sys
 import time
 from concurrent.futures import ThreadPoolExecutor
@@ -14,16 +13,11 @@ import torch.distributed as dist
 from torch import nn
 
 from tests import noises
-from tests.support import bumps, held, mse, over_floor, python, ribbon
+from tests.processes import free_port, rank_environments, two_ranks
+from tests.support import bumps, cli, held, mse, over_floor, python, ribbon
 from torch_mt import ManifoldDenoiser
 from torch_mt.cli.ranks import joined
 from torch_mt.inputs.arrays import chunk_rows
-
-
-def free_port():
-    with socket.socket() as probe:
-        probe.bind(("127.0.0.1", 0))
-        return probe.getsockname()[1]
 
 
 def torchrun(*arguments, **options):
@@ -31,23 +25,15 @@ def torchrun(*arguments, **options):
     return python(*launcher, f"--master-port={free_port()}", "-m", *arguments, **options)
 
 
-def two_ranks(*arguments):
-    """Started as torchrun would, without the seconds that it takes to start itself. Returns what they print."""
-    team = os.environ | {"WORLD_SIZE": "2", "MASTER_ADDR": "127.0.0.1", "MASTER_PORT": str(free_port())}
-    with ThreadPoolExecutor(2) as pool:
-        ranks = pool.map(lambda n: python("-m", *arguments, env=team | {"RANK": n, "LOCAL_RANK": n}), "01")
-        return [done.stdout for done in ranks]
-
-
 def test_ranks_train_one_model_and_denoise_as_one_process_does(tmp_path):
     noisy, clean = ribbon(40_001)
     noisy = noisy[clean[:, 0].argsort()]  # each rank sees its own half of the manifold
     np.save(x := tmp_path / "x.npy", noisy)
-    two_ranks("torch_mt", "train", x, "--out", tmp_path / "m.st", "--log-dir", tmp_path / "run")
+    two_ranks(cli, "train", x, "--out", tmp_path / "m.st", "--log-dir", tmp_path / "run")
     model = ManifoldDenoiser.load(tmp_path / "m.st")
     assert held(model).facts.samples == 40_001 and len(list((tmp_path / "run").iterdir())) == 1
     assert over_floor(model) < 1.05 * over_floor(ManifoldDenoiser().fit(noisy))
-    two_ranks("torch_mt", "denoise", tmp_path / "m.st", x, "--out", tmp_path / "y.npy")
+    two_ranks(cli, "denoise", tmp_path / "m.st", x, "--out", tmp_path / "y.npy")
     assert np.array_equal(np.load(tmp_path / "y.npy"), model(noisy))
 
 
@@ -68,23 +54,24 @@ def test_a_dying_rank_fails_the_job_and_leaves_no_output(tmp_path, default, comm
 def test_ranks_learn_the_noise_find_blocks_and_write_one_report(tmp_path):
     clean, test = bumps(4000), bumps(9000, seed=1)
     np.save(x := tmp_path / "x.npy", noisy := noises.uneven(clean) + 0 * noises.gaps(clean))
-    two_ranks("torch_mt", "train", x, "--out", tmp_path / "m.st", "--allow-missing")
+    two_ranks(cli, "train", x, "--out", tmp_path / "m.st", "--allow-missing")
     model, alone = ManifoldDenoiser.load(tmp_path / "m.st"), ManifoldDenoiser(allow_missing=True).fit(noisy)
     unseen = noises.uneven(test, 1)
     assert held(model).frame.blocks is not None and len(unseen) > chunk_rows(unseen.shape[1])
     assert model.noise.kind == "diagonal" and mse(model(unseen), test) < 1.05 * mse(alone(unseen), test)
     np.save(x, unseen)
-    two_ranks("torch_mt", "denoise", tmp_path / "m.st", x, "--out", tmp_path / "y.npy", "--report", tmp_path / "r.tsv")
+    two_ranks(cli, "denoise", tmp_path / "m.st", x, "--out", tmp_path / "y.npy", "--report", tmp_path / "r.tsv")
     np.testing.assert_allclose(np.loadtxt(tmp_path / "r.tsv", skiprows=1)[:, 1], model.assess(unseen).mse, rtol=1e-3)
 
 
 def test_inside_distributed_data_parallel(tmp_path, default):
     default.save(tmp_path / "m.st")
-    assert two_ranks("tests.learning.test_ranks", "ddp", tmp_path / "m.st") == ["gradients agree\n"] * 2
+    for found, expected in two_ranks(unrolled, tmp_path / "m.st"):
+        np.testing.assert_allclose(found, expected, rtol=1e-3, atol=1e-5)
 
 
 def test_fit_joins_the_ranks_only_when_it_is_told_to():
-    assert two_ranks("tests.learning.test_ranks", "fit") == ["2000 rows alone, 4000 together\n", "4000 together\n"]
+    assert two_ranks(fitting) == [{"alone": 2000, "together": 4000}, {"together": 4000}]
 
 
 def test_distributed_needs_a_process_group():
@@ -93,19 +80,22 @@ def test_distributed_needs_a_process_group():
 
 
 def test_ranks_leave_while_a_thread_of_gloo_still_holds_tensors():
-    assert two_ranks("tests.learning.test_ranks", "leave") == ["left\n"] * 2
+    """In new interpreters, so that their exit is tested too."""
+    with ThreadPoolExecutor(2) as pool:
+        ranks = pool.map(lambda own: python("-m", __name__, "leave", env=os.environ | own), rank_environments())
+        assert [done.stdout for done in ranks] == ["left\n"] * 2
 
 
 def fitting():
     dist.init_process_group("gloo")
-    noisy = ribbon(4000)[0]
+    noisy, samples = ribbon(4000)[0], {}
     if dist.get_rank() == 0:  # which would wait for ever, were the other rank expected
-        print(held(ManifoldDenoiser().fit(noisy[:2000])).facts.samples, end=" rows alone, ")
+        samples["alone"] = held(ManifoldDenoiser().fit(noisy[:2000])).facts.samples
     model = ManifoldDenoiser().fit(noisy.chunk(2)[dist.get_rank()], distributed=True)
     dist.all_gather(outputs := [torch.empty(9, 45), torch.empty(9, 45)], model(noisy[:9]))
     assert torch.equal(*outputs) and over_floor(model) < 2
-    print(held(model).facts.samples, "together")
     dist.destroy_process_group()
+    return samples | {"together": held(model).facts.samples}
 
 
 def leaving_busy():
@@ -129,9 +119,8 @@ def unrolled(path):
     parallel, x = nn.parallel.DistributedDataParallel(network), ribbon(16, seed=1)[0]
     expected = torch.autograd.grad(network(network(x)).square().mean(), network[0].weight)[0]
     parallel(parallel(x.chunk(2)[dist.get_rank()])).square().mean().backward()
-    torch.testing.assert_close(network[0].weight.grad, expected, rtol=1e-3, atol=1e-5)
-    print("gradients agree")
     dist.destroy_process_group()
+    return network[0].weight.grad.numpy(), expected.numpy()
 
 
 def with_rank_1_dying(sigterm):
@@ -162,11 +151,7 @@ def with_rank_1_dying(sigterm):
 
 
 if __name__ == "__main__":
-    if sys.argv[1] == "ddp":
-        unrolled(sys.argv[2])
-    elif sys.argv[1] == "fit":
-        fitting()
-    elif sys.argv[1] == "leave":
+    if sys.argv[1] == "leave":
         leaving_busy()
     else:
         with_rank_1_dying(sys.argv[1])

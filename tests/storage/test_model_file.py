@@ -5,7 +5,8 @@ import pytest
 import safetensors.torch
 import torch
 
-from tests.support import RECIPES, assert_same_model, python, ribbon
+from tests.processes import apart
+from tests.support import RECIPES, assert_same_model, ribbon
 from torch_mt import ManifoldDenoiser
 from torch_mt.files import records
 
@@ -89,5 +90,7 @@ def test_a_failed_save_keeps_the_old_file(default, tmp_path, monkeypatch, namele
 
 
 def test_fuzzing_the_readers(tmp_path):
-    accepted_and_refused = list(map(int, python("-m", "tests.fuzz", tmp_path).stdout.split()))
+    from tests.fuzz import main  # which imports this file
+
+    accepted_and_refused = apart(main, tmp_path)
     assert len(accepted_and_refused) == 10 and min(accepted_and_refused) > 20
