@@ -30,8 +30,7 @@ def interpret(parts):
 
     without_gpu.hasten_interpreter()
     warnings.simplefilter("error", DenoiserWarning)
-    for part in parts:
-        getattr(interpreted, part)()
+    return len([getattr(interpreted, part)() for part in parts])
 
 
 @pytest.mark.parametrize(
@@ -43,7 +42,7 @@ def interpret(parts):
 )
 def test_the_interpreter_agrees(parts):
     """In a process of its own, as Triton picks the interpreter on import."""
-    apart(interpret, parts.split(), TRITON_INTERPRET="1")
+    assert apart(interpret, parts.split(), TRITON_INTERPRET="1") == 5
 
 
 @pytest.fixture

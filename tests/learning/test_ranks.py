@@ -13,12 +13,10 @@ import torch.distributed as dist
 from torch import nn
 
 from tests import noises
-from tests.processes import apart, free_port, rank_environments, two_ranks
+from tests.processes import free_port, rank_environments, two_ranks
 from tests.support import bumps, cli, held, mse, over_floor, python, ribbon
 from torch_mt import ManifoldDenoiser
-from torch_mt.cli import main
 from torch_mt.cli.ranks import joined
-from torch_mt.files import reading
 from torch_mt.inputs.arrays import chunk_rows
 
 
@@ -39,25 +37,17 @@ def test_ranks_train_one_model_and_denoise_as_one_process_does(tmp_path):
     assert np.array_equal(np.load(tmp_path / "y.npy"), model(noisy))
 
 
-@pytest.fixture
-def inputs(tmp_path, default):
+@pytest.mark.parametrize(
+    ("command", "sigterm"),
+    [("train", "whenever"), ("denoise", "reading"), ("denoise", "leaving")],
+)
+def test_a_dying_rank_fails_the_job_and_leaves_no_output(tmp_path, default, command, sigterm):
+    """torchrun's SIGTERM may find rank 0 anywhere. Two cases send it at the worst moments."""
     np.save(tmp_path / "x.npy", ribbon(100_000)[0])
     default.save(tmp_path / "m.st")
-    return tmp_path / "m.st", tmp_path / "x.npy"
-
-
-def test_a_dying_rank_fails_the_job_and_leaves_no_output(tmp_path, inputs):
-    done = torchrun(__name__, "train", inputs[1], "--out", tmp_path / "out.npy", check=False)
+    inputs = [tmp_path / "m.st"] * (command == "denoise") + [tmp_path / "x.npy"]
+    done = torchrun("tests.learning.test_ranks", sigterm, command, *inputs, "--out", tmp_path / "out.npy", check=False)
     assert done.returncode != 0 and "Error: rank 0 stops, as another rank failed" in done.stderr
-    assert sorted(path.name for path in tmp_path.iterdir()) == ["m.st", "x.npy"]
-
-
-@pytest.mark.parametrize("moment", ["reading", "leaving"])
-def test_the_sigterm_that_follows_may_come_at_the_worst_moment(tmp_path, inputs, moment):
-    command = ["denoise", *inputs, "--out", tmp_path / "out.npy"]
-    with ThreadPoolExecutor(2) as pool:
-        first, _ = [pool.submit(apart, failing, moment, command, **own) for own in rank_environments()]
-    assert "Error: rank 0 stops, as another rank failed" in first.result()
     assert sorted(path.name for path in tmp_path.iterdir()) == ["m.st", "x.npy"]
 
 
@@ -77,7 +67,7 @@ def test_ranks_learn_the_noise_find_blocks_and_write_one_report(tmp_path):
 def test_inside_distributed_data_parallel(tmp_path, default):
     default.save(tmp_path / "m.st")
     for found, expected in two_ranks(unrolled, tmp_path / "m.st"):
-        np.testing.assert_allclose(found, expected, rtol=1e-3, atol=1e-5)
+        torch.testing.assert_close(found, expected, rtol=1e-3, atol=1e-5)
 
 
 def test_fit_joins_the_ranks_only_when_it_is_told_to():
@@ -133,8 +123,10 @@ def unrolled(path):
     return network[0].weight.grad.numpy(), expected.numpy()
 
 
-def let_rank_1_die(sigterm=None):
-    """Rank 0 gets a SIGTERM, as from torchrun, at the moment that is named."""
+def with_rank_1_dying(sigterm):
+    from torch_mt.cli import main
+    from torch_mt.files import reading
+
     read, convert, leave = reading.Rows.__getitem__, reading.float_array, dist.destroy_process_group
 
     def dying(self, rows):
@@ -155,16 +147,11 @@ def let_rank_1_die(sigterm=None):
         reading.float_array = terminated_in(convert)
     if sigterm == "leaving":
         dist.destroy_process_group = terminated_in(leave)
-
-
-def failing(sigterm, command):
-    let_rank_1_die(sigterm)
-    return cli(*command, fails=True)
+    main(sys.argv[2:])
 
 
 if __name__ == "__main__":
     if sys.argv[1] == "leave":
         leaving_busy()
     else:
-        let_rank_1_die()
-        main(sys.argv[1:])
+        with_rank_1_dying(sys.argv[1])
