@@ -48,6 +48,14 @@ def inlier_weights(standard: Tensor, spike_odds: float) -> Tensor:
     return torch.sigmoid(spike_odds - standard.square() / 2)
 
 
+def residual_spread(rows: Tensor, estimate: Tensor, unit: Tensor) -> Tensor:
+    """The standard deviation [B] that spikes must stand out from. It includes the signal that the estimate missed.
+
+    It is taken from the mean size of the residuals, which a few huge spikes move far less than their mean square.
+    """
+    return ((rows - estimate) / unit).abs().mean(1) * math.sqrt(math.pi / 2)
+
+
 def relative_variances(model: Model, estimate: Tensor) -> Tensor:
     """The variance of each value at this signal, over the mean variance of its coordinate, and at least that."""
     scaling = model.frame.scaling
@@ -106,9 +114,7 @@ def with_imputation(model: Model, x: Tensor, level: Tensor | None, call: Call, s
         estimate = operator.denoise(model, rows, annealed.to(widest(x)) * model.rules.sigma, search, call.white)
         weights = present
         if traits.spike_odds:
-            # A few huge spikes move the mean size of a residual far less than its mean square.
-            size = ((rows - estimate) / unit).abs().mean(1) / measured * math.sqrt(math.pi / 2)
-            spread = size.maximum(annealed.clamp(max=1))
+            spread = (residual_spread(rows, estimate, unit) / measured).maximum(annealed.clamp(max=1))
             weights = weights * inlier_weights((x - estimate) / unit / spread[:, None], traits.spike_odds)
         if traits.follows_signal:
             weights = weights / relative_variances(model, estimate)

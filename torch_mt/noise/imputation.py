@@ -11,7 +11,7 @@ from torch import Generator, Tensor
 
 from ..inference.call import decode
 from ..inference.estimate import prepare
-from ..inference.imputation import inlier_weights, relative_variances
+from ..inference.imputation import inlier_weights, relative_variances, residual_spread
 from ..inference.operator import denoise
 from ..model import Frame, Model, Traits
 from .standardise import encode
@@ -85,7 +85,11 @@ def _impute_part(teacher: Model, x: Tensor, generator: Generator) -> Tensor:
         if traits.follows_signal:
             x.copy_(damped(teacher, x, estimate))
         if has_gaps or traits.spike_odds:
-            refill(x, estimate, teacher.frame.scaling.unit.to(x.dtype), levels, traits.spike_odds, generator)
+            unit, spread = teacher.frame.scaling.unit.to(x.dtype), levels
+            # What the teacher misses of a rare signal must not pass for spikes. A row's own level includes it already.
+            if traits.spike_odds and not traits.levels_differ:
+                spread = levels.maximum(residual_spread(call.rows, estimate, unit))
+            refill(x, estimate, unit, spread, traits.spike_odds, generator)
     return levels
 
 
