@@ -68,6 +68,12 @@ def test_nearly_as_good_as_under_white_noise(learned, name, most):
     assert error(learned(name), name) < most * error(learned("white"), "white")
 
 
+def test_spikes_do_not_make_a_true_sigma_look_too_low():
+    assert ManifoldDenoiser(sigma=SIGMA, spikes=True).fit(training("spikes")).noise.spikes  # a warning is an error
+    with pytest.warns(DenoiserWarning, match=r"looks too low.* about 0\.0(09|1)"):
+        ManifoldDenoiser(sigma=SIGMA / 3, spikes=True).fit(training("spikes"))
+
+
 def test_counts_come_close_to_the_oracle(learned):
     prior, x = noises.rates(TRAIN), unseen("counts")
     oracle = (x @ prior.log().T - prior.sum(1)).softmax(1) @ prior

@@ -153,6 +153,8 @@ def learn_noise(rows: ndarray, outliers: ndarray, shape: Shape, settings: Settin
     else:
         return _as_clean(rows, shape, settings, UNKNOWN)._replace(advice=advice.nothing_shown(len(rows)))
     if known is not None and not told.gaps:
+        if account is not None and learned.noise.traits.spike_odds:  # which are no part of the level that was told
+            rows = account.units.decode(account.rows.double()).numpy()
         return learned._replace(advice=_too_low(blanked(rows, learned.noise.traits), learned.noise))
     guessed = known is None and account is not None and not account.floor.shown and settings.noise == "white"
     return learned._replace(advice=advice.guess(learned.noise.level) if guessed else None)
