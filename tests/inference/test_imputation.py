@@ -3,9 +3,9 @@
 import pytest
 import torch
 
-from tests.noises import TEST, WIDE, gaps, training, unseen
-from tests.support import randn
-from torch_mt import ManifoldDenoiser
+from tests.noises import TEST, WIDE, gaps, spikes, training, unseen, white
+from tests.support import SIGMA, mse, randn
+from torch_mt import ManifoldDenoiser, datasets
 
 IRREGULAR = ["rows", "spikes", "gaps", "counts"]
 CALLS = [
@@ -45,6 +45,20 @@ def test_a_row_that_is_infinite_stays_alone_and_a_batch_may_be_empty(learned, na
     x[5, 7], expected[5] = torch.inf, torch.nan
     torch.testing.assert_close(model(x), expected, equal_nan=True)
     assert model(x[:0]).shape == (0, WIDE) and model(x.half()).dtype == torch.half
+
+
+def test_huge_spikes_on_a_pulse_do_not_lead_to_another_pulse():
+    train, clean = torch.from_numpy(datasets.clean("pulses", 2200)).tensor_split([2000])
+    model, x = ManifoldDenoiser(sigma=SIGMA, spikes=True).fit(spikes(train)), white(clean, 1)
+    pair = clean.abs().argmax(1, keepdim=True) + torch.tensor([10, 11])
+    assert mse(model(x.scatter(1, pair, -60 * SIGMA, reduce="add")), clean) < 3 * mse(model(x), clean)
+
+
+def test_an_unfamiliar_signal_loses_its_spikes(learned):
+    clean = 20 * SIGMA * torch.sin(0.8 * torch.arange(WIDE)).expand(100, -1)
+    x = white(clean) + 500 * SIGMA * (torch.arange(WIDE) == 40)
+    assert not learned("spikes").assess(x).familiar.any()
+    assert mse(learned("spikes")(x), clean) < 1.2 * WIDE * SIGMA**2
 
 
 def test_a_complete_row_with_spikes_does_not_depend_on_the_gaps_of_others():

@@ -67,6 +67,15 @@ class Familiarity(NamedTuple):
     unfamiliar: Tensor  # [B]
 
 
+def _spikes(sizes: Tensor, level: Tensor) -> Tensor:
+    """Which residuals of these sizes [B, D] are spikes. In a run of large ones, only those far above its mean are."""
+    large = sizes > _LARGE * level
+    crowded = avg_pool1d(large[:, None].to(sizes.dtype), _WINDOW, 1, _WINDOW // 2) > 6.5 / _WINDOW
+    in_a_run = max_pool1d(crowded.to(sizes.dtype), _WINDOW, 1, _WINDOW // 2)[:, 0] > 0
+    usual = avg_pool1d(sizes[:, None], _WINDOW, 1, _WINDOW // 2, count_include_pad=False)[:, 0]
+    return large & (~in_a_run | (sizes > _LARGE * usual))
+
+
 def judge(model: Model, prepared: Prepared, estimate: Tensor) -> Familiarity:
     x = prepared.measured
     traits = model.facts.noise
@@ -75,10 +84,7 @@ def judge(model: Model, prepared: Prepared, estimate: Tensor) -> Familiarity:
     kept = torch.where(x.isnan(), estimate, x) if traits.gaps else x
     if traits.spike_odds:
         level = (prepared.sigma[:, None] / sigma).to(x.dtype)
-        large = ((kept - estimate) / unit).abs() > _LARGE * level
-        crowded = avg_pool1d(large[:, None].to(x.dtype), _WINDOW, 1, _WINDOW // 2) > 6.5 / _WINDOW
-        in_a_run = max_pool1d(crowded.to(x.dtype), _WINDOW, 1, _WINDOW // 2)[:, 0] > 0
-        kept = torch.where(large & ~in_a_run, estimate, kept)
+        kept = torch.where(_spikes(((kept - estimate) / unit).detach().abs(), level), estimate, kept)
     evened = kept.detach()
     variance: Tensor | float = 1.0
     if traits.follows_signal:

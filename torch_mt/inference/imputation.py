@@ -114,7 +114,9 @@ def with_imputation(model: Model, x: Tensor, level: Tensor | None, call: Call, s
         estimate = operator.denoise(model, rows, annealed.to(widest(x)) * model.rules.sigma, search, call.white)
         weights = present
         if traits.spike_odds:
-            spread = (residual_spread(rows, estimate, unit) / measured).maximum(annealed.clamp(max=1))
+            # Huge spikes mislead the first estimate. What it misses of the signal must stay, to set the next one right.
+            least = annealed.clamp(max=1) if n else annealed
+            spread = (residual_spread(rows, estimate, unit) / measured).maximum(least)
             weights = weights * inlier_weights((x - estimate) / unit / spread[:, None], traits.spike_odds)
         if traits.follows_signal:
             weights = weights / relative_variances(model, estimate)
