@@ -23,10 +23,12 @@ Rough = Callable[[Tensor, Noise, int, bool], Model]
 _MOST_RANK = 256
 _SPARE_RANK = 32  # beyond twice that of the last round
 _MOST_ROUNDS = 8
-_SETTLED = 0.004  # change of the log likelihood of a value in a round
+_SETTLED = 0.001  # change of the log likelihood of a value in a round
 _EVEN = 1.25  # ratio of the ninth decile of the scales to the first
 _PROBED = 1024  # rows on which the denoiser's response to noise is measured
 _LOOKED_AT = 2048  # rows
+# Noise of one scale needs no more rows than hold so many values, unless the rank of a round asks for more.
+_ENOUGH_VALUES, _ROWS_A_DIRECTION = 1 << 22, 32
 _ABOVE_EDGE = 1.1  # an autoregressive signal, whitened by its own law, stays below this
 _GAUSSIAN = 3.3  # and its kurtosis below this
 _STANDS_OUT = 10.0  # a whitener that has swallowed the signal leaves no variance this far above the noise
@@ -119,11 +121,13 @@ def settle(
     most = rank = max(min(rows.shape[1] // 2, _MOST_RANK), 1)  # half of the directions are left to tell the noise
     fitted = None
     for n in range(_MOST_ROUNDS):
-        model = rough(rows, noise, rank, n > 0)
+        enough = max(_ENOUGH_VALUES // rows.shape[1], _ROWS_A_DIRECTION * rank if n else 0, _PROBED)
+        used = rows[:enough] if even else rows
+        model = rough(used, noise, rank, n > 0)
         # Until the noise is whitened it fills any rank, so the first rank that is found tells nothing of the signal.
         rank = min(most, 2 * (model.mixture.rank if n else standing_out) + _SPARE_RANK)
         # Local models would take strong noise for signal. A projection on few tangents leaves it in the residual.
-        residuals = _removed(replace(model, rules=model.rules._replace(projection=n == 1)), rows, noise, generator)
+        residuals = _removed(replace(model, rules=model.rules._replace(projection=n == 1)), used, noise, generator)
         before, fitted = fitted, kind.fit(residuals := replace(residuals, even=even), True)
         assert fitted is not None
         noise = _noise(fitted, shape)
