@@ -316,7 +316,10 @@ class ManifoldDenoiser(ResizedOnLoad):
         return solution.solve(self.graph_buffers.model(), y, operator, sigma)
 
     def sample(self, n: int, generator: torch.Generator | None = None) -> Tensor:
-        """[n, *shape]: independent draws of clean signals from the learned mixture."""
+        """[n, *shape]: independent draws of clean signals from the learned mixture.
+
+        Each varies along the principal directions of its Gaussian alone. What `solve` allows for beside them is speckle.
+        """
         return solution.sample(self.graph_buffers.model(), n, generator)
 
     # What was learned

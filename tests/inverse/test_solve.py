@@ -32,23 +32,27 @@ def denoiser(shape=(D,)):
     return holding(replace(model, frame=frame, facts=replace(model.facts, shape=list(shape))))
 
 
-def gaussians(floor=FLOOR):
-    """The weight, the mean and the covariance of each component, in the data's coordinates."""
+def gaussians(principal=False):
+    """The weight, the mean and the covariance of each component, in the data's coordinates.
+
+    With `principal`, each has no floor, and varies along its basis alone.
+    """
     mixture, axes = three_gaussians().mixture, AXES.double()
-    parts = [(SHARE, torch.zeros(7), mixture.spectrum.diag())]
+    parts = [(SHARE, torch.zeros(7), mixture.spectrum.diag() - FLOOR * torch.eye(7))]
     for i, k in enumerate(mixture.ranks):
         u, normal = mixture.bases[i, :k], mixture.normal_variance[i]
-        covariance = u.T @ (mixture.variances[i, :k] - normal).diag() @ u + normal * torch.eye(7)
+        covariance = u.T @ (mixture.variances[i, :k] - normal).diag() @ u + (normal - FLOOR) * torch.eye(7)
+        covariance = u.T @ u @ covariance if principal else covariance
         parts.append(((1 - SHARE) * int(mixture.counts[i]) / 10, mixture.landmarks[i], covariance))
     for weight, mean, covariance in parts:
-        scaled = axes.T @ (covariance.double() - FLOOR * torch.eye(7)) @ axes + floor * torch.eye(D)
+        scaled = axes.T @ covariance.double() @ axes + FLOOR * torch.eye(D) * (not principal)
         yield weight, ORIGIN + UNIT * (mean.double() @ axes), UNIT[:, None] * scaled * UNIT
 
 
-def by_hand(y, matrix, sigma, floor=FLOOR):
+def by_hand(y, matrix, sigma, principal=False):
     """The mean, the covariance and the log evidence for one y."""
     evidence, means, covariances = [], [], []
-    for weight, mean, covariance in gaussians(floor):
+    for weight, mean, covariance in gaussians(principal):
         seen = matrix @ covariance @ matrix.T + (torch.ones(len(y)).double() * sigma**2).diag()
         gain = torch.linalg.solve(seen, matrix @ covariance).T
         density = MultivariateNormal(matrix @ mean, (seen + seen.T) / 2).log_prob(y) if len(y) else y.sum()
@@ -166,12 +170,22 @@ def test_draws_have_the_moments_of_the_posterior(operator, monkeypatch):
     assert torch.equal(*(found.sample(2, torch.Generator().manual_seed(1)) for _ in range(2)))
 
 
-def test_draws_of_the_prior_have_its_moments_without_the_floor():
+def test_draws_of_the_prior_have_the_moments_of_its_principal_directions():
     draws = denoiser().sample(40_000, torch.Generator().manual_seed(0)).double()
-    mean, covariance, _ = by_hand(X[0, :0], A[:0], 1.0, floor=0.0)
+    mean, covariance, _ = by_hand(X[0, :0], A[:0], 1.0, principal=True)
     assert_close(draws.mean(0), mean, atol=0.05, rtol=0)
     assert_close(draws.T.cov(), covariance, atol=0.03 * covariance.max(), rtol=0)
     assert denoiser((3, 4)).sample(0).shape == (0, 3, 4)
+
+
+def test_draws_of_the_prior_have_no_speckle():
+    model = three_gaussians()
+    draws = holding(with_rules(model, linear_share=0.0)).sample(200, torch.Generator().manual_seed(0))
+    distances = []
+    for landmark, basis, k in zip(model.mixture.landmarks, model.mixture.bases, model.mixture.ranks, strict=True):
+        offsets = draws - landmark
+        distances.append((offsets - offsets @ basis[:k].T @ basis[:k]).norm(dim=1))
+    assert torch.stack(distances).amin(0).max() < 1e-4
 
 
 def test_exact_measurements_are_met(m):

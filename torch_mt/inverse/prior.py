@@ -116,16 +116,16 @@ class Prior:
     def draws(self, count: int, step: int, generator: torch.Generator | None) -> Iterator[Tensor]:
         """`count` signals, as parts [≤ step, D].
 
-        They lack the floor, except in columns of their own. It is the error of the basis, and would only add speckle.
+        They lack the floor, except in columns of their own, and the variance that is normal to a landmark's basis.
+        Both stand for the error of a learned basis, and would only add speckle.
         """
         mixture, bounds = self.mixture, self._log_weights.exp().cumsum(0)[:-1]
         for first in range(0, max(count, 1), step):
             n = min(step, count - first)
             chosen = torch.searchsorted(bounds, random("rand", (n,), bounds, generator))
             at, noise = chosen.clamp(max=mixture.size - 1), random("randn", (n, mixture.rank), bounds, generator)
-            bases, along, normal = self._shapes(at)
-            extra = (bases @ noise[..., None]).mT * (along.sqrt() - normal.sqrt())[:, None]
-            local = mixture.landmarks[at] + noise * normal.sqrt() + (extra @ bases)[:, 0]
+            bases, along, _ = self._shapes(at)
+            local = mixture.landmarks[at] + ((noise[:, : along.shape[1]] * along.sqrt())[:, None] @ bases)[:, 0]
             z = local.where((chosen == at)[:, None], noise * self._beside_floor(mixture.spectrum).sqrt())
             own = self.spreads * random("randn", (n, len(self.spreads)), bounds, generator)
             yield self.origin + z @ self.basis + own
