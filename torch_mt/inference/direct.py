@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 
 from ..model.buffers import GraphBuffers
+from ..native.jit import Compiled, for_types_of
 from ..native.torch_private import buffers_of, is_unwatched, versions_of
 from .call import decode
 from .cpu import forward
@@ -45,6 +46,7 @@ class _Prepared:
         self.plain = model.facts.noise.plain and model.rules.walk_limit >= 1
         given = decode(model, 1.0)
         self.scales = given.plain and not given.white
+        self.walking: Compiled | None = None  # for one row
 
 
 class Direct:
@@ -89,7 +91,10 @@ class Direct:
             out = np.empty(known.row, np.float32)
             found = np.zeros((2, 4), np.int64)  # its spare row is the counter
             space = borrow(packed, 1)
-            walking(0, 1, found[1], space, rows, variance, task, known.search, out, found)
+            arguments = (0, 1, found[1], space, rows, variance, task, known.search, out, found)
+            if known.walking is None:
+                known.walking = for_types_of(walking, *arguments)
+            known.walking(*arguments)
             packed.idle.append(space)
             suspect = found.item(SUSPECT)
         elif shape[-len(known.shape) :] == known.shape:

@@ -74,6 +74,12 @@ def kernel(function: Callable[..., Any]) -> Compiled:
     return dispatcher
 
 
+def for_types_of(dispatcher: Any, *arguments: object) -> Compiled:
+    """A kernel that takes only arguments of these types. Telling types apart is a tenth of a call on one row."""
+    types = tuple(map(numba.typeof, arguments))
+    return dispatcher.get_overload(types) if types in dispatcher.signatures else dispatcher.compile(types)
+
+
 def _taking_turns(dispatcher: Any) -> Any:
     """Of several processes that need a kernel, one compiles it and the others load it. Numba expects one writer."""
     compile_or_load = dispatcher.compile
