@@ -65,6 +65,13 @@ def test_residuals_bound_the_noise():
         assert variance_bound(residuals, signal) < residuals.var() / 3
 
 
+def test_the_residuals_of_a_few_rows_bound_it_despite_their_leverage():
+    noise, signal = randn(32, 20_000), randn(32, 20_000, seed=1)
+    along = torch.nn.functional.normalize(signal - signal.mean(0), dim=0)
+    residuals = (noise - noise.mean(0) - along * (along * noise).sum(0)) * (32 / 30) ** 0.5
+    assert 1 < variance_bound(residuals, signal) < 1.05
+
+
 def test_the_thickness_of_a_sphere_is_noise_and_that_of_a_ball_is_not():
     sphere = torch.nn.functional.normalize(randn(4000, 3), dim=1)
     floor = local_floor(sphere + 0.01 * randn(4000, 3, seed=1))

@@ -99,7 +99,8 @@ def along_columns(folds: list[tuple[Tensor, Tensor]]) -> Profile:
     """From pairs of rows to order the columns by, and rows to measure."""
     ordered = [train.square().mean(0).sort(descending=True) for train, _ in folds]
     size = len(ordered[0].values) - quiet_directions(ordered[0].values, len(folds[0][0]), sampled=False)
-    return Profile(torch.cat([held[:, by.indices[:size]] for by, (_, held) in zip(ordered, folds, strict=True)]) ** 2)
+    measured = torch.cat([held[:, by.indices[:size]] for by, (_, held) in zip(ordered, folds, strict=True)])
+    return Profile(measured.square_())
 
 
 def _along_axes(folds: list[tuple[Tensor, Tensor]]) -> tuple[Profile, float]:

@@ -21,6 +21,13 @@ _MOST_KURTOSIS = 8.0  # of the innovations of correlated noise. Steps, peaks and
 TAILS = 2.0  # variance of noise over that of its Gaussian core. Laplace's law has 1.9.
 
 
+def _in_quietest_columns(squares: Tensor) -> tuple[Tensor, Tensor]:
+    """The mean [1] of the squares there, and their number [1]. Other rows choose the columns."""
+    choosing, measured = halves(squares)[0]
+    quiet = measured[:, choosing.mean(0).argsort()[: max(squares.shape[1] // 8, 1)]]
+    return quiet.mean()[None], torch.tensor([quiet.numel()])
+
+
 def variance_bound(standard: Tensor, signal: Tensor) -> float:
     """The most that independent noise can be, in residuals [n, D] that would all have its variance.
 
@@ -33,12 +40,13 @@ def variance_bound(standard: Tensor, signal: Tensor) -> float:
     usual = energies.mean() + 3 * energies.std().nan_to_num(0) / math.sqrt(len(energies))
     standard = standard[some] * (usual / energies).sqrt()  # rows may differ in their level
     squares, signal = standard.square(), signal[some] - signal[some].mean(0)
-    choosing, measured = halves(squares)[0]
-    quiet = measured[:, choosing.mean(0).argsort()[: max(size // 8, 1)]]
-    groups = [(quiet.mean()[None], torch.tensor([quiet.numel()]))] * (count > 1)
-    groups += [by_signal(tones, squares)[1:] for tones in (signal, signal / signal.norm(dim=0).clamp(min=1e-30))]
+    groups = [_in_quietest_columns(squares)] if count > 1 else []
+    relative = signal / signal.norm(dim=0).clamp(min=1e-30)
+    # A regression fits an extreme value too well, by its leverage. That is large where there are few rows.
+    squares /= relative.square().mul_(-len(signal) / count).add_(1 + 1 / count).clamp_(min=1 / 2)
+    groups += [by_signal(tones, squares)[1:] for tones in (signal, relative)]
     least = min(float((means * (1 + 3 * (2 / values).sqrt())).min()) for means, values in groups)
-    return min(least, TAILS * (float((standard - standard.median()).abs().median()) / MEDIAN_SIZE) ** 2)
+    return min(least, TAILS * (float(standard.sub_(standard.median()).abs_().median()) / MEDIAN_SIZE) ** 2)
 
 
 @dataclass
@@ -122,20 +130,19 @@ class InRows:
     def floor(self, kind: Kind) -> Floor:
         correlated = kind.turn is Turn.CORRELATED
         rows = self.everywhere() if correlated else self.filled.rows
-        white = kind.whiten(rows[:, None] / kind.variances.sqrt().to(rows.dtype))[:, 0]
         residuals = self._denoised if correlated else self.innovations
-        bound = math.inf
+        bound = usual = math.inf
         if residuals is not None:
             standard = kind.whiten(residuals.values / kind.variance(residuals.signal).sqrt().to(rows.dtype))
             # A denoiser lets some of the noise through where the signal is strong.
             bound = variance_bound(standard[:, 0], residuals.signal[:, 0]) * (1.5 if correlated else 1)
+            usual = float(standard.square().mean(0).quantile(self.usual_columns))
+            del standard
         if not correlated and kind.variances.numel() > 1:
             bound = min(bound, self._in_quietest_cosines / float(kind.variances.mean()))
+        white = kind.whiten(rows[:, None] / kind.variances.sqrt().to(rows.dtype))[:, 0]
         floor = find_floor(white, self.shape if white.shape[1] == len(self.live) else (white.shape[1],), bound)
-        if floor.level and residuals is not None:  # louder columns may yet have noise of their own
-            floor = floor._replace(
-                even=bool(standard.square().mean(0).quantile(self.usual_columns) < 2 * floor.variance)
-            )
+        floor = floor._replace(even=floor.level and usual < 2 * floor.variance)  # louder columns may have their own
         if self.filled.drawn is not None:  # what was drawn from a regression on these very rows fits them too well
             floor = floor._replace(ceiling=floor.ceiling * (1 + float(self.filled.drawn.float().mean())))
         local = None if correlated else local_floor(white)
