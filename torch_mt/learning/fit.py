@@ -95,6 +95,8 @@ def fit_in_passes(samples: Samples, settings: Settings, described: Noise | None,
     assert state is not None
 
     subspace, count = find_in_passes(reading, state.screening, state.summing, lambda: state, noise, settings)
+    if run.checkpoint is None:  # a resumed run finds the subspace again
+        state.summing.release()
     if team.rank == 0:
         _report(learned, settings)
     facts = Facts(list(shape), count, noise_margin=noise.margin, noise=noise.traits)

@@ -46,8 +46,10 @@ def first_rows(samples: Samples, screen: Screen) -> FirstRows | None:
             break
     if not screened:
         return None
-    for_noise = np.concatenate(list(screened.values()))[:_FIRST_ROWS]
-    return FirstRows(screened, for_noise, np.concatenate(outliers)[:_MOST_OUTLIERS], whole)
+    together = np.concatenate(list(screened.values()))
+    views = np.split(together, np.cumsum([len(rows) for rows in screened.values()])[:-1])
+    screened = dict(zip(screened, views, strict=True))
+    return FirstRows(screened, together[:_FIRST_ROWS], np.concatenate(outliers)[:_MOST_OUTLIERS], whole)
 
 
 def spread_rows(samples: Samples, screen: Screen, count: int) -> ndarray:

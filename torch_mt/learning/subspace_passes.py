@@ -32,6 +32,10 @@ class Summing:
             return cls(empty.compact(), None, keeping)
         return cls(empty, BlockMoments.empty(empty.frame, members), keeping)
 
+    def release(self) -> None:
+        """Free the sums. Those of a few wide rows are as large as the data."""
+        self.moments, self.blocks, self.kept = self.moments.compact(), None, None
+
 
 def _merged(shares: list[Sums]) -> Sums:
     whole = replace(shares[0])
