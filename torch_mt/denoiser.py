@@ -318,7 +318,8 @@ class ManifoldDenoiser(ResizedOnLoad):
     def sample(self, n: int, generator: torch.Generator | None = None) -> Tensor:
         """[n, *shape]: independent draws of clean signals from the learned mixture.
 
-        Each varies along the principal directions of its Gaussian alone. What `solve` allows for beside them is speckle.
+        Each is drawn along the principal directions of its Gaussian. The small variance in all other directions, which
+        `solve` allows for, would only add speckle.
         """
         return solution.sample(self.graph_buffers.model(), n, generator)
 

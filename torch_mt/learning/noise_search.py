@@ -26,11 +26,11 @@ from ..subspace.search import find_subspace
 from ..subspace.sketch import sketched
 
 _RANKS = (48, 256)  # that are tried for a teacher
-_ROWS_A_DIRECTION = 64  # of its signal, from which it is learned
+_TEACHER_ROWS = 64  # for each direction of its signal
+_FEWEST_ROWS = 2048  # for a teacher, and to check a given level
 _FINE = 0.05  # share of the spread of a value, so that the noise is 26 dB below the data
 _RANK_OF_THICK = 512  # learning takes time by its cube
 _RANK_OF_UNKNOWN = 128
-_FEWEST_ROWS = 2048  # and at least so many. As many check a given level.
 
 
 class Learned(NamedTuple):
@@ -64,7 +64,7 @@ def rough_model(
 def _teacher(account: Account, noise: Noise, measured: ndarray, seed: int) -> Model:
     """In two stages: a first model, of the rows as the noise search filled them, imputes the rows for the second."""
     traits = noise.traits._replace(noiseless=False)
-    rows = torch.from_numpy(blanked(account.units.decode(account.rows.double()).numpy(), traits))
+    rows = torch.from_numpy(blanked(account.filled_rows(), traits))
     # Half of the directions are left to tell a row's level, and its spikes.
     most = max(rows.shape[1] // (2 if traits.levels_differ or traits.spike_odds else 1), 1)
     for rank in sorted({min(rank, most) for rank in _RANKS}):
@@ -73,7 +73,7 @@ def _teacher(account: Account, noise: Noise, measured: ndarray, seed: int) -> Mo
             break
     if not traits.follows_signal:  # local models would take strong counts for signal
         first = rough_model(rows, noise, rank, True, account.levels, seed)
-    imputed = impute(measured[: max(_FEWEST_ROWS, _ROWS_A_DIRECTION * rank)], traits, noise.level, first, [seed])
+    imputed = impute(measured[: max(_FEWEST_ROWS, _TEACHER_ROWS * rank)], traits, noise.level, first, [seed])
     levels = (
         None if imputed.weights is None else 1 / torch.from_numpy(imputed.weights[:, 0]) / traits.mean_precision**0.5
     )
@@ -154,7 +154,7 @@ def learn_noise(rows: ndarray, outliers: ndarray, shape: Shape, settings: Settin
         return _as_clean(rows, shape, settings, UNKNOWN)._replace(advice=advice.nothing_shown(len(rows)))
     if known is not None and not told.gaps:
         if account is not None and learned.noise.traits.spike_odds:  # which are no part of the level that was told
-            rows = account.units.decode(account.rows.double()).numpy()
+            rows = account.filled_rows()
         return learned._replace(advice=_too_low(blanked(rows, learned.noise.traits), learned.noise))
     guessed = known is None and account is not None and not account.floor.shown and settings.noise == "white"
     return learned._replace(advice=advice.guess(learned.noise.level) if guessed else None)

@@ -32,6 +32,10 @@ class Account(NamedTuple):
     units: Scaling
     levels: Tensor  # [n]
 
+    def filled_rows(self) -> ndarray:
+        """`rows` in the data's units."""
+        return self.units.decode(self.rows.double()).numpy()
+
 
 @dataclass
 class _Search:
