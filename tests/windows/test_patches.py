@@ -60,10 +60,12 @@ def test_sigma_batches_and_dtypes(denoiser):
 
 @pytest.mark.filterwarnings("ignore:There is a performance drop")
 @pytest.mark.parametrize(("tile", "sigma"), [(160, None), (4, 0.2)])
-def test_vmap_gives_what_a_batch_does(denoiser, tile, sigma):
-    x = torch.stack([SMALL, SMALL.flip(1)])
+@pytest.mark.parametrize(("guided", "dtype"), [(False, torch.float32), (True, torch.float64)])
+def test_vmap_gives_what_a_batch_does(denoiser, tile, sigma, guided, dtype):
+    """The guided pass ranks patches by distance. Float32 leaves ties among them, which its rounding decides."""
+    x = torch.stack([SMALL, SMALL.flip(1)]).to(dtype)
     x[1, :, 5, 7] = torch.nan
-    model = with_options(denoiser, tile=tile)
+    model = with_options(denoiser, tile=tile, guided=guided)
     torch.testing.assert_close(torch.vmap(lambda image: model(image, sigma))(x), model(x, sigma), equal_nan=True)
 
 
