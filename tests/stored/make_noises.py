@@ -52,8 +52,10 @@ def answers(model, x):
     for name, sigma in [("own", None), ("auto", "auto"), ("level", LEVEL)][model.sigma == 0 :]:
         found |= {f"y.{name}": model(x, sigma), f"score.{name}": model.score(x, sigma)}
         found |= {f"{field}.{name}": values for field, values in model.assess(x, sigma)._asdict().items()}
-    # A row without noise gets a level near float32's resolution. Its density there would depend on the processor.
-    return found | {"log_density.auto": model.assess(x.double(), "auto").log_density}
+    if model.sigma == 0 or model.noise.kind == "rounding":
+        # These rows get a level near float32's resolution, where their density would depend on the processor.
+        found["log_density.auto"] = model.assess(x.double(), "auto").log_density
+    return found
 
 
 def main(folder):
