@@ -12,17 +12,21 @@ FUNCTIONS = {
         "ManifoldDenoiser",
         *(f"ManifoldDenoiser.{name}" for name in ("from_config", "fit", "partial_fit", "sync", "save", "load")),
         *(f"ManifoldDenoiser.{name}" for name in ("forward", "score", "locate", "assess", "denoise_table")),
+        *(f"ManifoldDenoiser.{name}" for name in ("solve", "sample", "summary")),
         "PatchDenoiser",
-        *(f"PatchDenoiser.{name}" for name in ("fit", "forward", "save", "load")),
+        *(f"PatchDenoiser.{name}" for name in ("fit", "forward", "solve", "find_noise", "save", "load")),
         "WindowDenoiser",
-        *(f"WindowDenoiser.{name}" for name in ("fit", "forward", "save", "load")),
+        *(f"WindowDenoiser.{name}" for name in ("fit", "forward", "solve", "save", "load")),
+        "Checkpoint",
         "denoise",
+        "load",
     ],
     "torch_mt.datasets": ["sample", "clean", "gw_masses"],
     "torch_mt.diffusion": ["DiffusersAdapter", "DiffusersAdapter.forward", "DiffusersAdapter.sample"],
     "torch_mt.ideal": ["ideal_denoiser"],
     "torch_mt.plots": ["plot_graph"],
     "torch_mt.series": ["sweep"],
+    "torch_mt.sklearn": ["ManifoldTransformer"],
 }
 
 

@@ -143,3 +143,11 @@ def test_an_exported_program_that_imputes_its_rows(version):
     expected = np.load(version / "expected.npz")
     program = torch.export.load(version / "irregular.pt2").module()
     assert_close(program(torch.from_numpy(expected["irregular.x"])), torch.from_numpy(expected["irregular.y"]))
+
+
+@needs_recent_torch
+def test_an_exported_program_of_the_default_call_still_leaves_an_unfamiliar_row_alone():
+    folder = ROOT / "tests/stored/v5/release"
+    expected = np.load(folder / "expected.npz")
+    program = torch.export.load(folder / "default.pt2").module()
+    assert_close(program(torch.from_numpy(expected["rows"])), torch.from_numpy(expected["denoised_rows"]))

@@ -8,13 +8,14 @@ from torch import nn
 from tests.stored.make_windows import answers
 from tests.support import ROOT
 from torch_mt import PatchDenoiser, WindowDenoiser
-from torch_mt.files import records
+
+SAMPLES = {"v5/windows": 5, "v5/release": 4}  # and the number of models in each
 
 
-@pytest.mark.parametrize("version", range(5, records.VERSION + 1))
+@pytest.mark.parametrize("samples", SAMPLES)
 @pytest.mark.parametrize("form", ["file", "pickle", "state dict"])
-def test_the_answers_stay(version, form):
-    folder = ROOT / f"tests/stored/v{version}/windows"
+def test_the_answers_stay(samples, form):
+    folder = ROOT / "tests/stored" / samples
     expected = np.load(folder / "expected.npz")
     types = {key[:-2]: PatchDenoiser if key == "patches/x" else WindowDenoiser for key in expected if key[-2:] == "/x"}
     if form == "file":
@@ -24,7 +25,7 @@ def test_the_answers_stay(version, form):
     else:
         models = nn.ModuleDict({name: kind() for name, kind in types.items()})
         models.load_state_dict(torch.load(folder / "state_dict.pt", weights_only=True))
-    assert len(models) == 5
+    assert len(models) == SAMPLES[samples]
     for name, model in models.items():
         for key, found in answers(model, torch.from_numpy(expected[f"{name}/x"])).items():
             np.testing.assert_allclose(found, expected[f"{name}/{key}"], rtol=0, atol=1e-4, err_msg=f"{name}: {key}")
