@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Sequence
+from copy import deepcopy
 from dataclasses import replace
 from functools import partial
 from typing import Any, Self
@@ -28,6 +29,7 @@ from .inputs.dataframes import names_in
 from .inputs.scalars import positive
 from .inputs.tabular import Tabular, is_tabular
 from .inverse import solution
+from .inverse.gaps import error_with_gaps
 from .inverse.solution import Solution
 from .learning import recipes
 from .learning.checkpoint import Checkpoint
@@ -36,7 +38,8 @@ from .model import Model, Settings
 from .model.buffers import GraphBuffers
 from .model.settings import from_table
 from .monitor import Monitor
-from .native.modes import exact_products, plain_torch
+from .native.modes import plain_torch
+from .native.precision import exact_products
 from .native.torch_private import ResizedOnLoad, buffers_of, submodule
 from .noise.given import given_noise
 from .noise.imputation import allowing_gaps
@@ -243,7 +246,7 @@ class ManifoldDenoiser(ResizedOnLoad):
         return score(model, rows, _call(model, sigma, batch)).reshape(x.shape).to(x.dtype)
 
     def assess(self, x: Tensor, sigma: Any = None) -> Assessment:
-        """Each sample's noise level, expected error and log density, and whether it is like the training data.
+        """Each sample's noise level, expected error and log density, and how like the training data it is.
 
         x and `sigma` are as in a call.
         """
@@ -251,7 +254,10 @@ class ManifoldDenoiser(ResizedOnLoad):
             return Assessment._make(self._tabular(x).by_row(self.assess, sigma))
         model = self.graph_buffers.model()
         rows, batch = _rows(model, arguments.paired(x).detach())
-        found = assess(model, rows.contiguous(), _call(model, sigma, batch))
+        rows, call = rows.contiguous(), _call(model, sigma, batch)
+        found = assess(model, rows, call)
+        if call.traits.gaps:
+            found = found._replace(mse=error_with_gaps(model, rows, call, found.mse))
         return Assessment._make(values.reshape(batch) for values in found)
 
     def locate(
@@ -304,7 +310,7 @@ class ManifoldDenoiser(ResizedOnLoad):
     # The prior
 
     def solve(self, y: Any, operator: Any, sigma: Any) -> Solution:
-        """The posterior of x, given y = operator(x) + white noise: its `mean`, `std`, `sample(n)` and `log_evidence`.
+        """The posterior of x, given y = operator(x) + white noise: its `mean`, `std`, `sample(n)` and `p_value`.
 
         Args:
             y: the measurements, real or complex, with any leading axes for a batch.
@@ -316,7 +322,7 @@ class ManifoldDenoiser(ResizedOnLoad):
         return solution.solve(self.graph_buffers.model(), y, operator, sigma)
 
     def sample(self, n: int, generator: torch.Generator | None = None) -> Tensor:
-        """[n, *shape]: independent draws of clean signals from the learned mixture.
+        """[n, *shape]: independent draws of clean signals from the learned mixture, in the precision of training.
 
         Each is drawn along the principal directions of its Gaussian. The small variance in all other directions, which
         `solve` allows for, would only add speckle.
@@ -344,13 +350,15 @@ class ManifoldDenoiser(ResizedOnLoad):
 
     @property
     def landmarks(self) -> Tensor:
-        """The landmarks [M, *shape], in the data's coordinates."""
+        """The landmarks [M, *shape], in the data's coordinates and in their precision."""
         model = self.graph_buffers.model()
         points = model.mixture.landmarks
+        double = model.facts.double and not points.is_mps
         with exact_products(points):
-            points = model.frame.decode(points.to(widest(points)))
+            points = model.frame.decode(points.to(torch.float64 if double else widest(points)))
         columns = kept_columns(model, points)
-        return (points if columns is None else points + columns.mean).float().reshape(-1, *model.facts.shape)
+        points = points if columns is None else points + columns.mean
+        return (points if double else points.float()).reshape(-1, *model.facts.shape)
 
     @property
     def num_landmarks(self) -> int:
@@ -410,10 +418,14 @@ class ManifoldDenoiser(ResizedOnLoad):
 
     # Storing
 
-    def save(self, path: Path) -> None:
-        """Write one safetensors file, atomically, from which learning can go on."""
+    def save(self, path: Path, *, exact_resume: bool = False) -> None:
+        """Write one safetensors file, atomically, from which learning can go on. It holds no training sample.
+
+        With `exact_resume`, `partial_fit` goes on from the file exactly as it would from here. The file then also
+        holds a stream's running statistics, and up to 16,384 of its samples.
+        """
         self.sync().graph_buffers.model()  # raises NotFittedError if there is none
-        model_file.save(path, self._learner)
+        model_file.save(path, self._learner, exact_resume)
 
     @classmethod
     def load(cls, path: Path, *, max_bytes: int = MAX_BYTES, allow_missing: bool = False) -> Self:
@@ -451,7 +463,12 @@ class ManifoldDenoiser(ResizedOnLoad):
         state_dict.bring_up_to_date(state, prefix, entries)
 
     def __getstate__(self) -> dict[str, Any]:
-        return pickles.to_pickle(super().__getstate__())
+        return pickles.to_pickle(super().__getstate__(), with_rows=False)
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> Self:
+        twin = memo[id(self)] = type(self).__new__(type(self))
+        twin.__setstate__(deepcopy(pickles.to_pickle(super().__getstate__(), with_rows=True), memo))
+        return twin
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(pickles.from_pickle(state) | {"_direct": Direct()})

@@ -6,7 +6,7 @@ import torch
 from tests import noises
 from tests.support import RECIPES, assert_same_model, lowered_products, over_floor, randn, ribbon
 from torch_mt import ManifoldDenoiser, PatchDenoiser
-from torch_mt.native.modes import exact_products
+from torch_mt.native.precision import exact_products
 
 X = ribbon(64, seed=1)[0]
 

@@ -27,7 +27,7 @@ from .tensor_header import tensor_header
 
 T = TypeVar("T")
 Path = str | os.PathLike[str]
-VERSION = 5
+VERSION = 6
 MAX_BYTES = 4 << 30
 _KEY = "torch_mt"  # of the file's metadata
 _DTYPES = (torch.float32, torch.float64, torch.int32, torch.int64)

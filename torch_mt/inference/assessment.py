@@ -7,9 +7,8 @@ from typing import NamedTuple, TypeVar
 import torch
 from torch import Tensor
 
-from ..model import Model, flat
-from ..model.mixture import miss_limit
-from ..native.modes import exact_products
+from ..model import Model, chi_square, flat
+from ..native.precision import exact_products
 from . import operator
 from .cache import cached
 from .call import Call
@@ -19,12 +18,12 @@ from .interface import MIXED
 from .kept import error_left, kept_columns
 from .levels import variance_of
 from .outside import free_directions, outside
-from .reference.familiarity import misfit_and_structure, misfit_limit, removes_too_much
+from .reference.familiarity import LAGS, misfit_moments, structure_of
 from .reference.posterior import Posterior, values_per_row
 from .reference.walk import rows_within_budget
 from .white import under_white_noise
 
-_LOUDEST = 4.0  # times the expected noise, beyond which a row is unlike the training data whatever else it shows
+FAMILIAR = 1e-3  # the least p-value of a familiar sample
 _COLUMNS = 1 << 13  # of the decoder that are held in float64
 Variance = TypeVar("Variance", float, Tensor)
 
@@ -43,7 +42,9 @@ class Assessment(NamedTuple):
     log_density: Tensor
     """The log probability density of the noisy sample, in the data's units."""
     familiar: Tensor
-    """Whether it is like the training data, at its own level of noise."""
+    """Whether it is like the training data: its `p_value` is at least 0.001."""
+    p_value: Tensor
+    """The probability that a sample like those of training fits the model as badly. It is uniform on such samples."""
 
 
 def _log_volume(model: Model) -> float:
@@ -63,22 +64,28 @@ def _metric(model: Model) -> Tensor:
     return reduce(torch.add, (vectors @ vectors.T for vectors in (decoder * unit for decoder, unit in parts)))
 
 
-def posterior_summary(model: Model, z: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:
-    """For finite graph coordinates z at noise `variance` [B]: the expected error within the subspace, in the data's
-    metric and in units of σ², and the log density of z."""
+class PosteriorSummary(NamedTuple):
+    """Within the subspace. All are [B]."""
+
+    error: Tensor  # the expected squared error, in the data's metric and in units of σ²
+    log_density: Tensor
+    misfit: Tensor
+
+
+def posterior_summary(model: Model, z: Tensor, variance: Tensor) -> PosteriorSummary:
+    """For finite graph coordinates z at noise `variance` [B]."""
     metric = cached(model, ("metric", z.dtype), lambda: _metric(model).to(z.dtype).to(z.device))
     heavy = variance > model.rules.walk_limit
-    errors = torch.empty_like(variance)
-    densities = torch.empty_like(variance)
+    summary = variance.new_empty(3, len(variance))
     for chosen, degree in ((heavy, None), (~heavy, model.graph.max_degree())):
         size = rows_within_budget(values_per_row(model.mixture, degree))
         for rows in chosen.nonzero()[:, 0].split(size) if chosen.any() else ():
             v = variance[rows].to(z.dtype)
             at = None if degree is None else backend_for(z).walk(model, z[rows], v, MIXED)[:, 0]
             posterior = Posterior(model, z[rows], v, at, degree or 0)
-            errors[rows] = posterior.total_variance(metric).to(errors.dtype)
-            densities[rows] = posterior.log_density().to(errors.dtype)
-    return errors, densities
+            found = [posterior.total_variance(metric), posterior.log_density(), posterior.misfit()]
+            summary[:, rows] = torch.stack(found).to(summary.dtype)
+    return PosteriorSummary(*summary)
 
 
 def error_outside(model: Model, variance: Variance) -> Variance:
@@ -88,19 +95,27 @@ def error_outside(model: Model, variance: Variance) -> Variance:
     return others * outside_variance * variance / (outside_variance + variance) + model.facts.unseen_error
 
 
-def _familiar(model: Model, x: Tensor, estimate: Tensor, variance: Tensor) -> Tensor:
-    scaled = model.frame.scaling.encode(x)
-    z = model.frame.reduce(scaled)
-    least = variance.clamp(min=1).to(z.dtype)
-    misfit, structured = misfit_and_structure(model, scaled, z, least, backend_for(x).walk)
-    too_much = removes_too_much(model, x, estimate, least)
-    limit: Tensor | float = misfit_limit(model)
-    if free := free_directions(model):
-        # The limit allows for the model's own error, which counts for less the louder a row is.
-        level = outside(model, scaled, z).square().sum(1).div(free).maximum(least)
-        tight = min(miss_limit(model.mixture.rank) * (1 + 4 * math.sqrt(2 / free)), misfit_limit(model))
-        limit = tight + (limit - tight) / level
-    return (misfit <= limit) & ~(structured & too_much)
+def _p_value(model: Model, misfit: Tensor, residual: Tensor, variance: Tensor, own_level: bool) -> Tensor:
+    """From three tests: of the misfit within the subspace, and of the energy and the structure of what lies outside.
+
+    They are independent, so the least p-value has a known law (Šidák). The first has half of the false alarms.
+    """
+    mean, deviation = misfit_moments(model, model.mixture.rank, variance)
+    spread = 2 * mean**2 / model.mixture.rank + deviation**2
+    if not (free := free_directions(model)):
+        return chi_square.tail(misfit, mean, spread)
+    if own_level:  # which was measured in that residual, with an error of its own
+        spread = spread + 2 * mean**2 / free
+    # This share of the residual is signal. Its energy varies among the rows, and it is taken to be correlated by half.
+    signal = model.rules.outside_variance / (model.rules.outside_variance + variance)
+    chance = 1 / free + (signal / 2) ** 2
+    structure = structure_of(model, residual).nan_to_num(0).to(misfit.dtype)
+    tests = [chi_square.tail(misfit, mean, spread), chi_square.tail(structure / chance, LAGS, 2 * LAGS)]
+    if not own_level:
+        energy = residual.square().sum(1) / (model.rules.outside_variance + variance)
+        tests.append(chi_square.tail(energy, free, 2 * free + (model.facts.outside_spread * signal * free) ** 2))
+    powers = (2, 2) if own_level else (2, 4, 4)
+    return torch.stack([-(power * (-p).log1p()).expm1() for power, p in zip(powers, tests, strict=True)]).amin(0)
 
 
 def _of_kept(model: Model, x: Tensor, call: Call, prepared: Prepared) -> tuple[Tensor | float, Tensor | float]:
@@ -118,41 +133,44 @@ def _of_kept(model: Model, x: Tensor, call: Call, prepared: Prepared) -> tuple[T
 
 
 def assess(model: Model, x: Tensor, call: Call) -> Assessment:
-    """Of the rows x [B, D]. The numbers are float64 where the device has that."""
+    """Of the rows x [B, D], with their gaps filled. The numbers are float64 where the device has that."""
     with torch.no_grad(), exact_products(x):
         prepared = prepare(model, x, call, "mixed")
         estimate = operator.denoise(model, prepared.rows, prepared.sigma, "mixed", call.white)
         kept_error, kept_density = _of_kept(model, x, call, prepared)
         finite = estimate.isfinite().all(1)
+        measured = (x == x).to(x.dtype).mean(1).clamp(min=1 / x.shape[1])
         origin = model.frame.scaling.to(x.dtype).origin
-        judged = prepared.rows
-        left_alone = torch.zeros_like(finite)
+        judged, given_back = prepared.rows, torch.zeros_like(measured)
         if not call.given:
-            _, judged, left_alone = judge(model, prepared, estimate)
+            _, judged, given_back = judge(model, prepared, estimate)
         rows, judged, estimate = (torch.where(finite[:, None], t, origin) for t in (prepared.rows, judged, estimate))
 
         model = under_white_noise(model) if call.white else model
         variance = variance_of(model.rules, prepared.sigma)
-        inside, log_density = posterior_summary(model, model.frame.encode(rows), variance)
-        others = model.frame.size - model.mixture.rank - model.rules.quiet_directions
-        spread = model.rules.outside_variance + variance
+        inside, log_density, misfit = posterior_summary(model, model.frame.encode(rows), variance)
         inside = (inside - model.facts.posterior_excess * variance.clamp(max=1)).maximum(inside / 2)
         mse = inside + error_outside(model, variance) + kept_error
-        if others > 0:
-            scaled = model.frame.scaling.encode(judged)
-            energy = outside(model, scaled, model.frame.reduce(scaled)).square().sum(1)
-            log_density = log_density - 0.5 * (energy / spread + others * torch.log(2 * math.pi * spread))
 
-        mse = torch.where(left_alone, model.frame.size * variance.clamp(max=1), mse)
-        familiar = _familiar(model, judged, estimate, variance) & ~left_alone
-        if not call.any_level:
-            usual = variance.clamp(min=1) if call.given else call.traits.mean_precision
-            removed = model.frame.whiten((judged - estimate) / model.frame.scaling.to(x.dtype).unit)
-            familiar &= removed.square().mean(1) < _LOUDEST**2 * usual
+        scaled = model.frame.scaling.encode(judged)
+        residual = outside(model, scaled, model.frame.reduce(scaled))
+        noisy = model.frame.size - model.rules.quiet_directions
+        if (others := noisy - model.mixture.rank) > 0:
+            spread = model.rules.outside_variance + variance
+            energy = residual.square().sum(1)
+            log_density = log_density - 0.5 * (energy / spread + others * torch.log(2 * math.pi * spread))
+        p_value = _p_value(model, misfit, residual / measured.sqrt()[:, None], variance, call.own_level)
+        familiar = (p_value >= FAMILIAR) & finite
+
+        # An unfamiliar row loses all that was removed beyond its noise, and what goes back brings that noise along.
+        removed = ((judged - estimate) / model.rules.sigma).square().sum(1) / measured
+        lost = (removed - noisy * variance).clamp(min=0) * ~familiar
+        mse = (1 - given_back) ** 2 * (mse + lost) + given_back**2 * removed.minimum(noisy * variance)
+
         wide = torch.float32 if x.is_mps else torch.float64  # the square of a σ of strain is too small for float32
         level = prepared.sigma if call.known else torch.full_like(prepared.sigma, torch.nan)
-        numbers = (level, torch.where(level > 0, mse, level), log_density + kept_density)
-        level, mse, log_density = (torch.where(finite, values, torch.nan).to(wide) for values in numbers)
+        numbers = (level, torch.where(level > 0, mse, level), log_density + kept_density, p_value)
+        level, mse, log_density, p_value = (torch.where(finite, values, torch.nan).to(wide) for values in numbers)
         mse *= model.rules.sigma**2
         log_density -= cached(model, "volume", lambda: _log_volume(model))
-        return Assessment(level, mse, log_density, familiar & finite)
+        return Assessment(level, mse, log_density, familiar, p_value)

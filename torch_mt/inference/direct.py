@@ -17,10 +17,11 @@ from ..native.jit import Compiled, for_types_of
 from ..native.torch_private import buffers_of, is_unwatched, versions_of
 from .call import decode
 from .cpu import forward
+from .cpu.backend import NumbaBackend
 from .cpu.forward import SUSPECT, walking
 from .cpu.packed import packed_once
 from .cpu.workspace import borrow
-from .dispatch import backend_for, is_forced
+from .dispatch import is_forced
 from .interface import MIXED, POSTERIOR, task_for
 from .levels import TRAINING_VARIANCE, variances_on_host
 from .reference.familiarity import is_guarded
@@ -105,7 +106,5 @@ class Direct:
             return None
         y = torch.from_numpy(out if shape == out.shape else out.reshape(shape))
         if suspect and sigma is None and known.guarded:
-            suspects = torch.from_numpy(found[: len(rows), SUSPECT] > 0)
-            unfamiliar = backend_for(x).unfamiliar(known.model, torch.from_numpy(rows), suspects).numpy()
-            out[unfamiliar] = rows[unfamiliar]
+            NumbaBackend().give_back(known.model, rows, out, found[: len(rows)])
         return y

@@ -9,15 +9,16 @@ from torch.nn.functional import avg_pool1d, max_pool1d
 
 from ..inputs.arguments import check_levels
 from ..model import Model
-from ..native.modes import exact_products
+from ..native.precision import exact_products
 from . import operator
 from .call import Call
 from .dispatch import is_readable, widest
 from .imputation import relative_variances, with_imputation
 from .kept import kept_columns
-from .reference.familiarity import is_guarded, removes_too_much
+from .reference.familiarity import is_guarded, removed_energies
 
 _LARGE = 3.0  # standard deviations
+_DARKEST = 1e-3  # the least variance of a row of counts, over the usual
 _WINDOW = 9  # values; if at least seven of them are large they are a signal, which spikes make too rarely
 
 
@@ -59,12 +60,12 @@ def deviations(model: Model, call: Call, prepared: Prepared) -> Tensor:
     return model.frame.scaling.to(prepared.rows.dtype).unit * (sigma / model.rules.sigma).to(prepared.rows.dtype)
 
 
-class Familiarity(NamedTuple):
+class Judgement(NamedTuple):
     """On rows under the training noise."""
 
     kept: Tensor  # [B, D]: the rows with their gaps filled and their spikes removed, and with all else as it was
     evened: Tensor  # [B, D]: the same, with counting noise scaled to its mean variance
-    unfamiliar: Tensor  # [B]
+    shares: Tensor  # [B]: of their residuals, that go back as they are no noise
 
 
 def _spikes(sizes: Tensor, level: Tensor) -> Tensor:
@@ -76,24 +77,29 @@ def _spikes(sizes: Tensor, level: Tensor) -> Tensor:
     return large & (~in_a_run | (sizes > _LARGE * usual))
 
 
-def judge(model: Model, prepared: Prepared, estimate: Tensor) -> Familiarity:
+def judge(model: Model, prepared: Prepared, estimate: Tensor) -> Judgement:
     x = prepared.measured
     traits = model.facts.noise
     sigma = model.rules.sigma
     origin, unit = model.frame.scaling.to(x.dtype)
+    level = (prepared.sigma / sigma).to(x.dtype).detach()
     kept = torch.where(x.isnan(), estimate, x) if traits.gaps else x
     if traits.spike_odds:
-        level = (prepared.sigma[:, None] / sigma).to(x.dtype)
-        kept = torch.where(_spikes(((kept - estimate) / unit).detach().abs(), level), estimate, kept)
+        kept = torch.where(_spikes(((kept - estimate) / unit).detach().abs(), level[:, None]), estimate, kept)
     evened = kept.detach()
-    variance: Tensor | float = 1.0
-    if traits.follows_signal:
+    if traits.follows_signal:  # in the data's own metric, as one count is many deviations where few are expected
         relative = relative_variances(model, estimate)
         evened = torch.lerp(estimate, kept, relative.rsqrt()).detach()
         variance = 1 + traits.count_gain / sigma * (kept - origin).mean(1) / sigma
-        variance = (relative * (unit / sigma).square()).mean(1).detach() if traits.speckle else variance
-    suspects = removes_too_much(model, kept, estimate, variance) & is_guarded(model)
-    return Familiarity(kept, evened, operator.unfamiliar(model, evened, suspects))
+        variance = (relative * (unit / sigma).square()).mean(1) if traits.speckle else variance
+        energies = ((kept - estimate) / sigma).square().sum(1) / variance.clamp(min=_DARKEST)
+    else:
+        energies = removed_energies(model, kept, estimate)
+    # As if the rows were complete, and had the noise of training.
+    energies = energies.detach() / level.square()
+    energies = energies / (x == x).to(x.dtype).mean(1) if traits.gaps else energies
+    shares = operator.restored_shares(model, evened, energies) if is_guarded(model) else torch.zeros_like(energies)
+    return Judgement(kept, evened, shares)
 
 
 def nonnegative(estimate: Tensor) -> Tensor:
@@ -104,14 +110,14 @@ def nonnegative(estimate: Tensor) -> Tensor:
 
 
 def denoise(model: Model, x: Tensor, call: Call, search: str) -> Tensor:
-    """The estimates of x [B, D]. Unless σ is a given level, a row unlike any in training comes back as it is."""
+    """The estimates of x [B, D]. Unless σ is a given level, what does not look like noise is given back."""
     if call.plain:
         return operator.denoise(model, x, call.sigma, search, call.white)
     prepared = prepare(model, x, call, search)
     estimate = operator.denoise(model, prepared.rows, prepared.sigma, search, call.white)
     if is_guarded(model) and not call.given:
         judged = judge(model, prepared, estimate)
-        estimate = torch.where(judged.unfamiliar[:, None], judged.kept, estimate)
+        estimate = estimate.lerp(judged.kept, judged.shares[:, None])
     if call.traits.nonnegative:
         estimate = nonnegative(estimate)
     columns = kept_columns(model, x)

@@ -28,15 +28,17 @@ _OUTSIDE_CUDA_GRAPHS: dict[str, Any] = (
 
 def _to_lists(model: Model) -> tuple[list[Tensor], list[float], str]:
     tensors = flat.flatten(model)
-    return list(tensors.values()), [float(rule) for rule in model.rules], " ".join([*tensors, *Rules._fields])
+    numbers = [float(number) for number in (*model.rules, model.facts.estimated_mse or 0)]
+    return list(tensors.values()), numbers, " ".join([*tensors, *Rules._fields, "estimated_mse"])
 
 
 def _from_lists(tensors: list[Tensor], numbers: list[float], names: str) -> Model:
     labels = names.split()
-    named_numbers = zip(labels[len(tensors) :], numbers, strict=True)
+    named_numbers = dict(zip(labels[len(tensors) :], numbers, strict=True))
+    facts = Facts(estimated_mse=named_numbers.pop("estimated_mse", 0) or None)
     # Switches travel as floats, and must be booleans again: Triton refuses a float as a condition.
-    rules = Rules(**{name: Rules.__annotations__[name](number) for name, number in named_numbers})
-    return flat.assemble(dict(zip(labels, tensors, strict=False)), rules, Facts())
+    rules = Rules(**{name: Rules.__annotations__[name](number) for name, number in named_numbers.items()})
+    return flat.assemble(dict(zip(labels, tensors, strict=False)), rules, facts)
 
 
 def _for_noise(model: Model, white: bool) -> Model:
@@ -154,32 +156,39 @@ class _Eager(torch.autograd.Function):
         return in_x, _in_sigma(ctx, sigma, in_sigma), None, None, None
 
 
-@torch.library.custom_op(
-    "torch_mt::unfamiliar",
-    mutates_args=(),
-    **_OUTSIDE_CUDA_GRAPHS,
-    schema=f"(Tensor x, Tensor suspects, {_MODEL}) -> Tensor",
-)
-def _unfamiliar(x: Tensor, suspects: Tensor, tensors: list[Tensor], numbers: list[float], names: str) -> Tensor:
-    return backend_for(x).unfamiliar(_from_lists(tensors, numbers, names), x, suspects)
+def _for_each_row(method: str, argument: str) -> Any:
+    """The operator for a method of the back ends that takes rows and one value for each, and gives another."""
+
+    @torch.library.custom_op(
+        f"torch_mt::{method}",
+        mutates_args=(),
+        **_OUTSIDE_CUDA_GRAPHS,
+        schema=f"(Tensor x, Tensor {argument}, {_MODEL}) -> Tensor",
+    )
+    def operator(x: Tensor, values: Tensor, tensors: list[Tensor], numbers: list[float], names: str) -> Tensor:
+        return getattr(backend_for(x), method)(_from_lists(tensors, numbers, names), x, values)
+
+    @operator.register_fake
+    def _(x: Tensor, values: Tensor, *_: Any) -> Tensor:
+        return torch.empty_like(values)
+
+    @operator.register_vmap
+    def _(info: Any, axes: tuple, x: Tensor, values: Tensor, *rest: Any) -> tuple[Tensor, int]:
+        values = _leading(info, values, axes[1])
+        return operator(_leading(info, x, axes[0]).flatten(0, 1), values.flatten(), *rest).view(values.shape), 0
+
+    return operator
 
 
-@_unfamiliar.register_fake
-def _(x: Tensor, suspects: Tensor, *_: Any) -> Tensor:
-    return torch.empty_like(suspects)
+_restored_shares = _for_each_row("restored_shares", "energies")
+_for_each_row("unfamiliar", "suspects")  # programs that were exported in formats 2 to 5 call it
 
 
-@_unfamiliar.register_vmap
-def _(info: Any, axes: tuple, x: Tensor, suspects: Tensor, *rest: Any) -> tuple[Tensor, int]:
-    suspects = _leading(info, suspects, axes[1])
-    return _unfamiliar(_leading(info, x, axes[0]).flatten(0, 1), suspects.flatten(), *rest).view(suspects.shape), 0
-
-
-def unfamiliar(model: Model, x: Tensor, suspects: Tensor) -> Tensor:
-    """See `Backend.unfamiliar`."""
+def restored_shares(model: Model, x: Tensor, energies: Tensor) -> Tensor:
+    """See `Backend.restored_shares`."""
     if runs_eagerly(x):
-        return backend_for(x).unfamiliar(model, x, suspects)
-    return _unfamiliar(x, suspects, *_to_lists(model))
+        return backend_for(x).restored_shares(model, x, energies)
+    return _restored_shares(x, energies, *_to_lists(model))
 
 
 def as_tensor(sigma: Sigma) -> Tensor | None:

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from ..model import Model
-from ..native.modes import exact_products
+from ..native.precision import exact_products
 from . import operator
 from .call import Call, decode
 from .dispatch import widest

@@ -25,7 +25,7 @@ _LEAST_WEIGHT = 0.02  # a smaller share in a sample moves no statistic, and need
 class Estimates(NamedTuple):
     rows: ndarray
     ends: ndarray  # [n]: where each row's walk ended, or −1 if it is not finite
-    suspect: ndarray  # [n]: whether it lost more than the training noise explains
+    suspect: ndarray  # [n]: whether it lost more or less than the training noise explains
 
 
 class Assignment(NamedTuple):
@@ -63,7 +63,7 @@ class Queries:
         return forward.locate(self._packed, x, MIXED)[:, forward.MULTIPLICATIONS]
 
     def estimates(self, x: ndarray) -> Estimates:
-        """What `m(x)` gives, before it looks for unfamiliar rows."""
+        """What `m(x)` gives, before it gives back what is no noise."""
         rows, found = forward.denoise(self._packed, x, TRAINING_VARIANCE, task_for(self._rules, None), MIXED)
         return Estimates(rows, found[:, forward.LANDMARK], found[:, forward.SUSPECT] > 0)
 

@@ -14,6 +14,9 @@ import torch
 from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 
+from ..inference.reference.familiarity import misfit_moments
+from ..model import Model, chi_square
+from .excess import Excess
 from .operators import DenseOperator, DiagonalOperator, inverted
 from .prior import Prior, random
 
@@ -61,6 +64,8 @@ class _Components(NamedTuple):
     evidence: Tensor  # [O, c, n]: its logarithm, with the prior weight, up to a constant of each row
     means: Tensor  # [O, c, r, n]
     roots: Tensor  # [O, c, r, r]: the Cholesky factors of the precisions
+    fits: Tensor  # [O, c, n]: by how much each lowers the Mahalanobis distance² of the measurement
+    landmarks: int  # how many of them are landmarks, and not the linear model
 
 
 def _components(prior: Prior, which: range, gram: Tensor, h: Tensor) -> _Components:
@@ -76,14 +81,30 @@ def _components(prior: Prior, which: range, gram: Tensor, h: Tensor) -> _Compone
     else:
         white = torch.linalg.solve_triangular(roots, pulls, upper=False)
         steps = torch.linalg.solve_triangular(roots.mT, white, upper=True)
-    heights = heights - roots.diagonal(0, 2, 3).log().sum(2) - (pulled * centres).sum(2) / 2
-    evidence = heights[..., None] + centres @ h + white.square().sum(2) / 2
-    return _Components(evidence, steps + centres[..., None], roots)
+    fits = white.square().sum(2) + 2 * (centres @ h) - (pulled * centres).sum(2, keepdim=True)
+    evidence = torch.add((heights - roots.diagonal(0, 2, 3).log().sum(2))[..., None], fits, alpha=0.5)
+    landmarks = min(which.stop, prior.mixture.size) - which.start
+    return _Components(evidence, steps + centres[..., None], roots, fits, landmarks)
 
 
 def _total_and_mean(components: _Components) -> tuple[Tensor, Tensor]:
     total = components.evidence.logsumexp(1)
     return total, ((components.evidence - total[:, None]).exp()[:, :, None] * components.means).sum(1)
+
+
+def _total_and_fit(components: _Components) -> tuple[Tensor, Tensor]:
+    """Of the landmarks alone, as the linear model fits any signal in the subspace."""
+    evidence, fits = (part[:, : components.landmarks] for part in (components.evidence, components.fits))
+    return evidence.logsumexp(1), (evidence.softmax(1) * fits).sum(1, keepdim=True)
+
+
+def _merged(parts: Iterator[tuple[Tensor, Tensor]]) -> tuple[Tensor, Tensor]:
+    """From the log of the total weight [O, n] and a weighted mean [O, ·, n] of each part, those of all."""
+    total, mean = next(parts)
+    for own_total, own_mean in parts:
+        mean = mean.lerp(own_mean, (own_total - total).sigmoid()[:, None])
+        total = total.logaddexp(own_total)
+    return total, mean
 
 
 def _covariance(total: Tensor, mean: Tensor, components: _Components) -> Tensor:
@@ -126,7 +147,8 @@ def _spread_of_all(total: Tensor, mean: Tensor, basis: Tensor, components: _Comp
 def _drawn(components: _Components, chosen: Tensor, wanted: Tensor, noise: Tensor) -> Tensor:
     """[O, n, count, r]: draws of the `chosen` components where they are `wanted`, from white noise of that shape."""
     if not noise.is_cpu:  # every component makes every draw, as the host would wait for a choice
-        spreads = torch.linalg.solve_triangular(components.roots.mT, noise.flatten(1, 2).mT[:, None], upper=True)
+        # By the inverse: on CUDA, torch's batched triangular solve is wrong for over 524,280 columns.
+        spreads = inverted(components.roots).mT @ noise.flatten(1, 2).mT[:, None]
         every = spreads.unflatten(3, chosen.shape[1:]) + components.means[..., None]
         return every.take_along_dim(chosen.where(wanted, 0)[:, None, None], 1)[:, 0].movedim(1, -1)
     z = torch.zeros_like(noise)
@@ -145,11 +167,11 @@ class Conditioned:
         self._prior, self._likelihood = prior, likelihood
         self._white = likelihood.whitener.apply((y - likelihood.expected) * likelihood.measured)
         self._h = likelihood.through @ self._white.mT
-        parts = self._over_components(_total_and_mean)
-        self._total, self._mean = next(parts)  # [O, n] and [O, r, n]
-        for total, mean in parts:
-            self._mean = self._mean.lerp(mean, (total - self._total).sigmoid()[:, None])
-            self._total = self._total.logaddexp(total)
+        self._total, self._mean = _merged(self._over_components(_total_and_mean))  # [O, n] and [O, r, n]
+        self._count = likelihood.measured.sum(2, keepdim=True, dtype=y.dtype)
+        residual = self._white.baddbmm(self._mean.mT, likelihood.through, alpha=-1)
+        self._excess = Excess(likelihood.white, residual, self._count, prior.unit.square())
+        self._shift = None if self._excess.is_idle else self._excess.mean()
 
     def _over_components(self, summarise: Callable[[_Components], T], width: int = 0) -> Iterator[T]:
         """A backward pass computes each part again, so that it too holds one at a time.
@@ -170,16 +192,33 @@ class Conditioned:
     def log_evidence(self) -> Tensor:
         return self._total + self._likelihood.log_scale - self._white.square().sum(2) / 2
 
+    def p_value(self, model: Model) -> Tensor:
+        """[O, n]: of the Mahalanobis distance of each measurement from what the landmarks predict for it."""
+        likelihood, count = self._likelihood, self._count[:, 0]
+        misfit = self._white.square().sum(2) - _merged(self._over_components(_total_and_fit))[1][:, 0]
+        inside = count.clamp(max=self._prior.mixture.rank)
+        variance = inside / likelihood.gram.diagonal(0, 1, 2).sum(1, keepdim=True)  # of the noise, in the subspace
+        mean, deviation = misfit_moments(model, inside, variance.nan_to_num(1))
+        # The floor's part of the rest varies among the signals too, and is large where their misfit is.
+        rest = count - inside
+        of_floor = (likelihood.white.values.square() * self._prior.floor).sum((1, 2))[:, None] * rest / count
+        spread = 2 * (mean**2 / inside + rest) + (deviation + model.facts.outside_spread * of_floor) ** 2
+        return chi_square.tail(misfit, mean + rest, spread).where(count > 0, 1)
+
     def _signal(self, z: Tensor, white: Tensor) -> Tensor:
         likelihood, prior = self._likelihood, self._prior
-        return (z @ likelihood.basis).add_(prior.origin).addcmul_(likelihood.white.adjoint(white), prior.floor)
+        signal = (z @ likelihood.basis).add_(prior.origin)
+        if self._shift is not None:
+            signal, white = signal + self._shift, white - likelihood.white.apply(self._shift)
+        return signal.addcmul_(likelihood.white.adjoint(white), prior.floor)
 
     def mean(self) -> Tensor:
-        return self._signal(self._mean.mT, self._white)
+        return self._prior.bounded(self._signal(self._mean.mT, self._white))
 
     def variance(self) -> Tensor:
         basis, rank = self._likelihood.basis, self._h.shape[1]
         floor = self._likelihood.floor_variance().where(self._total[..., None].isfinite(), torch.nan)
+        floor = floor if self._shift is None else floor + self._excess.variance()
         if rank**2 > basis.shape[2] or rank * basis.numel() > _LAUNCHED // 4:
             spread = partial(_spread if basis.is_cpu else _spread_of_all, self._total, self._mean, basis)
             return sum(self._over_components(spread, basis.shape[2]), floor)
@@ -210,4 +249,6 @@ class Conditioned:
             floor = self._prior.floor.sqrt() * random("randn", (len(z), operators, rows, size), z, generator)
             noise = likelihood.deviations * random("randn", (len(z), operators, rows, measured), z, generator)
             seen = likelihood.white.apply(floor) + likelihood.whitener.apply(noise)
-            yield self._signal(z, self._white - seen) + floor
+            drawn = self._signal(z, self._white - seen) + floor
+            drawn = drawn if self._shift is None else drawn + self._excess.deviations(len(z), generator)
+            yield self._prior.bounded(drawn)

@@ -45,6 +45,8 @@ class Prior:
     basis: Tensor  # [r, D]
     floor: Tensor  # [D]: variances
     spreads: Tensor  # [D]: the standard deviations of the columns that keep their values, and else 0
+    unit: Tensor  # [D]: those of the training noise
+    lowest: Tensor | None  # [D]: for counts 0, except in those columns
     mixture: Mixture  # whose variances include that of the floor
     linear_share: float
     shared_variance: float  # the floor's, in graph coordinates
@@ -61,9 +63,15 @@ class Prior:
             if (columns := kept_columns(model, origin)) is not None:
                 origin, basis, spreads = origin + columns.mean, basis * ~columns.mask, columns.spread
                 floor = spreads.square().where(columns.mask, floor)
-            origin, basis, floor, spreads = (own.to(device, copy=True) for own in (origin, basis, floor, spreads))
+            lowest = None
+            if model.facts.noise.nonnegative:
+                lowest = torch.zeros_like(unit)
+                lowest = (lowest if columns is None else lowest.masked_fill(columns.mask, -torch.inf)).to(device)
+            origin, basis, floor, spreads, unit = (
+                own.to(device, copy=True) for own in (origin, basis, floor, spreads, unit)
+            )
             mixture = Mixture._make(tensor.to(device, copy=True) for tensor in model.mixture)
-            return cls(origin, basis, floor, spreads, mixture, model.rules.linear_share, outside)
+            return cls(origin, basis, floor, spreads, unit, lowest, mixture, model.rules.linear_share, outside)
 
         return cached(model, "prior", derive)
 
@@ -71,6 +79,10 @@ class Prior:
     def size(self) -> int:
         """The number of components. The linear model is the last, if it has a share."""
         return self.mixture.size + (self.linear_share > 0)
+
+    def bounded(self, signals: Tensor) -> Tensor:
+        """An expected count is never negative, though a Gaussian can be."""
+        return signals if self.lowest is None else signals.clamp(min=self.lowest)
 
     @cached_property
     def _log_weights(self) -> Tensor:
@@ -128,4 +140,4 @@ class Prior:
             local = mixture.landmarks[at] + ((noise[:, : along.shape[1]] * along.sqrt())[:, None] @ bases)[:, 0]
             z = local.where((chosen == at)[:, None], noise * self._beside_floor(mixture.spectrum).sqrt())
             own = self.spreads * random("randn", (n, len(self.spreads)), bounds, generator)
-            yield self.origin + z @ self.basis + own
+            yield self.bounded(self.origin + z @ self.basis + own)

@@ -18,6 +18,7 @@ from ..inputs.arrays import Shape, is_complex
 
 Function = Callable[[Tensor], Tensor]
 _NOT_LINEAR = 1e-3  # share of a function's output by which it may miss; rounding stays far below it
+_SCALES = (2.0**-40, 2.0**40)  # of its input, at which it is tried as well
 
 
 class Mask(NamedTuple):
@@ -166,13 +167,17 @@ def _looked_at(function: Function, shared: bool, probes: Sequence[Tensor], one: 
     other = function(second)
     tolerance = _NOT_LINEAR * other.abs().max() if other.numel() else 0
     linear = ((one - 2 * other - function(first - 2 * second)).abs() <= tolerance).all()
+    for scale in _SCALES:  # a function may clip or threshold only at the size that the data has in its own units
+        linear &= ((function(second * scale) / scale - other).abs() <= tolerance).all()
     by_row = ((function(first[1:]) - one[1:]).abs() <= tolerance).all() if shared else linear
     may_mask = one.shape == first.shape and not (one.requires_grad or one.is_complex())
     weights = function(torch.ones_like(first[: 1 if shared else None])) if may_mask else None
     masks = linear if weights is None else (weights * first == one).all()
     is_linear, is_by_row, is_mask = torch.stack([linear, by_row, masks]).tolist()  # the one wait for a device
     if not is_linear:
-        raise ValueError("the operator is not linear: f(a − 2b) differs from f(a) − 2f(b). Take any offset out of y")
+        raise ValueError(
+            "the operator is not linear: f(a + t·b) differs from f(a) + t·f(b) for some t. Take any offset out of y"
+        )
     if not is_by_row:
         raise ValueError("the operator mixes the rows of its batch, and must measure each by itself")
     return weights if is_mask else None

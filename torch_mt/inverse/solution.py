@@ -8,9 +8,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..inference.assessment import FAMILIAR
 from ..inputs.scalars import whole
 from ..model import Model
-from ..native.modes import exact_products
+from ..native.precision import exact_products
 from .conditioned import Conditioned, Likelihood
 from .operators import written_out
 from .prior import Prior
@@ -44,14 +45,25 @@ class Solution:
         """[B]: the log density of each y."""
         raise self._lacking("evidence")
 
+    @property
+    def p_value(self) -> Tensor:
+        """[B]: the probability that a signal like those of training gives a y that fits the model as badly."""
+        raise self._lacking("p-value")
+
+    @property
+    def familiar(self) -> Tensor:
+        """[B]: whether `p_value` is at least 0.001. Where it is not, do not rely on the error bars."""
+        return self.p_value >= FAMILIAR
+
     def sample(self, n: int, generator: torch.Generator | None = None) -> Tensor:
         """[n, B, *shape]: independent, exact draws."""
         raise self._lacking("draws")
 
 
 class _Exact(Solution):
-    def __init__(self, prior: Prior, problem: Problem) -> None:
-        self._prior, self._problem = prior, problem
+    def __init__(self, model: Model, problem: Problem) -> None:
+        prior = Prior.of(model)
+        self._model, self._prior, self._problem = model, prior, problem
         self._y = problem.y.flatten(1).clone() if problem.y.ndim > 1 else problem.y[:, None].clone()
         operator, self._size = written_out(problem), len(prior.origin)
         self._operator = operator._replace(values=operator.values.clone())
@@ -104,6 +116,12 @@ class _Exact(Solution):
     def log_evidence(self) -> Tensor:
         return self._log_evidence
 
+    @cached_property
+    def p_value(self) -> Tensor:
+        with torch.no_grad():
+            parts = [self._narrowed(own.p_value(self._model).flatten()) for own in self._parts()]
+        return torch.cat([self._y.new_zeros(0), *parts]).reshape(self._problem.batch)
+
     def sample(self, n: int, generator: torch.Generator | None = None) -> Tensor:
         n = whole("n", n, 0)
         parts = [self._y.new_zeros(n, 0, self._size)]
@@ -117,12 +135,13 @@ def solve(model: Model, y: Any, operator: Any, sigma: Any) -> Solution:
     y, shape = measured_values(y, model.mixture.landmarks.device), tuple(model.facts.shape)
     of_complex = y.is_complex() and len(shape) > 1 and shape[-1] == 2
     with exact_products(y):  # those of a function too
-        return _Exact(Prior.of(model), pose(y, operator, sigma, shape[:-1] if of_complex else shape, of_complex))
+        return _Exact(model, pose(y, operator, sigma, shape[:-1] if of_complex else shape, of_complex))
 
 
 def sample(model: Model, n: int, generator: torch.Generator | None) -> Tensor:
     """[n, *shape], from the prior."""
     shape, mixture = model.facts.shape, model.mixture
     step = max(_AT_ONCE // 8 // max(math.prod(shape), mixture.bases[0].numel()), 1)
-    parts = [part.float() for part in Prior.of(model).draws(whole("n", n, 0), step, generator)]
+    double = model.facts.double and not mixture.landmarks.is_mps
+    parts = [part if double else part.float() for part in Prior.of(model).draws(whole("n", n, 0), step, generator)]
     return torch.cat(parts).to(mixture.landmarks.device).view(-1, *shape)

@@ -14,6 +14,7 @@ from ..inputs.scalars import positive
 from ..native.team import Team
 
 T = TypeVar("T")
+_AFRESH = "or delete the file (leave out --resume) to start afresh"
 
 
 @dataclass(frozen=True)
@@ -23,10 +24,11 @@ class Checkpoint:
     Args:
         path: the file. With several ranks each has its own, see `path_for`.
         every: the seconds between two saves.
-        resume: whether to go on from the file if it exists. If not, it is overwritten.
+        resume: whether to go on from the file if it exists. If not, it is overwritten. A file that is no checkpoint
+            is refused either way.
         keep: whether to leave the file when the fit has ended, so that you can delete it once the model is saved.
         tag: any text that tells this run from others. A file is refused if it has another tag, or if it is from other
-            settings or other data. Of the data only the shape and a few rows are compared.
+            settings or other data. To tell, the rows that had been read are read once more.
     """
 
     path: str | os.PathLike[str]
@@ -45,6 +47,13 @@ class Checkpoint:
         return path.with_stem(f"{path.stem}.rank{rank}") if ranks > 1 else path
 
 
+def _is_checkpoint(path: Path) -> bool:
+    try:
+        return records.read_header(path).kind.startswith("checkpoint")
+    except records.InvalidFile:
+        return False
+
+
 class CheckpointFile:
     """That of one rank in one run, whose `identity` is all that decides its result."""
 
@@ -52,22 +61,25 @@ class CheckpointFile:
         self._options, self._path = options, options.path_for(team.rank, team.size)
         name = hashlib.sha256(repr((identity, options.tag, team.size)).encode()).hexdigest()[:12]
         self._kind, self._last = f"checkpoint of {name}", time.monotonic()
+        if self._path.exists() and not _is_checkpoint(self._path):
+            raise ValueError(f"{self._path} exists and is not a checkpoint, so it is left alone: choose another name")
         prepare(self._path)
+
+    def refusal(self) -> ValueError:
+        return ValueError(f"{self._path} is from other data or other options: repeat that run, {_AFRESH}")
 
     def load(self, state: type[T]) -> T | None:
         path = self._path
         if not (self._options.resume and path.exists()):
             return None
-        header, afresh = records.read_header(path), "or delete the file (leave out --resume) to start afresh"
-        if not header.kind.startswith("checkpoint"):
-            raise ValueError(f"{path} holds a {header.kind}, and not a checkpoint: choose another name")
+        header = records.read_header(path)
         if header.version != records.VERSION:
             raise ValueError(
                 f"{path} is a checkpoint of format version {header.version}, from an earlier torch_mt: "
-                f"finish the run with that release, {afresh}"
+                f"finish the run with that release, {_AFRESH}"
             )
         if header.kind != self._kind:
-            raise ValueError(f"{path} is from other data or other options: repeat that run, {afresh}")
+            raise self.refusal()
         return records.load(path, self._kind, lambda _, tree: records.from_tree(state, tree))
 
     def offer(self, state: Callable[[], object]) -> None:

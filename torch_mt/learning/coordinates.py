@@ -9,14 +9,14 @@ from numpy import ndarray
 from ..model import Facts, Model, Settings
 from ..model.traits import UNKNOWN
 from ..refinement.dimension import THICK, intrinsic_dimension, neighbourhood_rank
-from ..refinement.finishing import finished, with_training_misfit
+from ..refinement.finishing import finished, with_misfit_law, with_training_misfit
 from ..refinement.pooled import beats, partition, pooled_model, pooled_trial
 from ..refinement.pruning import pruned
 from ..refinement.refit import em_pass
 from ..refinement.risk import with_errors
-from ..refinement.selection import MOST_TANGENTS, Trial, best_trial, enough_for, linear_trial, tangents
+from ..refinement.selection import MOST_TANGENTS, Trial, best_trial, enough_for, linear_trial, split, tangents
 from ..subspace.search import SubspaceFit
-from ..subspace.unseen import with_measured_floor
+from ..subspace.unseen import Outside, with_measured_floor
 
 _FINAL_PASSES = 3
 
@@ -47,7 +47,7 @@ def fit_coordinates(
     settings: Settings,
     facts: Facts,
     watch: Callable[[Model], None],
-    floor: Callable[[], float],
+    floor: Callable[[], Outside],
 ) -> Model:
     """Grow and refine a model of shuffled rows z [n, r]. `watch` sees each pass's model, without a frame.
 
@@ -58,6 +58,7 @@ def fit_coordinates(
     embedded = tangents(settings, subspace.rank, d)
     trial = pooled or thin or linear_trial(subspace, len(z), embedded)
     facts = replace(facts, intrinsic_dim=d, pooling=trial.model.facts.pooling)
+    facts = with_misfit_law(facts, trial.model, split(z)[0])
     if pooled is not None:
         subspace, facts = with_measured_floor(subspace, facts, floor())
         owners = partition(z, pooled.model.mixture.size, settings.seed)

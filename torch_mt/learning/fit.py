@@ -40,7 +40,7 @@ from ..refinement.thinning import thinned
 from ..subspace.moments import Moments
 from ..subspace.search import SubspaceFit
 from ..subspace.tiling import choose_blocks
-from ..subspace.unseen import outside_of_new_rows, unseen_error
+from ..subspace.unseen import Outside, outside_of_new_rows, unseen_error
 from . import curves
 from .coordinates import fit_coordinates
 from .noise_search import Learned, learn_noise
@@ -100,6 +100,7 @@ def fit_in_passes(samples: Samples, settings: Settings, described: Noise | None,
     if team.rank == 0:
         _report(learned, settings)
     facts = Facts(list(shape), count, noise_margin=noise.margin, noise=noise.traits)
+    facts = replace(facts, double=pilot_rows.dtype == np.float64)
     if noise.traits.plain:
         facts = replace(facts, unseen_error=unseen_error(subspace, pilot, shape, facts.samples))
 
@@ -109,7 +110,7 @@ def fit_in_passes(samples: Samples, settings: Settings, described: Noise | None,
     chance = min(_WORKING_VALUES // subspace.rank, _WORKING_ROWS) / facts.samples
     working = _gather_working_set(reading, subspace, chance, state)
 
-    def floor() -> float:
+    def floor() -> Outside:
         return outside_of_new_rows(subspace, reading.all_weighted(first), count)
 
     model = team.by_first(lambda: state.model or _fit_working_set(working, subspace, settings, facts, run, floor))
@@ -174,7 +175,12 @@ def _shuffled(working: list[Tensor], rank: int, seed: int) -> list[ndarray]:
 
 
 def _fit_working_set(
-    working: list[Tensor], subspace: SubspaceFit, settings: Settings, facts: Facts, run: Run, floor: Callable[[], float]
+    working: list[Tensor],
+    subspace: SubspaceFit,
+    settings: Settings,
+    facts: Facts,
+    run: Run,
+    floor: Callable[[], Outside],
 ) -> Model:
     z, observed = _shuffled(working, subspace.rank, settings.seed)
 

@@ -14,6 +14,7 @@ from ..monitor import Monitor
 from ..noise.covariance import Noise
 from ..noise.imputation import blanked
 from ..noise.kinds.counts import check_counts
+from ..noise.row_levels import QuietRun
 from ..noise.standardise import check_range
 from ..refinement.risk import RunningRisk
 from ..refinement.running_cells import RunningCells
@@ -30,6 +31,9 @@ class StreamStatistics:
     drift: Drift
     cells: RunningCells
     risk: RunningRisk = field(default_factory=RunningRisk)
+    quiet: QuietRun = field(default_factory=QuietRun)
+
+    ADDED = ("quiet",)
 
     @classmethod
     def from_model(cls, model: Model) -> "StreamStatistics":
@@ -45,6 +49,10 @@ class Memory:
     warm_up: Tensor | None = None  # a stream's first rows, which are fitted afresh whenever they have doubled
     fitted: int = 0  # how many of them the model was fitted to
     pending: Pending = field(default_factory=Pending)
+
+    def without_rows(self) -> "Memory":
+        """A stream's statistics go too: a cell of one row, and the moments of a few, tell those rows."""
+        return Memory(self.growth)
 
     def check(self, model: Model, sizes: Sizes) -> None:
         """Raise ValueError unless this fits the model, which has these sizes."""

@@ -22,6 +22,7 @@ from . import curves
 from .learner import Learner, Memory
 from .noise_search import learn_noise
 
+_COARSE = 8  # times the noise
 _SETTLED = 1000  # samples after which residuals are noise rather than a lack of landmarks
 
 
@@ -83,11 +84,12 @@ class PaperLearner(Learner):
             frame,
             *online.snapshot(),
             rules,
-            Facts(list(shape), 0, d, noise=self.noise.traits if self.noise else Traits()),
+            Facts(list(shape), 0, d, noise=self.noise.traits if self.noise else Traits(), double=rows.itemsize == 8),
         )
 
     def _frame(self, rows: ndarray, sigma: float) -> Frame:
-        origin = torch.tensor(rows[0], dtype=torch.float64)  # the one point that no cut of the stream changes
+        # The first row is the one point that no cut of the stream changes. It is rounded, so that no file holds it.
+        origin = (torch.tensor(rows[0], dtype=torch.float64) / (_COARSE * sigma)).round() * (_COARSE * sigma)
         if self.noise is None:
             return Frame(Scaling(origin, torch.full_like(origin, sigma)))
         whitener = self.noise.whitener

@@ -17,7 +17,7 @@ from ..model import Model
 from ..monitor import Monitor
 from ..noise import advice
 from ..noise.imputation import Imputed, blanked, impute_by, with_traits
-from ..noise.row_levels import DIFFERING, risen_level
+from ..noise.row_levels import DIFFERING, at_lower_level, changed_level
 from ..noise.screen import Screen
 from ..noise.standardise import encode
 from ..refinement.finishing import PROBES, finished
@@ -100,7 +100,12 @@ class StreamLearner(Learner):
         statistics = self._memory.stream = self._memory.stream or StreamStatistics.from_model(model)
         traits = model.facts.noise
         imputed = self._imputed(model, rows)
-        if not (traits.levels_differ or traits.noiseless) and (level := risen_level(model, imputed.rows)):
+        level = None if traits.levels_differ or traits.noiseless else changed_level(model, imputed.rows)
+        if self.settings.sigma is None and (lower := statistics.quiet.lasting_level(level, len(rows))):
+            model = at_lower_level(model, lower)
+            statistics = self._memory.stream = StreamStatistics.from_model(model)
+            imputed = self._imputed(model, rows)
+        elif level and level > 1:
             # Louder noise would pass for new signal, unless each row counts by its own level.
             louder = with_traits(model, traits._replace(mean_precision=DIFFERING))
             imputed = self._imputed(louder, rows)

@@ -1,6 +1,6 @@
 """A model as the buffers of a module."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from operator import is_
 from typing import Any, NamedTuple
 
@@ -8,7 +8,8 @@ import torch
 from torch import Tensor
 
 from ..errors import NotFittedError
-from ..native.torch_private import FixedDtypes, buffers_of
+from ..native.modes import plain_torch
+from ..native.torch_private import FixedDtypes, buffers_of, versions_of
 from . import flat
 from .model import Facts, Model, Rules
 from .scaling import Scaling, SplitScaling
@@ -44,6 +45,34 @@ class _Held(NamedTuple):
 
 
 _NOTHING = _Held({}, None)
+_AVERAGE_DRIFT = 1e-2  # relative: the rounding of float32, over the 10⁵ steps that a slow average remembers
+
+
+def has_only_drifted(given: Tensor, own: Tensor) -> bool:
+    """Whether a moving average of `own` with itself can have come to this. It truncates integers."""
+    margin = 0 if own.is_floating_point() else 1
+    return torch.allclose(given.detach().cpu().double(), own.cpu().double(), _AVERAGE_DRIFT, margin)
+
+
+class _Integers:
+    """A copy of the buffers that hold integers. A moving average of buffers computes in floats, and spoils them."""
+
+    def __init__(self, buffers: Mapping[str, Tensor], earlier: "_Integers | None" = None) -> None:
+        copies = {} if earlier is None else dict(zip(map(id, earlier._buffers), earlier._copies, strict=True))
+        self._buffers: list[Tensor] = [own for own in buffers.values() if not (own.is_floating_point() or own.is_meta)]
+        self._copies: list[Tensor] = [copies[id(own)] if id(own) in copies else own.clone() for own in self._buffers]
+        self._versions = versions_of(self._buffers)
+
+    def mend(self) -> None:
+        """Undo what an average has done. Any other change is someone else's model, and stands."""
+        if self._versions == versions_of(self._buffers):
+            return
+        pairs = list(zip(self._buffers, self._copies, strict=True))
+        averaged = all(has_only_drifted(*pair) for pair in pairs)
+        with plain_torch():
+            for buffer, copy in pairs:
+                (buffer if averaged else copy).copy_(copy if averaged else buffer)
+        self._versions = versions_of(self._buffers)
 
 
 class GraphBuffers(FixedDtypes):
@@ -58,6 +87,7 @@ class GraphBuffers(FixedDtypes):
         self._on_cpu = _Held(flat.as_buffers(None), None)  # what was last sent to the buffers, wherever they are
         for name, tensor in self._on_cpu.tensors.items():
             self.register_buffer(name, tensor)
+        self._integers = _Integers({})
 
     # Two released attributes, which are no buffers themselves, as a device may lack float64.
 
@@ -94,6 +124,7 @@ class GraphBuffers(FixedDtypes):
         buffers = buffers_of(self)
         if torch.compiler.is_compiling():
             return flat.assemble(buffers, *self.numbers)
+        self._integers.mend()
         for tensors, model, _ in (self._on_cpu, self._moved):  # assembling it would be a fifth of a call on one row
             if model is not None and all(map(is_, buffers.values(), tensors.values())):
                 return model
@@ -103,10 +134,15 @@ class GraphBuffers(FixedDtypes):
         return model
 
     def _before_moving(self) -> None:
+        self._integers.mend()
         self._moved = _NOTHING  # or it would hold on to the memory that the buffers leave
+
+    def _after_moving(self) -> None:
+        self._integers = _Integers(buffers_of(self), self._integers)
 
     def hold(self, model: Model | None) -> None:
         """Make the buffers equal to this model, which lies on the CPU."""
+        self._integers.mend()
         source = None if model is None else model.frame.scaling
         before = self._on_cpu
         if model is not None:  # with the same tensors again, so that what was derived from them is kept
@@ -125,6 +161,7 @@ class GraphBuffers(FixedDtypes):
                 setattr(self, name, new if resident.is_cpu else patched(resident, before.tensors[name], new))
         self._on_cpu, self._moved = _Held(tensors, model, source), _NOTHING
         self.numbers = None if model is None else Numbers(model.rules, model.facts)
+        self._integers = _Integers(buffers_of(self), self._integers)
 
     def await_buffers(self, stand_ins: dict[str, Tensor], then: Callable[[dict[str, Tensor]], None]) -> None:
         """For a loader that sets the buffers one by one, each only if it has the shape of what it replaces."""
@@ -145,6 +182,7 @@ class GraphBuffers(FixedDtypes):
 
     def state_dict(self, *arguments: Any, **options: Any) -> Any:
         """Copies, since a moving average writes into a state dict, and would round the indices of the graph."""
+        self._integers.mend()
         state = super().state_dict(*arguments, **options)
         own = {id(buffer) for buffer in self.buffers()}
         prefix = options.get("prefix", "")
@@ -154,7 +192,9 @@ class GraphBuffers(FixedDtypes):
         return state
 
     def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in super().__getstate__().items() if name not in ("_on_cpu", "_moved")}
+        self._integers.mend()
+        derived = ("_on_cpu", "_moved", "_integers")
+        return {name: value for name, value in super().__getstate__().items() if name not in derived}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__({"numbers": None} | state | {"_on_cpu": _Held(flat.as_buffers(None), None)})
@@ -165,5 +205,6 @@ class GraphBuffers(FixedDtypes):
             stored |= flat.named(SplitScaling.of(flat.part(Scaling, stored)))
         for name, placeholder in self._on_cpu.tensors.items():
             self.register_buffer(name, stored.get(name, placeholder.to(stored["landmarks"].device)))
+        self._integers = _Integers(buffers_of(self))
         if self.numbers is not None and (model := self.model()).mixture.landmarks.is_cpu:
             self._on_cpu = _Held(dict(buffers_of(self)), model)

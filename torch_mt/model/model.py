@@ -33,7 +33,7 @@ class Rules(NamedTuple):
 
 @dataclass
 class Facts:
-    """What learning found out besides. The operator reads none of it, and by default nothing is known."""
+    """What learning found out besides. The operator reads only its error, and by default nothing is known."""
 
     shape: list[int] = field(default_factory=list)  # of one sample
     samples: int = 0
@@ -46,8 +46,14 @@ class Facts:
     noise: Traits = field(default_factory=Traits)
     many_channels: bool = False  # of patches: their means are filtered across the channels, see `windows.pictures`
     pooling: float = 0.0  # rows of its region that a cell's covariance counts; 0 on a manifold, see `refinement.pooled`
+    # Of the Mahalanobis distances² of held-out rows, over their χ² law: the factor, and the coefficient of variation
+    # that they have beyond it. Where they were not measured, they are taken to vary widely.
+    misfit_scale: float = 1.0
+    misfit_spread: float = 0.25
+    outside_spread: float = 1.0  # likewise, of the energy of their signal outside the subspace
+    double: bool = False  # the samples were in double precision
 
-    ADDED = ("many_channels", "pooling")
+    ADDED = ("many_channels", "pooling", "misfit_scale", "misfit_spread", "outside_spread", "double")
 
 
 @dataclass
@@ -99,6 +105,9 @@ class Model:
         expect(
             counted and min(facts.radius_scale, facts.unseen_error, facts.pooling) >= 0 and facts.noise_margin >= 1,
             f"{facts} is out of range",
+        )
+        expect(
+            facts.misfit_scale > 0 and min(facts.misfit_spread, facts.outside_spread) >= 0, f"{facts} is out of range"
         )
         facts.noise.check(size)
         expect(

@@ -109,6 +109,9 @@ class FixedDtypes(nn.Module):
     def _before_moving(self) -> None:
         pass
 
+    def _after_moving(self) -> None:
+        pass
+
     def _apply(self, fn: Callable[[Tensor], Tensor], *arguments: Any, **options: Any) -> Self:
         def keeping_dtype(tensor: Tensor) -> Tensor:
             moved = fn(tensor)
@@ -116,7 +119,9 @@ class FixedDtypes(nn.Module):
 
         self._before_moving()
         with torch.inference_mode(False):
-            return super()._apply(keeping_dtype, *arguments, **options)
+            super()._apply(keeping_dtype, *arguments, **options)
+            self._after_moving()
+        return self
 
 
 class ResizedOnLoad(nn.Module):

@@ -14,7 +14,7 @@ from torch import Tensor
 
 from ..inputs.arrays import Shape
 from ..native.eigen import principal_axes
-from ..native.modes import full_precision
+from ..native.precision import full_precision
 from .level import RESOLUTION, plateau, quiet_directions
 
 MOST_SIGNAL = 1 / 3  # share of the floor, as estimated

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from ..native.batched import descending
-from ..native.modes import full_precision
+from ..native.precision import full_precision
 from . import marchenko_pastur
 from .level import RESOLUTION, quiet_directions
 

@@ -8,7 +8,7 @@ from torch import Tensor
 from ..errors import expect
 from ..inputs.arrays import read_only
 from ..model import Filter, Frame, Scaling
-from ..native.modes import full_precision
+from ..native.precision import full_precision
 from ..native.simd import LANES, load, store, take_ticket
 from ..native.threads import share, shared, threads_for
 

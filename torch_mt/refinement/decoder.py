@@ -13,7 +13,7 @@ from torch import Tensor
 
 from ..model import Frame, Model
 from ..model.blocks import DECODER, by_block, from_blocks
-from ..native.modes import full_precision
+from ..native.precision import full_precision
 from ..noise.within_blocks import root_within
 
 

@@ -12,7 +12,7 @@ from numpy import ndarray
 from ..inference.interface import EXHAUSTIVE, MIXED
 from ..inference.routes import search_for
 from ..inference.training import Queries
-from ..model import Facts, Model, Rules, Settings
+from ..model import Facts, Model, Rules, Settings, chi_square
 from ..subspace.search import SubspaceFit
 
 _JUDGED = 4096  # rows on which the usual misfit is measured
@@ -80,3 +80,15 @@ def with_training_misfit(model: Model, z: ndarray) -> Model:
     queries, z = Queries.unframed(model), z[:_JUDGED]
     misfit = float(np.quantile(queries.misfits(z, queries.ends(z)), 0.995))
     return replace(model, rules=model.rules._replace(training_misfit=misfit))
+
+
+def with_misfit_law(facts: Facts, model: Model, held: ndarray) -> Facts:
+    """With the law of the misfits of rows that this model has not seen, which calibrates the p-values."""
+    if len(held) < chi_square.FEWEST_TO_FIT:
+        return facts
+    queries, held = Queries.unframed(model), held[:_JUDGED]
+    _, owners, weights = queries.assign(held)
+    parts = (queries.misfits(held, own.clip(0)) * share for own, share in zip(owners.T, weights.T, strict=True))
+    misfits = sum(parts) / weights.sum(1).clip(1e-9)
+    scale, spread = chi_square.fit(misfits, model.mixture.rank)
+    return replace(facts, misfit_scale=scale, misfit_spread=spread)

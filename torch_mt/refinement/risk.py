@@ -78,7 +78,7 @@ def _posterior_variance(model: Model, z: ndarray) -> float:
     mixture = model.mixture
     cost = model.graph.max_degree() * mixture.bases[0].numel() * mixture.rank + 1
     rows = torch.from_numpy(z[: min(max(_POSTERIOR_WORK // cost, SCORED_AT_ONCE // 4), 4 * SCORED_AT_ONCE)])
-    return float(posterior_summary(model, rows, torch.ones(len(rows)))[0].mean())
+    return float(posterior_summary(model, rows, torch.ones(len(rows))).error.mean())
 
 
 def reported_risk(model: Model, z: ndarray, sure: ndarray, variance: float | None = None) -> float:

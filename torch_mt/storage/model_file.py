@@ -18,12 +18,13 @@ def read_saved(version: int, tree: Any, max_bytes: int) -> Saved:
     return saved
 
 
-def save(path: records.Path, learner: Learner) -> None:
+def save(path: records.Path, learner: Learner, exact_resume: bool) -> None:
     """The learner must have a model."""
     with plain_torch():
         model = learner.model()
         assert model is not None
-        records.save(path, KIND, Saved(learner.settings, model, learner.memory()))
+        memory = learner.memory() if exact_resume else learner.memory().without_rows()
+        records.save(path, KIND, Saved(learner.settings, model, memory))
 
 
 def load(path: records.Path, max_bytes: int) -> Saved:

@@ -20,11 +20,12 @@ class _Learner:
     memory: Memory
 
 
-def to_pickle(attributes: dict[str, Any]) -> dict[str, Any]:
-    """The attributes of a ManifoldDenoiser, as its pickle holds them."""
+def to_pickle(attributes: dict[str, Any], with_rows: bool) -> dict[str, Any]:
+    """The attributes of a ManifoldDenoiser, as its pickle holds them. A copy in memory goes `with_rows`."""
     learner: Learner = attributes["_learner"]
+    memory = learner.memory() if with_rows else learner.memory().without_rows()
     with plain_torch():
-        tree = records.to_tree(_Learner(learner.settings, learner.noise, learner.model(), learner.memory()))
+        tree = records.to_tree(_Learner(learner.settings, learner.noise, learner.model(), memory))
     return attributes | {
         "_learner": {"format_version": records.VERSION, "state": tree},
         "_monitor": None,

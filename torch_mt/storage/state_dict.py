@@ -12,6 +12,7 @@ from ..errors import expect
 from ..files import records
 from ..learning.learner import Memory
 from ..model import Facts, Model, Rules, Settings, flat
+from ..model.buffers import has_only_drifted
 from ..model.checks import check_forms
 from ..model.scaling import SPLIT_LAYOUT, Scaling, SplitScaling
 from ..native.modes import plain_torch
@@ -19,7 +20,6 @@ from . import format1
 from .content import ExtraState, Saved
 
 EXTRA_KEY = "_extra_state"  # where torch puts what `get_extra_state` returns
-_DRIFT = 1e-2  # relative: the rounding of float32 at each step, over the 10⁵ steps that a slow average remembers
 _NAMES = {  # of the buffers, by format version
     1: format1.TENSORS,
     2: (*format1.TENSORS, "filter_corners", "filter_grid", "block_members", "block_ranks"),
@@ -78,18 +78,12 @@ def read_unless_averaged(
     """As `from_state_dict`, or None for the `present` state dict with its integers rounded by a moving average."""
     pairs: list[tuple[Any, Tensor]] = [(state_dict.get(prefix + key), own) for key, own in present.items()]
     alike = all(isinstance(given, Tensor) and given.shape == own.shape and not own.is_meta for given, own in pairs)
-    if not (alike and all(_has_only_drifted(*pair) for pair in pairs)):
+    if not (alike and all(has_only_drifted(*pair) for pair in pairs)):
         return from_state_dict(state_dict, prefix)
     if all(given.dtype == own.dtype for given, own in pairs):
         with suppress(RuntimeError):  # a valid one is another model, however near
             return from_state_dict(state_dict, prefix)
     return None
-
-
-def _has_only_drifted(given: Tensor, own: Tensor) -> bool:
-    return torch.allclose(
-        given.detach().cpu().double(), own.cpu().double(), _DRIFT, 0 if own.is_floating_point() else 1
-    )
 
 
 def holds_denoiser(state_dict: Mapping[str, Any], prefix: str) -> bool:

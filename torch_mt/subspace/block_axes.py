@@ -15,7 +15,7 @@ from torch import Tensor
 from ..model import Frame
 from ..model.blocks import by_block, from_blocks
 from ..native.batched import descending
-from ..native.modes import full_precision
+from ..native.precision import full_precision
 from ..noise import marchenko_pastur
 from ..noise.covariance import root_mean_square
 from ..noise.standardise import standardise

@@ -12,7 +12,7 @@ from ..errors import expect
 from ..model import Frame, Model, Scaling
 from ..model.checks import Layout, Sizes, check_tensors
 from ..native import eigen
-from ..native.modes import full_precision
+from ..native.precision import full_precision
 from ..noise.covariance import Noise, root_mean_square
 from ..noise.standardise import standardise, whitened
 

@@ -5,7 +5,7 @@ from torch import Tensor
 
 from ..model import Frame
 from ..native import eigen
-from ..native.modes import full_precision
+from ..native.precision import full_precision
 from .moments import Moments
 
 

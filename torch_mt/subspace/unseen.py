@@ -2,13 +2,14 @@
 
 import math
 from dataclasses import replace
+from typing import NamedTuple
 
 import torch
 from numpy import ndarray
 from torch import Tensor
 
 from ..inputs.arrays import Shape
-from ..model import Facts, Frame
+from ..model import Facts, Frame, chi_square
 from ..model.blocks import DECODER, by_block, from_blocks
 from ..noise import marchenko_pastur
 from ..noise.standardise import standardise, whitened
@@ -70,8 +71,15 @@ def _within_blocks(scaled: Tensor, frame: Frame) -> Tensor:
     return from_blocks(by_block(scaled, members).to(axes.dtype) @ axes.mT @ axes, members, frame.size)
 
 
-def outside_of_new_rows(subspace: SubspaceFit, rows: ndarray, count: int) -> float:
-    """The variance of new samples along each direction outside the subspace. `rows` are some of the `count` in all.
+class Outside(NamedTuple):
+    """The signal of new samples outside the subspace."""
+
+    variance: float  # along each direction
+    spread: float | None  # the coefficient of variation of its energy among the samples, if enough were held out
+
+
+def outside_of_new_rows(subspace: SubspaceFit, rows: ndarray, count: int) -> Outside:
+    """From `rows`, which are some of the `count` in all.
 
     Where the spectrum falls smoothly, the axes fit their own rows far better than the spiked model allows for. So
     axes are found again from most of these rows, and the others show what they miss. The excess falls as 1/count.
@@ -79,17 +87,22 @@ def outside_of_new_rows(subspace: SubspaceFit, rows: ndarray, count: int) -> flo
     frame, known = subspace.frame, subspace.outside_variance
     free = frame.size - subspace.rank - subspace.quiet_directions
     if free < 1:
-        return known
+        return Outside(known, None)
     scaled = standardise(rows, frame.scaling)
     held = torch.randperm(len(scaled), generator=torch.Generator().manual_seed(0)) < len(scaled) / 8
     seen, new = (whitened(part, frame).double() for part in (_within_blocks(scaled[~held], frame), scaled[held]))
     axes = torch.linalg.qr(leading_rows(seen, min(subspace.rank + _SPARE_AXES, *seen.shape))[1][: subspace.rank].T).Q
-    measured = float((new - new @ axes @ axes.T).square().sum(1).mean()) / free - 1
-    return known + max(measured - known, 0.0) * len(seen) / count
+    energies = (new - new @ axes @ axes.T).square().sum(1).numpy()
+    variance = known + max(float(energies.mean()) / free - 1 - known, 0.0) * len(seen) / count
+    if len(energies) < chi_square.FEWEST_TO_FIT or not variance > 0:
+        return Outside(variance, None)
+    return Outside(variance, chi_square.fit(energies, free)[1] * (1 + variance) / variance)
 
 
-def with_measured_floor(subspace: SubspaceFit, facts: Facts, variance: float) -> tuple[SubspaceFit, Facts]:
+def with_measured_floor(subspace: SubspaceFit, facts: Facts, outside: Outside) -> tuple[SubspaceFit, Facts]:
     """With this variance outside the subspace. What that adds to the error is no longer unseen."""
+    variance, spread = outside
+    facts = facts if spread is None else replace(facts, outside_spread=spread)
     free, before = subspace.frame.size - subspace.rank - subspace.quiet_directions, subspace.outside_variance
     unseen = max(facts.unseen_error - free * (variance / (1 + variance) - before / (1 + before)), 0.0)
     return subspace._replace(outside_variance=variance), replace(facts, unseen_error=unseen)

@@ -11,7 +11,7 @@ from ..inference.call import Call, decode
 from ..inference.dispatch import is_readable
 from ..inputs import arguments
 from ..model import Model
-from ..native.modes import exact_products
+from ..native.precision import exact_products
 
 
 def call_on(model: Model, sigma: Any, batch: tuple[int, ...], like: Tensor) -> Call:

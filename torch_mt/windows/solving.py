@@ -15,7 +15,7 @@ from ..inverse import solution
 from ..inverse.loop import mean_by_admm
 from ..inverse.problem import function_of, measured_values, pose
 from ..model import Model, flat
-from ..native.modes import exact_products
+from ..native.precision import exact_products
 from .channels import Reduction
 from .geometry import Piece
 

@@ -8,10 +8,10 @@ from torch import Tensor
 from ...model import Model
 from ...native.torch_private import is_ordinary
 from ..cache import cached
-from ..interface import EXHAUSTIVE, NOT_FINITE, Ends, Sigma, task_for
+from ..interface import EXHAUSTIVE, NOT_FINITE, Ends, Sigma, task_for, with_shares
 from ..levels import keep_noiseless, variances_on_host
 from ..reference.backend import TorchBackend
-from ..reference.familiarity import is_guarded
+from ..reference.familiarity import is_guarded, removed_energies
 from ..routes import Route, routes, search_for
 from . import backward, forward
 from .forward import LANDMARK, SUSPECT
@@ -43,10 +43,16 @@ class NumbaBackend(TorchBackend):
         out = torch.from_numpy(estimates)
         ends = found[:, LANDMARK]
         if sigma is None and (found[0, SUSPECT] if len(found) == 1 else found[:, SUSPECT].any()) and is_guarded(model):
-            return self._leave_unfamiliar(
-                model, x, out, torch.from_numpy(ends), torch.from_numpy(found[:, SUSPECT] > 0)
-            )
+            self.give_back(model, rows, estimates, found)
         return keep_noiseless(x, sigma, out, ends) if any_noiseless else out, ends
+
+    def give_back(self, model: Model, rows: ndarray, estimates: ndarray, found: ndarray) -> None:
+        """Mend the estimates of the suspect rows in place, and note their shares beside their landmarks."""
+        suspects = np.flatnonzero(found[:, SUSPECT])
+        x, estimate, ends = (torch.from_numpy(own[suspects]) for own in (rows, estimates, found[:, LANDMARK]))
+        shares = self.restored_shares(model, x, removed_energies(model, x, estimate))
+        estimates[suspects] = estimate.lerp_(x, shares[:, None]).numpy()
+        found[suspects, LANDMARK] = with_shares(ends, shares).numpy()
 
     def _backward(
         self, model: Model, x: Tensor, variance: Tensor, ends: Tensor | None, grad: Tensor, task: int

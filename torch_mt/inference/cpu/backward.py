@@ -78,7 +78,7 @@ def _backward(
                 in_v[n] = pull_back(model, at, row, v[n] + 0.0, gradient, weights, gained, spare, result)
             outside = _outside(space.frame, x[start + n], grads[n], per_unit) - dot(g[n], z[n])
             in_variance[start + n] = in_v[n] - outside * gains[n] / (model.numbers[OUTSIDE_VARIANCE] + v[n])
-        leave(adjoint, grads, g, gz, gains, 0.0, stage, along, in_x[start:], in_v)
+        leave(adjoint, grads, g, gz, gains, stage, along, in_x[start:], in_v)
 
 
 def gradients(

@@ -13,12 +13,12 @@ from ...native.jit import inline, routine
 from ...native.linear import TILE, aligned_empty, clear, dot
 from ...native.simd import WIDE, item, store, take_ticket
 from ...native.threads import share, shared, take_seat, threads_for
-from ..interface import BREAK_EVEN, EXHAUSTIVE, LOCATE, MIXED, NO_WALK, NOT_FINITE, POSTERIOR, PROJECT
+from ..interface import EXHAUSTIVE, LOCATE, MIXED, NO_WALK, NOT_FINITE, POSTERIOR, PROJECT
 from ..levels import TRAINING_VARIANCE
 from .all_landmarks import from_lanes, posterior_means, to_lanes
 from .frame import enter, leave
 from .neighbours import find_landmark, first_scan, linear_height, posterior_mean, project
-from .packed import OUTSIDE_VARIANCE, PER_SIGMA, Packed
+from .packed import OUTSIDE_VARIANCE, QUIET, STRUCTURED, Packed
 from .scan import nearest_lane, nearest_to_lanes
 from .walk import descend_together
 from .workspace import Workspace, borrow
@@ -55,12 +55,12 @@ def take_rows(counter: ndarray, space: Workspace, seat: int, x: ndarray, varianc
 def _give_rows(space: Workspace, seat: int, x: ndarray, out: ndarray, found: ndarray) -> None:
     """Decode the estimates in `rows[1]` of the rows x that were taken last."""
     rows, per_row = space.rows[seat], space.per_row[seat]
-    per_sigma = space.core.numbers[PER_SIGMA]
+    numbers = space.core.numbers
     stage, along = space.stages[seat, 0], space.along[seat]
-    leave(space.frame, x, rows[0], rows[1], per_row[1], per_sigma, stage, along, out, per_row[2])
+    leave(space.frame, x, rows[0], rows[1], per_row[1], stage, along, out, per_row[2])
     for n in range(len(x)):
         lost = found[n, LANDMARK] == NOT_FINITE
-        found[n, SUSPECT] = per_row[2, n] > BREAK_EVEN * x.shape[1] and not lost
+        found[n, SUSPECT] = not (lost or numbers[QUIET] <= per_row[2, n] <= numbers[STRUCTURED])
         for j in range(x.shape[1] * lost):
             out[n, j] = np.nan
 
@@ -166,7 +166,7 @@ def output_for(x: ndarray) -> ndarray:
 def denoise(model: Packed, x: ndarray, variance: ndarray, task: int, search: int) -> tuple[ndarray, ndarray]:
     """The estimates of x [B, D] at the noise `variance` [1] or [B], and what the walks found [B, 4].
 
-    A row is suspect if its estimate lies farther from it than the training noise explains.
+    A row is suspect if it lost more or less than the training noise explains.
     """
     out = output_for(x)
     found = np.empty((len(x), 4), np.int64)

@@ -86,19 +86,17 @@ def enter(frame: PackedFrame, x: ndarray, stage: ndarray, centred: ndarray, alon
 
 
 @inline
-def _emit(signal: Any, origin: Any, gain: float, per_sigma: float, x: ndarray, at: int, out: ndarray, sums: Any) -> Any:
-    """out = origin + signal + gain·(x − origin). Returns `sums` plus the squares of x − out, in units of σ."""
+def _emit(signal: Any, origin: Any, gain: float, per_unit: Any, x: ndarray, at: int, out: ndarray, sums: Any) -> Any:
+    """out = origin + signal + gain·(x − origin). Returns `sums` plus the squares of x − out, in units of the noise."""
     centred = load_wide(x, at) - origin
     kept = fma(centred, gain, signal)
     store(out, at, origin + kept)
-    step = (centred - kept) * per_sigma
+    step = (centred - kept) * per_unit
     return fma(step, step, sums)
 
 
 @inline
-def _from_axes(
-    frame: PackedFrame, along: ndarray, x: ndarray, rows: int, gains: ndarray, per_sigma: float, out: ndarray
-) -> Any:
+def _from_axes(frame: PackedFrame, along: ndarray, x: ndarray, rows: int, gains: ndarray, out: ndarray) -> Any:
     """`_emit` for the first rows, from their coordinates [TILE, K] along the axes. Returns their sums."""
     side = frame.leaving
     length = item(side.sizes, 0)
@@ -112,17 +110,18 @@ def _from_axes(
             a0, a1, b0, b1, c0, c1, d0, d1 = times_panel(along, first, along.shape[1], 1, side.axes, row, count)
             row += count
             o0, o1 = load_wide(frame.origin, at), load_wide(frame.origin, at + WIDE)
-            a = _emit(a0, o0, ga, per_sigma, x, at, out, a)
-            a = _emit(a1, o1, ga, per_sigma, x, at + WIDE, out, a)
+            u0, u1 = load_wide(frame.per_unit, at), load_wide(frame.per_unit, at + WIDE)
+            a = _emit(a0, o0, ga, u0, x, at, out, a)
+            a = _emit(a1, o1, ga, u1, x, at + WIDE, out, a)
             if rows > 1:
-                b = _emit(b0, o0, gb, per_sigma, x, at + step, out, b)
-                b = _emit(b1, o1, gb, per_sigma, x, at + step + WIDE, out, b)
+                b = _emit(b0, o0, gb, u0, x, at + step, out, b)
+                b = _emit(b1, o1, gb, u1, x, at + step + WIDE, out, b)
             if rows > 2:
-                c = _emit(c0, o0, gc, per_sigma, x, at + 2 * step, out, c)
-                c = _emit(c1, o1, gc, per_sigma, x, at + 2 * step + WIDE, out, c)
+                c = _emit(c0, o0, gc, u0, x, at + 2 * step, out, c)
+                c = _emit(c1, o1, gc, u1, x, at + 2 * step + WIDE, out, c)
             if rows > 3:
-                d = _emit(d0, o0, gd, per_sigma, x, at + 3 * step, out, d)
-                d = _emit(d1, o1, gd, per_sigma, x, at + 3 * step + WIDE, out, d)
+                d = _emit(d0, o0, gd, u0, x, at + 3 * step, out, d)
+                d = _emit(d1, o1, gd, u1, x, at + 3 * step + WIDE, out, d)
         first += count
     return totals(a, b, c, d)
 
@@ -134,7 +133,6 @@ def leave(
     z: ndarray,
     y: ndarray,
     gains: ndarray,
-    per_sigma: float,
     stage: ndarray,
     along: ndarray,
     out: ndarray,
@@ -142,7 +140,7 @@ def leave(
 ) -> None:
     """Decode y for the rows x that entered last, and keep the share `gains` of what their coordinates z leave of them.
 
-    `energies` are those of what was removed from them, in units of σ².
+    `energies` are those of what was removed from them, with each value in units of its noise.
     """
     count, size = x.shape
     side = frame.leaving
@@ -153,13 +151,14 @@ def leave(
     for n in range(0, count * (len(side.ranks) > 0), TILE):
         times_panels(y[n:], y.shape[1], 1, side.panels, item(side.sizes, 2), along)
         coordinates = along if len(side.panels) else y[n:]
-        store(energies, n, _from_axes(frame, coordinates, source[n:], count - n, gains[n:], per_sigma, target[n:]))
+        store(energies, n, _from_axes(frame, coordinates, source[n:], count - n, gains[n:], target[n:]))
     for n in range(count * (len(side.ranks) == 0)):
         sums = splat_wide(x, 0)
         for j in range(0, size, WIDE):
             signal = load_wide(y, n * y.shape[1] + j) * load_wide(frame.outward, j)
             at = n * source.shape[1] + j
-            sums = _emit(signal, load_wide(frame.origin, j), item(gains, n), per_sigma, source, at, target, sums)
+            origin, per_unit = load_wide(frame.origin, j), load_wide(frame.per_unit, j)
+            sums = _emit(signal, origin, item(gains, n), per_unit, source, at, target, sums)
         energies[n] = total(sums)
     if staged:
         _copy(stage, out, count * (len(frame.places) == 0), size)

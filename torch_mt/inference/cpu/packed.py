@@ -15,6 +15,7 @@ from ...native.linear import TILE, aligned
 from ...native.modes import plain_torch
 from ...native.simd import LANES, padded
 from ..cache import cached, cached_for
+from ..reference.familiarity import energy_limits
 from .packed_frame import PackedFrame, pack_frame
 from .scan import across_lanes, boxes_of
 from .walk import Paths
@@ -22,7 +23,7 @@ from .weights import BITS, LOWEST
 
 _SHAPES = ("bases", "variances", "normal_variance", "ranks", "spectrum")
 # Places in `Packed.numbers`, since a bundle holds only arrays.
-LOG_LINEAR, OUTSIDE_VARIANCE, MISS_LIMIT, CHECK, PER_SIGMA = range(5)
+LOG_LINEAR, OUTSIDE_VARIANCE, MISS_LIMIT, CHECK, QUIET, STRUCTURED = range(6)
 
 
 class Core(NamedTuple):
@@ -74,11 +75,12 @@ def _pack_core(model: Model) -> Core:
     graph: Any = Graph._make(map(_copy, model.graph))
     log_prior = np.log((1 - rules.linear_share) * arrays.counts / arrays.counts.sum())
 
-    numbers = np.empty(5)
+    numbers = np.empty(6)
     numbers[LOG_LINEAR] = math.log2(rules.linear_share) if rules.linear_share else LOWEST
     numbers[OUTSIDE_VARIANCE] = rules.outside_variance * (model.frame.subspace is not None)
     numbers[MISS_LIMIT] = miss_limit(mixture.rank)
-    numbers[PER_SIGMA] = 1 / rules.sigma
+    limits = energy_limits(model)
+    numbers[QUIET], numbers[STRUCTURED] = limits.quiet, limits.structured
     numbers[CHECK] = rules.check
     core = Core(
         mixture=arrays,
@@ -130,7 +132,7 @@ def packed_once(model: Model, dtype: type) -> Packed:
 
     def derive() -> Packed:
         tensors = [*model.graph, *model.mixture]
-        key = (model.rules, model.frame.subspace is None)
+        key = (model.rules, model.frame.subspace is None, energy_limits(model))
         return _with_frame(cached_for(tensors, key, lambda: _pack_core(model)), model, dtype)
 
     return cached(model, dtype, derive)

@@ -26,6 +26,7 @@ class PackedFrame(NamedTuple):
     """In the precision of the input. Rows are laid out block after block, which for runs is as they come."""
 
     origin: ndarray  # laid out like a row
+    per_unit: ndarray  # likewise: the inverse of each value's noise
     inward: ndarray  # without a subspace, the factor that enters
     outward: ndarray  # and the one that leaves
     places: ndarray  # the place of each coordinate in the layout; empty if they are the same
@@ -94,6 +95,7 @@ def pack_frame(frame: Frame, dtype: type, adjoint: bool = False) -> PackedFrame:
 
     return PackedFrame(
         origin=aligned(_laid_out(origin.numpy()[None] * (not adjoint), places, width)[0], dtype=dtype),
+        per_unit=aligned(_laid_out((1 / unit).numpy()[None] * (not adjoint), places, width)[0], dtype=dtype),
         inward=aligned(inward.numpy(), PANEL, dtype=dtype),
         outward=aligned(outward.numpy(), PANEL, dtype=dtype),
         places=places[: size * bool((places != np.arange(size)).any())].astype(np.int32),

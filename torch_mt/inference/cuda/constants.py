@@ -14,11 +14,11 @@ from .. import coarse, interface, levels
 from ..reference import familiarity
 
 NOT_FINITE, NO_WALK = constexpr(interface.NOT_FINITE), constexpr(interface.NO_WALK)
-UNFAMILIAR = constexpr(interface.UNFAMILIAR)
+SHARE_SHIFT, WHOLE_SHARE = constexpr(interface.SHARE_SHIFT), constexpr(interface.WHOLE_SHARE)
 LOWEST_VARIANCE, HIGHEST_VARIANCE = constexpr(levels.LOWEST_VARIANCE), constexpr(levels.HIGHEST_VARIANCE)
 RUNG_OFFSET, RUNGS_PER_OCTAVE = constexpr(coarse.RUNG_OFFSET), constexpr(coarse.RUNGS_PER_OCTAVE)
 RUNGS = constexpr(int(coarse.rung_of(np.array(levels.HIGHEST_VARIANCE))) + 1)
-LAGS = constexpr(familiarity.LAGS)
+LAGS, LEAST_REMOVED = constexpr(familiarity.LAGS), constexpr(familiarity.LEAST_REMOVED)
 
 UNCHANGED = constexpr(2.0)  # in the place of a gain: the row comes out as it went in
 NEGLIGIBLE = constexpr(2.0**-24)  # a smaller share of a row is less than its own rounding, and not worth reading
@@ -31,8 +31,10 @@ LIGHT, HEAVY, BOTH, PROJECT = map(constexpr, range(4))
 SIGMA, LINEAR_PRIOR, OUTSIDE, WEAK, WALK_LIMIT, MISS_LIMIT = map(constexpr, range(6))
 SPECTRUM = constexpr(16)
 SPANS = constexpr(4 + 3 * RUNGS.value)
-# Places in `tables.Residual.reals`: three limits, the free directions, the usual correlations, and the unit.
-REMOVED, STRUCTURE, MISFIT, FREE, USUAL, UNIT = map(constexpr, (0, 1, 2, 3, 4, 4 + LAGS.value))
+# Places in `tables.Residual.reals`: the four `EnergyLimits`, two more limits, the free directions, the usual
+# correlations, and the unit.
+OWN_ERROR, QUIET, STRUCTURED, LOUD, STRUCTURE, MISFIT, FREE, USUAL = map(constexpr, range(8))
+UNIT = constexpr(USUAL.value + LAGS.value)
 
 # How much a program takes at a time. No tile spills registers, which `scripts.benchmarks.gpu` shows.
 ENTERING_ROWS, ENTERING_STEP = constexpr(64), constexpr(32)

@@ -12,7 +12,7 @@ from . import constants as const
 
 @triton.jit
 def centred(x, origin, column, size):
-    """The values x of these columns, less the two parts [2, D] of the origin."""
+    """The values x of these columns, less the two parts of the origin."""
     real = column < size
     return (x - tl.load(origin + column, real, other=0)) - tl.load(origin + size + column, real, other=0)
 
@@ -55,8 +55,8 @@ def leave_kernel(
     # fmt: on
     """out [B, D] gets `inside` [B, width] times the matrix [width, D], plus the share `gains` [B] of what was given.
 
-    That is x, or with BACKWARD a gradient. With MEASURE, `sums` [B, tiles] gets each tile's ‖x − out‖², or with
-    BACKWARD its gradient·(x − origin), where x is multiplied by `scale`.
+    That is x, or with BACKWARD a gradient. With MEASURE, `sums` [B, tiles] gets each tile's ‖x − out‖² in units
+    of the noise, or with BACKWARD its gradient·(x − origin), where x is multiplied by `scale`.
     """
     count = tl.cdiv(size, const.LEAVING_COLUMNS)
     tile = tl.program_id(0) % count
@@ -90,5 +90,6 @@ def leave_kernel(
         if BACKWARD:
             terms = before * (centred(tl.load(x + place, wanted, other=0), origin, column, size) * scale)
         else:
-            terms = ((before - result) * scale) * ((before - result) * scale)
+            terms = (before - result) * tl.load(origin + 2 * size + column, column < size, other=0)
+            terms *= terms
         tl.store(sums + row * count + tile, tl.sum(tl.where(wanted, terms, 0), 1)[:, None], row < batch)

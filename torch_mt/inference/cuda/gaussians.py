@@ -78,6 +78,13 @@ def gain_outside(reals, v):
 
 
 @triton.jit
+def share_given_back(ends, row):
+    """Of the row's residual, in the forward pass. See `interface.Ends`."""
+    end = tl.load(ends + row)
+    return ((end - end.to(tl.int32)) >> const.SHARE_SHIFT).to(tl.float32) / const.WHOLE_SHARE
+
+
+@triton.jit
 def conclude(row, level, v, finite, at, in_v, gains, ends, in_sigma, reals, g_z, BACKWARD: tl.constexpr):
     """Stores what is one number for each row. Its `level` is as `level_of` gave it.
 
@@ -88,7 +95,9 @@ def conclude(row, level, v, finite, at, in_v, gains, ends, in_sigma, reals, g_z,
         rate = -outside / (tl.load(reals + const.OUTSIDE) + v)
         tl.store(in_sigma + 2 * row, 2 * tl.sqrt(level) * (in_v - rate * g_z))
         tl.store(in_sigma + 2 * row + 1, 2 * tl.sqrt(level) * rate)
-        valid, unchanged = level >= 0, (level == 0) | (tl.load(ends + row) == const.UNFAMILIAR)
+        share = share_given_back(ends, row)
+        valid, unchanged = level >= 0, (level == 0) | (share == 1)
+        outside += share * (1 - outside)
     else:
         valid, unchanged = (level >= 0) & finite, level == 0
         tl.store(ends + row, tl.where(valid, at, const.NOT_FINITE).to(tl.int64))

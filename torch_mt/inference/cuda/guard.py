@@ -1,4 +1,4 @@
-"""The kernel that tells whether a row is like the training data, as `reference/familiarity.py` does."""
+"""The kernel that gives back what does not look like noise, as `reference/familiarity.py` does."""
 
 import triton
 import triton.language as tl
@@ -68,17 +68,31 @@ def _level_and_structure(residual, spare, limits, sizes, size):
 
 
 @triton.jit
-def _suspects(sums, ends, rows, batch, tiles, limits, RESTORE: tl.constexpr):
-    """These rows, with `batch` in the place of those that are not suspect."""
-    if RESTORE:
-        removed = tl.zeros([rows.shape[0], const.TERMS], tl.float32)
-        for first in range(0, tiles, const.TERMS):
-            tile = (first + tl.arange(0, const.TERMS))[None, :]
-            removed += tl.load(sums + rows[:, None] * tiles + tile, (rows[:, None] < batch) & (tile < tiles), other=0)
-        suspect = tl.sum(removed, 1) > tl.load(limits + const.REMOVED)
-    else:
-        suspect = tl.load(ends + rows, rows < batch, other=0) != 0
-    return tl.where(suspect, rows, batch)
+def _energies(sums, rows, batch, tiles):
+    total = tl.zeros([rows.shape[0], const.TERMS], tl.float32)
+    for first in range(0, tiles, const.TERMS):
+        tile = (first + tl.arange(0, const.TERMS))[None, :]
+        total += tl.load(sums + rows[:, None] * tiles + tile, (rows[:, None] < batch) & (tile < tiles), other=0)
+    return tl.sum(total, 1)
+
+
+@triton.jit
+def _give_back(x, out, end, energy, unfamiliar, limits, size):
+    """For one row, by `EnergyLimits.shares`."""
+    energy = tl.maximum(energy, 1e-30)
+    removed = tl.load(limits + tl.where(unfamiliar, const.STRUCTURED, const.LOUD)) / energy
+    share = (1 - removed * removed) / (1 - const.LEAST_REMOVED)
+    quiet, own_error = tl.load(limits + const.QUIET), tl.load(limits + const.OWN_ERROR)
+    if energy < quiet:
+        share = (quiet / energy - 1) / (quiet / own_error - 1)
+    share = tl.minimum(tl.maximum(share, 0.0), 1.0)
+    landmark = tl.load(end)
+    tl.debug_barrier()
+    tl.store(end, landmark + ((share * const.WHOLE_SHARE).to(tl.int64) << const.SHARE_SHIFT))
+    for first in range(0, size, 4 * const.RUN):
+        column = first + tl.arange(0, 4 * const.RUN)
+        given, estimate = tl.load(x + column, column < size), tl.load(out + column, column < size)
+        tl.store(out + column, given + (1 - share) * (estimate - given), column < size)
 
 
 # fmt: off
@@ -90,7 +104,7 @@ def guard_kernel(
     DIGEST: tl.constexpr,
 ):
     # fmt: on
-    """With RESTORE a row is suspect by what it lost, `sums` [B, tiles], and `out` gets it back if it is unfamiliar.
+    """With RESTORE a row is suspect by what it lost, `sums` [B, tiles], and `out` gets a share of that back.
 
     Without, `ends` holds a boolean for each row: first whether it is suspect, and then whether it is unfamiliar.
     `room` has a row for each program to work in.
@@ -100,7 +114,13 @@ def guard_kernel(
     room += program * (width + padded * (1 + (tl.load(sizes) > 0)))
     # Neighbouring rows, which are often suspect together, go to different programs.
     for start in range(program, batch, 32 * programs):
-        rows = _suspects(sums, ends, start + programs * tl.arange(0, 32).to(tl.int64), batch, tiles, limits, RESTORE)
+        rows = start + programs * tl.arange(0, 32).to(tl.int64)
+        if RESTORE:
+            energies = _energies(sums, rows, batch, tiles)
+            suspect = (energies > tl.load(limits + const.STRUCTURED)) | (energies < tl.load(limits + const.QUIET))
+        else:
+            suspect = tl.load(ends + rows, rows < batch, other=0) != 0
+        rows = tl.where(suspect, rows, batch)
         row = tl.min(rows, 0)
         while row < batch:
             own = summed(z, row, batch, parts, width, COLUMNS, ROWS)
@@ -117,11 +137,9 @@ def guard_kernel(
             misfit = mahalanobis(own, at, v, vectors, variances, count, k, width, ROWS)
             unfamiliar = (unfamiliar | (misfit > tl.load(limits + const.MISFIT))) & (misfit < float("inf"))
             tl.debug_barrier()
-            if not RESTORE:
+            if RESTORE:
+                energy = tl.sum(tl.where(rows == row, energies, 0), 0)
+                _give_back(x + row * size, out + row * size, ends + row, energy, unfamiliar, limits, size)
+            else:
                 tl.store(ends + row, unfamiliar)
-            elif unfamiliar:
-                tl.store(ends + row, const.UNFAMILIAR)
-                for first in range(0, size, 4 * const.RUN):
-                    column = first + tl.arange(0, 4 * const.RUN)
-                    tl.store(out + row * size + column, tl.load(x + row * size + column, column < size), column < size)
             row = tl.min(tl.where(rows > row, rows, batch), 0)

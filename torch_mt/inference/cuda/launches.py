@@ -9,7 +9,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from ...model import Model
-from ...native.modes import exact_products
+from ...native.precision import exact_products
 from ..coarse import coarser, rung_of
 from ..interface import EXHAUSTIVE, FIRST, MIXED, PROJECT, ZERO
 from ..routes import search_for
@@ -50,7 +50,10 @@ class Weighed(NamedTuple):
 
 def _launch(kernel: Any, grid: tuple[int, ...], warps: int, *arguments: Any) -> None:
     # Left to itself the assembler spills a little to fit one more program, and prefetching holds more registers still.
-    kernel[grid](*arguments, const.DIGEST, num_warps=warps, num_stages=1, maxnreg=min(2048 // warps, 255))
+    options = {"num_warps": warps, "num_stages": 1, "maxnreg": min(2048 // warps, 255)}
+    # The lanes of a warp add up a sum each in its own order. If a multiplication were fused into that, their sums
+    # would differ in the last digit, and they could disagree on where to walk. The two products branch on no sum.
+    kernel[grid](*arguments, const.DIGEST, **options, enable_fp_fusion=kernel in (enter_kernel, leave_kernel))
 
 
 def _count(length: int, tile: int) -> int:

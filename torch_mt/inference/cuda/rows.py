@@ -8,7 +8,17 @@ import triton
 import triton.language as tl
 
 from . import constants as const
-from .gaussians import conclude, direction, gain, gain_outside, inner, isotropic, level_of, linear_model
+from .gaussians import (
+    conclude,
+    direction,
+    gain,
+    gain_outside,
+    inner,
+    isotropic,
+    level_of,
+    linear_model,
+    share_given_back,
+)
 from .layout import graph_of, load_vectors, mixture_at, store_vector
 from .walk import walk
 
@@ -126,7 +136,7 @@ def rows_kernel(
     at, targets, count = tl.full([], const.NO_WALK, tl.int32), links, size
     if DOES != const.HEAVY and heavy == 0:
         if BACKWARD:
-            at = tl.maximum(tl.load(ends + row), 0).to(tl.int32)
+            at = tl.maximum(tl.load(ends + row).to(tl.int32), 0)
         else:
             at, _steps, _cost, _checked = walk(own, v, reals, indices, rank, width, moves, ROWS, TANGENTS)
         targets, count = links + tl.load(spans + 4 * at), 1 + tl.load(spans + 4 * at + 1)
@@ -138,5 +148,6 @@ def rows_kernel(
             own, g, v, at, targets, count, vectors, variances, constants, reals, size, k, rank, width,
             BACKWARD, ROWS if DOES == const.HEAVY or ROWS < const.NEIGHBOURS else const.NEIGHBOURS,
         )  # fmt: skip
-    store_vector(inside, row, width, result - gain_outside(reals, v) * g)
+    result -= gain_outside(reals, v) * g
+    store_vector(inside, row, width, result * (1 - share_given_back(ends, row)) if BACKWARD else result)
     conclude(row, level, v, finite, at, in_v, gains, ends, in_sigma, reals, tl.sum(g * own), BACKWARD)

@@ -8,7 +8,7 @@ import triton
 import triton.language as tl
 
 from . import constants as const
-from .gaussians import conclude, direction, gain, gain_outside, isotropic, level_of, linear_model
+from .gaussians import conclude, direction, gain, gain_outside, isotropic, level_of, linear_model, share_given_back
 from .layout import load_vectors, mixture_at, store_vector
 
 
@@ -95,6 +95,8 @@ def shares_kernel(
     norm = 1 / tl.sum(total)
     centre = tl.sum(values) * norm
     in_v = (tl.sum(drifts) - centre * tl.sum(slopes)) * norm
+    denoised = 1 - share_given_back(ends, row) if BACKWARD else 1.0
+    norm *= denoised
     tl.debug_barrier()
 
     # A mean counts by its `tilt`: its weight, or with BACKWARD that times its g·mean less the average, over v.
@@ -128,5 +130,5 @@ def shares_kernel(
         result = weight * (pulled + (value - centre) / v * mean) + tl.sum(of_g) * g
     else:
         result = weight * mean + tl.where(weak, own_z, 0)
-    store_vector(inside, row, width, result + tl.sum(of_z) * own_z - gain_outside(reals, v) * g)
+    store_vector(inside, row, width, result + tl.sum(of_z) * own_z - denoised * gain_outside(reals, v) * g)
     conclude(row, level, v, energy < float("inf"), const.NO_WALK, in_v, gains, ends, in_sigma, reals, g_z, BACKWARD)

@@ -19,9 +19,8 @@ from ...model.whitening import Filter
 from ...native.modes import plain_torch
 from ..cache import cached
 from ..coarse import coarser, rung_of
-from ..interface import BREAK_EVEN
 from ..outside import free_directions
-from ..reference.familiarity import LAGS, misfit_limit, structure_limit, usual_correlations
+from ..reference.familiarity import LAGS, energy_limits, misfit_limit, structure_limit, usual_correlations
 from .constants import RUNGS, SPECTRUM
 
 T = TypeVar("T")
@@ -35,7 +34,7 @@ def aligned(length: int) -> int:
 class FrameTables(NamedTuple):
     """With the unit of the noise folded into the matrices, which without a subspace are diagonals [D]."""
 
-    origin: Tensor  # [2, D]: its float32 part, and what that leaves
+    origin: Tensor  # [3, D]: its float32 part, what that leaves, and the inverse of the unit
     into: Tensor  # [D, width]
     out_of: Tensor  # [width, D]
 
@@ -43,7 +42,8 @@ class FrameTables(NamedTuple):
 def _frame(model: Model, backward: bool) -> FrameTables:
     """For gradients each matrix is the transpose of the other, in units of σ, so that neither underflows."""
     scaling, subspace = SplitScaling.of(model.frame.scaling), model.frame.subspace
-    origin, unit = torch.stack([scaling.near_origin, scaling.origin_rest]), scaling.near_unit
+    unit = scaling.near_unit
+    origin = torch.stack([scaling.near_origin, scaling.origin_rest, 1 / unit])
     factor = model.rules.sigma / unit if backward else unit
     if subspace is None:
         return FrameTables(origin, 1 / factor, factor.clone())
@@ -120,7 +120,7 @@ class Residual(NamedTuple):
 
 def _residual(model: Model) -> Residual:
     whitener, free, unit = model.frame.whitener, free_directions(model), SplitScaling.of(model.frame.scaling).near_unit
-    limits = unit.new_tensor([BREAK_EVEN * len(unit), structure_limit(max(free, 1)), misfit_limit(model), free])
+    limits = unit.new_tensor([*energy_limits(model), structure_limit(max(free, 1)), misfit_limit(model), free])
     reals, sizes = [limits, usual_correlations(model) if free else unit.new_zeros(LAGS), unit], [0, 0]
     if whitener is not None:
         lengths = whitener.grid.shape[1:] if isinstance(whitener, Filter) else (len(unit),)

@@ -7,13 +7,23 @@ import torch
 from torch import Tensor
 
 from ...model import Model
-from ...native.modes import exact_products
+from ...native.precision import exact_products
 from ..cache import cached
-from ..interface import EXHAUSTIVE, NO_WALK, NOT_FINITE, PROJECT, UNFAMILIAR, Ends, Sigma, task_for
+from ..interface import (
+    EXHAUSTIVE,
+    NO_WALK,
+    NOT_FINITE,
+    PROJECT,
+    Ends,
+    Sigma,
+    landmarks_and_shares,
+    task_for,
+    with_shares,
+)
 from ..levels import keep_noiseless, variance_of, variances_on_host
 from ..routes import Route, routes, search_for
 from . import walk
-from .familiarity import is_guarded, misfit_and_structure, misfit_limit, removes_too_much
+from .familiarity import energy_limits, is_guarded, misfit_and_structure, misfit_limit, removed_energies
 from .posterior import Posterior, values_per_row
 
 _GPU_PART = 16  # times the rows at once that a CPU takes, for fewer launches
@@ -78,7 +88,8 @@ class TorchBackend:
             variance, any_noiseless = variances_on_host(model.rules, sigma)
             out, ends = self._forward_by_level(model, x, variance, task, search)
         if sigma is None and is_guarded(model):
-            return self._leave_unfamiliar(model, x, out, ends, removes_too_much(model, x, out))
+            shares = self.restored_shares(model, x, removed_energies(model, x, out))
+            return out.lerp(x, shares[:, None]), with_shares(ends, shares)
         return keep_noiseless(x, sigma, out, ends) if any_noiseless else out, ends
 
     def gradients(
@@ -88,6 +99,7 @@ class TorchBackend:
         task = task_for(rules, sigma)
         level = _levels(model, x, sigma)
         variance = variance_of(rules, level)
+        ends, shares = landmarks_and_shares(ends) if sigma is None else (ends, level == 0)
         if _is_captured(sigma):
             ways = [Route(None, model, False)]
         else:
@@ -102,9 +114,8 @@ class TorchBackend:
             order = torch.from_numpy(np.concatenate([way.rows for way in ways]).argsort()).to(x.device)
             in_x, in_variance = (torch.cat(column)[order] for column in zip(*parts, strict=True))
         in_sigma = in_variance * 2 * (level / rules.sigma)
-        left_alone = (level == 0) | (ends == UNFAMILIAR)
-        if self._is_gpu(x) or left_alone.any():
-            in_x = torch.where(left_alone[:, None], grad, in_x)
+        if self._is_gpu(x) or shares.any():
+            in_x = torch.where(shares[:, None] == 1, grad, in_x.lerp(grad, shares[:, None].to(x.dtype)))
         return in_x, in_sigma
 
     def locate(self, model: Model, x: Tensor, search: int) -> Tensor:
@@ -125,11 +136,10 @@ class TorchBackend:
         found[rows] = (structured | (misfit > misfit_limit(model))) & finite
         return found & suspects
 
-    def _leave_unfamiliar(
-        self, model: Model, x: Tensor, out: Tensor, ends: Tensor, suspects: Tensor
-    ) -> tuple[Tensor, Tensor]:
-        unfamiliar = self.unfamiliar(model, x, suspects)
-        return torch.where(unfamiliar[:, None], x, out), ends.masked_fill(unfamiliar, UNFAMILIAR)
+    def restored_shares(self, model: Model, x: Tensor, energies: Tensor) -> Tensor:
+        limits = energy_limits(model)
+        doubtful = (energies > limits.structured) & (limits.structured < limits.loud)
+        return limits.shares(energies, self.unfamiliar(model, x, doubtful))
 
     def _is_gpu(self, x: Tensor) -> bool:
         return not x.is_cpu

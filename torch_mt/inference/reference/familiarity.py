@@ -1,18 +1,19 @@
-"""Whether a row is like the training data.
+"""Whether what a call removes from a row looks like noise, and how much of it goes back if not.
 
-An unfamiliar signal and louder noise both leave a large residual. Noise leaves one without structure, and a row that
-some landmark explains at the level which that residual shows.
+The energy of noise follows a χ² law. A residual with more energy holds signal that the model never saw, and the excess
+is given back, as in the James–Stein estimator. One with far less shows that the row is quieter than those of training.
 """
 
 from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from ...model import Model
+from ...model import Model, Whitening, chi_square
 from ...model.mixture import miss_limit
 from ..cache import cached_for
-from ..interface import BREAK_EVEN, MIXED
+from ..interface import MIXED
 from ..outside import free_directions, outside
 from ..routes import search_for
 from .walk import mahalanobis
@@ -21,18 +22,66 @@ LAGS = 4  # one of the first four lags has a correlation of 0.8 or more for any 
 # The least sum of squared correlations that counts: half of the energy, correlated by a half. A learned whitener
 # leaves less than that.
 _LEAST_STRUCTURE = 1 / 16
+UNUSUAL = 2.75  # standard deviations: 3 rows in 1,000. Just beyond a limit next to nothing is given back.
+_WORTH_A_LOOK = 4.75  # one row in a million, as a look at its structure takes as long as hundreds of rows do
+# The factor by which the variance of the noise may differ from that of training. If the excess is signal after all,
+# losing it still leaves half the error of the input.
+DRIFT = 1.5
+LEAST_REMOVED = 1 / 64  # share of a residual, below which the row comes back exactly
+_PROBES = 32
 
 Walk = Callable[[Model, Tensor, Tensor, int], Tensor]  # `Backend.walk`
 
 
 def is_guarded(model: Model) -> bool:
-    """The default recipe leaves an unfamiliar row alone. The paper's, which has no linear model, stays as published."""
+    """The default recipe gives back what is no noise. The paper's, which has no linear model, stays as published."""
     return model.rules.linear_share > 0
 
 
-def removes_too_much(model: Model, x: Tensor, estimate: Tensor, variance: Tensor | float = 1.0) -> Tensor:
-    """For rows whose noise has this mean `variance` [B], in units of σ²."""
-    return ((x - estimate) / model.rules.sigma).square().mean(1) > BREAK_EVEN * variance
+class EnergyLimits(NamedTuple):
+    """On the sum of squares of a residual, with each value in units of its noise."""
+
+    own_error: float  # so much may be the model's own error, and hold no noise at all
+    quiet: float  # less shows that the noise is weaker than in training
+    structured: float  # more is signal, if the residual has structure or the row fits no landmark
+    loud: float  # more is given back whatever it looks like
+
+    def shares(self, energies: Tensor, unfamiliar: Tensor) -> Tensor:
+        """Of each residual, the share [B] that goes back. It rises from 0 at the limits, with no jump."""
+        energies = energies.clamp(min=1e-30)
+        # The square of the James–Stein factor, which brings a strong signal back sooner for little more error.
+        removed = (torch.where(unfamiliar, self.structured, self.loud) / energies).square()
+        shares = (1 - removed) / (1 - LEAST_REMOVED)
+        if self.own_error:
+            shares = shares.maximum((self.quiet / energies - 1) / (self.quiet / self.own_error - 1))
+        return shares.clamp(0, 1).nan_to_num(0)
+
+
+def _independent_share(whitener: Whitening, size: int) -> float:
+    """Correlated noise has so many degrees of freedom in its energy for each value (Satterthwaite)."""
+    whitener = type(whitener)(*(tensor.cpu() for tensor in whitener))
+    probes = torch.randn(_PROBES, size, generator=torch.Generator().manual_seed(0), dtype=torch.float64)
+    noise = whitener.decode(probes)
+    return min(float(noise.square().mean() ** 2 / whitener.decode_adjoint(noise).square().mean()), 1.0)
+
+
+def energy_limits(model: Model) -> EnergyLimits:
+    size, whitener = model.frame.size, model.frame.whitener
+    share = 1.0 if whitener is None else cached_for([*whitener], "freedom", lambda: _independent_share(whitener, size))
+    count, error = size - model.rules.quiet_directions, (model.facts.estimated_mse or 0.0) / model.rules.sigma**2
+
+    def limit(energy: float, deviations: float) -> float:
+        freedom = max(share * energy, 1)
+        return max(energy * chi_square.quantile(freedom, deviations) / freedom, 0.0)
+
+    quiet = limit(count - error, -UNUSUAL) / DRIFT if 0 < error < count else 0.0
+    loud = max(limit(count, UNUSUAL), DRIFT * count)
+    return EnergyLimits(min(error, quiet / 2), quiet, min(limit(count, _WORTH_A_LOOK), loud), loud)
+
+
+def removed_energies(model: Model, x: Tensor, estimate: Tensor) -> Tensor:
+    """[B], as `EnergyLimits` takes them."""
+    return ((x - estimate) / model.frame.scaling.to(x.dtype).unit).square().sum(1)
 
 
 def _lag_sums(rows: Tensor) -> Tensor:
@@ -59,6 +108,11 @@ def structure_limit(free: int) -> float:
     return max(miss_limit(LAGS) / free, _LEAST_STRUCTURE)
 
 
+def structure_of(model: Model, residual: Tensor) -> Tensor:
+    """The sum of the squared correlations [B] of whitened residuals outside the subspace, beyond those of noise."""
+    return (_lag_sums(residual) / residual.square().sum(1, keepdim=True) - usual_correlations(model)).square().sum(1)
+
+
 def misfit_and_structure(
     model: Model, scaled: Tensor, z: Tensor, variance: Tensor, walk: Walk
 ) -> tuple[Tensor, Tensor]:
@@ -69,13 +123,21 @@ def misfit_and_structure(
     structured = torch.zeros_like(variance, dtype=torch.bool)
     if free := free_directions(model):
         residual = outside(model, scaled, z)
-        energy = residual.square().sum(1)
-        variance = variance.maximum(energy / free)
-        structure = (_lag_sums(residual) / energy[:, None] - usual_correlations(model)).square().sum(1)
-        structured = structure > structure_limit(free)
+        variance = variance.maximum(residual.square().sum(1) / free)
+        structured = structure_of(model, residual) > structure_limit(free)
     return mahalanobis(model.mixture, z, variance, walk(model, z, variance, search_for(model, MIXED))[:, 0]), structured
 
 
 def misfit_limit(model: Model) -> float:
     """Twice what either noise or training reaches, since rows that training has not seen fit worse."""
     return 2 * max(model.rules.training_misfit, miss_limit(model.mixture.rank))
+
+
+def misfit_moments(model: Model, directions: Any, variance: Any) -> tuple[Any, Any]:
+    """Of samples like those of training: the mean misfit in so many directions, and its deviation beyond that of χ².
+
+    They depart from that law by the error of the model, which counts for less under a larger noise `variance`.
+    """
+    weight = 2 / (1 + variance)
+    mean = directions * model.facts.misfit_scale**weight
+    return mean, mean * weight * model.facts.misfit_spread

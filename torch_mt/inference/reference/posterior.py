@@ -18,6 +18,13 @@ from ...model.graph import neighbours
 LIGHT_NOISE = 1e4  # a variance; for a hundredfold to either side of it both forms keep their digits
 
 
+def _times_each(rows: Tensor, matrices: Tensor) -> Tensor:
+    """Rows [B, C, m] times the matrices [B or 1, C, m, n] of their components."""
+    if len(matrices) == 1:
+        return (rows.transpose(0, 1) @ matrices[0]).transpose(0, 1)
+    return (rows[:, :, None] @ matrices)[:, :, 0]
+
+
 class Posterior:
     """For rows z [B, r] at noise v [B]: over the landmarks `at` [B] and their neighbours, or over all."""
 
@@ -47,7 +54,8 @@ class Posterior:
         self._means = gained + centres * ~self._light
         prior = torch.cat([prior, prior.new_full((len(prior), 1), linear_prior)], 1)
         volumes = self._trace(lambda variance: torch.log((variance + v) / (1 + v)))
-        self._evidence = prior - 0.5 * ((offsets * self._a).sum(-1) + volumes)
+        self._misfits = (offsets * self._a).sum(-1)
+        self._evidence = prior - 0.5 * (self._misfits + volumes)
         self.weights = self._evidence.softmax(1)
         self._mean = self._average(self._means)
 
@@ -61,10 +69,10 @@ class Posterior:
     def _times(self, y: Tensor, *functions: Callable[[Tensor], Tensor]) -> Iterator[Tensor]:
         """f(Cᵢ)yᵢ for y [B, C + 1, r], where Cᵢ is the covariance without the noise. The linear model comes last."""
         local = y[:, :-1]
-        c = torch.einsum("bcr,bckr->bck", local, self._bases)
+        c = _times_each(local, self._bases.mT)
         for f in functions:
             normal = f(self._normal)
-            within = local * normal + torch.einsum("bck,bckr->bcr", c * (f(self._along) - normal), self._bases)
+            within = local * normal + _times_each(c * (f(self._along) - normal), self._bases)
             yield torch.cat([within, y[:, -1:] * f(self._linear)], 1)
 
     def _trace(self, f: Callable[[Tensor], Tensor]) -> Tensor:
@@ -80,6 +88,13 @@ class Posterior:
 
     def log_density(self) -> Tensor:
         return self._evidence.logsumexp(1) - 0.5 * self.z.shape[1] * torch.log(2 * math.pi * (1 + self.v[:, 0]))
+
+    def misfit(self) -> Tensor:
+        """The expected Mahalanobis distance² [B] of each row from its landmark.
+
+        The linear model has no say, as it fits any signal in the subspace.
+        """
+        return (self._evidence[:, :-1].softmax(1) * self._misfits[:, :-1]).sum(1)
 
     def total_variance(self, metric: Tensor) -> Tensor:
         """The expected squared distance [B] of the signal from the mean, in a metric [r, r] or its diagonal [r]."""

@@ -10,7 +10,7 @@ from torch import Tensor
 from ...inference.operator import denoise, project
 from ...inputs.arrays import Shape
 from ...model import Model, Whitening
-from ...native.modes import full_precision
+from ...native.precision import full_precision
 from .. import marchenko_pastur
 from ..covariance import Noise
 from ..kind import Kind

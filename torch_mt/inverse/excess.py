@@ -1,0 +1,80 @@
+"""The broad part of the prior, for a signal that no landmark explains.
+
+If the mixture leaves more of a measurement than its noise accounts for, the row's prior gets a further term: a Gaussian
+with independent values, whose variance is estimated from that excess (empirical Bayes). The mean then follows the
+measurement where the model fails, and the error bars widen. Shapes are as in `operators`.
+"""
+
+import math
+from collections.abc import Iterator
+
+import torch
+from torch import Tensor
+
+from ..inference.reference.familiarity import DRIFT, UNUSUAL
+from ..model import chi_square
+from .operators import DenseOperator, DiagonalOperator
+from .prior import random
+
+# The variance is rounded up to one of a few, so that rows can share a Cholesky factor. They are in units of the
+# variance that would double the residual.
+_STEP = 4.0
+_RUNGS = range(-1, 13)
+
+
+class Excess:
+    """Of a whitened residual [O, n, m], which the whitened operator `white` made from `count` [O, 1, 1] measurements.
+
+    `variances` [D] are the proportions of the term among the values of x.
+    """
+
+    def __init__(
+        self, white: DiagonalOperator | DenseOperator, residual: Tensor, count: Tensor, variances: Tensor
+    ) -> None:
+        self._white, self._residual, self._variances = white, residual, variances
+        gain = (white.values.square() * variances).sum((1, 2), keepdim=True).detach().clamp(min=1e-300)
+        self._unit = variances * count / gain
+        count = count.clamp(min=1)
+        energy = residual.detach().square().sum(2, keepdim=True)
+        unusual = chi_square.quantile(count, UNUSUAL)
+        beyond = (energy - unusual.maximum(DRIFT * count)) / count
+        rung = (beyond.log() / math.log(_STEP)).ceil().clamp(_RUNGS[0], _RUNGS[-1])
+        self._rung = rung.where(beyond > 0, -torch.inf)
+        # A smaller excess may as well be noise that is a little louder than was said. It only widens the error bars.
+        self._doubt = (energy / count - 1).where((energy > unusual) & ~(beyond > 0), 0)
+        self.is_idle = residual.is_cpu and not (energy > unusual).any()
+
+    def _rungs(self) -> Iterator[tuple[Tensor, Tensor, DiagonalOperator | DenseOperator]]:
+        """For each that may be in use: its rows [O, n, 1], its variances [O, 1, D], and the whitener of a residual."""
+        for rung in _RUNGS:
+            rows = self._rung == rung
+            if not rows.is_cpu or rows.any():
+                variances = _STEP**rung * self._unit
+                yield rows, variances, self._white.whitener(variances, torch.ones_like(self._residual[:, :1]))[0]
+
+    def _explaining(self, residual: Tensor) -> Tensor:
+        """The posterior mean of the term, given any residual."""
+        mean = residual.new_zeros(*residual.shape[:-1], len(self._variances))
+        for rows, variances, whitener in self._rungs():
+            mean = (variances * self._white.adjoint(whitener.adjoint(whitener.apply(residual)))).where(rows, mean)
+        return mean
+
+    def mean(self) -> Tensor:
+        """[O, n, D]."""
+        return self._explaining(self._residual)
+
+    def variance(self) -> Tensor:
+        """[O, n, D]."""
+        variance = self._doubt * self._unit
+        for rows, variances, whitener in self._rungs():
+            seen = self._white.then(whitener).values.square().sum(1, keepdim=True)  # type: ignore[arg-type]
+            variance = (variances * (1 - variances * seen).clamp(min=0)).where(rows, variance)
+        return variance
+
+    def deviations(self, count: int, generator: torch.Generator | None) -> Tensor:
+        """[count, O, n, D]: draws less the mean. Each is drawn from the prior, and moved by what that would measure."""
+        residual = self._residual
+        spread = ((_STEP**self._rung + self._doubt) * self._unit).sqrt()
+        drawn = spread * random("randn", (count, *spread.shape), residual, generator)
+        noise = random("randn", (count, *residual.shape), residual, generator)
+        return drawn - self._explaining(self._white.apply(drawn) + noise)
