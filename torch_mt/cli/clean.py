@@ -15,6 +15,7 @@ from .options import (
     file_options,
     find_device,
     float_option,
+    mask_option,
     noise_option,
     protect,
     reading_options,
@@ -37,9 +38,9 @@ def _by_rows(
     from ..files.reading import Rows
     from ..files.stored import Options
 
-    if len(source.axes) != 2 or settings.pop("window", None):
+    if len(source.axes) != 2 or settings.pop("window", None) or source.mask is not None:
         raise ValueError(
-            f"--axes {source.axes} names none to slide along: whole samples are NC or CN, with no --window"
+            f"--axes {source.axes} names none to slide along: whole samples are NC or CN, with no --window or --mask"
         )
     options = Options(turned=source.axes == "CN")
     alone = sample and Rows([sample], options)
@@ -86,7 +87,8 @@ def _plot(source: "RecordingFile", result: "StoredArray", path: Path) -> None:
 )
 @noise_option
 @click.option("--noise-sample", type=INPUT_FILE, help="A recording of the noise alone, with the same axes.")
-@click.option("--allow-missing", is_flag=True, help="Take NaN or an empty cell for a gap, and fill it.")
+@click.option("--allow-missing", is_flag=True, help="Fill NaN and empty cells, where a window reaches across them.")
+@mask_option
 @click.option("--seed", type=int, help="Fixes every random choice.")
 @click.option("--plot", type=OUTPUT, help="Draw the input, the output and what was removed into this picture.")
 @click.option("--save-model", type=OUTPUT, help="Also write the model that was learned.")
@@ -103,6 +105,7 @@ def clean(
     noise: str | None,
     noise_sample: Path | None,
     allow_missing: bool,
+    mask: Path | None,
     seed: int | None,
     plot: Path | None,
     save_model: Path | None,
@@ -118,7 +121,7 @@ def clean(
     """
     from .. import plots
     from .ranks import joined
-    from .recordings import RecordingFile, denoised, learned, noise_source, tell_gain
+    from .recordings import RecordingFile, denoised, learned, mask_in, noise_source, tell_gain
 
     outputs = [path for path in (out, plot, save_model) if path]
     if len({path.resolve() for path in outputs}) < len(outputs):
@@ -127,11 +130,12 @@ def clean(
         raise click.UsageError("--axes says where the samples are: leave out --samples-in")
     target = find_device(device)
     for path in outputs:
-        protect(path, [noisy, noise_sample])
+        protect(path, [noisy, noise_sample, mask])
     if plot:
         plots.check_format(plot)
-    options = replace(reading_options(**answers), gaps=allow_missing, nan=False)
-    source = RecordingFile.open(noisy, options, axes)
+    whole_samples = axes is not None and set(axes.upper()) <= set("NC")
+    options = replace(reading_options(**answers), gaps=allow_missing or not whole_samples, nan=False)
+    source = replace(RecordingFile.open(noisy, options, axes), mask=mask_in(mask))
     source.check_output(out, floats)
     given = {"window": window, "sigma": sigma, "noise": noise, "allow_missing": allow_missing, "seed": seed}
     settings = {name: value for name, value in given.items() if value is not None}

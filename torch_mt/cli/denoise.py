@@ -18,6 +18,7 @@ from .options import (
     file_options,
     find_device,
     float_option,
+    mask_option,
     protect,
     reading_options,
     tell_labels,
@@ -41,21 +42,22 @@ def _denoise_recording(
     out: Path,
     sigma: float | None,
     gaps: bool,
+    mask: Path | None,
     axes: str | None,
     floats: bool | None,
     device: str,
     answers: dict[str, Any],
 ) -> None:
     from .ranks import joined
-    from .recordings import RecordingFile, denoised
+    from .recordings import RecordingFile, denoised, mask_in
 
-    protect(out, [model, noisy])
+    protect(out, [model, noisy, mask])
     if denoiser.noise.kind == "none" and sigma is None:
         warn(f"{model} found no noise in its training data, so none is removed: pass --sigma, that of this recording")
-    options = replace(reading_options(**answers), gaps=gaps or denoiser.allow_missing)
-    source = RecordingFile.open(noisy, options, axes, denoiser.axes or "")
+    options = replace(reading_options(**answers), gaps=True)
+    source = replace(RecordingFile.open(noisy, options, axes, denoiser.axes or ""), mask=mask_in(mask))
     source.check_output(out, floats)
-    if gaps or source.has_gaps:
+    if gaps:
         denoiser = denoiser.load(model, allow_missing=True)
     with joined(find_device(device)) as (team, target):
         result = denoised(denoiser.to(target), source, sigma, team)
@@ -79,7 +81,10 @@ def _denoise_recording(
     is_flag=True,
     help="Fill in NaN and empty cells. A model that was trained with this flag always does.",
 )
-@click.option("--report", type=OUTPUT, help="A CSV or TSV file for each sample's sigma, mse, log_density and familiar.")
+@click.option(
+    "--report", type=OUTPUT, help="A CSV or TSV file for each sample's sigma, mse, log_density, familiar and p_value."
+)
+@mask_option
 @axes_option
 @float_option
 @device_option
@@ -91,6 +96,7 @@ def denoise(
     sigma: float | str | None,
     allow_missing: bool,
     report: Path | None,
+    mask: Path | None,
     axes: str | None,
     floats: bool | None,
     device: str,
@@ -125,12 +131,16 @@ def denoise(
             raise click.UsageError(
                 f"{model} is a model of windows: it takes one file, and no --report, --samples-in or --sigma auto"
             )
-        return _denoise_recording(denoiser, model, noisy[0], out, sigma, allow_missing, axes, floats, device, answers)
+        return _denoise_recording(
+            denoiser, model, noisy[0], out, sigma, allow_missing, mask, axes, floats, device, answers
+        )
     if not isinstance(denoiser, ManifoldDenoiser):
         raise ValueError(f"{model} holds a PatchDenoiser, which is for `torch-mt image --model`")
     axes, answers["samples_in"] = layout_flags(axes, answers["samples_in"])
-    if axes is not None:
-        raise ValueError(f"{model} is a model of whole samples: to denoise by windows, pass --axes to `train` as well")
+    if axes is not None or mask:
+        raise ValueError(
+            f"{model} is a model of whole samples: to denoise by windows, as --axes and --mask do, pass --axes to `train` as well"
+        )
     format_of(out)
     if report:
         check_report(report, out)

@@ -49,6 +49,11 @@ window_option = click.option(
     metavar="SIDES",
     help="Along T, Z, Y and X in that order, as in 4x8x8. Chosen if not given.",
 )
+mask_option = click.option(
+    "--mask",
+    type=INPUT_FILE,
+    help="A file that is 0 where the recording holds no data. Those values take no part, and come back as they are.",
+)
 float_option = click.option(
     "--float/--no-float",
     "floats",

@@ -50,6 +50,25 @@ def are_recordings(paths: Sequence[Path]) -> bool:
     return images.is_image(first) or suffix_of(first) in (".nii", ".nii.gz", ".edf")
 
 
+def _array_in(path: Path, options: Options) -> tuple[StoredArray, Frames | None]:
+    """With the frames of an image file."""
+    if not images.is_image(path):
+        return opened(path, options), None
+    values, axes = stacked(frames := images.read_frames(path))
+    return StoredArray(values.shape, values.__getitem__, ["its metadata"], path=path, axes=axes), frames
+
+
+def mask_in(path: Path | None) -> Sliced | None:
+    """That of --mask. A table of one column is a mask of one axis."""
+    if path is None:
+        return None
+    stored = _array_in(path, Options())[0]
+    if stored.shape[1:] == (1,):
+        column = stored.take((...,))[:, 0]
+        stored = StoredArray(column.shape, column.__getitem__, path=path)
+    return Sliced(stored)
+
+
 @dataclass
 class RecordingFile:
     """A file's array, and what it takes to write another in its place."""
@@ -59,16 +78,12 @@ class RecordingFile:
     axes: str
     key: str | None
     frames: Frames | None = None  # of an image file
+    mask: Sliced | None = None  # 0 where it holds no data
 
     @classmethod
     def open(cls, path: Path, options: Options, axes: str | None, usual: str = "") -> "RecordingFile":
         """`usual` are the axes that it is taken to have if neither the user nor the file says any."""
-        frames = images.read_frames(path) if images.is_image(path) else None
-        if frames is None:
-            stored = opened(path, options)
-        else:
-            values, own = stacked(frames)
-            stored = StoredArray(values.shape, values.__getitem__, ["its metadata"], path=path, axes=own)
+        stored, frames = _array_in(path, options)
         axes = axes or stored.axes or {1: "T"}.get(len(stored.shape)) or usual * (len(usual) == len(stored.shape))
         if not axes:
             example = {2: "TC, CT or YX", 3: "ZYX, TYX or YXC"}.get(len(stored.shape), "TZYX or NCYX")
@@ -84,16 +99,11 @@ class RecordingFile:
 
     @property
     def recording(self) -> Recording:
-        return Recording(self.array, self.axes, str(self.path))
+        return Recording(self.array, self.axes, str(self.path), self.mask)
 
     @property
     def dtype(self) -> np.dtype:
         return self.array.dtype
-
-    @property
-    def has_gaps(self) -> bool:
-        """An image says for itself which of its pixels have no data."""
-        return self.frames is not None and bool(np.isnan(self.stored.take((...,))).any())
 
     def tell(self) -> None:
         sizes = ", ".join(f"{_WORDS[letter]} {size}" for letter, size in zip(self.axes, self.stored.shape, strict=True))
@@ -142,7 +152,7 @@ def denoised(denoiser: WindowDenoiser, source: RecordingFile, sigma: float | Non
     shape = source.stored.shape
     with tqdm(desc="denoising", total=math.prod(shape), unit=" values", disable=team.rank > 0, delay=1) as bar:
         out = _Gathering(shape, source.dtype, team, bar)
-        denoiser(source.array, sigma, axes=source.axes, out=out, share=(team.rank, team.size))
+        denoiser(source.array, sigma, axes=source.axes, mask=source.mask, out=out, share=(team.rank, team.size))
         while out.turn(None):
             pass
     return out.spool.array
@@ -155,7 +165,6 @@ def learned(
 
     def fit() -> WindowDenoiser:
         given = {name: value for name, value in settings.items() if value is not None}
-        given["allow_missing"] = given.get("allow_missing") or any(source.has_gaps for source in sources)
         denoiser = WindowDenoiser(noise_sample=sample and sample.recording, **given)  # type: ignore[arg-type]
         return denoiser.fit(
             [source.recording for source in sources], axes=sources[0].axes, log_dir=log_dir, progress=True

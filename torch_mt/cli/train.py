@@ -18,6 +18,7 @@ from .options import (
     axes_option,
     file_options,
     find_device,
+    mask_option,
     noise_option,
     protect,
     reading_options,
@@ -42,14 +43,16 @@ def _train_windows(
     out: Path,
     axes: str | None,
     options: "Options",
+    mask: Path | None,
     sample: Path | None,
     log_dir: Path | None,
     **settings: Any,
 ) -> None:
     from .ranks import joined
-    from .recordings import RecordingFile, learned, noise_source, tell_gain
+    from .recordings import RecordingFile, learned, mask_in, noise_source, tell_gain
 
-    sources = [RecordingFile.open(path, options, axes) for path in files]
+    shared_mask = mask_in(mask)
+    sources = [replace(RecordingFile.open(path, options, axes), mask=shared_mask) for path in files]
     with joined(find_device("cpu")) as (team, _):
         if team.rank == 0:
             sources[0].tell()
@@ -69,6 +72,7 @@ def _run_name(files: list[Path], *settings: object) -> str:
 @click.option("--out", required=True, type=OUTPUT, help="The model file to write.")
 @axes_option
 @window_option
+@mask_option
 @click.option("--config", type=INPUT_FILE, help="Settings in TOML. Without it, the default recipe.")
 @click.option(
     "--sigma",
@@ -110,6 +114,7 @@ def train(
     levels: bool | None,
     screen: bool | None,
     allow_missing: bool,
+    mask: Path | None,
     noise_scale: Path | None,
     noise_sample: Path | None,
     clean: tuple[Path, ...],
@@ -150,11 +155,11 @@ def train(
         of_rows |= {"screen": screen, "noise_scale": noise_scale, "clean": clean, "resume": resume or None}
         of_rows |= {"validation": validation}
         _refuse(of_rows, "only for whole samples, and not for the windows of recordings")
-        protect(out, [*(files := recordings_in(noisy)), noise_sample])
-        options = replace(reading_options(**answers), gaps=allow_missing, nan=False)
+        protect(out, [*(files := recordings_in(noisy)), noise_sample, mask])
+        options = replace(reading_options(**answers), gaps=True)
         told = {"window": window, "sigma": sigma, "seed": seed, "noise": noise, "allow_missing": allow_missing}
-        return _train_windows(files, out, axes, options, noise_sample, log_dir, **told)
-    _refuse({"window": window}, "only with --axes, which says along what it slides")
+        return _train_windows(files, out, axes, options, mask, noise_sample, log_dir, **told)
+    _refuse({"window": window, "mask": mask}, "only with --axes, which says along what it slides")
     files = shards(
         [path for path in (*noisy, *clean, *validation, *validation_clean, noise_scale, noise_sample, config) if path]
     )

@@ -1,5 +1,6 @@
 """Arrays of any type and layout as recordings [N, C, *axes], read a box at a time."""
 
+import math
 import re
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
@@ -41,13 +42,46 @@ def checked_axes(axes: Any, shape: Shape, name: str = "axes") -> str:
     return letters
 
 
+def _aligned_mask(mask: Any, axes: str, shape: Shape) -> tuple[Any, str]:
+    """The mask, and the letters of its axes: all of the data's, or without some of N, C and T."""
+    mask = mask if hasattr(mask, "shape") and not hasattr(mask, "iloc") else np.asarray(mask)
+    sizes = dict(zip(axes, shape, strict=True))
+    for left_out in ("", "N", "C", "NC", "T", "NT", "CT", "NCT"):
+        letters = "".join(letter for letter in axes if letter not in left_out)
+        if len(letters) == len(mask.shape) and all(
+            n in (1, sizes[a]) for a, n in zip(letters, mask.shape, strict=True)
+        ):
+            return mask, letters
+    raise ValueError(
+        f"the mask has shape {list(mask.shape)}, expected that of the data, {list(shape)} with the axes {axes}. "
+        "It may lack N, C or T, or have a length of 1 along any axis"
+    )
+
+
+class Mask:
+    """Where an array with these axes holds data: false or 0 where it does not."""
+
+    def __init__(self, mask: Any, axes: str, shape: Shape) -> None:
+        self._axes = axes
+        self._mask, self._letters = _aligned_mask(mask, axes, shape)
+
+    def __getitem__(self, index: tuple[slice, ...]) -> Tensor:
+        """Booleans that broadcast to this part of the array. Those of a tensor stay on its device."""
+        places = dict(zip(self._axes, index, strict=True))
+        own = (places[a] if n > 1 else slice(None) for a, n in zip(self._letters, self._mask.shape, strict=True))
+        part = self._mask[tuple(own)]
+        part = part if isinstance(part, Tensor) else torch.tensor(real_array(part, "the mask"), device="cpu")
+        return ((part != 0) & (part == part))[tuple(slice(None) if a in self._letters else None for a in self._axes)]
+
+
 class Recording:
     """An array that can be sliced, such as a memory map or an HDF5 dataset, with a letter for each of its axes.
 
     It reads as floats [N, C, *axes], with the real parts of complex channels first, and then the imaginary ones.
+    Where its `mask` says that there is no data, it reads as NaN.
     """
 
-    def __init__(self, array: Any, axes: str, name: str = "the data") -> None:
+    def __init__(self, array: Any, axes: str, name: str = "the data", mask: Any = None) -> None:
         self.array, self.name = array, name
         self.axes = checked_axes(axes, tuple(array.shape))
         if 0 in array.shape:
@@ -62,9 +96,10 @@ class Recording:
         self.channels: int = sizes.get("C", 1) * (1 + self.is_complex)
         self.extent: Shape = tuple(sizes[letter] for letter in self.sliding)
         self.shape = (self.count, self.channels, *self.extent)
+        self.mask = None if mask is None else Mask(mask, self.axes, tuple(array.shape))
 
     @classmethod
-    def of(cls, array: Any, batch: bool = True, name: str = "the data") -> "Recording":
+    def of(cls, array: Any, batch: bool = True, name: str = "the data", mask: Any = None) -> "Recording":
         """From [N, C, *axes], or if it is no `batch` from [C, *axes]."""
         lead = "NC" if batch else "C"
         if not 0 < len(array.shape) - len(lead) <= len(SLIDING):
@@ -73,7 +108,7 @@ class Recording:
                 f"{name} must have shape {form} with one to four axes, found {list(array.shape)}. "
                 f"One series of T values is [{'1, ' * len(lead)}T]"
             )
-        return cls(array, lead + SLIDING[len(lead) - len(array.shape) :], name)
+        return cls(array, lead + SLIDING[len(lead) - len(array.shape) :], name, mask)
 
     def index(self, samples: range, box: Box) -> tuple[slice, ...]:
         """Into the array itself."""
@@ -87,11 +122,24 @@ class Recording:
         part = part.permute(self._order)[tuple(slice(None) if letter in self.axes else None for letter in "NC")]
         return torch.cat([part.real, part.imag], 1) if self.is_complex else part
 
+    def given(self, index: tuple[slice, ...]) -> Tensor:
+        """A part of the array as it is, on the CPU. It may share the array's memory."""
+        values = real_array(self.array[index], self.name, pairs=True)
+        part = torch.from_numpy(values if values.flags.writeable else values.copy())
+        return torch.view_as_complex(part) if self.is_complex else part
+
+    def masked(self, part: Tensor, index: tuple[slice, ...], elsewhere: Tensor | None = None) -> Tensor:
+        """This part of the array, with NaN or with the values of `elsewhere` where the mask says that there is no data."""
+        if self.mask is None:
+            return part
+        mask = self.mask[index]
+        nothing = complex(math.nan, math.nan) if self.is_complex else math.nan
+        return part.where(mask.to(part.device, non_blocking=mask.is_cpu), nothing if elsewhere is None else elsewhere)
+
     def read(self, samples: range, box: Box) -> Tensor:
         """On the CPU. It may share the array's memory."""
-        values = real_array(self.array[self.index(samples, box)], self.name, pairs=True)
-        part = torch.from_numpy(values if values.flags.writeable else values.copy())
-        return self.arranged(torch.view_as_complex(part) if self.is_complex else part)
+        index = self.index(samples, box)
+        return self.arranged(self.masked(self.given(index), index))
 
     def laid_out(self, values: Tensor) -> Tensor:
         """The reverse of `arranged`."""
@@ -110,35 +158,38 @@ class Recordings:
     data: Any
     axes: str | None = None
     name: str = "the data"
+    mask: Any = None  # for all of them, or a list with one for each
 
     @property
     def rereadable(self) -> bool:
         return not isinstance(self.data, Iterator)
 
-    def _one(self, array: Any, batch: bool, name: str) -> Recording:
+    def _one(self, array: Any, batch: bool, name: str, mask: Any) -> Recording:
         if isinstance(array, Recording):
             return array
         array = np.asarray(array) if hasattr(array, "iloc") or not hasattr(array, "shape") else array
-        return Recording.of(array, batch, name) if self.axes is None else Recording(array, self.axes, name)
+        return Recording.of(array, batch, name, mask) if self.axes is None else Recording(array, self.axes, name, mask)
 
     def __iter__(self) -> Iterator[Recording]:
         data = self.data
         if hasattr(data, "shape"):
-            yield self._one(data, True, self.name)
+            yield self._one(data, True, self.name, self.mask)
             return
         if isinstance(data, str | bytes) or not isinstance(data, Iterable):
             raise ValueError(f"{self.name} must be an array or an iterable of arrays, found {type(data).__name__}")
         batches = isinstance(data, torch.utils.data.DataLoader) and data.batch_sampler is not None
+        for_each = isinstance(self.mask, list | tuple) and all(hasattr(own, "shape") for own in self.mask)
         for number, item in enumerate(data):
+            if for_each and number >= len(self.mask):
+                raise ValueError(f"there are {len(self.mask)} masks, and more recordings: pass one for each")
+            mask = self.mask[number] if for_each else self.mask
             labelled = isinstance(item, tuple | list) and item and getattr(item[0], "ndim", 0) > 1
-            yield self._one(item[0] if labelled else item, batches, f"recording {number} of {self.name}")
+            yield self._one(item[0] if labelled else item, batches, f"recording {number} of {self.name}", mask)
 
 
-def check_values(values: Tensor, gaps: bool, name: str) -> None:
+def check_not_infinite(values: Tensor, name: str) -> None:
     if values.isinf().any():
-        raise ValueError(f"{name} holds infinity")
-    if not gaps and values.isnan().any():
-        raise ValueError(f"{name} holds NaN: pass allow_missing=True (--allow-missing) to take it for a gap")
+        raise ValueError(f"{name} holds infinity: make it NaN, or leave it out by a mask (--mask)")
 
 
 def _share_values(x: Any, out: Any) -> bool:

@@ -33,9 +33,8 @@ def nothing_shown_in_recordings() -> str:
 
 def kept_channels(places: list[int]) -> str:
     return (
-        f"the channels {columns(places, None)} (counted from 0) keep their values: they are loud and nothing stands "
-        'out of them, so their noise cannot be told from their signal. Pass noise="diagonal" (--noise) to '
-        "denoise them too"
+        f"the channels {columns(places, None)} (counted from 0) keep their values: their noise, if they have any, "
+        'cannot be told from their signal. Pass noise="diagonal" (--noise) to denoise them too'
     )
 
 

@@ -34,6 +34,8 @@ class NoiseReport:
     _names: list[str] | None = field(default=None, repr=False)
     bursts: bool = False
     """Whether the level of a recording's noise changes along it."""
+    kept_channels: list[int] = field(default_factory=list)
+    """The channels of a recording that keep their values. Their `scale` is 0."""
 
     @classmethod
     def of(cls, model: Model, names: list[str] | None = None) -> "NoiseReport":
@@ -51,10 +53,13 @@ class NoiseReport:
         if not self.scale.any():
             return "none: the training data was clean"
         words = [kinds_named(self.kind)[0].words(self.gain)]
-        if self.scale.max() > self.scale.min():
-            words.append(f"scales from {self.scale.min():.3g} to {self.scale.max():.3g}")
+        least, most = self.scale[self.scale > 0].aminmax()
+        if most > least:
+            words.append(f"scales from {least:.3g} to {most:.3g}")
         words += ["a level for each row"] * self.levels_differ + ["in bursts"] * self.bursts + ["spikes"] * self.spikes
         words += [f"the columns {advice.columns(self.kept, self._names)} keep their values"] * bool(self.kept)
+        if self.kept_channels:
+            words.append(f"the channels {advice.columns(self.kept_channels, None)} keep their values")
         return ", ".join(words)
 
     def spectra(self) -> list[Tensor]:

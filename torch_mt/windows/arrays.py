@@ -8,6 +8,7 @@ from torch import Tensor
 
 from ..denoiser import ManifoldDenoiser
 from ..files.records import Path
+from ..inputs.arguments import floating
 from ..inputs.arrays import real_array
 from ..inputs.recordings import SLIDING, Recording, check_output, checked_axes
 from .denoiser import WindowDenoiser
@@ -21,10 +22,18 @@ def sample_like(sample: Any, axes: str) -> Recording:
     return Recording(sample, axes if len(sample.shape) == len(axes) else axes.replace("N", ""), "noise_sample")
 
 
-def _of_rows(values: Any, axes: str, options: dict[str, Any], settings: dict[str, Any]) -> Tensor:
+def _of_rows(values: Any, axes: str, mask: Any, options: dict[str, Any], settings: dict[str, Any]) -> Tensor:
     if len(axes) != 2:
         raise ValueError(f"axes {axes!r} names neither one to slide along, of {', '.join(SLIDING)}, nor both N and C")
-    rows = values[...] if axes == "NC" else values[...].T
+    values = values[...]
+    if mask is not None:
+        series, everywhere = Recording(values, axes.replace("C", "T"), mask=mask), (slice(None),) * 2
+        given = values if isinstance(values, Tensor) else series.given(everywhere)
+        given = given if series.is_complex else floating(given)
+        filled = _of_rows(series.masked(given, everywhere), axes, None, options, settings | {"allow_missing": True})
+        filled = filled if settings.get("allow_missing") else filled.where(~given.isnan(), given)
+        return series.masked(filled, everywhere, given)
+    rows = values if axes == "NC" else values.T
     denoiser = ManifoldDenoiser(**settings).fit(rows, **options)
     result = denoiser.to(rows.device if isinstance(rows, Tensor) else "cpu")(rows)
     return result if axes == "NC" else result.T
@@ -40,13 +49,17 @@ def _like(array: Any, result: Tensor) -> Any:
         return type(array)(values, index=array.index, **names)
     if hasattr(array, "dims") and hasattr(array, "coords"):
         return array.copy(data=values)
-    return np.ma.array(values) if np.ma.isMaskedArray(array) else values
+    if not np.ma.isMaskedArray(array):
+        return values
+    unfilled = np.ma.getmaskarray(array) & np.isnan(values)
+    return np.ma.array(np.where(unfilled, array.data, values), mask=unfilled, fill_value=array.fill_value)
 
 
 def denoise(
     array: Any,
     axes: str | None = None,
     *,
+    mask: Any = None,
     out: Any = None,
     log_dir: Path | None = None,
     progress: bool = False,
@@ -58,6 +71,8 @@ def denoise(
         array: a NumPy array or memory map, a tensor, an HDF5 dataset, or a pandas or xarray object.
         axes: a letter for each of its axes: N for samples, C for channels, and T, Z, Y and X, along which windows
             slide. By default "T" for one axis and "TC" for two. "NC" are whole samples, for a `ManifoldDenoiser`.
+        mask: false or 0 where there is no data. Those values take no part, and come back as they are. It has the
+            array's shape, and may lack its axes N, C and T.
         out: an array of the same shape, such as a memory map or an HDF5 dataset, to take the result tile by tile.
         log_dir: a folder for a TensorBoard run.
         progress: whether to show a progress bar.
@@ -72,14 +87,14 @@ def denoise(
     check_output(values, out)
     options: dict[str, Any] = {"log_dir": log_dir, "progress": progress}
     if set(axes) <= set("NC"):
-        result = _of_rows(values, axes, options, settings)
+        result = _of_rows(values, axes, mask, options, settings)
         if out is not None:
             out[...] = result if isinstance(out, Tensor) else result.cpu().numpy()
     else:
         if settings.get("noise_sample") is not None:
             settings["noise_sample"] = sample_like(settings["noise_sample"], axes)
-        denoiser = WindowDenoiser(**settings).fit(values, axes=axes, **options)
+        denoiser = WindowDenoiser(**settings).fit(values, axes=axes, mask=mask, **options)
         result = denoiser.to(values.device if isinstance(values, Tensor) else torch.device("cpu"))(
-            values, axes=axes, out=out
+            values, axes=axes, mask=mask, out=out
         )
     return _like(array, result) if out is None else out

@@ -16,7 +16,6 @@ from .noise.covariance import Found, WindowNoise
 
 _FEWEST = 5  # channels
 _PLACES = 1 << 16  # from which their covariance is taken
-_WIDEST_SCALES = 1e3  # ratio of the noise of two channels. Beyond it their units differ, and they are not mixed.
 _NEIGHBOURS = 9  # places
 _GAP_ROUNDS = 8
 
@@ -25,7 +24,8 @@ def _mix(matrix: Tensor, values: Tensor) -> Tensor:
     return (matrix @ values.flatten(2)).unflatten(2, values.shape[2:])
 
 
-def _along_channels(vector: Tensor, like: Tensor) -> Tensor:
+def along_channels(vector: Tensor, like: Tensor) -> Tensor:
+    """[C] in a shape that broadcasts to [N, C, *axes]."""
     return vector.view(-1, *[1] * (like.ndim - 2))
 
 
@@ -42,27 +42,35 @@ class Reduction(NamedTuple):
     def to(self, like: Tensor) -> "Reduction":
         return Reduction(*(part.to(like.dtype).to(like.device) for part in self))
 
+    @property
+    def predicts(self) -> bool:
+        """Whether channels can stand in for one that is missing. They cannot where most hold a signal of their own."""
+        return 4 * len(self.basis) <= len(self.mean)
+
     def filled(self, values: Tensor) -> Tensor:
         """With the gaps of each place filled from its other channels, unless they are most of them."""
         gaps = values.isnan()
-        mean = _along_channels(self.mean, values)
+        mean = along_channels(self.mean, values)
         filled = torch.where(gaps, mean, values)
         for _ in range(_GAP_ROUNDS):
             filled = torch.where(gaps, mean + _mix(self.basis.T, self.reduced(filled)), values)
         return filled.masked_fill(2 * gaps.sum(1, keepdim=True) > values.shape[1], torch.nan)
 
     def reduced(self, values: Tensor) -> Tensor:
-        return _mix(self.encoder, values - _along_channels(self.mean, values))
+        return _mix(self.encoder, values - along_channels(self.mean, values))
+
+    def expanded(self, estimate: Tensor) -> Tensor:
+        return _mix(self.basis.T, estimate).add_(along_channels(self.mean, estimate))
 
     def restored(self, estimate: Tensor, values: Tensor, sigma: float | Tensor, noise: WindowNoise | None) -> Tensor:
         """The estimate in all channels, with whatever else the `values` hold that is too strong to be noise."""
-        centred = values - _along_channels(self.mean, values)
+        centred = values - along_channels(self.mean, values)
         rest = (centred - _mix(self.basis.T, _mix(self.encoder, centred))).nan_to_num(0)
         standard = rest / sigma
         if noise is not None:
             variance = noise.amplitude(values.nan_to_num(0).movedim(1, -1)).square().mean(-1)[:, None]
-            standard = standard / _along_channels(noise.scales(), values) / variance.clamp(min=1).sqrt()
-        return _along_channels(self.mean, values) + _mix(self.basis.T, estimate) + (rest - within_noise(rest, standard))
+            standard = standard / along_channels(noise.scales(), values) / variance.clamp(min=1).sqrt()
+        return self.expanded(estimate) + (rest - within_noise(rest, standard))
 
     def check(self, channels: int, kept: int) -> None:
         layout = {name: (torch.float64, "C" if name == "mean" else "kC") for name in self._fields}
@@ -92,10 +100,9 @@ def _of_means(excerpts: Excerpts, found: Found, shape: Shape, seed: int) -> Redu
 def reductions(excerpts: Excerpts, found: Found, gaps: bool, seed: int) -> list[Reduction | None]:
     """Those worth a trial: by single places, and by the means of neighbours, which show weak, smooth signals."""
     channels, extent, noise = excerpts[0].shape[1], usual_extent(excerpts), found.noise
-    if channels < _FEWEST or (noise is not None and noise.scales().max() > _WIDEST_SCALES * noise.scales().min()):
+    if channels < _FEWEST:
         return [None]
     smooth = noise is None or max(noise.correlation.shape[2:]) == 1
     shapes = dict.fromkeys(cube(extent, places) for places in (1, _NEIGHBOURS if smooth else 1))
     tried = [_of_means(excerpts, found, shape, seed) for shape in shapes]
-    # Where most channels hold a signal of their own, the others cannot stand in for one that is missing.
-    return [None] if gaps and 4 * len(tried[0].basis) > channels else [*tried]
+    return [None] if gaps and not tried[0].predicts else [*tried]

@@ -12,7 +12,7 @@ from torch import Tensor
 from ..inputs.arrays import Shape, cube
 from ..model import Model
 from .channels import Reduction, reductions
-from .excerpts import Excerpts, count_windows, usual_extent
+from .excerpts import Excerpts, count_complete, count_windows, usual_extent
 from .learning import QUICK, THOROUGH, Effort, learn
 from .noise.covariance import Found
 from .plan import Plan
@@ -26,6 +26,7 @@ _GROWTH = 2.25  # of a window's places from one trial to the next; the risk is f
 _OVERLAP = 10  # windows that hold each place, at most
 _FINE_OVERLAP = 32
 _PLACES_A_WINDOW = 16  # of the excerpts, for each window of a quick model
+_FEWEST_COMPLETE = 1 / 16  # windows without gaps, for each place that was measured
 _FAVOUR = 0.01  # share of the risk, for each doubling of a window and each of the windows that are still to be learned
 _SEARCHED = 1 << 16  # values of the crops on which windows are compared. They tell risks apart that differ by 2 %.
 _JUDGED = 1 << 17  # and on which the rest is chosen
@@ -89,6 +90,7 @@ class Search:
         self._reduced: dict[int, tuple[Excerpts, Tensor]] = {}  # with their bounds, by the id of each of those
         self._most = usual_extent(excerpts)
         self._places = count_windows(excerpts, (1,) * len(self._most))
+        self._measured = count_complete(excerpts, (1,) * len(self._most))
         if found.noise is not None and max(found.noise.correlation.shape[2:]) > 1:
             self._most = tuple(
                 min(n, side // 2 + 1) if side > 1 else n
@@ -136,7 +138,17 @@ class Search:
 
     def _first_window(self, channels: int) -> Shape:
         places = max(_FIRST_VALUES // channels, 2 ** len(self._most))
-        return cube(self._most, places if channels < _FIRST_VALUES else 1)
+        window = cube(self._most, places if channels < _FIRST_VALUES else 1)
+        while not self._fits_between_gaps(window):
+            window = cube(self._most, math.prod(window) // 2)
+        return window
+
+    def _fits_between_gaps(self, window: Shape) -> bool:
+        """Whether a good share of what was measured lies in windows without gaps, which alone are learned from."""
+        if self._measured == self._places or math.prod(window) == 1:
+            return True
+        share = count_complete(self._excerpts, window) / count_windows(self._excerpts, window)
+        return share >= _FEWEST_COMPLETE * self._measured / self._places
 
     def _best_form(self, window: Shape | None) -> _Form:
         """By quick models, along one direction after another for as long as the risk falls."""
@@ -160,6 +172,8 @@ class Search:
         def steps(axes: tuple[int, ...], direction: int) -> bool:
             shape = self._scaled(form.window, axes, direction)
             if shape in tried or math.prod(shape) * self._channels(form.reduction) > _MOST_VALUES:
+                return False
+            if not self._fits_between_gaps(shape):
                 return False
             tried.add(shape)
             return improves(form._replace(window=shape, centred=form.centred and math.prod(shape) > 1))

@@ -1,5 +1,6 @@
 """WindowDenoiser, the module for series, cubes, volumes and films."""
 
+import itertools
 import math
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
@@ -17,7 +18,7 @@ from ..files.records import MAX_BYTES, Path
 from ..inference.call import Call
 from ..inputs import arguments
 from ..inputs.arrays import Shape
-from ..inputs.recordings import SLIDING, Recording, Recordings, check_output, check_values
+from ..inputs.recordings import SLIDING, Recording, Recordings, check_not_infinite, check_output
 from ..inverse.solution import Solution
 from ..learning.learner import Memory
 from ..model import Model, flat
@@ -29,15 +30,16 @@ from ..storage.content import Saved
 from ..storage.model_file import read_saved
 from ..storage.state_dict import EXTRA_KEY, from_state_dict, holds_denoiser, to_state_dict
 from . import fitting
+from .cleaning import Cleaning, for_white_noise, needs
 from .excerpts import excerpts_of
 from .geometry import Box, Piece, by_kernel
 from .levels import at_each_level, call_on
 from .noise.described import measured_noise
 from .options import Described, WindowOptions
-from .plan import Denoising, Plan
+from .plan import Plan
 from .report import noise_report, summary_of_windows, watching, words_for
 from .solving import WindowPrior, solve
-from .tiling import Tile, by_tiles, tiles_of
+from .tiling import by_tiles, sections_of, tiles_in
 
 KIND = "WindowDenoiser"  # of its model files
 
@@ -65,10 +67,10 @@ def _read(version: int, tree: Any, max_bytes: int) -> _Saved:
     return _Saved(records.from_tree(WindowOptions, tree["options"]), plan, windows)
 
 
-def _measured(batch: Tensor, call: Call) -> Tensor:
-    """Checked where that takes no wait. Elsewhere a value that is not finite spoils the windows that hold it."""
+def _checked(batch: Tensor) -> Tensor:
+    """Where that takes no wait. Elsewhere infinity spoils the windows that hold it."""
     if by_kernel(batch.detach()) and not math.isfinite(batch.detach().sum()):
-        check_values(batch, call.traits.gaps, "the input")
+        check_not_infinite(batch, "the input")
     return batch
 
 
@@ -85,10 +87,11 @@ class WindowDenoiser(ResizedOnLoad):
         noise: the kind to learn: "white", "diagonal" (a level for each channel), "stationary", "counts", "speckle" or
             "rounding". "auto" removes only what the data shows to be noise, and is white if sigma is given.
         noise_sample: a recording of the noise alone, [N, C, *axes] of any lengths.
-        allow_missing: whether NaN, and the mask of a masked array, mean "not measured". A call fills such gaps.
+        allow_missing: whether a call fills the gaps that a window reaches across. They are NaN, or masked in a masked
+            array. By default they come back as NaN.
         seed: fixes every random choice of learning.
-        tile: the number of values that are worked on at once. It bounds memory, and changes no result. By default it
-            is from 2¹⁹ for one axis to 2²⁴ for four.
+        tile: the number of values whose windows are worked on at once. A smaller one saves memory, and changes no
+            result. By default it is from 2¹⁹ for one axis to 2²⁴ for four.
     """
 
     def __init__(
@@ -114,18 +117,27 @@ class WindowDenoiser(ResizedOnLoad):
             expect(sigma != 0, "sigma = 0 says that the data is clean, and noise_sample describes its noise")
             with plain_torch():
                 excerpts = excerpts_of(Recordings(noise_sample, name="noise_sample"), 0)
-                self._noise = Described(excerpts, measured_noise(fitting.checked(excerpts, False, "noise_sample")))
+                expect(not any(own.isnan().any() for own in excerpts), "noise_sample holds NaN: cut it out")
+                self._noise = Described(excerpts, measured_noise(fitting.checked(excerpts, "noise_sample")))
 
-    def fit(self, noisy: Any, *, axes: str | None = None, log_dir: Path | None = None, progress: bool = False) -> Self:
+    def fit(
+        self,
+        noisy: Any,
+        *,
+        axes: str | None = None,
+        mask: Any = None,
+        log_dir: Path | None = None,
+        progress: bool = False,
+    ) -> Self:
         """Learn afresh from [N, C, *axes], or from an iterable of [C, *axes] of any lengths.
 
         An array of another layout needs `axes`, a letter for each of its own: N for samples, C for channels, and T, Z,
-        Y and X. Of a large memory map or HDF5 dataset, only some blocks are read. `log_dir` is a folder for a
-        TensorBoard run, and `progress` shows a bar.
+        Y and X. Of a large memory map or HDF5 dataset, only some blocks are read. `mask` is as in a call, or a list
+        with one for each recording. `log_dir` is a folder for a TensorBoard run, and `progress` shows a bar.
         """
         with plain_torch(), watching(log_dir, progress) as watcher:
             (settings, model, plan), excerpts = fitting.fit(
-                Recordings(noisy, axes), self._options, self._noise, watcher
+                Recordings(noisy, axes, mask=mask), self._options, self._noise, watcher
             )
             watcher.conclude(model, plan, excerpts)
             self.windows.load_state_dict(to_state_dict(settings, model))
@@ -138,20 +150,30 @@ class WindowDenoiser(ResizedOnLoad):
         return self.windows.graph_buffers.model(), self._plan
 
     def forward(
-        self, x: Any, sigma: Any = None, *, axes: str | None = None, out: Any = None, share: tuple[int, int] = (0, 1)
+        self,
+        x: Any,
+        sigma: Any = None,
+        *,
+        axes: str | None = None,
+        mask: Any = None,
+        out: Any = None,
+        share: tuple[int, int] = (0, 1),
     ) -> Any:
         """Denoise recordings of any lengths. The result is a tensor, or else `out`.
 
         Args:
             x: [..., C, *axes], or any array that can be sliced, with `axes`.
             sigma: one level, or one for each recording, of white noise or of that of the `noise_sample`. By default
-                the noise is that of training, and 0 returns x.
+                the noise is that of training, and 0 returns x. Only by default are values without noise kept, and
+                is what does not look like noise given back.
             axes: a letter for each axis of x, as in `fit`.
+            mask: false or 0 where x holds no data. Those values take no part, and come back as they are. It has the
+                shape of x, and may lack its axes N, C and T.
             out: an array like x that can be written by slices. The result goes there a tile at a time.
             share: (k, n), to write only every n-th tile from the k-th on. So n processes can fill one `out`.
         """
         if torch.compiler.is_compiling():  # its tiles and grids are no graph, so it runs between those of its caller
-            return torch.compiler.disable(self.forward)(x, sigma, axes=axes, out=out, share=share)
+            return torch.compiler.disable(self.forward)(x, sigma, axes=axes, mask=mask, out=out, share=share)
         expect(0 <= share[0] < share[1], f"share must be (k, n) with 0 ≤ k < n, found {share}")
         expect(out is not None or share[1] == 1, "share needs out, as it leaves the other tiles unwritten")
         model, _ = self._learned()
@@ -159,17 +181,18 @@ class WindowDenoiser(ResizedOnLoad):
         x = x if hasattr(x, "shape") else np.asarray(x)
         if axes is None and len(x.shape) > count + 1 and out is None:
             levels = None if sigma is None else arguments.noise_levels(sigma, x.shape[:-count])
-            return self.forward(x.reshape(-1, *x.shape[-count:]), levels).reshape(x.shape)
+            if mask is not None and len(mask.shape) > count:
+                mask = torch.as_tensor(mask).expand(x.shape).reshape(-1, *x.shape[-count:])
+            return self.forward(x.reshape(-1, *x.shape[-count:]), levels, mask=mask).reshape(x.shape)
         if axes is None and len(x.shape) not in (count, count + 1):
             raise self._misfit(x.shape)
         if isinstance(x, Tensor) and not x.numel():
             return x.clone()
-        recording = Recording(x, axes or ("NC" + SLIDING[1 - count :])[-len(x.shape) :], "the input")
+        recording = Recording(x, axes or ("NC" + SLIDING[1 - count :])[-len(x.shape) :], "the input", mask)
         if isinstance(x, Tensor) and out is None:
             return self._of_tensor(recording, sigma)
         check_output(x, out)
-        tiles = tiles_of(recording.shape, self._options.tile)[share[0] :: share[1]]
-        for index, values in self._tiles(recording, sigma, tiles):
+        for index, values in self._tiles(recording, sigma, *share):
             out = values.new_empty(tuple(x.shape)) if out is None else out
             out[index] = values if isinstance(out, Tensor) else values.numpy()
         return out
@@ -185,13 +208,16 @@ class WindowDenoiser(ResizedOnLoad):
             sigma: the standard deviation of the noise in y: one number, one for each row, or one for each value.
             shape: that of one x, (C, *axes). It is needed where neither y nor the operator tells it.
         """
-        model, plan = self._learned()
-        prior = WindowPrior(model, self, plan.stride, plan.channels, plan.is_complex, plan.reduction, plan.whole)
+        model, plan = for_white_noise(*self._learned())
+        kept = tuple(plan.units.kept) if plan.units else ()
+        prior = WindowPrior(
+            model, self, plan.stride, plan.all_channels, plan.is_complex, plan.reduction, plan.whole, kept
+        )
         return solve(prior, y, operator, sigma, shape)
 
     def _misfit(self, shape: Iterable[int]) -> ValueError:
         model, plan = self._learned()
-        values = f"{plan.channels // 2} complex" if plan.is_complex else f"{plan.channels} real"
+        values = f"{plan.all_channels // 2} complex" if plan.is_complex else f"{plan.all_channels} real"
         return ValueError(
             f"the input has shape {list(shape)}, expected {values} channels and {len(model.facts.shape) - 1} axes to "
             "slide along, as in training"
@@ -200,7 +226,7 @@ class WindowDenoiser(ResizedOnLoad):
     def _call(self, recording: Recording, sigma: Any) -> Call:
         model, plan = self._learned()
         form = (recording.channels, len(recording.extent) + 1, recording.is_complex)
-        if form != (plan.channels, len(model.facts.shape), plan.is_complex):
+        if form != (plan.all_channels, len(model.facts.shape), plan.is_complex):
             raise self._misfit(recording.array.shape)
         return call_on(model, sigma, (recording.count,), model.mixture.landmarks)
 
@@ -208,30 +234,47 @@ class WindowDenoiser(ResizedOnLoad):
         model, plan = self._learned()
         call = self._call(recording, sigma)
         arguments.check_device(recording.array, model.mixture.landmarks)
-        given = arguments.floating(recording.arranged(recording.array))
-        batch = _measured(arguments.working(given), call)
+        given = recording.array if recording.is_complex else arguments.floating(recording.array)
+        everywhere = (slice(None),) * len(recording.axes)
+        batch = _checked(arguments.working(recording.arranged(recording.masked(given, everywhere))))
 
         def denoise(values: Tensor, call: Call) -> Tensor:
-            return by_tiles(values, self._options.tile, Denoising(model, plan, call, recording.extent, values))
+            sections = sections_of(tuple(values.shape), self._options.tile)
+            return by_tiles(values, sections, self._cleaning(recording, call, values))
 
-        return recording.laid_out(at_each_level(batch, batch, call, plan.sigma, denoise).to(given.dtype))
+        result = recording.laid_out(at_each_level(batch, batch, call, plan.sigma, denoise).to(given.real.dtype))
+        return recording.masked(result, everywhere, given)
+
+    def _cleaning(self, recording: Recording, call: Call, like: Tensor) -> Cleaning:
+        return Cleaning(*self._learned(), call, recording.extent, like, self._options.tile, recording.mask is not None)
 
     @torch.no_grad()
-    def _tiles(self, recording: Recording, sigma: Any, tiles: Iterable[Tile]) -> Iterator[tuple[tuple, Tensor]]:
-        """For each tile its index into the recording's array, and its result in that layout, on the CPU."""
+    def _tiles(self, recording: Recording, sigma: Any, first: int, step: int) -> Iterator[tuple[tuple, Tensor]]:
+        """For this share of the tiles: the index of each into the recording's array, and its result, on the CPU."""
         model, plan = self._learned()
-        call = self._call(recording, sigma)
+        call, tile = self._call(recording, sigma), self._options.tile
+        sections, turns = sections_of(recording.shape, tile), itertools.count()
 
         def denoise(box: Box, values: Tensor, call: Call) -> Tensor:
-            return Denoising(model, plan, call, recording.extent, values)(lambda _: values, box)
+            return self._cleaning(recording, call, values)(lambda _: values, box)
 
-        for samples, box in tiles:
-            needed = plan.needs(model, recording.extent, box)
-            values = _measured(recording.read(samples, needed), call).to(model.mixture.landmarks.device)
+        for samples, box in sections:
+            # A section is computed whole, so its tiles are dealt out only if the sections are too few.
+            tiles = tiles_in(box, recording.channels, tile if len(sections) < step else None)
+            if not (tiles := [own for own in tiles if next(turns) % step == first]):
+                continue
+            needed = needs(model, plan, call, recording.extent, box)
+            values = _checked(recording.read(samples, needed)).to(model.mixture.landmarks.device)
             own, levels = Piece(values, needed, recording.extent).over(box), call.sigma
             levels = levels[samples.start : samples.stop] if isinstance(levels, Tensor) and len(levels) > 1 else levels
-            result = at_each_level(values, own, call._replace(sigma=levels), plan.sigma, partial(denoise, box))
-            yield recording.index(samples, box), recording.laid_out(result.cpu())
+            result = at_each_level(values, own, call._replace(sigma=levels), plan.sigma, partial(denoise, box)).cpu()
+            for part in tiles:
+                index = recording.index(samples, part)
+                values = recording.laid_out(Piece(result, box, recording.extent).over(part))
+                yield (
+                    index,
+                    values if recording.mask is None else recording.masked(values, index, recording.given(index)),
+                )
 
     # What was learned
 

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from ..inputs.arrays import Shape, cube
 from ..inputs.recordings import Recording
+from .blocks import eroded, neighbour_sums
 from .geometry import Piece, corner, cut, whole
 
 Excerpts = list[Tensor]  # batches [n, C, *axes], of any extents. NaN is a gap.
@@ -40,11 +41,15 @@ class Reservoir:
         counts = [max(round(length / side), 1) for length, side in zip(lengths, wanted, strict=True)]
         sizes = [length // count for length, count in zip(lengths, counts, strict=True)]
         keys = self._generator.random(math.prod(counts))
-        for n in keys.argsort()[: math.ceil(self._most / (recording.channels * math.prod(sizes)))]:
-            if keys[n] < self._bar:
-                starts = (int(at) * size for at, size in zip(np.unravel_index(n, counts), sizes, strict=True))
-                samples, *box = (range(start, start + size) for start, size in zip(starts, sizes, strict=True))
-                self._kept.append((float(keys[n]), recording.read(samples, tuple(box)).clone()))
+        wanted_blocks = math.ceil(self._most / (recording.channels * math.prod(sizes)))
+        for n in keys.argsort():
+            if not wanted_blocks or keys[n] >= self._bar:
+                break
+            starts = (int(at) * size for at, size in zip(np.unravel_index(n, counts), sizes, strict=True))
+            samples, *box = (range(start, start + size) for start, size in zip(starts, sizes, strict=True))
+            if not (block := recording.read(samples, tuple(box))).isnan().all():
+                self._kept.append((float(keys[n]), block.clone()))
+                wanted_blocks -= 1
         self._kept.sort(key=lambda entry: entry[0])
         enough = int(np.searchsorted(np.cumsum([block.numel() for _, block in self._kept]), self._most))
         if enough < len(self._kept):
@@ -125,10 +130,11 @@ def near_gaps_filled(batch: Tensor) -> Tensor:
     gaps = batch.isnan()
     if not gaps.any():
         return batch
-    both = torch.stack([batch.nan_to_num(0), ~gaps])
-    for axis in range(3, both.ndim):
-        sums, rest = both.clone(), both.shape[axis] - 1
-        sums.narrow(axis, 0, rest).add_(both.narrow(axis, 1, rest))
-        sums.narrow(axis, 1, rest).add_(both.narrow(axis, 0, rest))
-        both = sums
-    return torch.where(gaps, both[0] / both[1], batch)
+    sums, counts = neighbour_sums(torch.cat([batch.nan_to_num(0), ~gaps])).chunk(2)
+    return torch.where(gaps, sums / counts, batch)
+
+
+def count_complete(excerpts: Excerpts, shape: Shape) -> int:
+    """The windows that have no gap."""
+    measured = ((~batch.isnan().any(1, keepdim=True), map(min, shape, batch.shape[2:])) for batch in excerpts)
+    return sum(int(eroded(flags, list(sides)).count_nonzero()) for flags, sides in measured)

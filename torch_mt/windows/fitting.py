@@ -1,54 +1,127 @@
-"""From recordings to a model and its plan: the noise, and then windows or whole samples, whichever has less risk."""
+"""From recordings to a model and its plan.
+
+The values and the channels that hold no noise are set aside, and the others brought into units of their noise. Then
+come the noise itself, and windows or whole samples, whichever has less risk.
+"""
 
 import math
 from collections.abc import Callable
 from dataclasses import replace
+from typing import NamedTuple
 
 import torch
+from torch import Tensor
 
 from ..errors import warn
-from ..inputs.recordings import Recordings, check_values
+from ..inputs.recordings import Recordings, check_not_infinite
 from ..model import Model
 from ..model.traits import UNKNOWN
 from ..noise import advice
+from ..noise.kinds.rounding import Rounding
+from ..noise.kinds.stationary import Stationary
 from .choice import Candidate, Search
+from .cleaning import share_removed
+from .exact import exact_values
 from .excerpts import Excerpts, excerpts_of, near_gaps_filled, usual_extent
 from .learning import settings_of
+from .noise import each_channel
 from .noise.covariance import Found
+from .noise.described import measured_noise
 from .noise.search import NoiseSample
-from .noise.signal import as_clean, beside_signal
+from .noise.signal import as_clean, empty_channels
 from .options import Described, WindowOptions
-from .whole_samples import Data, Fitted, of_whole_samples
+from .plan import Plan
+from .units import Units
+from .whole_samples import Data, Fitted, Whole, of_whole_samples
 
 _CLEARLY = 0.05  # share of the risk by which windows must beat whole samples
+# Channels are mixed by their covariance, which takes time by the cube of their number, and needs as many places.
+_MOST_CHANNELS = 4096
+_MOST_FOR_A_PLACE = {64: 32, 512: 4}  # channels for each place, beyond so many channels
 
 
-def checked(excerpts: Excerpts, gaps: bool, name: str = "the data") -> Excerpts:
-    if not excerpts:
-        raise ValueError(f"{name} holds no recording")
+def checked(excerpts: Excerpts, name: str = "the data") -> Excerpts:
     for batch in excerpts:
-        check_values(batch, gaps, name)
+        check_not_infinite(batch, name)
     if all(batch.isnan().all() for batch in excerpts):
-        raise ValueError(f"{name} holds nothing but gaps")
+        raise ValueError(f"{name} holds no recording, or nothing but NaN and masked values")
     return excerpts
 
 
-def _noise_of(excerpts: Excerpts, options: WindowOptions, described: Found | None, rows: Model | None) -> Found:
-    """`rows` is the model of whole samples, which sees a floor in more directions than a window has."""
+def _check_channels(excerpts: Excerpts) -> None:
+    channels, places = excerpts[0].shape[1], sum(batch[:, 0].numel() for batch in excerpts)
+    too_wide = any(channels > max(beyond, most * places) for beyond, most in _MOST_FOR_A_PLACE.items())
+    if too_wide or channels > _MOST_CHANNELS:
+        raise ValueError(
+            f"the data has {channels:,} channels at {places:,} places, which is too many to mix. If its axes are "
+            'swapped, name them in its own order, as in axes="CT" (--axes). If the channels have an order, as the '
+            "bands of a spectrum do, give their axis one of the letters T, Z, Y and X"
+        )
+
+
+def _without_exact(batch: Tensor) -> Tensor:
+    exact = exact_values(batch)
+    return batch if exact is None else batch.masked_fill(exact, torch.nan)
+
+
+class _Noisy(NamedTuple):
+    """The part of the data that holds noise, in the units of the model."""
+
+    excerpts: Excerpts
+    units: Units | None
+    found: Found
+    doubtful: list[int]  # channels that keep their values, though they may hold noise
+
+
+def _noise_of(excerpts: Excerpts, options: WindowOptions) -> Found:
     sigma, name = options.sigma, options.noise
-    if described is not None:
-        return described._replace(sigma=sigma or described.sigma)
-    if sigma == 0:
-        return as_clean(excerpts, "white")
     if sigma and name in ("auto", "white"):
         return Found("white", sigma)
     found = NoiseSample(excerpts, options.seed).as_named(name)
     if sigma:
         return Found("white", sigma) if found.kind == UNKNOWN else found._replace(sigma=sigma)
-    found = beside_signal(found, excerpts) if name == "auto" else found
-    if rows is not None and rows.facts.noise.kind == "white" and found.kind in ("white", UNKNOWN):
-        return Found("white", min(rows.rules.sigma, found.sigma or math.inf), doubt=found.doubt)
-    return as_clean(excerpts, UNKNOWN) if found.kind == UNKNOWN else found
+    return found
+
+
+def _noisy_part(excerpts: Excerpts, options: WindowOptions, described: Described | None) -> _Noisy | None:
+    """Of excerpts without their exact values. None if no channel is left."""
+    seed, used = options.seed, ~each_channel.exact_channels(excerpts, options.seed)
+    if described is not None:
+        scales = each_channel.deviations(described.excerpts) * used
+        if not scales.any():
+            return None
+        units = Units.of(scales)
+        found = described.found if units is None else measured_noise(list(map(units.entered, described.excerpts)))
+        found = found._replace(sigma=options.sigma or found.sigma)
+        return _Noisy(excerpts if units is None else list(map(units.entered, excerpts)), units, found, [])
+
+    def noise_in(used: Tensor) -> _Noisy:
+        scales, uneven = used.double(), False
+        if used.sum() > 1 and options.noise != "white" and not (options.sigma and options.noise == "auto"):
+            scales[used], uneven = each_channel.noise_scales([batch[:, used] for batch in excerpts], seed)
+        units = Units.of(scales, uneven)
+        entered = excerpts if units is None else list(map(units.entered, excerpts))
+        return _Noisy(entered, units, _noise_of(entered, options), [])
+
+    if not used.any():
+        return None
+    noisy = noise_in(used)
+    if options.sigma or options.noise != "auto":
+        return noisy
+    empty = empty_channels(noisy.excerpts)
+    if empty.all():  # all may as well be signal
+        return noisy._replace(found=Found(UNKNOWN, 0.0))
+    if len(empty) == 1:
+        return noisy
+    doubtful = each_channel.like_signal([batch[:, used] for batch in excerpts], empty, seed)
+    if noisy.found.kind != Stationary.name():
+        doubtful |= each_channel.without_floor(noisy.excerpts, seed)
+    if not doubtful.any():
+        return noisy
+    if (doubtful | empty).all():
+        return noisy._replace(found=Found(UNKNOWN, 0.0))
+    places = used.nonzero()[:, 0][doubtful]
+    return noise_in(used.index_fill(0, places, False))._replace(doubtful=places.tolist())
 
 
 def _refilled(excerpts: Excerpts, found: Found, seed: int) -> Excerpts:
@@ -56,7 +129,7 @@ def _refilled(excerpts: Excerpts, found: Found, seed: int) -> Excerpts:
     generator = torch.Generator().manual_seed(seed)
     scales = torch.ones(1) if found.noise is None else found.noise.scales()
 
-    def refilled(batch: torch.Tensor) -> torch.Tensor:
+    def refilled(batch: Tensor) -> Tensor:
         noise = torch.randn(batch.shape, generator=generator, dtype=batch.dtype)
         noise *= found.sigma * scales.view(-1, *[1] * (batch.ndim - 2))
         return near_gaps_filled(batch).addcmul(batch.isnan(), noise)
@@ -64,47 +137,85 @@ def _refilled(excerpts: Excerpts, found: Found, seed: int) -> Excerpts:
     return [refilled(batch) if batch.isnan().any() else batch for batch in excerpts]
 
 
-def _chosen(
-    data: Data, excerpts: Excerpts, options: WindowOptions, noise: Described | None, watch: Callable[[Candidate], None]
-) -> Fitted:
-    window = options.window_for(usual_extent(excerpts))
-    rows = of_whole_samples(data, excerpts, options, noise.excerpts if noise else None)
-    found = _noise_of(excerpts, options, noise.found if noise else None, rows and rows.fitted.model)
-    if rows is not None and noise is None:
-        traits = rows.fitted.model.facts.noise
-        beyond = traits.kind != found.kind or traits.levels_differ or traits.spike_odds or traits.kept
-        if beyond and traits.kind != UNKNOWN:  # the noise has a form that windows cannot take
-            return rows.taken()
-    search = Search(_refilled(excerpts, found, options.seed), found, options.allow_missing, options.seed, watch)
-    if found.noiseless:
-        if rows is not None and rows.fitted.model.mixture.size > 1:
-            return rows.taken()
-        if found.kind == UNKNOWN:
-            warn(advice.nothing_shown_in_recordings())
-        plan, model = search.unjudged(window)
-    else:
-        best = search.best(window)
-        if rows is not None and not rows.fitted.model.facts.noise.noiseless:
-            _, model, plan = rows.fitted
-            # The judge counts more fitted numbers than pooled local models have. Its own estimate holds rows out.
-            risk = search.judge.risks(plan, model, model.facts.samples).of(plan.shares)
-            watch(other := Candidate(plan, model, min(risk, (plan.estimated_mse or math.inf) / found.sigma**2)))
-            if not best.beats(other, _CLEARLY):
-                return rows.taken()
-        if not found.shown:
-            warn(advice.guess(found.sigma))
-        plan, model = best.plan, best.model
+def _finished(plan: Plan, model: Model, options: WindowOptions) -> Fitted:
     traits = model.facts.noise._replace(gaps=options.allow_missing)
     model = replace(model, facts=replace(model.facts, noise=traits))
     return Fitted(settings_of(model, options.seed), model, plan)
 
 
+def _as_clean(
+    data: Data, excerpts: Excerpts, options: WindowOptions, rows: Whole | None, watch: Callable[[Candidate], None]
+) -> Fitted:
+    """A model of all the data as it is, which serves calls with a given σ."""
+    if rows is not None and rows.fitted.model.mixture.size > 1:
+        return rows.taken()
+    if options.sigma != 0:
+        warn(advice.nothing_shown_in_recordings())
+    found = as_clean(excerpts, "white" if options.sigma == 0 else UNKNOWN)
+    search = Search(_refilled(excerpts, found, options.seed), found, options.allow_missing, options.seed, watch)
+    return _finished(*search.unjudged(options.window_for(usual_extent(excerpts))), options)
+
+
+def _chosen(
+    data: Data, given: Excerpts, options: WindowOptions, noise: Described | None, watch: Callable[[Candidate], None]
+) -> Fitted:
+    keeps_runs = options.noise == Rounding.name()  # which are what rounding makes of a slow signal
+    noisy = None
+    if options.sigma != 0:
+        noisy = _noisy_part(given if keeps_runs else list(map(_without_exact, given)), options, noise)
+    if noisy is None:
+        if options.sigma or noise:  # the user says that there is noise
+            found = (noise.found if noise else Found("white", 0.0))._replace(sigma=options.sigma or noise.found.sigma)
+            noisy = _Noisy(given, None, found, [])
+        else:
+            return _as_clean(data, given, options, of_whole_samples(data, given, options, None), watch)
+    excerpts, units, found, doubtful = noisy
+
+    def enter(batch: Tensor) -> Tensor:
+        batch = batch if keeps_runs else _without_exact(batch)
+        return batch if units is None else units.entered(batch)
+
+    data.enter = enter
+    alone = noise and (noise.excerpts if units is None else list(map(units.entered, noise.excerpts)))
+    rows = of_whole_samples(data, excerpts, options, alone)
+    if rows is not None:
+        rows = rows._replace(fitted=rows.fitted._replace(plan=replace(rows.fitted.plan, units=units)))
+    if rows is not None and noise is None:
+        traits, sigma = rows.fitted.model.facts.noise, rows.fitted.model.rules.sigma
+        if traits.kind == "white" and found.kind in ("white", UNKNOWN) and not options.sigma:
+            # Whole samples show a floor in more directions than a window has.
+            found = Found("white", min(sigma, found.sigma or math.inf), doubt=found.doubt)
+        beyond = traits.kind != found.kind or traits.levels_differ or traits.spike_odds or traits.kept
+        if beyond and traits.kind != UNKNOWN:  # the noise has a form that windows cannot take
+            return rows.taken()
+    if found.kind == UNKNOWN:
+        return _as_clean(data, given, options, rows, watch)
+    if doubtful:
+        warn(advice.kept_channels(doubtful))
+    search = Search(_refilled(excerpts, found, options.seed), found, options.allow_missing, options.seed, watch)
+    best = search.best(options.window_for(usual_extent(excerpts)))
+    if rows is not None and not rows.fitted.model.facts.noise.noiseless:
+        _, model, plan = rows.fitted
+        # The judge counts more fitted numbers than pooled local models have. Its own estimate holds rows out.
+        risk = search.judge.risks(plan, model, model.facts.samples).of(plan.shares)
+        watch(other := Candidate(plan, model, min(risk, (plan.estimated_mse or math.inf) / found.sigma**2)))
+        if not best.beats(other, _CLEARLY):
+            return rows.taken()
+    if not found.shown:
+        warn(advice.guess(found.sigma))
+    # What the test of the residual gives back brings its noise along.
+    removed, error = share_removed(best.model, best.plan, search.judge.measured_crops()), best.plan.estimated_mse or 0.0
+    error += (1 - removed) * max(found.sigma**2 - error, 0)
+    return _finished(replace(best.plan, units=units, estimated_mse=error), best.model, options)
+
+
 def fit(
     data: Recordings, options: WindowOptions, noise: Described | None, watch: Callable[[Candidate], None]
 ) -> tuple[Fitted, Excerpts]:
-    """And what it was learned from."""
+    """Learn the noise, choose the window and fit its mixture. Returns them, and the excerpts that they came from."""
     source = Data(data)
-    excerpts = checked(excerpts_of(source.recordings(), options.seed), options.allow_missing)
+    excerpts = checked(excerpts_of(source.recordings(), options.seed))
+    _check_channels(excerpts)
     if len({is_complex for _, is_complex in source.forms}) > 1:
         raise ValueError("some of the recordings are complex, and some are real")
     if noise is not None:

@@ -133,6 +133,11 @@ def kaiser(size: int, like: Tensor) -> Tensor:
     return torch.kaiser_window(size, False, 2.0, dtype=like.dtype, device=like.device)  # as in BM3D
 
 
+def sine_taper(size: int, like: Tensor) -> Tensor:
+    """The root of a Hann window. The squares of two that overlap by half add up to 1."""
+    return torch.arange(0.5, size, dtype=like.dtype, device=like.device).mul(math.pi / size).sin()
+
+
 def by_kernel(*tensors: Tensor | float) -> bool:
     """Whether a Numba kernel may take these: they are on the CPU, and nothing follows their operations."""
     followed = (not is_host(x) or x.requires_grad or not runs_eagerly(x) for x in tensors if isinstance(x, Tensor))
@@ -171,7 +176,12 @@ def cut(values: Tensor, starts: Tensor, elements: Tensor) -> Tensor:
 def added(sums: Tensor, starts: Tensor, elements: Tensor, rows: Tensor, taper: Tensor) -> Tensor:
     """The flat `sums` plus these windows times a taper [D]. The sums may be changed in place."""
     if not by_kernel(sums, rows):
-        return sums.index_add(0, (starts[:, None] + elements).flatten(), (rows * taper).flatten())
+        places, terms = (starts[:, None] + elements).flatten(), (rows * taper).flatten()
+        if sums.is_cuda:
+            # Atomic sums come in any order. In float64 these few terms add up exactly all the same. A change in the
+            # last digit could put a window into another group of the second pass, and that changes the third digit.
+            return sums.double().index_add(0, places, terms.double()).to(sums.dtype)
+        return sums.index_add(0, places, terms)
     _add(sums.numpy(), starts.numpy(), elements.numpy().view("u8"), rows.contiguous().numpy(), taper.numpy())
     return sums
 
@@ -196,7 +206,7 @@ class Windows:
         """The weight of each place of a window along one axis: the root of a Hann window, or Kaiser's."""
         if self.mirrored:
             return kaiser(size, like)
-        return torch.arange(0.5, size, dtype=like.dtype, device=like.device).mul(math.pi / size).sin()
+        return sine_taper(size, like)
 
 
 def tiles(extent: Shape, sides: Shape) -> Iterator[Box]:

@@ -29,7 +29,7 @@ from .noise.covariance import WindowNoise
 from .passes import Passes, needs
 from .rounds import Round
 from .second_pass import GroupNoise
-from .tiling import by_tiles
+from .tiling import by_tiles, tiles_of
 
 
 def default_patch_size(channels: int) -> int:
@@ -156,7 +156,7 @@ def denoise_picture(
         piece, given = Piece(read(needed), needed, extent), image[None, :, *slices(box)]
         return passes(piece, box).where(piece.over(box) == given, given)
 
-    result = by_tiles(image[None], len(image) * tile**2, of_tile)[0]
+    result = by_tiles(image[None], tiles_of((1, *image.shape), len(image) * tile**2), of_tile)[0]
     return _without_negatives(result, image) if call.traits.nonnegative else result
 
 

@@ -22,17 +22,19 @@ from .noise.covariance import WindowNoise
 from .passes import Passes, needs
 from .rounds import Round
 from .second_pass import GroupNoise
+from .units import Units
 
 _MOST_ROUNDS = 8
+_BURST_MARGIN = 2.0  # on the variance of a window
 
 
 @dataclass(frozen=True, eq=False)
 class Plan:
-    channels: int  # of the data, with two for each complex one
+    channels: int  # of the data that are denoised, with two for each complex one
     stride: Shape
     rounds: tuple[Round, ...] = ()
     shares: tuple[float, ...] = (1.0,)  # of the first pass and of each round in the result
-    noise: WindowNoise | None = None  # in the data's own channels
+    noise: WindowNoise | None = None  # in those channels
     sigma: float = 1.0  # the unit of that
     reduction: Reduction | None = None
     # [2, k]: the values of the model's channels in training. A window beyond them is denoised at the usual mean, so
@@ -42,6 +44,14 @@ class Plan:
     is_complex: bool = False
     estimated_mse: float | None = None  # of one value
     axes: str = ""  # the letters of the array that was learned from, if it had any
+    units: Units | None = None  # of the data's channels, if they differ or some keep their values
+
+    ADDED = ("units",)
+
+    @property
+    def all_channels(self) -> int:
+        """Of the data, with those that keep their values."""
+        return self.channels if self.units is None else len(self.units.scales)
 
     def check(self, model: Model) -> None:
         kept, *window = model.facts.shape
@@ -55,7 +65,7 @@ class Plan:
             "its shares are out of range",
         )
         expect(self.reduction is not None or kept == self.channels, "its windows have other channels than its data")
-        expect(not (self.is_complex and self.channels % 2), "its channels are not in pairs")
+        expect(not (self.is_complex and self.all_channels % 2), "its channels are not in pairs")
         expect(self.bounds is None or self.bounds.shape == (2, kept), "its bounds do not fit its channels")
         for how in self.rounds:
             how.check(len(window))
@@ -63,6 +73,8 @@ class Plan:
             self.noise.check(self.channels, len(window))
         if self.reduction is not None:
             self.reduction.check(self.channels, kept)
+        if self.units is not None:
+            self.units.check(self.channels)
 
     def windows(self, model: Model) -> Windows:
         return Windows(tuple(model.facts.shape[1:]), self.stride)
@@ -89,20 +101,29 @@ def _whole_removal(model: Model, call: Call, rows: Tensor) -> Tensor:
 
 
 class Denoising:
-    """Of recordings of one extent, on the device of `like` and in its precision. `call.sigma` is one level or None."""
+    """Of recordings of one extent, on the device of `like` and in its precision. `call.sigma` is one level or None.
+
+    Their channels are in the units of the model.
+    """
 
     def __init__(self, model: Model, plan: Plan, call: Call, extent: Shape, like: Tensor) -> None:
         rounds = [how.on(extent) for how in plan.rounds]
 
-        def derive() -> tuple[Plan, GroupNoise | None, WindowNoise | None, Reduction | None, Tensor | None]:
+        def derive() -> tuple[Plan, GroupNoise | None, WindowNoise | None, Reduction | None, Tensor | None, bool]:
             noise, shapes = plan.reduced_noise[0], (how.shape for how in rounds)
             on_device = plan.noise and plan.noise.to(like), plan.reduction and plan.reduction.to(like)
             bounds = None if plan.bounds is None else plan.bounds.to(like.dtype).to(like.device)
-            return plan, noise and GroupNoise.of(noise, shapes, like), *on_device, bounds
+            return (
+                plan,
+                noise and GroupNoise.of(noise, shapes, like),
+                *on_device,
+                bounds,
+                bool(plan.noise and plan.noise.law[1].any()),
+            )
 
         # The plan is cached too, so that no other can come to have its id.
         key = ("plan", id(plan), like.dtype, *(how.shape for how in rounds))
-        _, groups, self._noise, self._reduction, bounds = cached(model, key, derive)
+        _, groups, self._noise, self._reduction, bounds, varies = cached(model, key, derive)
         if call.white:
             groups = self._noise = None
             self._reduction = self._reduction and self._reduction._replace(encoder=self._reduction.basis)
@@ -118,36 +139,59 @@ class Denoising:
             extent, plan.windows(model), removal, rounds, level, unit, groups, call.traits.gaps, plan.shares
         )
         self._nonnegative = call.traits.nonnegative and not plan.whole
+        self._given = call.given
+        self._predicts = plan.reduction is not None and plan.reduction.predicts
+        self._varies = varies
 
-    def _entered(self, values: Tensor) -> tuple[Tensor, Tensor]:
-        """The values as far as their own channels fill them, and in the model's channels."""
-        if self._reduction is None:
-            return values, values
-        values = self._reduction.filled(values) if self._passes.gaps else values
-        return values, self._reduction.reduced(values)
+    def filled_across_channels(self, values: Tensor) -> Tensor:
+        """With the gaps of each place filled from its other channels, as far as those tell them."""
+        if self._reduction is None or not self._predicts:
+            return values
+        return self._reduction.filled(values)
+
+    def noise_at(self, values: Tensor, estimate: Tensor) -> tuple[Tensor | None, Tensor | None]:
+        """The variance of each value over the mean of its channel, and the scales [C]. Each is None if it is 1."""
+        noise = self._noise
+        if noise is None:
+            return None, None
+        if noise.bursts:  # they differ in their spectra too, so a level is a rough guide to any one sum
+            shape = self._passes.windows.shape
+            sparse = Windows(shape, tuple(max(side // 2, 1) for side in shape))
+            variances = self.variances(estimate.where(values.isnan(), values), sparse) * _BURST_MARGIN
+            return variances.expand_as(values), noise.scales()
+        # Halfway to the value, as the tail of a count is that of a larger variance than its mean has.
+        brightness = estimate.lerp(values, 0.5).nan_to_num(0)
+        return noise.amplitude(brightness.movedim(1, -1)).movedim(
+            -1, 1
+        ).square() if self._varies else None, noise.scales()
+
+    def _entered(self, values: Tensor) -> Tensor:
+        """In the model's channels."""
+        return values if self._reduction is None else self._reduction.reduced(values)
 
     def _left(self, result: Tensor, values: Tensor) -> Tensor:
-        if self._reduction is not None:
+        if self._reduction is not None and self._given:
             result = self._reduction.restored(result, values, self._sigma, self._noise)
+        elif self._reduction is not None:  # the test of the residual gives back what the reduction leaves out
+            result = self._reduction.expanded(result)
         return result.clamp(min=0) if self._nonnegative else result
 
     def stages(self, batch: Tensor) -> Iterator[Tensor]:
         """For whole recordings, the result of the first pass and of each round of the second."""
-        values, reduced = self._entered(batch)
-        noisy = Piece.of(reduced)
-        return (self._left(result.over(noisy.box), values) for result in self._passes.stages(noisy, noisy.box))
+        noisy = Piece.of(self._entered(batch))
+        return (self._left(result.over(noisy.box), batch) for result in self._passes.stages(noisy, noisy.box))
 
-    def variances(self, batch: Tensor) -> Tensor:
+    def variances(self, batch: Tensor, windows: Windows | None = None) -> Tensor:
         """Of the noise at each place of whole recordings, relative to its mean: [N, 1, *axes]."""
 
         def of_windows(rows: Tensor) -> Tensor:
             levels = self._levels(rows)
             return torch.ones_like(rows) if levels is None else levels.square()[:, None].expand_as(rows)
 
-        noisy = Piece.of(self._entered(batch)[1])
-        return first_pass(noisy, noisy.box, self._passes.windows, of_windows)[:, :1]
+        noisy = Piece.of(self._entered(batch))
+        return first_pass(noisy, noisy.box, windows or self._passes.windows, of_windows)[:, :1]
 
     def __call__(self, read: Callable[[Box], Tensor], box: Box) -> Tensor:
         needed, extent = self._needs(box), self._passes.extent
-        values, reduced = self._entered(read(needed))
-        return self._left(self._passes(Piece(reduced, needed, extent), box), Piece(values, needed, extent).over(box))
+        values = Piece(read(needed), needed, extent)
+        return self._left(self._passes(values._replace(values=self._entered(values.values)), box), values.over(box))

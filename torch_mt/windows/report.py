@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 from importlib.util import find_spec
 from typing import Any
 
+from torch import Tensor
 from tqdm import tqdm
 
 from .. import plots
@@ -17,28 +18,40 @@ from ..model import Model
 from ..monitor import Monitor
 from ..noise.report import NoiseReport
 from .choice import Candidate
+from .cleaning import Cleaning
 from .excerpts import Excerpts
 from .geometry import slices, whole
 from .noise.covariance import WindowNoise
-from .plan import Denoising, Plan
+from .plan import Plan
 
 _EXAMPLE = 1 << 16  # places of the picture for TensorBoard
 
 
-def with_gain(report: NoiseReport, noise: WindowNoise | None, sigma: float) -> NoiseReport:
+def with_gain(report: NoiseReport, noise: WindowNoise | None, sigma: float, units: Tensor | float = 1.0) -> NoiseReport:
     if noise is None or report.kind != "counts":
         return report
-    return replace(report, gain=float((noise.law[1].double() * (sigma * noise.scales().double()).square()).mean()))
+    gains = noise.law[1].double() * (sigma * noise.scales().double()).square() * units
+    return replace(report, gain=float(gains.mean()))
 
 
 def noise_report(model: Model, plan: Plan) -> NoiseReport:
-    report = NoiseReport.of(model)
+    report, each = NoiseReport.of(model), (-1, *[1] * len(plan.stride))
     if plan.reduction is not None:
         scales = report.scale.new_ones(plan.channels) if plan.noise is None else plan.noise.scales().double()
-        scale = (plan.sigma * scales).view(-1, *[1] * len(plan.stride)).expand(-1, *report.scale.shape[1:])
-        report = replace(report, scale=scale, _whitener=None)
+        report = replace(
+            report, scale=(plan.sigma * scales).view(each).expand(-1, *report.scale.shape[1:]), _whitener=None
+        )
     report = replace(report, bursts=plan.noise is not None and plan.noise.bursts)
-    return with_gain(report, plan.noise, plan.sigma)
+    if (units := plan.units) is None:
+        return with_gain(report, plan.noise, plan.sigma)
+    even = report.kind == "white" and not units.uneven
+    scale = report.scale.new_zeros(len(units.scales), *report.scale.shape[1:])
+    scale[units.scales > 0] = report.scale if even else report.scale * units.used.view(each)
+    kind = "diagonal" if report.kind == "white" and units.uneven else report.kind
+    report = replace(
+        report, kind=kind, scale=scale, kept_channels=units.kept, _whitener=None if units.kept else report._whitener
+    )
+    return with_gain(report, plan.noise, plan.sigma, units.used)
 
 
 def summary_of_windows(denoiser: ManifoldDenoiser) -> dict[str, Any]:
@@ -88,7 +101,9 @@ class Watcher:
             extent = tuple(excerpts[0].shape[2:])
             box = whole(extent if plan.whole else plots.sides_shown(extent, _EXAMPLE))
             noisy = excerpts[0][(slice(1), slice(None), *slices(box))]
-            denoised = Denoising(model, plan, decode(model, None), tuple(noisy.shape[2:]), noisy)(lambda _: noisy, box)
+            denoised = Cleaning(model, plan, decode(model, None), tuple(noisy.shape[2:]), noisy, None)(
+                lambda _: noisy, box
+            )
             figures = {"signal": plots.recording(noisy[0], denoised[0]), "noise": report.plot()}
         self.monitor.show(report.describe(), figures)
 

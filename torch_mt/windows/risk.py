@@ -14,6 +14,7 @@ from torch.nn.functional import pad
 from ..inference.call import decode
 from ..inputs.recordings import Recording
 from ..model import Model
+from .exact import continued
 from .excerpts import Excerpts, Reservoir, count_windows
 from .noise.covariance import Found
 from .plan import Denoising, Plan
@@ -67,32 +68,34 @@ class Risks(NamedTuple):
         return max(guess + trust * (self.of(shares) - guess), (1 - _GUESS) * guess)
 
 
-def _channel_means(batch: Tensor) -> Tensor:
-    return batch.nanmean((0, *range(2, batch.ndim)), keepdim=True).nan_to_num(0)
-
-
 class Judge:
     """On about so many `places` of these excerpts. All plans get the same crops and probes."""
 
     def __init__(self, excerpts: Excerpts, found: Found, places: int, seed: int) -> None:
         self._excerpts, self._found = excerpts, found
         channels, axes = excerpts[0].shape[1], excerpts[0].ndim - 2
-        crops = excerpts
+        crops = [batch for batch in excerpts if not batch.isnan().all()]
         if sum(batch.numel() for batch in excerpts) > 1.25 * places * channels:
             reservoir = Reservoir(places * channels, places // _CROPS[axes], seed)
             for batch in excerpts:
                 reservoir.add(Recording.of(batch))
             crops = reservoir.excerpts()
         generator = torch.Generator().manual_seed(seed)
-        self.crops = [torch.where(crop.isnan(), _channel_means(crop), crop) for crop in crops]
+        self._measured = [~crop.isnan() for crop in crops]
+        self.crops = [continued(crop, crop.isnan()) if crop.isnan().any() else crop for crop in crops]
         self._levels: dict[int, Tensor] = {}  # of bursts, by the crop
-        self._probes = [2 * torch.randint(2, crop.shape, generator=generator).to(crop.dtype) - 1 for crop in crops]
+        signs = (2 * torch.randint(2, crop.shape, generator=generator).to(crop.dtype) - 1 for crop in crops)
+        self._probes = list(map(torch.mul, signs, self._measured))
 
-    def _of_crop(self, plan: Plan, model: Model, crop: Tensor, probe: Tensor) -> tuple[Tensor, ...]:
+    def measured_crops(self) -> list[Tensor]:
+        """With NaN in their gaps again."""
+        return [crop.where(measured, torch.nan) for crop, measured in zip(self.crops, self._measured, strict=True)]
+
+    def _of_crop(self, plan: Plan, model: Model, crop: Tensor, probe: Tensor, measured: Tensor) -> tuple[Tensor, ...]:
         """The sums behind `Risks`. For a probe b, bᵀJΣb has the mean tr(JΣ)."""
         sigma, noise = self._found.sigma, self._found.noise
         push = probe if noise is None else noise.times(probe)
-        size = _STEP * sigma / float(push.square().mean().sqrt())
+        size = _STEP * sigma / float((push.square().sum() / measured.sum()).sqrt())
         call = decode(model, None)
         call = call._replace(traits=call.traits._replace(gaps=False))
         denoising = Denoising(model, plan, call, tuple(crop.shape[2:]), crop)
@@ -103,15 +106,15 @@ class Judge:
             if noise.bursts:  # the first model to see a crop settles its levels for all
                 relative = self._levels.setdefault(id(crop), denoising.variances(crop)).expand_as(crop)
             variances = relative * noise.scales().square().view(-1, *[1] * (crop.ndim - 2))
-        removed = ((crop - results) / sigma).flatten(1).double()
+        removed = ((crop - results) * measured / sigma).flatten(1).double()
         passed = ((moved - results) / size * probe * relative).flatten(1).double().sum(1)
-        response = ((moved - results) / size * relative.sqrt()).flatten(1).double()
-        return removed @ removed.T, passed, response @ response.T, variances.double().sum()
+        response = ((moved - results) / size * (relative * measured).sqrt()).flatten(1).double()
+        return removed @ removed.T, passed, response @ response.T, (variances * measured).double().sum()
 
     def risks(self, plan: Plan, model: Model, samples: int | None = None) -> Risks:
         """`samples` are those that a model of whole samples has learned from, which the excerpts may not all hold."""
-        sums = (self._of_crop(plan, model, *pair) for pair in zip(self.crops, self._probes, strict=True))
-        size = sum(map(Tensor.numel, self.crops))
+        sums = (self._of_crop(plan, model, *own) for own in zip(self.crops, self._probes, self._measured, strict=True))
+        size = sum(int(own.count_nonzero()) for own in self._measured)
         removed, passed, response, noise = (torch.stack(parts).sum(0) / size for parts in zip(*sums, strict=True))
         window = tuple(model.facts.shape[1:])
         values = (samples or count_windows(self._excerpts, window)) * plan.channels * math.prod(window)

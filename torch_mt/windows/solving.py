@@ -28,6 +28,7 @@ class WindowPrior(NamedTuple):
     is_complex: bool = False
     reduction: Reduction | None = None
     whole: bool = False  # its windows are whole samples
+    kept: tuple[int, ...] = ()  # channels that the model knows nothing of
 
     def tone(self, dtype: torch.dtype) -> tuple[Tensor, float]:
         """The usual value of each channel [C], and the standard deviation of a value about that."""
@@ -37,8 +38,10 @@ class WindowPrior(NamedTuple):
             origin, unit = frame.scaling
             variance = (frame.expand(spectrum.sqrt().diag()) * unit).square().sum() + unit.square().sum()
             usual = origin.view(self.model.facts.shape[0], -1).mean(1)
-            spread = float(variance / len(origin) * len(usual) / self.channels) ** 0.5
+            spread = float(variance / len(origin) * len(usual) / (self.channels - len(self.kept))) ** 0.5
             usual = usual if self.reduction is None else self.reduction.mean + usual @ self.reduction.basis
+            known = torch.tensor([channel not in self.kept for channel in range(self.channels)])
+            usual = usual.new_zeros(self.channels).masked_scatter(known, usual)
             return usual.to(dtype).to(self.model.mixture.landmarks.device), spread
 
         return cached(self.model, ("tone", self.channels, dtype), derive)

@@ -1,4 +1,8 @@
-"""The tiles of a batch [N, C, *axes], which bound the memory of a call."""
+"""The tiles of a batch [N, C, *axes], which bound the memory of a call.
+
+What is measured over a part of a recording, as the tests of the residual are, must not depend on the size that a user
+gave the tiles. It is measured over sections: the tiles of the default size.
+"""
 
 import math
 from collections.abc import Callable
@@ -31,9 +35,23 @@ def tiles_of(shape: Shape, values: int | None = None) -> list[Tile]:
     return [Tile(box[0], box[1:]) for box in tiles((count, *extent), sides)]
 
 
-def by_tiles(batch: Tensor, values: int | None, denoise: Callable[[Callable[[Box], Tensor], Box], Tensor]) -> Tensor:
+def sections_of(shape: Shape, values: int | None) -> list[Tile]:
+    """Small samples go several to a section, as they would to a tile of so many values."""
+    boxes = [tile.box for tile in tiles_of((1, *shape[1:]))]
+    groups = dict.fromkeys(tile.samples for tile in tiles_of(shape, values))
+    return [Tile(samples, box) for samples in groups for box in boxes]
+
+
+def tiles_in(box: Box, channels: int, values: int | None) -> list[Box]:
+    """Those of so many values that cover a box. By default it is one."""
+    if values is None:
+        return [box]
+    inner = (tile.box for tile in tiles_of((1, channels, *map(len, box)), values))
+    return [tuple(own[part.start : part.stop] for own, part in zip(box, parts, strict=True)) for parts in inner]
+
+
+def by_tiles(batch: Tensor, every: list[Tile], denoise: Callable[[Callable[[Box], Tensor], Box], Tensor]) -> Tensor:
     """`denoise` is given what reads any box of a tile's samples, and the tile's own box."""
-    every = tiles_of(tuple(batch.shape), values)
     out = None if len(every) == 1 else torch.empty_like(batch)
     for samples, box in every:
         own = batch[samples.start : samples.stop]

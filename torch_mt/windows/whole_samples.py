@@ -2,16 +2,19 @@
 
 import math
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from dataclasses import replace
 from typing import NamedTuple
 
 import torch
 from numpy import ndarray
+from torch import Tensor
 
 from ..denoiser import ManifoldDenoiser
 from ..inputs.arrays import Shape, chunk_rows
 from ..inputs.recordings import Recording, Recordings
 from ..model import Model, Settings, flat
+from ..noise.imputation import with_traits
 from ..storage.state_dict import from_state_dict
 from .excerpts import LARGEST_SAMPLE, Excerpts, drawn
 from .options import WindowOptions
@@ -32,6 +35,7 @@ class Data:
     def __init__(self, data: Recordings) -> None:
         self._data = data
         self.rereadable = data.rereadable
+        self.enter: Callable[[Tensor], Tensor] = lambda batch: batch  # what was done to the excerpts
         self.forms: set[tuple[Shape, bool]] = set()  # extents, and whether the values are complex
 
     def recordings(self) -> Iterator[Recording]:
@@ -42,7 +46,8 @@ class Data:
     def __iter__(self) -> Iterator[ndarray]:
         for recording in self._data:
             step = chunk_rows(math.prod(recording.shape[1:]))
-            yield from (recording[first : first + step] for first in range(0, recording.count, step))
+            for first in range(0, recording.count, step):
+                yield self.enter(torch.from_numpy(recording[first : first + step])).numpy()
 
 
 class Whole(NamedTuple):
@@ -63,17 +68,20 @@ def of_whole_samples(data: Data, excerpts: Excerpts, options: WindowOptions, alo
     if options.window is not None or not alike or count < _FEWEST_SAMPLES:
         return None
     sample = alone and torch.cat(list(drawn(alone, extent, 1 << 14, 0, extent))).view(-1, channels, *extent)
+    gaps = options.allow_missing or bool(excerpts[0].isnan().any())
     with warnings.catch_warnings(record=True) as said:
         warnings.simplefilter("always")
         try:
-            told = {"noise": options.noise, "noise_sample": sample, "allow_missing": options.allow_missing}
+            told = {"noise": options.noise, "noise_sample": sample, "allow_missing": gaps}
             denoiser = ManifoldDenoiser(None, options.sigma, seed=options.seed, **told)  # type: ignore[arg-type]
             denoiser.fit(data if data.rereadable else excerpts[0])
         except ValueError:  # such as too short a sample of the noise: windows go on alone
             return None
     model = flat.joined(denoiser.graph_buffers.model())
+    model = with_traits(model, model.facts.noise._replace(gaps=options.allow_missing))
+    settings = replace(from_state_dict(denoiser.state_dict())[0], allow_missing=options.allow_missing)
     error = denoiser.estimated_mse and denoiser.estimated_mse / model.frame.size
     plan = Plan(
         channels, tuple(max(size // 2, 1) for size in extent), sigma=model.rules.sigma, whole=True, estimated_mse=error
     )
-    return Whole(Fitted(from_state_dict(denoiser.state_dict())[0], model, plan), said)
+    return Whole(Fitted(settings, model, plan), said)

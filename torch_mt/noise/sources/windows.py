@@ -39,8 +39,8 @@ _SKEWED = 0.3  # as a field of stars is, or print on a page
 _MOST_KURTOSIS = 16.0  # of the innovations of a camera's noise, which its own processing has made sparse
 
 
-class _Centred:
-    """InWindows [n, C, *shape] less their means, in a common `unit`."""
+class CentredWindows:
+    """Windows [n, C, *shape] less their means, in a common `unit`."""
 
     def __init__(self, windows: Tensor, unit: float) -> None:
         self.shape = tuple(windows.shape[2:])
@@ -91,13 +91,13 @@ class InWindows:
         self.unit = float(pieces.flatten(2).double().std(2).mean()) or 1.0
         self.step = Grain.of(pieces.flatten(1)[:, :_LATTICE].numpy()).step / self.unit
         self._given = pieces
-        self._pieces = _Centred(pieces, self.unit)
-        self._whole = _Centred(larger, self.unit) if len(larger) >= _FEWEST_WINDOWS else None
+        self._pieces = CentredWindows(pieces, self.unit)
+        self._whole = CentredWindows(larger, self.unit) if len(larger) >= _FEWEST_WINDOWS else None
         self.brightness = self._pieces.brightness
         self._spectra = self._pieces.spectra()
         self._low = max(self._spectra.shape[2] // 4, 2)
 
-    def _residuals(self, values: Tensor, of: _Centred, bins: list[Tensor], detail: Tensor) -> Residuals:
+    def _residuals(self, values: Tensor, of: CentredWindows, bins: list[Tensor], detail: Tensor) -> Residuals:
         """Without the bins in which even the flattest windows show more `detail` than in others, by this factor."""
         clear = (detail <= _ALIKE) | (torch.arange(len(bins)) == detail.nan_to_num(0).argmin())
         chosen = torch.cat([own for own, used in zip(bins, clear, strict=True) if used]).sort().values

@@ -12,6 +12,7 @@ from ...model.checks import check_tensors
 from ...noise.kind import Kind, Turn
 
 _LOUDEST = 1e6  # times the usual variance, however bright a value is
+_LEAST_RESOLVED = 1e-6  # variance of a direction over the mean, in float32
 DOUBT = 0.04  # of a variance that was estimated: what signal adds even to flat windows
 WIDE_DOUBT = 0.3  # and of one that is correlated, or measured in each window
 
@@ -79,7 +80,9 @@ class WindowNoise(NamedTuple):
     def mixed(self, encoder: Tensor) -> "WindowNoise":
         """That of the channels which this matrix [k, C] makes, at the usual brightness."""
         correlation = torch.einsum("ac,cd...,bd->ab...", encoder.double(), self.correlation.double(), encoder.double())
-        return self.steady(correlation)._replace(least=self.least, bursts=self.bursts)
+        # A mixture of loud and quiet channels has directions of little noise, and those are known exactly.
+        least = self.least * float((self.scales().min() / self.scales().max()) ** 2)
+        return self.steady(correlation)._replace(least=max(least, _LEAST_RESOLVED), bursts=self.bursts)
 
     def covariance(self, shape: Shape) -> Tensor:
         """Of a flattened window [C, *shape], in float64 on the CPU."""

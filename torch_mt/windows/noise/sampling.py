@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ...inputs.arrays import Shape
+from ...inputs.arrays import Shape, cube
 from ...inputs.clipping import clipping
 from ..excerpts import Excerpts, drawn, near_gaps_filled, usual_extent
 from .covariance import WindowNoise
@@ -29,9 +29,23 @@ SIDES = {  # by the number of axes
 SAMPLED = 1 << 20  # places, in pieces or in larger windows
 STRETCH = 64  # places, over which a level or a correlation is measured
 _MOST_CORRELATIONS = 1 << 22
+_MOST_VALUES = 4096  # of a window
 _SHORTEST = 8  # places of an axis
 _CLIPPED = 0.05  # share of the values of a window, below which its variance is within a tenth
 _MOST_GAPS = 0.05  # likewise
+
+
+def suits(excerpts: Excerpts, side: int) -> bool:
+    """Whether the excerpts have room for enough windows of this side, and those are not too large."""
+    channels, extent = excerpts[0].shape[1], usual_extent(excerpts)
+    return SIDES[len(extent)].side_by_side * side <= min(extent) and channels * side ** len(extent) <= _MOST_VALUES
+
+
+def piece_shape(excerpts: Excerpts) -> Shape:
+    """Of the windows in which independent noise is sought."""
+    extent = usual_extent(excerpts)
+    sides = SIDES[len(extent)].pieces
+    return cube(extent, next((side for side in sides if suits(excerpts, side)), sides[-1]) ** len(extent))
 
 
 def sampled(excerpts: Excerpts, shape: Shape, places: int, seed: int, apart: bool) -> tuple[Tensor, float]:

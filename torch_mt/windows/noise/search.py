@@ -17,9 +17,8 @@ from ...noise.kinds.stationary import Stationary
 from ...noise.sources.windows import InWindows
 from ..excerpts import Excerpts, usual_extent
 from .covariance import DOUBT, WIDE_DOUBT, Found, WindowNoise
-from .sampling import SAMPLED, SIDES, lags_for, sampled, squeezed, unsqueezed, with_noise
+from .sampling import SAMPLED, SIDES, lags_for, piece_shape, sampled, squeezed, suits, unsqueezed, with_noise
 
-_MOST_VALUES = 4096  # of a window
 _FEWEST = 2  # pieces
 _AGREE = 1.35  # ratio of two estimates of σ. Too much by that factor does no harm.
 _ROWS = 1 << 12  # in which correlated noise is sought
@@ -33,19 +32,13 @@ class NoiseSample:
     def __init__(self, excerpts: Excerpts, seed: int) -> None:
         excerpts, self._live = squeezed(excerpts)
         channels, extent = excerpts[0].shape[1], usual_extent(excerpts)
-        sides = SIDES[len(extent)]
-
-        def suits(side: int) -> bool:
-            return sides.side_by_side * side <= min(extent) and channels * side ** len(extent) <= _MOST_VALUES
-
-        side = next(filter(suits, sides.pieces), sides.pieces[-1])
-        shape = cube(extent, side ** len(extent))
+        sides, shape = SIDES[len(extent)], piece_shape(excerpts)
         pieces, self._gaps = sampled(excerpts, shape, min(SAMPLED, 16 * SAMPLED // channels), seed, True)
         self._excerpts, self._seed, self._nonnegative = excerpts, seed, bool((pieces >= 0).all())
         self._tones, self._side = pieces.flatten(2).mean(2, keepdim=True), sides.rows
         self._lags = lags_for(channels, extent)
         larger, pieces = pieces[:0], with_noise(pieces)
-        if side := next(filter(suits, sides.larger), 0):
+        if side := next((side for side in sides.larger if suits(excerpts, side)), 0):
             larger = with_noise(sampled(excerpts, (side,) * len(extent), SAMPLED, seed, False)[0])
         self._pieces = pieces
         self.source = InWindows(pieces, larger) if len(pieces) >= _FEWEST and math.prod(shape) > 3 else None

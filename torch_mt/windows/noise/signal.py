@@ -5,17 +5,13 @@ import math
 import torch
 from torch import Tensor
 
-from ...errors import warn
 from ...inputs.arrays import cube
-from ...model.traits import UNKNOWN
-from ...noise import advice
 from ...noise.level import resolution_of_clean
 from ..excerpts import Excerpts, drawn, usual_extent
 from .covariance import Found
 from .sampling import SAMPLED, STRETCH, sampled
 
 _STANDS_OUT = 6.0  # standard errors of a correlation, with other places or with other channels
-_LOUDER = 2.0  # than the usual channel
 
 
 def as_clean(excerpts: Excerpts, kind: str) -> Found:
@@ -35,32 +31,18 @@ def _is_ordered(batch: Tensor) -> bool:
     return any(step < 2 * (1 - chance) * centred.square().nanmean() for step in steps)
 
 
-def beside_signal(found: Found, excerpts: Excerpts) -> Found:
-    """The noise that was found, unless nothing stands out of it: then all may as well be signal.
-
-    So a loud channel in which nothing stands out is given the noise of the quietest, and keeps its values.
-    """
+def empty_channels(excerpts: Excerpts) -> Tensor:
+    """[C]: those in which nothing stands out. They are not correlated with themselves, nor with any other."""
     largest = max(excerpts, key=Tensor.numel)
-    if found.kind == UNKNOWN or (len(largest) > 1 and largest.shape[1] == 1 and not _is_ordered(largest)):
-        return Found(UNKNOWN, 0.0)
+    if len(largest) > 1 and largest.shape[1] == 1 and not _is_ordered(largest):
+        return torch.ones(1, dtype=torch.bool)
     shape = cube(usual_extent(excerpts), STRETCH)
     pieces = sampled(excerpts, shape, SAMPLED // excerpts[0].shape[1], 0, True)[0].flatten(2).double()
-    scales = pieces.new_ones(pieces.shape[1]) if found.noise is None else found.noise.scales().double()
+    if not len(pieces):
+        return torch.zeros(largest.shape[1], dtype=torch.bool)
     standard = pieces - pieces.mean((0, 2), keepdim=True)
     standard = standard / standard.square().mean((0, 2), keepdim=True).sqrt().clamp(min=1e-300)
     size, chance = standard.shape[2], _STANDS_OUT / math.sqrt(standard[:, 0].numel())
     along = torch.fft.irfft(torch.fft.rfft(standard).abs().square().mean(0), size)[:, 1:] / size
     across = torch.einsum("nck,ndk->cd", standard, standard).fill_diagonal_(0) / standard[:, 0].numel()
-    empty = torch.cat([along, across], 1).abs().amax(1) < chance
-    if empty.all():
-        return Found(UNKNOWN, 0.0)
-    own = empty & (scales > _LOUDER * scales[~empty].median())
-    if found.noise is None or not own.any():
-        return found
-    warn(advice.kept_channels(own.nonzero()[:, 0].tolist()))
-    lowered = (scales[~empty].min() / scales).clamp(max=1).where(own, 1).float()
-    correlation = found.noise.correlation * torch.outer(lowered, lowered).view(*across.shape, *[1] * len(shape))
-    variance = float(found.noise._replace(correlation=correlation).scales().square().mean())
-    return found._replace(
-        sigma=found.sigma * math.sqrt(variance), noise=found.noise._replace(correlation=correlation / variance)
-    )
+    return torch.cat([along, across], 1).abs().amax(1) < chance

@@ -1,0 +1,97 @@
+"""Sums over boxes of recordings [N, C, *axes], and the ways back. They are plain torch, and wait for no device."""
+
+from collections.abc import Sequence
+from functools import reduce
+
+import torch
+from torch import Tensor
+from torch.nn.functional import interpolate, pad
+
+from .geometry import by_kernel
+
+_SHORT = 4  # neighbours in memory, which torch adds up faster one by one on the CPU than by `sum`
+
+
+def may_hold(flags: Tensor) -> bool:
+    """False only if no flag is set, and that can be seen without a wait for a device."""
+    return not by_kernel(flags) or bool(flags.numpy().any())
+
+
+def padded(values: Tensor, axis: int, before: int, after: int) -> Tensor:
+    """With zeros."""
+    return pad(values, (0, 0) * (values.ndim - 1 - axis) + (before, after)) if before or after else values
+
+
+def apart(values: Tensor, axis: int, lag: int) -> tuple[Tensor, Tensor]:
+    """Views of the values that have another `lag` places on, and of those others."""
+    length = max(values.shape[axis] - lag, 0)
+    return values.narrow(axis, 0, length), values.narrow(axis, values.shape[axis] - length, length)
+
+
+def _doubling(size: int) -> list[int]:
+    """The lags at which pairs add up to a run of this size. They overlap unless it is a power of two."""
+    lags = [1 << power for power in range(size.bit_length() - 1)]
+    return [*lags, rest] if (rest := size - 1 - sum(lags)) else lags
+
+
+def eroded(flags: Tensor, sides: Sequence[int]) -> Tensor:
+    """Whether all flags are set in the box that starts at each place. The result is smaller, by the boxes that fit."""
+    for axis, side in enumerate(sides, 2):
+        for lag in _doubling(side):
+            flags = torch.logical_and(*apart(flags, axis, lag))
+    return flags
+
+
+def dilated(starts: Tensor, sides: Sequence[int]) -> Tensor:
+    """The places that lie in a box which starts at a flag. It undoes the change of size of `eroded`."""
+    for axis, side in enumerate(sides, 2):
+        starts = padded(starts, axis, side - 1, side - 1)
+        for lag in _doubling(side):
+            starts = torch.logical_or(*apart(starts, axis, lag))
+    return starts
+
+
+def near(flags: Tensor, reaches: Sequence[int]) -> Tensor:
+    """The places that lie within these distances of a flag."""
+    wider = dilated(flags, [2 * reach + 1 for reach in reaches])
+    return wider[(..., *(slice(reach, reach + n) for reach, n in zip(reaches, flags.shape[2:], strict=True)))]
+
+
+def neighbour_sums(values: Tensor) -> Tensor:
+    """Of each value and those next to it, diagonals included."""
+    for axis in range(2, values.ndim):
+        if values.shape[axis] > 1:
+            wider = padded(values, axis, 1, 1)
+            values = values + torch.add(*apart(wider, axis, 2))
+    return values
+
+
+def block_sums(values: Tensor, sides: Sequence[int]) -> Tensor:
+    """Over blocks that do not overlap. The last along each axis may be smaller."""
+    for axis, side in enumerate(sides, 2):
+        if side == 1:
+            continue
+        body, rest = values.tensor_split([values.shape[axis] // side * side], axis)
+        blocks = body.unflatten(axis, (values.shape[axis] // side, side))
+        short = side <= _SHORT and axis == values.ndim - 1 and by_kernel(values)
+        values = reduce(torch.add, blocks.unbind(-1)) if short else blocks.sum(axis + 1)
+        values = torch.cat([values, rest.sum(axis, keepdim=True)], axis) if rest.shape[axis] else values
+    return values
+
+
+def repeated(blocks: Tensor, sides: Sequence[int], extent: Sequence[int]) -> Tensor:
+    """The value of its block at each place. An axis of one block is left to broadcasting."""
+    for axis, (side, length) in reversed(list(enumerate(zip(sides, extent, strict=True), 2))):
+        if side > 1 and blocks.shape[axis] > 1:
+            blocks = blocks.repeat_interleave(side, axis).narrow(axis, 0, length)
+    return blocks
+
+
+def interpolated(blocks: Tensor, sides: Sequence[int], extent: Sequence[int]) -> Tensor:
+    """Likewise, but linear between the centres of the blocks."""
+    for axis, (side, length) in enumerate(zip(sides, extent, strict=True), 2):
+        if side > 1 and blocks.shape[axis] > 1:
+            lines = blocks.movedim(axis, -1)
+            finer = interpolate(lines.reshape(1, -1, lines.shape[-1]), scale_factor=side, mode="linear")
+            blocks = finer.view(*lines.shape[:-1], -1)[..., :length].movedim(-1, axis)
+    return blocks

@@ -1,0 +1,194 @@
+"""A call on one section of some recordings: what holds no noise is set aside, and what is no noise goes back."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import reduce
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..inference.cache import cached
+from ..inference.call import Call, decode
+from ..inputs.arrays import Shape
+from ..model import Model
+from ..noise.imputation import allowing_gaps
+from ..noise.kinds.rounding import Rounding
+from .blocks import dilated, eroded, may_hold
+from .channels import along_channels
+from .events import REACH
+from .exact import continued, exact_values
+from .geometry import Box, Piece, by_kernel, whole
+from .noise.sums import NoiseSums
+from .plan import Denoising, Plan
+from .residual import Residual
+from .tiling import tiles_in
+from .units import in_data_units
+
+_SHORT_GAP = 4  # places along an axis. A shorter gap is filled, however small the window is.
+
+
+def for_white_noise(model: Model, plan: Plan) -> tuple[Model, Plan]:
+    """The same model for the data's own units, in which the noise of a sampler or of `solve` is white."""
+
+    def derive() -> tuple[Plan, Model, Plan]:
+        assert plan.units is not None
+        converted, reduction, bounds = in_data_units(model, plan.reduction, plan.bounds, plan.units.used)
+        units = plan.units._replace(scales=plan.units.scales.sign(), uneven=False)
+        return plan, converted, replace(plan, noise=None, reduction=reduction, bounds=bounds, units=units)
+
+    # The plan is cached too, so that no other can come to have its id.
+    return (model, plan) if plan.units is None else cached(model, ("data units", id(plan)), derive)[1:]
+
+
+class _Channels(NamedTuple):
+    """The `Units` of a plan, beside the data."""
+
+    used: Tensor | None  # the indices of those that are denoised, unless all are
+    scales: Tensor | None
+
+    @classmethod
+    def of(cls, plan: Plan, like: Tensor) -> "_Channels":
+        if plan.units is None:
+            return cls(None, None)
+        used = plan.units.scales.nonzero()[:, 0].to(like.device) if plan.units.kept else None
+        return cls(used, along_channels(plan.units.used.to(like.dtype).to(like.device), like))
+
+
+def _holding_a_box(gaps: Tensor, sides: Shape) -> Tensor:
+    """The part of the gaps in which a box with these sides fits."""
+    sides = tuple(map(min, sides, gaps.shape[2:]))
+    return dilated(eroded(gaps, sides), sides)
+
+
+def _tested(plan: Plan, call: Call, extent: Shape, box: Box) -> Box:
+    """The box whose residual is tested for a result in this section."""
+    reach = 0 if call.given or plan.whole else REACH
+    return tuple(range(max(own.start - reach, 0), min(own.stop + reach, n)) for own, n in zip(box, extent, strict=True))
+
+
+def needs(model: Model, plan: Plan, call: Call, extent: Shape, box: Box) -> Box:
+    """What is read for a result in this section."""
+    return plan.needs(model, extent, _tested(plan, call, extent, box))
+
+
+class Cleaning:
+    """Of recordings of one extent, on the device of `like` and in its precision. `call.sigma` is one level or None.
+
+    With `masked`, the caller has made some values NaN. A call with a given σ is a step of a loop, and pulls every
+    other value to the manifold: it seeks no exact values and gives nothing back. On a device it seeks no NaN either.
+    """
+
+    def __init__(
+        self, model: Model, plan: Plan, call: Call, extent: Shape, like: Tensor, tile: int | None, masked: bool = False
+    ) -> None:
+        if call.given and plan.units is not None and (call.white or plan.units.uneven):
+            (model, plan), call = for_white_noise(model, plan), call._replace(white=True)
+        self._model, self._plan, self._call, self._extent, self._tile = model, plan, call, extent, tile
+        self._finds_exact = not call.given and model.facts.noise.kind != Rounding.name()
+        self._tests = not (call.given or plan.whole)  # a model of whole samples tests its own residual
+        self._finds_nan = masked or call.traits.gaps or not call.given or by_kernel(like.detach())
+        self._denoising = Denoising(model, plan, call, extent, like)
+        _, self._channels, self._sums = cached(
+            model,
+            ("channels", id(plan), like.dtype),
+            lambda: (plan, _Channels.of(plan, like), NoiseSums(plan.noise, like)),
+        )
+
+    def _estimate(self, values: Piece, box: Box, denoising: Denoising) -> Tensor:
+        tiles = tiles_in(box, values.values.shape[1], self._tile)
+        if len(tiles) == 1:
+            return denoising(values.over, box)
+        estimate = torch.empty_like(values.over(box))
+        for tile in tiles:
+            within = (
+                slice(own.start - outer.start, own.stop - outer.start) for own, outer in zip(tile, box, strict=True)
+            )
+            estimate[(..., *within)] = denoising(values.over, tile)
+        return estimate
+
+    def _bridged(self, values: Tensor, holes: Tensor) -> tuple[Tensor, Denoising]:
+        """Values that the passes can take, for values with NaN in these holes; and the passes."""
+        model, plan, call = self._model, self._plan, self._call
+        if plan.whole:  # the model tells what a sample lacks better than its neighbours do
+            call = call._replace(traits=call.traits._replace(gaps=True), plain=False)
+            with_gaps = cached(model, "with gaps", lambda: allowing_gaps(model))
+            return values, Denoising(with_gaps, plan, call, self._extent, values)
+        values = self._denoising.filled_across_channels(values)
+        holes = values.isnan()
+        if call.traits.gaps:  # the windows fill those that they reach across
+            holes = _holding_a_box(holes, plan.windows(model).shape)
+        return continued(values, holes) if may_hold(holes) else values, self._denoising
+
+    def _fillable(self, values: Tensor) -> Tensor:
+        """The NaN that a window reaches across, or that the other channels tell."""
+        gaps = self._denoising.filled_across_channels(values).isnan()
+        sides = tuple(max(side, _SHORT_GAP) for side in self._plan.windows(self._model).shape)
+        return ~_holding_a_box(gaps, sides)
+
+    def _noise_in(self, values: Tensor, estimate: Tensor, holes: Tensor | None) -> Tensor:
+        """The part of the residual that looks like noise. To autograd, which part that is counts as a constant."""
+        residual = values - estimate
+        residual = residual if holes is None else residual.masked_fill(holes, 0)
+        if not self._tests:
+            return residual
+        plan, bursts = self._plan, self._plan.noise is not None and self._plan.noise.bursts
+        with torch.no_grad():
+            variances, scales = self._denoising.noise_at(values, estimate)
+            unit = plan.sigma if scales is None else plan.sigma * along_channels(scales, values)
+            if holes is not None:
+                variances = (~holes).to(values.dtype) if variances is None else variances.masked_fill(holes, 0)
+            tested = Residual(residual / unit if residual.requires_grad else residual.div_(unit), variances, self._sums)
+            tested.give_back_slow_parts()
+            tested.give_back_other_laws()
+            tested.give_back_events()
+            if not bursts:  # each window is denoised at its own level
+                tested.give_back_by_energy(lambda: values / unit, (plan.estimated_mse or 0) / plan.sigma**2)
+            noise = tested.values.mul_(unit)
+        return (
+            noise + reduce(torch.mul, tested.shares, residual - residual.detach()) if residual.requires_grad else noise
+        )
+
+    def __call__(self, read: Callable[[Box], Tensor], box: Box) -> Tensor:
+        needed, tested, (used, scales) = (
+            needs(self._model, self._plan, self._call, self._extent, box),
+            _tested(self._plan, self._call, self._extent, box),
+            self._channels,
+        )
+
+        def over(values: Tensor, wanted: Box, own: Box = needed) -> Tensor:
+            return Piece(values, own, self._extent).over(wanted)
+
+        everything = read(needed)
+        given = everything if used is None else everything.index_select(1, used)
+        gaps = given.isnan() if self._finds_nan and not (by_kernel(given) and given.sum().isfinite()) else None
+        exact = exact_values(given.detach()) if self._finds_exact else None
+        holes = exact if gaps is None else gaps if exact is None else gaps | exact
+        values = given if scales is None else given / scales
+        values = values if exact is None else values.masked_fill(exact, torch.nan)
+        bridged, denoising = (values, self._denoising) if holes is None else self._bridged(values, holes)
+        estimate = self._estimate(Piece(bridged, needed, self._extent), tested, denoising)
+
+        noise = self._noise_in(over(values, tested), estimate, None if holes is None else over(holes, tested))
+        noise, estimate = over(noise, box, tested), over(estimate, box, tested)
+        result = over(given, box) - noise if scales is None else over(given, box).addcmul(noise, scales, value=-1)
+        if self._call.traits.nonnegative:
+            result = result.where(noise == 0, result.clamp(min=0))
+        if gaps is not None and self._call.traits.gaps:
+            filled = gaps & self._fillable(given if scales is None else given / scales)
+            result = (estimate if scales is None else estimate * scales).where(over(filled, box), result)
+        return result if used is None else over(everything, box).index_copy(1, used, result)
+
+
+def share_removed(model: Model, plan: Plan, crops: list[Tensor]) -> float:
+    """Of what the passes would remove from these recordings, the share that passes the tests for noise."""
+    removed = untested = 0.0
+    for crop in crops:
+        extent = tuple(crop.shape[2:])
+        cleaning = Cleaning(model, plan, decode(model, None), extent, crop, None)
+        holes = crop.isnan()
+        estimate = cleaning._denoising(lambda _: continued(crop, holes), whole(extent))  # noqa: B023
+        residual = (crop - estimate).nan_to_num(0) / plan.sigma
+        removed += float((cleaning._noise_in(crop, estimate, holes) / plan.sigma * residual).sum())
+        untested += float(residual.square().sum())
+    return min(removed / untested, 1.0) if untested else 1.0

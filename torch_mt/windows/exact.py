@@ -1,0 +1,133 @@
+"""Values that hold no noise: padding, a zeroed background, a flat stretch, a code that is held, a sentinel.
+
+Noise seldom repeats a value, so a run of equal values is no measurement. But sparse counts, clipped values and coarse
+steps repeat as well. They are told apart by how their runs end: the same value comes back at once.
+"""
+
+import math
+from functools import reduce
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .blocks import apart, block_sums, dilated, interpolated, may_hold, neighbour_sums, padded
+from .geometry import by_kernel
+
+_CHANCE = 1e-5  # that noise starts a run which counts as exact
+_TIES = (2, 4, 8, 16, 32, 64)  # in a row, of which a run needs the fewest that are so unlikely
+_RECURRING = 1 / 4  # share of the runs whose value comes back within three places. Of counts most do, of a mask few.
+_GROSS = 4.0  # times the range of all other values, from which on a single one is a sentinel
+_COARSER = 4  # places of a block along each axis, from one level of the filling to the next
+
+
+def _equal(a: Tensor, b: Tensor) -> Tensor:
+    """On the CPU, NumPy compares in a quarter of torch's time."""
+    return torch.from_numpy(a.numpy() == b.numpy()) if by_kernel(a, b) else a == b
+
+
+def _count(flags: Tensor) -> Tensor:
+    """For each channel of each recording."""
+    return flags.flatten(2).sum(2, dtype=torch.int32).view(*flags.shape[:2], *[1] * (flags.ndim - 2))
+
+
+def _runs_along(values: Tensor, axis: int) -> Tensor | None:
+    """The places in runs that noise would not make. None if there are none."""
+    ties = _equal(*apart(values, axis, 1))
+    runs = torch.logical_and(*apart(ties, axis, 1))
+    if not runs.numel() or not may_hold(runs):
+        return None
+    # How often noise repeats a value shows in the runs of just two, whose share of all runs is p·(1 − p).
+    starts = ~padded(ties, axis, 1, 0) & (values == values)
+    pairs = apart(starts, axis, 2)[0] & apart(ties, axis, 1)[0] & ~runs
+    share = _count(pairs) / _count(starts).clamp(min=1)
+    needed = math.log(_CHANCE) / (share * (1 + 4 * share)).clamp(max=0.99).log()
+    found = torch.zeros_like(starts)
+    for length in _TIES:
+        if length >= values.shape[axis] or not may_hold(runs):
+            break
+        sides = [length + 1 if own == axis else 1 for own in range(2, values.ndim)]
+        if may_hold(suiting := (needed <= length) & ((needed > length / 2) | (length == _TIES[0]))):
+            found |= dilated(runs & suiting, sides)
+        runs = torch.logical_and(*apart(runs, axis, length))
+    return found
+
+
+def _in_runs(values: Tensor, lowest: Tensor, highest: Tensor) -> Tensor | None:
+    """Runs of the least value, of the greatest and of all others are judged apart, as only the first two can be clipped."""
+    along = {axis: runs for axis in range(2, values.ndim) if (runs := _runs_along(values, axis)) is not None}
+    if not any(map(may_hold, along.values())):
+        return None
+    runs = reduce(torch.logical_or, along.values())
+    ends, recurring = [], []
+    for axis, own in along.items():
+        differs = (
+            padded(torch.ne(*apart(values, axis, lag)), axis, 0, min(lag, values.shape[axis])) for lag in (1, 2, 3)
+        )
+        ends.append(end := own & next(differs))
+        recurring.append(end & ~(next(differs) & next(differs)))
+    exact = torch.zeros_like(runs)
+    for kind in (lowest, highest, ~(lowest | highest)):
+        again, every = (sum(_count(flags & kind) for flags in own) for own in (recurring, ends))
+        held = runs & kind & (again <= _RECURRING * every)
+        exact |= held
+    # The tips of a region are too short to be runs themselves.
+    for axis in range(2, values.ndim):
+        ties, (before, after) = torch.eq(*apart(values, axis, 1)), apart(exact, axis, 1)
+        exact = exact | padded(ties & before, axis, 1, 0) | padded(ties & after, axis, 0, 1)
+    return exact
+
+
+def _sentinels(values: Tensor, at_end: Tensor, end: Tensor, other_end: Tensor, sign: int) -> Tensor | None:
+    """The values at one end of the range, if they lie apart from all others. That is the lower end for `sign` 1."""
+    axes = list(range(2, values.ndim))
+    distances = ((values - end) * sign).nan_to_num_(0)
+    gap = distances.masked_fill_(distances == 0, torch.inf).amin(axes, keepdim=True)
+    repeated, gross = _count(at_end) > 1, gap > _GROSS * ((other_end - end) * sign - gap)
+    if not may_hold(repeated | gross):
+        return None
+    step = distances.masked_fill(distances == gap, torch.inf).amin(axes, keepdim=True) - gap
+    noise = torch.sub(*apart(distances, values.ndim - 1, 1)).abs().nan_to_num(torch.nan, torch.nan)
+    # Counts lie one step above zero, and clipped noise comes as near to its bound as to anything.
+    return at_end & (gap > 1.5 * step) & (gross | (repeated & (gap > noise.nanmean(axes, keepdim=True))))
+
+
+@torch.no_grad()
+def exact_values(values: Tensor) -> Tensor | None:
+    """Which of these values [N, C, *axes] hold no noise. None if it is known that all do."""
+    axes = list(range(2, values.ndim))
+    least, most, mean = (values.amin(axes, True), values.amax(axes, True), values.mean(axes, True))
+    if may_hold(mean.isnan()):
+        least, most = values.nan_to_num(torch.inf).amin(axes, True), values.nan_to_num(-torch.inf).amax(axes, True)
+    lowest, highest = _equal(values, least), _equal(values, most)
+    found = [_in_runs(values, lowest, highest)]
+    for at_end, end, other_end, sign in ((lowest, least, most, 1), (highest, most, least, -1)):
+        # An extreme that is neither repeated nor far from the mean is the commonest case, and needs no closer look.
+        far = ~((mean - end) * sign < 2 / 3 * (most - least))
+        if may_hold(far) or np.count_nonzero(at_end.numpy()) > end.numel():
+            found.append(_sentinels(values, at_end, end, other_end, sign))
+    flagged = [flags for flags in found if flags is not None and may_hold(flags)]
+    return reduce(torch.logical_or, flagged) if flagged else None
+
+
+def _spread(sums: Tensor, counts: Tensor) -> Tensor:
+    """At every place the mean of the nearest values, from a pyramid of their sums and their numbers."""
+    extent = sums.shape[2:]
+    near_sums, near_counts = neighbour_sums(torch.cat([sums, counts])).chunk(2)
+    means = near_sums / near_counts.clamp(min=1)
+    if max(extent) <= 2 or not may_hold(near_counts == 0):
+        return means
+    sides = [_COARSER] * len(extent)
+    farther = interpolated(_spread(*block_sums(torch.cat([sums, counts]), sides).chunk(2)), sides, extent)
+    return means.where(near_counts > 0, farther)
+
+
+def continued(values: Tensor, where: Tensor) -> Tensor:
+    """With a smooth continuation of the measured values in these places, so that windows there meet no edge.
+
+    They and NaN are not measured.
+    """
+    measured = ~(where | values.isnan())
+    usual = values.detach().where(measured, torch.nan).nanmean(list(range(2, values.ndim)), keepdim=True).nan_to_num(0)
+    offsets = (values.detach() - usual).where(measured, 0)
+    return torch.where(where, usual + _spread(offsets, measured.to(values.dtype)), values)

@@ -1,0 +1,126 @@
+"""Each channel by itself, before the noise of all is sought: whether it holds any, and about how much.
+
+Scaling a channel changes none of these answers but its own level. The one exception is a channel that looks like noise
+alone, which only its level can tell from a signal.
+"""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ...noise.innovations import Regression
+from ...noise.sources.windows import CentredWindows, InWindows
+from ..channels import along_channels
+from ..excerpts import Excerpts, drawn, usual_extent
+from .sampling import SAMPLED, piece_shape, sampled, squeezed, with_noise
+
+_VALUES = 1 << 13  # of each channel, in which its steps and its codes are sought
+_MOST_CODES = 64  # distinct values
+_FANO = 3.0  # factor by which the variance of counts may differ from their mean
+_COARSE = 64.0  # steps of a lattice in the noise, up to which the lattice tells anything
+_LIKE_STEPS = 8.0  # ratio of the noise of two channels, each in its own steps, up to which the steps serve as units
+# Fall of the spectrum from its middle to its end. That of a random walk is 2.7, and beyond this one over half of what
+# would be removed is signal.
+_FALLING = 5 / 3
+_SAME_LEVEL = 2.0  # ratio of two channels' noise, within which it is taken to be of one origin
+_WELL_MEASURED = 400  # degrees of freedom, which tell a variance to 7 %
+_UNEVEN = 0.15  # standard deviation of the log variances, as in `noise.choice`
+
+
+class _Values(NamedTuple):
+    """What the values of each channel [C] are like."""
+
+    detail: Tensor  # the standard deviation of white noise that would have second differences of this size
+    step: Tensor  # the least distance between two values
+    sparse: Tensor  # most are one value, and the others take few
+    counts: Tensor  # whole multiples of the step, which vary about as Poisson's law says
+    straight: Tensor  # it is constant or a ramp, to the last digit
+
+    @classmethod
+    def of(cls, excerpts: Excerpts, seed: int) -> "_Values":
+        extent = usual_extent(excerpts)
+        shape = tuple(min(length, 3) if axis == extent.index(max(extent)) else 1 for axis, length in enumerate(extent))
+        triples = torch.cat(list(drawn(excerpts, shape, _VALUES, seed))).view(
+            -1, excerpts[0].shape[1], math.prod(shape)
+        )
+        rounding = torch.finfo(triples.dtype).eps * triples.abs().amax(2).double()
+        triples = triples.double()
+        bends = triples.diff(triples.shape[2] - 1)[..., 0].abs()
+        ordered = triples[..., 0].sort(0).values
+        gaps, count = ordered.diff(dim=0, prepend=ordered[:1]), (ordered == ordered).sum(0)
+        step = gaps.where(gaps > 0, torch.inf).amin(0)
+        usual = ordered.nanmedian(0).values
+        sparse = (2 * (ordered == usual).sum(0) > count) & ((gaps > 0).sum(0) < _MOST_CODES)
+        fano = bends.square().nanmean(0) / 6 / (step * ordered.nanmean(0))
+        whole = ~((ordered / step - (ordered / step).round()).abs() > 0.01).any(0)
+        counts = whole & (ordered[0] >= 0) & (fano.log().abs() < math.log(_FANO))
+        detail = bends.nanmean(0) * math.sqrt(math.pi / 12)
+        return cls(detail, step, sparse, counts, ~(bends > 4 * rounding).any(0))
+
+
+def exact_channels(excerpts: Excerpts, seed: int) -> Tensor:
+    """[C]: those with nothing measured, clocks, and codes.
+
+    Rare codes look like sparse counts. They are taken for codes beside a channel that is neither sparse nor counts.
+    """
+    values = _Values.of(excerpts, seed)
+    beside_others = not (values.sparse | values.counts | values.straight).all()
+    return values.straight | (values.sparse & beside_others)
+
+
+def noise_scales(excerpts: Excerpts, seed: int) -> tuple[Tensor, bool]:
+    """[C]: a unit for each channel that is proportional to it; and whether those differ by more than their errors."""
+    values = _Values.of(excerpts, seed)
+    in_steps = values.detail / values.step
+    if values.counts.all() or in_steps.max() < min(_COARSE, _LIKE_STEPS * in_steps.min()):
+        uneven = bool(values.step.max() > 1.01 * values.step.min())
+        return values.step if uneven else torch.ones_like(in_steps), uneven
+    pieces = _pieces(excerpts, values.detail, seed)
+    scales, freedom = values.detail, _VALUES / 2
+    if len(pieces) > 1 and pieces[0, 0].numel() > 3:
+        residuals = InWindows(pieces, pieces[:0]).residuals
+        scales, freedom = scales * residuals.variances()[:, 0].double().sqrt(), residuals.values[:, 0].numel()
+    freedom = min(freedom, sum(batch[:, 0].numel() for batch in excerpts) / 2)
+    uneven = float(scales.log().std()) * 2 > _UNEVEN + 2 * math.sqrt(2 / freedom)
+    # A short recording is better served by one level for all, if that fits.
+    return scales if uneven or freedom >= _WELL_MEASURED else torch.ones_like(scales), uneven
+
+
+def deviations(excerpts: Excerpts) -> Tensor:
+    """[C]: of a recording of the noise alone."""
+    return torch.cat([batch.transpose(0, 1).flatten(1) for batch in excerpts], 1).double().std(1)
+
+
+def _pieces(excerpts: Excerpts, scales: Tensor, seed: int) -> Tensor:
+    """Small windows [n, C, *shape] in these units."""
+    excerpts = squeezed(excerpts)[0]
+    places = min(SAMPLED, 4 * SAMPLED // len(scales))
+    pieces = with_noise(sampled(excerpts, piece_shape(excerpts), places, seed, True)[0])
+    return pieces / along_channels(scales, pieces)
+
+
+def without_floor(excerpts: Excerpts, seed: int) -> Tensor:
+    """[C]: those whose spectrum still falls at its end, in their flattest pieces and after what the others predict."""
+    scales = _Values.of(excerpts, seed).detail
+    pieces = _pieces(excerpts, scales, seed)
+    if len(pieces) < 2 or pieces[0, 0].numel() < 16:
+        return torch.zeros(len(scales), dtype=torch.bool)
+    spectra = CentredWindows(pieces, 1.0).spectra()
+    low, *bands = spectra.tensor_split([spectra.shape[2] // 4, spectra.shape[2] * 5 // 8], 2)
+    energies = low.square().mean(2)
+    flat = (energies <= energies.quantile(1 / 4, 0))[..., None]
+    regression = Regression.of(bands[0].mT.flatten(0, 1))
+    own = (regression.innovations(band.mT.flatten(0, 1)).view(len(band), -1, len(scales)).mT for band in bands)
+    # The median over the frequencies, as a tone among them hides no floor.
+    middle, end = ((band.square() * flat).sum(0).median(1).values for band in own)
+    return middle > _FALLING * end * (1 + 4 / math.sqrt(len(pieces) / 4 * bands[1].shape[2]))
+
+
+def like_signal(excerpts: Excerpts, empty: Tensor, seed: int) -> Tensor:
+    """[C]: of the `empty` channels, in which nothing stands out, those whose level no other channel's noise shares."""
+    if empty.all() or not empty.any():
+        return torch.zeros_like(empty)
+    levels = _Values.of(excerpts, seed).detail.log()
+    return empty & ((levels[:, None] - levels[~empty]).abs().amin(1) > math.log(_SAME_LEVEL))
