@@ -20,6 +20,10 @@ class _Commands(click.Group):
                 raise
             except (ValueError, OSError, ImportError) as error:
                 raise click.ClickException(str(error)) from error
+            except (MemoryError, RuntimeError) as error:
+                if isinstance(error, RuntimeError) and "can't allocate memory" not in str(error):  # as torch says it
+                    raise
+                raise click.ClickException(f"the data is too large for the free memory: {error}") from error
 
 
 _COMMANDS = [

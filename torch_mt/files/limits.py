@@ -1,5 +1,6 @@
 """How large a file may be once it is unpacked. Each is checked against what the file declares, before it is read."""
 
+import os
 import shutil
 import tempfile
 from pathlib import Path
@@ -7,11 +8,23 @@ from pathlib import Path
 IN_MEMORY = 4 << 30  # bytes of anything that must be held whole
 EXPANSION = 200  # times its own size, for a file that unpacks to more than that. Noise does not compress so far.
 LINE = 64 << 20  # characters in a line of text
+EXTENSIONS = 256 << 20  # bytes in the extensions of a NIfTI header
+_FLOATS_FOR_A_VALUE = 3  # that are held while an image is denoised: the input, the result and a copy for the file
 
 
 def check_in_memory(size: int, what: str) -> None:
     if size > IN_MEMORY:
         raise ValueError(f"{what} would take {size:,} bytes of memory, over the limit of {IN_MEMORY:,}")
+
+
+def check_image_fits(values: int, itemsize: int) -> None:
+    """An image file is held whole, with all its frames. Windows has no `sysconf`, but refuses what it cannot hold."""
+    needed = values * (itemsize + _FLOATS_FOR_A_VALUE * max(itemsize, 4))
+    if hasattr(os, "sysconf") and needed > (memory := os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")):
+        raise ValueError(
+            f"its {values:,} values need about {needed / 2**30:,.1f} GiB of memory, and this machine has "
+            f"{memory / 2**30:,.1f}. Convert it to .npy or .h5, which are read a tile at a time"
+        )
 
 
 def check_unpacked(size: int, path: Path, spooled: bool = True) -> None:

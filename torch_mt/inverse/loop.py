@@ -17,8 +17,9 @@ Denoise = Callable[[Tensor, Tensor], Tensor]  # from signals [B, *shape] and the
 
 _LEVELS = 30
 _AVERAGED = 6  # last estimates. Each has another grid of windows.
-_LAST = 2.0  # times the noise. An iterate holds what is still unresolved, as well as noise.
+_LAST = 2.0  # times the noise, if little is measured. An iterate holds what is still unresolved, as well as noise.
 _FINEST = 1 / 64  # share of the spread, below which a level would move the unmeasured values too slowly
+_LEAST_UNSEEN = 1e-3  # share of x that is taken to be unmeasured, so that the last level is not 0
 _DATA_WEIGHT = 2.0
 _STIFFEST = 1e4  # weight of the data against the estimate, beyond which float32 would lose the latter
 _BLIND = 1e-6  # the squared gain of an operator on constants, below which they are not fitted
@@ -80,6 +81,14 @@ def _norms(forward: Function, adjoint: Function, like: Tensor) -> Tensor:
     return _over(_dot(y, scaled(y)).flatten(), scaled(y).flatten(1).norm(dim=1) * x.flatten(1).norm(dim=1))
 
 
+@torch.no_grad()
+def _unseen_share(forward: Function, like: Tensor) -> Tensor:
+    """[B]: of the energy of white noise, the share that an operator of norm 1 loses. It is 0 if all is measured."""
+    probe = scrambled(tuple(like.shape[1:]), like).expand_as(like)
+    measured = forward(probe)
+    return (1 - _dot(measured, measured).flatten() / _dot(probe, probe).flatten()).clamp(min=0)
+
+
 def _best_constant(forward: Function, adjoint: Function, y: Tensor, like: Tensor, axes: list[int]) -> Tensor:
     """For each channel. It stays at zero where the operator, whose norm is 1, is blind to it."""
 
@@ -113,12 +122,16 @@ def _iterate(problem: Problem, denoise: Denoise, usual: Tensor, unit: float) -> 
     x = z = _best_constant(forward, adjoint, y, z, list(range(2, z.ndim - problem.is_complex)))
     spread = ((y - forward(x)).detach().flatten(1).norm(dim=1) / math.sqrt(x[0].numel())).clamp(min=1)
     noise = sigma.detach().expand_as(y).flatten(1).sort(1).values[:, y[0].numel() // 2]  # the median
-    last = (_LAST * noise).maximum(_FINEST * spread)
+    unseen = _unseen_share(forward, z)
+    last = ((1 + (_LAST - 1) * unseen.sqrt()) * noise).maximum(_FINEST * spread * unseen.clamp(min=_LEAST_UNSEEN))
     first = spread.maximum(last)
     dual = total = torch.zeros_like(x)
+    falling = _LEVELS - 1 - 2 * _AVERAGED * (1 - unseen) ** 2  # steps. With little to fill in, the last level comes early.
     for step in range(_LEVELS):
-        level = first * (last / first) ** (step / (_LEVELS - 1))
-        x = towards_data(x, z - dual, math.sqrt(_DATA_WEIGHT) * level)
+        level = first * (last / first) ** (step / falling).clamp(max=1)
+        # The more is measured, the less the data need be pressed: a large weight lets its noise into the estimate.
+        weight = (_DATA_WEIGHT * unseen**2 + noise / level).clamp(max=_DATA_WEIGHT)
+        x = towards_data(x, z - dual, weight.sqrt() * level)
         z = (denoise(usual + unit * (x + dual), unit * level) - usual) / unit
         dual = dual + x - z
         total = total + z * (step >= _LEVELS - _AVERAGED)

@@ -1,9 +1,11 @@
 """EDF and EDF+, as the array [signals, time] of the signals that share a sampling rate. Needs the `edf` extra."""
 
+import math
 import re
 import shutil
 import warnings
 from collections import Counter
+from contextlib import suppress
 from pathlib import Path
 from typing import IO, Any
 
@@ -15,7 +17,14 @@ from ...inputs.columns import by_hand, listing
 from ..stored import Options, Output, StoredArray, copy_range
 
 _MARKERS = re.compile(r"status|trig|sti\b|event|mark", re.I)  # channels of codes, which hold no noise
-_ANNOTATIONS = b"EDF Annotations"
+_ANNOTATIONS = "EDF Annotations"
+# Where each field starts in the 256 bytes that a signal has in the header.
+_RANGES = (
+    (104, "physical minimum", float),
+    (112, "physical maximum", float),
+    (120, "digital minimum", int),
+    (128, "digital maximum", int),
+)
 _AT_ONCE = 1 << 20  # values
 
 
@@ -38,12 +47,53 @@ def _chosen(signals: Any, options: Options) -> list[int]:
     return [n for n in places if signals[n].samples_per_data_record == values.most_common(1)[0][0]]
 
 
-def _record_layout(file: IO[bytes]) -> tuple[list[int], int]:
-    """Where each signal but the annotations starts in a data record, and the values of a record."""
-    count = int(file.read(256)[252:])
-    fields = file.read(256 * count)
-    sizes = [int(fields[216 * count + 8 * n :][:8]) for n in range(count)]
-    return [sum(sizes[:n]) for n in range(count) if fields[16 * n :][:16].strip() != _ANNOTATIONS], sum(sizes)
+def _number(field: bytes, name: str, kind: type = int, least: float = -math.inf) -> Any:
+    text = field.decode("latin-1").strip()
+    with suppress(ValueError):
+        if math.isfinite(value := kind(text)) and value >= least:
+            return value
+    expected = "a whole number" if kind is int else "a number with a decimal point"
+    bound = f" of at least {least:g}" if math.isfinite(least) else ""
+    raise ValueError(f"its header is damaged: {name} is {text!r}, expected {expected}{bound}")
+
+
+def _signal_fields(fields: bytes, number: int) -> tuple[str, int]:
+    """The label of one signal and its values in a record, from the second part of the header."""
+    count = len(fields) // 256
+    label = fields[16 * number :][:16].decode("latin-1").strip()
+
+    def field(offset: int) -> bytes:
+        return fields[offset * count + 8 * number :][:8]
+
+    for offset, name, kind in _RANGES if label != _ANNOTATIONS else ():
+        _number(field(offset), f"the {name} of signal {label!r}", kind)
+    return label, _number(field(216), f"the number of samples in a record of signal {label!r}", least=1)
+
+
+def _record_layout(path: Path) -> tuple[list[int], int]:
+    """Where each signal but the annotations starts in a data record, and the values of a record.
+
+    The header is checked on the way. edfio trusts it, and would read noise or fail without naming the field.
+    """
+    with open(path, "rb") as file:
+        head = file.read(256)
+        if head[:8].strip() != b"0":
+            raise ValueError("it is no EDF file; BDF's 24 bits are not read")
+        count = _number(head[252:], "the number of signals", least=1) if len(head) == 256 else 1
+        if len(fields := file.read(256 * count)) < 256 * count:
+            raise ValueError("it is truncated within its header")
+    if (length := _number(head[184:192], "the length of the header")) != 256 * (count + 1):
+        raise ValueError(f"its header is damaged: it claims {length} bytes, but {count} signals take {256 * (count + 1)}")
+    labels, sizes = zip(*(_signal_fields(fields, number) for number in range(count)), strict=True)
+    if set(labels) != {_ANNOTATIONS} and not _number(head[244:252], "the duration of a record", float, 0):
+        raise ValueError("its header is damaged: the duration of a record is 0")
+    records = _number(head[236:244], "the number of records", least=-1)  # -1 while a recording still runs
+    held, rest = divmod(path.stat().st_size - length, 2 * sum(sizes))
+    if held < max(records, 1):
+        raise ValueError(f"it is truncated, or its header is wrong: it holds {held:,} whole records of {max(records, 1):,}")
+    if rest and held > records >= 0:
+        raise ValueError(f"its header is damaged: {records:,} records of {sum(sizes):,} values do not fit its size")
+    return [sum(sizes[:n]) for n, label in enumerate(labels) if label != _ANNOTATIONS], sum(sizes)
 
 
 def _digital(signal: Any, physical: ndarray) -> ndarray:
@@ -54,9 +104,7 @@ def _digital(signal: Any, physical: ndarray) -> ndarray:
 
 
 def read(path: Path, options: Options) -> StoredArray:
-    with open(path, "rb") as file:
-        if file.read(8).strip() != b"0":
-            raise ValueError("it is no EDF file; BDF's 24 bits are not read")
+    starts, size = _record_layout(path)
     edf = _opened(path)
     signals, records = edf.signals, edf.num_data_records
     places = _chosen(signals, options)
@@ -75,7 +123,6 @@ def read(path: Path, options: Options) -> StoredArray:
         """Every byte stays but those of these signals' values, which keep their ranges and steps."""
         result = output.in_any_order()
         with open(path, "rb") as source:
-            starts, size = _record_layout(source)
             copy_range(source, target, 0, edf.bytes_in_header_record)
             for first in range(0, records, step := max(_AT_ONCE // size, 1)):
                 count = min(step, records - first)

@@ -2,6 +2,7 @@
 
 import gzip
 import math
+import struct
 import tempfile
 from dataclasses import replace
 from pathlib import Path
@@ -11,7 +12,7 @@ import numpy as np
 from numpy import ndarray
 
 from ...errors import require
-from ..limits import check_unpacked
+from ..limits import EXTENSIONS, check_unpacked
 from ..stored import Options, Output, StoredArray, mapped
 
 _MOST_CHANNELS = 512  # volumes of a series that are taken for channels, as MP-PCA takes them
@@ -22,6 +23,28 @@ def _axes(shape: tuple[int, ...]) -> str | None:
     if len(shape) == 4:
         return "XYZC" if shape[3] <= _MOST_CHANNELS else "XYZT"
     return "XYZTC"[: len(shape)] if len(shape) <= 5 else None
+
+
+def _check_extensions(nibabel: Any, path: Path) -> None:
+    """nibabel reads as many bytes as each extension claims to have, so their sizes are checked first."""
+    with nibabel.openers.ImageOpener(path) as file:
+        start = file.read(nibabel.Nifti2Header.single_vox_offset)
+        kind = nibabel.Nifti2Header if nibabel.Nifti2Header.may_contain_header(start) else nibabel.Nifti1Header
+        if not kind.may_contain_header(start) or not any(start[kind.sizeof_hdr :][:1]):
+            return
+        header = kind(start[: kind.sizeof_hdr], check=False)
+        place, end = kind.single_vox_offset, float(header["vox_offset"])
+        if end - place > EXTENSIONS:
+            raise ValueError(f"the extensions of its header take {end - place:,.0f} bytes, over the limit of {EXTENSIONS:,}")
+        while not 0 <= end - place < 16:
+            file.seek(place)
+            (size,) = struct.unpack(header.endianness + "i", file.read(4).ljust(4, b"\0"))
+            if not 8 <= size <= end - place:
+                raise ValueError(
+                    f"its header is damaged: an extension claims {size:,} bytes, "
+                    f"and {max(end - place, 0):,.0f} are left before the values"
+                )
+            place += size
 
 
 def _stored(path: Path, proxy: Any) -> StoredArray:
@@ -51,6 +74,7 @@ def _write(file: IO[bytes], header: Any, output: Output) -> None:
 
 def read(path: Path, options: Options) -> StoredArray:
     nibabel = require("nibabel", "nifti")
+    _check_extensions(nibabel, path)
     image = nibabel.load(path)
     if not isinstance(image, nibabel.Nifti1Image):
         raise ValueError(f"it is a {type(image).__name__}, whose axes are no grid")

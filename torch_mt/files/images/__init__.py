@@ -31,8 +31,10 @@ def read_frames(path: Path) -> Frames:
         module = _SIGNATURES.get(file.read(2), jpeg)
     try:
         return module.read(path)
-    except (ImportError, MemoryError):
+    except ImportError:
         raise
+    except MemoryError as error:
+        raise ValueError(f"{path} is too large for the free memory: convert it to .npy or .h5") from error
     except Exception as error:  # each decoder has its own kinds
         raise ValueError(f"{path} cannot be read as PNG, JPEG or TIFF: {error}") from error
 

@@ -1,8 +1,10 @@
 """TIFF, with any number of pages."""
 
 import io
+import json
 import math
 import re
+import struct
 from dataclasses import dataclass, replace
 from html import escape
 from pathlib import Path
@@ -11,7 +13,7 @@ from typing import IO, Any
 import numpy as np
 
 from ...errors import require, warn
-from ..limits import check_unpacked
+from ..limits import check_image_fits, check_unpacked
 from . import tiff_tags as tags
 from .picture import ORIENTATION, Frames, Picture
 from .tiff_colour import alpha_place, check_readable, ink_of, lab_turned, picture_of
@@ -84,6 +86,38 @@ def _arrangement(file: Any) -> dict[str, int]:
     return {letter: size for letter, size in zip(series.axes, series.shape, strict=True) if letter not in "YXS"}
 
 
+def _check_complete(file: Any, pages: list[Any]) -> None:
+    """tifffile reads what it can of a file that was cut short, and only logs the rest."""
+    handle, form = file.filehandle, file.tiff
+
+    def unpacked(place: int, layout: str) -> tuple:
+        handle.seek(place)
+        return struct.unpack(layout, handle.read(struct.calcsize(layout)).ljust(struct.calcsize(layout), b"\xff"))
+
+    if not pages or unpacked(file.pages.next_page_offset, form.offsetformat)[0] >= handle.size:
+        raise ValueError(f"it is truncated: its list of pages breaks off after {len(pages)}")
+    for number, page in enumerate(pages, 1):
+        if max(map(sum, zip(page.dataoffsets, page.databytecounts, strict=False)), default=0) > handle.size:
+            raise ValueError(f"it is truncated within page {number}")
+    first = pages[0]
+    entries = range(unpacked(first.offset, form.tagnoformat)[0])
+    codes = {unpacked(first.offset + form.tagnosize + n * form.tagsize, file.byteorder + "H")[0] for n in entries}
+    if tags.DESCRIPTION in codes and tags.DESCRIPTION not in first.tags:  # OME writes it last
+        raise ValueError("it is truncated within its description, which tells how its pages are arranged")
+    # ImageJ and tifffile may list only the first page of a stack, and state the number of the others.
+    frames = (file.imagej_metadata or {}).get("images", 1)
+    if first.is_shaped and '"truncated": true' in first.description:
+        frames = math.prod(json.loads(first.description)["shape"]) // first.size
+    if len(pages) == 1 < frames and first.is_final and (held := (handle.size - first.dataoffsets[0]) // first.nbytes) < frames:
+        raise ValueError(f"it is truncated: it holds {held} whole frames of {frames}")
+
+
+def _check_size(parts: list[Any], path: Path) -> None:
+    """Of pages, or of a series."""
+    check_unpacked(sum(part.nbytes for part in parts), path, spooled=False)
+    check_image_fits(sum(part.size for part in parts), parts[0].dtype.itemsize)
+
+
 def _as_floats(tag: tags.Tag, picture: Picture) -> tags.Tag:
     """OME states the type of the pixels too."""
     if tag[0] != tags.DESCRIPTION or not picture.widened or not isinstance(tag[3], bytes):
@@ -97,20 +131,21 @@ def read(path: Path) -> Frames:
     content = Frames("TIFF")
     with require("tifffile", "images").TiffFile(path) as file, open(path, "rb") as raw:
         every = [page.aspage() for page in file.pages]
+        _check_complete(file, every)
         pages = [page for page in every if not (page.is_reduced or page.is_mask)] or every[:1]
         first = pages[0]
         content.lost += ["its masks"] * any(page.is_mask for page in every)
         content.lost += ["its smaller copies"] * any(page.is_reduced or page.subifds for page in every)
         for page in pages:
             check_readable(page)
-        check_unpacked(sum(page.nbytes for page in pages), path, spooled=False)
+        _check_size(pages, path)
         if any(len(page.dataoffsets) < math.prod(page.chunked) for page in pages):  # tifffile would make up the rest
             raise ValueError("it is damaged: a page lists too few strips or tiles for its size")
         # ImageJ lists only the first page of a large stack. Of OME's several files, each is read alone.
         series = file.series[0] if len(pages) == 1 and not file.is_ome else first
         content.arrangement = _arrangement(file)
         if series.size > first.size:
-            check_unpacked(series.nbytes, path, spooled=False)
+            _check_size([series], path)
             _frames(first, series.asarray().reshape(-1, *first.shape), path, raw, content)
         else:
             for page in pages:
