@@ -140,10 +140,11 @@ class Cleaning:
                 variances = (~holes).to(values.dtype) if variances is None else variances.masked_fill(holes, 0)
             tested = Residual(residual / unit if residual.requires_grad else residual.div_(unit), variances, self._sums)
             tested.give_back_slow_parts()
-            tested.give_back_other_laws()
+            error = (plan.estimated_mse or 0) / plan.sigma**2
+            tested.give_back_other_laws(error)
             tested.give_back_events()
             if not bursts:  # each window is denoised at its own level
-                tested.give_back_by_energy(lambda: values / unit, (plan.estimated_mse or 0) / plan.sigma**2)
+                tested.give_back_by_energy(lambda: values / unit, error)
             noise = tested.values.mul_(unit)
         return (
             noise + reduce(torch.mul, tested.shares, residual - residual.detach()) if residual.requires_grad else noise

@@ -1,7 +1,8 @@
 """Values that hold no noise: padding, a zeroed background, a flat stretch, a code that is held, a sentinel.
 
 Noise seldom repeats a value, so a run of equal values is no measurement. But sparse counts, clipped values and coarse
-steps repeat as well. They are told apart by how their runs end: the same value comes back at once.
+steps repeat as well. They are told apart by how their runs end: the same value comes back at once. And the zeros of
+counts have single counts strewn among them.
 """
 
 import math
@@ -17,7 +18,10 @@ from .geometry import by_kernel
 _CHANCE = 1e-5  # that noise starts a run which counts as exact
 _TIES = (2, 4, 8, 16, 32, 64)  # in a row, of which a run needs the fewest that are so unlikely
 _RECURRING = 1 / 4  # share of the runs whose value comes back within three places. Of counts most do, of a mask few.
+_SINGLE_COUNTS = 3  # amid zeros, from which on those zeros are counts too
+_FULL_SLICE = -4 * math.log(_CHANCE)  # counts in the usual slice. One with a quarter of them is still never empty.
 _GROSS = 4.0  # times the range of all other values, from which on a single one is a sentinel
+_MOST_SENTINELS = 3  # different values at each end of the range
 _COARSER = 4  # places of a block along each axis, from one level of the filling to the next
 
 
@@ -53,6 +57,25 @@ def _runs_along(values: Tensor, axis: int) -> Tensor | None:
     return found
 
 
+def _has_single_counts(values: Tensor, lowest: Tensor, runs: Tensor) -> Tensor:
+    """For each channel, whether its second lowest value stands alone amid runs of the lowest, again and again."""
+    axes, zeros = list(range(2, values.ndim)), runs & lowest
+    single = _equal(values, values.nan_to_num(torch.inf).masked_fill_(lowest, torch.inf).amin(axes, keepdim=True))
+    for axis in (axis for axis in axes if values.shape[axis] > 2):
+        single &= padded(torch.logical_and(*apart(zeros, axis, 2)), axis, 1, 1)
+    return _count(single) >= _SINGLE_COUNTS
+
+
+def _empty_slices(lowest: Tensor) -> Tensor:
+    """Whole rows or frames of the lowest value. Among counts they are padding, if all others hold many counts."""
+    axes, others = list(range(2, lowest.ndim)), ~lowest
+    empty, total = torch.zeros_like(lowest), _count(others)
+    for axis in axes if len(axes) > 1 else ():
+        held = others.any([own for own in axes if own != axis], keepdim=True)
+        empty |= ~held & (total > _FULL_SLICE * lowest.shape[axis])
+    return empty
+
+
 def _in_runs(values: Tensor, lowest: Tensor, highest: Tensor) -> Tensor | None:
     """Runs of the least value, of the greatest and of all others are judged apart, as only the first two can be clipped."""
     along = {axis: runs for axis in range(2, values.ndim) if (runs := _runs_along(values, axis)) is not None}
@@ -64,32 +87,36 @@ def _in_runs(values: Tensor, lowest: Tensor, highest: Tensor) -> Tensor | None:
         differs = (
             padded(torch.ne(*apart(values, axis, lag)), axis, 0, min(lag, values.shape[axis])) for lag in (1, 2, 3)
         )
-        ends.append(end := own & next(differs))
+        interrupted = padded(apart(runs, axis, 1)[1], axis, 0, 1)  # by another run, as by a dead pixel
+        ends.append(end := own & next(differs) & ~interrupted)
         recurring.append(end & ~(next(differs) & next(differs)))
     exact = torch.zeros_like(runs)
-    for kind in (lowest, highest, ~(lowest | highest)):
+    for kind in (lowest & ~_has_single_counts(values, lowest, runs), highest, ~(lowest | highest)):
         again, every = (sum(_count(flags & kind) for flags in own) for own in (recurring, ends))
-        held = runs & kind & (again <= _RECURRING * every)
-        exact |= held
+        exact |= runs & kind & (again <= _RECURRING * every)
     # The tips of a region are too short to be runs themselves.
     for axis in range(2, values.ndim):
         ties, (before, after) = torch.eq(*apart(values, axis, 1)), apart(exact, axis, 1)
         exact = exact | padded(ties & before, axis, 1, 0) | padded(ties & after, axis, 0, 1)
-    return exact
+    return exact | _empty_slices(lowest)
 
 
-def _sentinels(values: Tensor, at_end: Tensor, end: Tensor, other_end: Tensor, sign: int) -> Tensor | None:
-    """The values at one end of the range, if they lie apart from all others. That is the lower end for `sign` 1."""
-    axes = list(range(2, values.ndim))
-    distances = ((values - end) * sign).nan_to_num_(0)
-    gap = distances.masked_fill_(distances == 0, torch.inf).amin(axes, keepdim=True)
-    repeated, gross = _count(at_end) > 1, gap > _GROSS * ((other_end - end) * sign - gap)
-    if not may_hold(repeated | gross):
-        return None
-    step = distances.masked_fill(distances == gap, torch.inf).amin(axes, keepdim=True) - gap
-    noise = torch.sub(*apart(distances, values.ndim - 1, 1)).abs().nan_to_num(torch.nan, torch.nan)
-    # Counts lie one step above zero, and clipped noise comes as near to its bound as to anything.
-    return at_end & (gap > 1.5 * step) & (gross | (repeated & (gap > noise.nanmean(axes, keepdim=True))))
+def _low_sentinels(values: Tensor, most: Tensor) -> Tensor:
+    """The lowest values, if they lie apart from all others. `most` is the greatest value of each channel."""
+    axes, rest = list(range(2, values.ndim)), values.nan_to_num(torch.inf)
+    levels, repeated = [], []
+    for _ in range(_MOST_SENTINELS + 2):
+        levels.append(rest.amin(axes, keepdim=True))
+        repeated.append(_count(at_level := _equal(rest, levels[-1])) > 1)
+        rest.masked_fill_(at_level, torch.inf)
+    noise = torch.sub(*apart(rest, values.ndim - 1, 1)).abs_().nan_to_num_(torch.nan, torch.nan).nanmean(axes, True)
+    bound = torch.full_like(most, -torch.inf)
+    for level, above, beyond, recurs in zip(levels, levels[1:], levels[2:], repeated, strict=False):
+        gap = above - level
+        # Counts lie one step above zero, and clipped noise comes as near to its bound as to anything.
+        isolated = (gap > 1.5 * (beyond - above)) & ((gap > _GROSS * (most - above)) | (recurs & (gap > noise)))
+        bound = level.where(isolated, bound)
+    return values <= bound
 
 
 @torch.no_grad()
@@ -105,7 +132,7 @@ def exact_values(values: Tensor) -> Tensor | None:
         # An extreme that is neither repeated nor far from the mean is the commonest case, and needs no closer look.
         far = ~((mean - end) * sign < 2 / 3 * (most - least))
         if may_hold(far) or np.count_nonzero(at_end.numpy()) > end.numel():
-            found.append(_sentinels(values, at_end, end, other_end, sign))
+            found.append(_low_sentinels(values * sign, other_end * sign))
     flagged = [flags for flags in found if flags is not None and may_hold(flags)]
     return reduce(torch.logical_or, flagged) if flagged else None
 

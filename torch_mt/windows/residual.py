@@ -27,9 +27,11 @@ _COARSER = 4  # blocks along each axis make one of the next size
 _FRAMES = (256, 32)  # lengths, for the bands of a series
 _DETAIL = np.array([1.0, -3, 3, -1])  # a third difference, which leaves little of a smooth signal
 _QUIET = -4.0  # standard deviations. A false alarm gives back little, as the level that it measures is near the true.
-_SHAPE_PLACES = 1 << 11  # in which the shape of the law is measured
+_SHAPE_VALUES, _SHAPE_PLACES = 1 << 15, 1 << 10  # in which the shape of the law is measured, and at least in a channel
 _FLATTEST = 1.8  # kurtosis less squared skewness of a uniform law. No symmetric law with one mode has less.
-_PREDICTED = 1 / 3  # correlation of a value with the square of the one before. Independent noise has none.
+# Correlation of a value with the square of the one before. Independent noise has none, and the errors of a denoiser
+# lend it under half of this.
+_PREDICTED = 0.2
 
 
 class _Energy(NamedTuple):
@@ -151,9 +153,12 @@ class Residual:
         for size in (size for size in _FRAMES if len(extent) == 1 and size <= extent[0]):
             give_back(self._tones(clipped, size), self.values, clipped)
 
-    def give_back_other_laws(self) -> None:
-        """The channels in which it has two modes, as bits do, or in which each value follows from the last."""
-        sides = cube(self._extent, _SHAPE_PLACES)
+    def give_back_other_laws(self, error: float) -> None:
+        """The channels in which it has several modes, as bits do, or in which each value follows from the last.
+
+        `error` is the denoiser's usual squared error, which blurs the law towards a normal one.
+        """
+        sides = cube(self._extent, max(_SHAPE_VALUES // self.values.shape[1], _SHAPE_PLACES))
         middle = (..., *(slice((n - side) // 2, (n + side) // 2) for n, side in zip(self._extent, sides, strict=True)))
         values, last = self.values[middle], self.values.ndim - 1
 
@@ -165,7 +170,8 @@ class Residual:
         squares, chance = values.square(), SURE / (count * self._noise.of_a_place) ** 0.5
         skewness, kurtosis = total(squares * values) / count, total(squares.square()) / count
         following = total((apart(squares, last, 1)[0] - 1) * apart(values, last, 1)[1]) / count / (kurtosis - 1).sqrt()
-        signal = (kurtosis - skewness.square() < _FLATTEST - chance) | (following.abs() > _PREDICTED + chance)
+        flattest = 3 - (3 - _FLATTEST) * (1 - min(error, 1 / 4) / 2) ** 2
+        signal = (kurtosis - skewness.square() < flattest - chance) | (following.abs() > _PREDICTED + chance)
         if may_hold(signal):
             self._keep(~signal)
 

@@ -18,6 +18,7 @@ from .sampling import SAMPLED, piece_shape, sampled, squeezed, with_noise
 
 _VALUES = 1 << 13  # of each channel, in which its steps and its codes are sought
 _MOST_CODES = 64  # distinct values
+_JUMPS = 1 / 4  # share of a counter's values that lie at a jump. Any noise, however coarse its steps, bends more often.
 _FANO = 3.0  # factor by which the variance of counts may differ from their mean
 _COARSE = 64.0  # steps of a lattice in the noise, up to which the lattice tells anything
 _LIKE_STEPS = 8.0  # ratio of the noise of two channels, each in its own steps, up to which the steps serve as units
@@ -36,7 +37,7 @@ class _Values(NamedTuple):
     step: Tensor  # the least distance between two values
     sparse: Tensor  # most are one value, and the others take few
     counts: Tensor  # whole multiples of the step, which vary about as Poisson's law says
-    straight: Tensor  # it is constant or a ramp, to the last digit
+    straight: Tensor  # it is constant, or moves by equal steps as a clock or a counter does
 
     @classmethod
     def of(cls, excerpts: Excerpts, seed: int) -> "_Values":
@@ -57,7 +58,8 @@ class _Values(NamedTuple):
         whole = ~((ordered / step - (ordered / step).round()).abs() > 0.01).any(0)
         counts = whole & (ordered[0] >= 0) & (fano.log().abs() < math.log(_FANO))
         detail = bends.nanmean(0) * math.sqrt(math.pi / 12)
-        return cls(detail, step, sparse, counts, ~(bends > 4 * rounding).any(0))
+        bent, moving = (bends > 4 * rounding).sum(0), (triples.amax(2) > triples.amin(2)).sum(0)
+        return cls(detail, step, sparse, counts, bent <= _JUMPS * moving)
 
 
 def exact_channels(excerpts: Excerpts, seed: int) -> Tensor:
