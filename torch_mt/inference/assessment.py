@@ -18,7 +18,7 @@ from .interface import MIXED
 from .kept import error_left, kept_columns
 from .levels import variance_of
 from .outside import free_directions, outside
-from .reference.familiarity import LAGS, misfit_moments, structure_of
+from .reference.familiarity import LAGS, misfit_moments, noise_energy, structure_of
 from .reference.posterior import Posterior, values_per_row
 from .reference.walk import rows_within_budget
 from .white import under_white_noise
@@ -143,7 +143,7 @@ def assess(model: Model, x: Tensor, call: Call) -> Assessment:
         origin = model.frame.scaling.to(x.dtype).origin
         judged, given_back = prepared.rows, torch.zeros_like(measured)
         if not call.given:
-            _, judged, given_back = judge(model, prepared, estimate)
+            _, judged, given_back = judge(model, prepared, estimate, call.own_level)
         rows, judged, estimate = (torch.where(finite[:, None], t, origin) for t in (prepared.rows, judged, estimate))
 
         model = under_white_noise(model) if call.white else model
@@ -164,8 +164,9 @@ def assess(model: Model, x: Tensor, call: Call) -> Assessment:
 
         # An unfamiliar row loses all that was removed beyond its noise, and what goes back brings that noise along.
         removed = ((judged - estimate) / model.rules.sigma).square().sum(1) / measured
-        lost = (removed - noisy * variance).clamp(min=0) * ~familiar
-        mse = (1 - given_back) ** 2 * (mse + lost) + given_back**2 * removed.minimum(noisy * variance)
+        noise = noise_energy(model) * variance
+        lost = (removed - noise).clamp(min=0) * ~familiar
+        mse = (1 - given_back) ** 2 * (mse + lost) + given_back**2 * removed.minimum(noise)
 
         wide = torch.float32 if x.is_mps else torch.float64  # the square of a σ of strain is too small for float32
         level = prepared.sigma if call.known else torch.full_like(prepared.sigma, torch.nan)

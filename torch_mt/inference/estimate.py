@@ -15,7 +15,7 @@ from .call import Call
 from .dispatch import is_readable, widest
 from .imputation import relative_variances, with_imputation
 from .kept import kept_columns
-from .reference.familiarity import is_guarded, removed_energies
+from .reference.familiarity import as_if_complete, is_guarded, noise_energy, removed_energies
 
 _LARGE = 3.0  # standard deviations
 _DARKEST = 1e-3  # the least variance of a row of counts, over the usual
@@ -77,29 +77,44 @@ def _spikes(sizes: Tensor, level: Tensor) -> Tensor:
     return large & (~in_a_run | (sizes > _LARGE * usual))
 
 
-def judge(model: Model, prepared: Prepared, estimate: Tensor) -> Judgement:
-    x = prepared.measured
-    traits = model.facts.noise
-    sigma = model.rules.sigma
+def _energies(model: Model, x: Tensor, kept: Tensor, estimate: Tensor, level: Tensor) -> Tensor:
+    """[B]: of what was removed, as if the rows x were complete and had Gaussian noise of the training level."""
+    traits, sigma, expected = model.facts.noise, model.rules.sigma, noise_energy(model)
     origin, unit = model.frame.scaling.to(x.dtype)
-    level = (prepared.sigma / sigma).to(x.dtype).detach()
+    measured = (x == x).to(x.dtype).mean(1)
+    if traits.follows_signal:  # in the data's own metric, as one count is many deviations where few are expected
+        variances = relative_variances(model, estimate, _DARKEST) * (unit / sigma).square()
+        mean = variances.mean(1) if traits.speckle else 1 + traits.count_gain / sigma * (kept - origin).mean(1) / sigma
+        energies = ((kept - estimate) / sigma).square().sum(1) / mean.clamp(min=_DARKEST)
+        scatter = variances.square() + (0 if traits.speckle else (traits.count_gain / sigma) ** 2 / 2) * variances
+        freedom = variances.sum(1).square() / scatter.sum(1)  # Satterthwaite's, with Poisson's fourth cumulant
+    else:
+        energies, freedom = removed_energies(model, kept, estimate), torch.full_like(measured, expected)
+    energies = energies / (level.square() * measured)
+    if traits.gaps or traits.follows_signal:
+        return expected * as_if_complete(energies / expected, freedom * measured, model)
+    return energies
+
+
+def judge(model: Model, prepared: Prepared, estimate: Tensor, own_level: bool) -> Judgement:
+    x, traits = prepared.measured, model.facts.noise
+    unit = model.frame.scaling.to(x.dtype).unit
+    level = (prepared.sigma / model.rules.sigma).to(x.dtype).detach()
     kept = torch.where(x.isnan(), estimate, x) if traits.gaps else x
     if traits.spike_odds:
         kept = torch.where(_spikes(((kept - estimate) / unit).detach().abs(), level[:, None]), estimate, kept)
-    evened = kept.detach()
-    if traits.follows_signal:  # in the data's own metric, as one count is many deviations where few are expected
-        relative = relative_variances(model, estimate)
-        evened = torch.lerp(estimate, kept, relative.rsqrt()).detach()
-        variance = 1 + traits.count_gain / sigma * (kept - origin).mean(1) / sigma
-        variance = (relative * (unit / sigma).square()).mean(1) if traits.speckle else variance
-        energies = ((kept - estimate) / sigma).square().sum(1) / variance.clamp(min=_DARKEST)
-    else:
-        energies = removed_energies(model, kept, estimate)
-    # As if the rows were complete, and had the noise of training.
-    energies = energies.detach() / level.square()
-    energies = energies / (x == x).to(x.dtype).mean(1) if traits.gaps else energies
-    shares = operator.restored_shares(model, evened, energies) if is_guarded(model) else torch.zeros_like(energies)
-    return Judgement(kept, evened, shares)
+    evened, estimate = kept.detach(), estimate.detach()
+    if traits.follows_signal:
+        evened = torch.lerp(estimate, evened, relative_variances(model, estimate).rsqrt())
+    if not is_guarded(model):
+        return Judgement(kept, evened, torch.zeros_like(level))
+    energies = _energies(model, x, kept.detach(), estimate, level)
+    if not own_level:
+        return Judgement(kept, evened, operator.restored_shares(model, evened, energies))
+    # A level that was measured in the residual explains any energy, so only its structure can tell a signal.
+    energies = energies * level.square()
+    signal = operator.unfamiliar(model, evened, energies > 2 * noise_energy(model))
+    return Judgement(kept, evened, signal.to(x.dtype))
 
 
 def nonnegative(estimate: Tensor) -> Tensor:
@@ -116,7 +131,7 @@ def denoise(model: Model, x: Tensor, call: Call, search: str) -> Tensor:
     prepared = prepare(model, x, call, search)
     estimate = operator.denoise(model, prepared.rows, prepared.sigma, search, call.white)
     if is_guarded(model) and not call.given:
-        judged = judge(model, prepared, estimate)
+        judged = judge(model, prepared, estimate, call.own_level)
         estimate = estimate.lerp(judged.kept, judged.shares[:, None])
     if call.traits.nonnegative:
         estimate = nonnegative(estimate)

@@ -56,14 +56,14 @@ def residual_spread(rows: Tensor, estimate: Tensor, unit: Tensor) -> Tensor:
     return ((rows - estimate) / unit).abs().mean(1) * math.sqrt(math.pi / 2)
 
 
-def relative_variances(model: Model, estimate: Tensor) -> Tensor:
-    """The variance of each value at this signal, over the mean variance of its coordinate, and at least that."""
+def relative_variances(model: Model, estimate: Tensor, least: float = 1) -> Tensor:
+    """The variance of each value at this signal, over the mean variance of its coordinate, and at least `least`."""
     scaling = model.frame.scaling
     traits, unit = model.facts.noise, scaling.to(estimate.dtype).unit
     if traits.speckle:
-        return (traits.speckle * (estimate / unit).square()).clamp(min=1)
+        return (traits.speckle * (estimate / unit).square()).clamp(min=least)
     slope = traits.count_gain / unit
-    return (1 + slope * scaling.encode(estimate)).clamp(min=1)
+    return (1 + slope * scaling.encode(estimate)).clamp(min=least)
 
 
 def _hidden_variance(model: Model, missing: Tensor) -> Tensor:

@@ -181,7 +181,14 @@ def _for_each_row(method: str, argument: str) -> Any:
 
 
 _restored_shares = _for_each_row("restored_shares", "energies")
-_for_each_row("unfamiliar", "suspects")  # programs that were exported in formats 2 to 5 call it
+_unfamiliar = _for_each_row("unfamiliar", "suspects")
+
+
+def unfamiliar(model: Model, x: Tensor, suspects: Tensor) -> Tensor:
+    """See `Backend.unfamiliar`."""
+    if runs_eagerly(x):
+        return backend_for(x).unfamiliar(model, x, suspects)
+    return _unfamiliar(x, suspects, *_to_lists(model))
 
 
 def restored_shares(model: Model, x: Tensor, energies: Tensor) -> Tensor:

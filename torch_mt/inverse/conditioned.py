@@ -217,8 +217,8 @@ class Conditioned:
 
     def variance(self) -> Tensor:
         basis, rank = self._likelihood.basis, self._h.shape[1]
-        floor = self._likelihood.floor_variance().where(self._total[..., None].isfinite(), torch.nan)
-        floor = floor if self._shift is None else floor + self._excess.variance()
+        floor = self._likelihood.floor_variance() if self._shift is None else self._excess.variance(self._prior.floor)
+        floor = floor.where(self._total[..., None].isfinite(), torch.nan)
         if rank**2 > basis.shape[2] or rank * basis.numel() > _LAUNCHED // 4:
             spread = partial(_spread if basis.is_cpu else _spread_of_all, self._total, self._mean, basis)
             return sum(self._over_components(spread, basis.shape[2]), floor)
@@ -249,6 +249,7 @@ class Conditioned:
             floor = self._prior.floor.sqrt() * random("randn", (len(z), operators, rows, size), z, generator)
             noise = likelihood.deviations * random("randn", (len(z), operators, rows, measured), z, generator)
             seen = likelihood.white.apply(floor) + likelihood.whitener.apply(noise)
-            drawn = self._signal(z, self._white - seen) + floor
-            drawn = drawn if self._shift is None else drawn + self._excess.deviations(len(z), generator)
-            yield self._prior.bounded(drawn)
+            if self._shift is not None:
+                excess = self._excess.deviations(seen, generator)
+                floor, seen = floor + excess, seen + likelihood.white.apply(excess)
+            yield self._prior.bounded(self._signal(z, self._white - seen) + floor)

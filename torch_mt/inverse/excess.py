@@ -63,18 +63,21 @@ class Excess:
         """[O, n, D]."""
         return self._explaining(self._residual)
 
-    def variance(self) -> Tensor:
-        """[O, n, D]."""
-        variance = self._doubt * self._unit
+    def variance(self, floor: Tensor) -> Tensor:
+        """[O, n, D]: of the term together with the prior's `floor` [D], as the measurement does not tell them apart."""
+        left = (1 - floor * self._white.values.square().sum(1, keepdim=True)).clamp(min=0)
+        variance = floor * left + self._doubt * self._unit * left.square()
         for rows, variances, whitener in self._rungs():
             seen = self._white.then(whitener).values.square().sum(1, keepdim=True)  # type: ignore[arg-type]
-            variance = (variances * (1 - variances * seen).clamp(min=0)).where(rows, variance)
+            both = floor + variances
+            variance = (both * (1 - both * seen).clamp(min=0)).where(rows, variance)
         return variance
 
-    def deviations(self, count: int, generator: torch.Generator | None) -> Tensor:
-        """[count, O, n, D]: draws less the mean. Each is drawn from the prior, and moved by what that would measure."""
-        residual = self._residual
+    def deviations(self, noise: Tensor, generator: torch.Generator | None) -> Tensor:
+        """[count, O, n, D]: draws less the mean, for draws [count, O, n, m] of all else that is in the residual.
+
+        Each is drawn from the prior, and moved by what that would measure.
+        """
         spread = ((_STEP**self._rung + self._doubt) * self._unit).sqrt()
-        drawn = spread * random("randn", (count, *spread.shape), residual, generator)
-        noise = random("randn", (count, *residual.shape), residual, generator)
+        drawn = spread * random("randn", (len(noise), *spread.shape), noise, generator)
         return drawn - self._explaining(self._white.apply(drawn) + noise)

@@ -58,21 +58,21 @@ class _Integers:
     """A copy of the buffers that hold integers. A moving average of buffers computes in floats, and spoils them."""
 
     def __init__(self, buffers: Mapping[str, Tensor], earlier: "_Integers | None" = None) -> None:
-        copies = {} if earlier is None else dict(zip(map(id, earlier._buffers), earlier._copies, strict=True))
-        self._buffers: list[Tensor] = [own for own in buffers.values() if not (own.is_floating_point() or own.is_meta)]
-        self._copies: list[Tensor] = [copies[id(own)] if id(own) in copies else own.clone() for own in self._buffers]
-        self._versions = versions_of(self._buffers)
+        copies = {} if earlier is None else dict(zip(map(id, earlier._watched), earlier._copies, strict=True))
+        self._watched: list[Tensor] = [own for own in buffers.values() if not (own.is_floating_point() or own.is_meta)]
+        self._copies: list[Tensor] = [copies[id(own)] if id(own) in copies else own.clone() for own in self._watched]
+        self._states = versions_of(self._watched)
 
     def mend(self) -> None:
         """Undo what an average has done. Any other change is someone else's model, and stands."""
-        if self._versions == versions_of(self._buffers):
+        if self._states == versions_of(self._watched):
             return
-        pairs = list(zip(self._buffers, self._copies, strict=True))
+        pairs = list(zip(self._watched, self._copies, strict=True))
         averaged = all(has_only_drifted(*pair) for pair in pairs)
         with plain_torch():
             for buffer, copy in pairs:
                 (buffer if averaged else copy).copy_(copy if averaged else buffer)
-        self._versions = versions_of(self._buffers)
+        self._states = versions_of(self._watched)
 
 
 class GraphBuffers(FixedDtypes):

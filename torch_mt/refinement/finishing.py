@@ -91,4 +91,6 @@ def with_misfit_law(facts: Facts, model: Model, held: ndarray) -> Facts:
     parts = (queries.misfits(held, own.clip(0)) * share for own, share in zip(owners.T, weights.T, strict=True))
     misfits = sum(parts) / weights.sum(1).clip(1e-9)
     scale, spread = chi_square.fit(misfits, model.mixture.rank)
+    if facts.noise.levels_differ:  # these misfits are at the mean level, and most rows are quieter than that
+        scale = max(scale, 1.0)
     return replace(facts, misfit_scale=scale, misfit_spread=spread)

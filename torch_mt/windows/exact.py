@@ -84,12 +84,12 @@ def _in_runs(values: Tensor, lowest: Tensor, highest: Tensor) -> Tensor | None:
     runs = reduce(torch.logical_or, along.values())
     ends, recurring = [], []
     for axis, own in along.items():
-        differs = (
-            padded(torch.ne(*apart(values, axis, lag)), axis, 0, min(lag, values.shape[axis])) for lag in (1, 2, 3)
+        second, third = (
+            padded(torch.eq(*apart(values, axis, lag)), axis, 0, min(lag, values.shape[axis])) for lag in (2, 3)
         )
-        interrupted = padded(apart(runs, axis, 1)[1], axis, 0, 1)  # by another run, as by a dead pixel
-        ends.append(end := own & next(differs) & ~interrupted)
-        recurring.append(end & ~(next(differs) & next(differs)))
+        # A run that meets another, as at a dead pixel, has not ended.
+        ends.append(end := own & padded(~apart(runs, axis, 1)[1], axis, 0, 1))
+        recurring.append(end & (second | third))
     exact = torch.zeros_like(runs)
     for kind in (lowest & ~_has_single_counts(values, lowest, runs), highest, ~(lowest | highest)):
         again, every = (sum(_count(flags & kind) for flags in own) for own in (recurring, ends))
@@ -110,11 +110,11 @@ def _low_sentinels(values: Tensor, most: Tensor) -> Tensor:
         repeated.append(_count(at_level := _equal(rest, levels[-1])) > 1)
         rest.masked_fill_(at_level, torch.inf)
     noise = torch.sub(*apart(rest, values.ndim - 1, 1)).abs_().nan_to_num_(torch.nan, torch.nan).nanmean(axes, True)
-    bound = torch.full_like(most, -torch.inf)
+    bound, narrowest = torch.full_like(most, -torch.inf), torch.full_like(most, torch.inf)
     for level, above, beyond, recurs in zip(levels, levels[1:], levels[2:], repeated, strict=False):
-        gap = above - level
+        narrowest = narrowest.minimum(gap := above - level)
         # Counts lie one step above zero, and clipped noise comes as near to its bound as to anything.
-        isolated = (gap > 1.5 * (beyond - above)) & ((gap > _GROSS * (most - above)) | (recurs & (gap > noise)))
+        isolated = (narrowest > 1.5 * (beyond - above)) & ((gap > _GROSS * (most - above)) | (recurs & (gap > noise)))
         bound = level.where(isolated, bound)
     return values <= bound
 

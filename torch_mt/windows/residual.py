@@ -28,6 +28,7 @@ _FRAMES = (256, 32)  # lengths, for the bands of a series
 _DETAIL = np.array([1.0, -3, 3, -1])  # a third difference, which leaves little of a smooth signal
 _QUIET = -4.0  # standard deviations. A false alarm gives back little, as the level that it measures is near the true.
 _SHAPE_VALUES, _SHAPE_PLACES = 1 << 15, 1 << 10  # in which the shape of the law is measured, and at least in a channel
+_BLURRING = 3 / 4  # share of a denoiser's error that is noise from other places, at the least
 _FLATTEST = 1.8  # kurtosis less squared skewness of a uniform law. No symmetric law with one mode has less.
 # Correlation of a value with the square of the one before. Independent noise has none, and the errors of a denoiser
 # lend it under half of this.
@@ -170,7 +171,7 @@ class Residual:
         squares, chance = values.square(), SURE / (count * self._noise.of_a_place) ** 0.5
         skewness, kurtosis = total(squares * values) / count, total(squares.square()) / count
         following = total((apart(squares, last, 1)[0] - 1) * apart(values, last, 1)[1]) / count / (kurtosis - 1).sqrt()
-        flattest = 3 - (3 - _FLATTEST) * (1 - min(error, 1 / 4) / 2) ** 2
+        flattest = 3 - (3 - _FLATTEST) * (1 - min(_BLURRING * error, 1 / 8)) ** 2
         signal = (kurtosis - skewness.square() < flattest - chance) | (following.abs() > _PREDICTED + chance)
         if may_hold(signal):
             self._keep(~signal)

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from ...model import Model, Whitening, chi_square
+from ...model import Model, Whitener, Whitening, chi_square
 from ...model.mixture import miss_limit
 from ..cache import cached_for
 from ..interface import MIXED
@@ -23,10 +23,12 @@ LAGS = 4  # one of the first four lags has a correlation of 0.8 or more for any 
 # leaves less than that.
 _LEAST_STRUCTURE = 1 / 16
 UNUSUAL = 2.75  # standard deviations: 3 rows in 1,000. Just beyond a limit next to nothing is given back.
+_UNUSUAL_IF_CORRELATED = 3.5  # the same, for noise whose few strong directions give its energy a longer tail
 _WORTH_A_LOOK = 4.75  # one row in a million, as a look at its structure takes as long as hundreds of rows do
 # The factor by which the variance of the noise may differ from that of training. If the excess is signal after all,
 # losing it still leaves half the error of the input.
 DRIFT = 1.5
+_AFFORDABLE = 1.75  # and up to this factor it leaves less than all of it, so no false alarm need be risked
 LEAST_REMOVED = 1 / 64  # share of a residual, below which the row comes back exactly
 _PROBES = 32
 
@@ -65,18 +67,32 @@ def _independent_share(whitener: Whitening, size: int) -> float:
     return min(float(noise.square().mean() ** 2 / whitener.decode_adjoint(noise).square().mean()), 1.0)
 
 
+def noise_energy(model: Model) -> int:
+    """The expected sum of squares of the training noise, with each value in units of its own."""
+    # Under a general covariance the directions without noise are part of that, and every value still has its share.
+    return model.frame.size - (0 if isinstance(model.frame.whitener, Whitener) else model.rules.quiet_directions)
+
+
+def as_if_complete(ratios: Tensor, freedom: Tensor, model: Model) -> Tensor:
+    """Ratios of energy to its mean that have only so many degrees of `freedom`, less their greater scatter."""
+    limits = (chi_square.quantile(own, UNUSUAL) / own for own in (freedom.clamp(min=1), noise_energy(model)))
+    margin = torch.div(*limits).clamp(min=1)
+    return ratios / ratios.maximum(1 / margin).minimum(margin)
+
+
 def energy_limits(model: Model) -> EnergyLimits:
     size, whitener = model.frame.size, model.frame.whitener
     share = 1.0 if whitener is None else cached_for([*whitener], "freedom", lambda: _independent_share(whitener, size))
-    count, error = size - model.rules.quiet_directions, (model.facts.estimated_mse or 0.0) / model.rules.sigma**2
+    count, error = noise_energy(model), (model.facts.estimated_mse or 0.0) / model.rules.sigma**2
 
     def limit(energy: float, deviations: float) -> float:
         freedom = max(share * energy, 1)
         return max(energy * chi_square.quantile(freedom, deviations) / freedom, 0.0)
 
     quiet = limit(count - error, -UNUSUAL) / DRIFT if 0 < error < count else 0.0
-    loud = max(limit(count, UNUSUAL), DRIFT * count)
-    return EnergyLimits(min(error, quiet / 2), quiet, min(limit(count, _WORTH_A_LOOK), loud), loud)
+    rare = limit(count, _WORTH_A_LOOK)
+    loud = max(limit(count, UNUSUAL if whitener is None else _UNUSUAL_IF_CORRELATED), DRIFT * count, min(rare, _AFFORDABLE * count))
+    return EnergyLimits(min(error, quiet / 2), quiet, min(rare, loud), loud)
 
 
 def removed_energies(model: Model, x: Tensor, estimate: Tensor) -> Tensor:

@@ -69,15 +69,17 @@ class CentredWindows:
         return self.centred - self.centred @ planes.T @ planes
 
 
-def _own_part(rows: Tensor) -> Tensor:
-    """Of the channels [n, C], without the detail that they share."""
-    channels = rows.shape[1]
+def _own_part(spectra: Tensor) -> Tensor:
+    """Of spectra [n, C, k], without the detail that their channels share."""
+    rows, channels = spectra.mT.flatten(0, 1), spectra.shape[1]
     if channels >= _MANY_CHANNELS:
         regression = Regression.of(rows)
-        return regression.innovations(rows) * (regression.optimism * regression.noise_shares().sqrt())
-    covariance = rows.T @ rows  # too few to predict each other, they are taken to hold the same detail
-    detail = (covariance.sum() - covariance.trace()).clamp(min=0) / max(channels * (channels - 1), 1)
-    return rows * (1 - detail / covariance.diagonal()).nan_to_num(1).clamp(min=1 / 4).sqrt()
+        rows = regression.innovations(rows) * (regression.optimism * regression.noise_shares().sqrt())
+    else:
+        covariance = rows.T @ rows  # too few to predict each other, they are taken to hold the same detail
+        detail = (covariance.sum() - covariance.trace()).clamp(min=0) / max(channels * (channels - 1), 1)
+        rows = rows * (1 - detail / covariance.diagonal()).nan_to_num(1).clamp(min=1 / 4).sqrt()
+    return rows.view(len(spectra), -1, channels).mT
 
 
 class InWindows:
@@ -112,8 +114,11 @@ class InWindows:
         bins = windows.by_brightness(low.square().mean((1, 2)))
         slopes = torch.stack([middle[own].square().mean() / top[own].square().mean() for own in bins])
         residuals = self._residuals(top, windows, bins, slopes / slopes.nan_to_num(1).min().clamp(min=1))
-        rows = _own_part(residuals.values.mT.flatten(0, 1))
-        return replace(residuals, values=rows.view(len(residuals.values), -1, top.shape[1]).mT)
+        return replace(residuals, values=_own_part(residuals.values))
+
+    def upper_halves(self) -> Tensor:
+        """[n, C, k]: of the spectra of all pieces, without the detail that the channels share."""
+        return _own_part(self._spectra[..., self._spectra.shape[2] // 2 :])
 
     @cached_property
     def _white_in_brightness(self) -> bool:

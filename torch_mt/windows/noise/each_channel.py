@@ -82,12 +82,13 @@ def noise_scales(excerpts: Excerpts, seed: int) -> tuple[Tensor, bool]:
     pieces = _pieces(excerpts, values.detail, seed)
     scales, freedom = values.detail, _VALUES / 2
     if len(pieces) > 1 and pieces[0, 0].numel() > 3:
-        residuals = InWindows(pieces, pieces[:0]).residuals
-        scales, freedom = scales * residuals.variances()[:, 0].double().sqrt(), residuals.values[:, 0].numel()
+        source = InWindows(pieces, pieces[:0])
+        finest = source.residuals.values
+        # The flattest pieces of a short recording are too few to measure in.
+        finest = finest if finest[:, 0].numel() >= _WELL_MEASURED else source.upper_halves()
+        scales, freedom = scales * finest.double().square().mean((0, 2)).sqrt(), finest[:, 0].numel()
     freedom = min(freedom, sum(batch[:, 0].numel() for batch in excerpts) / 2)
-    uneven = float(scales.log().std()) * 2 > _UNEVEN + 2 * math.sqrt(2 / freedom)
-    # A short recording is better served by one level for all, if that fits.
-    return scales if uneven or freedom >= _WELL_MEASURED else torch.ones_like(scales), uneven
+    return scales, float(scales.log().std()) * 2 > _UNEVEN + 2 * math.sqrt(2 / freedom)
 
 
 def deviations(excerpts: Excerpts) -> Tensor:
