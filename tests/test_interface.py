@@ -61,7 +61,7 @@ def test_names_and_attributes(default):
     assert default.landmarks.shape == (default.num_landmarks, SIZE)
     assert min(default.sigma, default.intrinsic_dim, default.estimated_mse) > 0
     assert default.locate(ribbon(1)[0])._fields == ("landmark", "steps", "multiplications")
-    assert default.assess(ribbon(1)[0])._fields == ("sigma", "mse", "log_density", "familiar")
+    assert default.assess(ribbon(1)[0])._fields == ("sigma", "mse", "log_density", "familiar", "p_value")
     noise = default.noise
     assert (noise.kind, noise.levels_differ, noise.spikes, noise.gain) == ("white", False, False, None)
     assert noise.scale.shape == (SIZE,) and noise.describe() == "white" and noise.spectra() == []

@@ -101,9 +101,9 @@ def honesty(model: ManifoldDenoiser, clean: Tensor) -> Iterator[tuple[str, objec
     found = model.assess(clean + levels * torch.randn_like(clean), "auto").sigma
     yield 'median error of the level that "auto" finds', f"{(found / levels[:, 0] - 1).abs().median():.2%}"
     random = torch.nn.functional.normalize(torch.randn_like(clean), dim=1)
-    own, others = (model.assess(with_noise(rows, SIGMA)).familiar.double().mean() for rows in (clean, random))
-    yield "its own rows called unfamiliar", f"{1 - own:.2%}"
-    yield "random unit vectors called familiar", f"{others:.2%}"
+    own, others = (model.assess(with_noise(rows, SIGMA)) for rows in (clean, random))
+    yield "its own rows with a p-value under 0.01", f"{(own.p_value < 0.01).double().mean():.2%}"
+    yield "random unit vectors called familiar", f"{others.familiar.double().mean():.2%}"
     sine = torch.sin(0.3 * torch.arange(clean.shape[1])).expand_as(clean) / 4
     x = with_noise(sine, SIGMA)
     yield "MSE on a strong sine ÷ the input's", mse(model(x), sine) / mse(x, sine)

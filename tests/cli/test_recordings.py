@@ -1,6 +1,7 @@
 """`clean`, and `train` and `denoise` with axes."""
 
 import datetime
+from pathlib import Path
 
 import edfio
 import h5py
@@ -101,6 +102,65 @@ def test_edf_keeps_all_but_the_values_of_its_signals(tmp_path):
     assert gain(np.stack([after.signals[n].data for n in (0, 2)], 1) / 50, X, SERIES) > 10
     np.save("x.npy", X)
     assert "needs the header" in cli("clean", "x.npy", "--axes", "TC", "--out", "z.edf", fails=True)
+
+
+def test_an_edf_keeps_its_codes_and_a_channel_in_other_units():
+    codes = (np.arange(6000) % 190 < 3) * 4.0
+    signals = [
+        edfio.EdfSignal(50 * X[:, 0].astype(float), 200, label="EEG", physical_range=(-500, 500)),
+        edfio.EdfSignal(0.05 * X[:, 1].astype(float), 200, label="ECG", physical_range=(-1, 1)),
+        edfio.EdfSignal(codes, 200, label="DC1", physical_range=(-32768, 32767)),
+    ]
+    edfio.Edf(signals).write("x.edf")
+    cli("clean", "x.edf", "--out", "y.edf", "--window", 32)
+    eeg, ecg, after = (signal.data for signal in edfio.read_edf("y.edf").signals)
+    assert np.array_equal(after, codes)
+    assert gain(eeg / 50, X[:, 0], SERIES[:, 0]) > 9
+    assert gain(ecg / 0.05, X[:, 1], SERIES[:, 1]) > 9
+
+
+@pytest.mark.parametrize("dtype", ["f4", "i2"])
+@pytest.mark.parametrize("flags", [(), ("--allow-missing",)], ids=["plain", "filling"])
+def test_land_gets_no_sea_temperature(dtype, flags):
+    land = np.zeros(V.shape, bool)
+    land[:, :9, :10] = True
+    with netCDF4.Dataset("x.nc", "w") as file:
+        names = [
+            file.createDimension(name, size).name for name, size in zip(("time", "lat", "lon"), V.shape, strict=True)
+        ]
+        variable = file.createVariable("sst", dtype, names, fill_value=-9999)
+        variable.scale_factor = np.float32(0.001)
+        variable[...] = np.ma.array(V + 15, mask=land)
+    cli("clean", "x.nc", "--out", "y.nc", "--window", 3, *flags)
+    with netCDF4.Dataset("y.nc") as file:
+        found = file["sst"][...]
+    assert np.array_equal(found.mask, land)
+    assert gain(found.data[~land] - 15, V[~land], VOLUME[~land]) > 6
+
+
+@pytest.mark.parametrize("suffix", ["csv", "xlsx", "parquet"])
+def test_empty_cells_of_a_series_stay_empty(suffix):
+    table = pd.DataFrame(X[:2000], columns=["a", "b"])
+    table.iloc[500:504, 1] = np.nan
+    writer, reader = (f"{verb}_{'excel' if suffix == 'xlsx' else suffix}" for verb in ("to", "read"))
+    getattr(table, writer)(f"x.{suffix}", index=False)
+    cli("clean", f"x.{suffix}", "--axes", "TC", "--window", 24, "--out", f"y.{suffix}")
+    found = getattr(pd, reader)(f"y.{suffix}")
+    assert found.isna().equals(table.isna())
+    assert suffix != "csv" or "nan" not in Path("y.csv").read_text()
+    assert gain(found["a"].to_numpy(copy=True), X[:2000, 0], SERIES[:2000, 0]) > 8
+
+
+@pytest.mark.parametrize("name", ["mask.npy", "mask.png", "mask.tif"])
+def test_a_mask_from_a_file(name):
+    mask = np.hypot(*np.mgrid[-10:10, -11:11]) < 8
+    np.save(name, mask) if name.endswith("npy") else Image.fromarray(mask.astype("u1") * 255).save(name)
+    np.save("x.npy", V)
+    cli("clean", "x.npy", "--axes", "TYX", "--window", 3, "--mask", name, "--out", "y.npy", "--save-model", "m.st")
+    cli("denoise", "m.st", "x.npy", "--mask", name, "--out", "z.npy")
+    assert np.array_equal(np.load("y.npy")[:, ~mask], V[:, ~mask])
+    assert gain(np.load("y.npy")[:, mask], V[:, mask], VOLUME[:, mask]) > 5
+    assert np.array_equal(np.load("y.npy"), np.load("z.npy"))
 
 
 @pytest.mark.parametrize("name", ["x.nii", "x.nii.gz", "x.edf"])

@@ -58,7 +58,7 @@ def passes_apart(monkeypatch):
 
         return run
 
-    for name in ("denoise", "gradients", "unfamiliar"):
+    for name in ("denoise", "gradients", "unfamiliar", "restored_shares"):
         monkeypatch.setattr(TorchBackend, name, as_one_step(getattr(TorchBackend, name)))
 
 
@@ -156,8 +156,9 @@ OPERATORS = {
 @pytest.mark.parametrize("kind", OPERATORS)
 def test_solve(kind, sigma):
     def call(model, x, matrix):
-        found, generator = model.solve(*OPERATORS[kind][0](x, matrix), sigma), torch.Generator().manual_seed(0)
-        return found.mean, found.std, found.log_evidence, found.sample(3, generator), model.sample(2, generator)
+        found = model.solve(*OPERATORS[kind][0](x, matrix), sigma)
+        draws = [own.sample(3, torch.Generator().manual_seed(0)) for own in (found, model)]
+        return found.mean, found.std, found.log_evidence, found.p_value, *draws
 
     agrees("default", call, X, MATRIX, waits=OPERATORS[kind][1])
 

@@ -25,7 +25,8 @@ def test_the_expected_error_is_the_real_one(learned, name):
 def test_the_expected_error_at_a_given_level(learned, name, sigma):
     x = TEST + sigma * randn(*TEST.shape, seed=3)
     found = learned(name).assess(x, sigma)
-    assert (found.sigma == sigma).all() and found.familiar.all()
+    assert (found.sigma == sigma).all()
+    assert found.familiar.float().mean() >= 0.995  # one in a thousand is not, by chance
     assert float(found.mse.mean()) == pytest.approx(mse(learned(name)(x, sigma), TEST), rel=0.2)
 
 
@@ -77,16 +78,59 @@ def test_an_unfamiliar_row_alone_is_left_as_it_is_with_its_gradient(learned, bac
 
 
 @pytest.mark.parametrize("name", ["white", "uneven", "coloured"])
-@pytest.mark.parametrize("factor", [1.1, 3])
-def test_louder_noise_is_not_mistaken_for_a_signal(learned, name, factor):
-    x = TEST + factor * (unseen(name) - TEST)
-    assert not (learned(name)(x) == x).all(1).any() and learned(name).assess(x).familiar.float().mean() > 0.99
+def test_a_drift_of_the_noise_is_not_mistaken_for_a_signal(learned, name):
+    x = TEST + 1.1 * (unseen(name) - TEST)
+    assert not (learned(name)(x) == x).all(1).any()
+    assert mse(learned(name)(x), TEST) < 1.3 * mse(learned(name)(x, "auto"), TEST)
+
+
+@pytest.mark.parametrize("name", ["white", "uneven", "coloured"])
+def test_far_louder_noise_is_unfamiliar_until_its_level_is_measured(learned, name):
+    model, x = learned(name), TEST + 3 * (unseen(name) - TEST)
+    assert not model.assess(x).familiar.any()
+    assert mse(model(x), TEST) < mse(x, TEST)
+    assert model.assess(x, "auto").familiar.float().mean() > 0.99
+    assert mse(model(x, "auto"), TEST) < 0.25 * mse(x, TEST)
+
+
+@pytest.mark.parametrize("name", NAMES)
+def test_p_values_are_uniform_on_samples_like_those_of_training(learned, name):
+    p_values = learned(name).assess(getattr(noises, name)(ribbon(6000, seed=2, size=WIDE)[1], seed=2)).p_value
+    assert 0.003 < (p_values < 0.01).float().mean() < 0.03
+    assert 0.06 < (p_values < 0.1).float().mean() < 0.15
+
+
+@pytest.mark.parametrize("backend", ["numba", "torch"])
+def test_a_rare_line_comes_back_and_raises_the_expected_error(learned, backend, monkeypatch):
+    monkeypatch.setenv("TORCH_MT_BACKEND", backend)
+    model, line = learned("white"), 6 * SIGMA * (abs(torch.arange(WIDE) - 40) < 3)
+    x, clean = unseen("white") + line, TEST + line
+    found, real = model.assess(x), mse(model(x), clean)
+    assert real < mse(x, clean)
+    assert not found.familiar.any()
+    assert float(found.mse.mean()) == pytest.approx(real, rel=0.3)
+
+
+@pytest.mark.parametrize("backend", ["numba", "torch"])
+@pytest.mark.parametrize("factor", [0.5, 0.2, 0.05, 0.001])
+def test_quieter_rows_are_not_made_worse(learned, backend, factor, monkeypatch):
+    monkeypatch.setenv("TORCH_MT_BACKEND", backend)
+    x = TEST + factor * (unseen("white") - TEST)
+    assert mse(learned("white")(x), TEST) < 1.05 * mse(x, TEST)
+
+
+@pytest.mark.parametrize(
+    "hidden", [noises.uniform(300, WIDE, seed=0) < 0.6, torch.arange(WIDE) > 7], ids=["strewn", "block"]
+)
+def test_the_expected_error_grows_with_the_gaps(learned, hidden):
+    model, x = learned("gaps"), unseen("white")[:300].masked_fill(hidden, torch.nan)
+    assert 0.5 < float(model.assess(x).mse.mean()) / mse(model(x), TEST[:300]) < 2
 
 
 def test_shapes_and_rows_that_are_not_finite(model):
     x = ribbon(6, seed=1)[0].view(2, 3, SIZE)
     x[1, 1, 0] = torch.inf
     found = model.assess(x, torch.tensor([0.0, SIGMA]))
-    assert [values.shape for values in found] == [(2, 3)] * 4 and (found.mse[0] == 0).all()
+    assert [values.shape for values in found] == [(2, 3)] * 5 and (found.mse[0] == 0).all()
     assert found.mse.isnan().tolist() == [[False] * 3, [False, True, False]] and not found.familiar[1, 1]
     assert model.assess(x[:0]).mse.shape == (0, 3)

@@ -13,7 +13,7 @@ from torch.distributions import MultivariateNormal
 from torch.testing import assert_close
 
 from tests.by_hand import holding, three_gaussians, with_rules
-from tests.support import SIGMA, SIZE, mse, randn, ribbon
+from tests.support import SIGMA, SIZE, bumps, mse, randn, ribbon
 from torch_mt import ManifoldDenoiser, NotFittedError
 from torch_mt.inverse import conditioned, operators, prior, solution
 from torch_mt.model import Frame, Scaling, Subspace
@@ -22,7 +22,7 @@ D, FLOOR, SHARE = 12, 0.05, 0.1
 AXES = torch.linalg.qr(randn(D, 7, seed=3)).Q.T.contiguous()
 ORIGIN, UNIT = randn(D, seed=4).double(), torch.linspace(0.5, 2, D).double()
 A = randn(5, D, seed=5).double()
-X = ORIGIN + 2 * randn(4, D, seed=6).double()
+FAR = ORIGIN + 20 * randn(4, D, seed=6).double()
 MASKS = torch.rand(4, D, generator=torch.Generator().manual_seed(0)) < 0.6
 
 
@@ -47,6 +47,10 @@ def gaussians(principal=False):
     for weight, mean, covariance in parts:
         scaled = axes.T @ covariance.double() @ axes + FLOOR * torch.eye(D) * (not principal)
         yield weight, ORIGIN + UNIT * (mean.double() @ axes), UNIT[:, None] * scaled * UNIT
+
+
+# One draw of each component.
+X = torch.stack([mean + torch.linalg.cholesky(own) @ randn(D, seed=6).double() / 2 for _, mean, own in gaussians()])
 
 
 def by_hand(y, matrix, sigma, principal=False):
@@ -295,6 +299,49 @@ def test_the_identity_gives_the_denoiser_and_draws_lie_on_the_manifold(model):
     assert mse(found.mean, model(noisy, 0.1, search="exhaustive")) < 0.01 * 0.1**2
     distances = torch.cdist(model.sample(500, torch.Generator().manual_seed(0)), ribbon(20_000, seed=2)[1]).amin(1)
     assert distances.median() < 0.3 * math.sqrt(SIZE) * SIGMA * (1 if model.estimated_mse else 2)
+
+
+@pytest.mark.parametrize("operator", [torch.eye(SIZE), randn(30, SIZE) / SIZE**0.5], ids=["identity", "projections"])
+def test_p_values_are_uniform_on_signals_like_those_of_training(fitted, operator):
+    y = ribbon(4000, seed=1)[1] @ operator.T + SIGMA * randn(4000, len(operator), seed=1)
+    assert 0.003 < (fitted["default"].solve(y, operator, SIGMA).p_value < 0.01).float().mean() < 0.03
+
+
+@pytest.mark.parametrize("change", [lambda x: 1.3 * x, lambda x: x + x.roll(1, 0), lambda x: x.flip(1)], ids=range(3))
+@pytest.mark.parametrize("operator", [torch.ones(SIZE, dtype=bool), torch.eye(SIZE).roll(1, 0)], ids=["mask", "matrix"])
+def test_an_unfamiliar_signal_is_flagged_and_not_made_worse(fitted, change, operator):
+    x, noise = change(ribbon(300, seed=1)[1]), SIGMA * randn(300, SIZE, seed=1)
+    found = fitted["default"].solve((x @ operator.T if operator.ndim == 2 else x) + noise, operator, SIGMA)
+    assert found.familiar.float().mean() < 0.1
+    assert mse(found.mean, x) < 1.05 * mse(x + noise, x)
+    assert ((found.mean - x).abs() < 1.645 * found.std).float().mean() > 0.8
+
+
+def test_the_draws_for_an_unfamiliar_signal_have_its_mean_and_its_error_bars():
+    found = denoiser().solve(FAR, MASKS[0] | MASKS[1], 0.3)
+    standard = (found.sample(4000, torch.Generator().manual_seed(0)) - found.mean) / found.std
+    assert standard.mean(0).abs().max() < 0.07
+    assert (standard.std(0) - 1).abs().max() < 0.1
+
+
+@pytest.mark.parametrize("unit", [1e-6, 1e3, 1e9])
+def test_the_test_of_linearity_is_independent_of_units(unit):
+    for function in (lambda x: x.clamp(max=300 * unit), lambda x: x * (x.abs() > unit)):
+        with pytest.raises(ValueError, match="not linear"):
+            denoiser().solve(X, function, 0.1)
+
+
+def test_draws_keep_the_digits_of_doubles():
+    model = ManifoldDenoiser().fit(ribbon(2000)[0].double() + 1e7)
+    for points in (model.sample(200), model.landmarks):
+        assert torch.cdist(points - 1e7, ribbon(20_000, seed=2)[1].double()).amin(1).median() < 5 * SIGMA
+
+
+def test_counts_are_never_negative():
+    counts = torch.poisson(5 * bumps(3000, (48,)).square() * 25, torch.Generator().manual_seed(0))
+    model = ManifoldDenoiser().fit(counts)
+    found = model.solve(counts[:50], torch.arange(48) % 2 == 0, 1.0)
+    assert min(model.sample(500).min(), found.mean.min(), found.sample(10).min()) == 0
 
 
 def test_a_column_of_its_own_has_its_own_spread():

@@ -41,3 +41,23 @@ def test_the_file_of_another_run_is_refused_and_stays(interrupted):
     assert path.read_bytes() == saved
     ManifoldDenoiser(seed=1).fit(NOISY, checkpoint=Checkpoint(path, every=0, resume=False, keep=True))
     assert path.read_bytes() != saved
+
+
+@pytest.mark.parametrize("rows", [slice(1234, 1235), slice(-5, -4)], ids=["early", "late"])
+def test_one_changed_row_makes_other_data(recipe, rows, tmp_path):
+    RECIPES[recipe]().fit(NOISY[:4000], checkpoint=Checkpoint(tmp_path / "run", every=0, keep=True))
+    changed = NOISY[:4000].clone()
+    changed[rows] *= -1
+    with pytest.raises(ValueError, match="other data or other options"):
+        RECIPES[recipe]().fit(changed, checkpoint=tmp_path / "run")
+
+
+@pytest.mark.parametrize("resume", [False, True])
+def test_a_file_that_is_no_checkpoint_is_left_alone(default, resume, tmp_path):
+    default.save(tmp_path / "model")
+    (tmp_path / "notes").write_text("keep me")
+    for path in sorted(tmp_path.iterdir()):
+        before = path.read_bytes()
+        with pytest.raises(ValueError, match="is not a checkpoint"):
+            ManifoldDenoiser().fit(NOISY, checkpoint=Checkpoint(path, every=0, resume=resume))
+        assert path.read_bytes() == before

@@ -195,7 +195,7 @@ def test_a_stream_learns_the_noise_and_goes_on_from_a_file(learned, name, tmp_pa
     for n, batch in enumerate(batches):
         model.partial_fit(batch)
         if n in (0, 2):
-            model.save(tmp_path / "m")
+            model.save(tmp_path / "m", exact_resume=True)
             assert_same_model(
                 ManifoldDenoiser.load(tmp_path / "m").partial_fit(batches[n + 1]),
                 copy.deepcopy(model).partial_fit(batches[n + 1]),

@@ -48,10 +48,10 @@ def test_news_does_not_wait(default):
     assert held(default).facts.samples == 4016
 
 
-@pytest.mark.parametrize("way", ["file", "pickle"])
+@pytest.mark.parametrize("way", ["file", "copy"])
 def test_rows_that_wait_are_stored(default, way, tmp_path):
-    default.partial_fit(MORE[:8]).partial_fit(MORE[8:9]).save(tmp_path / "m")
-    twin = ManifoldDenoiser.load(tmp_path / "m") if way == "file" else pickle.loads(pickle.dumps(default))
+    default.partial_fit(MORE[:8]).partial_fit(MORE[8:9]).save(tmp_path / "m", exact_resume=True)
+    twin = ManifoldDenoiser.load(tmp_path / "m") if way == "file" else copy.deepcopy(default)
     assert_same_model(twin.partial_fit(MORE[9:]), default.partial_fit(MORE[9:]))
 
 

@@ -40,3 +40,12 @@ def test_a_stream_may_start_with_single_rows():
         assert model.partial_fit(row[None])(row).isfinite().all()
     assert over_floor(model.partial_fit(TRAIN[40:])) < 3
     assert over_floor(ManifoldDenoiser().fit(iter(TRAIN.split(100)))) < 3
+
+
+@pytest.mark.parametrize("quiet_batches", [1, 40], ids=["for a moment", "for good"])
+def test_a_stream_follows_its_noise_down_once_that_lasts(quiet_batches):
+    model, (noisy, clean) = ManifoldDenoiser().fit(ribbon(4000, sigma=10 * SIGMA)[0]), ribbon(1000, seed=1)
+    for batch in ribbon(250 * quiet_batches, seed=2)[0].split(250):
+        model.partial_fit(batch)
+    assert model.sigma == pytest.approx(SIGMA if quiet_batches > 1 else 10 * SIGMA, rel=0.2)
+    assert mse(model(noisy), clean) < (1 / 3 if quiet_batches > 1 else 1.05) * mse(noisy, clean)

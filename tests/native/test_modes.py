@@ -1,12 +1,15 @@
 import copy
+import weakref
+from contextlib import nullcontext
 
 import pytest
 import torch
+from torch.utils._python_dispatch import TorchDispatchMode
 
 from tests import noises
 from tests.support import RECIPES, assert_same_model, lowered_products, over_floor, randn, ribbon
 from torch_mt import ManifoldDenoiser, PatchDenoiser
-from torch_mt.native.precision import exact_products
+from torch_mt.native import modes, precision
 
 X = ribbon(64, seed=1)[0]
 
@@ -54,22 +57,54 @@ def test_a_default_device_changes_nothing(learned, backend, monkeypatch):
     torch.testing.assert_close(found, answers(), rtol=0, atol=0, equal_nan=True)
 
 
-def test_lowered_products_are_held_off_and_come_back():
-    with lowered_products():
-        with exact_products(X):
-            with exact_products(X):
-                pass
-            assert torch.get_float32_matmul_precision() == "highest"
-        assert torch.get_float32_matmul_precision() == "medium"
+def test_a_call_only_reads_the_precision_of_products(default, monkeypatch):
+    def refuse(*_):
+        raise AssertionError("a setting of the whole process was written")
+
+    def answers():
+        found = default.solve(X[:, :9], torch.eye(9, X.shape[1]), 0.01)
+        return default(X), default.assess(X).mse, default.landmarks, found.mean, found.std
+
+    expected = answers()
+    with lowered_products(), monkeypatch.context() as patch:
+        for name in ("_set_float32_matmul_precision", "_set_fp32_precision_setter", "_set_cublas_allow_tf32"):
+            patch.setattr(torch._C, name, refuse, raising=False)
+        patch.setattr(precision, "_cpu_follows", lambda _: True)
+        torch.testing.assert_close(answers(), expected)
 
 
-@pytest.mark.skipif(torch.__version__ < (2, 9), reason="one setting served all devices")
-def test_so_is_the_setting_of_one_device():
-    setting = torch.backends.cuda.matmul
-    before, setting.fp32_precision = setting.fp32_precision, "tf32"
-    try:
-        with exact_products(X):
-            assert setting.fp32_precision == "ieee"
-        assert setting.fp32_precision == "tf32"
-    finally:
-        setting.fp32_precision = before
+class RoundingToTF32(TorchDispatchMode):
+    """Multiplies as a GPU does that is allowed TF32, in the backward pass too."""
+
+    def __torch_dispatch__(self, function, types, arguments=(), options=None):
+        if function in (torch.ops.aten.mm.default, torch.ops.aten.bmm.default):
+            arguments = [(x.contiguous().view(torch.int32) & -(1 << 13)).view(torch.float32) for x in arguments]
+        return function(*arguments, **options or {})
+
+
+@pytest.mark.parametrize("shapes", [((20, 30), (30, 10)), ((4, 20, 30), (30, 10)), ((4, 20, 30), (4, 30, 10))], ids=str)
+def test_split_products_and_their_gradients_keep_float32s_digits_under_tf32(shapes):
+    def worst_error(context):
+        def answers(dtype):
+            a, b = (randn(*shape, seed=seed).to(dtype).requires_grad_() for seed, shape in enumerate(shapes))
+            return (product := a @ b), *torch.autograd.grad(product, (a, b), randn(*product.shape, seed=3).to(dtype))
+
+        expected = answers(torch.float64)
+        with RoundingToTF32(), context:
+            found = answers(torch.float32)
+        return max((own - exact).abs().max() / exact.abs().max() for own, exact in zip(found, expected, strict=True))
+
+    assert worst_error(nullcontext()) > 1e-4
+    assert worst_error(precision.ReplacingProducts(precision.split_product)) < 3e-6
+
+
+def test_what_a_cuda_graph_has_captured_outlives_the_cache(monkeypatch):
+    indices = modes.tensor_cache(2)(torch.arange)
+    plain = weakref.ref(indices(5))
+    with monkeypatch.context() as patch:
+        patch.setattr(modes, "_is_capturing", lambda: True)
+        captured = weakref.ref(indices(6))
+    for length in (7, 8):
+        indices(length)
+    assert plain() is None
+    assert captured() is not None

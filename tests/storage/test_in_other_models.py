@@ -8,6 +8,7 @@ import torch
 import transformers
 from diffusers.configuration_utils import ConfigMixin, register_to_config
 from torch import nn
+from torch.optim import swa_utils
 
 from tests.support import assert_same_model, ribbon
 from torch_mt import ManifoldDenoiser
@@ -30,6 +31,17 @@ def test_a_moving_average_leaves_a_frozen_denoiser(default, decay):
     average_into(average.state_dict(), parent.state_dict(), decay)
     assert_same_model(average[0], default)
     assert not torch.equal(average[1].bias, before)
+
+
+@pytest.mark.parametrize("decay", [None, 0.999])
+def test_so_does_an_average_of_the_buffers_themselves(decay):
+    parent = nn.Sequential(ManifoldDenoiser().fit(ribbon(2000)[0] + 1000), nn.Linear(45, 3))
+    average = swa_utils.AveragedModel(
+        parent, avg_fn=swa_utils.get_ema_avg_fn(decay) if decay else None, use_buffers=True
+    )
+    for _ in range(10):
+        average.update_parameters(parent)
+    torch.testing.assert_close(average.module[0](X + 1000), parent[0](X + 1000), rtol=0, atol=1e-3)
 
 
 @pytest.mark.parametrize("decay", DECAYS)

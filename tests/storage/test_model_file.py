@@ -1,12 +1,13 @@
 import json
 import os
+import pickle
 
 import pytest
 import safetensors.torch
 import torch
 
 from tests.processes import apart
-from tests.support import RECIPES, assert_same_model, ribbon
+from tests.support import RECIPES, assert_same_model, over_floor, ribbon
 from torch_mt import ManifoldDenoiser
 from torch_mt.files import records
 
@@ -26,7 +27,7 @@ def rewrite(path, change):
 @pytest.mark.parametrize("streamed", [0, 700, 18_000])
 def test_a_loaded_model_learns_on_as_if_unbroken(recipe, streamed, tmp_path):
     model = RECIPES[recipe]().fit(ribbon(900)[0] if streamed == 0 else iter(ribbon(streamed)[0].split(500)))
-    model.partial_fit(X[:9], sync=False).save(tmp_path / "m.safetensors")
+    model.partial_fit(X[:9], sync=False).save(tmp_path / "m.safetensors", exact_resume=True)
     loaded = ManifoldDenoiser.load(tmp_path / "m.safetensors")
     assert_same_model(loaded, model)
     assert_same_model(loaded.partial_fit(X[9:]), model.partial_fit(X[9:]))
@@ -94,3 +95,20 @@ def test_fuzzing_the_readers(tmp_path):
 
     accepted_and_refused = apart(main, tmp_path)
     assert len(accepted_and_refused) == 10 and min(accepted_and_refused) > 20
+
+
+@pytest.mark.parametrize("fitted_first", [False, True])
+def test_a_saved_model_holds_no_training_row_unless_it_is_asked_to(recipe, fitted_first, tmp_path):
+    def rows_in(saved):
+        return sum(row.numpy().tobytes() in saved or row.double().numpy().tobytes() in saved for row in rows)
+
+    rows = ribbon(400)[0]
+    model = (RECIPES[recipe]().fit if fitted_first else RECIPES[recipe]().partial_fit)(rows[:392])
+    model.partial_fit(rows[392:]).save(tmp_path / "plain")
+    model.save(tmp_path / "exact", exact_resume=True)
+    assert rows_in((tmp_path / "plain").read_bytes()) == 0
+    assert rows_in(pickle.dumps(model)) == 0
+    assert rows_in((tmp_path / "exact").read_bytes()) > 0 or recipe == "paper"
+    assert over_floor(ManifoldDenoiser.load(tmp_path / "plain").partial_fit(ribbon(3000, seed=5)[0])) < over_floor(
+        model
+    )

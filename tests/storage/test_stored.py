@@ -52,7 +52,7 @@ def assert_learns_on(model, name, expected):
 def test_model_files(folder, name, expected, tmp_path):
     assert f"v{records.read_header(folder / f'{name}.safetensors').version}" == folder.name
     model = ManifoldDenoiser.load(folder / f"{name}.safetensors")
-    model.save(tmp_path / "again")
+    model.save(tmp_path / "again", exact_resume=True)
     for loaded in (model, ManifoldDenoiser.load(tmp_path / "again")):
         assert_same_answers(loaded, name, expected)
         assert_learns_on(loaded, name, expected)
@@ -146,8 +146,10 @@ def test_an_exported_program_that_imputes_its_rows(version):
 
 
 @needs_recent_torch
-def test_an_exported_program_of_the_default_call_still_leaves_an_unfamiliar_row_alone():
+def test_an_exported_program_of_the_default_call_leaves_an_unfamiliar_row_alone():
     folder = ROOT / "tests/stored/v5/release"
     expected = np.load(folder / "expected.npz")
     program = torch.export.load(folder / "default.pt2").module()
-    assert_close(program(torch.from_numpy(expected["rows"])), torch.from_numpy(expected["denoised_rows"]))
+    found = program(rows := torch.from_numpy(expected["rows"]))
+    assert_close(found[:-1], torch.from_numpy(expected["denoised_rows"][:-1]))
+    assert_close(found[-1], rows[-1])

@@ -9,7 +9,7 @@ from tests.stored.make_windows import answers
 from tests.support import ROOT
 from torch_mt import PatchDenoiser, WindowDenoiser
 
-SAMPLES = {"v5/windows": 5, "v5/release": 4}  # and the number of models in each
+SAMPLES = {"v5/windows": 5, "v5/release": 4, "v6/windows": 6}  # and the number of models in each
 
 
 @pytest.mark.parametrize("samples", SAMPLES)

@@ -5,7 +5,7 @@
 Run it once, when a version is new. The folders of earlier versions are never written again.
 """
 
-import pickle
+import copy
 import sys
 from pathlib import Path
 
@@ -93,9 +93,9 @@ def main(folder):
     samples = [(name, model, curve(76) + noise(76)) for name, model, noise in denoisers()]
     for name, model, rows in [*samples, ("blocks", ManifoldDenoiser(landmarks=8).fit(bumps(400)), bumps(76))]:
         x, more = rows[:16].clone(), rows[16:].clone()
-        model.save(folder / f"{name}.safetensors")
+        model.save(folder / f"{name}.safetensors", exact_resume=True)
         modules[name] = model
-        twin = pickle.loads(pickle.dumps(model))
+        twin = copy.deepcopy(model)
         answers = {"x": x, "more": more, "y": model(x), "y_at_level": model(x, LEVEL), "score": model.score(x)}
         answers["y_after_more"] = twin.partial_fit(more)(x)
         expected |= {f"{name}.{key}": value for key, value in answers.items()}
@@ -107,7 +107,7 @@ def main(folder):
     torch.save(modules.state_dict(), folder / "state_dict.pt")
 
     # Only a pickle holds these two: rows that the buffers do not show yet, and noise without a model.
-    modules["unsynced"] = pickle.loads(pickle.dumps(modules["paper"])).partial_fit(expected["paper.more"], sync=False)
+    modules["unsynced"] = copy.deepcopy(modules["paper"]).partial_fit(expected["paper.more"], sync=False)
     modules["unfitted"] = ManifoldDenoiser(1, noise_scale=SCALES, seed=3)
     torch.save(modules, folder / "modules.pt")
 

@@ -26,6 +26,8 @@ def denoisers():
     yield "counts", WindowDenoiser(4, noise="counts").fit(x), x[..., :20, :20]
     x = torch.view_as_complex(ribbon(600, size=40)[0].view(-1, 1, 20, 2))
     yield "whole", WindowDenoiser().fit(x), x[:8]
+    x = torch.cat([noisy(beats(1500)) * torch.tensor([[1], [1e-3]]), (randn(1, 1, 1500) > 2) * 4.0], 1)
+    yield "units", WindowDenoiser(8).fit(x), x[..., :100]
     x = noisy(blobs(30, 30, channels=3))
     yield "patches", PatchDenoiser(SIGMA, patch_size=3).fit(x), x[..., :20, :20]
 

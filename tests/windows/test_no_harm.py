@@ -1,6 +1,5 @@
 """Recordings with nothing told: no signal is erased, no value invented, and no result depends on a channel's unit."""
 
-
 import numpy as np
 import pytest
 import torch
@@ -8,6 +7,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import ndimage
 
+from tests.support import ribbon
 from torch_mt import WindowDenoiser, denoise
 from torch_mt.windows.exact import exact_values
 
@@ -184,6 +184,21 @@ def test_scaling_a_channel_changes_its_own_result_by_that_factor_and_no_other(ch
     x = slow(r, 2) @ r.normal(size=(2, channels)) + 0.3 * r.normal(size=(LENGTH, channels))
     factors = np.r_[1, factor, np.ones(channels - 2)]
     np.testing.assert_allclose(denoise(x * factors) / factors, denoise(x), rtol=0, atol=0.3e-3)
+
+
+def chirps_and_tones(r, count=1500, length=64):
+    t, (rate, height) = np.linspace(-1, 1, length), 1 + r.random((2, count, 1))
+    return np.stack([np.sin(4 * rate * (t + 1) ** 2) * np.exp(-2 * t**2), height * np.cos(3 * rate * t)], 1)
+
+
+@pytest.mark.parametrize(
+    "make", [chirps_and_tones, lambda _: ribbon(2000, size=60)[1].view(-1, 3, 20).numpy()], ids=["chirps", "no order"]
+)
+def test_whole_samples_gain_as_much_in_channels_as_in_one_row(make):
+    clean = make(r := np.random.default_rng(0))
+    x, units = clean + 0.01 * r.normal(size=clean.shape), np.logspace(0, 6, clean.shape[1])[:, None]
+    in_one_row = denoise(x.reshape(len(x), -1), "NC").reshape(x.shape)
+    assert error_ratio(denoise(x * units, "NCT") / units, x, clean) < 1.15 * error_ratio(in_one_row, x, clean)
 
 
 @pytest.fixture(scope="module")

@@ -139,7 +139,7 @@ def denoise(
     axes, answers["samples_in"] = layout_flags(axes, answers["samples_in"])
     if axes is not None or mask:
         raise ValueError(
-            f"{model} is a model of whole samples: to denoise by windows, as --axes and --mask do, pass --axes to `train` as well"
+            f"{model} is a model of whole samples: --axes and --mask need one of windows, from `train --axes`"
         )
     format_of(out)
     if report:

@@ -129,7 +129,7 @@ class Recording:
         return torch.view_as_complex(part) if self.is_complex else part
 
     def masked(self, part: Tensor, index: tuple[slice, ...], elsewhere: Tensor | None = None) -> Tensor:
-        """This part of the array, with NaN or with the values of `elsewhere` where the mask says that there is no data."""
+        """This part of the array, with NaN or with the values of `elsewhere` where the mask is false."""
         if self.mask is None:
             return part
         mask = self.mask[index]

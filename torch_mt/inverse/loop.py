@@ -126,7 +126,9 @@ def _iterate(problem: Problem, denoise: Denoise, usual: Tensor, unit: float) -> 
     last = ((1 + (_LAST - 1) * unseen.sqrt()) * noise).maximum(_FINEST * spread * unseen.clamp(min=_LEAST_UNSEEN))
     first = spread.maximum(last)
     dual = total = torch.zeros_like(x)
-    falling = _LEVELS - 1 - 2 * _AVERAGED * (1 - unseen) ** 2  # steps. With little to fill in, the last level comes early.
+    falling = (
+        _LEVELS - 1 - 2 * _AVERAGED * (1 - unseen) ** 2
+    )  # steps. With little to fill in, the last level comes early.
     for step in range(_LEVELS):
         level = first * (last / first) ** (step / falling).clamp(max=1)
         # The more is measured, the less the data need be pressed: a large weight lets its noise into the estimate.

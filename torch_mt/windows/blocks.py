@@ -17,9 +17,21 @@ def may_hold(flags: Tensor) -> bool:
     return not by_kernel(flags) or bool(flags.numpy().any())
 
 
+def along_channels(vector: Tensor, like: Tensor) -> Tensor:
+    """[C] in a shape that broadcasts to [N, C, *axes]."""
+    return vector.view(-1, *[1] * (like.ndim - 2))
+
+
 def padded(values: Tensor, axis: int, before: int, after: int) -> Tensor:
     """With zeros."""
     return pad(values, (0, 0) * (values.ndim - 1 - axis) + (before, after)) if before or after else values
+
+
+def cropped(values: Tensor, starts: Sequence[int], sides: Sequence[int]) -> Tensor:
+    """A view of the box with this corner and these sides."""
+    for axis, (start, side) in enumerate(zip(starts, sides, strict=True), 2):
+        values = values.narrow(axis, start, side)
+    return values
 
 
 def apart(values: Tensor, axis: int, lag: int) -> tuple[Tensor, Tensor]:
@@ -54,7 +66,7 @@ def dilated(starts: Tensor, sides: Sequence[int]) -> Tensor:
 def near(flags: Tensor, reaches: Sequence[int]) -> Tensor:
     """The places that lie within these distances of a flag."""
     wider = dilated(flags, [2 * reach + 1 for reach in reaches])
-    return wider[(..., *(slice(reach, reach + n) for reach, n in zip(reaches, flags.shape[2:], strict=True)))]
+    return cropped(wider, reaches, flags.shape[2:])
 
 
 def neighbour_sums(values: Tensor) -> Tensor:

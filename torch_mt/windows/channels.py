@@ -10,6 +10,7 @@ from ..inputs.arrays import Shape, cube
 from ..model.checks import check_tensors
 from ..native.eigen import eigenpairs
 from ..noise import marchenko_pastur
+from .blocks import along_channels
 from .excerpts import Excerpts, count_windows, drawn, usual_extent
 from .first_pass import within_noise
 from .noise.covariance import Found, WindowNoise
@@ -22,11 +23,6 @@ _GAP_ROUNDS = 8
 
 def _mix(matrix: Tensor, values: Tensor) -> Tensor:
     return (matrix @ values.flatten(2)).unflatten(2, values.shape[2:])
-
-
-def along_channels(vector: Tensor, like: Tensor) -> Tensor:
-    """[C] in a shape that broadcasts to [N, C, *axes]."""
-    return vector.view(-1, *[1] * (like.ndim - 2))
 
 
 class Reduction(NamedTuple):

@@ -14,8 +14,7 @@ from ..inputs.arrays import Shape
 from ..model import Model
 from ..noise.imputation import allowing_gaps
 from ..noise.kinds.rounding import Rounding
-from .blocks import dilated, eroded, may_hold
-from .channels import along_channels
+from .blocks import along_channels, cropped, dilated, eroded, may_hold
 from .events import REACH
 from .exact import continued, exact_values
 from .geometry import Box, Piece, by_kernel, whole
@@ -101,10 +100,8 @@ class Cleaning:
             return denoising(values.over, box)
         estimate = torch.empty_like(values.over(box))
         for tile in tiles:
-            within = (
-                slice(own.start - outer.start, own.stop - outer.start) for own, outer in zip(tile, box, strict=True)
-            )
-            estimate[(..., *within)] = denoising(values.over, tile)
+            corner = [own.start - outer.start for own, outer in zip(tile, box, strict=True)]
+            cropped(estimate, corner, list(map(len, tile))).copy_(denoising(values.over, tile))
         return estimate
 
     def _bridged(self, values: Tensor, holes: Tensor) -> tuple[Tensor, Denoising]:
@@ -180,16 +177,17 @@ class Cleaning:
             result = (estimate if scales is None else estimate * scales).where(over(filled, box), result)
         return result if used is None else over(everything, box).index_copy(1, used, result)
 
+    def energies_removed(self, values: Tensor) -> tuple[float, float]:
+        """From whole recordings in the units of the model: with the tests of the residual, and without them."""
+        holes, sigma = values.isnan(), self._plan.sigma
+        estimate = self._denoising(lambda _: continued(values, holes), whole(self._extent))
+        residual = (values - estimate).nan_to_num(0) / sigma
+        return float((self._noise_in(values, estimate, holes) / sigma * residual).sum()), float(residual.square().sum())
+
 
 def share_removed(model: Model, plan: Plan, crops: list[Tensor]) -> float:
     """Of what the passes would remove from these recordings, the share that passes the tests for noise."""
-    removed = untested = 0.0
-    for crop in crops:
-        extent = tuple(crop.shape[2:])
-        cleaning = Cleaning(model, plan, decode(model, None), extent, crop, None)
-        holes = crop.isnan()
-        estimate = cleaning._denoising(lambda _: continued(crop, holes), whole(extent))  # noqa: B023
-        residual = (crop - estimate).nan_to_num(0) / plan.sigma
-        removed += float((cleaning._noise_in(crop, estimate, holes) / plan.sigma * residual).sum())
-        untested += float(residual.square().sum())
+    call = decode(model, None)
+    energies = [Cleaning(model, plan, call, tuple(crop.shape[2:]), crop, None).energies_removed(crop) for crop in crops]
+    removed, untested = map(sum, zip(*energies, strict=True))
     return min(removed / untested, 1.0) if untested else 1.0

@@ -47,7 +47,7 @@ def _kernels_for(extent: Shape) -> set[Shape]:
 
 
 def _smoothed(sums: Tensor, wanted: set[Shape], done: Shape = ()) -> Iterator[tuple[Shape, Tensor]]:
-    """The sums under each kernel, wherever it fits. They have been taken along the last axes with the lengths `done`."""
+    """The sums under each kernel, wherever it fits. `done` are the lengths already summed along the last axes."""
     axis, lags = sums.ndim - 3 - len(done), 0
     if axis < 0:
         yield done, sums
@@ -68,7 +68,7 @@ def _grown(seeds: Tensor, connected: Tensor, sides: Shape) -> Tensor:
 
 
 def _in_each_channel(events: Tensor, sums: Tensor, seed_level: Tensor | float, deviation: float, sides: Shape) -> None:
-    """Set the events that stand out of one channel. On the CPU, those that have none cost one look at their extremes."""
+    """Mark the events that stand out of one channel. On the CPU, a channel without any is skipped by its extremes."""
     if by_kernel(sums) and isinstance(seed_level, float):
         flat = sums.flatten(2)
         rows = (flat.amax(2).maximum(-flat.amin(2)) > seed_level * deviation).nonzero(as_tuple=True)

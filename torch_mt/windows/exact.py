@@ -77,7 +77,7 @@ def _empty_slices(lowest: Tensor) -> Tensor:
 
 
 def _in_runs(values: Tensor, lowest: Tensor, highest: Tensor) -> Tensor | None:
-    """Runs of the least value, of the greatest and of all others are judged apart, as only the first two can be clipped."""
+    """The places in exact runs. Those of the least and the greatest value are judged apart, as they may be clipped."""
     along = {axis: runs for axis in range(2, values.ndim) if (runs := _runs_along(values, axis)) is not None}
     if not any(map(may_hold, along.values())):
         return None

@@ -83,7 +83,7 @@ def _noise_of(excerpts: Excerpts, options: WindowOptions) -> Found:
     return found
 
 
-def _noisy_part(excerpts: Excerpts, options: WindowOptions, described: Described | None) -> _Noisy | None:
+def _noisy_part(data: Data, excerpts: Excerpts, options: WindowOptions, described: Described | None) -> _Noisy | None:
     """Of excerpts without their exact values. None if no channel is left."""
     seed, used = options.seed, ~each_channel.exact_channels(excerpts, options.seed)
     if described is not None:
@@ -95,10 +95,14 @@ def _noisy_part(excerpts: Excerpts, options: WindowOptions, described: Described
         found = found._replace(sigma=options.sigma or found.sigma)
         return _Noisy(excerpts if units is None else list(map(units.entered, excerpts)), units, found, [])
 
+    floors = torch.zeros(len(used), dtype=torch.float64)
+    if len(used) > 1 and options.window is None and data.are_samples(excerpts):
+        floors = each_channel.floors_across_samples(excerpts[0])
+
     def noise_in(used: Tensor) -> _Noisy:
         scales, uneven = used.double(), False
         if used.sum() > 1 and options.noise != "white" and not (options.sigma and options.noise == "auto"):
-            scales[used], uneven = each_channel.noise_scales([batch[:, used] for batch in excerpts], seed)
+            scales[used], uneven = each_channel.noise_scales([batch[:, used] for batch in excerpts], floors[used], seed)
         units = Units.of(scales, uneven)
         entered = excerpts if units is None else list(map(units.entered, excerpts))
         return _Noisy(entered, units, _noise_of(entered, options), [])
@@ -108,14 +112,14 @@ def _noisy_part(excerpts: Excerpts, options: WindowOptions, described: Described
     noisy = noise_in(used)
     if options.sigma or options.noise != "auto":
         return noisy
-    empty = empty_channels(noisy.excerpts)
+    empty = empty_channels(noisy.excerpts) & (floors[used] == 0)
     if empty.all():  # all may as well be signal
         return noisy._replace(found=Found(UNKNOWN, 0.0))
     if len(empty) == 1:
         return noisy
     doubtful = each_channel.like_signal([batch[:, used] for batch in excerpts], empty, seed)
     if noisy.found.kind != Stationary.name():
-        doubtful |= each_channel.without_floor(noisy.excerpts, seed)
+        doubtful |= each_channel.without_floor(noisy.excerpts, seed) & (floors[used] == 0)
     if not doubtful.any():
         return noisy
     if (doubtful | empty).all():
@@ -144,7 +148,7 @@ def _finished(plan: Plan, model: Model, options: WindowOptions) -> Fitted:
 
 
 def _as_clean(
-    data: Data, excerpts: Excerpts, options: WindowOptions, rows: Whole | None, watch: Callable[[Candidate], None]
+    excerpts: Excerpts, options: WindowOptions, rows: Whole | None, watch: Callable[[Candidate], None]
 ) -> Fitted:
     """A model of all the data as it is, which serves calls with a given σ."""
     if rows is not None and rows.fitted.model.mixture.size > 1:
@@ -156,19 +160,24 @@ def _as_clean(
     return _finished(*search.unjudged(options.window_for(usual_extent(excerpts))), options)
 
 
+def _error_after_tests(best: Candidate, crops: list[Tensor], sigma: float) -> float:
+    """The estimated error of a value, with the noise that comes back along with what fails the residual's tests."""
+    error = best.plan.estimated_mse or 0.0
+    return error + (1 - share_removed(best.model, best.plan, crops)) * max(sigma**2 - error, 0)
+
+
 def _chosen(
     data: Data, given: Excerpts, options: WindowOptions, noise: Described | None, watch: Callable[[Candidate], None]
 ) -> Fitted:
     keeps_runs = options.noise == Rounding.name()  # which are what rounding makes of a slow signal
     noisy = None
     if options.sigma != 0:
-        noisy = _noisy_part(given if keeps_runs else list(map(_without_exact, given)), options, noise)
+        noisy = _noisy_part(data, given if keeps_runs else list(map(_without_exact, given)), options, noise)
     if noisy is None:
-        if options.sigma or noise:  # the user says that there is noise
-            found = (noise.found if noise else Found("white", 0.0))._replace(sigma=options.sigma or noise.found.sigma)
-            noisy = _Noisy(given, None, found, [])
-        else:
-            return _as_clean(data, given, options, of_whole_samples(data, given, options, None), watch)
+        told = noise.found if noise else Found("white", 0.0)
+        if not (sigma := options.sigma or told.sigma):
+            return _as_clean(given, options, of_whole_samples(data, given, options, None), watch)
+        noisy = _Noisy(given, None, told._replace(sigma=sigma), [])
     excerpts, units, found, doubtful = noisy
 
     def enter(batch: Tensor) -> Tensor:
@@ -176,7 +185,7 @@ def _chosen(
         return batch if units is None else units.entered(batch)
 
     data.enter = enter
-    alone = noise and (noise.excerpts if units is None else list(map(units.entered, noise.excerpts)))
+    alone = None if noise is None else [batch if units is None else units.entered(batch) for batch in noise.excerpts]
     rows = of_whole_samples(data, excerpts, options, alone)
     if rows is not None:
         rows = rows._replace(fitted=rows.fitted._replace(plan=replace(rows.fitted.plan, units=units)))
@@ -189,7 +198,7 @@ def _chosen(
         if beyond and traits.kind != UNKNOWN:  # the noise has a form that windows cannot take
             return rows.taken()
     if found.kind == UNKNOWN:
-        return _as_clean(data, given, options, rows, watch)
+        return _as_clean(given, options, rows, watch)
     if doubtful:
         warn(advice.kept_channels(doubtful))
     search = Search(_refilled(excerpts, found, options.seed), found, options.allow_missing, options.seed, watch)
@@ -203,9 +212,7 @@ def _chosen(
             return rows.taken()
     if not found.shown:
         warn(advice.guess(found.sigma))
-    # What the test of the residual gives back brings its noise along.
-    removed, error = share_removed(best.model, best.plan, search.judge.measured_crops()), best.plan.estimated_mse or 0.0
-    error += (1 - removed) * max(found.sigma**2 - error, 0)
+    error = _error_after_tests(best, search.judge.measured_crops(), found.sigma)
     return _finished(replace(best.plan, units=units, estimated_mse=error), best.model, options)
 
 

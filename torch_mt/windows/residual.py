@@ -7,7 +7,7 @@ its local energy and the shape of its law, which decide what share of the remain
 
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -16,7 +16,7 @@ from torch import Tensor
 from ..inference.reference.familiarity import DRIFT, LEAST_REMOVED
 from ..inputs.arrays import Shape, cube
 from ..native.batched import outer
-from .blocks import apart, block_sums, interpolated, may_hold, near, neighbour_sums, padded, repeated
+from .blocks import apart, block_sums, cropped, interpolated, may_hold, near, neighbour_sums, padded, repeated
 from .events import CONNECTED, FEWEST_FRAMES, SURE, energy_limit, events_in
 from .geometry import sine_taper
 from .noise.sums import NoiseSums
@@ -51,7 +51,7 @@ class _Energy(NamedTuple):
 
 
 def _least_share(energies: list[_Energy], share_of: Callable[..., Tensor]) -> Tensor:
-    """For each block, the least share that the sums around it allow, over ever larger neighbourhoods up to the whole."""
+    """For each block, the least share that the sums around it allow, over ever larger neighbourhoods."""
     share = share_of(*(energy.summed(neighbour_sums) for energy in energies))
     if max(share.shape[2:]) <= 2:
         return share
@@ -61,7 +61,7 @@ def _least_share(energies: list[_Energy], share_of: Callable[..., Tensor]) -> Te
 
 
 def _detail_energy(noisy: Tensor, noise: NoiseSums) -> tuple[Tensor, Tensor]:
-    """At each place the square of the input's finest detail, in units of what unit noise gives; and 1 where it is known.
+    """The square of the input's finest detail, in units of what unit noise gives; and 1 where that is known.
 
     Its mean is an upper bound on the variance of the noise.
     """
@@ -144,7 +144,7 @@ class Residual:
                     own.sub_(part if self._measured is None else part * self._measured)
 
         give_back(self._slow_part(self.values, extent), self.values)
-        bound = SURE if self._variances is None else SURE * self._variances.sqrt()
+        bound: Any = SURE if self._variances is None else SURE * self._variances.sqrt()
         clipped = self.values.clamp(-bound, bound)  # or a strong event would spread into the blocks around it
         lines = (tuple(n if own == axis else 1 for own in range(len(extent))) for axis, n in enumerate(extent))
         steady = [sides for sides in lines if max(sides) >= FEWEST_FRAMES]
@@ -160,13 +160,13 @@ class Residual:
         `error` is the denoiser's usual squared error, which blurs the law towards a normal one.
         """
         sides = cube(self._extent, max(_SHAPE_VALUES // self.values.shape[1], _SHAPE_PLACES))
-        middle = (..., *(slice((n - side) // 2, (n + side) // 2) for n, side in zip(self._extent, sides, strict=True)))
-        values, last = self.values[middle], self.values.ndim - 1
+        corner = [(length - side) // 2 for length, side in zip(self._extent, sides, strict=True)]
+        values, last = cropped(self.values, corner, sides), self.values.ndim - 1
 
         def total(terms: Tensor) -> Tensor:
             return terms.sum(list(range(2, terms.ndim)), keepdim=True)
 
-        count = math.prod(sides) if self._measured is None else total(self._measured[middle])
+        count = math.prod(sides) if self._measured is None else total(cropped(self._measured, corner, sides))
         values = values * (total(values.square()) / count).rsqrt()
         squares, chance = values.square(), SURE / (count * self._noise.of_a_place) ** 0.5
         skewness, kurtosis = total(squares * values) / count, total(squares.square()) / count

@@ -10,7 +10,8 @@ from ..errors import expect
 from ..model import Frame, Model, Scaling, Subspace, flat
 from ..model.checks import check_tensors
 from ..model.scaling import SplitScaling
-from .channels import Reduction, along_channels
+from .blocks import along_channels
+from .channels import Reduction
 
 
 class Units(NamedTuple):
@@ -53,7 +54,6 @@ def in_data_units(
     device, model = model.mixture.landmarks.device, flat.joined(model)
     frame, count = model.frame, model.facts.shape[0]
     origin, unit = frame.scaling
-    assert frame.subspace is not None
     if reduction is None:
         turn, factors = scales.diag(), scales.repeat_interleave(frame.size // count)
         frame = frame._replace(scaling=Scaling(origin * factors, unit * factors))
@@ -62,6 +62,7 @@ def in_data_units(
         traits = traits._replace(kept=tuple(own._replace(mean=own.mean * f, spread=own.spread * f) for own, f in kept))
         model = replace(model, facts=replace(model.facts, noise=traits))
     else:
+        assert frame.subspace is not None
         basis, turn = torch.linalg.qr((reduction.basis * scales).T)
         reduction = Reduction(reduction.mean * scales, *[basis.T.contiguous()] * 2)
         vectors = (frame.subspace.decoder * (unit / model.rules.sigma)).unflatten(1, (count, -1))

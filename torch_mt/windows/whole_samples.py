@@ -43,6 +43,12 @@ class Data:
             self.forms.add((recording.extent, recording.is_complex))
             yield recording
 
+    def are_samples(self, excerpts: Excerpts) -> bool:
+        """Whether it is many small samples of one size, of which these excerpts are some."""
+        batch = excerpts[0]
+        alike = {extent for extent, _ in self.forms} == {tuple(batch.shape[2:])}
+        return alike and len(batch) >= _FEWEST_SAMPLES and batch[0].numel() <= LARGEST_SAMPLE
+
     def __iter__(self) -> Iterator[ndarray]:
         for recording in self._data:
             step = chunk_rows(math.prod(recording.shape[1:]))
@@ -62,11 +68,9 @@ class Whole(NamedTuple):
 
 def of_whole_samples(data: Data, excerpts: Excerpts, options: WindowOptions, alone: Excerpts | None) -> Whole | None:
     """`ManifoldDenoiser`'s own model, if the data are many samples of one size. Its warnings are held back."""
-    count, channels, *sizes = excerpts[0].shape
-    extent = tuple(sizes)
-    alike = {own for own, _ in data.forms} == {extent} and excerpts[0][0].numel() <= LARGEST_SAMPLE
-    if options.window is not None or not alike or count < _FEWEST_SAMPLES:
+    if options.window is not None or not data.are_samples(excerpts):
         return None
+    channels, extent = excerpts[0].shape[1], tuple(excerpts[0].shape[2:])
     sample = alone and torch.cat(list(drawn(alone, extent, 1 << 14, 0, extent))).view(-1, channels, *extent)
     gaps = options.allow_missing or bool(excerpts[0].isnan().any())
     with warnings.catch_warnings(record=True) as said:

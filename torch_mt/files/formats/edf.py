@@ -83,14 +83,18 @@ def _record_layout(path: Path) -> tuple[list[int], int]:
         if len(fields := file.read(256 * count)) < 256 * count:
             raise ValueError("it is truncated within its header")
     if (length := _number(head[184:192], "the length of the header")) != 256 * (count + 1):
-        raise ValueError(f"its header is damaged: it claims {length} bytes, but {count} signals take {256 * (count + 1)}")
+        raise ValueError(
+            f"its header is damaged: it claims {length} bytes, but {count} signals take {256 * (count + 1)}"
+        )
     labels, sizes = zip(*(_signal_fields(fields, number) for number in range(count)), strict=True)
     if set(labels) != {_ANNOTATIONS} and not _number(head[244:252], "the duration of a record", float, 0):
         raise ValueError("its header is damaged: the duration of a record is 0")
     records = _number(head[236:244], "the number of records", least=-1)  # -1 while a recording still runs
     held, rest = divmod(path.stat().st_size - length, 2 * sum(sizes))
     if held < max(records, 1):
-        raise ValueError(f"it is truncated, or its header is wrong: it holds {held:,} whole records of {max(records, 1):,}")
+        raise ValueError(
+            f"it is truncated, or its header is wrong: it holds {held:,} whole records of {max(records, 1):,}"
+        )
     if rest and held > records >= 0:
         raise ValueError(f"its header is damaged: {records:,} records of {sum(sizes):,} values do not fit its size")
     return [sum(sizes[:n]) for n, label in enumerate(labels) if label != _ANNOTATIONS], sum(sizes)

@@ -35,7 +35,9 @@ def _check_extensions(nibabel: Any, path: Path) -> None:
         header = kind(start[: kind.sizeof_hdr], check=False)
         place, end = kind.single_vox_offset, float(header["vox_offset"])
         if end - place > EXTENSIONS:
-            raise ValueError(f"the extensions of its header take {end - place:,.0f} bytes, over the limit of {EXTENSIONS:,}")
+            raise ValueError(
+                f"the extensions of its header take {end - place:,.0f} bytes, over the limit of {EXTENSIONS:,}"
+            )
         while not 0 <= end - place < 16:
             file.seek(place)
             (size,) = struct.unpack(header.endianness + "i", file.read(4).ljust(4, b"\0"))

@@ -108,7 +108,11 @@ def _check_complete(file: Any, pages: list[Any]) -> None:
     frames = (file.imagej_metadata or {}).get("images", 1)
     if first.is_shaped and '"truncated": true' in first.description:
         frames = math.prod(json.loads(first.description)["shape"]) // first.size
-    if len(pages) == 1 < frames and first.is_final and (held := (handle.size - first.dataoffsets[0]) // first.nbytes) < frames:
+    if (
+        len(pages) == 1 < frames
+        and first.is_final
+        and (held := (handle.size - first.dataoffsets[0]) // first.nbytes) < frames
+    ):
         raise ValueError(f"it is truncated: it holds {held} whole frames of {frames}")
 
 

@@ -91,7 +91,11 @@ def energy_limits(model: Model) -> EnergyLimits:
 
     quiet = limit(count - error, -UNUSUAL) / DRIFT if 0 < error < count else 0.0
     rare = limit(count, _WORTH_A_LOOK)
-    loud = max(limit(count, UNUSUAL if whitener is None else _UNUSUAL_IF_CORRELATED), DRIFT * count, min(rare, _AFFORDABLE * count))
+    loud = max(
+        limit(count, UNUSUAL if whitener is None else _UNUSUAL_IF_CORRELATED),
+        DRIFT * count,
+        min(rare, _AFFORDABLE * count),
+    )
     return EnergyLimits(min(error, quiet / 2), quiet, min(rare, loud), loud)
 
 

@@ -10,13 +10,16 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ...inputs.arrays import cube
+from ...noise.floor import find_floor
 from ...noise.innovations import Regression
 from ...noise.sources.windows import CentredWindows, InWindows
-from ..channels import along_channels
+from ..blocks import along_channels, cropped
 from ..excerpts import Excerpts, drawn, usual_extent
 from .sampling import SAMPLED, piece_shape, sampled, squeezed, with_noise
 
 _VALUES = 1 << 13  # of each channel, in which its steps and its codes are sought
+_COLUMNS = 128  # of each channel of whole samples, in which its noise floor is sought
 _MOST_CODES = 64  # distinct values
 _JUMPS = 1 / 4  # share of a counter's values that lie at a jump. Any noise, however coarse its steps, bends more often.
 _FANO = 3.0  # factor by which the variance of counts may differ from their mean
@@ -72,16 +75,40 @@ def exact_channels(excerpts: Excerpts, seed: int) -> Tensor:
     return values.straight | (values.sparse & beside_others)
 
 
-def noise_scales(excerpts: Excerpts, seed: int) -> tuple[Tensor, bool]:
-    """[C]: a unit for each channel that is proportional to it; and whether those differ by more than their errors."""
+def floors_across_samples(samples: Tensor) -> Tensor:
+    """[C]: the standard deviation of the noise floor in each channel of whole samples [n, C, *axes], or 0 without one.
+
+    Samples can predict each other where neighbouring values do not, as under a fast chirp or in a table's columns.
+    """
+    extent = tuple(samples.shape[2:])
+    sides = cube(extent, _COLUMNS)
+    middles = cropped(samples[:_VALUES], [(n - side) // 2 for n, side in zip(extent, sides, strict=True)], sides)
+
+    def deviation(rows: Tensor) -> float:
+        rows = rows[:, ~rows.isnan().all(0)].double()
+        rows = rows[~rows.isnan().any(1)]
+        if not (rows.numel() and (size := float(rows.std())) > 0):
+            return 0.0
+        floor = find_floor(rows / size)
+        return size * math.sqrt(min(floor.plateau, floor.ceiling)) if floor.shown else 0.0
+
+    return torch.tensor([deviation(rows) for rows in middles.flatten(2).unbind(1)], dtype=torch.float64)
+
+
+def noise_scales(excerpts: Excerpts, floors: Tensor, seed: int) -> tuple[Tensor, bool]:
+    """[C]: a unit for each channel that is proportional to it; and whether those differ by more than their errors.
+
+    `floors` are those across samples, which are the most exact where every channel has one.
+    """
     values = _Values.of(excerpts, seed)
     in_steps = values.detail / values.step
-    if values.counts.all() or in_steps.max() < min(_COARSE, _LIKE_STEPS * in_steps.min()):
+    if values.counts.all() or in_steps.max() < (_LIKE_STEPS * in_steps.min()).clamp(max=_COARSE):
         uneven = bool(values.step.max() > 1.01 * values.step.min())
         return values.step if uneven else torch.ones_like(in_steps), uneven
-    pieces = _pieces(excerpts, values.detail, seed)
     scales, freedom = values.detail, _VALUES / 2
-    if len(pieces) > 1 and pieces[0, 0].numel() > 3:
+    if floors.all():
+        scales = floors
+    elif len(pieces := _pieces(excerpts, scales, seed)) > 1 and pieces[0, 0].numel() > 3:
         source = InWindows(pieces, pieces[:0])
         finest = source.residuals.values
         # The flattest pieces of a short recording are too few to measure in.
