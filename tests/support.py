@@ -3,6 +3,7 @@
 import subprocess
 import sys
 from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path
 
 import torch
@@ -53,6 +54,13 @@ def over_floor(model):
 
 def assert_same_model(a, b):
     torch.testing.assert_close(a.state_dict(), b.state_dict(), rtol=0, atol=0)
+
+
+def assert_same_fit(a, b):
+    """The same model, though one may have learned from single precision and one from double."""
+    torch.testing.assert_close(a.graph_buffers.state_dict(), b.graph_buffers.state_dict(), rtol=0, atol=0)
+    assert held(a).rules == held(b).rules
+    assert replace(held(a).facts, double=False) == replace(held(b).facts, double=False)
 
 
 def held(denoiser):

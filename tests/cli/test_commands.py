@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 import torch
 
-from tests.support import SIGMA, SIZE, assert_same_model, cli, python, ribbon
+from tests.support import SIGMA, SIZE, assert_same_fit, cli, python, ribbon
 from torch_mt import ManifoldDenoiser
 
 pytestmark = [pytest.mark.filterwarnings("always::torch_mt.DenoiserWarning"), pytest.mark.usefixtures("folder")]
@@ -52,7 +52,7 @@ def test_commands_equal_the_library(default):
     np.savetxt("a.csv", X[:1000], delimiter=",")
     np.save("b.npy", X[1000:])
     cli("train", "a.csv", "b.npy", "--out", "m.st")
-    assert_same_model(ManifoldDenoiser.load("m.st"), default)
+    assert_same_fit(ManifoldDenoiser.load("m.st"), default)
     long = ribbon(70_000, seed=1)[0]
     long[5, 5] = torch.nan
     np.save("turned.npy", long.T)

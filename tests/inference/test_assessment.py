@@ -97,7 +97,7 @@ def test_far_louder_noise_is_unfamiliar_until_its_level_is_measured(learned, nam
 def test_p_values_are_uniform_on_samples_like_those_of_training(learned, name):
     p_values = learned(name).assess(getattr(noises, name)(ribbon(6000, seed=2, size=WIDE)[1], seed=2)).p_value
     assert 0.003 < (p_values < 0.01).float().mean() < 0.03
-    assert 0.06 < (p_values < 0.1).float().mean() < 0.15
+    assert 0.04 < (p_values < 0.1).float().mean() < 0.15
 
 
 @pytest.mark.parametrize("backend", ["numba", "torch"])

@@ -5,7 +5,7 @@ import pytest
 import torch
 from torch.utils.data import DataLoader, TensorDataset
 
-from tests.support import RECIPES, assert_same_model, ribbon
+from tests.support import RECIPES, assert_same_fit, assert_same_model, ribbon
 from torch_mt import ManifoldDenoiser
 
 TRAIN = ribbon(1500)[0]
@@ -23,7 +23,7 @@ def test_every_kind_of_data_gives_the_same_fit(recipe, tmp_path):
         DataLoader(TensorDataset(TRAIN, TRAIN[:, 0]), 1499),
     ]
     for data in kinds:
-        assert_same_model(RECIPES[recipe]().fit(ribbon(99, seed=4)[0]).fit(data), expected)
+        assert_same_fit(RECIPES[recipe]().fit(ribbon(99, seed=4)[0]).fit(data), expected)
 
 
 def test_pycbc_time_series():

@@ -88,9 +88,17 @@ def test_a_complex_series():
 
 def test_gradients_reach_y_and_the_operator(of_series):
     y, gain = chirps(60, 9).real.double().requires_grad_(), torch.tensor(1.0).double().requires_grad_()
-    of_series.solve(y, lambda x: gain * x, 0.01).mean.sum().backward()
-    assert float(y.grad.mean()) == pytest.approx(1, abs=0.05)
-    assert float(gain.grad) == pytest.approx(-float(y.detach().sum()), rel=0.05)
+
+    def total(y, gain):
+        return of_series.solve(y, lambda x: gain * x, 0.01).mean.sum()
+
+    total(y, gain).backward()
+    with torch.no_grad():
+        in_y, in_gain = (
+            (total(y + dy, gain + dg) - total(y - dy, gain - dg)) / 2e-7 for dy, dg in ((1e-7, 0), (0, 1e-7))
+        )
+    assert float(y.grad.sum()) == pytest.approx(float(in_y), rel=0.01)
+    assert float(gain.grad) == pytest.approx(float(in_gain), rel=0.05)
 
 
 def test_what_it_cannot_give_is_an_error(of_series):

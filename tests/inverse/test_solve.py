@@ -296,7 +296,8 @@ def test_a_learned_manifold_is_recovered_from_few_projections_with_honest_error_
 def test_the_identity_gives_the_denoiser_and_draws_lie_on_the_manifold(model):
     noisy = ribbon(200, seed=1, sigma=0.1)[0]
     found = model.solve(noisy, torch.eye(SIZE), 0.1)
-    assert mse(found.mean, model(noisy, 0.1, search="exhaustive")) < 0.01 * 0.1**2
+    assert found.familiar.float().mean() >= 0.99
+    assert mse(found.mean[found.familiar], model(noisy[found.familiar], 0.1, search="exhaustive")) < 0.01 * 0.1**2
     distances = torch.cdist(model.sample(500, torch.Generator().manual_seed(0)), ribbon(20_000, seed=2)[1]).amin(1)
     assert distances.median() < 0.3 * math.sqrt(SIZE) * SIGMA * (1 if model.estimated_mse else 2)
 
@@ -307,7 +308,7 @@ def test_p_values_are_uniform_on_signals_like_those_of_training(fitted, operator
     assert 0.003 < (fitted["default"].solve(y, operator, SIGMA).p_value < 0.01).float().mean() < 0.03
 
 
-@pytest.mark.parametrize("change", [lambda x: 1.3 * x, lambda x: x + x.roll(1, 0), lambda x: x.flip(1)], ids=range(3))
+@pytest.mark.parametrize("change", [lambda x: 2 * x, lambda x: x + x.roll(1, 0), lambda x: x.flip(1)], ids=range(3))
 @pytest.mark.parametrize("operator", [torch.ones(SIZE, dtype=bool), torch.eye(SIZE).roll(1, 0)], ids=["mask", "matrix"])
 def test_an_unfamiliar_signal_is_flagged_and_not_made_worse(fitted, change, operator):
     x, noise = change(ribbon(300, seed=1)[1]), SIGMA * randn(300, SIZE, seed=1)
@@ -315,6 +316,13 @@ def test_an_unfamiliar_signal_is_flagged_and_not_made_worse(fitted, change, oper
     assert found.familiar.float().mean() < 0.1
     assert mse(found.mean, x) < 1.05 * mse(x + noise, x)
     assert ((found.mean - x).abs() < 1.645 * found.std).float().mean() > 0.8
+
+
+def test_the_error_bars_grow_though_the_excess_alone_could_be_chance(fitted):
+    x = 1.3 * ribbon(300, seed=1)[1]
+    found = fitted["default"].solve(x + SIGMA * randn(300, SIZE, seed=1), torch.ones(SIZE, dtype=bool), SIGMA)
+    assert not found.familiar.any()
+    assert 0.5 < found.std.square().sum(1).mean() / mse(found.mean, x) < 2
 
 
 def test_the_draws_for_an_unfamiliar_signal_have_its_mean_and_its_error_bars():

@@ -7,7 +7,7 @@ import torch
 from hypothesis import example, given
 from hypothesis import strategies as st
 
-from tests.support import FLOOR, RECIPES, SIGMA, SIZE, assert_same_model, mse, over_floor, ribbon
+from tests.support import FLOOR, RECIPES, SIGMA, SIZE, assert_same_fit, assert_same_model, mse, over_floor, ribbon
 from torch_mt import DenoiserWarning, ManifoldDenoiser
 
 TRAIN, (X, CLEAN) = ribbon(1500)[0], ribbon(300, seed=1)
@@ -57,7 +57,7 @@ def test_a_row_does_not_depend_on_its_batch(fitted, rows, sigma):
 def test_integers_keep_their_units(recipe, dtype):
     train, x = ((1000 * rows + 2000).round().numpy().astype(dtype) for rows in (TRAIN, X))
     model = RECIPES[recipe](10).fit(train)
-    assert_same_model(model, RECIPES[recipe](10).fit(train.astype(float)))
+    assert_same_fit(model, RECIPES[recipe](10).fit(train.astype(float)))
     torch.testing.assert_close(model(torch.from_numpy(x)).double(), model(x.astype(float)), rtol=0, atol=0.01)
 
 

@@ -48,6 +48,11 @@ def assert_learns_on(model, name, expected):
     assert_close(model(expected[f"{name}.x"]), expected[f"{name}.y_after_more"])
 
 
+def assert_learns_on_from_the_model_alone(model, name, expected):
+    x, after = expected[f"{name}.x"], expected[f"{name}.y_after_more"]
+    assert mse(model.partial_fit(expected[f"{name}.more"])(x), after) < mse(x.where(x.isfinite(), after), after) / 10
+
+
 @every_name
 def test_model_files(folder, name, expected, tmp_path):
     assert f"v{records.read_header(folder / f'{name}.safetensors').version}" == folder.name
@@ -73,12 +78,7 @@ def test_state_dicts(folder, expected):
     for name in NAMES[folder]:
         assert_same_answers(modules[name], name, expected)
         assert_same_model(modules[name], ManifoldDenoiser.load(folder / f"{name}.safetensors"))
-        # A state dict holds the model alone, so learning goes on from its summary, to nearly the same end.
-        x, after = expected[f"{name}.x"], expected[f"{name}.y_after_more"]
-        assert (
-            mse(modules[name].partial_fit(expected[f"{name}.more"])(x), after)
-            < mse(x.where(x.isfinite(), after), after) / 10
-        )
+        assert_learns_on_from_the_model_alone(modules[name], name, expected)
 
 
 @every_name
@@ -86,7 +86,7 @@ def test_pickled_modules(folder, name, expected):
     model = torch.load(folder / "modules.pt", weights_only=False)[name]
     assert_same_answers(model, name, expected)
     assert_same_model(model, ManifoldDenoiser.load(folder / f"{name}.safetensors"))
-    assert_learns_on(model, name, expected)
+    assert_learns_on_from_the_model_alone(model, name, expected)
 
 
 def test_what_only_a_pickle_holds(folder, expected):

@@ -31,9 +31,16 @@ def opened(folder, form):
 
 
 def assert_stored(answers, expected, prefix=""):
+    """Before format 6 there was no p-value, and the expected error ignored gaps and what is given back."""
+    corrected = () if any("p_value" in key for key in expected) else ("p_value", "familiar")
     for key, found in answers.items():
+        if key.startswith(corrected):
+            continue
         stored = expected[prefix + key].astype(float)
-        tolerance = 1e-3 * np.nan_to_num(np.abs(stored)).mean()
+        if corrected and key.startswith("mse"):
+            comparable = answers[key.replace("mse", "familiar")].numpy() & ~np.isnan(expected[prefix + "x"]).any(1)
+            found, stored = found[comparable], stored[comparable]
+        tolerance = 1e-3 * np.nan_to_num(np.abs(stored)).sum() / max(stored.size, 1)
         np.testing.assert_allclose(found.double(), stored, rtol=1e-3, atol=tolerance, err_msg=prefix + key)
 
 

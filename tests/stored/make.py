@@ -54,7 +54,7 @@ def denoisers():
         return curve(count) + noise(count)
 
     yield "default", ManifoldDenoiser().fit(rows(600)), white
-    yield "warming", ManifoldDenoiser().partial_fit(rows(300)), white
+    yield "warming", ManifoldDenoiser(noise="white").partial_fit(rows(300)), white
     stream = ManifoldDenoiser(landmarks=12).partial_fit(rows(WARM_UP_ROWS))
     yield "stream", stream.partial_fit(rows(500)), white
     yield "scaled", ManifoldDenoiser(noise_scale=SCALES).fit(rows(600, uneven)), uneven
@@ -65,9 +65,9 @@ def denoisers():
     yield "paper_whitened", paper.fit(rows(600, correlated)), correlated
     yield "learned", ManifoldDenoiser(noise="stationary").fit(rows(2000, correlated)), correlated
     yield "irregular", ManifoldDenoiser(noise="white", allow_missing=True).fit(rows(2000, irregular)), irregular
-    yield "waiting", ManifoldDenoiser(landmarks=12).fit(rows(600)).partial_fit(rows(5)), white
+    yield "waiting", ManifoldDenoiser(landmarks=12, noise="white").fit(rows(600)).partial_fit(rows(5)), white
     table = pd.DataFrame(rows(600).numpy(), columns=COLUMNS).assign(site="north")
-    yield "named", ManifoldDenoiser(landmarks=12).fit(table, labels=["site"]), white
+    yield "named", ManifoldDenoiser(landmarks=12, noise="white").fit(table, labels=["site"]), white
 
 
 def bumps(count):

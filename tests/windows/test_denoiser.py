@@ -147,7 +147,8 @@ def test_gradients(request, name):
 def test_scale_and_offset(series, scale, offset):
     x = noisy(SERIES).double() if offset else noisy(SERIES)
     y = torch_mt.denoise((x + offset) * scale, "NCT") / scale - offset
-    assert gain(y, x, SERIES) == pytest.approx(gain(series(x), x, SERIES), abs=0.3)
+    plain = torch_mt.denoise(x, "NCT") if offset else series(x)
+    assert gain(y, x, SERIES) == pytest.approx(gain(plain, x, SERIES), abs=0.05 if offset else 0.3)
 
 
 def test_a_baseline_may_drift_far_or_be_new(series):
@@ -186,7 +187,7 @@ def test_gaps_are_filled(clean):
     y, gaps = model(x), x.isnan()
     assert model.sigma == pytest.approx(SIGMA, rel=0.12) and gain(y[~gaps], x[~gaps], clean[~gaps]) > 7
     assert (y - clean)[gaps].std() < clean.std() / 3 and torch.equal(model(x, 0.0)[~gaps], x[~gaps])
-    assert model(torch.full_like(x, torch.nan)).isfinite().all()
+    assert model(torch.full_like(x, torch.nan)).isnan().all()
     (gradient,) = torch.autograd.grad(model(leaf := x[..., :30].clone().requires_grad_()).sum(), leaf)
     assert gradient.isfinite().all() and gradient.any() and not gradient[gaps[..., :30]].any()
 
@@ -293,11 +294,10 @@ def test_bad_input_is_named_and_changes_nothing(series):
         (lambda: series.fit("x.npy"), "must be an array"),
         (lambda: series.fit([x[0], x[0, :1]]), "recording 1 of the data has 1 channels"),
         (lambda: series.fit(x / 0), "holds infinity"),
-        (lambda: series.fit(x * torch.nan), "pass allow_missing=True"),
+        (lambda: series.fit(x * torch.nan), "nothing but NaN"),
         (lambda: series.fit(x, axes="TC"), r"2 letters, but the data has shape \[1, 2, 6000\]"),
         (lambda: series.fit(x, axes="NTT"), "each at most once"),
         (lambda: series(x[:, :1]), "expected 2 real channels and 1 axes"),
-        (lambda: series(x * torch.nan), "the input holds NaN"),
         (lambda: series(x, out=x.short()), "must hold floats"),
         (lambda: series(x, out=x[:]), "must not be the input"),
         (lambda: series(x, -1), "≥ 0"),

@@ -50,10 +50,13 @@ def test_a_sample_of_the_noise_tells_its_correlation_and_its_bursts():
         return SIGMA * levels * (coloured(1, 2, 20_000, seed=seed) + coloured(1, 1, 20_000, seed=seed + 5)) / 2
 
     for bursts in (False, True):
-        x = SERIES + noise(1, bursts)
-        model = WindowDenoiser(48, noise_sample=noise(2, bursts)[..., :15_000]).fit(x)
-        assert (model.noise.kind, model.noise.bursts) == ("stationary", bursts) and gain(model(x), x, SERIES) > 8
-        assert 1 / 2 < model.estimated_mse / float((model(x) - SERIES).square().mean()) < 2
+        estimated = real = 0
+        for x in (SERIES + noise(seed, bursts) for seed in (1, 3)):  # one draw's error scatters by a quarter
+            model = WindowDenoiser(48, noise_sample=noise(2, bursts)[..., :15_000]).fit(x)
+            assert (model.noise.kind, model.noise.bursts) == ("stationary", bursts)
+            assert gain(model(x), x, SERIES) > 8
+            estimated, real = estimated + model.estimated_mse, real + float((model(x) - SERIES).square().mean())
+        assert 1 / 2 < estimated / real < 2
 
 
 def test_a_loud_channel_of_its_own_keeps_its_values():

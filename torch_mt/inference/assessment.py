@@ -24,6 +24,7 @@ from .reference.walk import rows_within_budget
 from .white import under_white_noise
 
 FAMILIAR = 1e-3  # the least p-value of a familiar sample
+_LEAST_SPREAD = 0.9  # of log variances: a stream's noise may rise fourfold before its rows are unfamiliar
 _COLUMNS = 1 << 13  # of the decoder that are held in float64
 Variance = TypeVar("Variance", float, Tensor)
 
@@ -118,6 +119,12 @@ def _p_value(model: Model, misfit: Tensor, residual: Tensor, variance: Tensor, o
     return torch.stack([-(power * (-p).log1p()).expm1() for power, p in zip(powers, tests, strict=True)]).amin(0)
 
 
+def _p_value_of_level(model: Model, variance: Tensor) -> Tensor:
+    """That a training row is as loud. Their variances are taken to be log-normal, with a mean of 1."""
+    spread = max(math.sqrt(math.log(model.facts.noise.mean_precision)), _LEAST_SPREAD)
+    return torch.special.ndtr(-variance.log() / spread - spread / 2)
+
+
 def _of_kept(model: Model, x: Tensor, call: Call, prepared: Prepared) -> tuple[Tensor | float, Tensor | float]:
     """What the columns that keep their values add to the error, in units of σ², and to the log density."""
     columns = kept_columns(model, x)
@@ -160,6 +167,8 @@ def assess(model: Model, x: Tensor, call: Call) -> Assessment:
             energy = residual.square().sum(1)
             log_density = log_density - 0.5 * (energy / spread + others * torch.log(2 * math.pi * spread))
         p_value = _p_value(model, misfit, residual / measured.sqrt()[:, None], variance, call.own_level)
+        if call.own_level and not call.any_level:
+            p_value = p_value.minimum(4 * _p_value_of_level(model, variance))  # a fourth test, by Bonferroni's rule
         familiar = (p_value >= FAMILIAR) & finite
 
         # An unfamiliar row loses all that was removed beyond its noise, and what goes back brings that noise along.

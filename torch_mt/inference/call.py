@@ -12,6 +12,7 @@ Level = Sigma | Literal["auto"]
 class Call(NamedTuple):
     sigma: Sigma  # in the data's units; None for the level of training, or with `own_level` for that of each row
     own_level: bool  # each row's level is measured
+    any_level: bool  # the caller asked for that, so no row is too loud to be familiar
     given: bool  # the caller gave the level, so every row is pulled to the manifold, however unfamiliar it is
     white: bool  # the noise is white, though the frame is for another
     known: bool  # whether anything is known of the noise. If not, σ is 0 and the rows come back as they are.
@@ -27,14 +28,14 @@ def decode(model: Model, sigma: Level) -> Call:
         white = traits.learned and traits.kind != "white"
         level = sigma if given and not isinstance(sigma, str) else 0.0
         plain = not (traits.gaps or len(traits.kept) > 0)
-        return Call(level, False, True, white, given, Traits(gaps=traits.gaps, kept=traits.kept), plain)
+        return Call(level, False, False, True, white, given, Traits(gaps=traits.gaps, kept=traits.kept), plain)
     if sigma is None and traits.noiseless:
         raise ValueError(
             "the denoiser learned from clean data (sigma = 0), so it has no noise level of its own: "
             'pass that of the input, as in m(x, 0.1) or m(x, "auto")'
         )
     auto = sigma is not None
-    return Call(None, auto or traits.levels_differ, False, False, True, traits, not auto and traits.plain)
+    return Call(None, auto or traits.levels_differ, auto, False, False, True, traits, not auto and traits.plain)
 
 
 def decode_own(model: Model) -> Call:

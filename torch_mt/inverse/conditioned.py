@@ -88,8 +88,11 @@ def _components(prior: Prior, which: range, gram: Tensor, h: Tensor) -> _Compone
 
 
 def _total_and_mean(components: _Components) -> tuple[Tensor, Tensor]:
+    """The mean [O, r + 1, n] is that of z, and last the weight of the linear model."""
     total = components.evidence.logsumexp(1)
-    return total, ((components.evidence - total[:, None]).exp()[:, :, None] * components.means).sum(1)
+    weights = (components.evidence - total[:, None]).exp()
+    linear = weights[:, components.landmarks :].sum(1, keepdim=True)
+    return total, torch.cat([(weights[:, :, None] * components.means).sum(1), linear], 1)
 
 
 def _total_and_fit(components: _Components) -> tuple[Tensor, Tensor]:
@@ -167,10 +170,11 @@ class Conditioned:
         self._prior, self._likelihood = prior, likelihood
         self._white = likelihood.whitener.apply((y - likelihood.expected) * likelihood.measured)
         self._h = likelihood.through @ self._white.mT
-        self._total, self._mean = _merged(self._over_components(_total_and_mean))  # [O, n] and [O, r, n]
+        self._total, means = _merged(self._over_components(_total_and_mean))  # [O, n]
+        self._mean, foreign = means[:, :-1], means[:, -1, :, None] > 1 / 2  # [O, r, n] and [O, n, 1]
         self._count = likelihood.measured.sum(2, keepdim=True, dtype=y.dtype)
         residual = self._white.baddbmm(self._mean.mT, likelihood.through, alpha=-1)
-        self._excess = Excess(likelihood.white, residual, self._count, prior.unit.square())
+        self._excess = Excess(likelihood.white, residual, self._count, prior.unit.square(), foreign)
         self._shift = None if self._excess.is_idle else self._excess.mean()
 
     def _over_components(self, summarise: Callable[[_Components], T], width: int = 0) -> Iterator[T]:

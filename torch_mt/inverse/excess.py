@@ -25,11 +25,17 @@ _RUNGS = range(-1, 13)
 class Excess:
     """Of a whitened residual [O, n, m], which the whitened operator `white` made from `count` [O, 1, 1] measurements.
 
-    `variances` [D] are the proportions of the term among the values of x.
+    `variances` [D] are the proportions of the term among the values of x. `foreign` [O, n, 1] are the rows that the
+    linear model explains better than all landmarks, in which any excess counts as signal.
     """
 
     def __init__(
-        self, white: DiagonalOperator | DenseOperator, residual: Tensor, count: Tensor, variances: Tensor
+        self,
+        white: DiagonalOperator | DenseOperator,
+        residual: Tensor,
+        count: Tensor,
+        variances: Tensor,
+        foreign: Tensor,
     ) -> None:
         self._white, self._residual, self._variances = white, residual, variances
         gain = (white.values.square() * variances).sum((1, 2), keepdim=True).detach().clamp(min=1e-300)
@@ -41,8 +47,9 @@ class Excess:
         rung = (beyond.log() / math.log(_STEP)).ceil().clamp(_RUNGS[0], _RUNGS[-1])
         self._rung = rung.where(beyond > 0, -torch.inf)
         # A smaller excess may as well be noise that is a little louder than was said. It only widens the error bars.
-        self._doubt = (energy / count - 1).where((energy > unusual) & ~(beyond > 0), 0)
-        self.is_idle = residual.is_cpu and not (energy > unusual).any()
+        raised = energy > count.where(foreign, unusual)
+        self._doubt = (energy / count - 1).where(raised & ~(beyond > 0), 0)
+        self.is_idle = residual.is_cpu and not raised.any()
 
     def _rungs(self) -> Iterator[tuple[Tensor, Tensor, DiagonalOperator | DenseOperator]]:
         """For each that may be in use: its rows [O, n, 1], its variances [O, 1, D], and the whitener of a residual."""

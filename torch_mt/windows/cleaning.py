@@ -177,17 +177,20 @@ class Cleaning:
             result = (estimate if scales is None else estimate * scales).where(over(filled, box), result)
         return result if used is None else over(everything, box).index_copy(1, used, result)
 
-    def energies_removed(self, values: Tensor) -> tuple[float, float]:
-        """From whole recordings in the units of the model: with the tests of the residual, and without them."""
+    def residual_energies(self, values: Tensor) -> tuple[float, float]:
+        """Of whole recordings in the units of the model: that of the part which goes back, and that of all."""
         holes, sigma = values.isnan(), self._plan.sigma
         estimate = self._denoising(lambda _: continued(values, holes), whole(self._extent))
         residual = (values - estimate).nan_to_num(0) / sigma
-        return float((self._noise_in(values, estimate, holes) / sigma * residual).sum()), float(residual.square().sum())
+        given_back = residual - self._noise_in(values, estimate, holes) / sigma
+        return float(given_back.square().sum()), float(residual.square().sum())
 
 
-def share_removed(model: Model, plan: Plan, crops: list[Tensor]) -> float:
-    """Of what the passes would remove from these recordings, the share that passes the tests for noise."""
+def share_given_back(model: Model, plan: Plan, crops: list[Tensor]) -> float:
+    """Of the energy that the passes would remove from these recordings, the share that fails the tests for noise."""
     call = decode(model, None)
-    energies = [Cleaning(model, plan, call, tuple(crop.shape[2:]), crop, None).energies_removed(crop) for crop in crops]
-    removed, untested = map(sum, zip(*energies, strict=True))
-    return min(removed / untested, 1.0) if untested else 1.0
+    energies = [
+        Cleaning(model, plan, call, tuple(crop.shape[2:]), crop, None).residual_energies(crop) for crop in crops
+    ]
+    given_back, total = map(sum, zip(*energies, strict=True))
+    return min(given_back / total, 1.0) if total else 0.0

@@ -20,7 +20,7 @@ from ..noise import advice
 from ..noise.kinds.rounding import Rounding
 from ..noise.kinds.stationary import Stationary
 from .choice import Candidate, Search
-from .cleaning import share_removed
+from .cleaning import share_given_back
 from .exact import exact_values
 from .excerpts import Excerpts, excerpts_of, near_gaps_filled, usual_extent
 from .learning import settings_of
@@ -163,7 +163,7 @@ def _as_clean(
 def _error_after_tests(best: Candidate, crops: list[Tensor], sigma: float) -> float:
     """The estimated error of a value, with the noise that comes back along with what fails the residual's tests."""
     error = best.plan.estimated_mse or 0.0
-    return error + (1 - share_removed(best.model, best.plan, crops)) * max(sigma**2 - error, 0)
+    return error + share_given_back(best.model, best.plan, crops) * max(sigma**2 - error, 0)
 
 
 def _chosen(

@@ -30,6 +30,7 @@ _WORTH_A_LOOK = 4.75  # one row in a million, as a look at its structure takes a
 DRIFT = 1.5
 _AFFORDABLE = 1.75  # and up to this factor it leaves less than all of it, so no false alarm need be risked
 LEAST_REMOVED = 1 / 64  # share of a residual, below which the row comes back exactly
+_WORST_ROWS = 4.0  # times the mean error, which the model's own error reaches in the rows that it knows least
 _PROBES = 32
 
 Walk = Callable[[Model, Tensor, Tensor, int], Tensor]  # `Backend.walk`
@@ -96,7 +97,7 @@ def energy_limits(model: Model) -> EnergyLimits:
         DRIFT * count,
         min(rare, _AFFORDABLE * count),
     )
-    return EnergyLimits(min(error, quiet / 2), quiet, min(rare, loud), loud)
+    return EnergyLimits(min(_WORST_ROWS * error, quiet / 2), quiet, min(rare, loud), loud)
 
 
 def removed_energies(model: Model, x: Tensor, estimate: Tensor) -> Tensor:

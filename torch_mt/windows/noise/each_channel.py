@@ -128,7 +128,7 @@ def _pieces(excerpts: Excerpts, scales: Tensor, seed: int) -> Tensor:
     excerpts = squeezed(excerpts)[0]
     places = min(SAMPLED, 4 * SAMPLED // len(scales))
     pieces = with_noise(sampled(excerpts, piece_shape(excerpts), places, seed, True)[0])
-    return pieces / along_channels(scales, pieces)
+    return (pieces - pieces.mean([0, *range(2, pieces.ndim)], keepdim=True)) / along_channels(scales, pieces)
 
 
 def without_floor(excerpts: Excerpts, seed: int) -> Tensor:
