@@ -1,5 +1,6 @@
 """The CUDA path without a GPU: run by Triton's interpreter, counted, and compiled ahead of time."""
 
+import re
 import subprocess
 import warnings
 from types import SimpleNamespace
@@ -107,6 +108,9 @@ def assert_sound(binaries, capability):
         ptx = binary.asm["ptx"]
         assert f"sm_{capability}" in ptx and ".tf32" not in ptx and ".f64" not in ptx
         assert without_gpu.resources(binary)[1] == 0
+        # A multiplication that is fused into a warp's sum would leave its lanes with different sums.
+        shuffled = set(re.findall(r"shfl\.sync\.bfly\.b32\s+(%\w+)", ptx))
+        assert shuffled.isdisjoint(re.findall(r"fma\.rn\.f32\s+%\w+, %\w+, %\w+, (%\w+);", ptx))
 
 
 def test_the_kernels_compile_once_for_any_batch_and_graph():

@@ -79,7 +79,8 @@ def leave_kernel(
     read = wanted if MEASURE else wanted & (gain > (0 if BACKWARD else const.NEGLIGIBLE))
     before = tl.load(given + place, read, other=0)
     if BACKWARD:
-        result = values + gain * before
+        # Not `+`, which Triton 3.6 moves into the accumulator of a product of one step, where it spills registers.
+        result = tl.fma(gain, before, values)
     else:
         near = tl.load(origin + column, column < size, other=0)
         rest = tl.load(origin + size + column, column < size, other=0)
