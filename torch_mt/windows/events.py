@@ -23,7 +23,7 @@ _RECURRING = 3.0  # and so many make an event, at a place where many others have
 REACH = 10  # places beyond a value, from which an event can have a say in it
 FEWEST_FRAMES = 8  # along an axis, for anything to be called steady or recurring along it
 _CACHED = 1 << 18  # values that are smoothed at once on the CPU, if the channels are small enough
-_WORTH = 1 / 8  # least energy of an event, over that of the noise which comes back with it
+_WORTH = 1 / 4  # least energy of an event, over that of the noise which comes back with it: half its amplitude
 # The kernels by their lengths: a value, a pair, a box and a triangle. Each is the last, with pairs added at more lags.
 _LAGS = {1: (), 2: (1,), 4: (1, 2), 7: (1, 2, 1, 2)}
 _WEIGHTS = {1: np.ones(1), 2: np.ones(2), 4: np.ones(4), 7: np.convolve(np.ones(4), np.ones(4))}
