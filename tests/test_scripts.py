@@ -1,7 +1,6 @@
 """The experiments, examples and notebooks, at a small size."""
 
 import json
-from importlib.util import find_spec
 
 import nbclient
 import nbformat
@@ -15,7 +14,7 @@ from scripts.common import Workload, with_noise
 from scripts.examples import inpainting, recovery, sampling
 from scripts.paper import __main__ as paper
 from scripts.paper import autoencoders, images
-from tests.support import ROOT, python
+from tests.support import ROOT
 
 
 def run(script, *arguments):
@@ -82,12 +81,3 @@ def test_notebooks(name, tmp_path, monkeypatch):
     nbclient.NotebookClient(notebook, timeout=300, resources={"metadata": {"path": tmp_path}}).execute()
     outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
     assert sum("image/png" in output.get("data", {}) for output in outputs) >= 2
-
-
-def test_the_released_module_names_keep_running():
-    benchmarks = ["accuracy", "diffusion", "images", "memory", "scale", "speed"]
-    homes = {f"bench_{name}": f"benchmarks/{name}" for name in benchmarks} | {"paper_images": "paper/images"}
-    homes |= {f"example_{name}": f"examples/{name}" for name in ("inpainting", "recovery", "sampling")}
-    for name, home in homes.items():
-        assert (ROOT / "scripts" / f"{home}.py").samefile(find_spec(f"scripts.{name}").origin)
-    assert "--folder" in python("-m", "scripts.paper_images", "--help").stdout

@@ -1,5 +1,6 @@
 """Manifold denoising by traversal, learned from noisy samples alone."""
 
+import sys
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
@@ -13,9 +14,9 @@ if TYPE_CHECKING:
     from .learning.checkpoint import Checkpoint
     from .loading import load
     from .noise.report import NoiseReport
-    from .windows.arrays import denoise
+    from .pipeline.arrays import denoise
     from .windows.denoiser import WindowDenoiser
-    from .windows.patches import PatchDenoiser
+    from .windows.images import PatchDenoiser
 
 __all__ = [
     "Assessment",
@@ -40,12 +41,16 @@ _HOMES = {
     "Location": ".inference.interface",
     "ManifoldDenoiser": ".denoiser",
     "NoiseReport": ".noise.report",
-    "PatchDenoiser": ".windows.patches",
+    "PatchDenoiser": ".windows.images",
     "Solution": ".inverse.solution",
     "WindowDenoiser": ".windows.denoiser",
-    "denoise": ".windows.arrays",
+    "denoise": ".pipeline.arrays",
     "load": ".loading",
 }
+
+# A stored pickle may name one of these before anything else of ours. `storage/migrate.py` takes over from there.
+FORMER_HOMES_OF_PATCHES = ("torch_mt.patches", "torch_mt.patches.denoiser", "torch_mt.windows.patches")
+sys.modules.update(dict.fromkeys(FORMER_HOMES_OF_PATCHES, sys.modules[__name__]))
 
 
 def __getattr__(name: str) -> Any:

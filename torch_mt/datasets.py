@@ -8,9 +8,8 @@ from pathlib import Path
 import numpy as np
 from numpy import ndarray
 from numpy.random import Generator
-from tqdm import tqdm
 
-from .errors import require
+from .errors import progress_bar, require
 from .files.atomic import replacing
 
 _GW_RATE = 2048  # samples a second
@@ -56,7 +55,7 @@ def _waveforms(name: str, count: int, seed: int, progress: bool) -> ndarray:
     out = np.empty((count, _GW_RATE), np.float32)
     masses = gw_masses(count, seed)
     out[: len(known)] = known
-    for n in tqdm(range(len(known), count), "waveforms", disable=not progress):
+    for n in progress_bar("waveforms", "samples", progress, iterable=range(len(known), count)):
         strain = _WAVEFORMS[name](*masses[n])
         out[n] = strain / np.linalg.norm(strain)
     with contextlib.suppress(OSError), replacing(path) as file:

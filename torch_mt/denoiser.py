@@ -2,8 +2,7 @@
 
 import os
 from collections.abc import Sequence
-from copy import deepcopy
-from dataclasses import replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any, Self
 
@@ -11,7 +10,8 @@ import torch
 from torch import Tensor
 from torch.compiler import is_compiling
 
-from .files.records import MAX_BYTES, Path
+from .errors import expect
+from .files.records import Path
 from .files.text import read_toml
 from .inference import estimate
 from .inference.assessment import Assessment, assess
@@ -24,7 +24,7 @@ from .inference.reference import three_phase
 from .inference.score import score
 from .inputs import arguments
 from .inputs.arrays import is_complex
-from .inputs.columns import Wanted
+from .inputs.columns import Names, Wanted
 from .inputs.dataframes import names_in
 from .inputs.scalars import positive
 from .inputs.tabular import Tabular, is_tabular
@@ -33,21 +33,51 @@ from .inverse.gaps import error_with_gaps
 from .inverse.solution import Solution
 from .learning import recipes
 from .learning.checkpoint import Checkpoint
-from .learning.learner import Learner
+from .learning.learner import Learner, Memory
 from .model import Model, Settings
-from .model.buffers import GraphBuffers
 from .model.settings import from_table
 from .monitor import Monitor
 from .native.modes import plain_torch
 from .native.precision import exact_products
-from .native.torch_private import ResizedOnLoad, buffers_of, submodule
+from .native.torch_private import submodule
+from .noise import kinds
+from .noise.covariance import Noise
 from .noise.given import given_noise
 from .noise.imputation import allowing_gaps
 from .noise.report import NoiseReport
-from .storage import model_file, pickles, state_dict
+from .storage.base import Denoiser, Purpose, check_model
 
 
-class ManifoldDenoiser(ResizedOnLoad):
+@dataclass
+class ManifoldRecord:
+    """All that is stored of a `ManifoldDenoiser`."""
+
+    settings: Settings
+    model: Model | None = None
+    memory: Memory = field(default_factory=Memory)
+    noise: Noise | None = None  # as `noise_scale` or `noise_sample` described it
+
+    def check(self, max_bytes: int | None) -> None:
+        settings, model = self.settings, self.model
+        kinds.check_name(settings.noise)
+        expect(self.noise is None, "only a pickle holds the noise that was described")
+        if model is None:
+            return
+        self.memory.check(model, check_model(model, max_bytes, scatter_matrices=settings.radius is None))
+        if (names := settings.names) is not None:
+            expect(len(set(names.columns)) == len(names.columns) == model.frame.size, "its names do not fit")
+        if settings.radius is None:
+            expect(model.frame.subspace is not None, "the default recipe needs a subspace")
+        else:
+            fits = model.mixture.rank == model.frame.size and model.graph.tangents == settings.intrinsic_dim
+            expect(fits, "the graph does not fit its radius")
+
+    def with_gaps_filled(self) -> "ManifoldRecord":
+        model = self.model and allowing_gaps(self.model)
+        return replace(self, settings=replace(self.settings, allow_missing=True), model=model)
+
+
+class ManifoldDenoiser(Denoiser):
     """Learns the manifold of clean signals from noisy samples, and denoises by walking a graph on it.
 
     A sample may have any shape. Its D values are its coordinates, and a complex value counts as two.
@@ -78,6 +108,13 @@ class ManifoldDenoiser(ResizedOnLoad):
         screen: whether repeated samples and gross outliers are left out of learning.
     """
 
+    __module__ = "torch_mt"  # by which pickles name it
+    _KIND = "ManifoldDenoiser"
+    _RECORD = ManifoldRecord
+    _RESTORED = ("_learner", "_monitor", "_direct")
+    _learner: Learner
+    _monitor: Monitor | None  # of `partial_fit`, whose curves go on from call to call
+
     def __init__(
         self,
         intrinsic_dim: int | None = None,
@@ -101,27 +138,24 @@ class ManifoldDenoiser(ResizedOnLoad):
     ) -> None:
         super().__init__()
         settings = Settings(
-            intrinsic_dim,
-            sigma,
-            seed,
-            landmarks,
-            max_landmarks,
-            max_rank,
-            radius,
-            check,
-            projection,
-            noise,
-            allow_missing,
-            names_in(noise_scale if noise_sample is None else noise_sample),
-            keep,  # type: ignore[arg-type]  # it makes a list of any sequence
-            spikes,
-            levels,
-            screen,
+            intrinsic_dim=intrinsic_dim,
+            sigma=sigma,
+            seed=seed,
+            landmarks=landmarks,
+            max_landmarks=max_landmarks,
+            max_rank=max_rank,
+            radius=radius,
+            check=check,
+            projection=projection,
+            noise=noise,
+            allow_missing=allow_missing,
+            names=names_in(noise_scale if noise_sample is None else noise_sample),
+            keep=keep,  # type: ignore[arg-type]  # it makes a list of any sequence
+            spikes=spikes,
+            levels=levels,
+            screen=screen,
         )
-        self.graph_buffers = GraphBuffers()
-        self._learner = recipes.learner_for(settings, given_noise(settings, noise_scale, noise_sample))
-        self._monitor: Monitor | None = None  # of `partial_fit`, whose curves go on from call to call
-        self._direct = Direct()
+        self._restore(ManifoldRecord(settings, noise=given_noise(settings, noise_scale, noise_sample)))
 
     @classmethod
     def from_config(cls, path: Path, **overrides: Any) -> Self:
@@ -167,9 +201,9 @@ class ManifoldDenoiser(ResizedOnLoad):
         """
         given = recipes.Surroundings(clean, validation, log_dir, progress, checkpoint, distributed)
         wanted = Wanted(columns=columns, labels=labels)
-        learner = recipes.fit(noisy, self._learner.settings, self._learner.noise, wanted, given)
+        self._learner = recipes.fit(noisy, self._learner.settings, self._learner.noise, wanted, given)
         self._monitor = None
-        return self._take(learner)
+        return self.sync()
 
     def partial_fit(
         self,
@@ -197,10 +231,6 @@ class ManifoldDenoiser(ResizedOnLoad):
         with plain_torch():
             self.graph_buffers.hold(self._learner.model())
         return self
-
-    def _take(self, learner: Learner) -> Self:
-        self._learner = learner
-        return self.sync()
 
     # Denoising
 
@@ -332,16 +362,8 @@ class ManifoldDenoiser(ResizedOnLoad):
     # What was learned
 
     @property
-    def columns(self) -> list[str] | None:
-        """The names of the coordinates, if they were learned from a table that had them."""
-        names = self._learner.settings.names
-        return None if names is None else list(names.columns)
-
-    @property
-    def labels(self) -> list[str] | None:
-        """The names of that table's other columns, which took no part."""
-        names = self._learner.settings.names
-        return None if names is None else list(names.labels)
+    def _names(self) -> Names | None:
+        return self._learner.settings.names
 
     @property
     def allow_missing(self) -> bool:
@@ -392,25 +414,15 @@ class ManifoldDenoiser(ResizedOnLoad):
         """
         return self.graph_buffers.model().facts.estimated_mse
 
-    def summary(self) -> dict[str, Any]:
-        """What was learned, by name, as `torch-mt inspect` prints it. The entries are for reading, and may change."""
-        model, sigma = self.graph_buffers.model(), self.sigma or 0.0
-        facts = model.facts
-        entries = {
-            "kind": "ManifoldDenoiser",
+    def _details(self) -> dict[str, Any]:
+        model, variance = self.graph_buffers.model(), (self.sigma or 0.0) ** 2
+        return {
             "recipe": "default" if self._learner.settings.radius is None else "given radius, as in the paper",
-            "sample shape": facts.shape,
-            "samples seen": facts.samples,
-            "sigma": sigma,
-            "noise": self.noise.describe(),
-            "subspace rank": model.mixture.rank,
-            **model.graph.totals(),
-            "noisy MSE": sigma**2 * model.frame.size or None,
-            "estimated MSE": facts.estimated_mse,
-            "intrinsic dim": facts.intrinsic_dim,
-            "floor σ²d": sigma**2 * facts.intrinsic_dim,
+            "noisy MSE": variance * model.frame.size or None,
+            "estimated MSE": model.facts.estimated_mse,
+            "intrinsic dim": model.facts.intrinsic_dim,
+            "floor σ²d": variance * model.facts.intrinsic_dim,
         }
-        return entries | ({"columns": self.columns, "labels": self.labels} if self.columns else {})
 
     def extra_repr(self) -> str:
         linear = " (one Gaussian)" * (self.num_landmarks == 1)
@@ -424,54 +436,22 @@ class ManifoldDenoiser(ResizedOnLoad):
         With `exact_resume`, `partial_fit` goes on from the file exactly as it would from here. The file then also
         holds a stream's running statistics, and up to 16,384 of its samples.
         """
-        self.sync().graph_buffers.model()  # raises NotFittedError if there is none
-        model_file.save(path, self._learner, exact_resume)
+        self.sync()._save(path, Purpose.EXACT_FILE if exact_resume else Purpose.FILE)
 
-    @classmethod
-    def load(cls, path: Path, *, max_bytes: int = MAX_BYTES, allow_missing: bool = False) -> Self:
-        """Read a saved model onto the CPU. It is checked, and refused if it needs more than `max_bytes`.
+    def _record(self, purpose: Purpose) -> ManifoldRecord:
+        learner = self._learner
+        if purpose is Purpose.STATE_DICT:
+            return ManifoldRecord(learner.settings)
+        memory = learner.memory()
+        if purpose not in (Purpose.EXACT_FILE, Purpose.COPY):
+            memory = memory.without_rows()
+        noise = learner.noise if purpose in (Purpose.PICKLE, Purpose.COPY) else None
+        return ManifoldRecord(learner.settings, learner.model(), memory, noise)
 
-        With `allow_missing` it fills gaps, even if it was learned without that setting.
-        """
-        saved = model_file.load(path, max_bytes)
-        settings, model = saved.settings, saved.model
-        if allow_missing:
-            settings, model = replace(settings, allow_missing=True), allowing_gaps(model)
-        with plain_torch():
-            return cls()._take(recipes.learner_for(settings, model=model, memory=saved.memory))
-
-    def get_extra_state(self) -> Tensor:
-        buffers = self.graph_buffers
-        return state_dict.extra_state(self._learner.settings, buffers.numbers, buffers_of(buffers))
-
-    def set_extra_state(self, state: Tensor) -> None:
-        """After `_prepare_for` nothing is left to do. But transformers hands this over alone, and then each buffer."""
-        if not state.cpu().equal(self.get_extra_state()):
-            self.graph_buffers.await_buffers(
-                state_dict.announced_buffers(state),
-                lambda buffers: self._prepare_for(state_dict.from_parts(state, buffers), ""),
-            )
-
-    def _prepare_for(self, state: dict[str, Any], prefix: str) -> None:
-        if not state_dict.holds_denoiser(state, prefix):
-            return
-        entries = self.state_dict(keep_vars=True)
-        if found := state_dict.read_unless_averaged(state, prefix, entries):
-            settings, model = found
-            self._take(recipes.learner_for(settings, model=model))
-            entries = state_dict.to_state_dict(settings, model)
-        state_dict.bring_up_to_date(state, prefix, entries)
-
-    def __getstate__(self) -> dict[str, Any]:
-        return pickles.to_pickle(super().__getstate__(), with_rows=False)
-
-    def __deepcopy__(self, memo: dict[int, Any]) -> Self:
-        twin = memo[id(self)] = type(self).__new__(type(self))
-        twin.__setstate__(deepcopy(pickles.to_pickle(super().__getstate__(), with_rows=True), memo))
-        return twin
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__(pickles.from_pickle(state) | {"_direct": Direct()})
+    def _restore(self, record: ManifoldRecord) -> None:
+        self._learner = recipes.learner_for(record.settings, record.noise, record.model, record.memory)
+        self._monitor = None
+        self._direct = Direct()
 
 
 def _rows(model: Model, x: Tensor) -> tuple[Tensor, tuple[int, ...]]:

@@ -1,8 +1,12 @@
-"""The library's own warnings and error, and the hint for a missing extra."""
+"""What the library tells its user: warnings, errors, progress bars, and the hint for a missing extra."""
 
+import sys
 import warnings
 from importlib import import_module
 from types import ModuleType
+from typing import Any
+
+from tqdm import tqdm
 
 
 class DenoiserWarning(UserWarning):
@@ -18,7 +22,14 @@ class NotFittedError(RuntimeError):
 
 
 def warn(message: str, category: type[DenoiserWarning] = DenoiserWarning) -> None:
-    warnings.warn(message, category, stacklevel=3)
+    """Issue a warning, on a line of its own if a progress bar is showing."""
+    with tqdm.external_write_mode(sys.stderr, nolock=True):
+        warnings.warn(message, category, stacklevel=3)
+
+
+def progress_bar(title: str, unit: str, shown: bool, **options: Any) -> tqdm:
+    """A progress bar. Even if it is to be `shown`, it appears only on a terminal."""
+    return tqdm(desc=title, unit=f" {unit}", disable=None if shown else True, **options)
 
 
 def warn_of_losses(output: object, lost: list[str]) -> None:

@@ -2,14 +2,14 @@
 
 from .denoiser import ManifoldDenoiser
 from .files.records import MAX_BYTES, Path, read_header
-from .windows import denoiser, patches
+from .windows.denoiser import WindowDenoiser
+from .windows.images import PatchDenoiser
 
-Denoiser = ManifoldDenoiser | denoiser.WindowDenoiser | patches.PatchDenoiser
+AnyDenoiser = ManifoldDenoiser | WindowDenoiser
+_BY_KIND: dict[str, type[AnyDenoiser]] = {"WindowDenoiser": WindowDenoiser, "PatchDenoiser": PatchDenoiser}
 
 
-def load(path: Path, *, max_bytes: int = MAX_BYTES) -> Denoiser:
+def load(path: Path, *, max_bytes: int = MAX_BYTES, allow_missing: bool = False) -> AnyDenoiser:
     """Read a model file by the `load` of the class that saved it. That runs no code from the file."""
-    kind = read_header(path).kind
-    if kind == patches.KIND:
-        return patches.PatchDenoiser.load(path, max_bytes=max_bytes)
-    return (denoiser.WindowDenoiser if kind == denoiser.KIND else ManifoldDenoiser).load(path, max_bytes=max_bytes)
+    kind = _BY_KIND.get(read_header(path).kind, ManifoldDenoiser)
+    return kind.load(path, max_bytes=max_bytes, allow_missing=allow_missing)

@@ -94,7 +94,7 @@ class ManifoldTransformer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator)
         """With the σ of a call. A model of clean data takes each row at the level that it shows."""
         check_is_fitted(self)
         X = self._checked(X, reset=False)
-        rows = torch.tensor(X) if isinstance(X, ndarray) else X
+        rows = torch.from_numpy(X.copy()) if isinstance(X, ndarray) else X
         return rows, "auto" if self.denoiser_.sigma == 0 and self.denoiser_.noise.kind != "none" else None
 
     def transform(self, X: Any) -> ndarray:

@@ -12,7 +12,7 @@ import torch
 
 from tests.files.support import A, halved, read
 from torch_mt import DenoiserWarning
-from torch_mt.files.reading import Rows, Share
+from torch_mt.files.reading import Rows
 from torch_mt.files.stored import Options, Output
 from torch_mt.files.writing import write
 
@@ -119,7 +119,6 @@ def test_a_folder_of_shards(tmp_path, default):
     (tmp_path / "notes.txt").write_text("no data")
     default.save(tmp_path / "model.safetensors")
     assert np.array_equal(read(tmp_path), A)
-    assert np.array_equal(np.concatenate([Share(Rows([tmp_path]), rank, 3)[:] for rank in range(3)]), A)
     np.save(tmp_path / "part11.npy", A.T)
     with pytest.raises(ValueError, match=r"part11.npy are \[4\]"):
         read(tmp_path)
@@ -137,10 +136,18 @@ def test_all_else_in_an_archive_comes_through(tmp_path):
         assert file.metadata() == {"unit": "µV"}
 
 
+def test_the_other_entries_of_a_pt_come_through(tmp_path):
+    def content(values):
+        return {"meta": {"rate": 2048, "unit": "mV"}, "runs": [torch.arange(5), (torch.tensor(values), None)]}
+
+    torch.save(content(A), tmp_path / "x.pt")
+    np.testing.assert_equal(repr(torch.load(halved(tmp_path / "x.pt"))), repr(content(A / 2)))
+
+
 def test_what_an_output_cannot_hold_is_named(tmp_path):
     torch.save({"x": torch.tensor(A), "meta": {"rate": 2048}}, tmp_path / "x.pt")
     with pytest.warns(DenoiserWarning, match="does not keep the entry 'meta/rate'"):
-        assert np.array_equal(torch.load(halved(tmp_path / "x.pt")), A / 2)
+        assert np.array_equal(np.load(halved(tmp_path / "x.pt", ".npy")), A / 2)
     np.savez(tmp_path / "x.npz", x=A, rate=2048)
     with pytest.warns(DenoiserWarning, match="does not keep the array 'rate'"):
         assert np.array_equal(np.load(halved(tmp_path / "x.npz", ".npy")), A / 2)

@@ -1,3 +1,5 @@
+from pathlib import Path
+
 import h5py
 import hdf5plugin
 import netCDF4
@@ -7,7 +9,6 @@ import pytest
 from tests.files.support import A, halved, read
 from tests.support import python
 from torch_mt import DenoiserWarning
-from torch_mt.files.formats import hdf5_chunks
 from torch_mt.files.reading import Rows
 from torch_mt.files.stored import Options
 
@@ -128,31 +129,27 @@ def test_classic_netcdf_is_refused_by_name(tmp_path):
         read(tmp_path / "x.nc")
 
 
-@pytest.mark.parametrize("chunks", [(60, 1, 3), (25, 4, 2), (2, 7, 3)])
-def test_each_chunk_is_unpacked_and_packed_about_once(tmp_path, monkeypatch, chunks):
-    values = np.random.default_rng(0).normal(size=(60, 7, 3))
+@pytest.mark.parametrize("chunks", [(3000, 1, 500), (1500, 2, 100)])
+def test_a_chunk_that_spans_many_rows_is_read_from_the_disk_once(tmp_path, chunks):
+    def bytes_read():
+        return int(Path("/proc/self/io").read_text().split()[1])
+
+    values = np.random.default_rng(0).integers(100, size=(3000, 2, 500)).astype("f4")  # over HDF5's own cache
     with h5py.File(path := tmp_path / "x.h5", "w") as file:
-        file.create_dataset("v", data=values, chunks=chunks, compression="gzip")
-    places = np.indices(values.shape) // np.reshape(chunks, (3, 1, 1, 1))
-    numbers = np.ravel_multi_index(places, (60,) * 3)  # of each value's chunk
-    touched = {"__getitem__": 0, "__setitem__": 0}
+        file.create_dataset("v", data=values, chunks=chunks, compression="gzip", compression_opts=1)
+    before, rows = bytes_read(), Rows([path], Options())
+    assert np.array_equal(np.concatenate([rows[n : n + 100] for n in range(0, 3000, 100)]), values)
+    assert bytes_read() - before < 2 * path.stat().st_size
+    assert np.array_equal(read(halved(path)), values / 2)
 
-    def counting(name, method):
-        def call(dataset, index, *rest, **options):
-            touched[name] += len(np.unique(numbers[index])) / len(np.unique(numbers))
-            return method(dataset, index, *rest, **options)
 
-        return call
-
-    monkeypatch.setattr(hdf5_chunks, "_TILE", 200)
-    for name in touched:
-        monkeypatch.setattr(h5py.Dataset, name, counting(name, getattr(h5py.Dataset, name)))
-    rows = Rows([path], Options())
-    assert np.array_equal(np.concatenate([rows[n : n + 2] for n in range(0, 60, 2)]), values)
-    assert 0.99 < touched["__getitem__"] < 2
-    out = halved(path)
-    assert touched["__setitem__"] == pytest.approx(1)
-    assert np.array_equal(read(out), values / 2)
+def test_many_shards_do_not_hold_as_many_files_open(tmp_path):
+    for n in range(30):
+        with h5py.File(tmp_path / f"{n}.h5", "w") as file:
+            file["v"] = np.full((2, 3), n)
+    before, rows = len(list(Path("/proc/self/fd").iterdir())), Rows([tmp_path])
+    assert rows[:][::2, 0].tolist() == list(range(30))
+    assert len(list(Path("/proc/self/fd").iterdir())) < before + 10
 
 
 @pytest.mark.parametrize(

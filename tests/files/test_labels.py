@@ -2,6 +2,8 @@
 
 import datetime
 import decimal
+import re
+import zipfile
 
 import numpy as np
 import openpyxl
@@ -53,11 +55,23 @@ def test_a_formula_stays_text(tmp_path):
     assert [(cell.value, cell.data_type) for cell in cells] == [(label, "s") for label in ["=note", *labels]]
 
 
-def test_a_formula_without_a_result_keeps_its_text(tmp_path):
+def test_a_formula_without_a_result_is_a_label(tmp_path):
     pd.DataFrame({"note": ["=1+1", "x"], "a": 1.5, "b": 2.5}).to_excel(path := tmp_path / "x.xlsx", index=False)
-    with pytest.warns(DenoiserWarning, match="formulas"):
-        cell = openpyxl.load_workbook(halved(path)).active["A2"]
-    assert (cell.value, cell.data_type) == ("=1+1", "s")
+    cell = openpyxl.load_workbook(halved(path)).active["A2"]
+    assert (cell.value, cell.data_type) == ("=1+1", "f")
+    assert pd.read_parquet(halved(path, ".parquet"))["note"].tolist() == ["=1+1", "x"]
+
+
+def test_a_column_of_formulas_that_have_results_stays_one(tmp_path):
+    book = openpyxl.Workbook()
+    for row in (["a", "b", "c", "mean"], [1.5, 2.5, 3.5, "=AVERAGE(A2:C2)"], [0.5, 1.5, 5.5, "=AVERAGE(A3:C3)"]):
+        book.active.append(row)
+    book.save(tmp_path / "typed.xlsx")
+    with zipfile.ZipFile(tmp_path / "typed.xlsx") as old, zipfile.ZipFile(path := tmp_path / "x.xlsx", "w") as new:
+        for name in old.namelist():  # as a spreadsheet saves it, with the results
+            new.writestr(name, re.sub(rb"</f><v ?/>|</f><v></v>", b"</f><v>2.5</v>", old.read(name)))
+    assert pd.read_excel(path)["mean"].tolist() == [2.5, 2.5]
+    assert list(openpyxl.load_workbook(halved(path)).active.values)[1] == (0.75, 1.25, 1.75, "=AVERAGE(A2:C2)")
 
 
 @pytest.mark.parametrize("gap", ["", "NA", "n/a", "#N/A", "null", "-", "NaN"])
@@ -130,9 +144,14 @@ def test_a_workbook_keeps_its_sheets_cells_and_styles(tmp_path):
     )
     sheet.merge_cells("A1:B1")
     book.active["B1"] = "=1+1"
+    sheet["A3"].comment = openpyxl.comments.Comment("of the sample", "")
+    sheet.column_dimensions["B"].hidden = True
     book.save(path)
-    with pytest.warns(DenoiserWarning, match=r"formulas.*merged cells"):
-        halved(path, key="Daten")
+    found = openpyxl.load_workbook(halved(path, key="Daten"))
+    assert found["Sheet"]["B1"].data_type == "f"
+    assert str(found["Daten"].merged_cells) == "A1:B1"
+    assert found["Daten"]["A3"].comment.text == "of the sample"
+    assert found["Daten"].column_dimensions["B"].hidden
 
 
 READERS = {".csv": lambda path: pd.read_csv(path, dtype={"id": str}), ".parquet": pd.read_parquet}

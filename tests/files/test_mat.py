@@ -53,7 +53,7 @@ def test_version_7_3_has_its_axes_in_reverse(tmp_path, dtype, kind, after):
         ({"s": {"x": A}, "fs": 250}, {}, "structs, cells and sparse"),
         ({"s": scipy.sparse.csc_matrix(A)}, {}, "structs, cells and sparse"),
         ({"a": A, "b": A}, {}, "--key"),
-        ({"a": A}, {"format": "4"}, "save it with -v7"),
+        ({"a": A, "b": A}, {"format": "4"}, "--key"),
     ],
 )
 def test_what_is_not_read_is_named(tmp_path, variables, options, complaint):

@@ -7,8 +7,8 @@ from tests import noises
 from tests.recordings import blobs, noisy
 from tests.support import assert_same_model, cli, randn, ribbon
 from torch_mt import PatchDenoiser, WindowDenoiser
-from torch_mt.cli.pipeline import denoise_chunks
 from torch_mt.inference.interface import SEARCHES
+from torch_mt.pipeline.applying import denoise_chunks
 
 pytestmark = pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a CUDA GPU")
 X = ribbon(256, seed=1)[0]
@@ -76,10 +76,8 @@ def test_growth_syncs_to_the_gpu(model):
 
 def test_the_pipeline_keeps_the_order(default):
     expected, chunks = default(X), [chunk.numpy() for chunk in X.split(30)]
-    results = [
-        torch.tensor(chunk)
-        for chunk in denoise_chunks(default, chunks, None, torch.device("cuda", torch.cuda.device_count() - 1))
-    ]
+    device = torch.device("cuda", torch.cuda.device_count() - 1)
+    results = [torch.tensor(chunk) for chunk in denoise_chunks(default.to(device), chunks, None, device)]
     torch.testing.assert_close(torch.cat(results), expected, rtol=0, atol=1e-4)
 
 

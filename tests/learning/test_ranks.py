@@ -16,8 +16,8 @@ from tests import noises
 from tests.processes import free_port, rank_environments, two_ranks
 from tests.support import bumps, cli, held, mse, over_floor, python, ribbon
 from torch_mt import ManifoldDenoiser
-from torch_mt.cli.ranks import joined
 from torch_mt.inputs.arrays import chunk_rows
+from torch_mt.pipeline.ranks import joined
 
 
 def torchrun(*arguments, **options):

@@ -6,7 +6,8 @@ import pytest
 import torch
 from torch import nn
 
-from tests.support import assert_same_model, over_floor, ribbon
+import torch_mt
+from tests.support import ROOT, assert_same_model, over_floor, ribbon
 from torch_mt import ManifoldDenoiser
 
 X = ribbon(64, seed=1)[0]
@@ -56,7 +57,7 @@ def test_a_pickle_keeps_what_the_buffers_do_not_show_yet(model):
     assert not torch.equal(twin(X), before)
 
 
-def test_a_pickle_names_only_the_classes_that_stay_where_they_are(model):
+def names_in_pickle(module):
     named = set()
 
     class Reader(pickle.Unpickler):
@@ -64,15 +65,18 @@ def test_a_pickle_names_only_the_classes_that_stay_where_they_are(model):
             named.add(f"{module}.{name}")
             return super().find_class(module, name)
 
-    Reader(io.BytesIO(pickle.dumps(model.partial_fit(X)))).load()
-    assert {name.removeprefix("torch_mt.") for name in named if name.startswith("torch_mt")} == {
-        "denoiser.ManifoldDenoiser",
-        "model.buffers.GraphBuffers",
-        "model.buffers.Numbers",
-        "model.model.Rules",
-        "model.model.Facts",
-        "model.traits.Traits",
-    }
+    Reader(io.BytesIO(pickle.dumps(module))).load()
+    return {name for name in named if name.startswith("torch_mt")}
+
+
+def test_a_pickle_names_no_inner_class(model):
+    assert names_in_pickle(model.partial_fit(X)) == {"torch_mt.ManifoldDenoiser"}
+
+
+@pytest.mark.parametrize("name", ["bursts", "patches", "units", "whole"])
+def test_nor_does_that_of_a_denoiser_of_windows(name):
+    model = torch_mt.load(ROOT / f"tests/stored/v6/windows/{name}.safetensors")
+    assert names_in_pickle(model) == {f"torch_mt.{type(model).__name__}"}
 
 
 def test_a_state_dict_with_a_malformed_absent_stage_leaves_the_model(fitted, default):

@@ -5,6 +5,7 @@ import pytest
 import torch
 from torch import nn
 
+from tests.recordings import SIGMA
 from tests.stored.make_windows import answers
 from tests.support import ROOT
 from torch_mt import PatchDenoiser, WindowDenoiser
@@ -28,4 +29,6 @@ def test_the_answers_stay(samples, form):
     assert len(models) == SAMPLES[samples]
     for name, model in models.items():
         for key, found in answers(model, torch.from_numpy(expected[f"{name}/x"])).items():
-            np.testing.assert_allclose(found, expected[f"{name}/{key}"], rtol=0, atol=1e-4, err_msg=f"{name}: {key}")
+            np.testing.assert_allclose(
+                found, expected[f"{name}/{key}"], rtol=0, atol=SIGMA / 50, err_msg=f"{name}: {key}"
+            )

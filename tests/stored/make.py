@@ -95,9 +95,7 @@ def main(folder):
         x, more = rows[:16].clone(), rows[16:].clone()
         model.save(folder / f"{name}.safetensors", exact_resume=True)
         modules[name] = model
-        twin = copy.deepcopy(model)
         answers = {"x": x, "more": more, "y": model(x), "y_at_level": model(x, LEVEL), "score": model.score(x)}
-        answers["y_after_more"] = twin.partial_fit(more)(x)
         expected |= {f"{name}.{key}": value for key, value in answers.items()}
 
     image = torch.linspace(0, 1, 40) + 0.05 * torch.randn(1, 40, 40)

@@ -14,8 +14,6 @@ from torch.nn.functional import avg_pool2d
 from scripts.photos import photos, psnr
 from tests.support import randn
 from torch_mt import DenoiserWarning, PatchDenoiser
-from torch_mt.windows.noise.search import NoiseSample
-from torch_mt.windows.pictures import picture_excerpts
 
 PHOTO = photos()["astronaut"]
 SCALES = torch.tensor([0.05, 0.02, 0.12])[:, None, None]
@@ -32,7 +30,7 @@ NOISY = {kind: image[_CROP].contiguous() for kind, image in WHOLE.items()}
 
 
 def found(image, kind="auto"):
-    return NoiseSample(picture_excerpts(image, 0, allow_missing=True), 0).find(kind)
+    return PatchDenoiser(noise=kind, allow_missing=True).find_noise(image)
 
 
 @pytest.fixture(scope="module")
@@ -81,7 +79,7 @@ def test_the_noise_is_stored(camera, tmp_path):
     for twin in (fresh, PatchDenoiser.load(tmp_path / "p"), pickle.loads(pickle.dumps(camera))):
         assert torch.equal(twin(x), camera(x))
     twin = copy.deepcopy(camera)
-    with pytest.raises(ValueError, match="noise of the images is cut short"):
+    with pytest.raises(RuntimeError, match="holds no valid PatchDenoiser"):
         twin.load_state_dict(PatchDenoiser(0.1, patch_size=3).fit(x).state_dict() | {"_extra_state": torch.ones(5)})
     assert torch.equal(twin(x), camera(x))
 
@@ -182,7 +180,7 @@ def test_clipped_highlights_do_not_change_the_level():
 
 def test_a_model_that_found_no_noise_still_serves_a_given_level(tmp_path):
     clean = look_alikes()["gravel"][0]
-    with pytest.warns(DenoiserWarning, match="no noise was found in the images.*pass sigma"):
+    with pytest.warns(DenoiserWarning, match="no noise was found.*pass sigma"):
         PatchDenoiser(patch_size=5).fit(clean).save(tmp_path / "p")
     model, x = PatchDenoiser.load(tmp_path / "p"), clean + 40 * randn(*clean.shape)
     assert torch.equal(model(x), x) and model.sigma == 0 and (model(x, 40.0) - clean).norm() < 0.6 * (x - clean).norm()

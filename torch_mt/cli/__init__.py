@@ -1,11 +1,18 @@
 """The `torch-mt` command. Commands import the library when they run, so that `--help` answers at once."""
 
+import sys
 import warnings
 from typing import Any
 
 import click
+from tqdm import tqdm
 
 from . import check, clean, demo, denoise, generate, image, inspect, train
+
+
+def _show_warning(message: object, *_: object, **__: object) -> None:
+    """As one line of its own, above any progress bar."""
+    tqdm.write(f"Warning: {message}", sys.stderr, nolock=True)
 
 
 class _Commands(click.Group):
@@ -13,7 +20,7 @@ class _Commands(click.Group):
 
     def invoke(self, ctx: click.Context) -> Any:
         with warnings.catch_warnings():
-            warnings.showwarning = lambda message, *_, **__: click.echo(f"Warning: {message}", err=True)
+            warnings.showwarning = _show_warning
             try:
                 return super().invoke(ctx)
             except BrokenPipeError:

@@ -19,62 +19,30 @@ from .options import (
     noise_option,
     protect,
     reading_options,
+    unclip_option,
     window_option,
 )
 
 if TYPE_CHECKING:
-    from .. import ManifoldDenoiser
-    from ..files.stored import StoredArray
-    from .recordings import RecordingFile
+    from ..files.stored import Output
+    from ..pipeline.opening import Source
 
 _MOST_SHOWN = 1 << 22  # values
 
 
-def _by_rows(
-    source: "RecordingFile", sample: Path | None, log_dir: Path | None, settings: dict[str, Any]
-) -> "ManifoldDenoiser":
-    """For whole samples, along which no window slides."""
-    from .. import ManifoldDenoiser
-    from ..files.reading import Rows
-    from ..files.stored import Options
-
-    if len(source.axes) != 2 or settings.pop("window", None) or source.mask is not None:
-        raise ValueError(
-            f"--axes {source.axes} names none to slide along: whole samples are NC or CN, with no --window or --mask"
-        )
-    options = Options(turned=source.axes == "CN")
-    alone = sample and Rows([sample], options)
-    return ManifoldDenoiser(noise_sample=alone, **settings).fit(
-        Rows.of(source.stored, options), log_dir=log_dir, progress=True
-    )
-
-
-def _denoised_rows(denoiser: "ManifoldDenoiser", source: "RecordingFile") -> "StoredArray":
-    import torch
-
-    from ..files.stored import Spool
-    from ..inputs.arrays import chunk_rows, float_array
-
-    spool, axis = Spool(source.stored.shape, source.dtype), source.axes.index("N")
-    device = denoiser.graph_buffers.get_buffer("landmarks").device
-    for first in range(0, source.stored.shape[axis], step := chunk_rows(source.stored.shape[1 - axis])):
-        index = (*[slice(None)] * axis, slice(first, first + step))
-        rows = torch.from_numpy(float_array(source.array[index])).movedim(axis, 0)
-        spool.put(index, denoiser(rows.to(device)).movedim(0, axis).cpu().numpy())
-    return spool.array
-
-
-def _plot(source: "RecordingFile", result: "StoredArray", path: Path) -> None:
-    """The middle of the first sample; or of whole samples, the first as a series."""
+def _plot(source: "Source", output: "Output", path: Path) -> None:
+    """Draw the middle of the first sample of a recording, or the first of whole samples as a series."""
     from .. import plots
     from ..files.reading import Sliced
-    from ..inputs.recordings import SLIDING, Recording
+    from ..inputs.recordings import Recording
+    from ..pipeline.opening import are_whole_samples
 
-    axes = source.axes if set(source.axes) & set(SLIDING) else source.axes.replace("C", "T")
-    noisy, denoised = (Recording(array, axes) for array in (source.array, Sliced(result)))
+    assert source.axes is not None
+    axes = source.axes.replace("C", "T") if are_whole_samples(source.axes) else source.axes
+    noisy, denoised = (Recording(Sliced(stored), axes) for stored in (source.files[0], output.in_any_order()))
     sides = plots.sides_shown(noisy.extent, max(_MOST_SHOWN // noisy.channels, 1))
     box = tuple(range((n - side) // 2, (n + side) // 2) for n, side in zip(noisy.extent, sides, strict=True))
-    plots.save(plots.recording(*(own.read(range(1), box)[0] for own in (noisy, denoised))), path)
+    plots.save(plots.recording(noisy.read(range(1), box)[0], denoised.read(range(1), box)[0]), path)
 
 
 @click.command()
@@ -93,6 +61,7 @@ def _plot(source: "RecordingFile", result: "StoredArray", path: Path) -> None:
 @click.option("--plot", type=OUTPUT, help="Draw the input, the output and what was removed into this picture.")
 @click.option("--save-model", type=OUTPUT, help="Also write the model that was learned.")
 @click.option("--log-dir", type=FOLDER, help="Write a TensorBoard run here.")
+@unclip_option
 @float_option
 @device_option
 @file_options
@@ -110,6 +79,7 @@ def clean(
     plot: Path | None,
     save_model: Path | None,
     log_dir: Path | None,
+    unclip: bool,
     floats: bool | None,
     device: str,
     **answers: Any,
@@ -120,8 +90,12 @@ def clean(
     Under torchrun, the ranks share the tiles.
     """
     from .. import plots
-    from .ranks import joined
-    from .recordings import RecordingFile, denoised, learned, mask_in, noise_source, tell_gain
+    from ..files.writing import write
+    from ..pipeline import opening
+    from ..pipeline.applying import Application, check_output_file
+    from ..pipeline.learning import learn
+    from ..pipeline.ranks import joined
+    from .report import tell_clipping, tell_layout, tell_model
 
     outputs = [path for path in (out, plot, save_model) if path]
     if len({path.resolve() for path in outputs}) < len(outputs):
@@ -133,31 +107,37 @@ def clean(
         protect(path, [noisy, noise_sample, mask])
     if plot:
         plots.check_format(plot)
-    whole_samples = axes is not None and set(axes.upper()) <= set("NC")
-    options = replace(reading_options(**answers), gaps=allow_missing or not whole_samples, nan=False)
-    source = replace(RecordingFile.open(noisy, options, axes), mask=mask_in(mask))
-    source.check_output(out, floats)
-    given = {"window": window, "sigma": sigma, "noise": noise, "allow_missing": allow_missing, "seed": seed}
-    settings = {name: value for name, value in given.items() if value is not None}
-    with joined(target) as (team, target):
-        if team.rank == 0:
-            source.tell()
-        denoiser: Any
-        if set(source.axes) <= set("NC"):
-            if team.rank:
-                return
-            denoiser = _by_rows(source, noise_sample, log_dir, settings).to(target)
-            result, error = _denoised_rows(denoiser, source), denoiser.estimated_mse
-            error = error and error / denoiser.noise.scale.numel()
-        else:
-            denoiser = learned([source], noise_source(noise_sample, options, source.axes), team, log_dir, **settings)
-            result = denoised(denoiser.to(target), source, None if denoiser.sigma else 0.0, team)
-            error = denoiser.estimated_mse
-        if team.rank:
+
+    options = replace(reading_options(**answers, axes=axes), gaps=allow_missing, nan=False)
+    sources: list[Source]
+    if opening.are_whole_samples(axes):
+        sources = [opening.open_samples([noisy], options, axes, opening.mask_in(mask))]
+    else:
+        sources = [*opening.each_recording([noisy], options, axes, opening.mask_in(mask))]
+    check_output_file(out, sources, floats)
+    settings = {"window": window, "sigma": sigma, "noise": noise, "allow_missing": allow_missing, "seed": seed}
+
+    with joined(target) as job:
+        results = []
+        # The series of one file may differ in everything, so each gets its own model, unless one is to be saved.
+        for group in [sources] if save_model else [[source] for source in sources]:
+            for source in group if job.rank == 0 else ():
+                tell_layout(source)
+            alone = noise_sample and opening.open_noise_sample(noise_sample, options, group[0])
+            denoiser = learn(group, settings | {"noise_sample": alone}, job, log_dir=log_dir, progress=True)
+            if job.rank == 0:
+                tell_model(denoiser)
+            for source in group:
+                application = Application(
+                    denoiser, source, job, is_training_data=True, unclip=unclip, fills_gaps=allow_missing, progress=True
+                )
+                if output := application.output(options.key):
+                    tell_clipping(application)
+                    results.append(output)
+        if job.rank:
             return
-        tell_gain(denoiser.extra_repr(), denoiser.noise.describe(), denoiser.sigma, error)
         if plot:
-            _plot(source, result, plot)
-        source.write(result, out, floats)
+            _plot(sources[0], results[0], plot)
+        write(out, *results, floats=floats)
         if save_model:
             denoiser.save(save_model)

@@ -21,7 +21,7 @@ def _shown(value: object, digits: int) -> str:
 @click.option("--plot-noise", type=OUTPUT, help="Draw the noise's scales and spectrum into this picture.")
 def inspect(model: Path, plot: Path | None, plot_noise: Path | None) -> None:
     """Describe a saved model."""
-    from .. import ManifoldDenoiser, PatchDenoiser, load, plots
+    from .. import load, plots
 
     if plot and plot_noise and plot.resolve() == plot_noise.resolve():
         raise click.UsageError("--plot and --plot-noise name the same file")
@@ -31,8 +31,6 @@ def inspect(model: Path, plot: Path | None, plot_noise: Path | None) -> None:
     for name, value in denoiser.summary().items():
         click.echo(f"{name:<15}{_shown(value, 5 if name == 'sigma' else 3)}")
     if plot:
-        inner = denoiser.patches if isinstance(denoiser, PatchDenoiser) else getattr(denoiser, "windows", denoiser)
-        assert isinstance(inner, ManifoldDenoiser)
-        plots.save(plots.plot_graph(inner), plot)
+        plots.save(plots.plot_graph(denoiser), plot)
     if plot_noise:
         plots.save(denoiser.noise.plot(), plot_noise)

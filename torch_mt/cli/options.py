@@ -14,7 +14,6 @@ from ..noise.kinds import LEARNABLE
 if TYPE_CHECKING:
     import torch
 
-    from ..files.reading import Rows
     from ..files.stored import Options
 
 INPUT = click.Path(exists=True, path_type=Path)
@@ -52,7 +51,10 @@ window_option = click.option(
 mask_option = click.option(
     "--mask",
     type=INPUT_FILE,
-    help="A file that is 0 where the recording holds no data. Those values take no part, and come back as they are.",
+    help="A file that is 0 where the input holds no data. Those values take no part, and come back as they are.",
+)
+unclip_option = click.option(
+    "--unclip/--no-unclip", default=True, help="Whether to undo the bias of a recording's noise where it was clipped."
 )
 float_option = click.option(
     "--float/--no-float",
@@ -91,20 +93,16 @@ def reading_options(
     decimal: str | None,
     columns: tuple[str, ...],
     labels: tuple[str, ...],
+    axes: str | None,
 ) -> "Options":
-    """What `file_options` were given."""
+    """The options of a reader, from the flags of `file_options`. `axes` are those of --axes."""
     from ..files.stored import Options
     from ..inputs.columns import Wanted
 
+    if axes is not None and samples_in:
+        raise click.UsageError("--axes says where the samples are: leave out --samples-in")
     wanted = Wanted(columns=words(columns), labels=words(labels))
     return Options(key, samples_in == "columns", header, decimal and {"point": ".", "comma": ","}[decimal], wanted)
-
-
-def tell_labels(rows: "Rows") -> None:
-    from ..inputs.columns import listing
-
-    if rows.labels:
-        click.echo(f"labels, which take no part: {listing(rows.labels, 40)} (--labels and --columns settle it)")
 
 
 def protect(output: Path, inputs: Iterable[Path | None]) -> None:

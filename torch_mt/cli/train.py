@@ -5,7 +5,7 @@ import os
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import click
 
@@ -22,13 +22,9 @@ from .options import (
     noise_option,
     protect,
     reading_options,
-    tell_labels,
     window_option,
     words,
 )
-
-if TYPE_CHECKING:
-    from ..files.stored import Options
 
 _KEPT = "names or indices from 0, with commas between. By default they are found."
 
@@ -36,30 +32,6 @@ _KEPT = "names or indices from 0, with commas between. By default they are found
 def _refuse(flags: dict[str, Any], why: str) -> None:
     if given := [name for name, value in flags.items() if value is not None and value != ()]:
         raise click.UsageError(f"{', '.join('--' + name.replace('_', '-') for name in given)}: {why}")
-
-
-def _train_windows(
-    files: list[Path],
-    out: Path,
-    axes: str | None,
-    options: "Options",
-    mask: Path | None,
-    sample: Path | None,
-    log_dir: Path | None,
-    **settings: Any,
-) -> None:
-    from .ranks import joined
-    from .recordings import RecordingFile, learned, mask_in, noise_source, tell_gain
-
-    shared_mask = mask_in(mask)
-    sources = [replace(RecordingFile.open(path, options, axes), mask=shared_mask) for path in files]
-    with joined(find_device("cpu")) as (team, _):
-        if team.rank == 0:
-            sources[0].tell()
-        denoiser = learned(sources, noise_source(sample, options, sources[0].axes), team, log_dir, **settings)
-        if team.rank == 0:
-            denoiser.save(out)
-            tell_gain(denoiser.extra_repr(), denoiser.noise.describe(), denoiser.sigma, denoiser.estimated_mse)
 
 
 def _run_name(files: list[Path], *settings: object) -> str:
@@ -133,94 +105,87 @@ def train(
     Under torchrun, the ranks share the rows.
     """
     from .. import Checkpoint, ManifoldDenoiser
-    from ..files.reading import Rows, Share, read_whole, shards
-    from ..inputs.columns import Wanted
+    from ..files.reading import read_whole, shards
+    from ..pipeline import opening
+    from ..pipeline.learning import learn
+    from ..pipeline.ranks import joined
     from .layout import advising
-    from .ranks import joined
-    from .recordings import are_recordings, layout_flags, recordings_in
+    from .report import tell_layout, tell_model
 
     if keep and keep_none:
         raise click.UsageError("pass --keep or --keep-none, not both")
     if validation_clean and not validation:
         raise click.UsageError("--validation-clean needs --validation, the same samples with their noise")
-    axes, answers["samples_in"] = layout_flags(axes, answers["samples_in"])
-    if axes is not None or (not answers["samples_in"] and are_recordings(noisy)):
-        of_rows: dict[str, Any] = {
+    options = reading_options(**answers, axes=axes)
+    others = (*clean, *validation, *validation_clean, noise_scale, noise_sample, config, mask)
+    files = shards([*noisy, *filter(None, others)])
+    protect(out, files)
+    settings: dict[str, Any] = {"sigma": sigma, "seed": seed, "noise": noise, "allow_missing": allow_missing or None}
+    of_samples = {"spikes": spikes, "levels": levels, "screen": screen}
+    layout_is_told = opening.are_whole_samples(axes) or bool(answers["samples_in"])
+
+    if not layout_is_told and (axes is not None or opening.hold_recordings(noisy)):
+        flags: dict[str, Any] = {
             "config": config,
             "keep": keep,
             "keep_none": keep_none or None,
-            "spikes": spikes,
-            "levels": levels,
+            "noise_scale": noise_scale,
         }
-        of_rows |= {"screen": screen, "noise_scale": noise_scale, "clean": clean, "resume": resume or None}
-        of_rows |= {"validation": validation}
-        _refuse(of_rows, "only for whole samples, and not for the windows of recordings")
-        protect(out, [*(files := recordings_in(noisy)), noise_sample, mask])
-        options = replace(reading_options(**answers), gaps=True)
-        told = {"window": window, "sigma": sigma, "seed": seed, "noise": noise, "allow_missing": allow_missing}
-        return _train_windows(files, out, axes, options, mask, noise_sample, log_dir, **told)
-    _refuse({"window": window, "mask": mask}, "only with --axes, which says along what it slides")
-    files = shards(
-        [path for path in (*noisy, *clean, *validation, *validation_clean, noise_scale, noise_sample, config) if path]
-    )
-    protect(out, files)
-    flags: dict[str, Any] = {"sigma": sigma, "seed": seed, "noise": noise, "allow_missing": allow_missing or None}
-    flags |= {"keep": [] if keep_none else words(keep), "spikes": spikes, "levels": levels, "screen": screen}
-    overrides = {name: value for name, value in flags.items() if value is not None}
+        flags |= {"clean": clean, "resume": resume or None, "validation": validation}
+        _refuse(flags | of_samples, "only for whole samples, and not for the windows of recordings")
+        recordings = list(opening.each_recording(noisy, options, axes, opening.mask_in(mask)))
+        alone = noise_sample and opening.open_noise_sample(noise_sample, options, recordings[0])
+        with joined(find_device("cpu")) as job:
+            if job.rank == 0:
+                tell_layout(recordings[0])
+            settings |= {"window": window, "noise_sample": alone}
+            denoiser = learn(recordings, settings, job, log_dir=log_dir, progress=True)
+            if job.rank == 0:
+                denoiser.save(out)
+                tell_model(denoiser)
+        return
+
+    _refuse({"window": window}, "only with --axes that name one along which it slides, as T does")
     make = partial(ManifoldDenoiser.from_config, config) if config else ManifoldDenoiser
-    options = replace(reading_options(**answers), gaps=make(**overrides).allow_missing, nan=False)
-    rows = Rows(noisy, options)
-    columns, labels = rows.names or (None, None)
-    if keep:
-        overrides["keep"] = [
-            int(own) if own.isdecimal() and own not in (columns or ()) else own for own in flags["keep"]
-        ]
-    # The other files have the same columns of values, with whatever labels.
-    alike = replace(options, wanted=Wanted() if options.turned else Wanted(rows.names, math.prod(rows.shape[1:])))
-    of_clean = replace(alike, key=clean_key or options.key)
-    truth = Rows(clean, of_clean) if clean else None
-    held_out = (
-        (Rows(validation, alike), Rows(validation_clean, of_clean) if validation_clean else None)
-        if validation
-        else None
-    )
-    if truth and truth.shape != rows.shape:
-        raise ValueError(f"the clean data has shape {list(truth.shape)}, but the noisy data {list(rows.shape)}")
-    any_array = replace(alike, key=None)
-    scale = read_whole(noise_scale, any_array) if noise_scale else None
-    if scale is not None and scale.size == math.prod(rows.shape[1:]):
-        scale = scale.reshape(rows.shape[1:])
-    denoiser = make(
-        noise_scale=scale, noise_sample=Rows([noise_sample], any_array) if noise_sample else None, **overrides
-    )
-    tag = _run_name(files, options, clean_key)
+    options = replace(options, gaps=allow_missing or make().allow_missing, nan=False)
+    source = opening.open_samples(noisy, options, axes, opening.mask_in(mask))
+    columns = source.names.columns if source.names else []
+    kept = [int(word) if word.isdecimal() and word not in columns else word for word in words(keep) or ()]
+    settings |= of_samples | {"keep": kept if keep or keep_none else None}
+    if noise_sample:
+        settings["noise_sample"] = opening.open_noise_sample(noise_sample, options, source)
+    if noise_scale:
+        scale = read_whole(noise_scale, opening.options_like(replace(options, key=None), source))
+        settings["noise_scale"] = (
+            scale.reshape(source.shape[1:]) if scale.size == math.prod(source.shape[1:]) else scale
+        )
+
+    of_clean = replace(options, key=clean_key or options.key)
+    truth = opening.rows_like(clean, of_clean, source) if clean else None
+    if truth and truth.shape != source.shape:
+        raise ValueError(f"the clean data has shape {list(truth.shape)}, but the noisy data {list(source.shape)}")
+    held_out = None
+    if validation:
+        held_out_clean = opening.rows_like(validation_clean, of_clean, source) if validation_clean else None
+        held_out = (opening.rows_like(validation, options, source), held_out_clean)
+    tag = _run_name(files, source.rows.options, clean_key)
     checkpoint = Checkpoint(f"{out}.checkpoint", every=checkpoint_every, resume=resume, keep=True, tag=tag)
 
-    with advising(rows, answers["samples_in"] is None), joined(find_device("cpu")) as (team, _):
-        if team.rank == 0:
-            tell_labels(rows)
-        path = checkpoint.path_for(team.rank, team.size)
+    with advising(source.rows, not layout_is_told), joined(find_device("cpu")) as job:
+        if job.rank == 0:
+            tell_layout(source)
+        path = checkpoint.path_for(job.rank, job.size)
         if resume and not path.exists():
             warn(f"there is no {path}: starting afresh")
         if path.exists() and not resume:
             warn(f"starting afresh, though --resume could use {path}")
-        denoiser.fit(
-            Share(rows, team.rank, team.size),
-            clean=truth and Share(truth, team.rank, team.size),
-            log_dir=log_dir,
-            progress=team.rank == 0,
-            columns=columns,
-            labels=labels,
-            validation=held_out,
-            checkpoint=checkpoint,
-            distributed=team.size > 1,
-        )
-        team.by_first(lambda: denoiser.save(out))
+        monitoring = {"clean": truth, "validation": held_out, "log_dir": log_dir, "progress": True}
+        denoiser = learn([source], settings, job, make, checkpoint=checkpoint, **monitoring)
+        job.by_first(lambda: denoiser.save(out))
         path.unlink(missing_ok=True)
-    if team.rank == 0:
-        click.echo(
-            f"{out}: {denoiser.num_landmarks} landmarks, d = {denoiser.intrinsic_dim}, sigma = {denoiser.sigma:.4g}"
-        )
-        click.echo(f"noise: {denoiser.noise.describe()}")
+    if job.rank == 0:
+        assert isinstance(denoiser, ManifoldDenoiser)
+        size = f"{denoiser.num_landmarks} landmarks, d = {denoiser.intrinsic_dim}"
+        click.echo(f"{out}: {size}, sigma = {denoiser.sigma:.4g}\nnoise: {denoiser.noise.describe()}")
         if denoiser.sigma and not (noise or sigma or noise_scale or noise_sample or config):
             click.echo("--noise, --sigma, --keep, --[no-]spikes and --[no-]levels overrule what was found")

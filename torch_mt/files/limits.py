@@ -17,14 +17,19 @@ def check_in_memory(size: int, what: str) -> None:
         raise ValueError(f"{what} would take {size:,} bytes of memory, over the limit of {IN_MEMORY:,}")
 
 
-def check_image_fits(values: int, itemsize: int) -> None:
-    """An image file is held whole, with all its frames. Windows has no `sysconf`, but refuses what it cannot hold."""
-    needed = values * (itemsize + _FLOATS_FOR_A_VALUE * max(itemsize, 4))
+def check_fits_machine(needed: int, what: str, advice: str) -> None:
+    """For a file that a library holds whole. Windows has no `sysconf`, but refuses what it cannot hold."""
     if hasattr(os, "sysconf") and needed > (memory := os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")):
         raise ValueError(
-            f"its {values:,} values need about {needed / 2**30:,.1f} GiB of memory, and this machine has "
-            f"{memory / 2**30:,.1f}. Convert it to .npy or .h5, which are read a tile at a time"
+            f"{what} need about {needed / 2**30:,.1f} GiB of memory, and this machine has {memory / 2**30:,.1f}. "
+            + advice
         )
+
+
+def check_image_fits(values: int, itemsize: int) -> None:
+    """An image file is held whole, with all its frames."""
+    needed = values * (itemsize + _FLOATS_FOR_A_VALUE * max(itemsize, 4))
+    check_fits_machine(needed, f"its {values:,} values", "Convert it to .npy or .h5, which are read a tile at a time")
 
 
 def check_unpacked(size: int, path: Path, spooled: bool = True) -> None:

@@ -11,7 +11,9 @@ import numpy as np
 from numpy import ndarray
 
 from ..inputs.arrays import float_array, real_array
+from . import images
 from .formats import FORMATS, format_of, suffix_of
+from .images.stack import arrays_of
 from .limits import check_in_memory
 from .records import read_header
 from .stored import Options, StoredArray
@@ -37,20 +39,35 @@ def is_shard(path: Path) -> bool:
 
 
 def shards(paths: Sequence[Path]) -> list[Path]:
-    """The files themselves, and those of each folder in natural order: 2 before 10."""
+    """The files themselves, and of each folder its data files, or failing any its images. 2 comes before 10."""
     found = []
     for path in paths:
-        inside = [file for file in path.iterdir() if is_shard(file)] if path.is_dir() else [path]
+        inside = [path]
+        if path.is_dir():
+            visible = [file for file in path.iterdir() if not file.name.startswith(".")]
+            inside = list(filter(is_shard, visible)) or list(filter(images.is_image, visible))
         if not inside:
-            raise ValueError(f"{path} holds no data files; their names end in {', '.join(FORMATS)}")
+            suffixes = ", ".join([*FORMATS, *images.SUFFIXES])
+            raise ValueError(f"{path} holds no data files; their names end in {suffixes}")
         found += sorted(inside, key=lambda file: re.sub(r"\d+", lambda digits: digits[0].zfill(20), file.name))
     return found
 
 
-def opened(path: Path, options: Options) -> StoredArray:
+def arrays_in(path: Path, options: Options) -> list[StoredArray]:
+    """The array that a file holds the data in. An image file has one for each of its series."""
+    if images.is_image(path):
+        return [*arrays_of(images.read_frames(path), path, options.channels, options.frames_apart)]
     read = format_of(path).read
     with _naming(path):
-        return replace(read(path, options), path=path)
+        return [replace(read(path, options), path=path)]
+
+
+def opened(path: Path, options: Options) -> StoredArray:
+    """The array of a file that must hold just one."""
+    first, *others = arrays_in(path, options)
+    if others:
+        raise ValueError(f"{path} has {1 + len(others)} series or sizes of frames, and must have one")
+    return first
 
 
 def read_whole(path: Path, options: Options) -> ndarray:
@@ -86,21 +103,10 @@ class Rows:
         self.paths = shards(paths)
         first = opened(self.paths[0], self.options)
         wanted = self.options.wanted
-        self.names = None if self.options.turned else wanted.names or first.names
+        self.names = None if self.options.turned else wanted.names or (first.names if first.named_axis == 1 else None)
         if not self.options.turned:  # the others have the columns of the first
             wanted = wanted._replace(names=self.names, size=math.prod(first.shape[len(first.shape) > 1 :]))
-        self._join([first, *(opened(path, replace(self.options, wanted=wanted)) for path in self.paths[1:])])
-
-    @classmethod
-    def of(cls, array: StoredArray, options: Options) -> "Rows":
-        """Of one that is open already."""
-        rows = cls.__new__(cls)
-        rows.options, rows.paths, rows.names = options, [array.path or Path()], None
-        rows._join([array])
-        return rows
-
-    def _join(self, arrays: list[StoredArray]) -> None:
-        self.arrays = arrays
+        self.arrays = [first, *(opened(path, replace(self.options, wanted=wanted)) for path in self.paths[1:])]
         self.labels = list(dict.fromkeys(label for array in self.arrays for label in array.labels))
         shapes = [(a.shape[-1], *a.shape[:-1]) if self.options.turned and a.shape else a.shape for a in self.arrays]
         self.lone = len(shapes) == 1 and len(shapes[0]) == 1  # one sample, with no axis of rows
@@ -132,16 +138,3 @@ class Rows:
         parts = [self._read(n, max(start - self._starts[n], 0), stop - self._starts[n]) for n in map(int, touched)]
         whole = parts[0] if len(parts) == 1 else np.concatenate([np.empty((0, *self.shape[1:]), self.dtype), *parts])
         return np.ascontiguousarray(whole, self.dtype)
-
-
-class Share:
-    """One rank's consecutive part of the rows."""
-
-    def __init__(self, rows: Rows, rank: int, ranks: int) -> None:
-        self._rows = rows
-        self.first_row = rows.shape[0] * rank // ranks
-        self.shape = (rows.shape[0] * (rank + 1) // ranks - self.first_row, *rows.shape[1:])
-
-    def __getitem__(self, rows: slice) -> ndarray:
-        start, stop, _ = rows.indices(self.shape[0])
-        return self._rows[self.first_row + start : self.first_row + stop]

@@ -1,10 +1,10 @@
 """Dataclasses of tensors and numbers as one safetensors file. docs/reference/files.md describes the format.
 
 A record's tree is the record as plain dicts, lists, numbers and tensors. It names no class.
-A class lists in `ADDED` the fields that it gained after its first release. An older tree lacks them, and gets their
-defaults.
+A tree may lack the fields that have defaults, so a record can gain fields without a new format.
 """
 
+import inspect
 import io
 import json
 import math
@@ -39,9 +39,10 @@ def _child(path: str, key: object) -> str:
 
 def to_tree(value: Any) -> Any:
     if is_dataclass(value) or hasattr(value, "_asdict"):
-        # By its fields, since a record from an older pickle has only the class's default for those that were added.
         keys = [field.name for field in fields(value)] if is_dataclass(value) else value._fields
         return {key: to_tree(getattr(value, key)) for key in keys}
+    if isinstance(value, dict):
+        return {key: to_tree(item) for key, item in value.items()}
     return [to_tree(item) for item in value] if isinstance(value, list | tuple) else value
 
 
@@ -67,7 +68,7 @@ def from_tree(kind: Any, tree: Any, path: str = "") -> Any:
         expect(abs(tree) < (2**63 if type(tree) is int else math.inf), f"{name} is out of range")
         return kind(tree)
     hints = get_type_hints(kind)
-    needed = hints.keys() - set(getattr(kind, "ADDED", ()))
+    needed = {key for key, field in inspect.signature(kind).parameters.items() if field.default is field.empty}
     complete = isinstance(tree, dict) and needed <= tree.keys() <= hints.keys()
     expect(complete, f"{name} must have the keys {', '.join(hints)}")
     return kind(**{key: from_tree(hints[key], item, _child(path, key)) for key, item in tree.items()})
@@ -119,21 +120,31 @@ def _tree(state: Any, tensors: dict[str, Tensor], expected: Any) -> Any:
 
 
 def packed(record: object) -> Tensor:
-    """The bytes of its file, for a state dict or a pickle."""
+    """The bytes of a record's file as a tensor, for a state dict."""
     _write(file := io.BytesIO(), "record", record)
     return torch.frombuffer(bytearray(file.getvalue()), dtype=torch.uint8)
 
 
-def unpacked(kind: Any, values: Tensor) -> Any:
-    """The reverse of `packed`. Bytes that a moving average has made floats are rounded."""
-    data = values.detach().cpu().float().round().to(torch.uint8).numpy().tobytes()
+def bytes_in(values: Tensor) -> bytes:
+    """The bytes of a tensor of bytes. Those that a moving average has made floats are rounded."""
+    return values.detach().cpu().float().round().to(torch.uint8).numpy().tobytes()
+
+
+def unpacked(values: Tensor) -> Any:
+    """The tree of a record that was `packed`."""
+    data = bytes_in(values)
     try:
         header = json.loads(json.loads(data[8 : 8 + int.from_bytes(data[:8], "little")])["__metadata__"][_KEY])
-        expect(header["format_version"] <= VERSION, "it is from a newer torch_mt: upgrade")
+        check_version(header["format_version"], "it")
         with plain_torch():
-            return from_tree(kind, _tree(header["state"], safetensors.torch.load(data), header["checksum"]))
+            return _tree(header["state"], safetensors.torch.load(data), header["checksum"])
     except (safetensors.SafetensorError, json.JSONDecodeError, UnicodeDecodeError, KeyError, TypeError) as error:
         raise ValueError(f"its record is damaged: {error}") from error
+
+
+def check_version(version: int, name: object) -> None:
+    if version > VERSION:
+        raise ValueError(f"{name} has format version {version}, newer than this torch_mt's {VERSION}: upgrade torch_mt")
 
 
 class InvalidFile(ValueError):
@@ -159,10 +170,7 @@ def read_header(path: Path) -> Header:
         expect(complete, "its header is incomplete")
     except (safetensors.SafetensorError, ValueError, RecursionError) as error:
         raise InvalidFile(path, error) from error
-    if header.version > VERSION:
-        raise ValueError(
-            f"{path} has format version {header.version}, newer than this torch_mt's {VERSION}: upgrade torch_mt"
-        )
+    check_version(header.version, path)
     return header
 
 

@@ -29,6 +29,8 @@ class Options:
     wanted: Wanted = field(default_factory=Wanted)
     gaps: bool = False  # whether the cells of a table may be empty
     nan: bool = True  # whether they may hold NaN even if not
+    channels: int | None = None  # that the frames of an image file must have, if they are stored in as many
+    frames_apart: bool = False  # those frames are separate samples, however the file arranges them
 
 
 @dataclass
@@ -39,7 +41,8 @@ class StoredArray:
     take: Callable[[tuple], Any]  # a copy of the part at this index
     others: list[str] = field(default_factory=list)  # what else the file holds, in words
     rewrite: Callable[[IO[bytes], "Output"], None] | None = None  # writes all of that around other values
-    names: Names | None = None
+    names: Names | None = None  # of the columns of a table, or of the signals of a recording
+    named_axis: int = 1  # along which those lie
     labels: list[str] = field(default_factory=list)  # the columns of a table that are not in the array
     path: Path | None = None
     axes: str | None = None  # a letter for each, as `inputs.recordings` has them, if the file says what they are
@@ -83,12 +86,20 @@ class Spool:
             ) from error
         self.array = mapped(self._file, 0, shape, False, dtype)
 
-    def view(self, first: int, shape: tuple[int, ...]) -> ndarray:
-        """Of the values from this one on. Its pages stay in memory for as long as it lives."""
-        return np.memmap(self._file, self._dtype, "r+", first * self._dtype.itemsize, shape)
+    def mapped(self) -> ndarray:
+        """All its values. The pages that are read stay in memory for as long as this lives, or until that is short."""
+        shape = self.array.shape
+        return np.memmap(self._file, self._dtype, "r+", 0, shape) if math.prod(shape) else np.empty(shape, self._dtype)
 
-    def put(self, index: tuple, values: ndarray) -> None:
-        self.view(0, self.array.shape)[index] = values
+    def chunks(self) -> Iterator[ndarray]:
+        """Its rows in order, flattened, some at a time."""
+        shape = self.array.shape
+        for first in range(0, shape[0], step := max(_AT_ONCE // math.prod(shape[1:]), 1)):
+            part = self.array.take((slice(first, first + step),))
+            yield part.reshape(len(part), -1)
+
+    def __setitem__(self, index: tuple, values: ndarray) -> None:
+        self.mapped()[index] = values
 
 
 @dataclass
@@ -101,19 +112,18 @@ class Output:
     key: str = DEFAULT_KEY
     sources: Sequence[StoredArray] = ()  # whose samples these are, in order
     turned: bool = False  # they had their samples along the last axis
-    whole: StoredArray | None = None  # the same values, where they can be read in any order
+    spool: Spool | None = None  # the same values, where they can be read in any order
+    axes: str | None = None  # a letter for each, if it is a recording
 
     @classmethod
-    def of(cls, whole: StoredArray, dtype: np.dtype, key: str, sources: Sequence[StoredArray]) -> "Output":
-        """Of an array whose rows may be too long to hold."""
-        step = max(_AT_ONCE // math.prod(whole.shape[1:]), 1)
-        parts = (whole.take((slice(first, first + step),)) for first in range(0, whole.shape[0], step))
-        return cls((part.reshape(len(part), -1) for part in parts), whole.shape, dtype, key, sources, whole=whole)
+    def of(cls, spool: Spool, dtype: np.dtype, key: str, sources: Sequence[StoredArray], axes: str | None) -> "Output":
+        """The output for an array in a temporary file, whose rows may be too long to hold."""
+        return cls(spool.chunks(), spool.array.shape, dtype, key, sources, spool=spool, axes=axes)
 
     def parts(self) -> Iterator[tuple[tuple[slice, ...], ndarray]]:
         """In C order, each with a slice for every axis."""
-        if self.whole is not None:
-            yield from ((index, self.whole.take(index)) for index in _in_c_order(self.shape))
+        if self.spool is not None:
+            yield from ((index, self.spool.array.take(index)) for index in _in_c_order(self.shape))
             return
         done, rest = 0, [slice(None)] * (len(self.shape) - 1)
         for chunk in self.chunks:
@@ -122,18 +132,27 @@ class Output:
                 ((rows, *rest), chunk.reshape(len(chunk), *self.shape[1:])) if rest else ((slice(None),), chunk.ravel())
             )
 
-    def in_any_order(self) -> StoredArray:
-        if self.whole is None:
+    def _spooled(self) -> Spool:
+        if self.spool is None:
             spool = Spool(self.shape, self.dtype)
             for index, values in self.parts():
-                spool.put(index, values)
-            self.whole = spool.array
-        return self.whole
+                spool[index] = values
+            self.spool, self.chunks = spool, spool.chunks()
+        return self.spool
 
-    def in_fortran_order(self) -> Iterator[ndarray]:
-        """Its values, in flat parts."""
-        whole = self.in_any_order()
-        return (whole.take(index[::-1]).ravel("F") for index in _in_c_order(self.shape[::-1]))
+    def in_any_order(self) -> StoredArray:
+        """Its values in a temporary file, from which any part can be read."""
+        return self._spooled().array
+
+    def mapped(self) -> ndarray:
+        """Its values as a memory map, for a library that takes them all at once."""
+        return self._spooled().mapped()
+
+    def in_fortran_order(self, order: Sequence[int]) -> Iterator[ndarray]:
+        """Its values with their axes in this order, of which the first runs fastest, in flat parts."""
+        whole, backwards = self.in_any_order(), order[::-1]
+        for box in _in_c_order(tuple(self.shape[axis] for axis in backwards)):
+            yield whole.take(tuple(box[place] for place in np.argsort(backwards))).transpose(backwards).ravel()
 
     @property
     def count(self) -> int:

@@ -18,6 +18,7 @@ class Call(NamedTuple):
     known: bool  # whether anything is known of the noise. If not, σ is 0 and the rows come back as they are.
     traits: Traits  # what the rows need before and after the operator
     plain: bool  # the operator alone answers it. As a property, torch 2.6 could not trace it.
+    tested: bool  # what is removed is tested as noise. With a given level it is not, unless a file is being denoised.
 
 
 def decode(model: Model, sigma: Level) -> Call:
@@ -28,14 +29,34 @@ def decode(model: Model, sigma: Level) -> Call:
         white = traits.learned and traits.kind != "white"
         level = sigma if given and not isinstance(sigma, str) else 0.0
         plain = not (traits.gaps or len(traits.kept) > 0)
-        return Call(level, False, False, True, white, given, Traits(gaps=traits.gaps, kept=traits.kept), plain)
+        return Call(
+            sigma=level,
+            own_level=False,
+            any_level=False,
+            given=True,
+            white=white,
+            known=given,
+            traits=Traits(gaps=traits.gaps, kept=traits.kept),
+            plain=plain,
+            tested=False,
+        )
     if sigma is None and traits.noiseless:
         raise ValueError(
             "the denoiser learned from clean data (sigma = 0), so it has no noise level of its own: "
             'pass that of the input, as in m(x, 0.1) or m(x, "auto")'
         )
     auto = sigma is not None
-    return Call(None, auto or traits.levels_differ, auto, False, False, True, traits, not auto and traits.plain)
+    return Call(
+        sigma=None,
+        own_level=auto or traits.levels_differ,
+        any_level=auto,
+        given=False,
+        white=False,
+        known=True,
+        traits=traits,
+        plain=not auto and traits.plain,
+        tested=True,
+    )
 
 
 def decode_own(model: Model) -> Call:

@@ -30,7 +30,7 @@ class Names(NamedTuple):
 class Column(NamedTuple):
     name: str  # empty if it has none
     numbers: ndarray | None  # a sample of it, with NaN for gaps; None if it holds anything else
-    padded: bool = False  # its numbers are written with leading zeros
+    marked: bool = False  # its numbers are written as labels are: with leading zeros, or by formulas
 
 
 class Wanted(NamedTuple):
@@ -41,6 +41,7 @@ class Wanted(NamedTuple):
     columns: Sequence[str] | None = None  # by hand: names, patterns with *, or numbers from 1
     labels: Sequence[str] | None = None
     order: list[str] | None = None  # that the values take, if these are their names
+    by_position_too: bool = False  # a table that has none of the `names` goes by position, as other leads may
 
 
 class Choice(NamedTuple):
@@ -82,10 +83,10 @@ def _guessed_labels(numeric: dict[int, Column]) -> set[int]:
     enough = [n for n in samples if len(known[n]) >= _FEWEST_ROWS]
     ordered = {n for n in enough if is_ordered(known[n][:IN_A_ROW])}
     whole = {n for n in enough if (known[n] == known[n].round()).all()}
-    padded = {n for n, column in numeric.items() if column.padded}
+    marked = {n for n, column in numeric.items() if column.marked}
     labels = {n for n, column in numeric.items() if is_label_name(column.name)}
     labels = labels if len(labels) < len(numeric) else set()
-    for unlike in (ordered, padded, whole):  # where half of the columns are so, it is the way of the data
+    for unlike in (ordered, marked, whole):  # where half of the columns are so, it is the way of the data
         if 2 * len(unlike - labels) < len(numeric) - len(labels):
             labels |= {n for n in unlike if known[n].any()}  # a column of zeros is a dead channel
     return labels
@@ -107,7 +108,8 @@ def by_hand(names: list[str], given: Sequence[str], flag: str) -> list[int]:
     return list(dict.fromkeys(places))
 
 
-def _matched(names: list[str], wanted: list[str]) -> list[int]:
+def matched(names: list[str], wanted: list[str], holder: str = "the table", part: str = "column") -> list[int]:
+    """The place among `names` of each wanted name, whatever its letter case."""
     exact: dict[str, list[int]] = {}
     loose: dict[str, list[int]] = {}
     taken = set(wanted)
@@ -119,16 +121,22 @@ def _matched(names: list[str], wanted: list[str]) -> list[int]:
     if missing := [name for name, places in found.items() if not places]:
         used = {n for places in found.values() for n in places}
         others = listing(name for n, name in enumerate(names) if n not in used)
-        raise ValueError(f"the table lacks the column {listing(missing)}" + f"; it has {others} besides" * bool(others))
+        raise ValueError(
+            f"{holder} lacks the {part} {listing(missing)}" + (f"; it has {others} besides" if others else "")
+        )
     if repeated := [name for name, places in found.items() if len(places) > 1]:
-        raise ValueError(f"the table has the column {listing(repeated)} more than once")
+        raise ValueError(f"{holder} has the {part} {listing(repeated)} more than once")
     return [places[0] for places in found.values()]
 
 
-def _goes_by_name(own: list[str], known: list[str]) -> bool:
+def share_a_name(names: Iterable[str], others: Iterable[str]) -> bool:
+    return not {key_of(name) for name in names}.isdisjoint(map(key_of, others))
+
+
+def _goes_by_name(own: list[str], known: list[str], by_position_too: bool) -> bool:
     """A header that only numbers its columns says nothing against one that names them."""
-    shared = {key_of(name) for name in own} & {key_of(name) for name in known}
-    return any(own) and bool(shared or not (is_numbering(own) or is_numbering(known)))
+    shared = share_a_name(own, known)
+    return any(own) and (shared or not (by_position_too or is_numbering(own) or is_numbering(known)))
 
 
 def choose(table: Sequence[Column], wanted: Wanted) -> Choice:
@@ -146,14 +154,14 @@ def choose(table: Sequence[Column], wanted: Wanted) -> Choice:
         places = [n for n in numeric if n not in labels | guessed]
 
     known = wanted.names
-    if known and _goes_by_name([names[n] for n in places] or names, known.columns):
-        matched = _matched(names, known.columns)
+    if known and _goes_by_name([names[n] for n in places] or names, known.columns, wanted.by_position_too):
+        by_name = matched(names, known.columns)
         remembered = {key_of(name) for name in known.labels}
-        if unknown := [names[n] for n in sorted(set(places) - set(matched)) if key_of(names[n]) not in remembered]:
+        if unknown := [names[n] for n in sorted(set(places) - set(by_name)) if key_of(names[n]) not in remembered]:
             raise ValueError(f"the model knows no column {listing(unknown)}: drop it, or name it in --labels")
-        places = matched
+        places = by_name
     elif wanted.order and sorted(map(key_of, wanted.order)) == sorted(key_of(names[n]) for n in places):
-        places = _matched(names, wanted.order)
+        places = matched(names, wanted.order)
     elif wanted.size not in (None, len(places)) and wanted.columns is None and wanted.labels is None:
         # By position, a model may have learned from a column that looks like a label, or that is empty here.
         wider = (sorted(more) for more in (numeric, {*places, *empty}, {*numeric, *empty}))

@@ -58,3 +58,18 @@ class Values:
         ]:
             raise ValueError(f"the column {listing(bad)} must hold real numbers")
         return part.astype(object).where(part.notna(), np.nan).to_numpy(float)
+
+
+def with_columns(frame: Any, places: list[int], values: ndarray) -> Any:
+    """A copy of a DataFrame with these values [N, places] in the columns at these places.
+
+    A column of floats keeps its dtype, and so does one of integers whose values have not changed.
+    """
+    table = frame.copy()
+    for place, new in zip(places, values.T, strict=True):
+        old = frame.iloc[:, place]
+        if old.dtype.kind in "fc":
+            table.isetitem(place, type(old)(new, index=old.index).astype(old.dtype))
+        elif not np.array_equal(new, Values(frame, [place])[:][:, 0], equal_nan=True):
+            table.isetitem(place, new)
+    return table

@@ -12,13 +12,15 @@ from numpy import ndarray
 from torch import Tensor
 
 from .arrays import Shape, is_complex, real_array
+from .columns import Names, Wanted
+from .dataframes import Values, choose_columns, is_dataframe
 
 SLIDING = "TZYX"  # the axes along which windows slide, in the order in which a model takes them
 Box = tuple[range, ...]  # the places along each axis
 _NAMES = {
     "N": "n|trials?|epochs?|members?|realizations?",
     "C": "c|chan|channels?|bands?|wavelengths?|energy|components?|sensors?|coils?",
-    "T": "t|times?|frames?",
+    "T": "t|(?:valid_)?times?|frames?",
     "Z": "z|depth|levels?|lev|altitude|slices?",
     "Y": "y|lat|latitude|rows?",
     "X": "x|lon|longitude|columns?|cols?",
@@ -40,6 +42,11 @@ def checked_axes(axes: Any, shape: Shape, name: str = "axes") -> str:
     if len(letters) != len(shape):
         raise ValueError(f"{name} {axes!r} has {len(letters)} letters, but the data has shape {list(shape)}")
     return letters
+
+
+def has_channels(shape: Shape, axes: str, channels: int) -> bool:
+    """Whether an array of this shape can have these axes, and then has so many channels."""
+    return len(axes) == len(shape) and dict(zip(axes, shape, strict=True)).get("C", 1) == channels
 
 
 def _aligned_mask(mask: Any, axes: str, shape: Shape) -> tuple[Any, str]:
@@ -73,16 +80,23 @@ class Mask:
         part = part if isinstance(part, Tensor) else torch.tensor(real_array(part, "the mask"), device="cpu")
         return ((part != 0) & (part == part))[tuple(slice(None) if a in self._letters else None for a in self._axes)]
 
+    def of_samples(self, which: slice) -> Tensor:
+        """Booleans that broadcast to these samples, with the axis N first."""
+        index = tuple(which if letter == "N" else slice(None) for letter in self._axes)
+        return self[index].movedim(self._axes.index("N"), 0)
+
 
 class Recording:
     """An array that can be sliced, such as a memory map or an HDF5 dataset, with a letter for each of its axes.
 
     It reads as floats [N, C, *axes], with the real parts of complex channels first, and then the imaginary ones.
-    Where its `mask` says that there is no data, it reads as NaN.
+    Where its `mask` says that there is no data, it reads as NaN. `names` are those of its channels.
     """
 
-    def __init__(self, array: Any, axes: str, name: str = "the data", mask: Any = None) -> None:
-        self.array, self.name = array, name
+    def __init__(
+        self, array: Any, axes: str, name: str = "the data", mask: Any = None, names: Names | None = None
+    ) -> None:
+        self.array, self.name, self.names = array, name, names
         self.axes = checked_axes(axes, tuple(array.shape))
         if 0 in array.shape:
             raise ValueError(f"{name} is empty: its shape is {list(array.shape)}")
@@ -141,6 +155,9 @@ class Recording:
         index = self.index(samples, box)
         return self.arranged(self.masked(self.given(index), index))
 
+    def holds_nan(self) -> bool:
+        return bool(self.read(range(self.count), tuple(map(range, self.extent))).isnan().any())
+
     def laid_out(self, values: Tensor) -> Tensor:
         """The reverse of `arranged`."""
         values = torch.complex(*values.chunk(2, 1)) if self.is_complex else values
@@ -159,6 +176,7 @@ class Recordings:
     axes: str | None = None
     name: str = "the data"
     mask: Any = None  # for all of them, or a list with one for each
+    names: Names | None = None  # by which the columns of DataFrames are matched; by default those of the first
 
     @property
     def rereadable(self) -> bool:
@@ -167,6 +185,10 @@ class Recordings:
     def _one(self, array: Any, batch: bool, name: str, mask: Any) -> Recording:
         if isinstance(array, Recording):
             return array
+        if is_dataframe(array) and str(self.axes).upper()[1:] == "C":
+            choice = choose_columns(array, Wanted(self.names, labels=[], by_position_too=True))
+            self.names = self.names or choice.names
+            return Recording(Values(array, choice.places)[:], str(self.axes), name, mask, self.names)
         array = np.asarray(array) if hasattr(array, "iloc") or not hasattr(array, "shape") else array
         return Recording.of(array, batch, name, mask) if self.axes is None else Recording(array, self.axes, name, mask)
 

@@ -10,7 +10,7 @@ from torch import Tensor
 from .arguments import floating, levels_or_auto
 from .arrays import chunk_rows, is_sparse
 from .columns import Wanted
-from .dataframes import Values, choose_columns, is_dataframe
+from .dataframes import Values, choose_columns, is_dataframe, with_columns
 
 
 def is_tabular(x: Any) -> bool:
@@ -52,6 +52,4 @@ class Tabular:
     def refilled(self, call: Callable[[Tensor, Any], Tensor], sigma: Any) -> Any:
         if not is_dataframe(self._table):
             raise ValueError("a sparse matrix has no labels to keep: call the denoiser itself")
-        table = self._table.copy()
-        table.isetitem(sorted(self._places), self.by_value(call, sigma).detach().numpy())
-        return table
+        return with_columns(self._table, sorted(self._places), self.by_value(call, sigma).detach().numpy())

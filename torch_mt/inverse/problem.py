@@ -69,6 +69,23 @@ def measured_values(y: Any, device: torch.device) -> Tensor:
     return y.resolve_conj() if y.is_complex() else arguments.working(arguments.floating(y))
 
 
+def unstacked(y: Any, operator: Any, sigma: Any) -> tuple[Any, Any, Any]:
+    """The measurements of deepinv's stacked physics as one vector for each row. Any other problem stays as it is.
+
+    `sigma` may then be a list, with an entry for each of the physics.
+    """
+    if not hasattr(operator, "physics_list") or hasattr(y, "ndim"):
+        return y, operator, sigma
+
+    def joined(parts: Any) -> Tensor:
+        return torch.cat([arguments.paired(parts[n]).flatten(1) for n in range(len(operator.physics_list))], 1)
+
+    if isinstance(sigma, list | tuple) and len(sigma) == len(y):
+        ones = [torch.ones_like(y[n]) * (1 + 1j if y[n].is_complex() else 1) for n in range(len(y))]
+        sigma = joined([level * part for level, part in zip(sigma, ones, strict=True)])
+    return joined(y), lambda x: joined(operator.A(x)), sigma
+
+
 def function_of(operator: Any) -> Function | None:
     """None for an array. Calling one of deepinv's physics would add its noise, so its `A` is taken."""
     if not callable(operator):

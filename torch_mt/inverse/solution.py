@@ -15,7 +15,7 @@ from ..native.precision import exact_products
 from .conditioned import Conditioned, Likelihood
 from .operators import written_out
 from .prior import Prior
-from .problem import Mask, Problem, measured_values, pose
+from .problem import Mask, Problem, measured_values, pose, unstacked
 
 _AT_ONCE = 1 << 23  # values in float64
 
@@ -132,6 +132,7 @@ class _Exact(Solution):
 
 def solve(model: Model, y: Any, operator: Any, sigma: Any) -> Solution:
     """Under a model of whole samples. If y is complex and their last axis has length 2, they are complex too."""
+    y, operator, sigma = unstacked(y, operator, sigma)
     y, shape = measured_values(y, model.mixture.landmarks.device), tuple(model.facts.shape)
     of_complex = y.is_complex() and len(shape) > 1 and shape[-1] == 2
     with exact_products(y):  # those of a function too

@@ -14,9 +14,8 @@ import numpy as np
 import torch
 from numpy import ndarray
 from torch import Tensor
-from tqdm import tqdm
 
-from ..errors import NoiseWarning, warn
+from ..errors import NoiseWarning, progress_bar, warn
 from ..growth.online_graph import OnlineGraph
 from ..growth.radius import adaptive_law, landmark_cap
 from ..inference.training import Queries
@@ -206,7 +205,7 @@ def _fit_working_set(
             )
             show(run.monitor, replace(model, frame=subspace.frame, rules=rules))
 
-    with tqdm(desc="refining", unit=" passes", disable=not run.progress) as bar:
+    with progress_bar("refining", "passes", run.progress) as bar:
         return fit_coordinates(z, subspace, settings, facts, watch, floor)
 
 

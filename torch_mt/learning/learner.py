@@ -33,8 +33,6 @@ class StreamStatistics:
     risk: RunningRisk = field(default_factory=RunningRisk)
     quiet: QuietRun = field(default_factory=QuietRun)
 
-    ADDED = ("quiet",)
-
     @classmethod
     def from_model(cls, model: Model) -> "StreamStatistics":
         return cls(Moments.from_model(model), Drift(model.facts.samples), RunningCells.from_model(model))

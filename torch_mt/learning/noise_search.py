@@ -151,7 +151,7 @@ def learn_noise(rows: ndarray, outliers: ndarray, shape: Shape, settings: Settin
     elif known is not None:
         learned = Learned(replace(known, traits=known.traits._replace(gaps=told.gaps)))
     else:
-        return _as_clean(rows, shape, settings, UNKNOWN)._replace(advice=advice.nothing_shown(len(rows)))
+        return _as_clean(rows, shape, settings, UNKNOWN)._replace(advice=advice.nothing_shown_in_rows(len(rows)))
     if known is not None and not told.gaps:
         if account is not None and learned.noise.traits.spike_odds:  # which are no part of the level that was told
             rows = account.filled_rows()

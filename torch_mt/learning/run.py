@@ -7,8 +7,8 @@ from typing import Any, TypeVar
 
 import numpy as np
 from numpy import ndarray
-from tqdm import tqdm
 
+from ..errors import progress_bar
 from ..inputs.samples import Samples
 from ..monitor import Monitor
 from ..native.team import Team
@@ -48,7 +48,7 @@ class Run:
         if position.finished and self._all_read:
             return
         seen = before = checksum = 0
-        with tqdm(desc=title, total=samples.count, unit=" rows", disable=not self.progress) as bar:
+        with progress_bar(title, "rows", self.progress, total=samples.count) as bar:
             for rows, partner in samples.beside(clean):
                 seen += len(rows)
                 checksum = zlib.crc32(np.ascontiguousarray(rows).data, checksum) if self.checkpoint else 0

@@ -81,39 +81,35 @@ class GraphBuffers(FixedDtypes):
     _awaited: tuple[set[str], Callable[[dict[str, Tensor]], None]] | None = None
     _moved = _NOTHING  # the model that the buffers held at the last call, if that was not `_on_cpu`
 
-    def __init__(self) -> None:
+    def __init__(self, tensors: Mapping[str, Tensor] | None = None, numbers: Numbers | None = None) -> None:
+        """Empty, or with the `tensors` and the `numbers` of another, on any device."""
         super().__init__()
-        self.numbers: Numbers | None = None  # of the model that the buffers hold
+        self.numbers = numbers  # of the model that the buffers hold
         self._on_cpu = _Held(flat.as_buffers(None), None)  # what was last sent to the buffers, wherever they are
-        for name, tensor in self._on_cpu.tensors.items():
-            self.register_buffer(name, tensor)
-        self._integers = _Integers({})
-
-    # Two released attributes, which are no buffers themselves, as a device may lack float64.
+        for name, placeholder in self._on_cpu.tensors.items():
+            self.register_buffer(name, placeholder if tensors is None else tensors[name])
+        self._integers = _Integers(buffers_of(self))
+        if numbers is not None and (model := self.model()).mixture.landmarks.is_cpu:
+            self._on_cpu = _Held(dict(buffers_of(self)), model)
 
     @property
     def origin(self) -> Tensor:
+        """The origin of the frame in float64. It is no buffer itself, as a device may lack that dtype."""
         return self._exact().origin
-
-    @origin.setter
-    def origin(self, origin: Tensor) -> None:
-        self._split(self._exact()._replace(origin=origin.double()))
 
     @property
     def unit(self) -> Tensor:
+        """The standard deviation of the training noise in each coordinate, in float64 like the `origin`."""
         return self._exact().unit
-
-    @unit.setter
-    def unit(self, unit: Tensor) -> None:
-        self._split(self._exact()._replace(unit=unit.double()))
 
     def _exact(self) -> Scaling:
         bits = buffers_of(self)["scaling_bits"]
         return Scaling(*(bits.cpu() if bits.is_mps else bits).reshape(2, bits.shape[1]).view(torch.float64))
 
-    def _split(self, scaling: Scaling) -> None:
-        for name, tensor in flat.named(SplitScaling.of(scaling)).items():
-            setattr(self, name, tensor.to(buffers_of(self)[name].device))
+    def tensors(self) -> dict[str, Tensor]:
+        """The buffers by their names, with whatever a moving average has spoiled set right."""
+        self._integers.mend()
+        return dict(buffers_of(self))
 
     def model(self) -> Model:
         """The model that the buffers hold, on their device."""
@@ -190,21 +186,3 @@ class GraphBuffers(FixedDtypes):
             if key in state and id(state[key]) not in own:  # with `keep_vars`, the caller asks for the buffers
                 state[key] = state[key].clone()
         return state
-
-    def __getstate__(self) -> dict[str, Any]:
-        self._integers.mend()
-        derived = ("_on_cpu", "_moved", "_integers")
-        return {name: value for name, value in super().__getstate__().items() if name not in derived}
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__({"numbers": None} | state | {"_on_cpu": _Held(flat.as_buffers(None), None)})
-        stored = dict(buffers_of(self))
-        for name in stored:
-            delattr(self, name)
-        if "origin" in stored:  # a pickle of format 1 or 2
-            stored |= flat.named(SplitScaling.of(flat.part(Scaling, stored)))
-        for name, placeholder in self._on_cpu.tensors.items():
-            self.register_buffer(name, stored.get(name, placeholder.to(stored["landmarks"].device)))
-        self._integers = _Integers(buffers_of(self))
-        if self.numbers is not None and (model := self.model()).mixture.landmarks.is_cpu:
-            self._on_cpu = _Held(dict(buffers_of(self)), model)

@@ -37,7 +37,7 @@ _LAYOUTS = {
     Blocks: blocks.LAYOUT,
 }
 _NAMES = {part: [_RENAMED.get(field, field) for field in layout] for part, layout in _LAYOUTS.items()}
-_NAMES[Scaling] = list(scaling.LAYOUT)  # no buffers, but what formats 1 and 2 have in the place of the parts
+_NAMES[Scaling] = list(scaling.LAYOUT)  # as it is learned; buffers hold its parts
 _LAYOUT_BY_NAME = {_RENAMED.get(field, field): kind for layout in _LAYOUTS.values() for field, kind in layout.items()}
 NAMES = list(_LAYOUT_BY_NAME)
 
@@ -55,7 +55,8 @@ def flatten(model: Model) -> dict[str, Tensor]:
     return tensors
 
 
-def _placeholder(name: str, size: int) -> Tensor:
+def placeholder(name: str, size: int) -> Tensor:
+    """The buffer of a part that is absent, for samples of `size` coordinates."""
     dtype, axes = _LAYOUT_BY_NAME[name]
     return torch.empty([0] + [size if letter == "D" else 0 for letter in axes[1:]], dtype=dtype)
 
@@ -68,7 +69,7 @@ def as_buffers(model: Model | None) -> dict[str, Tensor]:
     """A tensor for every name. A buffer must exist even where its part is absent, and then it has no rows."""
     present = {} if model is None else flatten(with_scaling(model, SplitScaling.of(model.frame.scaling)))
     size = 0 if model is None else model.frame.size
-    return {name: present[name] if name in present else _placeholder(name, size) for name in NAMES}
+    return {name: present[name] if name in present else placeholder(name, size) for name in NAMES}
 
 
 def part(kind: Any, tensors: Mapping[str, Tensor]) -> Any:

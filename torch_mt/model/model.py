@@ -44,7 +44,6 @@ class Facts:
     unseen_error: float = 0.0  # in units of σ²: that of signal which passed for noise, see `subspace.unseen`
     posterior_excess: float = 0.0  # in units of σ²: by how much the variance of the posterior overstates the error
     noise: Traits = field(default_factory=Traits)
-    many_channels: bool = False  # of patches: their means are filtered across the channels, see `windows.pictures`
     pooling: float = 0.0  # rows of its region that a cell's covariance counts; 0 on a manifold, see `refinement.pooled`
     # Of the Mahalanobis distances² of held-out rows, over their χ² law: the factor, and the coefficient of variation
     # that they have beyond it. Where they were not measured, they are taken to vary widely.
@@ -52,8 +51,6 @@ class Facts:
     misfit_spread: float = 0.25
     outside_spread: float = 1.0  # likewise, of the energy of their signal outside the subspace
     double: bool = False  # the samples were in double precision
-
-    ADDED = ("many_channels", "pooling", "misfit_scale", "misfit_spread", "outside_spread", "double")
 
 
 @dataclass

@@ -5,6 +5,8 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, fields
 from typing import Any, TypeVar
 
+import numpy as np
+
 from ..inputs.columns import Names, key_of, listing
 from ..inputs.scalars import positive, whole
 
@@ -52,8 +54,6 @@ class Settings:
     levels: bool | None = None
     screen: bool = True
 
-    ADDED = ("names", "keep", "spikes", "levels", "screen")
-
     def __post_init__(self) -> None:
         values = vars(self)
         values["seed"] = whole("seed", self.seed, 0)
@@ -63,6 +63,7 @@ class Settings:
         if self.sigma is not None:
             values["sigma"] = positive("sigma", self.sigma, zero=True)
         for name in ("check", "projection", "allow_missing", "screen", "spikes", "levels"):
+            values[name] = bool(values[name]) if isinstance(values[name], np.bool_) else values[name]
             if not isinstance(values[name], bool) and not (values[name] is None and name in ("spikes", "levels")):
                 raise ValueError(f"{name} must be true or false, found {values[name]!r}")
         if self.keep is not None:

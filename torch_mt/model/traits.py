@@ -59,6 +59,3 @@ class Traits(NamedTuple):
         in_range = all(0 <= number < math.inf for number in (*numbers, *(kept.spread for kept in self.kept)))
         placed = all(0 <= kept.column < size for kept in self.kept) and max(len(self.kept), self.null_directions) < size
         expect(in_range and placed, "the traits of the noise are out of range")
-
-
-Traits.ADDED = ("speckle", "nonnegative", "null_directions", "kept")  # type: ignore[attr-defined]  # see `records`

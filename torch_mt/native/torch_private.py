@@ -62,16 +62,6 @@ def openmp_parallel() -> int | None:
         return None
 
 
-def hollow_tensor(shape: tuple[int, ...], dtype: torch.dtype) -> Tensor:
-    """A CPU tensor whose values nobody will read. Failing a fake one, it is memory that is never touched."""
-    try:
-        from torch._subclasses import FakeTensorMode
-    except ImportError:
-        return torch.empty(shape, dtype=dtype)
-    with FakeTensorMode():
-        return torch.empty(shape, dtype=dtype)
-
-
 def buffers_of(module: nn.Module) -> Mapping[str, Any]:
     """A module's own buffers, in a twentieth of the time of the public way."""
     try:

@@ -8,7 +8,7 @@ _TELL = (
 )
 
 
-def nothing_shown(count: int) -> str:
+def nothing_shown_in_rows(count: int) -> str:
     return (
         f"no noise was found in {count} samples: any that they hold cannot be told from the signal, so it stays in, "
         f"and m(x) gives x back. To have it removed, {_TELL}, or name its kind by noise= (--noise). "
@@ -16,15 +16,7 @@ def nothing_shown(count: int) -> str:
     )
 
 
-def nothing_shown_in_images() -> str:
-    return (
-        "no noise was found in the images: any that they hold cannot be told from their texture, so they come back "
-        "as they are. To have it removed, pass sigma (--sigma), its standard deviation, or name its kind by "
-        "noise= (--noise)"
-    )
-
-
-def nothing_shown_in_recordings() -> str:
+def nothing_shown() -> str:
     return (
         "no noise was found: any that the data holds cannot be told from its signal, so it comes back as it is. "
         f"To have it removed, {_TELL}, or name its kind by noise= (--noise). For clean data, pass sigma=0"

@@ -15,9 +15,9 @@ def root_mean_square(scales: Tensor) -> float:
     return float(scales.max() * (scales / scales.max()).square().mean().sqrt())
 
 
-def kind_of(scale: Tensor, whitener: Whitening | None) -> str:
-    """As far as these tell: a whitener may be of any covariance."""
-    return "full" if whitener is not None else "white" if torch.all(scale == scale[0]) else "diagonal"
+def kind_of(scale: Tensor, correlated: bool) -> str:
+    """The name of the kind of noise that has these scales. Correlated noise may have any covariance."""
+    return "full" if correlated else "white" if torch.all(scale == scale[0]) else "diagonal"
 
 
 def scale_margin(count: int, size: int) -> float:
@@ -41,8 +41,6 @@ class Noise:
     ceiling: float = 0.0
     plateau: float = 0.0
 
-    ADDED = ("ceiling", "plateau")
-
     @classmethod
     def white(cls, shape: Shape, sigma: float, traits: Traits) -> "Noise":
         return cls(list(shape), torch.full((math.prod(shape),), sigma, dtype=torch.float64), traits=traits)
@@ -51,14 +49,14 @@ class Noise:
     def described(
         cls, shape: list[int], scale: Tensor, whitener: Whitening | None = None, margin: float = 1.0
     ) -> "Noise":
-        return cls(shape, scale, whitener, margin, Traits(kind_of(scale, whitener)))
+        return cls(shape, scale, whitener, margin, Traits(kind_of(scale, whitener is not None)))
 
     @classmethod
     def from_model(cls, model: Model) -> "Noise | None":
         """The noise that was described to a model, unless it is white."""
         frame = model.frame
         unit = frame.scaling.unit
-        if model.facts.noise.learned or kind_of(unit, frame.whitener) == "white":
+        if model.facts.noise.learned or kind_of(unit, frame.whitener is not None) == "white":
             return None
         return cls(model.facts.shape, unit, frame.whitener, model.facts.noise_margin, Traits(model.facts.noise.kind))
 

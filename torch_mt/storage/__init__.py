@@ -1,1 +1,1 @@
-"""Model files, state dicts and pickles."""
+"""The base class that stores every denoiser, and the migration of what earlier releases stored."""

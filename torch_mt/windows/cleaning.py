@@ -14,14 +14,14 @@ from ..inputs.arrays import Shape
 from ..model import Model
 from ..noise.imputation import allowing_gaps
 from ..noise.kinds.rounding import Rounding
-from .blocks import along_channels, cropped, dilated, eroded, may_hold
+from .blocks import along_channels, dilated, eroded, may_hold
+from .centred_patches import PatchDenoising
 from .events import REACH
 from .exact import continued, exact_values
 from .geometry import Box, Piece, by_kernel, whole
 from .noise.sums import NoiseSums
 from .plan import Denoising, Plan
 from .residual import Residual
-from .tiling import tiles_in
 from .units import in_data_units
 
 _SHORT_GAP = 4  # places along an axis. A shorter gap is filled, however small the window is.
@@ -62,7 +62,7 @@ def _holding_a_box(gaps: Tensor, sides: Shape) -> Tensor:
 
 def _tested(plan: Plan, call: Call, extent: Shape, box: Box) -> Box:
     """The box whose residual is tested for a result in this section."""
-    reach = 0 if call.given or plan.whole else REACH
+    reach = REACH if call.tested and not plan.whole else 0
     return tuple(range(max(own.start - reach, 0), min(own.stop + reach, n)) for own, n in zip(box, extent, strict=True))
 
 
@@ -74,7 +74,7 @@ def needs(model: Model, plan: Plan, call: Call, extent: Shape, box: Box) -> Box:
 class Cleaning:
     """Of recordings of one extent, on the device of `like` and in its precision. `call.sigma` is one level or None.
 
-    With `masked`, the caller has made some values NaN. A call with a given σ is a step of a loop, and pulls every
+    With `masked`, the caller has made some values NaN. A call that is not `tested` is a step of a loop, and pulls every
     other value to the manifold: it seeks no exact values and gives nothing back. On a device it seeks no NaN either.
     """
 
@@ -84,29 +84,22 @@ class Cleaning:
         if call.given and plan.units is not None and (call.white or plan.units.uneven):
             (model, plan), call = for_white_noise(model, plan), call._replace(white=True)
         self._model, self._plan, self._call, self._extent, self._tile = model, plan, call, extent, tile
-        self._finds_exact = not call.given and model.facts.noise.kind != Rounding.name()
-        self._tests = not (call.given or plan.whole)  # a model of whole samples tests its own residual
-        self._finds_nan = masked or call.traits.gaps or not call.given or by_kernel(like.detach())
-        self._denoising = Denoising(model, plan, call, extent, like)
+        self._finds_exact = call.tested and model.facts.noise.kind != Rounding.name()
+        self._tests = call.tested and not plan.whole  # a model of whole samples tests its own residual
+        self._finds_nan = masked or call.traits.gaps or call.tested or by_kernel(like.detach())
+        self._denoising = (PatchDenoising if plan.centred_patches else Denoising)(model, plan, call, extent, like)
+        noise = None if call.white else plan.noise
         _, self._channels, self._sums = cached(
             model,
-            ("channels", id(plan), like.dtype),
-            lambda: (plan, _Channels.of(plan, like), NoiseSums(plan.noise, like)),
+            ("channels", id(plan), like.dtype, call.white),
+            lambda: (plan, _Channels.of(plan, like), NoiseSums(noise, like)),
         )
-
-    def _estimate(self, values: Piece, box: Box, denoising: Denoising) -> Tensor:
-        tiles = tiles_in(box, values.values.shape[1], self._tile)
-        if len(tiles) == 1:
-            return denoising(values.over, box)
-        estimate = torch.empty_like(values.over(box))
-        for tile in tiles:
-            corner = [own.start - outer.start for own, outer in zip(tile, box, strict=True)]
-            cropped(estimate, corner, list(map(len, tile))).copy_(denoising(values.over, tile))
-        return estimate
 
     def _bridged(self, values: Tensor, holes: Tensor) -> tuple[Tensor, Denoising]:
         """Values that the passes can take, for values with NaN in these holes; and the passes."""
         model, plan, call = self._model, self._plan, self._call
+        if plan.centred_patches:  # which fill their gaps themselves
+            return values, self._denoising
         if plan.whole:  # the model tells what a sample lacks better than its neighbours do
             call = call._replace(traits=call.traits._replace(gaps=True), plain=False)
             with_gaps = cached(model, "with gaps", lambda: allowing_gaps(model))
@@ -132,7 +125,8 @@ class Cleaning:
         plan, bursts = self._plan, self._plan.noise is not None and self._plan.noise.bursts
         with torch.no_grad():
             variances, scales = self._denoising.noise_at(values, estimate)
-            unit = plan.sigma if scales is None else plan.sigma * along_channels(scales, values)
+            sigma = plan.sigma if self._call.sigma is None else self._call.sigma
+            unit = sigma if scales is None else sigma * along_channels(scales, values)
             if holes is not None:
                 variances = (~holes).to(values.dtype) if variances is None else variances.masked_fill(holes, 0)
             tested = Residual(residual / unit if residual.requires_grad else residual.div_(unit), variances, self._sums)
@@ -165,7 +159,7 @@ class Cleaning:
         values = given if scales is None else given / scales
         values = values if exact is None else values.masked_fill(exact, torch.nan)
         bridged, denoising = (values, self._denoising) if holes is None else self._bridged(values, holes)
-        estimate = self._estimate(Piece(bridged, needed, self._extent), tested, denoising)
+        estimate = denoising.estimate(Piece(bridged, needed, self._extent), tested, self._tile)
 
         noise = self._noise_in(over(values, tested), estimate, None if holes is None else over(holes, tested))
         noise, estimate = over(noise, box, tested), over(estimate, box, tested)
@@ -180,7 +174,7 @@ class Cleaning:
     def residual_energies(self, values: Tensor) -> tuple[float, float]:
         """Of whole recordings in the units of the model: that of the part which goes back, and that of all."""
         holes, sigma = values.isnan(), self._plan.sigma
-        estimate = self._denoising(lambda _: continued(values, holes), whole(self._extent))
+        estimate = self._denoising.estimate(Piece.of(continued(values, holes)), whole(self._extent), None)
         residual = (values - estimate).nan_to_num(0) / sigma
         given_back = residual - self._noise_in(values, estimate, holes) / sigma
         return float(given_back.square().sum()), float(residual.square().sum())

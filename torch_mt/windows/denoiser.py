@@ -5,66 +5,58 @@ import math
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from ..denoiser import ManifoldDenoiser
 from ..errors import NotFittedError, expect
-from ..files import records
-from ..files.records import MAX_BYTES, Path
+from ..files.records import Path
+from ..inference.cache import cached
 from ..inference.call import Call
 from ..inputs import arguments
 from ..inputs.arrays import Shape
-from ..inputs.recordings import SLIDING, Recording, Recordings, check_not_infinite, check_output
+from ..inputs.columns import Names, Wanted
+from ..inputs.dataframes import Values, choose_columns, is_dataframe
+from ..inputs.recordings import SLIDING, Recording, Recordings, check_not_infinite, check_output, has_channels
 from ..inverse.solution import Solution
-from ..learning.learner import Memory
 from ..model import Model, flat
 from ..native.modes import plain_torch
-from ..native.torch_private import ResizedOnLoad
 from ..noise.imputation import allowing_gaps
 from ..noise.report import NoiseReport
-from ..storage.content import Saved
-from ..storage.model_file import read_saved
-from ..storage.state_dict import EXTRA_KEY, from_state_dict, holds_denoiser, to_state_dict
+from ..storage.base import Denoiser, Purpose, check_model
 from . import fitting
 from .cleaning import Cleaning, for_white_noise, needs
-from .excerpts import excerpts_of
+from .excerpts import Excerpts
 from .geometry import Box, Piece, by_kernel
 from .levels import at_each_level, call_on
-from .noise.described import measured_noise
-from .options import Described, WindowOptions
+from .options import WindowOptions
 from .plan import Plan
-from .report import noise_report, summary_of_windows, watching, words_for
+from .report import Watcher, noise_report, watching, words_for
 from .solving import WindowPrior, solve
 from .tiling import by_tiles, sections_of, tiles_in
-
-KIND = "WindowDenoiser"  # of its model files
-
-
-@dataclass
-class _State:
-    """What a pickle holds beside the model."""
-
-    options: WindowOptions
-    plan: Plan | None
-    noise: Described | None
+from .whole_samples import Data
 
 
 @dataclass
-class _Saved:
-    options: WindowOptions
-    plan: Plan
-    windows: Saved
+class WindowRecord:
+    """All that is stored of a `WindowDenoiser`. A state dict has no options, and leaves those of its module."""
 
+    options: WindowOptions | None = None
+    plan: Plan | None = None
+    model: Model | None = None
 
-def _read(version: int, tree: Any, max_bytes: int) -> _Saved:
-    expect(isinstance(tree, dict), "its state is not a JSON object")
-    windows, plan = read_saved(version, tree["windows"], max_bytes), records.from_tree(Plan, tree["plan"])
-    plan.check(windows.model)
-    return _Saved(records.from_tree(WindowOptions, tree["options"]), plan, windows)
+    def check(self, max_bytes: int | None) -> None:
+        expect((self.plan is None) == (self.model is None), "it holds a plan or a model without the other")
+        if self.plan is not None and self.model is not None:
+            expect(self.model.frame.subspace is not None, "its model has no subspace")
+            check_model(self.model, max_bytes, scatter_matrices=False)
+            self.plan.check(self.model)
+
+    def with_gaps_filled(self) -> Self:
+        options = self.options and replace(self.options, allow_missing=True)
+        return replace(self, options=options, model=self.model and allowing_gaps(self.model))
 
 
 def _checked(batch: Tensor) -> Tensor:
@@ -74,7 +66,7 @@ def _checked(batch: Tensor) -> Tensor:
     return batch
 
 
-class WindowDenoiser(ResizedOnLoad):
+class WindowDenoiser(Denoiser):
     """Denoises recordings by a model of their windows, learned from the noisy recordings themselves.
 
     Windows slide along the one to four axes of [N, C, *axes], and hold all C channels.
@@ -86,13 +78,19 @@ class WindowDenoiser(ResizedOnLoad):
             Estimated if None, and 0 for clean data.
         noise: the kind to learn: "white", "diagonal" (a level for each channel), "stationary", "counts", "speckle" or
             "rounding". "auto" removes only what the data shows to be noise, and is white if sigma is given.
-        noise_sample: a recording of the noise alone, [N, C, *axes] of any lengths.
+        noise_sample: a recording of the noise alone, of any lengths. It has the `axes` that `fit` is given, with or
+            without N, or else is [N, C, *axes].
         allow_missing: whether a call fills the gaps that a window reaches across. They are NaN, or masked in a masked
             array. By default they come back as NaN.
         seed: fixes every random choice of learning.
         tile: the number of values whose windows are worked on at once. A smaller one saves memory, and changes no
             result. By default it is from 2¹⁹ for one axis to 2²⁴ for four.
     """
+
+    __module__ = "torch_mt"  # by which pickles name it
+    _KIND = "WindowDenoiser"
+    _RECORD: ClassVar[type[WindowRecord]] = WindowRecord
+    _RESTORED = ("_options", "_plan")
 
     def __init__(
         self,
@@ -108,17 +106,12 @@ class WindowDenoiser(ResizedOnLoad):
         super().__init__()
         self._options = WindowOptions(window, sigma, noise, allow_missing, seed, tile)  # type: ignore[arg-type]
         self._plan: Plan | None = None
-        self._noise: Described | None = None
-        self.windows = ManifoldDenoiser()
+        self._noise_sample = list(noise_sample) if isinstance(noise_sample, Iterator) else noise_sample
         if noise_sample is not None:
             expect(
                 noise == "auto", f"noise_sample describes the noise, so no kind is left to learn: leave out {noise=}"
             )
             expect(sigma != 0, "sigma = 0 says that the data is clean, and noise_sample describes its noise")
-            with plain_torch():
-                excerpts = excerpts_of(Recordings(noise_sample, name="noise_sample"), 0)
-                expect(not any(own.isnan().any() for own in excerpts), "noise_sample holds NaN: cut it out")
-                self._noise = Described(excerpts, measured_noise(fitting.checked(excerpts, "noise_sample")))
 
     def fit(
         self,
@@ -135,19 +128,34 @@ class WindowDenoiser(ResizedOnLoad):
         Y and X. Of a large memory map or HDF5 dataset, only some blocks are read. `mask` is as in a call, or a list
         with one for each recording. `log_dir` is a folder for a TensorBoard run, and `progress` shows a bar.
         """
+        data = Data(Recordings(noisy, axes, mask=mask))
         with plain_torch(), watching(log_dir, progress) as watcher:
-            (settings, model, plan), excerpts = fitting.fit(
-                Recordings(noisy, axes, mask=mask), self._options, self._noise, watcher
-            )
-            watcher.conclude(model, plan, excerpts)
-            self.windows.load_state_dict(to_state_dict(settings, model))
-            self._plan = replace(plan, axes=(axes or "").upper())
+            model, plan, excerpts = self._learn(data, watcher)
+            is_complex = any(is_complex for _, is_complex in data.forms)
+            plan = replace(plan, axes=data.axes, is_complex=is_complex, names=data.names)
+            watcher.conclude(model, self._plan_for(model, plan, given_sigma=False), excerpts)
+        self._take(WindowRecord(plan=plan, model=model))
         return self
 
-    def _learned(self) -> tuple[Model, Plan]:
-        if self._plan is None:
+    def _learn(self, data: Data, watcher: Watcher) -> tuple[Model, Plan, Excerpts]:
+        """Choose the window and fit its mixture. Returns them, and the excerpts that they were learned from."""
+        excerpts, alone = fitting.excerpts_for(data, self._options.seed), None
+        if self._noise_sample is not None:
+            alone = fitting.excerpts_of_noise(data.alike(self._noise_sample, "noise_sample"), excerpts)
+        return *fitting.choose_and_learn(data, excerpts, self._options, alone, watcher), excerpts
+
+    def _plan_for(self, model: Model, plan: Plan, given_sigma: bool) -> Plan:
+        """The plan that a call follows, given the one that was learned. A preset puts its own settings into it."""
+        return plan
+
+    def _learned(self, given_sigma: bool = False) -> tuple[Model, Plan]:
+        """The model, and the plan for a call under the training noise or under a given σ."""
+        if (plan := self._plan) is None:
             raise NotFittedError("the denoiser has learned nothing yet: call fit")
-        return self.windows.graph_buffers.model(), self._plan
+        model = self.graph_buffers.model()
+        # Much is cached by the id of a plan, so this one must last. So must those in the key, or others get their ids.
+        key = ("plan for calls", id(plan), id(self._options), given_sigma)
+        return model, cached(model, key, lambda: (plan, self._options, self._plan_for(model, plan, given_sigma)))[2]
 
     def forward(
         self,
@@ -162,11 +170,12 @@ class WindowDenoiser(ResizedOnLoad):
         """Denoise recordings of any lengths. The result is a tensor, or else `out`.
 
         Args:
-            x: [..., C, *axes], or any array that can be sliced, with `axes`.
+            x: [..., C, *axes], or any array that can be sliced, with `axes`. The columns of a DataFrame are matched to
+                the channels by name, and the result has its columns of values in its own order.
             sigma: one level, or one for each recording, of white noise or of that of the `noise_sample`. By default
                 the noise is that of training, and 0 returns x. Only by default are values without noise kept, and
                 is what does not look like noise given back.
-            axes: a letter for each axis of x, as in `fit`.
+            axes: a letter for each axis of x, as in `fit`. By default they are those of `fit`, if x can have them.
             mask: false or 0 where x holds no data. Those values take no part, and come back as they are. It has the
                 shape of x, and may lack its axes N, C and T.
             out: an array like x that can be written by slices. The result goes there a tile at a time.
@@ -176,23 +185,30 @@ class WindowDenoiser(ResizedOnLoad):
             return torch.compiler.disable(self.forward)(x, sigma, axes=axes, mask=mask, out=out, share=share)
         expect(0 <= share[0] < share[1], f"share must be (k, n) with 0 ≤ k < n, found {share}")
         expect(out is not None or share[1] == 1, "share needs out, as it leaves the other tiles unwritten")
-        model, _ = self._learned()
+        model, plan = self._learned()
         count = len(model.facts.shape)  # of the axes of one recording, with its channels
-        x = x if hasattr(x, "shape") else np.asarray(x)
+        if is_dataframe(x) and out is None and (axes or plan.axes).upper()[1:] == "C":
+            places = choose_columns(x, Wanted(plan.names, labels=[], by_position_too=True)).places
+            result = self.forward(Values(x, places)[:], sigma, axes=axes or plan.axes, mask=mask)
+            return result[:, np.argsort(places).tolist()]
+        x = x if hasattr(x, "shape") and not hasattr(x, "iloc") else np.asarray(x)
+        if axes is None and has_channels(tuple(x.shape), plan.axes, plan.given_channels):
+            axes = plan.axes
         if axes is None and len(x.shape) > count + 1 and out is None:
             levels = None if sigma is None else arguments.noise_levels(sigma, x.shape[:-count])
             if mask is not None and len(mask.shape) > count:
                 mask = torch.as_tensor(mask).expand(x.shape).reshape(-1, *x.shape[-count:])
-            return self.forward(x.reshape(-1, *x.shape[-count:]), levels, mask=mask).reshape(x.shape)
+            batch = x.reshape(-1, *x.shape[-count:])
+            return self.forward(batch, levels, axes=self._batch_axes(), mask=mask).reshape(x.shape)
         if axes is None and len(x.shape) not in (count, count + 1):
             raise self._misfit(x.shape)
         if isinstance(x, Tensor) and not x.numel():
             return x.clone()
-        recording = Recording(x, axes or ("NC" + SLIDING[1 - count :])[-len(x.shape) :], "the input", mask)
+        recording = Recording(x, axes or self._batch_axes()[-len(x.shape) :], "the input", mask)
         if isinstance(x, Tensor) and out is None:
             return self._of_tensor(recording, sigma)
         check_output(x, out)
-        for index, values in self._tiles(recording, sigma, *share):
+        for index, values in denoised_tiles(self, recording, sigma, share):
             out = values.new_empty(tuple(x.shape)) if out is None else out
             out[index] = values if isinstance(out, Tensor) else values.numpy()
         return out
@@ -208,16 +224,21 @@ class WindowDenoiser(ResizedOnLoad):
             sigma: the standard deviation of the noise in y: one number, one for each row, or one for each value.
             shape: that of one x, (C, *axes). It is needed where neither y nor the operator tells it.
         """
-        model, plan = for_white_noise(*self._learned())
+        model, plan = for_white_noise(*self._learned(given_sigma=True))
         kept = tuple(plan.units.kept) if plan.units else ()
+        denoise = partial(self, axes=self._batch_axes())
         prior = WindowPrior(
-            model, self, plan.stride, plan.all_channels, plan.is_complex, plan.reduction, plan.whole, kept
+            model, denoise, plan.stride, plan.all_channels, plan.is_complex, plan.reduction, plan.whole, kept
         )
         return solve(prior, y, operator, sigma, shape)
 
+    def _batch_axes(self) -> str:
+        """The letters of a batch [N, C, *axes]."""
+        return "NC" + SLIDING[-len(self._learned()[1].stride) :]
+
     def _misfit(self, shape: Iterable[int]) -> ValueError:
         model, plan = self._learned()
-        values = f"{plan.all_channels // 2} complex" if plan.is_complex else f"{plan.all_channels} real"
+        values = f"{plan.given_channels} {'complex' if plan.is_complex else 'real'}"
         return ValueError(
             f"the input has shape {list(shape)}, expected {values} channels and {len(model.facts.shape) - 1} axes to "
             "slide along, as in training"
@@ -239,42 +260,16 @@ class WindowDenoiser(ResizedOnLoad):
         batch = _checked(arguments.working(recording.arranged(recording.masked(given, everywhere))))
 
         def denoise(values: Tensor, call: Call) -> Tensor:
-            sections = sections_of(tuple(values.shape), self._options.tile)
+            sections = sections_of(tuple(values.shape), self._options.values_at_once(recording.channels))
             return by_tiles(values, sections, self._cleaning(recording, call, values))
 
         result = recording.laid_out(at_each_level(batch, batch, call, plan.sigma, denoise).to(given.real.dtype))
         return recording.masked(result, everywhere, given)
 
     def _cleaning(self, recording: Recording, call: Call, like: Tensor) -> Cleaning:
-        return Cleaning(*self._learned(), call, recording.extent, like, self._options.tile, recording.mask is not None)
-
-    @torch.no_grad()
-    def _tiles(self, recording: Recording, sigma: Any, first: int, step: int) -> Iterator[tuple[tuple, Tensor]]:
-        """For this share of the tiles: the index of each into the recording's array, and its result, on the CPU."""
-        model, plan = self._learned()
-        call, tile = self._call(recording, sigma), self._options.tile
-        sections, turns = sections_of(recording.shape, tile), itertools.count()
-
-        def denoise(box: Box, values: Tensor, call: Call) -> Tensor:
-            return self._cleaning(recording, call, values)(lambda _: values, box)
-
-        for samples, box in sections:
-            # A section is computed whole, so its tiles are dealt out only if the sections are too few.
-            tiles = tiles_in(box, recording.channels, tile if len(sections) < step else None)
-            if not (tiles := [own for own in tiles if next(turns) % step == first]):
-                continue
-            needed = needs(model, plan, call, recording.extent, box)
-            values = _checked(recording.read(samples, needed)).to(model.mixture.landmarks.device)
-            own, levels = Piece(values, needed, recording.extent).over(box), call.sigma
-            levels = levels[samples.start : samples.stop] if isinstance(levels, Tensor) and len(levels) > 1 else levels
-            result = at_each_level(values, own, call._replace(sigma=levels), plan.sigma, partial(denoise, box)).cpu()
-            for part in tiles:
-                index = recording.index(samples, part)
-                values = recording.laid_out(Piece(result, box, recording.extent).over(part))
-                yield (
-                    index,
-                    values if recording.mask is None else recording.masked(values, index, recording.given(index)),
-                )
+        model, plan = self._learned(call.given)
+        tile = self._options.values_at_once(recording.channels)
+        return Cleaning(model, plan, call, recording.extent, like, tile, masked=recording.mask is not None)
 
     # What was learned
 
@@ -282,6 +277,11 @@ class WindowDenoiser(ResizedOnLoad):
     def window(self) -> Shape | None:
         """The window's length along each axis. None while it is neither given nor chosen."""
         return self._options.window if self._plan is None else tuple(self._learned()[0].facts.shape[1:])
+
+    @property
+    def channels(self) -> int:
+        """The number of channels that it learned from."""
+        return self._learned()[1].given_channels
 
     @property
     def axes(self) -> str | None:
@@ -296,7 +296,11 @@ class WindowDenoiser(ResizedOnLoad):
     @property
     def sigma(self) -> float | None:
         """The training noise level: 0 if none was found, and None while it is neither given nor estimated."""
-        return self._options.sigma if self._plan is None else self._plan.sigma * bool(self.windows.sigma)
+        return (
+            self._options.sigma
+            if self._plan is None
+            else self._plan.sigma * (not self._learned()[0].facts.noise.noiseless)
+        )
 
     @property
     def noise(self) -> NoiseReport:
@@ -308,69 +312,61 @@ class WindowDenoiser(ResizedOnLoad):
         """The mean squared error of a call in one value, estimated from noisy data alone. None if no noise is known."""
         return self._learned()[1].estimated_mse
 
-    def summary(self) -> dict[str, Any]:
-        """What was learned, by name, as `torch-mt inspect` prints it. The entries are for reading, and may change."""
-        entries, sigma = summary_of_windows(self.windows), self.sigma or 0.0
-        entries |= {"kind": KIND, "recipe": self.extra_repr(), "sigma": sigma, "noise": self.noise.describe()}
-        return entries | {"noisy MSE": sigma**2 or None, "estimated MSE": self.estimated_mse, "MSE of": "a value"}
+    @property
+    def _names(self) -> Names | None:
+        return None if self._plan is None else self._plan.names
+
+    def _details(self) -> dict[str, Any]:
+        errors = {"noisy MSE": (self.sigma or 0.0) ** 2 or None, "estimated MSE": self.estimated_mse}
+        return {"recipe": self.extra_repr(), **errors, "MSE of": "a value"}
 
     def extra_repr(self) -> str:
         return f"sigma={self.sigma}" if self._plan is None else words_for(*self._learned())
 
     # Storing
 
-    def save(self, path: Path) -> None:
-        """Write one safetensors file, atomically."""
-        model, plan = self._learned()
-        settings, _ = from_state_dict(self.windows.state_dict())
-        records.save(path, KIND, _Saved(self._options, plan, Saved(settings, flat.joined(model), Memory())))
+    def _record(self, purpose: Purpose) -> WindowRecord:
+        """Only a file holds the model, as nothing is ever learned that the buffers do not show."""
+        if purpose is Purpose.STATE_DICT:
+            return self._RECORD(plan=self._plan)
+        model = flat.joined(self._learned()[0]) if purpose is Purpose.FILE else None
+        return self._RECORD(self._options, self._plan, model)
 
-    @classmethod
-    def load(cls, path: Path, *, max_bytes: int = MAX_BYTES, allow_missing: bool = False) -> Self:
-        """Read a saved model onto the CPU. It is checked, and refused if it needs more than `max_bytes`.
+    def _restore(self, record: WindowRecord) -> None:
+        if record.options is not None:
+            self._options = record.options
+        self._plan = record.plan
 
-        With `allow_missing` it fills gaps, even if it was learned without that setting.
-        """
-        with plain_torch():
-            saved = records.load(path, KIND, partial(_read, max_bytes=max_bytes), max_bytes)
-            options, settings, model = saved.options, saved.windows.settings, saved.windows.model
-            if allow_missing:
-                options, settings = replace(options, allow_missing=True), replace(settings, allow_missing=True)
-                model = allowing_gaps(model)
-            denoiser = cls(**vars(options))
-            denoiser.windows.load_state_dict(to_state_dict(settings, model))
-            denoiser._plan = saved.plan
-        return denoiser
 
-    def get_extra_state(self) -> Tensor:
-        return records.packed(self._plan)
+@torch.no_grad()
+def denoised_tiles(
+    denoiser: WindowDenoiser, recording: Recording, sigma: Any, share: tuple[int, int], tested: bool = False
+) -> Iterator[tuple[tuple[slice, ...], Tensor]]:
+    """For this `share` of the tiles: the index of each into the recording's array, and its result on the CPU.
 
-    def set_extra_state(self, state: Tensor) -> None:
-        self._plan = records.unpacked(Plan | None, state)
+    With `tested`, what is no noise is kept even under a given σ.
+    """
+    call = denoiser._call(recording, sigma)
+    call = call._replace(tested=call.tested or tested)
+    model, plan = denoiser._learned(call.given)
+    (first, step), tile = share, denoiser._options.values_at_once(recording.channels)
+    sections, turns = sections_of(recording.shape, tile), itertools.count()
 
-    def _prepare_for(self, state: dict[str, Any], prefix: str) -> None:
-        """Both parts are checked before either changes."""
-        if not holds_denoiser(state, prefix + "windows."):
-            return
-        try:
-            plan = records.unpacked(Plan | None, state[prefix + EXTRA_KEY])
-            _, model = from_state_dict(state, prefix + "windows.")
-            expect((plan is None) == (model is None), "it holds a plan or a model without the other")
-            if model is not None:
-                plan.check(model)
-        except (KeyError, ValueError) as error:
-            raise RuntimeError(f"the state dict holds no valid WindowDenoiser: {error}") from error
-        self.windows._prepare_for(state, prefix + "windows.")
+    def denoise(box: Box, values: Tensor, call: Call) -> Tensor:
+        return denoiser._cleaning(recording, call, values)(lambda _: values, box)
 
-    def __getstate__(self) -> dict[str, Any]:
-        """Its own records go in as bytes, so that none of their classes is named."""
-        state = super().__getstate__()
-        return state | {
-            "_options": None,
-            "_noise": None,
-            "_plan": records.packed(_State(self._options, self._plan, self._noise)),
-        }
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        own = records.unpacked(_State, state["_plan"])
-        super().__setstate__(state | {"_options": own.options, "_noise": own.noise, "_plan": own.plan})
+    for samples, box in sections:
+        # A section is computed whole, so its tiles are dealt out only if the sections are too few.
+        tiles = tiles_in(box, recording.channels, tile if len(sections) < step else None)
+        if not (tiles := [part for part in tiles if next(turns) % step == first]):
+            continue
+        needed = needs(model, plan, call, recording.extent, box)
+        values = _checked(recording.read(samples, needed)).to(model.mixture.landmarks.device)
+        section, levels = Piece(values, needed, recording.extent).over(box), call.sigma
+        if isinstance(levels, Tensor) and len(levels) > 1:
+            levels = levels[samples.start : samples.stop]
+        result = at_each_level(values, section, call._replace(sigma=levels), plan.sigma, partial(denoise, box)).cpu()
+        for part in tiles:
+            index = recording.index(samples, part)
+            values = recording.laid_out(Piece(result, box, recording.extent).over(part))
+            yield index, values if recording.mask is None else recording.masked(values, index, recording.given(index))

@@ -18,7 +18,8 @@ from ..native.batched import outer
 from .geometry import Box, Piece, Windows, added, by_kernel, corner, covering, cut, offsets, remembered
 from .noise.covariance import WindowNoise
 
-Removal = Callable[[Tensor], Tensor]  # the noise in windows [n, D]. A gap counts as a measured zero.
+# The noise in windows [n, D], given the index [n] of the recording that each is from. A gap counts as a measured 0.
+Removal = Callable[[Tensor, Tensor], Tensor]
 _EMPTY = 1e-4  # the weight of a window in which nothing was measured
 _CACHED = 1 << 19  # values that are cut out at once on the CPU
 _LAUNCHED = 1 << 25  # and elsewhere
@@ -60,7 +61,7 @@ def first_pass(piece: Piece, box: Box, windows: Windows, removal: Removal, gaps:
     sums, totals = values.new_zeros(values.numel()), values.new_zeros(values.numel()) if gaps else None
     for some in starts.split(max((_CACHED if by_kernel(values) else _LAUNCHED) // len(elements), 64)):
         rows = cut(values, some, elements)
-        removed = removal(rows)
+        removed = removal(rows, some // values[0].numel())
         if totals is not None:
             shares = (1 - rows.isnan().to(rows.dtype).mean(1, keepdim=True)).square() + _EMPTY
             removed, totals = removed * shares, added(totals, some, elements, shares.expand_as(rows), taper)
@@ -107,7 +108,13 @@ def recentred(model: Model, bounds: Tensor, rows: Tensor) -> Tensor:
 
 
 def window_removal(
-    model: Model, call: Call, sigma: float | Tensor, noise: WindowNoise | None, bounds: Tensor | None, given: Tensor
+    model: Model,
+    call: Call,
+    sigma: float | Tensor,
+    noise: WindowNoise | None,
+    bounds: Tensor | None,
+    given: Tensor,
+    _recordings: Tensor,
 ) -> Tensor:
     """A `Removal` for windows with their means and their gaps."""
     rows = given if bounds is None else recentred(model, bounds, given)

@@ -23,13 +23,12 @@ from .choice import Candidate, Search
 from .cleaning import share_given_back
 from .exact import exact_values
 from .excerpts import Excerpts, excerpts_of, near_gaps_filled, usual_extent
-from .learning import settings_of
 from .noise import each_channel
 from .noise.covariance import Found
 from .noise.described import measured_noise
 from .noise.search import NoiseSample
 from .noise.signal import as_clean, empty_channels
-from .options import Described, WindowOptions
+from .options import WindowOptions
 from .plan import Plan
 from .units import Units
 from .whole_samples import Data, Fitted, Whole, of_whole_samples
@@ -40,7 +39,7 @@ _MOST_CHANNELS = 4096
 _MOST_FOR_A_PLACE = {64: 32, 512: 4}  # channels for each place, beyond so many channels
 
 
-def checked(excerpts: Excerpts, name: str = "the data") -> Excerpts:
+def _checked(excerpts: Excerpts, name: str) -> Excerpts:
     for batch in excerpts:
         check_not_infinite(batch, name)
     if all(batch.isnan().all() for batch in excerpts):
@@ -59,18 +58,19 @@ def _check_channels(excerpts: Excerpts) -> None:
         )
 
 
-def _without_exact(batch: Tensor) -> Tensor:
-    exact = exact_values(batch)
+def _without_exact(batch: Tensor, options: WindowOptions) -> Tensor:
+    """With NaN for the values that hold no noise. Runs of equal values are what rounding makes of a slow signal."""
+    exact = None if options.noise == Rounding.name() else exact_values(batch)
     return batch if exact is None else batch.masked_fill(exact, torch.nan)
 
 
-class _Noisy(NamedTuple):
+class NoisyPart(NamedTuple):
     """The part of the data that holds noise, in the units of the model."""
 
     excerpts: Excerpts
     units: Units | None
     found: Found
-    doubtful: list[int]  # channels that keep their values, though they may hold noise
+    doubtful: tuple[int, ...] = ()  # channels that keep their values, though they may hold noise
 
 
 def _noise_of(excerpts: Excerpts, options: WindowOptions) -> Found:
@@ -83,49 +83,75 @@ def _noise_of(excerpts: Excerpts, options: WindowOptions) -> Found:
     return found
 
 
-def _noisy_part(data: Data, excerpts: Excerpts, options: WindowOptions, described: Described | None) -> _Noisy | None:
-    """Of excerpts without their exact values. None if no channel is left."""
-    seed, used = options.seed, ~each_channel.exact_channels(excerpts, options.seed)
-    if described is not None:
-        scales = each_channel.deviations(described.excerpts) * used
-        if not scales.any():
-            return None
-        units = Units.of(scales)
-        found = described.found if units is None else measured_noise(list(map(units.entered, described.excerpts)))
-        found = found._replace(sigma=options.sigma or found.sigma)
-        return _Noisy(excerpts if units is None else list(map(units.entered, excerpts)), units, found, [])
-
-    floors = torch.zeros(len(used), dtype=torch.float64)
-    if len(used) > 1 and options.window is None and data.are_samples(excerpts):
-        floors = each_channel.floors_across_samples(excerpts[0])
-
-    def noise_in(used: Tensor) -> _Noisy:
-        scales, uneven = used.double(), False
-        if used.sum() > 1 and options.noise != "white" and not (options.sigma and options.noise == "auto"):
-            scales[used], uneven = each_channel.noise_scales([batch[:, used] for batch in excerpts], floors[used], seed)
-        units = Units.of(scales, uneven)
-        entered = excerpts if units is None else list(map(units.entered, excerpts))
-        return _Noisy(entered, units, _noise_of(entered, options), [])
-
-    if not used.any():
+def _under_described_noise(excerpts: Excerpts, used: Tensor, alone: Excerpts, sigma: float | None) -> NoisyPart | None:
+    """The `used` channels, under the noise of a recording of that `alone`. None if it has none in them."""
+    scales = each_channel.deviations(alone) * used
+    if not scales.any():
         return None
-    noisy = noise_in(used)
-    if options.sigma or options.noise != "auto":
-        return noisy
-    empty = empty_channels(noisy.excerpts) & (floors[used] == 0)
+    units = Units.of(scales)
+    if units is not None:
+        excerpts, alone = list(map(units.entered, excerpts)), list(map(units.entered, alone))
+    found = measured_noise(alone)
+    return NoisyPart(excerpts, units, found._replace(sigma=sigma or found.sigma))
+
+
+def _under_found_noise(excerpts: Excerpts, used: Tensor, floors: Tensor, options: WindowOptions) -> NoisyPart:
+    """The `used` channels, each in units of its own noise unless one level was given for all."""
+    scales, uneven = used.double(), False
+    if used.sum() > 1 and options.noise != "white" and not (options.sigma and options.noise == "auto"):
+        channels = [batch[:, used] for batch in excerpts]
+        scales[used], uneven = each_channel.noise_scales(channels, floors[used], options.seed)
+    units = Units.of(scales, uneven)
+    entered = excerpts if units is None else list(map(units.entered, excerpts))
+    return NoisyPart(entered, units, _noise_of(entered, options))
+
+
+def _without_doubtful_channels(
+    part: NoisyPart, excerpts: Excerpts, used: Tensor, floors: Tensor, options: WindowOptions
+) -> NoisyPart:
+    """Without the channels whose noise cannot be told from their signal. If that is all of them, no noise is known."""
+    empty = empty_channels(part.excerpts) & (floors[used] == 0)
     if empty.all():  # all may as well be signal
-        return noisy._replace(found=Found(UNKNOWN, 0.0))
+        return part._replace(found=Found(UNKNOWN, 0.0))
     if len(empty) == 1:
-        return noisy
-    doubtful = each_channel.like_signal([batch[:, used] for batch in excerpts], empty, seed)
-    if noisy.found.kind != Stationary.name():
-        doubtful |= each_channel.without_floor(noisy.excerpts, seed) & (floors[used] == 0)
+        return part
+    doubtful = each_channel.like_signal([batch[:, used] for batch in excerpts], empty, options.seed)
+    if part.found.kind != Stationary.name():
+        doubtful |= each_channel.without_floor(part.excerpts, options.seed) & (floors[used] == 0)
     if not doubtful.any():
-        return noisy
+        return part
     if (doubtful | empty).all():
-        return noisy._replace(found=Found(UNKNOWN, 0.0))
+        return part._replace(found=Found(UNKNOWN, 0.0))
     places = used.nonzero()[:, 0][doubtful]
-    return noise_in(used.index_fill(0, places, False))._replace(doubtful=places.tolist())
+    part = _under_found_noise(excerpts, used.index_fill(0, places, False), floors, options)
+    return part._replace(doubtful=tuple(places.tolist()))
+
+
+def noisy_part(
+    data: Data, given: Excerpts, options: WindowOptions, alone: Excerpts | None = None, doubts: bool = False
+) -> NoisyPart | None:
+    """Set aside the values and the channels without noise, and find that of the rest. None if the data is clean.
+
+    `alone` is a recording of the noise alone. With `doubts`, channels whose noise may be signal are set aside too.
+    """
+    if options.sigma == 0:
+        return None
+    excerpts = [_without_exact(batch, options) for batch in given]
+    used, part = ~each_channel.exact_channels(excerpts, options.seed), None
+    if alone is not None:
+        part = _under_described_noise(excerpts, used, alone, options.sigma)
+    elif used.any():
+        floors = torch.zeros(len(used), dtype=torch.float64)
+        if len(used) > 1 and options.window is None and data.are_samples(excerpts):
+            floors = each_channel.floors_across_samples(excerpts[0])
+        part = _under_found_noise(excerpts, used, floors, options)
+        if doubts and not options.sigma and options.noise == "auto":
+            part = _without_doubtful_channels(part, excerpts, used, floors, options)
+    if part is not None:
+        return part
+    told = measured_noise(alone) if alone else Found("white", 0.0)
+    sigma = options.sigma or told.sigma
+    return NoisyPart(given, None, told._replace(sigma=sigma)) if sigma else None
 
 
 def _refilled(excerpts: Excerpts, found: Found, seed: int) -> Excerpts:
@@ -144,7 +170,7 @@ def _refilled(excerpts: Excerpts, found: Found, seed: int) -> Excerpts:
 def _finished(plan: Plan, model: Model, options: WindowOptions) -> Fitted:
     traits = model.facts.noise._replace(gaps=options.allow_missing)
     model = replace(model, facts=replace(model.facts, noise=traits))
-    return Fitted(settings_of(model, options.seed), model, plan)
+    return Fitted(model, plan)
 
 
 def _as_clean(
@@ -154,7 +180,7 @@ def _as_clean(
     if rows is not None and rows.fitted.model.mixture.size > 1:
         return rows.taken()
     if options.sigma != 0:
-        warn(advice.nothing_shown_in_recordings())
+        warn(advice.nothing_shown())
     found = as_clean(excerpts, "white" if options.sigma == 0 else UNKNOWN)
     search = Search(_refilled(excerpts, found, options.seed), found, options.allow_missing, options.seed, watch)
     return _finished(*search.unjudged(options.window_for(usual_extent(excerpts))), options)
@@ -166,30 +192,26 @@ def _error_after_tests(best: Candidate, crops: list[Tensor], sigma: float) -> fl
     return error + share_given_back(best.model, best.plan, crops) * max(sigma**2 - error, 0)
 
 
-def _chosen(
-    data: Data, given: Excerpts, options: WindowOptions, noise: Described | None, watch: Callable[[Candidate], None]
+def choose_and_learn(
+    data: Data, given: Excerpts, options: WindowOptions, alone: Excerpts | None, watch: Callable[[Candidate], None]
 ) -> Fitted:
-    keeps_runs = options.noise == Rounding.name()  # which are what rounding makes of a slow signal
-    noisy = None
-    if options.sigma != 0:
-        noisy = _noisy_part(data, given if keeps_runs else list(map(_without_exact, given)), options, noise)
-    if noisy is None:
-        told = noise.found if noise else Found("white", 0.0)
-        if not (sigma := options.sigma or told.sigma):
-            return _as_clean(given, options, of_whole_samples(data, given, options, None), watch)
-        noisy = _Noisy(given, None, told._replace(sigma=sigma), [])
-    excerpts, units, found, doubtful = noisy
+    """Learn the noise, and then the model of windows or of whole samples that has the least risk under it."""
+    part = noisy_part(data, given, options, alone, doubts=True)
+    if part is None:
+        return _as_clean(given, options, of_whole_samples(data, given, options, None), watch)
+    excerpts, units, found, doubtful = part
 
     def enter(batch: Tensor) -> Tensor:
-        batch = batch if keeps_runs else _without_exact(batch)
+        batch = _without_exact(batch, options)
         return batch if units is None else units.entered(batch)
 
     data.enter = enter
-    alone = None if noise is None else [batch if units is None else units.entered(batch) for batch in noise.excerpts]
+    if alone is not None and units is not None:
+        alone = list(map(units.entered, alone))
     rows = of_whole_samples(data, excerpts, options, alone)
     if rows is not None:
         rows = rows._replace(fitted=rows.fitted._replace(plan=replace(rows.fitted.plan, units=units)))
-    if rows is not None and noise is None:
+    if rows is not None and alone is None:
         traits, sigma = rows.fitted.model.facts.noise, rows.fitted.model.rules.sigma
         if traits.kind == "white" and found.kind in ("white", UNKNOWN) and not options.sigma:
             # Whole samples show a floor in more directions than a window has.
@@ -200,11 +222,11 @@ def _chosen(
     if found.kind == UNKNOWN:
         return _as_clean(given, options, rows, watch)
     if doubtful:
-        warn(advice.kept_channels(doubtful))
+        warn(advice.kept_channels(list(doubtful)))
     search = Search(_refilled(excerpts, found, options.seed), found, options.allow_missing, options.seed, watch)
     best = search.best(options.window_for(usual_extent(excerpts)))
     if rows is not None and not rows.fitted.model.facts.noise.noiseless:
-        _, model, plan = rows.fitted
+        model, plan = rows.fitted
         # The judge counts more fitted numbers than pooled local models have. Its own estimate holds rows out.
         risk = search.judge.risks(plan, model, model.facts.samples).of(plan.shares)
         watch(other := Candidate(plan, model, min(risk, (plan.estimated_mse or math.inf) / found.sigma**2)))
@@ -216,20 +238,23 @@ def _chosen(
     return _finished(replace(best.plan, units=units, estimated_mse=error), best.model, options)
 
 
-def fit(
-    data: Recordings, options: WindowOptions, noise: Described | None, watch: Callable[[Candidate], None]
-) -> tuple[Fitted, Excerpts]:
-    """Learn the noise, choose the window and fit its mixture. Returns them, and the excerpts that they came from."""
-    source = Data(data)
-    excerpts = checked(excerpts_of(source.recordings(), options.seed))
+def excerpts_for(data: Data, seed: int) -> Excerpts:
+    """The checked excerpts of the data that a fit learns from."""
+    excerpts = _checked(excerpts_of(data.recordings(), seed), "the data")
     _check_channels(excerpts)
-    if len({is_complex for _, is_complex in source.forms}) > 1:
+    if len({is_complex for _, is_complex in data.forms}) > 1:
         raise ValueError("some of the recordings are complex, and some are real")
-    if noise is not None:
-        found, expected = (
-            f"{own[0].shape[1]} channels and {own[0].ndim - 2} axes" for own in (noise.excerpts, excerpts)
-        )
-        if found != expected:
-            raise ValueError(f"noise_sample has {found}, but the data has {expected}")
-    fitted = _chosen(source, excerpts, options, noise, watch)
-    return fitted._replace(plan=replace(fitted.plan, is_complex=next(iter(source.forms))[1])), excerpts
+    return excerpts
+
+
+def excerpts_of_noise(alone: Recordings, data: Excerpts) -> Excerpts:
+    """The checked excerpts of a recording of the noise alone, which must have the channels and axes of the data."""
+    excerpts = excerpts_of(alone, 0)
+    if any(batch.isnan().any() for batch in excerpts):
+        raise ValueError("noise_sample holds NaN: cut it out")
+    found, expected = (
+        f"{batch.shape[1]} channels and {batch.ndim - 2} axes" for batch in (_checked(excerpts, alone.name)[0], data[0])
+    )
+    if found != expected:
+        raise ValueError(f"noise_sample has {found}, but the data has {expected}")
+    return excerpts

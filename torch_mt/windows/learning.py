@@ -11,7 +11,7 @@ from numpy import ndarray
 from torch import Tensor
 
 from ..inputs.arrays import Shape
-from ..model import Facts, Frame, Model, Rules, Scaling, Settings
+from ..model import Facts, Frame, Model, Rules, Scaling
 from ..model.traits import Traits
 from ..model.whitening import Whitener
 from ..native.linear import aligned, aligned_empty
@@ -93,11 +93,6 @@ def _coordinates(chunks: Chunks, count: int, subspace: SubspaceFit) -> tuple[nda
         scaled = standardise(rows[: own.stop - own.start].numpy(), frame.scaling).numpy()
         z[own], noise[own] = times(scaled, encoder), variances[: len(scaled)].numpy()
     return z[:done], noise[:done]
-
-
-def settings_of(model: Model, seed: int) -> Settings:
-    """Those of a `ManifoldDenoiser` that holds such a model."""
-    return Settings(1, model.rules.sigma, seed, model.mixture.size if model.mixture.size > 1 else None)
 
 
 def learn(

@@ -3,24 +3,23 @@
 from dataclasses import dataclass
 from typing import Any
 
-import torch
-
 from ..errors import warn
 from ..inputs.arrays import Shape
 from ..inputs.scalars import positive, whole
 from ..model import Settings
 from ..noise import kinds
-from .noise.covariance import Found
 
 
 @dataclass
 class WindowOptions:
-    window: tuple[int, ...] | None  # one number stands for all axes
-    sigma: float | None
-    noise: str
-    allow_missing: bool
-    seed: int
-    tile: int | None
+    """The arguments of a `WindowDenoiser`, which explains each."""
+
+    window: tuple[int, ...] | None = None  # one number stands for all axes
+    sigma: float | None = None
+    noise: str = "auto"
+    allow_missing: bool = False
+    seed: int = 0
+    tile: int | None = None
 
     def __post_init__(self) -> None:
         if self.window is not None:
@@ -33,7 +32,12 @@ class WindowOptions:
         kinds.check_name(self.noise)
         Settings(sigma=self.sigma, noise=self.noise)  # it knows which kinds go with a sigma
 
+    def values_at_once(self, channels: int) -> int | None:
+        """The size of a tile of a recording with so many channels. None stands for the default."""
+        return self.tile
+
     def window_for(self, extent: Shape) -> Shape | None:
+        """The window that was asked for, shortened to recordings of this extent. None if it is to be chosen."""
         if self.window is None:
             return None
         if len(self.window) not in (1, len(extent)):
@@ -43,11 +47,3 @@ class WindowOptions:
         if window != wanted:
             warn(f"the data has the extent {list(extent)}, so the window {list(wanted)} becomes {list(window)}")
         return window
-
-
-@dataclass
-class Described:
-    """A sample of the noise alone."""
-
-    excerpts: list[torch.Tensor]
-    found: Found

@@ -1,7 +1,7 @@
 """What a `WindowDenoiser` holds beside its model, and how the two denoise a tile."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import partial
 
@@ -13,8 +13,10 @@ from ..inference import estimate
 from ..inference.cache import cached
 from ..inference.call import Call
 from ..inputs.arrays import Shape
-from ..inputs.recordings import SLIDING
+from ..inputs.columns import Names
+from ..inputs.recordings import SLIDING, checked_axes
 from ..model import Model
+from .blocks import cropped
 from .channels import Reduction
 from .first_pass import first_pass, levels_in, recentred, window_removal
 from .geometry import Box, Piece, Windows
@@ -22,6 +24,7 @@ from .noise.covariance import WindowNoise
 from .passes import Passes, needs
 from .rounds import Round
 from .second_pass import GroupNoise
+from .tiling import tiles_in
 from .units import Units
 
 _MOST_ROUNDS = 8
@@ -41,17 +44,22 @@ class Plan:
     # that a model serves other baselines. Where the two are equal, it has learned windows without their means.
     bounds: Tensor | None = None
     whole: bool = False  # the model is a `ManifoldDenoiser` of whole samples, and knows its own noise
+    centred_patches: bool = False  # the model is that of a `PatchDenoiser`, see `centred_patches.py`
     is_complex: bool = False
     estimated_mse: float | None = None  # of one value
     axes: str = ""  # the letters of the array that was learned from, if it had any
     units: Units | None = None  # of the data's channels, if they differ or some keep their values
-
-    ADDED = ("units",)
+    names: Names | None = None  # of the data's channels
 
     @property
     def all_channels(self) -> int:
         """Of the data, with those that keep their values."""
         return self.channels if self.units is None else len(self.units.scales)
+
+    @property
+    def given_channels(self) -> int:
+        """Likewise, with one for each complex channel."""
+        return self.all_channels // (1 + self.is_complex)
 
     def check(self, model: Model) -> None:
         kept, *window = model.facts.shape
@@ -75,9 +83,17 @@ class Plan:
             self.reduction.check(self.channels, kept)
         if self.units is not None:
             self.units.check(self.channels)
+        if self.centred_patches:
+            expect(len(window) == 2 and window[0] == window[1] and not self.reduction, "its patches are not square")
+        if self.names is not None:
+            expect(
+                len(set(self.names.columns)) == len(self.names.columns) == self.given_channels, "its names do not fit"
+            )
+        if self.axes:
+            checked_axes(self.axes, (1,) * len(self.axes), "its axes")
 
     def windows(self, model: Model) -> Windows:
-        return Windows(tuple(model.facts.shape[1:]), self.stride)
+        return Windows(tuple(model.facts.shape[1:]), self.stride, mirrored=self.centred_patches)
 
     def needs(self, model: Model, extent: Shape, box: Box) -> Box:
         """What is read of a recording for a result in this box."""
@@ -93,7 +109,7 @@ class Plan:
         return noise._replace(correlation=noise.correlation / variance), self.sigma * math.sqrt(variance)
 
 
-def _whole_removal(model: Model, call: Call, rows: Tensor) -> Tensor:
+def _whole_removal(model: Model, call: Call, rows: Tensor, _recordings: Tensor) -> Tensor:
     result = estimate.denoise(model, rows, call, "mixed")
     if not call.traits.gaps:
         return rows - result
@@ -139,7 +155,7 @@ class Denoising:
             extent, plan.windows(model), removal, rounds, level, unit, groups, call.traits.gaps, plan.shares
         )
         self._nonnegative = call.traits.nonnegative and not plan.whole
-        self._given = call.given
+        self._model, self._call = model, call
         self._predicts = plan.reduction is not None and plan.reduction.predicts
         self._varies = varies
 
@@ -170,7 +186,7 @@ class Denoising:
         return values if self._reduction is None else self._reduction.reduced(values)
 
     def _left(self, result: Tensor, values: Tensor) -> Tensor:
-        if self._reduction is not None and self._given:
+        if self._reduction is not None and self._call.given:
             result = self._reduction.restored(result, values, self._sigma, self._noise)
         elif self._reduction is not None:  # the test of the residual gives back what the reduction leaves out
             result = self._reduction.expanded(result)
@@ -184,14 +200,28 @@ class Denoising:
     def variances(self, batch: Tensor, windows: Windows | None = None) -> Tensor:
         """Of the noise at each place of whole recordings, relative to its mean: [N, 1, *axes]."""
 
-        def of_windows(rows: Tensor) -> Tensor:
+        def of_windows(rows: Tensor, _recordings: Tensor) -> Tensor:
             levels = self._levels(rows)
             return torch.ones_like(rows) if levels is None else levels.square()[:, None].expand_as(rows)
 
         noisy = Piece.of(self._entered(batch))
         return first_pass(noisy, noisy.box, windows or self._passes.windows, of_windows)[:, :1]
 
-    def __call__(self, read: Callable[[Box], Tensor], box: Box) -> Tensor:
-        needed, extent = self._needs(box), self._passes.extent
-        values = Piece(read(needed), needed, extent)
-        return self._left(self._passes(values._replace(values=self._entered(values.values)), box), values.over(box))
+    def estimate(self, values: Piece, box: Box, tile: int | None) -> Tensor:
+        """The result of both passes in a box, worked out in tiles of so many values."""
+        return self._by_tiles(self._passes, values, box, tile)
+
+    def _by_tiles(self, passes: Passes, values: Piece, box: Box, tile: int | None) -> Tensor:
+        def of_tile(part: Box) -> Tensor:
+            needed = self._needs(part)
+            entered = Piece(self._entered(values.over(needed)), needed, values.extent)
+            return self._left(passes(entered, part), values.over(part))
+
+        tiles = tiles_in(box, values.values.shape[1], tile)
+        if len(tiles) == 1:
+            return of_tile(box)
+        estimate = torch.empty_like(values.over(box))
+        for part in tiles:
+            corner = [inner.start - outer.start for inner, outer in zip(part, box, strict=True)]
+            cropped(estimate, corner, list(map(len, part))).copy_(of_tile(part))
+        return estimate

@@ -5,13 +5,12 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from importlib.util import find_spec
-from typing import Any
 
 from torch import Tensor
 from tqdm import tqdm
 
 from .. import plots
-from ..denoiser import ManifoldDenoiser
+from ..errors import progress_bar
 from ..files.records import Path
 from ..inference.call import decode
 from ..model import Model
@@ -27,7 +26,9 @@ from .plan import Plan
 _EXAMPLE = 1 << 16  # places of the picture for TensorBoard
 
 
-def with_gain(report: NoiseReport, noise: WindowNoise | None, sigma: float, units: Tensor | float = 1.0) -> NoiseReport:
+def _with_gain(
+    report: NoiseReport, noise: WindowNoise | None, sigma: float, units: Tensor | float = 1.0
+) -> NoiseReport:
     if noise is None or report.kind != "counts":
         return report
     gains = noise.law[1].double() * (sigma * noise.scales().double()).square() * units
@@ -43,7 +44,7 @@ def noise_report(model: Model, plan: Plan) -> NoiseReport:
         )
     report = replace(report, bursts=plan.noise is not None and plan.noise.bursts)
     if (units := plan.units) is None:
-        return with_gain(report, plan.noise, plan.sigma)
+        return _with_gain(report, plan.noise, plan.sigma)
     even = report.kind == "white" and not units.uneven
     scale = report.scale.new_zeros(len(units.scales), *report.scale.shape[1:])
     scale[units.scales > 0] = report.scale if even else report.scale * units.used.view(each)
@@ -51,12 +52,7 @@ def noise_report(model: Model, plan: Plan) -> NoiseReport:
     report = replace(
         report, kind=kind, scale=scale, kept_channels=units.kept, _whitener=None if units.kept else report._whitener
     )
-    return with_gain(report, plan.noise, plan.sigma, units.used)
-
-
-def summary_of_windows(denoiser: ManifoldDenoiser) -> dict[str, Any]:
-    """Windows lie on no thin manifold, so their dimension tells nothing."""
-    return {name: value for name, value in denoiser.summary().items() if name not in ("intrinsic dim", "floor σ²d")}
+    return _with_gain(report, plan.noise, plan.sigma, units.used)
 
 
 def words_for(model: Model, plan: Plan) -> str:
@@ -112,7 +108,7 @@ class Watcher:
 def watching(log_dir: Path | None, progress: bool) -> Iterator[Watcher]:
     monitor = None if log_dir is None else Monitor(log_dir)
     try:
-        with tqdm(desc="choosing windows", unit=" trials", disable=not progress) as bar:
+        with progress_bar("choosing windows", "trials", progress) as bar:
             yield Watcher(bar, monitor)
     finally:
         if monitor is not None:

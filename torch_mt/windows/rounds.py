@@ -2,7 +2,6 @@
 
 import math
 from dataclasses import dataclass, replace
-from typing import Any
 
 from ..errors import expect
 from ..inputs.arrays import Shape
@@ -26,12 +25,9 @@ class Round:
     noisy_share: float = 0.0  # of the noisy data in the comparison: it still has the detail that the guide lost
     corrects_mean: bool = True  # whether the mean of the noisy windows has a say beside that of the guide
     trust: float = 1.0  # in the guide's covariance. A guide that was filtered by groups has their noise in it.
-    mirrored: bool = False
 
     def on(self, extent: Shape) -> "Round":
         """As much of it as a recording of this extent has room for."""
-        if self.mirrored:
-            return self
         shape = tuple(map(min, self.shape, extent))
         places = [length - size + 1 for length, size in zip(extent, shape, strict=True)]
         block = tuple(
@@ -45,17 +41,11 @@ class Round:
         references, searches = [], []
         for length, size, step, block, span in zip(extent, self.shape, self.step, self.block, self.span, strict=True):
             reach = span + size - 1
-            if self.mirrored:
-                count = math.ceil(length / (block * step))
-                references.append(AxisWindows(count * block, step, size))
-                searches.append(AxisWindows(count, block * step, reach, -((span - block * step) // 2)))
-            else:
-                run = AxisWindows.inside(length, size, step)
-                count = math.ceil(run.count / block)
-                references.append(replace(run, count=count * block))
-                searches.append(
-                    AxisWindows(count, block * step, reach, -((span - (block - 1) * step - 1) // 2), length - reach)
-                )
+            run = AxisWindows.inside(length, size, step)
+            count = math.ceil(run.count / block)
+            references.append(replace(run, count=count * block))
+            first = -((span - (block - 1) * step - 1) // 2)
+            searches.append(AxisWindows(count, block * step, reach, first, length - reach))
         return references, searches
 
     def check(self, axes: int) -> None:
@@ -64,7 +54,7 @@ class Round:
         expect(all(len(own) == axes and min(own) > 0 and math.prod(own) <= _LARGEST for own in shapes), _UNSOUND)
         along = zip(*shapes, strict=True)
         expect(all(step <= size and (block - 1) * step < span for size, step, block, span in along), _UNSOUND)
-        expect(0 < self.group <= _LARGEST**0.5 and self.trust > 0 and not self.mirrored, _UNSOUND)
+        expect(0 < self.group <= _LARGEST**0.5 and self.trust > 0, _UNSOUND)
 
 
 def _shrunk(window: Shape, places: float) -> Shape:
@@ -92,17 +82,3 @@ def rounds_for(channels: int, window: Shape, white: bool) -> tuple[Round, ...]:
 
     first = Round(small, small, blocks(small), span, group, trust=trust)
     return first, Round(large, large, blocks(large), span, group, 0.5, False, 0.7 * trust)
-
-
-def earlier_rounds(channels: int, count: int) -> tuple[Round, ...]:
-    """The one or two by which models of pictures from format 4 and before keep their answers."""
-
-    def square(values: int, most: int, group: int, reach: int, *rest: Any) -> Round:
-        side = min(max(round(math.sqrt(values / channels)), 1), most)
-        span = 4 * side + 2 * reach
-        group = group or min(round(1.2 * max(channels * side**2, 50)), span**2)
-        return replace(Round((side, side), (side, side), (4, 4), (span, span), group, *rest), mirrored=True)
-
-    if count == 1:
-        return (square(75, 7, 0, 10, 0.25),)
-    return square(48, 48, 36, 6), square(108, 108, 40, 6, 0.5, False, 0.6)

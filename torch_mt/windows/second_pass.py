@@ -178,9 +178,7 @@ def second_pass(
     compared = compared if noise is None else compared / noise.noise.scales().view(-1, *[1] * len(box))
     layout = _layout(how, noisy.extent, box, first.shape, first.dtype, first.device)
     work = _Work(how, layout, compared, first, excess, variance, noise, unit)
-    # The mirror images of a tiny picture repeat, and stored models have the answers of torch's choice among equals.
-    repeats = how.mirrored and 2 * min(noisy.extent) < how.span[0]
-    sums, uses = (_by_kernel if by_kernel(first, excess, variance) and not repeats else _by_torch)(work)
+    sums, uses = (_by_kernel if by_kernel(first, excess, variance) else _by_torch)(work)
     weights = _spread(uses.view_as(first)[:, :1], layout.tapers)
     sums, weights = (Piece(x, region, noisy.extent).over(box) for x in (sums.view_as(first), weights))
     return torch.addcdiv(noisy.over(box), sums, weights, value=-unit)

@@ -13,7 +13,7 @@ from ..inputs.arrays import Shape
 from ..inputs.scalars import whole
 from ..inverse import solution
 from ..inverse.loop import mean_by_admm
-from ..inverse.problem import function_of, measured_values, pose
+from ..inverse.problem import function_of, measured_values, pose, unstacked
 from ..model import Model, flat
 from ..native.precision import exact_products
 from .channels import Reduction
@@ -64,6 +64,9 @@ def _shape_behind(y: Tensor, operator: Any, prior: WindowPrior) -> Shape:
 
 def solve(prior: WindowPrior, y: Any, operator: Any, sigma: Any, shape: Sequence[int] | None) -> solution.Solution:
     model, channels = prior.model, prior.channels // (1 + prior.is_complex)
+    if shape is None and hasattr(operator, "physics_list"):
+        shape = operator.A_adjoint(y).shape[-len(model.facts.shape) :]
+    y, operator, sigma = unstacked(y, operator, sigma)
     y = measured_values(y, model.mixture.landmarks.device)
     own = tuple(model.facts.shape)
     if shape is not None:

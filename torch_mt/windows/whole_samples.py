@@ -3,8 +3,7 @@
 import math
 import warnings
 from collections.abc import Callable, Iterator
-from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from numpy import ndarray
@@ -12,10 +11,11 @@ from torch import Tensor
 
 from ..denoiser import ManifoldDenoiser
 from ..inputs.arrays import Shape, chunk_rows
-from ..inputs.recordings import Recording, Recordings
-from ..model import Model, Settings, flat
+from ..inputs.columns import Names
+from ..inputs.dataframes import is_dataframe
+from ..inputs.recordings import Recording, Recordings, has_channels
+from ..model import Model, flat
 from ..noise.imputation import with_traits
-from ..storage.state_dict import from_state_dict
 from .excerpts import LARGEST_SAMPLE, Excerpts, drawn
 from .options import WindowOptions
 from .plan import Plan
@@ -24,7 +24,6 @@ _FEWEST_SAMPLES = 64  # to be learned whole
 
 
 class Fitted(NamedTuple):
-    settings: Settings
     model: Model
     plan: Plan
 
@@ -37,11 +36,24 @@ class Data:
         self.rereadable = data.rereadable
         self.enter: Callable[[Tensor], Tensor] = lambda batch: batch  # what was done to the excerpts
         self.forms: set[tuple[Shape, bool]] = set()  # extents, and whether the values are complex
+        self.axes = data.axes.upper() if isinstance(data.axes, str) else ""
+        self.names: Names | None = None  # of the channels of the first recording
+        self._channels = 0  # of that, with one for each complex channel
 
     def recordings(self) -> Iterator[Recording]:
         for recording in self._data:
+            if not self.forms:
+                self.names, self._channels = recording.names, recording.channels // (1 + recording.is_complex)
             self.forms.add((recording.extent, recording.is_complex))
             yield recording
+
+    def alike(self, other: Any, name: str) -> Recordings:
+        """Other recordings, which have the same axes, or those without N, or else are laid out as by default."""
+        first = other[0] if isinstance(other, list | tuple) and other and hasattr(other[0], "shape") else other
+        shape = tuple(getattr(first, "shape", ()))
+        layouts = [axes for axes in (self.axes, self.axes.replace("N", "")) if axes and len(axes) == len(shape)]
+        fitting = (axes for axes in layouts if has_channels(shape, axes, self._channels) or is_dataframe(first))
+        return Recordings(other, next(fitting, None), name, names=self.names)
 
     def are_samples(self, excerpts: Excerpts) -> bool:
         """Whether it is many small samples of one size, of which these excerpts are some."""
@@ -83,9 +95,8 @@ def of_whole_samples(data: Data, excerpts: Excerpts, options: WindowOptions, alo
             return None
     model = flat.joined(denoiser.graph_buffers.model())
     model = with_traits(model, model.facts.noise._replace(gaps=options.allow_missing))
-    settings = replace(from_state_dict(denoiser.state_dict())[0], allow_missing=options.allow_missing)
     error = denoiser.estimated_mse and denoiser.estimated_mse / model.frame.size
     plan = Plan(
         channels, tuple(max(size // 2, 1) for size in extent), sigma=model.rules.sigma, whole=True, estimated_mse=error
     )
-    return Whole(Fitted(settings, model, plan), said)
+    return Whole(Fitted(model, plan), said)

@@ -5,6 +5,7 @@ from functools import partial
 from pathlib import Path
 from typing import IO, NamedTuple
 
+from ..images import SUFFIXES as IMAGE_SUFFIXES
 from ..stored import Options, Output, StoredArray
 from . import delimited, edf, hdf5, mat, nifti, npy, parquet, pt, safetensor, xlsx
 
@@ -36,5 +37,6 @@ def suffix_of(path: Path) -> str:
 
 def format_of(path: Path) -> Format:
     if suffix_of(path) not in FORMATS:
-        raise ValueError(f"the format of {path} is unknown: its name must end in one of {', '.join(FORMATS)}")
+        suffixes = ", ".join([*FORMATS, *IMAGE_SUFFIXES])
+        raise ValueError(f"the format of {path} is unknown: its name must end in one of {suffixes}")
     return FORMATS[suffix_of(path)]

@@ -5,10 +5,9 @@ import io
 import re
 from collections.abc import Iterator
 from contextlib import contextmanager
-from functools import cache
-from itertools import islice
+from itertools import chain, islice
 from pathlib import Path
-from typing import IO, Any
+from typing import IO, Any, NamedTuple
 
 from numpy import ndarray
 
@@ -18,44 +17,36 @@ from ..stored import Options, Output, StoredArray
 from ..tables.cells import AS_TYPED, COMPLEX_ADVICE, is_complex, is_formula, is_gap, is_number
 from ..tables.grid import Grid, Line
 from ..tables.table import sheet_of, values_of
-from ..text import encoding_of, legible, open_text
+from ..text import open_text
 
 _DELIMITERS = (";", "\t", "|", ",", " ")
 _LOOK_AHEAD = 100  # lines from which the delimiter is told
+_HEAD = 1 << 12  # characters of each of them
 _MOST_BREAKS = 1000  # of lines within one quoted cell
 # Not a row that starts with a spreadsheet's #DIV/0! or its kin.
 _COMMENT = re.compile(r"\s*#(?!(?:N/A|[A-Z/0]+[!?]|#*)(?:[,;\t|])|(?:N/A|[A-Z/0]+[!?]|#+) +[-+.\d])")
-_QUOTED = r'"(?:[^"]|"")*+"'
 
 
-@cache
-def _cell_pattern(delimiter: str) -> re.Pattern[str]:
-    if delimiter == " ":
-        return re.compile(rf"({_QUOTED}\S*|\S+)")
-    mark = re.escape(delimiter)
-    return re.compile(rf"(?:^|(?<={mark}))( *{_QUOTED}[^{mark}]*|[^{mark}]*)(?:{mark}|\Z)")
+class _Typed(NamedTuple):
+    """A record as its file has it."""
+
+    cells: list[str]  # without their quotes, and with their spaces
+    text: str  # with its line ending
 
 
-def _split(text: str, delimiter: str) -> list[str]:
-    """With their quotes and spaces, so that they can be joined again."""
-    if '"' in text:
-        return _cell_pattern(delimiter).findall(text)
-    return text.split(None if delimiter == " " else delimiter)
-
-
-def _is_open(cell: str) -> bool:
-    return cell.lstrip().startswith('"') and re.match(_QUOTED, cell.lstrip()) is None
-
-
-def _unquoted(cell: str) -> str:
-    inner = cell.strip()
-    return inner[1:-1].replace('""', '"') if len(inner) > 1 and inner[0] == inner[-1] == '"' else cell
+def _split(lines: Iterator[str], delimiter: str) -> list[str]:
+    """The cells of the next record, which takes several lines if a quoted cell holds a line break."""
+    if delimiter == " ":  # which stands for any run of white space
+        lines = (line.expandtabs(1).strip() + "\n" for line in lines)
+    first = next(lines)
+    skips_spaces = delimiter == " " or f'{delimiter} "' in first
+    return next(csv.reader(chain([first], lines), delimiter=delimiter, skipinitialspace=skips_spaces)) or [""]
 
 
 def _cleaned(text: str, cells: list[str]) -> list[str]:
-    cells = list(map(_unquoted, cells)) if '"' in text else cells
+    """The cells of a record with this text, stripped, and with plain minus signs and spaces."""
     if not text.isascii() or "\x1a" in text:
-        cells = [legible(cell).translate(AS_TYPED) for cell in cells]
+        cells = [cell.translate(AS_TYPED) for cell in cells]
     return [cell.strip() for cell in cells]
 
 
@@ -71,7 +62,9 @@ def _delimiter(head: list[str]) -> str:
     """The one that cuts the most lines into nothing but numbers, and failing that into the most numbers."""
 
     def merit(delimiter: str) -> tuple[int, int]:
-        rows = [[cell for cell in _cleaned(text, _split(text, delimiter)[:64]) if cell] for text in head]
+        rows = [
+            [cell for cell in _cleaned(text, _split(iter([text[:_HEAD]]), delimiter)[:64]) if cell] for text in head
+        ]
         counts = [(sum(map(is_number, cells)), len(cells)) for cells in rows if len(cells) > 1]
         clean = sum(numbers == cells for numbers, cells in counts)
         return (clean, 0) if 2 * clean >= len(head) else (0, sum(numbers for numbers, _ in counts))
@@ -88,13 +81,11 @@ class _Defuser:
     def __init__(self) -> None:
         self.found: str | None = None
 
-    def __call__(self, cell: str, quoted: bool = False) -> str:
-        """`quoted`: whether the cell may still have its quotes."""
-        text = _unquoted(cell) if quoted else cell
-        if not is_formula(text):
+    def __call__(self, cell: str) -> str:
+        if not is_formula(cell):
             return cell
-        self.found = self.found or legible(text)
-        return "'" + cell if text == cell else cell.replace('"', "\"'", 1)
+        self.found = self.found or cell
+        return "'" + cell
 
 
 @contextmanager
@@ -120,37 +111,47 @@ class Delimited(Grid):
 
     def lines(self) -> Iterator[Line]:
         numbered = enumerate(_texts(self.path), 1)
-        for number, whole in numbered:
-            text = whole.rstrip("\r\n")
-            comment = _COMMENT.match(text) is not None
-            cells = _split(text, self.delimiter)
-            more = islice(numbered, _MOST_BREAKS)
-            while '"' in text and not comment and any(map(_is_open, cells)):
-                following = next(more, None)
-                if following is None or len(whole) > LINE:
-                    raise ValueError(f"line {number} opens a quotation that is never closed")
-                whole += following[1]
-                text = whole.rstrip("\r\n")
-                cells = _split(text, self.delimiter) if '"' in following[1] else cells
-            yield Line(number, _cleaned(text, cells), (cells, whole[len(text) :]), comment)
+
+        def further(number: int, texts: list[str]) -> Iterator[str]:
+            for _, text in islice(numbered, _MOST_BREAKS):
+                texts.append(text)
+                yield text
+            raise ValueError(f"line {number} opens a quotation that is never closed")
+
+        for number, first in numbered:
+            comment, texts = _COMMENT.match(first) is not None, [first]
+            try:
+                cells = _split(chain([first], () if comment else further(number, texts)), self.delimiter)
+            except csv.Error as error:
+                raise ValueError(f"line {number}: {error}") from None
+            text = "".join(texts)
+            yield Line(number, _cleaned(text, cells), _Typed(cells, text), comment)
 
     def cells(self) -> Iterator[list[Any]]:
         for line in self.rows():
-            cells = [legible(_unquoted(cell)) for cell in line.stored[0]]
-            yield cells + [""] * (len(self.names) - len(cells))
+            yield line.stored.cells + [""] * (len(self.names) - len(line.stored.cells))
+
+    def _quoted(self, cell: str, always: bool) -> str:
+        needed = always or self.delimiter in cell or cell.startswith('"')
+        return '"' + cell.replace('"', '""') + '"' if needed else cell
 
     def rewrite(self, file: IO[bytes], places: list[int], rows: Iterator[ndarray]) -> None:
-        form = '"{}"' if self.decimal == self.delimiter else "{}"
-        values = set(places)
-        with _writing(file, encoding_of(self.path)) as (text, defused):
+        with open_text(self.path) as source, _writing(file, source.encoding) as (out, defused):
             for line in self.lines():
-                is_row = self.is_row(line)
-                stored, ending = line.stored
-                cells = [cell if is_row and n in values else defused(cell, True) for n, cell in enumerate(stored)]
-                for place, value in zip(places, next(rows).tolist(), strict=True) if is_row else ():
-                    if value == value or not is_gap(line.cells[place]):
-                        cells[place] = form.format(repr(value).replace(".", self.decimal))
-                text.write(self.delimiter.join(cells) + ending)
+                typed, text = line.stored
+                values = dict(zip(places, next(rows).tolist(), strict=True)) if self.is_row(line) else {}
+                if not values and not any(map(is_formula, typed)):
+                    out.write(text)
+                    continue
+                cells = []
+                for place, cell in enumerate(typed):
+                    if (value := values.get(place)) is None:
+                        cells.append(self._quoted(defused(cell), self._quoted(cell, True) in text))
+                    elif value == value or not is_gap(line.cells[place]):
+                        cells.append(self._quoted(repr(value).replace(".", self.decimal), False))
+                    else:
+                        cells.append(cell)
+                out.write(self.delimiter.join(cells) + text[len(text.rstrip("\r\n")) :])
             list(rows)
 
 

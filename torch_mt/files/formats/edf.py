@@ -13,7 +13,7 @@ import numpy as np
 from numpy import ndarray
 
 from ...errors import require, warn
-from ...inputs.columns import by_hand, listing
+from ...inputs.columns import Names, by_hand, listing, matched, share_a_name
 from ..stored import Options, Output, StoredArray, copy_range
 
 _MARKERS = re.compile(r"status|trig|sti\b|event|mark", re.I)  # channels of codes, which hold no noise
@@ -39,6 +39,10 @@ def _chosen(signals: Any, options: Options) -> list[int]:
     markers = [n for n, name in enumerate(names) if _MARKERS.match(name)]
     apart = markers if wanted.labels is None else by_hand(names, wanted.labels, "labels")
     places = by_hand(names, wanted.columns, "columns") if wanted.columns else sorted({*range(len(names))} - {*apart})
+    if wanted.names and share_a_name((names[n] for n in places), wanted.names.columns):
+        places = matched(names, wanted.names.columns, "it", "signal")
+        if len({signals[n].samples_per_data_record for n in places}) > 1:
+            raise ValueError(f"its signals {listing(wanted.names.columns)} differ in their sampling rates")
     if not places:
         raise ValueError("it holds no signal")
     values = Counter[int]()
@@ -137,7 +141,10 @@ def read(path: Path, options: Options) -> StoredArray:
                 target.write(block.tobytes())
             shutil.copyfileobj(source, target)
 
-    if edf.reserved.startswith("EDF+D"):
+    if edf.reserved.startswith("EDF+D") and not edf.is_continuous:
         warn(f"{path} has pauses between its records, and they are taken to follow each other without any")
     others = ["its EDF header and annotations", *([f"the signals {listing(left)}"] if left else [])]
-    return StoredArray((len(places), length * records), take, others, rewrite, labels=left, axes="CT")
+    labels = [signals[n].label for n in places]
+    names = Names(labels, left) if all(labels) and len(set(labels)) == len(labels) else None
+    shape = (len(places), length * records)
+    return StoredArray(shape, take, others, rewrite, names=names, named_axis=0, labels=left, axes="CT")

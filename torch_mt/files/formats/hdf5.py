@@ -1,22 +1,70 @@
 """Datasets in HDF5 files, netCDF-4's among them. Needs the `hdf5` extra."""
 
 import math
-from collections.abc import Iterator
+import weakref
+from collections import deque
+from contextlib import suppress
 from pathlib import Path
-from typing import IO, Any
+from typing import IO, Any, ClassVar
 
 import numpy as np
 from numpy import ndarray
 
 from ...errors import require
 from ...inputs.recordings import letters_for
-from ..limits import check_in_memory, check_unpacked
+from ..limits import IN_MEMORY, check_in_memory, check_unpacked
 from ..stored import Options, Output, StoredArray, choose_array, write_raw
 from .cf import IN_STORED_UNITS, Packing, text_of
-from .hdf5_chunks import Box, Unpacking, in_whole_chunks, load_filters
-from .hdf5_copy import able_to_hold, add_default_name, copied
+from .hdf5_copy import able_to_hold, add_default_name, copied, filters_of
 
 _MOST_HOPS = 16  # soft links on the way to a dataset, as in HDF5 itself
+_LEAST_CACHE = 32 << 20  # bytes
+_HELD_OPEN = 4  # files at a time. A folder may have thousands, and a fit reads its noisy and its clean ones in turn.
+
+
+def _cache_for(dataset: Any) -> dict[str, int]:
+    """The keywords of `h5py.File` for a cache in which no chunk is unpacked twice on a way along the longest axis."""
+    if not dataset.chunks:
+        return {}
+    counts = sorted(zip(dataset.shape, dataset.chunks, strict=True))[:-1]
+    across = math.prod(math.ceil(length / side) for length, side in counts)
+    chunk_bytes = math.prod(dataset.chunks) * dataset.dtype.itemsize
+    size = min(max(2 * across * chunk_bytes, _LEAST_CACHE), IN_MEMORY)
+    return {"rdcc_nbytes": size, "rdcc_nslots": min(10 * (size // chunk_bytes), 1 << 22) | 1}
+
+
+class _HeldOpen:
+    """A dataset whose file stays open between reads, so that HDF5's cache of its chunks lasts."""
+
+    _recent: ClassVar["deque[weakref.ref[_HeldOpen]]"] = deque()
+
+    def __init__(self, path: Path, name: str, cache: dict[str, int]) -> None:
+        self._path, self._name, self._cache = path, name, cache
+        self._dataset: Any = None  # h5py closes its file along with it
+
+    def __getitem__(self, index: tuple) -> ndarray:
+        if self._dataset is None:
+            if len(self._recent) == _HELD_OPEN and (oldest := self._recent.popleft()()):
+                oldest._dataset = None
+            self._recent.append(weakref.ref(self))
+            self._dataset = require("h5py", "hdf5").File(self._path, "r", **self._cache)[self._name]
+        return np.asarray(self._dataset[index])
+
+
+def _load_filters(dataset: Any) -> None:
+    """Register the compression filters that a dataset needs, or say which one is missing."""
+    from h5py.h5z import filter_avail
+
+    filters = filters_of(dataset)
+    remedy = "install hdf5plugin, which has the common ones"
+    if not all(map(filter_avail, filters)):
+        with suppress(ImportError):
+            import hdf5plugin  # noqa: F401  (the import registers its filters)
+
+            remedy = "point HDF5_PLUGIN_PATH at its plug-in, or store the data with gzip by h5repack"
+    for number, name in filters.items():
+        if not filter_avail(number):
+            raise ValueError(f"it needs the HDF5 filter {number}{f' ({name!r})' if name else ''}: {remedy}")
 
 
 def _resolved(file: Any, name: str) -> str:
@@ -98,10 +146,6 @@ def read(path: Path, options: Options, matlab: bool = False) -> StoredArray:
         if head.read(3) == b"CDF":
             raise ValueError("it is classic netCDF, and only netCDF-4 is read: convert it with `nccopy -k nc4`")
 
-    def stored(index: tuple) -> ndarray:
-        with h5py.File(path, "r") as file:
-            return np.asarray(file[name][index])
-
     with h5py.File(path, "r") as file:
         name, others = _chosen(file, options.key, matlab)
         dataset = file[name]
@@ -110,31 +154,30 @@ def read(path: Path, options: Options, matlab: bool = False) -> StoredArray:
         shape, axes = dataset.shape or (), None if matlab else _axes(dataset)
         check_unpacked(math.prod(shape) * dataset.dtype.itemsize, path, spooled=False)
         check_in_memory(math.prod(dataset.chunks or ()) * dataset.dtype.itemsize, "one of its chunks")
-        load_filters(dataset)
-        unpacked = Unpacking(dataset, stored)
+        _load_filters(dataset)
+        cache = _cache_for(dataset)
         # netCDF fills what was never written, with a value of its own if no attribute names one.
         filled = "_NCProperties" in file.attrs and dataset.dtype.itemsize > 1 and dataset.fillvalue != 0
         packing = Packing.of(dataset.dtype, dataset.attrs, dataset.fillvalue if filled else None)
         attributes = {*file.attrs, *dataset.attrs} - {"MATLAB_class", "scale_factor", "add_offset", *IN_STORED_UNITS}
 
+    stored = _HeldOpen(path, name, cache)
+
     def take(index: tuple) -> ndarray:
         if not matlab:
-            return packing.physical(unpacked(index))
-        values = unpacked((index if ... in index else (*index, ...))[::-1]).T
+            return packing.physical(stored[index])
+        values = stored[(index if ... in index else (*index, ...))[::-1]].T
         return values["real"] + 1j * values["imag"] if values.dtype.names == ("real", "imag") else values
 
-    def as_stored(output: Output, dtype: np.dtype) -> Iterator[tuple[Box, ndarray]]:
-        for index, part in output.parts():
-            values = part if part.dtype.kind == "c" else packing.stored(part)
-            if matlab and dtype.names:
-                values = np.rec.fromarrays([values.real, values.imag], dtype)
-            yield (index[::-1], values.T) if matlab else (index, values)
-
     def rewrite(target: IO[bytes], output: Output) -> None:
-        with copied(path, target) as (file, check):
+        wider = {key: 2 * size + 1 for key, size in cache.items()}  # integers become floats
+        with copied(path, target, wider) as (file, check):
             dataset = able_to_hold(file, name, packing, matlab)
-            for index, values in in_whole_chunks(dataset, as_stored(output, dataset.dtype)):
-                dataset[index] = values
+            for index, part in output.parts():
+                values = part if part.dtype.kind == "c" else packing.stored(part)
+                if matlab and dataset.dtype.names:
+                    values = np.rec.fromarrays([values.real, values.imag], dataset.dtype)
+                dataset[index[::-1] if matlab else index] = values.T if matlab else values
                 check()
             if options.key is None and not matlab and path.suffix.lower() not in (".nc", ".nc4"):
                 add_default_name(file, name)

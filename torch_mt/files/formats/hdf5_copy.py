@@ -13,7 +13,20 @@ from ...errors import require, warn
 from ...inputs.columns import listing
 from ..stored import DEFAULT_KEY
 from .cf import IN_STORED_UNITS, Packing
-from .hdf5_chunks import may_round
+
+# The registered numbers of deflate, shuffle, Fletcher-32, szip, bzip2, LZF, Blosc, LZ4, bitshuffle and Zstandard.
+_LOSSLESS = {1, 2, 3, 4, 307, 32000, 32001, 32004, 32008, 32015}
+
+
+def filters_of(dataset: Any) -> dict[int, str]:
+    """The names of a dataset's filters by their numbers, without the address that often follows a name."""
+    layout = dataset.id.get_create_plist()
+    found = map(layout.get_filter, range(layout.get_nfilters()))
+    return {number: name.decode(errors="replace").partition(";")[0][:60] for number, _, _, name in found}
+
+
+def _may_round(dataset: Any) -> bool:
+    return not _LOSSLESS.issuperset(filters_of(dataset))
 
 
 def add_default_name(file: Any, name: str) -> None:
@@ -69,7 +82,7 @@ def able_to_hold(file: Any, name: str, packing: Packing, matlab: bool) -> Any:
     """The dataset, or one of floats with no lossy filter in its place: rounding would put some of the noise back."""
     old = file[name]
     floats = old.dtype.kind in "fc" and old.dtype.itemsize > 2
-    if old.dtype.names or (floats and not old.is_virtual and not may_round(old)):
+    if old.dtype.names or (floats and not old.is_virtual and not _may_round(old)):
         return old
     # By section 8.1 of CF, floats have the type of their scale_factor and add_offset.
     factors = {key: packing.numbers(old.attrs, key) for key in ("scale_factor", "add_offset") if key in old.attrs}
@@ -91,7 +104,7 @@ def able_to_hold(file: Any, name: str, packing: Packing, matlab: bool) -> Any:
         for scale in own:
             axis.detach_scale(scale)
     layout = {key: getattr(old, key) for key in ("chunks", "maxshape", "shuffle") if old.chunks}
-    layout |= {"compression": "gzip"} if old.compression or may_round(old) else {}
+    layout |= {"compression": "gzip"} if old.compression or _may_round(old) else {}
     shape = old.shape
     del old  # so that its space is used again
     fill = packing.missing[0] if "_FillValue" in attributes else None
@@ -133,14 +146,14 @@ class _Uncomplaining(io.FileIO):
 
 
 @contextmanager
-def copied(path: Path, target: IO[bytes]) -> Iterator[tuple[Any, Any]]:
+def copied(path: Path, target: IO[bytes], cache: dict[str, int]) -> Iterator[tuple[Any, Any]]:
     """A copy of the file that is open for changes, and what raises the error of a write that failed."""
     with open(path, "rb") as source:
         shutil.copyfileobj(source, target)
     target.flush()
     with _Uncomplaining(target.fileno(), "r+", closefd=False) as raw:
         try:
-            with require("h5py", "hdf5").File(raw, "r+") as file:
+            with require("h5py", "hdf5").File(raw, "r+", **cache) as file:
                 yield file, raw.check
         finally:
             raw.check()

@@ -4,6 +4,7 @@ import gzip
 import math
 import struct
 import tempfile
+from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import IO, Any
@@ -63,14 +64,14 @@ def _stored(path: Path, proxy: Any) -> StoredArray:
     return mapped(unpacked, proxy.offset, shape, True, proxy.dtype)
 
 
-def _write(file: IO[bytes], header: Any, output: Output) -> None:
-    """As floats with no scaling: rounding would put some of the noise back."""
+def _write(file: IO[bytes], header: Any, output: Output, order: Sequence[int]) -> None:
+    """Write the values with their axes in this order, as floats: rounding would put some of the noise back."""
     header.set_data_dtype(output.dtype)
     header.set_slope_inter(1, 0)
     header.set_data_offset(0)  # which lets nibabel place the values behind the extensions
     header.write_to(file)
     file.write(bytes(header.get_data_offset() - file.tell()))
-    for part in output.in_fortran_order():
+    for part in output.in_fortran_order(order):
         file.write(part.astype(header.get_data_dtype(), copy=False).tobytes())
 
 
@@ -92,7 +93,7 @@ def read(path: Path, options: Options) -> StoredArray:
         stored,
         take=take,
         others=["its NIfTI header and affine"],
-        rewrite=lambda file, output: _write(file, image.header.copy(), output),
+        rewrite=lambda file, output: _write(file, image.header.copy(), output, range(len(stored.shape))),
         axes=_axes(stored.shape),
     )
 
@@ -102,5 +103,11 @@ def write(file: IO[bytes], output: Output) -> None:
     if len(output.shape) > 7:
         raise ValueError(f"NIfTI holds at most 7 axes, not {len(output.shape)}: write .h5")
     header = (nibabel.Nifti1Header if max(output.shape) <= _LONGEST else nibabel.Nifti2Header)()
-    header.set_data_shape(output.shape)
-    _write(file, header, output)
+    order, shape, axes = list(range(len(output.shape))), list(output.shape), output.axes or ""
+    if "X" in axes and "Y" in axes:  # NIfTI has x, y and z first
+        order = [axes.index(letter) for letter in "XYZTCN" if letter in axes]
+        shape = [output.shape[axis] for axis in order]
+        if "Z" not in axes and len(shape) > 2:
+            shape.insert(2, 1)
+    header.set_data_shape(shape)
+    _write(file, header, output, order)

@@ -1,6 +1,7 @@
 """NumPy's .npy and .npz."""
 
 import shutil
+import struct
 import tempfile
 import zipfile
 from copy import copy
@@ -11,9 +12,10 @@ from typing import IO
 import numpy as np
 
 from ...errors import warn
-from ..archives import data_offset
 from ..limits import check_unpacked
 from ..stored import Options, Output, StoredArray, choose_array, mapped, write_raw
+
+_LOCAL_HEADER = 30  # bytes, before each member of a ZIP archive
 
 
 def _npy_header(file: IO[bytes]) -> tuple[tuple, bool, np.dtype]:
@@ -28,6 +30,14 @@ def read_npy(path: Path, options: Options, offset: int = 0) -> StoredArray:
         return mapped(path, file.tell(), *header)
 
 
+def _data_offset(path: Path, entry: zipfile.ZipInfo) -> int:
+    """Where an uncompressed member of an archive starts, so that it can be mapped. NumPy would hold it whole."""
+    with open(path, "rb") as file:
+        file.seek(entry.header_offset)
+        header = file.read(_LOCAL_HEADER)
+    return entry.header_offset + _LOCAL_HEADER + sum(struct.unpack("<HH", header[-4:]))  # its name and its extras
+
+
 def _member(path: Path, name: str, options: Options) -> StoredArray:
     with zipfile.ZipFile(path) as archive:
         entry = archive.getinfo(name)
@@ -40,7 +50,7 @@ def _member(path: Path, name: str, options: Options) -> StoredArray:
                 return mapped(unpacked, 0, *header)
             while member.read(1 << 24):  # for the archive's checksum
                 pass
-    return read_npy(path, options, data_offset(path, entry))
+    return read_npy(path, options, _data_offset(path, entry))
 
 
 def read_npz(path: Path, options: Options) -> StoredArray:

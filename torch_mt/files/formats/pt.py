@@ -1,86 +1,87 @@
 """Tensors in the files of `torch.save`."""
 
-import errno
 import pickle
-import shutil
-import tempfile
-import weakref
 import zipfile
 from collections.abc import Iterator
+from copy import copy
 from pathlib import Path
 from typing import IO, Any
 
 import torch
 
-from ...native.torch_private import hollow_tensor
-from ..archives import ALIGNMENT, data_offset, open_aligned
 from ..limits import check_in_memory, check_unpacked
-from ..stored import Options, Output, StoredArray, choose_array, write_raw
+from ..stored import Options, Output, StoredArray, choose_array
+
+
+def _members(value: Any) -> list[tuple[Any, Any]] | None:
+    """The keys and the members of a dict, a list or a tuple. None for anything else."""
+    if isinstance(value, dict):
+        return list(value.items())
+    return list(enumerate(value)) if isinstance(value, list | tuple) else None
 
 
 def _leaves(value: Any, name: str = "") -> Iterator[tuple[str, Any]]:
-    if isinstance(value, dict | list | tuple):
-        for key, member in value.items() if isinstance(value, dict) else enumerate(value):
-            yield from _leaves(member, f"{name}/{key}".lstrip("/"))
-    else:
+    """All that nested dicts and lists hold, each with its path."""
+    if (members := _members(value)) is None:
         yield name, value
+    for key, member in members or ():
+        yield from _leaves(member, f"{name}/{key}".lstrip("/"))
 
 
-def _mappable(path: Path, folder: str) -> Path:
-    """torch maps an archive as it lies. One that another program has packed anew is first put in order."""
-    with zipfile.ZipFile(path) as old:
-        entries = old.infolist()
-        values = [entry for entry in entries if "/data/" in entry.filename and not entry.is_dir()]
-        check_in_memory(sum(entry.file_size for entry in entries) - sum(own.file_size for own in values), "its index")
-        if all(own.compress_type == zipfile.ZIP_STORED and data_offset(path, own) % ALIGNMENT == 0 for own in values):
-            return path
-        check_unpacked(sum(entry.file_size for entry in entries), path)
-        with open(copy := Path(folder) / "aligned.pt", "wb") as file, zipfile.ZipFile(file, "w") as new:
-            for entry in entries:
-                with old.open(entry) as source, open_aligned(new, file, entry.filename) as target:
-                    shutil.copyfileobj(source, target)
-    return copy
+def _with_leaf(value: Any, wanted: str, leaf: Any, name: str = "") -> Any:
+    """A copy of nested dicts and lists, with this leaf at the `wanted` path."""
+    if (members := _members(value)) is None:
+        return leaf if name == wanted else value
+    replaced = {key: _with_leaf(member, wanted, leaf, f"{name}/{key}".lstrip("/")) for key, member in members}
+    if not isinstance(value, dict):
+        return type(value)(replaced.values())
+    (value := copy(value)).update(replaced)
+    return value
+
+
+def _can_be_mapped(path: Path) -> bool:
+    """torch maps an archive as it lies, and would read noise from one that another program has compressed."""
+    if not zipfile.is_zipfile(path):  # the format before torch 1.6
+        check_in_memory(path.stat().st_size, "it")
+        return False
+    with zipfile.ZipFile(path) as archive:
+        entries = archive.infolist()
+    mappable = all(entry.compress_type == zipfile.ZIP_STORED for entry in entries)
+    check_in_memory(sum(entry.file_size for entry in entries if not (mappable and "/data/" in entry.filename)), "it")
+    return mappable
 
 
 def read(path: Path, options: Options) -> StoredArray:
-    def load() -> dict[str, Any]:
+    def load() -> Any:
         try:
-            return dict(_leaves(torch.load(source, "cpu", weights_only=True, mmap=zipped)))
+            return torch.load(path, "cpu", weights_only=True, mmap=mapped)
         except pickle.UnpicklingError:
             raise ValueError(
                 "it holds more than tensors, and loading the rest could run code: save tensors alone"
             ) from None
 
-    def take(index: tuple) -> torch.Tensor:
-        return (whole or load())[name][index].clone()
-
-    folder = tempfile.mkdtemp()
-    weakref.finalize(take, shutil.rmtree, folder, ignore_errors=True)
-    zipped = zipfile.is_zipfile(path)
-    if not zipped:  # the format before torch 1.6 cannot be mapped
-        check_in_memory(path.stat().st_size, "it")
-    source = _mappable(path, folder) if zipped else path
-    leaves = load()
-    name = choose_array({name: own.shape for name, own in leaves.items() if torch.is_tensor(own)}, options.key)
+    mapped = _can_be_mapped(path)
+    content = load()
+    leaves = dict(_leaves(content))
+    name = choose_array({name: leaf.shape for name, leaf in leaves.items() if torch.is_tensor(leaf)}, options.key)
     check_unpacked(leaves[name].numel() * leaves[name].itemsize, path, spooled=False)  # strides can repeat a value
-    whole = None if zipped else leaves
-    return StoredArray(tuple(leaves[name].shape), take, [f"the entry {other!r}" for other in leaves if other != name])
+
+    def take(index: tuple) -> torch.Tensor:  # mapped anew each time, or the pages read would pile up
+        return dict(_leaves(load() if mapped else content))[name][index].clone()
+
+    def rewrite(file: IO[bytes], output: Output) -> None:
+        _save(_with_leaf(content, name, torch.from_numpy(output.mapped())), file)
+
+    others = [f"the entry {other!r}" for other in leaves if other != name]
+    return StoredArray(tuple(leaves[name].shape), take, others, rewrite)
+
+
+def _save(content: Any, file: IO[bytes]) -> None:
+    try:
+        torch.save(content, file)
+    except RuntimeError as error:  # which torch raises as it closes an archive on a full disk
+        raise error.__context__ or error from None
 
 
 def write(file: IO[bytes], output: Output) -> None:
-    """torch writes the archive around a tensor that has no data, and it is copied with the data put in."""
-    hollow = hollow_tensor(output.shape, getattr(torch, output.dtype.name))
-    with tempfile.TemporaryDirectory() as folder, zipfile.ZipFile(file, "w") as archive:
-        try:
-            with torch.serialization.skip_data(materialize_fake_tensors=True):
-                torch.save(hollow, f"{folder}/archive")
-            skeleton = zipfile.ZipFile(f"{folder}/archive")
-        except (RuntimeError, zipfile.BadZipFile) as error:  # a failed write, reported by torch or not
-            raise OSError(errno.ENOSPC, f"in {folder}") from error
-        with skeleton:
-            for name in skeleton.namelist():
-                with open_aligned(archive, file, name) as member:
-                    if name.endswith("/data/0"):
-                        write_raw(member, output)
-                    else:
-                        member.write(skeleton.read(name))
+    _save(torch.from_numpy(output.mapped()), file)

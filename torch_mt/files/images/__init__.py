@@ -9,6 +9,7 @@ from . import jpeg, png, tiff
 from .picture import Frames
 
 _FORMATS = {".png": "PNG", ".jpg": "JPEG", ".jpeg": "JPEG", ".tif": "TIFF", ".tiff": "TIFF"}
+SUFFIXES = tuple(_FORMATS)
 _MODULES = {"PNG": png, "JPEG": jpeg, "TIFF": tiff}
 _SIGNATURES = {b"II": tiff, b"MM": tiff, b"\x89P": png}
 

@@ -1,7 +1,7 @@
 """An image file in memory: its frames in their own units, with what must survive a round trip."""
 
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -76,13 +76,22 @@ class Picture:
         return pixels[..., 0] if pixels.shape[2] == 1 else pixels
 
 
+class Series(NamedTuple):
+    """Frames of one size that make up one recording."""
+
+    lengths: dict[str, int]  # of the axes along which they lie, by their letters
+    numbers: list[int]  # of the frames in their file, with the last axis running fastest
+
+
 @dataclass
 class Frames:
+    """All that an image file holds."""
+
     format: str
     frames: list[Picture] = field(default_factory=list)
     plays: int = 0  # how often an animation runs; 0 is without end
     poster: bool = False  # its first frame is shown only by viewers that cannot play it
-    arrangement: dict[str, int] = field(default_factory=dict)  # of the frames: the length of each axis, by its letter
+    series: list[Series] = field(default_factory=list)  # as far as the file states them
     others: list[str] = field(default_factory=list)  # in words, what only this format can hold of the file
     lost: list[str] = field(default_factory=list)  # and what no output does
 

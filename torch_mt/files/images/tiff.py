@@ -15,7 +15,7 @@ import numpy as np
 from ...errors import require, warn
 from ..limits import check_image_fits, check_unpacked
 from . import tiff_tags as tags
-from .picture import ORIENTATION, Frames, Picture
+from .picture import ORIENTATION, Frames, Picture, Series
 from .tiff_colour import alpha_place, check_readable, ink_of, lab_turned, picture_of
 
 _INCHES = {2: 1, 3: 2.54, 4: 25.4, 5: 25400}  # in each unit of resolution
@@ -78,12 +78,21 @@ def _frames(page: Any, stack: Any, path: Path, file: IO[bytes], content: Frames)
     content.others += [f"the tag {tag.name}" for tag in page.tags if tag.code in codes]
 
 
-def _arrangement(file: Any) -> dict[str, int]:
-    """As ImageJ, OME or tifffile state it. That of an OME set of several files would open the others."""
-    if file.is_ome and len(set(re.findall(r'FileName="([^"]*)"', file.ome_metadata or ""))) > 1:
-        return {}
-    series = file.series[0]
-    return {letter: size for letter, size in zip(series.axes, series.shape, strict=True) if letter not in "YXS"}
+def _series(file: Any, pages: list[Any], frames: int) -> list[Series]:
+    """As ImageJ, OME or tifffile state them. Those of an OME set of several files would open the others."""
+
+    def lengths(series: Any) -> dict[str, int]:
+        return {letter: size for letter, size in zip(series.axes, series.shape, strict=True) if letter not in "YXS"}
+
+    if not file.is_ome:
+        return [Series(lengths(file.series[0]), list(range(frames)))]
+    if len(set(re.findall(r'FileName="([^"]*)"', file.ome_metadata or ""))) > 1:
+        return []
+    numbers = {page.offset: number for number, page in enumerate(pages)}  # OME's pages may lie in any order
+    return [
+        Series(lengths(series), [numbers.get(getattr(page, "offset", None), -1) for page in series])
+        for series in file.series
+    ]
 
 
 def _check_complete(file: Any, pages: list[Any]) -> None:
@@ -147,22 +156,24 @@ def read(path: Path) -> Frames:
             raise ValueError("it is damaged: a page lists too few strips or tiles for its size")
         # ImageJ lists only the first page of a large stack. Of OME's several files, each is read alone.
         series = file.series[0] if len(pages) == 1 and not file.is_ome else first
-        content.arrangement = _arrangement(file)
         if series.size > first.size:
             _check_size([series], path)
             _frames(first, series.asarray().reshape(-1, *first.shape), path, raw, content)
         else:
             for page in pages:
                 _frames(page, [page.asarray()], path, raw, content)
+        content.series = _series(file, pages, len(content.frames))
     return content
 
 
 def _renamed(tag: tags.Tag, old: str, new: str) -> tags.Tag:
-    """OME names the file of each plane, and its readers would go back to the noisy one."""
+    """The description for the new file. OME names the file of each plane, and its readers would go to the noisy one."""
     if tag[0] != tags.DESCRIPTION or not isinstance(tag[3], bytes):
         return tag
     before, after = (f'FileName="{escape(name, False)}"'.encode() for name in (old, new.replace('"', "_")))
-    text = tag[3].replace(before, after)
+    text = (
+        tag[3].replace(before, after).replace(b'"truncated": true', b'"truncated": false')
+    )  # each frame has a page now
     if text.count(b'<UUID FileName="') > text.count(after):
         warn(f"the OME metadata of {new} still names the other files of {old}'s set")
     return (*tag[:3], text, True)

@@ -125,9 +125,6 @@ class WindowNoise(NamedTuple):
         expect(valid, "the noise of its windows is out of range")
 
 
-WindowNoise.ADDED = ("least", "bursts")  # type: ignore[attr-defined]  # see `records`
-
-
 class Found(NamedTuple):
     """All that a fit knows of the noise."""
 

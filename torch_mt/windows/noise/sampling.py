@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from ...inputs.arrays import Shape, cube
-from ...inputs.clipping import clipping
+from ..clipping import piled_up_ends
 from ..excerpts import Excerpts, drawn, near_gaps_filled, usual_extent
 from .covariance import WindowNoise
 
@@ -70,7 +70,7 @@ def with_noise(windows: Tensor) -> Tensor:
     """Less those that are constant, and as far as possible those that are clipped."""
     if not len(windows):
         return windows
-    darkest, brightest = clipping(windows)
+    ((darkest, brightest),) = piled_up_ends([windows.reshape(1, -1).numpy()])
     windows = windows[(windows.flatten(2).amax(2) > windows.flatten(2).amin(2)).any(1)]
     values = windows.flatten(2)
     varying = values.amax((0, 2)) > values.amin((0, 2)) if len(windows) else slice(None)

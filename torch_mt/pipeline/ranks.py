@@ -8,6 +8,7 @@ from contextlib import contextmanager
 from datetime import timedelta
 from typing import Any
 
+import numpy as np
 import torch
 import torch.distributed as dist
 from numpy import ndarray
@@ -19,7 +20,10 @@ _PATIENCE = timedelta(hours=12)  # ranks meet only after a whole pass; a dead on
 
 
 class Job(Team):
-    """This process alone."""
+    """This process alone, and the device that it works on."""
+
+    def __init__(self, device: torch.device) -> None:
+        self.device = device
 
     def in_turn(self, chunks: Iterable[ndarray], length: int, total: int) -> Iterator[ndarray]:
         """For rank 0, the `total` rows in order, of which the ranks took `length` each in turn."""
@@ -36,7 +40,7 @@ class Ranks(Group, Job):
     def __init__(self, device: torch.device) -> None:
         # The group does not exist yet, as a signal may come while it is being made.
         self.rank, self.size, self._group = int(os.environ["RANK"]), int(os.environ["WORLD_SIZE"]), None
-        self._device = device
+        self.device = device
         self._terminated = False
 
     def on_sigterm(self, *_: object) -> None:
@@ -55,13 +59,14 @@ class Ranks(Group, Job):
 
     def in_turn(self, chunks: Iterable[ndarray], length: int, total: int) -> Iterator[ndarray]:
         for turn, chunk in enumerate(chunks):
-            own = torch.from_numpy(chunk).to(self._device)
+            # As real numbers, which alone the back ends gather.
+            own = torch.from_numpy(np.ascontiguousarray(chunk).view(chunk.real.dtype)).to(self.device)
             own = torch.cat([own, own.new_zeros(length - len(own), *own.shape[1:])])
             parts = [torch.empty_like(own) for _ in range(self.size)] if self.rank == 0 else None
             with self._meeting():
                 dist.gather(own, parts)
             if parts is not None:
-                yield torch.cat(parts)[: total - turn * self.size * length].cpu().numpy()
+                yield torch.cat(parts)[: total - turn * self.size * length].cpu().numpy().view(chunk.dtype)
 
 
 def _own_gpu() -> torch.device:
@@ -76,22 +81,22 @@ def _own_gpu() -> torch.device:
 
 
 @contextmanager
-def joined(device: torch.device) -> Iterator[tuple[Job, torch.device]]:
-    """This process's team and device: under `torchrun` by NCCL on GPUs and gloo on CPUs, and else alone."""
+def joined(device: torch.device) -> Iterator[Job]:
+    """The job that this process is part of: under `torchrun` by NCCL on GPUs and gloo on CPUs, and else alone."""
     alone = int(os.environ.get("WORLD_SIZE", 1)) == 1 or "RANK" not in os.environ
     if device.type == "cuda" and not alone:
         device = _own_gpu()
     if device.type == "cuda" and device.index is not None:
         torch.cuda.set_device(device)  # or pinned memory and NCCL would open GPU 0
     if alone:
-        yield Job(), device
+        yield Job(device)
         return
     team = Ranks(device)
     afterwards: Any = signal.SIG_IGN  # a rank that failed is about to exit, and must live to say why
     try:
         before = signal.signal(signal.SIGTERM, team.on_sigterm)
         dist.init_process_group("nccl" if device.type == "cuda" else "gloo", timeout=_PATIENCE)
-        yield team, device
+        yield team
         team.gather(None)  # no rank reports success before the output stands
         afterwards = before
     except _Terminated:

@@ -1,0 +1,143 @@
+"""The first pass of `PatchDenoiser`, whose square windows have lost their means, so one model serves any brightness.
+
+The means are filtered by themselves. Pixels that tell nothing of their neighbours, which are those without data, stuck
+ones and cosmic rays, are filled from their surroundings for as long as an image is worked on.
+"""
+
+from dataclasses import replace
+from functools import partial
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.nn.functional import avg_pool2d
+
+from ..model import Model
+from ..noise.marchenko_pastur import edge
+from .blocks import apart, may_hold
+from .first_pass import noise_in
+from .geometry import Box, Piece
+from .noise.covariance import WindowNoise
+from .plan import Denoising
+
+_FILL_REACHES = (8, 2)  # pixels. A gap deeper than the first is beyond the patches of any pixel that has data.
+_MEDIAN_REACH = 2
+# Times the spread of its surroundings. Gaussian noise never gets there, and an edge raises that spread with it.
+_STUCK = 20.0
+_MANY_CHANNELS = 8  # from which on patches are so small that their means hold much of the noise
+
+
+def _median_of_five(images: Tensor, axis: int) -> Tensor:
+    """A running median, by comparisons, as `median` is slow on runs so short.
+
+    Of two pairs, the least and the greatest value cannot be the median.
+    """
+    first, second = apart(images.narrow(axis, 0, images.shape[axis] - 1), axis, 1)
+    low = torch.maximum(*apart(first.minimum(second), axis, 2))
+    high = torch.minimum(*apart(first.maximum(second), axis, 2))
+    return apart(images, axis, 4)[1].clamp(low.minimum(high), low.maximum(high))
+
+
+def _median(images: Tensor) -> Tensor:
+    """The separable median filter of images [N, C, H, W]. The result is smaller by its reach on every side."""
+    return _median_of_five(_median_of_five(images, 3), 2)
+
+
+def _inner(images: Tensor, margin: int) -> Tensor:
+    return images[..., margin : -margin or None, margin : -margin or None]
+
+
+def _mirrored(images: Tensor, margin: int) -> Tensor:
+    return Piece.of(images).over(tuple(range(-margin, length + margin) for length in images.shape[2:]))
+
+
+def _filled(images: Tensor) -> Tensor:
+    """Each NaN gets the mean of the nearest values, or failing any that of its channel."""
+    if not may_hold(images.detach().sum().isnan()):
+        return images
+    gaps, margin = images.isnan(), _FILL_REACHES[0]
+    tone = images.detach().nanmean((2, 3), keepdim=True).nan_to_num(0, 0, 0)
+    offsets_and_flags = _mirrored(torch.cat([(images.detach() - tone).nan_to_num(0), ~gaps]), margin)
+    fill: Tensor | float = 0.0
+    for reach in _FILL_REACHES:
+        sums, shares = avg_pool2d(_inner(offsets_and_flags, margin - reach), 2 * reach + 1, 1).chunk(2)
+        fill = torch.where(shares > 0, sums / shares, fill)
+    return torch.where(gaps, tone + fill, images)
+
+
+def without_defects(images: Tensor, sigma: Tensor | float) -> Tensor:
+    """Images [N, C, H, W] with noise of about `sigma`, with their gaps filled and local medians for stuck pixels."""
+    images = _filled(images)
+    wider = _mirrored(images.detach(), 2 * _MEDIAN_REACH)
+    median = _median(wider)
+    distance = (_inner(wider, _MEDIAN_REACH) - median).abs()
+    if not may_hold(distance.amax() > _STUCK * sigma / 2):
+        return images
+    stuck = _inner(distance, _MEDIAN_REACH) > _STUCK * _median(distance).clamp(min=sigma / 2)
+    return torch.where(stuck, _inner(median, _MEDIAN_REACH), images)
+
+
+class _MeansFilter(NamedTuple):
+    """A Wiener filter for the means of the patches of each image. It acts where the noise rivals their contrast."""
+
+    tones: Tensor  # [N, C]: the mean of each image
+    to_noise: Tensor  # [N, C] or, across many channels, [N, C, C]: from a mean less the tone to its noise
+
+    @classmethod
+    def of(cls, images: Tensor, size: int, sigma: float | Tensor, noise: WindowNoise | None) -> "_MeansFilter":
+        """Estimated from the patches of this `size` that tile the images."""
+        means = avg_pool2d(images, [min(size, length) for length in images.shape[2:]]).nan_to_num(0, 0, 0).flatten(2)
+        tones = means.mean(2)
+        centred, (_, channels, count) = means - tones[..., None], means.shape
+        if channels < _MANY_CHANNELS:
+            return cls(tones, 1 / (centred / (sigma / size)).square().mean(2).clamp(min=1))
+        scales = ((tones.new_ones(channels) if noise is None else noise.scales()) * (sigma / size)).detach()
+        white = centred.detach() / scales[:, None]
+        variances, axes = torch.linalg.eigh(white @ white.mT / count)
+        signal = variances > float(edge(channels, torch.tensor(float(count), device="cpu")))
+        return cls(tones, (axes / torch.where(signal, variances, 1)[:, None]) @ axes.mT * (scales / scales[:, None]))
+
+    def noise_in(self, means: Tensor, images: Tensor) -> Tensor:
+        """The noise in the means [n, C] of patches, which come from these `images` [n] in rising order."""
+        centred = means - self.tones[images]
+        if self.to_noise.ndim == 2:
+            return centred * self.to_noise[images]
+        counts = images.bincount(minlength=len(self.tones)).tolist()
+        return torch.cat([part @ matrix for part, matrix in zip(centred.split(counts), self.to_noise, strict=True)])
+
+
+def _noise_in_patches(
+    model: Model,
+    sigma: float | Tensor,
+    white: bool,
+    noise: WindowNoise | None,
+    means_filter: _MeansFilter,
+    rows: Tensor,
+    images: Tensor,
+) -> Tensor:
+    """A `Removal` for a model of centred patches, each channel of which was divided by the amplitude of its noise."""
+    planes = rows.unflatten(1, (model.facts.shape[0], -1))
+    means = planes.mean(2)
+    centred = planes - means[..., None]
+    if noise is None:
+        removed = noise_in(model, centred.flatten(1), sigma, white).view_as(planes)
+    else:
+        amplitude = noise.amplitude(means)[..., None]
+        removed = noise_in(model, (centred / amplitude).flatten(1), sigma, white).view_as(planes) * amplitude
+    return (removed + means_filter.noise_in(means, images)[..., None]).flatten(1)
+
+
+class PatchDenoising(Denoising):
+    """Both passes for a plan of `centred_patches`. Stuck pixels keep their values."""
+
+    def estimate(self, values: Piece, box: Box, tile: int | None) -> Tensor:
+        model, sigma = self._model, self._passes.sigma
+        sound = values._replace(values=without_defects(values.values, sigma))
+        noise = None if self._call.given else self._noise
+        means_filter = _MeansFilter.of(sound.values, model.facts.shape[1], sigma, noise)
+        removal = partial(_noise_in_patches, model, sigma, self._call.white, noise, means_filter)
+        estimate = self._by_tiles(replace(self._passes, removal=removal, gaps=False), sound, box, tile)
+        if sound.values is values.values:
+            return estimate
+        given = values.over(box)
+        return estimate.where((sound.over(box) == given) | given.isnan(), given)
