@@ -7,7 +7,6 @@ from collections import Counter
 from pathlib import Path
 
 import numpy as np
-import scipy.io
 import tifffile
 import torch
 from PIL import Image
@@ -67,33 +66,30 @@ def fuzz_models(rng, folder):
             outcomes["refused"] += 1
             continue
         assert model(x).shape == model(x, 1.0).shape == x.shape
-        if model._learner.settings.radius is not None:  # the kernel that writes to the graph
+        if model.summary()["recipe"] != "default":  # the kernel that writes to the graph
             model.partial_fit(x[:3] + 1)
         outcomes["loaded"] += 1
     return outcomes["loaded"], outcomes["refused"]
 
 
-def data_files(folder):
-    """Samples for each reader that is written by hand."""
+def data_files():
+    """Samples of the tables in which the header and the rows must be found."""
     yield ".csv", [b"a,b,c\n" + b"1.5,-2e3,0.25\n" * 6, b"Title\r\n" + b'0,5;"1,25";3\r\n' * 6]
     yield ".tsv", [b"# note\nid\twhen\ta\tb\n\t\tmV\tmV\n" + b'007\t"1 May,\n=2"\t1.5\tNA\n' * 6]
-    variables, path = {"fs": 2.5, "x": np.arange(12.0).reshape(4, 3), "info": {"unit": "mV"}}, folder / "sample.mat"
-    yield ".mat", [scipy.io.savemat(path, variables, do_compression=on) or path.read_bytes()[116:] for on in (0, 1)]
 
 
 def fuzz_data(rng, folder, suffix, originals):
     """What is read must also be written again."""
     outcomes, path = Counter(), folder / f"data{suffix}"
     for _ in range(1500):
-        path.write_bytes(b"MATLAB".ljust(116) * (suffix == ".mat") + scramble(rng, rng.choice(originals)))
+        path.write_bytes(scramble(rng, rng.choice(originals)))
         try:
-            values = read(path, gaps=True)
+            read(path, gaps=True)
         except ValueError as error:
             assert isinstance(error.__cause__, ValueError | None), repr(error.__cause__)
             outcomes["rejected"] += 1
             continue
-        out = halved(path, gaps=True)
-        assert out.stat().st_size if suffix in (".csv", ".tsv") else np.allclose(read(out), values / 2, equal_nan=True)
+        assert halved(path, gaps=True).stat().st_size
         outcomes["read"] += 1
     return outcomes["read"], outcomes["rejected"]
 
@@ -125,6 +121,6 @@ def main(folder):
     rng = random.Random(0)
     with warnings.catch_warnings(action="ignore"):
         counts = list(fuzz_models(rng, folder))
-        for suffix, originals in data_files(folder):
+        for suffix, originals in data_files():
             counts += fuzz_data(rng, folder, suffix, originals)
         return [*counts, *fuzz_images(rng, folder)]

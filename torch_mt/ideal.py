@@ -5,13 +5,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .denoiser import ManifoldDenoiser
+from .denoiser import ManifoldDenoiser, ManifoldRecord
 from .inputs.arrays import real_array
 from .inputs.scalars import positive
 from .model import Facts, Frame, Graph, Mixture, Model, Radius, Rules, Scaling, Settings
 from .native.modes import plain_torch
 from .refinement import wiring
-from .storage.state_dict import to_state_dict
 
 
 def _net(points: Tensor, spacing: float, covered: Tensor | None = None) -> list[int]:
@@ -81,6 +80,5 @@ def ideal_denoiser(
         model = Model(frame, mixture, Graph.unlinked(size, d), rules, Facts([dimensions], size, d))
         model = wiring.with_tunnels(wiring.with_edges(model, torch.cat(edges)), torch.cat(tunnels))
         radius = Radius(1 + (spacing / sigma) ** 2 / dimensions, (edge_radius / sigma) ** 2 / dimensions)
-        denoiser = ManifoldDenoiser()
-        denoiser.load_state_dict(to_state_dict(Settings(d, sigma, radius=radius, check=False, projection=True), model))
-        return denoiser
+        settings = Settings(d, sigma, radius=radius, check=False, projection=True)
+        return ManifoldDenoiser._from_record(ManifoldRecord(settings, model))

@@ -108,7 +108,8 @@ def test_a_full_disk_leaves_the_earlier_output(folder, suffix):
         output = cli(*command, "--sigma", 1, fails=True)
     finally:
         resource.setrlimit(resource.RLIMIT_FSIZE, limits)
-    assert "no room to write" in output and contents(folder) == before
+    assert "Error: no room " in output
+    assert contents(folder) == before
 
 
 @pytest.mark.parametrize("missing", [None, "pycbc"])

@@ -95,7 +95,7 @@ def test_edf_keeps_all_but_the_values_of_its_signals(tmp_path):
     output = cli("clean", "x.edf", "--out", "y.edf")
     before, after = edfio.read_edf("x.edf"), edfio.read_edf("y.edf")
     header = slice(before.bytes_in_header_record)
-    assert "axes CT (channels 2, time 6000)" in output and "left as they are: 'SpO2', 'Status'" in output
+    assert "axes CT (channels 2, time 6000)" in output and "take no part: 'SpO2', 'Status'" in output
     assert (tmp_path / "x.edf").read_bytes()[header] == (tmp_path / "y.edf").read_bytes()[header]
     assert after.annotations == before.annotations == tuple(notes)
     assert all(np.array_equal(after.signals[n].digital, before.signals[n].digital) for n in (1, 3))
@@ -289,7 +289,7 @@ def test_mistakes_are_named_and_write_nothing(tmp_path, default):
         (["clean", "v.npy", "--axes", "ZYX", "--plot", "p.xyz"], "no picture can be written"),
         (["train", "v.npy", "--axes", "ZYX", "--spikes"], "--spikes: only for whole samples"),
         (["train", "v.npy", "--window", "4"], "only with --axes"),
-        (["denoise", "rows.st", "v.npy", "--axes", "ZYX"], "is a model of whole samples"),
+        (["denoise", "rows.st", "v.npy", "--axes", "ZYX"], "the model is of whole samples"),
     ]:
         assert complaint in cli(*arguments, "--out", "y.npy", fails=True)
     assert "overwrite the input" in cli("clean", "v.npy", "--axes", "ZYX", "--out", "v.npy", fails=True)

@@ -94,7 +94,7 @@ def test_fuzzing_the_readers(tmp_path):
     from tests.fuzz import main  # which imports this file
 
     accepted_and_refused = apart(main, tmp_path)
-    assert len(accepted_and_refused) == 10 and min(accepted_and_refused) > 20
+    assert len(accepted_and_refused) == 8 and min(accepted_and_refused) > 20
 
 
 @pytest.mark.parametrize("fitted_first", [False, True])

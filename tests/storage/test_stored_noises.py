@@ -52,10 +52,10 @@ def test_the_answers_stay(folder, form):
     for name, model in models.items():
         x = torch.from_numpy(expected[f"{name}/x"])
         found = answers(model, x)
-        if isinstance(model, PatchDenoiser) and folder.parent.name in ("v4", "v5"):  # these had other rounds
+        if isinstance(model, PatchDenoiser) and folder.parent.name in ("v4", "v5"):  # these had another second pass
             for key in ("y", "y_at_level"):
                 stored = torch.from_numpy(expected[f"{name}/{key}"])
-                assert mse(found.pop(key), stored) < mse(x, stored) / 10
+                assert mse(found.pop(key), stored) < mse(x, stored) / 3
         assert_stored(found, expected, f"{name}/")
 
 

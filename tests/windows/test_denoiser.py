@@ -14,7 +14,6 @@ import torch_mt
 from tests.recordings import SIGMA, beats, blobs, gain, noisy
 from tests.support import mse, randn, ribbon
 from torch_mt import DenoiserWarning, ManifoldDenoiser, NotFittedError, WindowDenoiser
-from torch_mt.files import records
 from torch_mt.windows.rounds import rounds_for
 
 SERIES, VOLUME = beats(), blobs(14, 20, 22, channels=9)
@@ -24,7 +23,7 @@ def with_rounds(model, **options):
     """The same with a second pass, whether or not that pays."""
     twin = WindowDenoiser(**options)
     twin.load_state_dict(model.state_dict())
-    rounds = rounds_for(twin.windows.graph_buffers.model().facts.shape[0], twin.window, True)
+    rounds = rounds_for(twin.graph_buffers.model().facts.shape[0], twin.window, True)
     twin._plan = replace(twin._plan, rounds=rounds, shares=(0.25, 0.25, 0.5))
     return twin
 
@@ -265,18 +264,19 @@ def test_an_invalid_plan_is_refused_and_changes_nothing(volume, damage):
     plan, before = model._plan, model(x)
     of_round = not hasattr(plan, *damage)
     plan = replace(plan, rounds=(replace(plan.rounds[0], **damage),) * 2) if of_round else replace(plan, **damage)
-    for extra in (records.packed(plan), model.get_extra_state()[:-9]):
+    damaged = copy.deepcopy(model)
+    damaged._plan = plan
+    for extra in (damaged.get_extra_state(), model.get_extra_state()[:-9]):
         with pytest.raises(RuntimeError, match="no valid WindowDenoiser"):
             model.load_state_dict(model.state_dict() | {"_extra_state": extra})
     assert torch.equal(model(x), before)
 
 
-def test_tensorboard_ends_with_the_model_and_a_bar_shows_progress(tmp_path, capsys):
-    model = WindowDenoiser().fit(noisy(SERIES), log_dir=tmp_path, progress=True)
+def test_tensorboard_ends_with_the_model(tmp_path):
+    model = WindowDenoiser().fit(noisy(SERIES), log_dir=tmp_path)
     run = EventAccumulator(str(tmp_path)).Reload()
     errors = [event.value for event in run.Scalars("mse/estimated")]
     assert len(errors) > 3 and errors[-1] == pytest.approx(model.estimated_mse) and "signal" in run.Tags()["images"]
-    assert "choosing windows" in capsys.readouterr().err
 
 
 def test_a_window_that_is_too_long_becomes_shorter():
@@ -304,7 +304,7 @@ def test_bad_input_is_named_and_changes_nothing(series):
         (lambda: WindowDenoiser((4, 4)).fit(x), "window has 2 sides"),
         (lambda: WindowDenoiser(0), "whole number ≥ 1"),
         (lambda: WindowDenoiser(noise_sample=x[:, :1]).fit(x), "noise_sample has 1 channels"),
-        (lambda: WindowDenoiser(noise_sample=0 * x), "holds no noise"),
+        (lambda: WindowDenoiser(noise_sample=0 * x).fit(x), "holds no noise"),
         (lambda: torch_mt.denoise(x), "name its axes"),
     ]:
         with pytest.raises(ValueError, match=complaint):

@@ -110,15 +110,16 @@ def test_saving(denoiser, tmp_path):
 def test_bad_input_is_named_and_changes_nothing(denoiser):
     before = denoiser(SMALL)
     for images, complaint in [
-        ([SMALL, SMALL[:1]], "image 1 has 1 channels"),
-        ([SMALL, SMALL / 0], "image 1 holds NaN"),
+        ([SMALL, SMALL[:1]], "recording 1 of the data has 1 channels"),
+        ([SMALL, SMALL / 0], "holds infinity"),
+        ([SMALL, SMALL.where(SMALL > 0, torch.nan)], "image 1 holds NaN"),
         (SMALL.permute(1, 2, 0), "put the channels first"),
         (SMALL[0], r"must have shape \[N, C, H, W\]"),
-        ([], "no images"),
+        ([], "holds no recording"),
     ]:
         with pytest.raises(ValueError, match=complaint):
             denoiser.fit(images)
-    with pytest.raises(ValueError, match=r"expected \[..., 3, H, W\]"):
+    with pytest.raises(ValueError, match="expected 3 real channels and 2 axes"):
         denoiser(SMALL[:1])
     with pytest.raises(ValueError, match="≥ 0"):
         denoiser(SMALL, -1)

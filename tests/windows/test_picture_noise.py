@@ -85,9 +85,9 @@ def test_the_noise_is_stored(camera, tmp_path):
 
 
 def test_a_named_kind_is_learned_or_said_not_to_be():
-    assert (
-        found(NOISY["white"], "stationary").kind == "stationary" and found(NOISY["diagonal"], "white").kind == "white"
-    )
+    assert found(NOISY["white"], "stationary").kind == "stationary"
+    with pytest.warns(DenoiserWarning, match="is a guess"):
+        assert PatchDenoiser(noise="white", patch_size=3).fit(NOISY["diagonal"]).noise.kind == "white"
     with pytest.warns(DenoiserWarning) as said:
         PatchDenoiser(noise="stationary").fit(NOISY["white"][:, :4, :4])
     assert "too small or too flat to learn stationary noise" in str(said[0].message)
@@ -200,3 +200,8 @@ def test_counts_are_not_negative_and_keep_their_total():
     y = PatchDenoiser(patch_size=5).fit(x)(x)
     assert y.min() >= 0 and float(y.sum() / x.sum()) == pytest.approx(1, abs=0.02)
     assert psnr(y / 8, CLEAN[:1] ** 4) > psnr(x / 8, CLEAN[:1] ** 4) + 6
+
+
+def test_the_flat_blocks_of_a_jpeg_show_that_its_texture_is_no_noise():
+    fur = torch.tensor(data.chelsea()[:150, :150]).permute(2, 0, 1)
+    assert found(fur).kind == "none"

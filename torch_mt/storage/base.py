@@ -161,8 +161,12 @@ class Denoiser(ResizedOnLoad):
 
         with plain_torch():
             record = records.load(path, cls._KIND, checked_record, max_bytes)
-            denoiser = cls()
-            denoiser._take(record.with_gaps_filled() if allow_missing else record)
+            return cls._from_record(record.with_gaps_filled() if allow_missing else record)
+
+    @classmethod
+    def _from_record(cls, record: Record) -> Self:
+        denoiser = cls()
+        denoiser._take(record)
         return denoiser
 
     def _take(self, record: Record) -> None:

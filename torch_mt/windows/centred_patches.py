@@ -60,7 +60,8 @@ def _filled(images: Tensor) -> Tensor:
     offsets_and_flags = _mirrored(torch.cat([(images.detach() - tone).nan_to_num(0), ~gaps]), margin)
     fill: Tensor | float = 0.0
     for reach in _FILL_REACHES:
-        sums, shares = avg_pool2d(_inner(offsets_and_flags, margin - reach), 2 * reach + 1, 1).chunk(2)
+        columns = avg_pool2d(_inner(offsets_and_flags, margin - reach), (2 * reach + 1, 1), 1)
+        sums, shares = avg_pool2d(columns, (1, 2 * reach + 1), 1).chunk(2)
         fill = torch.where(shares > 0, sums / shares, fill)
     return torch.where(gaps, tone + fill, images)
 

@@ -12,11 +12,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .blocks import apart, block_sums, dilated, interpolated, may_hold, neighbour_sums, padded
+from .blocks import apart, block_sums, dilated, eroded, interpolated, may_hold, neighbour_sums, padded
 from .geometry import by_kernel
 
 _CHANCE = 1e-5  # that noise starts a run which counts as exact
 _TIES = (2, 4, 8, 16, 32, 64)  # in a row, of which a run needs the fewest that are so unlikely
+_LONG = 48  # places of a run, which is three of the largest blocks that JPEG flattens
+_BACKGROUND = 1 / 16  # share of a channel, from which on its runs of zeros or of an extreme value are one
 _RECURRING = 1 / 4  # share of the runs whose value comes back within three places. Of counts most do, of a mask few.
 _SINGLE_COUNTS = 3  # amid zeros, from which on those zeros are counts too
 _FULL_SLICE = -4 * math.log(_CHANCE)  # counts in the usual slice. One with a quarter of them is still never empty.
@@ -119,15 +121,32 @@ def _low_sentinels(values: Tensor, most: Tensor) -> Tensor:
     return values <= bound
 
 
+def _long_runs(runs: Tensor) -> Tensor:
+    """The places of those runs that are long along some axis, or as long as that."""
+    extent = runs.shape[2:]
+    lines = ([min(_LONG, n) if axis == along else 1 for axis, n in enumerate(extent)] for along in range(len(extent)))
+    long = (dilated(eroded(runs, sides), sides) for sides in lines if max(sides) > 2)
+    return reduce(torch.logical_or, long, torch.zeros_like(runs))
+
+
 @torch.no_grad()
-def exact_values(values: Tensor) -> Tensor | None:
-    """Which of these values [N, C, *axes] hold no noise. None if it is known that all do."""
+def exact_values(values: Tensor, short_runs: bool = True) -> Tensor | None:
+    """Which of these values [N, C, *axes] hold no noise. None if it is known that all do.
+
+    Without `short_runs`, those that rounding or compression may have made are left out, unless they belong to a
+    background. They show how weak the noise is, and a search without them would take texture for it.
+    """
     axes = list(range(2, values.ndim))
     least, most, mean = (values.amin(axes, True), values.amax(axes, True), values.mean(axes, True))
     if may_hold(mean.isnan()):
         least, most = values.nan_to_num(torch.inf).amin(axes, True), values.nan_to_num(-torch.inf).amax(axes, True)
     lowest, highest = _equal(values, least), _equal(values, most)
-    found = [_in_runs(values, lowest, highest)]
+    runs = _in_runs(values, lowest, highest)
+    if runs is not None and not short_runs:
+        kinds = (runs & kind for kind in (lowest, highest, values == 0))
+        backgrounds = (kind & (_count(kind) > _BACKGROUND * values[0, 0].numel()) for kind in kinds)
+        runs = reduce(torch.logical_or, backgrounds, _long_runs(runs))
+    found = [runs]
     for at_end, end, other_end, sign in ((lowest, least, most, 1), (highest, most, least, -1)):
         # An extreme that is neither repeated nor far from the mean is the commonest case, and needs no closer look.
         far = ~((mean - end) * sign < 2 / 3 * (most - least))

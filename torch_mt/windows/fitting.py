@@ -60,7 +60,7 @@ def _check_channels(excerpts: Excerpts) -> None:
 
 def _without_exact(batch: Tensor, options: WindowOptions) -> Tensor:
     """With NaN for the values that hold no noise. Runs of equal values are what rounding makes of a slow signal."""
-    exact = None if options.noise == Rounding.name() else exact_values(batch)
+    exact = None if options.noise == Rounding.name() else exact_values(batch, short_runs=False)
     return batch if exact is None else batch.masked_fill(exact, torch.nan)
 
 
@@ -257,4 +257,6 @@ def excerpts_of_noise(alone: Recordings, data: Excerpts) -> Excerpts:
     )
     if found != expected:
         raise ValueError(f"noise_sample has {found}, but the data has {expected}")
+    if not each_channel.deviations(excerpts).any():
+        raise ValueError("noise_sample holds no noise: all its values are the same")
     return excerpts

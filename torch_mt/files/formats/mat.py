@@ -49,10 +49,14 @@ def read(path: Path, options: Options) -> StoredArray:
             new_header[_OBJECTS_AT] = struct.pack("<Q", _HEADER + sum(map(len, elements[:-1])))
         target.writelines([new_header, *elements])
 
+    def save_anew(target: IO[bytes], output: Output) -> None:
+        content = {key: value for key, value in scipy.io.loadmat(path).items() if key in variables}
+        scipy.io.savemat(target, content | {name: output.mapped()})
+
     others = [f"the variable {other!r}" for other in variables if other != name]
     # SciPy writes version 5 in this machine's byte order, which would not go with variables of another.
-    rewritable = header[124:] == b"\0\1IM"
-    return StoredArray(values.shape, lambda index: values[index].astype(dtype), others, rewrite if rewritable else None)
+    writer = rewrite if header[124:] == b"\0\1IM" else save_anew
+    return StoredArray(values.shape, lambda index: values[index].astype(dtype), others, writer)
 
 
 def _file_of(name: str, output: Output) -> io.BytesIO:

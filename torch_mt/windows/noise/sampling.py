@@ -70,7 +70,8 @@ def with_noise(windows: Tensor) -> Tensor:
     """Less those that are constant, and as far as possible those that are clipped."""
     if not len(windows):
         return windows
-    ((darkest, brightest),) = piled_up_ends([windows.reshape(1, -1).numpy()])
+    ends = piled_up_ends([windows.transpose(0, 1).flatten(1).numpy()])
+    darkest, brightest = windows.new_tensor(ends).T[..., None]
     windows = windows[(windows.flatten(2).amax(2) > windows.flatten(2).amin(2)).any(1)]
     values = windows.flatten(2)
     varying = values.amax((0, 2)) > values.amin((0, 2)) if len(windows) else slice(None)
