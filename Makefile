@@ -3,7 +3,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 OLDEST ?= .venv-oldest
 
-.PHONY: demo test test-gpu test-oldest lint docs paper bench
+.PHONY: demo test test-quick test-gpu test-oldest lint docs paper bench
 
 demo: $(VENV)/.with-all
 	$(BIN)/torch-mt demo
@@ -11,6 +11,10 @@ demo: $(VENV)/.with-all
 test: $(VENV)/.with-test
 	$(BIN)/python -m compileall -q torch_mt  # once, for the many processes that the tests start
 	$(BIN)/pytest --numprocesses 2
+
+# A subset that reaches every folder.
+test-quick: $(VENV)/.with-test
+	$(BIN)/pytest --numprocesses 2 -m quick
 
 # Those that `make test` skips without a GPU.
 test-gpu: $(VENV)/.with-test

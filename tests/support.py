@@ -6,6 +6,7 @@ from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
 
+import pytest
 import torch
 from click.testing import CliRunner
 
@@ -13,6 +14,7 @@ from torch_mt import ManifoldDenoiser
 from torch_mt.cli import main
 
 ROOT = Path(__file__).parents[1]
+one_gaussian = pytest.mark.filterwarnings("ignore:the model is one Gaussian")  # for a test whose data is no more
 SIGMA, SIZE = 0.01, 45
 FLOOR = 2 * SIGMA**2
 PAPER = {"radius": {"scale": 6, "shrinking": 1, "neighbours": 25}, "check": False, "projection": True}

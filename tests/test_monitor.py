@@ -4,7 +4,7 @@ import torch
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 from tests.noises import uneven
-from tests.support import FLOOR, RECIPES, SIGMA, SIZE, assert_same_model, mse, over_floor, ribbon
+from tests.support import FLOOR, RECIPES, SIGMA, SIZE, assert_same_model, mse, one_gaussian, over_floor, ribbon
 
 NOISY, CLEAN = ribbon(6000)
 
@@ -76,6 +76,7 @@ def test_the_curves_end_at_the_model_that_fit_returns(recipe, given, tmp_path):
 
 
 @pytest.mark.parametrize("data", ["ribbon", "gaussian"])
+@one_gaussian
 def test_the_last_points_are_those_of_the_whole_training_set(data, tmp_path):
     clean = CLEAN if data == "ribbon" else torch.randn(6000, 3) @ torch.randn(3, SIZE)
     noisy = clean + SIGMA * torch.randn_like(clean)

@@ -51,3 +51,9 @@ def test_a_failed_fit_leaves_the_model():
     with pytest.raises(ValueError, match="sigma"):
         transformer.set_params(sigma=-1).fit(NOISY[:, :5])
     assert np.array_equal(transformer.transform(NOISY), before)
+
+
+def test_a_table_that_is_sorted_downwards_and_numpys_booleans():
+    table = pd.DataFrame(ribbon(1000)[0].numpy()).add_prefix("band ")
+    transformer = ManifoldTransformer(landmarks=16, check=np.True_).fit(table)
+    np.testing.assert_array_equal(transformer.transform(table.iloc[::-1]), transformer.transform(table)[::-1])

@@ -32,11 +32,12 @@ from .inverse import solution
 from .inverse.gaps import error_with_gaps
 from .inverse.solution import Solution
 from .learning import recipes
+from .learning.callback import Callback
 from .learning.checkpoint import Checkpoint
+from .learning.curves import TensorBoardCallback
 from .learning.learner import Learner, Memory
 from .model import Model, Settings
 from .model.settings import from_table
-from .monitor import Monitor
 from .native.modes import plain_torch
 from .native.precision import exact_products
 from .native.torch_private import submodule
@@ -111,9 +112,9 @@ class ManifoldDenoiser(Denoiser):
     __module__ = "torch_mt"  # by which pickles name it
     _KIND = "ManifoldDenoiser"
     _RECORD = ManifoldRecord
-    _RESTORED = ("_learner", "_monitor", "_direct")
+    _RESTORED = ("_learner", "_curves", "_direct")
     _learner: Learner
-    _monitor: Monitor | None  # of `partial_fit`, whose curves go on from call to call
+    _curves: TensorBoardCallback | None  # of `partial_fit`, whose curves go on from call to call
 
     def __init__(
         self,
@@ -202,7 +203,7 @@ class ManifoldDenoiser(Denoiser):
         given = recipes.Surroundings(clean, validation, log_dir, progress, checkpoint, distributed)
         wanted = Wanted(columns=columns, labels=labels)
         self._learner = recipes.fit(noisy, self._learner.settings, self._learner.noise, wanted, given)
-        self._monitor = None
+        self._curves = None
         return self.sync()
 
     def partial_fit(
@@ -219,11 +220,13 @@ class ManifoldDenoiser(Denoiser):
 
         With `sync=False` the buffers, and so the calls, stay as they are until `sync()`.
         """
-        if log_dir is not None and (self._monitor is None or self._monitor.log_dir != os.fspath(log_dir)):
-            numbers = self.graph_buffers.numbers
-            self._monitor = Monitor(log_dir, numbers.facts.samples if numbers else 0)
-        monitor = None if log_dir is None else self._monitor
-        recipes.partial_fit(self._learner, batch, clean, monitor, Wanted(columns=columns, labels=labels))
+        callback = Callback()
+        if log_dir is not None:
+            if self._curves is None or self._curves.monitor.log_dir != os.fspath(log_dir):
+                numbers = self.graph_buffers.numbers
+                self._curves = TensorBoardCallback(log_dir, numbers.facts.samples if numbers else 0)
+            callback = self._curves
+        recipes.partial_fit(self._learner, batch, clean, callback, Wanted(columns=columns, labels=labels))
         return self.sync() if sync else self
 
     def sync(self) -> Self:
@@ -450,7 +453,7 @@ class ManifoldDenoiser(Denoiser):
 
     def _restore(self, record: ManifoldRecord) -> None:
         self._learner = recipes.learner_for(record.settings, record.noise, record.model, record.memory)
-        self._monitor = None
+        self._curves = None
         self._direct = Direct()
 
 

@@ -5,7 +5,7 @@ import os
 import time
 from functools import cached_property
 from importlib.util import find_spec
-from typing import Any, Protocol
+from typing import Any
 
 import torch
 from numpy import ndarray
@@ -13,25 +13,18 @@ from numpy import ndarray
 from . import plots
 from .inference.call import decode_own
 from .inference.estimate import denoise
-from .model import Facts, Model
+from .model import Model
 from .noise.report import NoiseReport
-from .subspace.search import SubspaceFit
-
-
-class Validating(Protocol):
-    def compare_with(self, subspace: SubspaceFit, facts: Facts) -> None: ...
-    def __call__(self, model: Model, last: bool) -> dict[str, float]: ...
 
 
 class Monitor:
     """Writes one run. Its step is the number of samples processed, counting each pass."""
 
-    def __init__(self, log_dir: str | os.PathLike[str], step: int = 0) -> None:
+    def __init__(self, log_dir: str | os.PathLike[str], step: int = 0, validates: bool = False) -> None:
         self.log_dir = os.fspath(log_dir)
         self.step = step
         self.example: tuple[ndarray, ndarray | None] | None = None  # a noisy row to draw, and its clean one
-        self.total: int | None = None  # of the samples that a graph will grow from, if they come in chunks
-        self.validation: Validating | None = None
+        self._validates = validates  # whether the run has curves of validation data
         self._error_sum = 0.0
         self._error_count = 0
         self._drawn_at = 0
@@ -45,7 +38,7 @@ class Monitor:
         writer = SummaryWriter(self.log_dir)
         curves = ["mse/running", "mse/window", "mse/estimated", "mse/floor"]
         charts = {"MSE and the floor": curves, "MSE and the noisy input": [*curves, "mse/noisy"]}
-        if self.validation is not None:
+        if self._validates:
             charts = {"Validation": ["mse/validation", "mse/linear", "mse/floor"]} | charts
         writer.add_custom_scalars({"error": {title: ["Multiline", tags] for title, tags in charts.items()}})
         return writer
@@ -82,9 +75,9 @@ class Monitor:
         for tag, value in values.items():
             self._writer.add_scalar(tag, value, self.step)
 
-    def record_validation(self, model: Model, last: bool = False) -> None:
-        """At the step of the last point."""
-        for tag, value in (self.validation(model, last) if self.validation else {}).items():
+    def record_more(self, values: dict[str, float]) -> None:
+        """Add points of other curves, at the step of the last point."""
+        for tag, value in values.items():
             self._writer.add_scalar(tag, value, self.step)
         self.restart_clock()
 

@@ -24,12 +24,8 @@ from torch_mt import WindowDenoiser
 
 SERIES, VOLUME = beats()[0].T.contiguous(), blobs(12, 20, 22)[0, 0]
 X, V = noisy(SERIES).numpy(), noisy(VOLUME).numpy()
+pytestmark = pytest.mark.usefixtures("in_a_folder")
 warnings_shown = pytest.mark.filterwarnings("default::torch_mt.DenoiserWarning")
-
-
-@pytest.fixture(autouse=True)
-def in_a_folder(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
 
 
 def test_clean_says_what_it_found_and_draws_it():

@@ -6,7 +6,7 @@ from torch.distributions import MultivariateNormal
 
 from tests import noises
 from tests.noises import TEST, WIDE, truth, unseen
-from tests.support import SIGMA, SIZE, mse, randn, ribbon
+from tests.support import SIGMA, SIZE, mse, one_gaussian, randn, ribbon
 from torch_mt import ManifoldDenoiser
 
 NAMES = ["white", "uneven", "coloured", "rows", "spikes", "gaps"]
@@ -30,6 +30,7 @@ def test_the_expected_error_at_a_given_level(learned, name, sigma):
     assert float(found.mse.mean()) == pytest.approx(mse(learned(name)(x, sigma), TEST), rel=0.2)
 
 
+@one_gaussian
 def test_the_log_density_of_a_gaussian():
     axes, scale = torch.linalg.qr(randn(12, 3)).Q.T * torch.tensor([[3.0], [2], [1]]), torch.linspace(0.1, 0.3, 12)
     x = randn(20_000, 3, seed=1) @ axes + scale * randn(20_000, 12, seed=2)

@@ -5,7 +5,7 @@ import pytest
 import torch
 
 from tests.by_hand import by_dense_matrices, model_of, three_gaussians, with_rules
-from tests.support import SIGMA, SIZE, mse, randn, ribbon
+from tests.support import SIGMA, SIZE, mse, one_gaussian, randn, ribbon
 from torch_mt import ManifoldDenoiser
 from torch_mt.inference.cpu.backend import NumbaBackend
 from torch_mt.inference.interface import MIXED
@@ -84,6 +84,7 @@ def test_an_unexplained_sample_gets_the_linear_estimate(default):
     )
 
 
+@one_gaussian
 def test_the_score_of_a_gaussian():
     scales = torch.tensor([3.0, 2.0, 1.0] + [0.0] * 9)
     model = ManifoldDenoiser(sigma=0.1).fit(randn(20_000, 12) * (scales**2 + 0.01).sqrt())

@@ -80,7 +80,7 @@ def test_a_small_graph_is_scanned_and_a_large_one_walked():
 def test_small_calls_follow_the_buffers(default):
     before = default(X[:2])
     assert torch.equal(before, default(X)[:2])
-    default.graph_buffers.origin = default.graph_buffers.origin + 1
+    default.graph_buffers.near_origin = default.graph_buffers.near_origin + 1
     torch.testing.assert_close(default(X[:2] + 1), before + 1)
     default.graph_buffers.landmarks.mul_(0.5)
     assert torch.equal(default(X[:2] + 1), default(X + 1)[:2]) and not torch.allclose(default(X[:2] + 1), before + 1)

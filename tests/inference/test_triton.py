@@ -84,13 +84,20 @@ def test_the_count_sees_waits_and_float64(default):
     assert cost.waits and cost.in_float64 and len(cost.launches) > 50
 
 
-@pytest.mark.parametrize("sigma", [None, torch.tensor(0.2)])
-def test_an_image_is_few_launches(sigma, tf32):
+@pytest.mark.parametrize("sigma", [0.2, torch.tensor(0.2)])
+def test_an_image_under_a_given_level_is_few_launches(sigma, tf32):
     model = PatchDenoiser(0.1, patch_size=4).fit(torch.linspace(0, 1, 24) + 0.1 * randn(1, 24, 24))
     cost = without_gpu.cost_of(lambda: model(randn(1, 200, 170), sigma))
     of_medians = [name for name in cost.launches if name in ("minimum", "maximum")]
     assert cost.launches.count("enter_kernel") == 1 and len(of_medians) == 24 and len(cost.launches) - 24 < 200
     assert not cost.waits and not cost.in_float64
+
+
+def test_the_tests_of_an_images_residual_wait_for_nothing():
+    model = PatchDenoiser(0.1, patch_size=4).fit(torch.linspace(0, 1, 24) + 0.1 * randn(1, 24, 24))
+    cost = without_gpu.cost_of(lambda: model(randn(1, 200, 170)))
+    assert cost.launches.count("enter_kernel") == 1
+    assert not cost.waits + cost.in_float64
 
 
 @pytest.mark.parametrize("sigma", [None, torch.tensor(0.2)])

@@ -379,3 +379,13 @@ def test_a_low_rank_has_the_same_error_bars_by_its_shorter_way(monkeypatch):
     shorter = error_bars()
     monkeypatch.setattr(conditioned, "_LAUNCHED", 0)
     assert_close(shorter, error_bars(), rtol=1e-5, atol=1e-6)
+
+
+def test_deepinvs_stacked_physics_are_one_operator():
+    model, x = denoiser((1, 2, 6)), X.float().view(4, 1, 2, 6)
+    parts = [deepinv.physics.CompressedSensing(count, (1, 2, 6)) for count in (3, 4)]
+    matrix = torch.cat([part.A(torch.eye(12).view(12, 1, 2, 6)) for part in parts], 1).T
+    stacked = deepinv.physics.stack(*parts)
+    for sigma, levels in ((0.1, 0.1), ([0.1, 0.3], torch.tensor([0.1] * 3 + [0.3] * 4))):
+        expected = model.solve(x.flatten(1) @ matrix.T, matrix, levels).mean
+        torch.testing.assert_close(model.solve(stacked.A(x), stacked, sigma).mean, expected, rtol=0, atol=1e-4)

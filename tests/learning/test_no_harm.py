@@ -14,7 +14,7 @@ from scipy.signal import lfilter
 
 from tests import noises
 from tests.noises import TEST, TRAIN, WIDE
-from tests.support import SIGMA, cli, held, mse, randn, ribbon
+from tests.support import SIGMA, cli, held, mse, one_gaussian, randn, ribbon
 from torch_mt import DenoiserWarning, ManifoldDenoiser
 
 
@@ -87,6 +87,7 @@ def unknown():
         return ManifoldDenoiser().fit(WALKS[:1000])
 
 
+@one_gaussian
 def test_a_model_that_found_no_noise_gives_its_input_back_and_says_that_it_knows_none(unknown):
     x = WALKS[1000:].clone().requires_grad_()
     assert torch.equal(unknown(x), x) and torch.equal(unknown(x, "auto"), x)
@@ -97,6 +98,7 @@ def test_a_model_that_found_no_noise_gives_its_input_back_and_says_that_it_knows
     assert (unknown.score(x) * (x - WALKS.mean(0))).sum() < 0
 
 
+@one_gaussian
 def test_it_still_serves_a_given_sigma(unknown, tmp_path):
     clean = WALKS[1000:]
     x = clean + 3 * randn(*clean.shape, seed=1)
@@ -244,6 +246,7 @@ def test_a_stream_whose_noise_rises_grows_no_landmarks_to_fit_it(learned, option
     assert model.noise.levels_differ == (not options)
 
 
+@one_gaussian
 def test_the_command_says_that_a_model_without_noise_removes_none(unknown, tmp_path):
     unknown.save(tmp_path / "m.st")
     np.save(tmp_path / "x.npy", WALKS)

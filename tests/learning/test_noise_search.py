@@ -10,7 +10,7 @@ from sklearn.datasets import load_digits
 
 from tests import noises
 from tests.noises import TEST, TRAIN, WIDE, training, truth, unseen
-from tests.support import SIGMA, assert_same_model, mse, randn, ribbon
+from tests.support import SIGMA, assert_same_model, mse, one_gaussian, randn, ribbon
 from torch_mt import DenoiserWarning, ManifoldDenoiser, datasets
 from torch_mt.learning.noise_search import learn_noise
 from torch_mt.model import Settings
@@ -183,6 +183,7 @@ def test_fine_detail_is_not_taken_for_noise(sigma):
     assert found(model) == FOUND["white"] and mse(model(noisy), clean) < mse(noisy, clean)
 
 
+@one_gaussian
 def test_where_all_could_be_noise_a_warning_asks_for_a_sample():
     with pytest.warns(DenoiserWarning, match="cannot be told from the signal.*noise_sample"):
         assert ManifoldDenoiser().fit(noises.coloured(torch.zeros(3000, WIDE))).noise.kind == "none"

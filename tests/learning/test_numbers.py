@@ -7,7 +7,18 @@ import torch
 from hypothesis import example, given
 from hypothesis import strategies as st
 
-from tests.support import FLOOR, RECIPES, SIGMA, SIZE, assert_same_fit, assert_same_model, mse, over_floor, ribbon
+from tests.support import (
+    FLOOR,
+    RECIPES,
+    SIGMA,
+    SIZE,
+    assert_same_fit,
+    assert_same_model,
+    mse,
+    one_gaussian,
+    over_floor,
+    ribbon,
+)
 from torch_mt import DenoiserWarning, ManifoldDenoiser
 
 TRAIN, (X, CLEAN) = ribbon(1500)[0], ribbon(300, seed=1)
@@ -70,6 +81,7 @@ def test_constant_columns(recipe):
     assert mse(model(widened(X)), widened(CLEAN)) < 1.5 * mse(RECIPES[recipe]().fit(TRAIN)(X), CLEAN)
 
 
+@one_gaussian
 def test_one_row_over_and_over(recipe):
     with pytest.warns(DenoiserWarning, match="no noise was found"):
         model = RECIPES[recipe](None).fit(torch.full((50, 5), 3.0))

@@ -17,8 +17,8 @@ MORE = ribbon(2400, seed=2)[0]
 def test_each_batch_moves_the_model_and_few_draw_it_anew(default, monkeypatch):
     at_once = copy.deepcopy(default).partial_fit(MORE)
     drawn = []
-    local_models = running_cells.local_models
-    monkeypatch.setattr(running_cells, "local_models", lambda *args: drawn.append(1) or local_models(*args))
+    redrawn = running_cells.redrawn
+    monkeypatch.setattr(running_cells, "redrawn", lambda *args: drawn.append(1) or redrawn(*args))
     for n, batch in enumerate(MORE.split(8), 1):
         before = default.landmarks
         model = held(default.partial_fit(batch))

@@ -17,7 +17,9 @@ print(len(compiled.buffer))
 
 def test_a_second_process_compiles_nothing(default):
     default(X)
-    assert python("-c", SECOND_PROCESS).stdout.strip() == "0"
+    done = python("-c", SECOND_PROCESS)
+    assert done.stdout.strip() == "0"
+    assert "compiling" not in done.stderr
 
 
 def test_kernels_compile_where_no_folder_is_writable():
@@ -27,7 +29,9 @@ def test_kernels_compile_where_no_folder_is_writable():
         "print(entries.choose_entries(np.eye(3, dtype='f4')), type(entries._farthest_points._cache).__name__)"
     )
     # Root can write anywhere, so Numba is left with no place to look.
-    assert python("-c", code).stdout.strip() == "[0 1 2] NullCache"
+    done = python("-c", code + "; entries.choose_entries(np.eye(3))")
+    assert done.stdout.strip() == "[0 1 2] NullCache"
+    assert done.stderr.count("compiling its kernels") == 1
 
 
 WITHOUT_PRIVATE_NAMES = """

@@ -8,7 +8,7 @@ from torch.nn.functional import interpolate
 
 from tests import noises
 from tests.noises import TEST, TRAIN
-from tests.support import SIGMA, mse, python, randn
+from tests.support import SIGMA, mse, one_gaussian, python, randn
 from torch_mt import ManifoldDenoiser
 from torch_mt.noise import kinds
 from torch_mt.noise.choice import kinds_named, ranked
@@ -83,6 +83,7 @@ def test_rows_that_were_interpolated_are_denoised_as_if_they_had_not_been(learne
     assert mse(model(finer(x, size, mode)), clean) < most * mse(finer(learned("white")(x), size, mode), clean)
 
 
+@one_gaussian
 def test_rounding_is_removed_and_whole_numbers_that_are_the_signal_stay():
     step = 2 * SIGMA
     model = ManifoldDenoiser(screen=False).fit((TRAIN / step).round() * step)

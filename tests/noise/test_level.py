@@ -1,7 +1,7 @@
 import pytest
 
 from scripts.benchmarks.scale import wrinkled
-from tests.support import SIGMA, randn, ribbon
+from tests.support import SIGMA, one_gaussian, randn, ribbon
 from torch_mt import DenoiserWarning, ManifoldDenoiser, datasets
 
 TRAIN = ribbon(1500)[0]
@@ -20,6 +20,7 @@ def test_sigma_is_a_guess_where_white_noise_is_named_and_not_shown():
 
 @pytest.mark.filterwarnings("ignore:the residuals are not white", "ignore:growth reached")
 @pytest.mark.parametrize(("name", "sigma"), [("wrinkled", 5e-5), ("columns", 0.03), ("walks", 0.03)])
+@one_gaussian
 def test_a_true_sigma_does_not_look_too_low(name, sigma):
     clean = {
         "wrinkled": lambda: wrinkled(4000, 0),

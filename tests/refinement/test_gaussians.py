@@ -6,7 +6,8 @@ from tests.support import randn
 from torch_mt.native.linear import aligned
 from torch_mt.native.product import times
 from torch_mt.native.simd import WIDE
-from torch_mt.refinement.gaussians import fit_gaussians, scatter_matrices
+from torch_mt.refinement.cells import Cells
+from torch_mt.refinement.gaussians import fit_gaussians
 
 
 @pytest.mark.parametrize("shape", [(1, 1, 1), (7, 3, 17), (203, 50, 33)], ids=str)
@@ -19,10 +20,10 @@ def test_the_product_is_numpys(shape):
 
 def test_scatter_matrices_keep_their_digits_beside_a_large_mean():
     z, order = aligned((1e4 + randn(500, 20)).numpy(), WIDE), np.random.default_rng(0).permutation(500)
-    means, scatter = scatter_matrices(z, order, np.array([0, 130, 500]))
-    for n, part in enumerate(np.split(z[order].astype(float), [130])):
-        np.testing.assert_allclose(means[n], part.mean(0), atol=2e-3)
-        np.testing.assert_allclose(scatter[n], np.cov(part.T) * (len(part) - 1), atol=0.01)
+    cells = Cells.of_runs(z, order, np.array([0, 130, 500]), 20)
+    for n, part in enumerate(np.split(z[order, :20].astype(float), [130])):
+        np.testing.assert_allclose(cells.mean[n], part.mean(0), atol=2e-3)
+        np.testing.assert_allclose(cells.scatter[n], np.cov(part.T) * (len(part) - 1), atol=0.01)
 
 
 def test_lines_through_one_point_are_told_apart_and_each_has_its_own_noise():

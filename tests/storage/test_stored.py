@@ -1,5 +1,7 @@
 """What each format version stored keeps opening, gives the answers that it gave, and can learn on."""
 
+import functools
+
 import numpy as np
 import pytest
 import torch
@@ -27,6 +29,12 @@ def folder(request):
 def expected(folder):
     with np.load(folder / "expected.npz") as arrays:
         return {name: torch.from_numpy(array) for name, array in arrays.items()}
+
+
+@functools.cache
+def unpickled(folder):
+    """Each of its modules serves one test."""
+    return torch.load(folder / "modules.pt", weights_only=False)
 
 
 def assert_close(found, expected):
@@ -86,7 +94,7 @@ def test_state_dicts(folder, expected):
 
 @every_name
 def test_pickled_modules(folder, name, expected):
-    model = torch.load(folder / "modules.pt", weights_only=False)[name]
+    model = unpickled(folder)[name]
     assert_same_answers(model, name, expected)
     assert_same_model(model, ManifoldDenoiser.load(folder / f"{name}.safetensors"))
     assert_learns_on(model, name, expected)

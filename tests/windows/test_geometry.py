@@ -21,7 +21,7 @@ AXES = st.lists(st.tuples(st.integers(1, 9), st.integers(1, 5), st.integers(1, 5
 def test_windows_that_are_cut_and_averaged_give_the_recording_back(axes, mirrored, followed):
     extent, shape, stride = zip(*((n, size, min(step, size)) for n, size, step in axes), strict=True)
     x = randn(2, 3, *extent, dtype=torch.float64).requires_grad_(followed)
-    found = first_pass(Piece.of(x), whole(extent), Windows(shape, stride, mirrored), lambda rows: rows)
+    found = first_pass(Piece.of(x), whole(extent), Windows(shape, stride, mirrored), lambda rows, _: rows)
     torch.testing.assert_close(found, x)
 
 

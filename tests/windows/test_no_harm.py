@@ -7,7 +7,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import ndimage
 
-from tests.support import ribbon
+from tests.support import one_gaussian, ribbon
 from torch_mt import WindowDenoiser, denoise
 from torch_mt.windows.exact import exact_values
 
@@ -322,6 +322,7 @@ def test_a_mask_may_lack_time_and_may_hide_infinity():
     assert error_ratio(out, x, clean, np.s_[:, 6:]) < 0.2
 
 
+@one_gaussian
 def test_masks_of_complex_data_of_lists_and_of_whole_samples():
     r = np.random.default_rng(0)
     x, mask = (made(r, "TC")[1] @ [1, 1j, 0])[None], (T // 500 != 3)[None]

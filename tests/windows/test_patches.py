@@ -1,5 +1,6 @@
 import copy
 
+import deepinv
 import pytest
 import torch
 from hypothesis import example, given
@@ -126,3 +127,21 @@ def test_bad_input_is_named_and_changes_nothing(denoiser):
     with pytest.raises(NotFittedError):
         PatchDenoiser()(SMALL)
     assert torch.equal(denoiser(SMALL), before)
+
+
+def test_what_holds_no_noise_stays_and_channels_may_have_any_units():
+    x = NOISY.clone()
+    x[:, :20], x[:, 60:62, 40:42] = 0, 2
+    y = PatchDenoiser(patch_size=4).fit(x)(x)
+    assert not y[:, :20].any()
+    assert y[:, 60:62, 40:42].mean() > 1.9
+    assert psnr(y[:, 20:58], CLEAN[:, 20:58]) > psnr(x[:, 20:58], CLEAN[:, 20:58]) + 6
+    units = torch.tensor([1, 2.0**20, 1])[:, None, None]
+    assert (PatchDenoiser(patch_size=4).fit(x * units)(x * units) / units - y).abs().mean() < 1e-3
+
+
+def test_deepinvs_stacked_physics(denoiser):
+    masks = [(randn(1, *SMALL.shape, seed=seed) > 0.5).float() for seed in (1, 2)]
+    physics = deepinv.physics.stack(*(deepinv.physics.Inpainting(SMALL.shape, mask) for mask in masks))
+    clean = CLEAN[None, :, :43, :37]
+    assert psnr(denoiser.solve(physics.A(clean), physics, 0.02).mean, clean) > 28

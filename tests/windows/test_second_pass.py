@@ -7,7 +7,7 @@ from tests.recordings import SIGMA, blobs, gain, noisy
 from tests.support import randn
 from torch_mt.windows.geometry import Piece
 from torch_mt.windows.noise.covariance import WindowNoise
-from torch_mt.windows.rounds import earlier_rounds, rounds_for
+from torch_mt.windows.rounds import rounds_for
 from torch_mt.windows.second_pass import GroupNoise, noise_in_groups, second_pass
 
 
@@ -53,15 +53,6 @@ def test_the_kernel_gives_what_torch_does(extent, dtype):
                 errors.max() < 1e-9 if dtype == torch.float64 else errors.median() < 1e-5
             )
             assert gain(found, x, clean) > 1
-
-
-@pytest.mark.parametrize("count", [1, 2])
-def test_the_rounds_of_earlier_formats_too(count):
-    clean = blobs(40, 45, channels=3).double()
-    x, guide = noisy(clean), noisy(clean, SIGMA / 3, 2)
-    for how in earlier_rounds(3, count):
-        found, expected = (one_round(x.clone().requires_grad_(wanted), guide, how) for wanted in (False, True))
-        assert (found - expected).abs().quantile(0.8) < 1e-9  # a window at the border ties with its mirror image
 
 
 def test_a_flat_guide_and_a_vanishing_sigma_do_no_harm():

@@ -14,6 +14,7 @@ from .arrays import Shape, chunk_rows, is_complex, is_sparse, real_array
 from .columns import Names, Wanted
 from .dataframes import Values, choose_columns, is_dataframe
 
+Chunk = tuple[ndarray, ndarray | None]  # noisy rows, and their clean ones if there are any
 _COMPARED = 8  # rows of a fingerprint
 
 
@@ -156,7 +157,7 @@ class Samples:
             self.data = rest
         return zlib.crc32(b"".join([repr(self.count).encode(), *(own.tobytes() for own in rows)]))
 
-    def beside(self, clean: Any) -> Iterator[tuple[ndarray, ndarray | None]]:
+    def beside(self, clean: Any) -> Iterator[Chunk]:
         """Each chunk with the same rows of the clean data, if there is any."""
         partners = None
         for rows in self:

@@ -1,6 +1,7 @@
-"""The numbers that learning hands to the monitor."""
+"""The callback that draws the curves of learning in TensorBoard."""
 
 import math
+import os
 from collections.abc import Iterable
 from dataclasses import replace
 from itertools import pairwise
@@ -10,15 +11,20 @@ import torch
 from numpy import ndarray
 
 from ..growth.online_graph import OnlineGraph
+from ..growth.radius import adaptive_law, landmark_cap
 from ..inference.assessment import error_outside
 from ..inference.training import estimate
-from ..model import Frame, Graph, Model
+from ..inputs.samples import Chunk
+from ..model import Facts, Frame, Graph, Model, Settings
 from ..monitor import Monitor
+from ..native.team import Team
 from ..noise.standardise import encode, standardise
 from ..refinement.pooled import partition, pooled_model
 from ..refinement.risk import held_out, reported_risk
-from .run import Run
-from .validation import Chunk, squared_errors
+from ..refinement.selection import growth_tangents, split
+from ..subspace.search import SubspaceFit
+from .callback import Callback
+from .validation import Validation, squared_errors
 
 _SCORED = 4096  # rows of a pass from which its error is estimated
 _WINDOW = 1000  # samples behind each point of a curve
@@ -26,95 +32,127 @@ _FEWEST_POINTS, _MOST_POINTS = 20, 100  # in a pass, which get shorter or longer
 _FIRST_SHARE = 1 / 32  # of the rows, from which a mixture that does not grow is first fitted
 
 
-def observe(monitor: Monitor, frame: Frame, rows: ndarray, clean: ndarray | None) -> ndarray:
-    """What the curves need of raw rows [n, D], so that those need not be kept.
-
-    Its columns are the energy outside the subspace and, with clean data, its energy outside and its coordinates.
-    """
-    if len(rows):
-        monitor.example = (rows[-1].copy(), None if clean is None else clean[-1].copy())
-    columns = []
-    for array in [rows] if clean is None else [rows, clean]:
-        scaled = standardise(array, frame.scaling)
-        z = frame.reduce(scaled)
-        columns.append((scaled - frame.expand(z)).square().sum(1, keepdim=True))
-    return torch.cat(columns if clean is None else [*columns, z], 1).numpy()
-
-
-def _record(
-    monitor: Monitor, model: Model, graph: Graph, z: ndarray, denoised: ndarray, observed: ndarray, risk: float | None
-) -> None:
-    residual = float((np.square(z - denoised).sum(1) + observed[:, 0]).mean())
-    error = None
-    if observed.shape[1] > 1:
-        error = float((np.square(denoised - observed[:, 2:]).sum(1) + observed[:, 1]).mean())
-    monitor.record(model, len(z), residual, error, graph.totals(), risk)
-
-
 def _estimated(model: Model, risk: float) -> float | None:
-    """With the error outside the subspace."""
+    """The estimated error for this risk inside the subspace, with that outside it. None for clean data."""
     return None if model.facts.noise.noiseless else max(risk, 0.0) + error_outside(model, 1.0)
 
 
-def grow_in_view(monitor: Monitor, model: Model, online: OnlineGraph, z: ndarray, observed: ndarray) -> None:
-    """Run Algorithm 2 on z, scoring each sample before it is learned from."""
-    total = monitor.total or (monitor.validation and monitor.step + len(z))  # an iterator may end with these rows
-    fewest = math.ceil(_FEWEST_POINTS * len(z) / total) if total else 1
-    points = min(max(len(z) // _WINDOW, fewest), _MOST_POINTS, len(z))
-    for first, stop in pairwise(len(z) * n // points for n in range(points + 1)):
-        part = slice(first, stop)
+class TensorBoardCallback(Callback):
+    """Writes one run into `log_dir`, from the `step` on. `total` is the number of samples to come, if that is known."""
+
+    wants_estimates = True
+
+    def __init__(
+        self,
+        log_dir: str | os.PathLike[str],
+        step: int = 0,
+        validation: Validation | None = None,
+        total: int | None = None,
+    ) -> None:
+        self.monitor = Monitor(log_dir, step, validates=validation is not None)
+        self.validates, self._validation, self._total = validation is not None, validation, total
+
+    def observe(self, frame: Frame, rows: ndarray, clean: ndarray | None) -> ndarray:
+        """The energy of each row outside the subspace and, with clean data, its energy outside and its coordinates."""
+        if len(rows):
+            self.monitor.example = (rows[-1].copy(), None if clean is None else clean[-1].copy())
+        columns = []
+        for array in [rows] if clean is None else [rows, clean]:
+            scaled = standardise(array, frame.scaling)
+            z = frame.reduce(scaled)
+            columns.append((scaled - frame.expand(z)).square().sum(1, keepdim=True))
+        return torch.cat(columns if clean is None else [*columns, z], 1).numpy()
+
+    def subspace_found(self, subspace: SubspaceFit, facts: Facts) -> None:
+        if self._validation is not None:
+            self._validation.compare_with(subspace, facts)
+
+    def pass_ended(self, model: Model, z: ndarray, observed: ndarray, settings: Settings) -> None:
+        """Before the first, the curves show how such a model comes about from more and more rows."""
+        if not self.monitor.step and model.facts.radius_scale:  # the growth that won is run again, this time in view
+            rank = model.mixture.rank
+            cap = landmark_cap(settings, model.frame.size, rank)
+            law = adaptive_law(model.facts.radius_scale, rank, cap, settings.seed)
+            grown = split(z)[1]
+            self._grow(model, OnlineGraph(law, growth_tangents(settings, rank)), grown, split(observed)[1], len(grown))
+        elif not self.monitor.step and self.validates:
+            self._fit_to_ever_more_rows(model, z, observed, settings.seed)
+        self.monitor.restart_mean()
+        self._score(model, z, observed)
+
+    def grow(self, model: Model, online: OnlineGraph, z: ndarray, rows: ndarray, clean: ndarray | None) -> None:
+        self._grow(model, online, z, self.observe(model.frame, rows, clean), self._total)
+
+    def batch_learned(self, model: Model, rows: ndarray, clean: ndarray | None, denoised: ndarray | None) -> None:
+        self._score(model, encode(rows, model.frame), self.observe(model.frame, rows, clean), denoised)
+
+    def call_ended(self, model: Model) -> None:
+        self.monitor.conclude(model)
+
+    def fit_ended(self, model: Model, chunks: Iterable[Chunk], team: Team) -> None:
+        """The last point of every curve is that of the model which the fit returns, on the rows of all ranks."""
+        monitor, sums = self.monitor, np.zeros(4)
         monitor.restart_clock()
-        denoised = online.grow(z[part], denoise=True)[1]
-        graph = online.graph()
-        # SURE of a projection on so many tangents. A given radius has no estimate of its error.
-        sure = np.square(z[part] - denoised).sum(1) - z.shape[1] + 2 * graph.tangents
-        risk = _estimated(model, float(sure.mean())) if model.facts.radius_scale else None
-        _record(monitor, model, graph, z[part], denoised, observed[part], risk)
-        if monitor.validation is not None:
-            mixture, graph = online.snapshot()
-            monitor.record_validation(
-                replace(model, mixture=mixture._replace(spectrum=model.mixture.spectrum), graph=graph)
-            )
+        for noisy, clean in chunks:
+            sums += [*squared_errors(model, noisy, clean), len(noisy), clean is not None]
+        residual, error, count, has_clean = np.sum(team.gather(sums), 0).tolist()
+        if team.rank == 0 and count:
+            monitor.restart_mean()
+            totals = model.graph.totals()
+            monitor.record(model, round(count), residual / count, error / count if has_clean else None, totals, None)
+            self._validate(model, last=True)
+            monitor.conclude(model)
 
+    def close(self) -> None:
+        self.monitor.close()
 
-def fit_in_view(monitor: Monitor, model: Model, z: ndarray, observed: ndarray, seed: int) -> None:
-    """The learning curve of a mixture that does not grow: one like it, from more and more of the rows z."""
-    counts = np.geomspace(max(_FIRST_SHARE * len(z), 1), len(z), _FEWEST_POINTS + 1)[:-1]
-    stops = np.unique(np.maximum(counts.astype(int), np.arange(2, _FEWEST_POINTS + 2)).clip(max=len(z))).tolist()
-    for first, stop in pairwise([0, *stops]):
-        owners = partition(z[:stop], max(model.mixture.size * stop // len(z), 1), seed)
-        fitted = pooled_model(z[:stop], owners, model.mixture.spectrum, model.facts.pooling or 1.0)
-        score_pass(
-            monitor, replace(model, mixture=fitted.mixture, graph=fitted.graph), z[first:stop], observed[first:stop]
-        )
+    def _validate(self, model: Model, last: bool = False) -> None:
+        """Add the errors on the validation data, at the step of the last point."""
+        self.monitor.record_more({} if self._validation is None else self._validation(model, last))
 
+    def _record(
+        self, model: Model, graph: Graph, z: ndarray, denoised: ndarray, observed: ndarray, risk: float | None
+    ) -> None:
+        residual = float((np.square(z - denoised).sum(1) + observed[:, 0]).mean())
+        error = None
+        if observed.shape[1] > 1:
+            error = float((np.square(denoised - observed[:, 2:]).sum(1) + observed[:, 1]).mean())
+        self.monitor.record(model, len(z), residual, error, graph.totals(), risk)
 
-def score_pass(monitor: Monitor, model: Model, z: ndarray, observed: ndarray, denoised: ndarray | None = None) -> None:
-    """Score a whole pass or batch: by its estimates if it has them, or by the model that it led to."""
-    if denoised is None:
-        denoised = estimate(model.without_frame(), z)
-    risk = None
-    if model.facts.estimated_mse is None:
-        risk = _estimated(model, reported_risk(model, z, held_out(model, z[:_SCORED])[1]))
-    _record(monitor, model, model.graph, z, denoised, observed, risk)
-    monitor.record_validation(model)
+    def _score(self, model: Model, z: ndarray, observed: ndarray, denoised: ndarray | None = None) -> None:
+        """Add a point for a whole pass or batch: by its estimates if it has them, or by the model that it led to."""
+        if denoised is None:
+            denoised = estimate(model.without_frame(), z)
+        risk = None
+        if model.facts.estimated_mse is None:
+            risk = _estimated(model, reported_risk(model, z, held_out(model, z[:_SCORED])[1]))
+        self._record(model, model.graph, z, denoised, observed, risk)
+        self._validate(model)
 
+    def _grow(self, model: Model, online: OnlineGraph, z: ndarray, observed: ndarray, total: int | None) -> None:
+        """Run Algorithm 2 on z, which are some of a `total` of rows, and score each row before it is learned from."""
+        if total is None and self.validates:  # an iterator may end with these rows
+            total = self.monitor.step + len(z)
+        fewest = math.ceil(_FEWEST_POINTS * len(z) / total) if total else 1
+        points = min(max(len(z) // _WINDOW, fewest), _MOST_POINTS, len(z))
+        for first, stop in pairwise(len(z) * n // points for n in range(points + 1)):
+            part = slice(first, stop)
+            self.monitor.restart_clock()
+            denoised = online.grow(z[part], denoise=True)[1]
+            graph = online.graph()
+            # SURE of a projection on so many tangents. A given radius has no estimate of its error.
+            sure = np.square(z[part] - denoised).sum(1) - z.shape[1] + 2 * graph.tangents
+            risk = _estimated(model, float(sure.mean())) if model.facts.radius_scale else None
+            self._record(model, graph, z[part], denoised, observed[part], risk)
+            if self.validates:
+                mixture, graph = online.snapshot()
+                self._validate(replace(model, mixture=mixture._replace(spectrum=model.mixture.spectrum), graph=graph))
 
-def score_batch(monitor: Monitor, model: Model, rows: ndarray, clean: ndarray | None, denoised: ndarray | None) -> None:
-    score_pass(monitor, model, encode(rows, model.frame), observe(monitor, model.frame, rows, clean), denoised)
-
-
-def score_result(run: Run, model: Model, chunks: Iterable[Chunk]) -> None:
-    """The last point of every curve: the model that the fit returns, on the training rows of all ranks."""
-    assert run.monitor is not None
-    run.monitor.restart_clock()
-    sums = np.zeros(4)
-    for noisy, clean in chunks:
-        sums += [*squared_errors(model, noisy, clean), len(noisy), clean is not None]
-    residual, error, count, has_clean = np.sum(run.team.gather(sums), 0).tolist()
-    if run.team.rank == 0 and count:
-        run.monitor.restart_mean()
-        totals = model.graph.totals()
-        run.monitor.record(model, round(count), residual / count, error / count if has_clean else None, totals, None)
-        run.monitor.record_validation(model, last=True)
-        run.monitor.conclude(model)
+    def _fit_to_ever_more_rows(self, model: Model, z: ndarray, observed: ndarray, seed: int) -> None:
+        """The learning curve of a mixture that does not grow: one like it, from more and more of the rows z."""
+        counts = np.geomspace(max(_FIRST_SHARE * len(z), 1), len(z), _FEWEST_POINTS + 1)[:-1]
+        stops = np.unique(np.maximum(counts.astype(int), np.arange(2, _FEWEST_POINTS + 2)).clip(max=len(z))).tolist()
+        for first, stop in pairwise([0, *stops]):
+            owners = partition(z[:stop], max(model.mixture.size * stop // len(z), 1), seed)
+            fitted = pooled_model(z[:stop], owners, model.mixture.spectrum, model.facts.pooling or 1.0)
+            self._score(replace(model, mixture=fitted.mixture, graph=fitted.graph), z[first:stop], observed[first:stop])

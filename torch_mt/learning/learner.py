@@ -10,7 +10,6 @@ from ..growth.online_graph import GrowthState
 from ..inputs.arrays import Shape
 from ..model import Model, Settings
 from ..model.checks import Sizes, check_tensors
-from ..monitor import Monitor
 from ..noise.covariance import Noise
 from ..noise.imputation import blanked
 from ..noise.kinds.counts import check_counts
@@ -20,6 +19,7 @@ from ..refinement.risk import RunningRisk
 from ..refinement.running_cells import RunningCells
 from ..subspace.drift import Drift
 from ..subspace.moments import Moments
+from .callback import Callback
 from .pending import Pending
 
 
@@ -97,5 +97,5 @@ class Learner(ABC):
                 check_counts(self._model, rows)
 
     @abstractmethod
-    def add(self, rows: ndarray, shape: Shape, clean: ndarray | None, monitor: Monitor | None) -> None:
+    def add(self, rows: ndarray, shape: Shape, clean: ndarray | None, callback: Callback) -> None:
         """Learn from rows [n, D] that passed `check`."""

@@ -10,7 +10,6 @@ from ..growth.online_graph import OnlineGraph
 from ..growth.radius import given_law, warn_of_cap
 from ..inputs.arrays import Shape
 from ..model import Facts, Frame, Model, Rules, Scaling, Settings, Subspace, Traits
-from ..monitor import Monitor
 from ..noise import advice
 from ..noise.covariance import Noise
 from ..noise.level import RESOLUTION
@@ -18,7 +17,7 @@ from ..noise.standardise import check_range, encode
 from ..noise.whiteness import check_whiteness
 from ..subspace.moments import Moments
 from ..subspace.search import SubspaceFit, find_subspace, find_subspace_under
-from . import curves
+from .callback import Callback
 from .learner import Learner, Memory
 from .noise_search import learn_noise
 
@@ -45,24 +44,18 @@ class PaperLearner(Learner):
     def memory(self) -> Memory:
         return self._memory if self._online is None else Memory(growth=self._online.state())
 
-    def add(self, rows: ndarray, shape: Shape, clean: ndarray | None, monitor: Monitor | None) -> None:
+    def add(self, rows: ndarray, shape: Shape, clean: ndarray | None, callback: Callback) -> None:
         if self._model is None:
             self._online, self._model = self._start(rows, shape)
-            if monitor is not None and monitor.validation is not None:
-                monitor.validation.compare_with(
-                    _subspace_of(rows, self._model), replace(self._model.facts, samples=len(rows))
-                )
+            if callback.validates:
+                callback.subspace_found(_subspace_of(rows, self._model), replace(self._model.facts, samples=len(rows)))
         model = self._model
         if self._online is None:
             law = given_law(self.settings, model.frame.size)
             self._online = OnlineGraph.resume(law, model.mixture, model.graph, self._memory.growth)
         online = self._online
         was_full = bool(online.turned_away)
-        z = encode(rows, model.frame)
-        if monitor is None:
-            online.grow(z)
-        else:
-            curves.grow_in_view(monitor, model, online, z, curves.observe(monitor, model.frame, rows, clean))
+        callback.grow(model, online, encode(rows, model.frame), rows, clean)
         self._ahead += len(rows)
         seen = model.facts.samples + self._ahead
         if seen - len(rows) < _SETTLED <= seen and not online.turned_away:

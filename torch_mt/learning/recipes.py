@@ -2,7 +2,7 @@
 
 import zlib
 from collections.abc import Iterable, Iterator
-from contextlib import ExitStack
+from contextlib import closing
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -10,20 +10,20 @@ from ..errors import warn
 from ..inference.dispatch import learning
 from ..inputs.arrays import is_complex
 from ..inputs.columns import Wanted, listing
-from ..inputs.samples import Samples
+from ..inputs.samples import Chunk, Samples
 from ..model import Model, Settings
-from ..monitor import Monitor
 from ..native.modes import plain_torch
 from ..native.team import team_for
 from ..noise.covariance import Noise
-from . import curves
+from .callback import Callback
 from .checkpoint import Checkpoint, CheckpointFile
+from .curves import TensorBoardCallback
 from .fit import fit_in_passes
 from .learner import Learner, Memory
 from .paper import PaperLearner
 from .run import Position, Run
 from .stream import StreamLearner
-from .validation import Chunk, Validation
+from .validation import Validation
 
 
 def learner_for(
@@ -68,12 +68,13 @@ class Surroundings(NamedTuple):
 
 
 def _run_for(samples: Samples, settings: Settings, noise: Noise | None, given: Surroundings) -> Run:
-    run = Run(given.clean, None if given.log_dir is None else Monitor(given.log_dir), given.progress)
-    run.team = team_for(given.distributed)
-    if given.validation is not None and run.monitor is None:
+    run = Run(given.clean, progress=given.progress, team=team_for(given.distributed))
+    if given.log_dir is not None:
+        validates = given.validation is not None and run.team.rank == 0
+        validation = Validation(given.validation, samples) if validates else None
+        run.callback = TensorBoardCallback(given.log_dir, validation=validation, total=samples.count)
+    elif given.validation is not None:
         warn("validation data is only scored for TensorBoard, so it has no effect without log_dir (--log-dir)")
-    elif given.validation is not None and run.monitor is not None and run.team.rank == 0:
-        run.monitor.validation = Validation(given.validation, samples)
     if given.checkpoint is not None:
         options = given.checkpoint if isinstance(given.checkpoint, Checkpoint) else Checkpoint(given.checkpoint)
         described = noise and zlib.crc32(noise.scale.numpy().tobytes())
@@ -88,10 +89,7 @@ def fit(data: object, settings: Settings, noise: Noise | None, wanted: Wanted, g
     if noise and noise.whitener is None and is_complex(data) and list(getattr(data, "shape", ()))[1:] == noise.shape:
         noise = replace(noise, shape=[*noise.shape, 2], scale=noise.scale.repeat_interleave(2))  # one for both parts
     samples = Samples(data, tuple(noise.shape) if noise else None, gaps=settings.allow_missing, wanted=wanted)
-    with plain_torch(), learning(), ExitStack() as stack:
-        run = _run_for(samples, settings, noise, given)
-        if run.monitor is not None:
-            stack.callback(run.monitor.close)
+    with plain_torch(), learning(), closing((run := _run_for(samples, settings, noise, given)).callback):
         scored: Iterable[Chunk] = []
         if settings.radius is None and samples.rereadable:
             learner = learner_for(settings, noise, fit_in_passes(samples, settings, noise, run))
@@ -102,10 +100,9 @@ def fit(data: object, settings: Settings, noise: Noise | None, wanted: Wanted, g
             raise ValueError("the data has no rows to learn from")
         if run.team.rank == 0:
             _say_if_linear(model, settings)
-        if run.monitor is not None:
-            if samples.rereadable:
-                scored = samples.beside(None if isinstance(run.clean, Iterator) else run.clean)
-            curves.score_result(run, model, scored)
+        if samples.rereadable:
+            scored = samples.beside(None if isinstance(run.clean, Iterator) else run.clean)
+        run.callback.fit_ended(model, scored, run.team)
     if run.checkpoint is not None:
         run.checkpoint.finish()
     _remember_names(learner, samples, wanted)
@@ -129,8 +126,6 @@ def _fit_in_one_pass(
         raise ValueError("a given radius grows its graph in the order of the samples: train it in one process")
     if run.team.size > 1:
         raise ValueError("a distributed fit reads its data several times: pass an array or a loader, not an iterator")
-    if run.monitor is not None:
-        run.monitor.total = samples.count
     start = run.restored(_Progress) or _Progress(Position(), None, Memory())
     learner = learner_for(settings, noise, start.model, start.memory)
 
@@ -141,12 +136,12 @@ def _fit_in_one_pass(
     for rows, clean in run.sweep("growing", samples, start.position, state, run.clean):
         assert samples.shape is not None
         learner.check(rows)
-        learner.add(rows, samples.shape, clean, run.monitor)
+        learner.add(rows, samples.shape, clean, run.callback)
         last = [(rows, clean)]
     return learner, last
 
 
-def partial_fit(learner: Learner, batch: object, clean: object, monitor: Monitor | None, wanted: Wanted) -> None:
+def partial_fit(learner: Learner, batch: object, clean: object, callback: Callback, wanted: Wanted) -> None:
     """Learn from one more batch. All of it is checked before any of it is learned."""
     if learner.noise and not learner.has_learned:
         wanted = _in_order_of_noise(wanted, learner.settings, learner.noise)
@@ -160,6 +155,6 @@ def partial_fit(learner: Learner, batch: object, clean: object, monitor: Monitor
         if chunks and wanted.names is None and samples.names != learner.settings.names:
             _remember_names(learner, samples, wanted)
         for rows, partner in chunks:
-            learner.add(rows, samples.shape or (), partner, monitor)
-        if monitor is not None and (model := learner.model()) is not None:
-            monitor.conclude(model)
+            learner.add(rows, samples.shape or (), partner, callback)
+        if callback.wants_estimates and (model := learner.model()) is not None:
+            callback.call_ended(model)

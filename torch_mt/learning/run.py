@@ -1,4 +1,4 @@
-"""The surroundings of a long fit: its progress bar, its monitor, its checkpoint and the other ranks."""
+"""The surroundings of a long fit: its progress bar, its callback, its checkpoint and the other ranks."""
 
 import zlib
 from collections.abc import Callable, Iterator
@@ -10,8 +10,8 @@ from numpy import ndarray
 
 from ..errors import progress_bar
 from ..inputs.samples import Samples
-from ..monitor import Monitor
 from ..native.team import Team
+from .callback import Callback
 from .checkpoint import CheckpointFile
 
 T = TypeVar("T")
@@ -28,8 +28,8 @@ class Position:
 
 @dataclass
 class Run:
-    clean: Any = None  # the clean samples, for the monitor
-    monitor: Monitor | None = None
+    clean: Any = None  # the clean samples, for the callback
+    callback: Callback = field(default_factory=Callback)
     progress: bool = False
     checkpoint: CheckpointFile | None = None
     team: Team = field(default_factory=Team)

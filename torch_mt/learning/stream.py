@@ -14,7 +14,6 @@ from ..inputs.arrays import Shape
 from ..inputs.columns import Wanted
 from ..inputs.samples import Samples
 from ..model import Model
-from ..monitor import Monitor
 from ..noise import advice
 from ..noise.imputation import Imputed, blanked, impute_by, with_traits
 from ..noise.row_levels import DIFFERING, at_lower_level, changed_level
@@ -26,7 +25,7 @@ from ..refinement.risk import SCORED_AT_ONCE
 from ..refinement.selection import tangents
 from ..subspace.drift import Drift
 from ..subspace.two_level import find_subspace_again
-from . import curves
+from .callback import Callback
 from .fit import fit_in_passes
 from .learner import Learner, StreamStatistics
 from .pending import may_repeat
@@ -54,7 +53,7 @@ def _rows_to_score(count: int, total: int) -> ndarray:
 
 
 class StreamLearner(Learner):
-    def add(self, rows: ndarray, shape: Shape, clean: ndarray | None, monitor: Monitor | None) -> None:
+    def add(self, rows: ndarray, shape: Shape, clean: ndarray | None, callback: Callback) -> None:
         keep: ndarray | slice = slice(None)
         denoised = None
         if not self._buffer_rows(rows):
@@ -65,13 +64,13 @@ class StreamLearner(Learner):
             if not len(rows):
                 return
             # The first rows are fitted as an array is, and with validation data that fit is shown as well.
-            shown = self._model is None and monitor is not None and monitor.validation is not None
-            run = Run(None if clean is None else clean[keep].reshape(-1, *shape), monitor) if shown else Run()
-            denoised = self._learn(rows, shape, monitor is not None, run)
-        if monitor is not None and self._model is not None:
+            shown = self._model is None and callback.validates
+            run = Run(None if clean is None else clean[keep].reshape(-1, *shape), callback) if shown else Run()
+            denoised = self._learn(rows, shape, callback.wants_estimates, run)
+        if callback.wants_estimates and self._model is not None:
             imputed = self._imputed(self._model, rows)
             clean = None if clean is None else blanked(clean[keep], self._model.facts.noise)
-            curves.score_batch(monitor, self._model, imputed.rows, clean, denoised)
+            callback.batch_learned(self._model, imputed.rows, clean, denoised)
 
     def _imputed(self, model: Model, rows: ndarray) -> Imputed:
         return impute_by(model, rows, [self.settings.seed, model.facts.samples])

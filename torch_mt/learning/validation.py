@@ -14,14 +14,13 @@ from ..inference.call import decode_own
 from ..inference.estimate import denoise
 from ..inference.kept import error_left
 from ..inputs.columns import Wanted
-from ..inputs.samples import Samples
+from ..inputs.samples import Chunk, Samples
 from ..model import Facts, Model, Rules
 from ..noise.imputation import impute_by
 from ..refinement.risk import held_out, reported_risk
 from ..refinement.selection import linear_trial
 from ..subspace.search import SubspaceFit
 
-Chunk = tuple[ndarray, ndarray | None]  # noisy rows, and their clean ones
 _ALONG_THE_WAY = 1 << 23  # values that score each model but the last, which takes all
 
 

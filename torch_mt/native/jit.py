@@ -16,11 +16,10 @@ from typing import Any
 
 import numba
 from filelock import FileLock
-from numba.core import event
 from numba.extending import is_jitted
 from tqdm import tqdm
 
-from .numba_private import lean_compilation, tuning, without_literals
+from .numba_private import lean_compilation, on_compilation, tuning, without_literals
 
 Compiled = Callable[..., Any]
 
@@ -31,19 +30,11 @@ _FOUNDATIONS = ("bundle.py", "jit.py", "numba_private.py", "simd.py", "threads.p
 _LONGEST_WAIT = 120  # seconds; several times what the largest kernel takes to compile
 
 
-class _Announcer(event.Listener):
-    """Says once that kernels are being compiled. Numba sends its event only for what it does not find in its cache."""
-
-    _announced = False
-
-    def on_start(self, _: event.Event) -> None:
-        if not _Announcer._announced:
-            _Announcer._announced = True
-            with tqdm.external_write_mode(sys.stderr, nolock=True):
-                logging.getLogger("torch_mt").warning("torch_mt is compiling its kernels, for this first use only")
-
-    def on_end(self, _: event.Event) -> None:
-        pass
+@cache
+def _announce_compilation() -> None:
+    """Say, once in a process, why the first use takes so long."""
+    with tqdm.external_write_mode(sys.stderr, nolock=True):
+        logging.getLogger("torch_mt").warning("torch_mt is compiling its kernels, for this first use only")
 
 
 @contextmanager
@@ -53,7 +44,7 @@ def _compiling() -> Iterator[None]:
     disabled, config.DISABLE_JIT, collecting = config.DISABLE_JIT, False, gc.isenabled()
     gc.disable()  # or it would search all of torch's objects, again and again
     try:
-        with event.install_listener("numba:compile", _Announcer()):
+        with on_compilation(_announce_compilation):
             yield
     finally:
         config.DISABLE_JIT = disabled or config.DISABLE_JIT  # another thread may have been inside meanwhile

@@ -1,7 +1,7 @@
 """Every private name of Numba that we use. They only buy speed, so those that a release lacks are left out."""
 
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import AbstractContextManager, contextmanager, suppress
 from functools import partial
 from typing import Any
 
@@ -194,3 +194,17 @@ def tuning(*, called_from_python: bool, inlined: bool = False) -> dict[str, bool
     except ImportError:
         return {}
     return {name: value for name, value in options.items() if hasattr(CPUTargetOptions, name)}
+
+
+def on_compilation(listen: Callable[[], None]) -> AbstractContextManager:
+    """Within this context, `listen` is called whenever Numba starts to compile what it has not found in its cache."""
+    from numba.core import event
+
+    class Listener(event.Listener):
+        def on_start(self, _: event.Event) -> None:
+            listen()
+
+        def on_end(self, _: event.Event) -> None:
+            pass
+
+    return event.install_listener("numba:compile", Listener())

@@ -1,5 +1,6 @@
-"""The statistics of the samples around each landmark."""
+"""The statistics of the samples around each landmark, which all the mixture learners gather by one kernel."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -8,15 +9,17 @@ from numpy import ndarray
 from torch import Tensor
 
 from ..growth.radius import NEIGHBOURS
-from ..model import Mixture
+from ..model import Model
 from ..native.jit import kernel
 from ..native.linear import clear
-from ..native.simd import LANES, fma, item, load, padded, store, take_ticket
+from ..native.product import ROWS, product
+from ..native.simd import WIDE, fma, item, load_wide, padded, store, take_ticket
 from ..native.threads import scratch, share, shared, take_seat, threads_for
 from ..noise import marchenko_pastur
 
 # Rows of the linear model in a pooled covariance, for each of the region's. A new row leaves the span of both.
 LINEAR_POOLING = 0.5
+_AT_ONCE = 64  # rows whose products are added to a scatter matrix
 
 
 def effective_rows(own: Tensor, pooling: float, share: Tensor | float, region: Tensor) -> Tensor:
@@ -49,54 +52,58 @@ def _runs(owners: ndarray, size: int) -> tuple[ndarray, ndarray]:
 def _accumulate(
     counter: ndarray, z: ndarray, weights: ndarray, runs: tuple, anchors: ndarray, out: tuple, room: ndarray
 ) -> None:
-    """Merge the rows of each run into the statistics that `out` holds."""
+    """Merge the rows of each run into the statistics that `out` holds (Chan, Golub and LeVeque's pairwise update).
+
+    The sums of a run are taken about its anchor, in the precision of the `room`.
+    """
     starts, order = runs
     mass, mean, scatter = out
-    rank = z.shape[1]
-    per_row = len(weights) // max(len(z), 1)
-    width = rank + -rank % LANES
+    rank = mean.shape[1]
+    owners_of_a_row = len(weights) // max(len(z), 1)
+    width = rank + -rank % WIDE
     seat = room[take_seat(counter)]
-    w = seat[:LANES]
-    sums = seat[LANES : LANES + (rank + 1) * width]  # of products, and then of the offsets themselves
-    rows = seat[LANES + len(sums) :]
+    root, centre, offsets = seat[:WIDE], seat[WIDE : WIDE + width], seat[WIDE + width : WIDE + 2 * width]
+    rows = seat[WIDE + 2 * width : WIDE + (2 + _AT_ONCE) * width]
+    products = seat[WIDE + (2 + _AT_ONCE) * width :][: (rank + -rank % ROWS) * width]
     while True:
-        i = take_ticket(counter)
-        if i >= len(anchors):
+        cell = take_ticket(counter)
+        if cell >= len(anchors):
             return
-        if starts[i] == starts[i + 1]:
+        if starts[cell] == starts[cell + 1]:
             continue
-        clear(sums)
+        clear(products)
+        for j in range(rank):
+            centre[j], offsets[j] = anchors[cell, j], 0
         total = 0.0
-        for first in range(starts[i], starts[i + 1], 4):  # four samples to a pass over the sums
-            for n in range(4):
-                place = item(order, min(first + n, item(starts, i + 1) - 1))
-                w[n] = item(weights, place) * (first + n < item(starts, i + 1))
-                total += item(w, n)
-                at = place // per_row * rank
-                for j in range(rank):
-                    rows[n * width + j] = np.float64(item(z, at + j)) - item(anchors, i * rank + j)
-            for a in range(rank + 1):
-                f0 = item(w, 0) * (item(rows, a) if a < rank else 1)
-                f1 = item(w, 1) * (item(rows, width + a) if a < rank else 1)
-                f2 = item(w, 2) * (item(rows, 2 * width + a) if a < rank else 1)
-                f3 = item(w, 3) * (item(rows, 3 * width + a) if a < rank else 1)
-                for b in range(0, min(a + 1, rank), LANES):
-                    y = fma(f0, load(rows, b), fma(f1, load(rows, width + b), load(sums, a * width + b)))
-                    y = fma(f2, load(rows, 2 * width + b), fma(f3, load(rows, 3 * width + b), y))
-                    store(sums, a * width + b, y)
+        for first in range(starts[cell], starts[cell + 1], _AT_ONCE):
+            count = min(starts[cell + 1] - first, _AT_ONCE)
+            for n in range(count):
+                place = item(order, first + n)
+                total += item(weights, place)
+                root[0] = math.sqrt(np.float64(item(weights, place)))
+                source, row, factor = place // owners_of_a_row * z.shape[1], n * width, item(root, 0)
+                for j in range(0, rank - rank % WIDE, WIDE):
+                    store(rows, row + j, load_wide(z, source + j))
+                for j in range(rank - rank % WIDE, width):
+                    rows[row + j] = item(z, source + j) if j < rank else 0
+                for j in range(0, width, WIDE):
+                    weighted = (load_wide(rows, row + j) - load_wide(centre, j)) * factor
+                    store(rows, row + j, weighted)
+                    store(offsets, j, fma(factor, weighted, load_wide(offsets, j)))
+            product(products, rows, rows, (width, 1, width, width), rank, count, width, True)
         if not total > 0:
             continue
-        before = mass[i]
-        mass[i] = before + total
-        part = total / mass[i]
-        scale = 1 / total
+        before = mass[cell]
+        mass[cell] = before + total
+        part = total / mass[cell]
         for a in range(rank):
-            step = item(sums, rank * width + a) * scale
-            rows[a] = shift = item(anchors, i * rank + a) - mean[i, a] + step
-            mean[i, a] += part * shift
+            step = item(offsets, a) / total
+            centre[a] = shift = anchors[cell, a] - mean[cell, a] + step  # from the old mean to that of the run
+            mean[cell, a] += part * shift
             for b in range(a + 1):
-                within = item(sums, a * width + b) - step * item(sums, rank * width + b)
-                scatter[i, a, b] = scatter[i, b, a] = scatter[i, a, b] + within + before * part * shift * item(rows, b)
+                within = item(products, a * width + b) - step * item(offsets, b)
+                merged = scatter[cell, a, b] + within + before * part * shift * item(centre, b)
+                scatter[cell, a, b] = scatter[cell, b, a] = merged
 
 
 @dataclass
@@ -120,8 +127,21 @@ class Cells:
         return cells
 
     @classmethod
-    def from_mixture(cls, mixture: Mixture, pooling: float = 0.0) -> "Cells":
-        """Statistics from which `local_models` would draw this mixture, or with `pooling` one much like it."""
+    def of_runs(cls, z: ndarray, order: ndarray, bounds: ndarray, rank: int) -> "Cells":
+        """The cells `order[bounds[i] : bounds[i + 1]]` of the first `rank` columns of z, none of which is empty.
+
+        They are summed in single precision, which takes half the time and suffices under the noise of windows.
+        """
+        anchors = torch.from_numpy(z[order[bounds[:-1]], :rank])
+        cells = cls.empty(*anchors.shape)
+        cells.mean.copy_(anchors)
+        cells._merge(z, np.ones(len(z), np.float32), (bounds, order), anchors, np.float32)
+        return cells
+
+    @classmethod
+    def from_model(cls, model: Model) -> "Cells":
+        """Statistics from which `local_models` would draw this model's mixture, or if it is pooled one much like it."""
+        mixture, pooling = model.mixture, model.facts.pooling
         mass = mixture.counts.double()
         _, k, rank = mixture.bases.shape
         freedom = (mass - 1).clamp(min=1)[:, None]
@@ -156,12 +176,14 @@ class Cells:
 
         Sums are taken about the `anchors`, which lie near the means. Only the cells that get rows cost anything.
         """
-        runs = _runs(owners.ravel(), len(anchors))
+        self._merge(z, weights.ravel(), _runs(owners.ravel(), len(anchors)), anchors, np.float64)
+
+    def _merge(self, z: ndarray, weights: ndarray, runs: tuple[ndarray, ndarray], anchors: Tensor, dtype: type) -> None:
         out = tuple(array.numpy() for array in vars(self).values())
-        threads = threads_for(len(runs[1]) * (z.shape[1] + LANES) ** 2)
-        room = scratch(threads, LANES + (z.shape[1] + 5) * padded(z.shape[1]), np.float64)
-        z = np.ascontiguousarray(z)
-        share(_accumulate, threads, z, weights.ravel(), runs, anchors.contiguous().numpy(), out, room)
+        width = padded(anchors.shape[1], WIDE)
+        threads = threads_for(len(runs[1]) * width**2)
+        room = scratch(threads, WIDE + (2 + _AT_ONCE + width) * width, dtype)
+        share(_accumulate, threads, np.ascontiguousarray(z), weights, runs, anchors.contiguous().numpy(), out, room)
 
     def extended(self, count: int) -> "Cells":
         """With so many empty cells after these."""

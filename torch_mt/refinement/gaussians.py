@@ -13,56 +13,16 @@ from torch import Tensor
 
 from ..inference.training import evidence_among
 from ..model import Graph, Mixture, Model
-from ..native.batched import descending, orthonormal, trace
-from ..native.linear import aligned_zeros
-from ..native.product import product
-from ..native.simd import WIDE, load_wide, splat_wide, store, take_ticket
-from ..native.threads import scratch, share, shared, take_seat, threads_for
-from ..noise.marchenko_pastur import local_variances
 from . import wiring
+from .cells import Cells
 from .k_means import by_cell, k_means
+from .local_models import continued_models
 
 _RIVALS = 12  # Gaussians that a row weighs, its own among them
 _PROBES = 16  # rows of each cell that weigh all Gaussians, to find its rivals
 _DIRECTIONS = 24  # of a Gaussian, beyond which the rest count as equal
 _ALL_DIRECTIONS = 1024  # of all Gaussians together. A few may have more each.
 _LLOYD = 3  # rounds of k-means
-_AT_ONCE = 64  # rows of a scatter matrix
-
-
-@shared
-def _scatter(
-    counter: ndarray, z: ndarray, order: ndarray, bounds: ndarray, means: ndarray, out: ndarray, room: ndarray
-) -> None:
-    width = z.shape[1]
-    rows = room[take_seat(counter)]
-    while True:
-        cell = take_ticket(counter)
-        if cell >= len(means):
-            return
-        members = order[bounds[cell] : bounds[cell + 1]]
-        for j in range(0, width, WIDE):  # summed from its first row, which keeps the digits of a large mean
-            start, total = load_wide(z, members[0] * width + j), splat_wide(z, 0)
-            for n in members:
-                total += load_wide(z, n * width + j) - start
-            store(means, cell * width + j, start + total / len(members))
-        for first in range(0, len(members), _AT_ONCE):
-            count = min(len(members) - first, _AT_ONCE)
-            for n in range(count):
-                for j in range(0, width, WIDE):
-                    centred = load_wide(z, members[first + n] * width + j) - load_wide(means, cell * width + j)
-                    store(rows, n * width + j, centred)
-            product(out[cell], rows, rows, (width, 1, width, width), width, count, width, True)
-
-
-def scatter_matrices(z: ndarray, order: ndarray, bounds: ndarray) -> tuple[Tensor, Tensor]:
-    """The means and the scatter of the cells `order[bounds[i] : bounds[i + 1]]` of z [n, a multiple of WIDE]."""
-    size, width = len(bounds) - 1, z.shape[1]
-    means, out = (aligned_zeros(shape, np.float32) for shape in ((size, width), (size, width, width)))
-    threads = threads_for(z.size * width)
-    share(_scatter, threads, z, order, bounds, means, out, scratch(threads, _AT_ONCE * width, np.float32))
-    lower = torch.from_numpy(out).tril()
-    return torch.from_numpy(means), lower + lower.tril(-1).mT
 
 
 class _Fit(NamedTuple):
@@ -75,22 +35,11 @@ class _Fit(NamedTuple):
 def _maximise(z: ndarray, noise: ndarray, owners: ndarray, before: Mixture, steps: int) -> _Fit:
     """The Gaussians of these cells. So many `steps` of subspace iteration go on from the directions they had."""
     order, bounds, kept = by_cell(owners, before.size)
-    rank = before.rank
-    means, scatter = scatter_matrices(z, order, bounds)
-    counts = torch.from_numpy(np.diff(bounds))
-    level = torch.from_numpy(np.add.reduceat(noise[order], bounds[:-1], dtype=float)) / counts
-    scatter = scatter[:, :rank, :rank].double() / level[:, None, None]
-    block = before.bases[kept].mT.double()
-    for _ in range(steps):  # the noise's own variance is added, so that no direction is lost in a constant cell
-        block = orthonormal(torch.baddbmm(block, scatter, block))
-    energy, mixing = descending(block.mT @ scatter @ block)
-    variances, normal, ranks = local_variances(energy, trace(scatter), counts.double(), rank)
-    level = level.float()
-    bases = (mixing @ block.mT).float()
-    mixture = Mixture(
-        before.spectrum, means[:, :rank].contiguous(), bases, variances * level[:, None], normal * level, ranks, counts
+    cells = Cells.of_runs(z, order, bounds, before.rank)
+    level = torch.from_numpy(np.add.reduceat(noise[order], bounds[:-1], dtype=float)) / cells.mass
+    return _Fit(
+        continued_models(cells, level, before.bases[kept], steps, before.spectrum), level.float(), order, bounds
     )
-    return _Fit(mixture, level, order, bounds)
 
 
 def _rivals(z: ndarray, fit: _Fit) -> ndarray:

@@ -1,4 +1,8 @@
-"""From the statistics of cells to the local models of their landmarks."""
+"""The M step of every mixture learner: from the statistics of cells to the Gaussians of their landmarks.
+
+Each is a spiked covariance, whose eigenvalues are corrected by the Marchenko–Pastur law. The estimators differ in what
+helps a cell with too few rows: the subspace of its region, the covariance of its region, or its last directions.
+"""
 
 from typing import NamedTuple
 
@@ -6,7 +10,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from ..model import Mixture
+from ..model import Mixture, Model
 from ..native.batched import descending, orthonormal, trace
 from ..native.simd import LANES
 from ..noise.marchenko_pastur import local_variances
@@ -18,16 +22,24 @@ _SINGLE = 1e5  # the variance of a cell up to which float32 tells eigenvalues to
 _REGION_RANK = 24  # a region of a manifold that needs more directions has too little in common to help its cells
 
 
+def _iterated(scatter: Tensor, block: Tensor, steps: int, shift: float) -> tuple[Tensor, Tensor]:
+    """The leading eigenpairs of matrices [M, r, r], by subspace iteration from a `block` [M, r, k] and Rayleigh–Ritz.
+
+    A `shift` of the spectrum loses no direction of a matrix that has too low a rank.
+    """
+    for _ in range(steps):
+        block = orthonormal(torch.baddbmm(block, scatter, block, beta=shift))
+    block = block if shift else orthonormal(block)
+    energy, mixing = descending(block.mT @ scatter @ block)
+    return energy, mixing @ block.mT
+
+
 def _leading(scatter: Tensor, count: int) -> tuple[Tensor, Tensor]:
     """At least the top eigenpairs. Subspace iteration suffices where they stand out, and only those matter."""
     if 3 * count > scatter.shape[1]:
         return descending(scatter)
     block = torch.randn(scatter.shape[1], count, generator=torch.Generator().manual_seed(0), dtype=scatter.dtype)
-    for _ in range(6):
-        block = orthonormal(scatter @ block)
-    block = orthonormal(block)
-    energy, mixing = descending(block.mT @ scatter @ block)
-    return energy, mixing @ block.mT
+    return _iterated(scatter, block.expand(len(scatter), -1, -1), 6, shift=0)
 
 
 def _regions(cells: Cells, own: Tensor, near: Tensor) -> Cells:
@@ -121,9 +133,23 @@ def _pooled(cells: Cells, region: Cells, spectrum: Tensor, pooling: float) -> _G
     return _Gaussians(cells.mean, bases[:, :k], *local_variances(energy[:, :k], energy.sum(1), count + 1, rank))
 
 
-def local_models(
-    cells: Cells, own: Tensor, near: Tensor, least: int, spectrum: Tensor, pooling: float = 0.0
-) -> Mixture:
+def continued_models(cells: Cells, noise: Tensor, bases: Tensor, steps: int, spectrum: Tensor) -> Mixture:
+    """The mixture of cells whose rows have the `noise` variances [M], by so many `steps` on from their last `bases`."""
+    scatter = cells.scatter / noise[:, None, None]
+    energy, bases = _iterated(scatter, bases.mT.double(), steps, shift=1)
+    variances, normal, ranks = local_variances(energy, trace(scatter), cells.mass, len(spectrum))
+    noise, counts = noise.float(), cells.mass.round().long()
+    return Mixture(
+        spectrum, cells.mean.float(), bases.float(), variances * noise[:, None], normal * noise, ranks, counts
+    )
+
+
+def redrawn(model: Model, cells: Cells, which: Tensor, near: Tensor, least: int) -> Mixture:
+    """`local_models` for some landmarks of a model, by the estimator that the model was learned with."""
+    return local_models(cells, which, near, least, model.mixture.spectrum, model.facts.pooling)
+
+
+def local_models(cells: Cells, own: Tensor, near: Tensor, least: int, spectrum: Tensor, pooling: float) -> Mixture:
     """The mixture of the landmarks `own`, each helped by the cells `near` it [len(own), n].
 
     Every basis has at least `least` rows, and `spectrum` is that of the linear model. `pooling` is as in `Facts`.

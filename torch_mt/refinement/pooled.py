@@ -6,7 +6,6 @@ the weight of the region are chosen by the risk at all noise levels, since light
 """
 
 import math
-from collections.abc import Callable
 from dataclasses import replace
 from functools import cache
 
@@ -24,7 +23,16 @@ from .k_means import k_means, spread_out
 from .local_models import local_models
 from .pruning import reachable
 from .risk import held_out, risks_at_all_levels
-from .selection import STEP, Trial, clearly_lower, is_worthwhile, linear_trial, most_landmarks, split
+from .selection import (
+    Trial,
+    clearly_lower,
+    is_worthwhile,
+    landmark_counts,
+    least_risk,
+    linear_trial,
+    most_landmarks,
+    split,
+)
 
 _PLACING = 64  # leading coordinates, which settle the cells
 _JUDGING = 128  # and those in which the choices are tried
@@ -51,16 +59,6 @@ def pooled_model(z: ndarray, owners: ndarray, spectrum: Tensor, pooling: float) 
     return reachable(replace(model, facts=replace(model.facts, pooling=pooling)))
 
 
-def _descend(count: int, start: int, risks: Callable[[int], ndarray]) -> int:
-    """Where among `count` choices the risk stops falling. A step up must win, and a step down need only not lose."""
-    best = start
-    while best + 1 < count and clearly_lower(risks(best + 1), risks(best), 1):
-        best += 1
-    while 0 < best <= start and not clearly_lower(risks(best), risks(best - 1), 1):
-        best -= 1
-    return best
-
-
 def pooled_trial(z: ndarray, subspace: SubspaceFit, settings: Settings) -> Trial | None:
     """None unless it beats the linear model on held-out rows. Its model has not seen those."""
     held, train = split(z)
@@ -69,8 +67,7 @@ def pooled_trial(z: ndarray, subspace: SubspaceFit, settings: Settings) -> Trial
         return None
     most = most if settings.landmarks else min(most, _MOST_CELLS)
     first = min(settings.landmarks or math.isqrt(len(train)), most)
-    steps = range(-10, 11) if settings.landmarks is None else [0]
-    sizes = sorted({min(max(round(first * STEP**step), min(first, 2)), most) for step in steps})
+    sizes = landmark_counts(first, most) if settings.landmarks is None else [first]
     spectrum = subspace.spectrum[:_JUDGING]
     leading, judged = (np.ascontiguousarray(rows[:, :_JUDGING]) for rows in (train, held))
     owners = cache(lambda size: partition(train, size, settings.seed))
@@ -79,8 +76,8 @@ def pooled_trial(z: ndarray, subspace: SubspaceFit, settings: Settings) -> Trial
     def risks(size: int, pooling: float) -> ndarray:
         return risks_at_all_levels(pooled_model(leading, owners(size), spectrum, pooling), judged)
 
-    pooling = _POOLINGS[_descend(len(_POOLINGS), _FIRST_POOLING, lambda n: risks(first, _POOLINGS[n]))]
-    size = sizes[_descend(len(sizes), sizes.index(first), lambda n: risks(sizes[n], pooling))]
+    pooling = _POOLINGS[least_risk(len(_POOLINGS), _FIRST_POOLING, lambda n: risks(first, _POOLINGS[n]))]
+    size = sizes[least_risk(len(sizes), sizes.index(first), lambda n: risks(sizes[n], pooling))]
     linear = linear_trial(subspace._replace(spectrum=spectrum, captured=subspace.captured[:_JUDGING]), len(z), 1)
     worthwhile = is_worthwhile(risks(size, pooling), risks_at_all_levels(linear.model, judged))
     if not (worthwhile or settings.landmarks):

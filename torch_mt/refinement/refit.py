@@ -11,7 +11,7 @@ from ..inference.training import Queries
 from ..model import Model
 from . import wiring
 from .cells import Cells
-from .local_models import local_models
+from .local_models import redrawn
 from .pruning import merged, reachable, sparse_landmarks
 
 
@@ -37,7 +37,7 @@ def refit(model: Model, cells: Cells, d: int | None = None) -> Model:
     d = d or model.graph.tangents
     every = torch.arange(len(cells.mass))
     near = wiring.nearest_nearby(cells.mean.float(), model.graph)
-    model = replace(model, mixture=local_models(cells, every, near, d, model.mixture.spectrum, model.facts.pooling))
+    model = replace(model, mixture=redrawn(model, cells, every, near, d))
     model = wiring.with_edges(model, wiring.from_each(every, near), d)
     return wiring.embedded(with_sparse_bases_filled(model))
 
@@ -46,7 +46,7 @@ def refit_keeping_links(model: Model, cells: Cells) -> Model:
     """With the local models of these cells, and with the links that it had."""
     every = torch.arange(len(cells.mass))
     near = wiring.nearest_nearby(model.mixture.landmarks, model.graph)
-    model = replace(model, mixture=local_models(cells, every, near, model.graph.tangents, model.mixture.spectrum))
+    model = replace(model, mixture=redrawn(model, cells, every, near, model.graph.tangents))
     return reachable(wiring.embedded(with_sparse_bases_filled(model)))
 
 

@@ -13,7 +13,7 @@ from ..model.checks import Layout, Sizes, check_tensors
 from ..subspace.search import SubspaceFit
 from . import wiring
 from .cells import Cells
-from .local_models import local_models
+from .local_models import redrawn
 from .pruning import reachable
 from .refit import refit, with_sparse_bases_filled
 
@@ -40,9 +40,7 @@ class RunningCells:
 
     @classmethod
     def from_model(cls, model: Model) -> "RunningCells":
-        return cls(
-            Cells.from_mixture(model.mixture, model.facts.pooling), model.frame.decode(model.mixture.landmarks.double())
-        )
+        return cls(Cells.from_model(model), model.frame.decode(model.mixture.landmarks.double()))
 
     def add(self, model: Model, grown: Mixture, graph: Graph, rows: ndarray, z: ndarray, owners: ndarray) -> Model:
         """Add the rows to the cells of their `owners`, and draw the local models of those cells anew.
@@ -67,7 +65,7 @@ class RunningCells:
 
         old = model.mixture
         near = wiring.nearest_nearby(grown.landmarks, graph)[touched]
-        new = local_models(self.cells, touched, near, old.bases.shape[1], old.spectrum, model.facts.pooling)
+        new = redrawn(model, self.cells, touched, near, old.bases.shape[1])
         mixture = _overwritten(old, new, touched, grown.counts)
         model = with_sparse_bases_filled(replace(model, mixture=mixture, graph=graph))
         changed = (model.mixture.ranks != mixture.ranks).index_fill_(0, touched, True)

@@ -1,6 +1,8 @@
 """How many landmarks to have: trials of growth, judged by their risk on held-out rows."""
 
 import math
+from collections.abc import Callable
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
@@ -17,7 +19,7 @@ from .risk import held_out, linear_risk
 from .wiring import in_spatial_order
 
 _MOST_HELD_OUT = 8192  # enough to tell models apart that differ by 1 % of the floor
-STEP = 2.5  # ratio of landmark counts between trials; the error is flat around its minimum
+_STEP = 2.5  # ratio of landmark counts between trials; the error is flat around its minimum
 _SETTLED = 0.04  # share of the risk; each step gains about a sixth of the last, so after less than this none is tried
 _LEAST_GAIN = 0.002  # share of the risk of the linear filter
 _ROWS_TO_PLACE = 64  # for each landmark; they tell its place to an eighth of its cell
@@ -89,50 +91,69 @@ def _flatter(finer: Trial, coarser: Trial) -> bool:
     return float(finer.model.mixture.ranks.double().mean()) + 1 < float(coarser.model.mixture.ranks.double().mean())
 
 
+def least_risk(
+    count: int, start: int, risks: Callable[[int], ndarray], goes_on: Callable[[int, int, bool], bool] | None = None
+) -> int:
+    """The place among `count` models of growing size at which their risks on held-out rows stop falling.
+
+    From the `start`, a larger model must be clearly better, and a smaller one need only not be clearly worse. The
+    search upwards ends at the first that fails, unless `goes_on(place, best before it, whether it won)` decides that.
+    """
+    best = start
+    for place in range(start + 1, count):
+        before, won = best, clearly_lower(risks(place), risks(best), 1)
+        best = place if won else best
+        if not (won if goes_on is None else goes_on(place, before, won)):
+            break
+    while 0 < best <= start and not clearly_lower(risks(best), risks(best - 1), 1):
+        best -= 1
+    return best
+
+
+def landmark_counts(first: int, most: int) -> list[int]:
+    """The numbers of landmarks that may be tried, in rising order: from 2 to `most`, by steps from the `first`."""
+    counts = [first]
+    while counts[-1] < most:
+        counts.append(min(round(counts[-1] * _STEP), most))
+    while counts[0] > 2:
+        counts.insert(0, max(round(counts[0] / _STEP), 2))
+    return counts
+
+
 def best_trial(z: ndarray, subspace: SubspaceFit, settings: Settings) -> Trial | None:
-    """Climb through landmark counts by their SURE on held-out rows. None if the linear model is as good."""
+    """The manifold whose number of landmarks has the least held-out SURE. None if the linear model is as good."""
     held, train = split(z)
     cap = landmark_cap(settings, subspace.frame.size, subspace.rank)
     most = most_landmarks(cap, train, held)
     if not most:
         return None
+    first = min(settings.landmarks or math.isqrt(len(train)), most)
+    counts = landmark_counts(first, most)
+    start = counts.index(first)
 
-    def attempt(target: int, guess: float) -> Trial:
-        some = enough_for(target, train)
-        model, scale = _grown(some, subspace.spectrum, target, cap, guess, settings, len(train))
+    @cache
+    def trial(place: int) -> Trial:
+        guess = float(subspace.spectrum.sum())
+        if place != start:  # the radius follows from that of the trial before it
+            before = place - 1 if place > start else place + 1
+            guess = trial(before).radius_scale * (counts[before] / counts[place]) ** 1.5
+        some = enough_for(counts[place], train)
+        model, scale = _grown(some, subspace.spectrum, counts[place], cap, guess, settings, len(train))
         model = em_pass(em_pass(model, some), train)
         return Trial(model, scale, *held_out(model, held))
 
-    first_guess = float(subspace.spectrum.sum())
+    def goes_on(place: int, best: int, won: bool) -> bool:
+        if won:
+            return not trial(place).risks.mean() > (1 - _SETTLED) * trial(best).risks.mean()
+        return _flatter(trial(place), trial(place - 1))
+
     if settings.landmarks is not None:
-        return attempt(min(settings.landmarks, most), first_guess)
-    linear = linear_risk(subspace.captured, held)
-    start = target = min(math.isqrt(len(train)), most)
-    best = attempt(start, first_guess)
-    tried = target
-    last = best
-    while tried < most:
-        finer = min(round(tried * STEP), most)
-        trial = attempt(finer, last.radius_scale * (tried / finer) ** 1.5)
-        if clearly_lower(trial.risks, best.risks, 1):
-            settled = trial.risks.mean() > (1 - _SETTLED) * best.risks.mean()
-            best = trial
-            target = finer
-            if settled:
-                break
-        elif not _flatter(trial, last):
-            break
-        tried = finer
-        last = trial
-    if target == most == int(0.95 * cap) and clearly_lower(best.risks, linear, 2):
+        return trial(start)
+    place = least_risk(len(counts), start, lambda place: trial(place).risks, goes_on)
+    best, linear = trial(place), linear_risk(subspace.captured, held)
+    trial.cache_clear()  # it refers to itself, and so would hold the other models until a collection
+    if counts[place] == int(0.95 * cap) and clearly_lower(best.risks, linear, 2):
         warn_of_cap(cap)
-    while 2 < target <= start:
-        coarser = max(round(target / STEP), 2)
-        trial = attempt(coarser, best.radius_scale * (target / coarser) ** 1.5)
-        if clearly_lower(best.risks, trial.risks, 1):
-            break
-        best = trial
-        target = coarser
     return best if is_worthwhile(best.risks, linear) else None
 
 

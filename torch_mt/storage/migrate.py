@@ -305,7 +305,7 @@ def _manifold_pickle(state: Tree) -> Tree:
         record, synced = _learner_1(_tree_of(state["_learner"])), _tree_of(state["_synced"])
         numbers = synced and _numbers_1(synced[0], synced[1], tensors)
     stored = {"record": record, "numbers": numbers, "buffers": _buffers_5(tensors)}
-    return _without(state, "_learner", "_synced") | {PICKLED: stored}
+    return _without(state, "_learner", "_synced", "_monitor") | {PICKLED: stored}
 
 
 def pickled_state(kind: str, state: Tree) -> Tree:

@@ -14,9 +14,9 @@ from torch.nn.functional import avg_pool2d
 
 from ..model import Model
 from ..noise.marchenko_pastur import edge
-from .blocks import apart, may_hold
+from .blocks import apart
 from .first_pass import noise_in
-from .geometry import Box, Piece
+from .geometry import Box, Piece, by_kernel
 from .noise.covariance import WindowNoise
 from .plan import Denoising
 
@@ -53,17 +53,17 @@ def _mirrored(images: Tensor, margin: int) -> Tensor:
 
 def _filled(images: Tensor) -> Tensor:
     """Each NaN gets the mean of the nearest values, or failing any that of its channel."""
-    if not may_hold(images.detach().sum().isnan()):
+    if by_kernel(images.detach()) and not images.detach().sum().isnan():
         return images
     gaps, margin = images.isnan(), _FILL_REACHES[0]
-    tone = images.detach().nanmean((2, 3), keepdim=True).nan_to_num(0, 0, 0)
-    offsets_and_flags = _mirrored(torch.cat([(images.detach() - tone).nan_to_num(0), ~gaps]), margin)
-    fill: Tensor | float = 0.0
+    values_and_flags = torch.cat([images.detach().nan_to_num(0, 0, 0), ~gaps])
+    fill = torch.div(*values_and_flags.mean((2, 3), keepdim=True).chunk(2)).nan_to_num(0)
+    values_and_flags = _mirrored(values_and_flags, margin)
     for reach in _FILL_REACHES:
-        columns = avg_pool2d(_inner(offsets_and_flags, margin - reach), (2 * reach + 1, 1), 1)
+        columns = avg_pool2d(_inner(values_and_flags, margin - reach), (2 * reach + 1, 1), 1)
         sums, shares = avg_pool2d(columns, (1, 2 * reach + 1), 1).chunk(2)
         fill = torch.where(shares > 0, sums / shares, fill)
-    return torch.where(gaps, tone + fill, images)
+    return torch.where(gaps, fill, images)
 
 
 def without_defects(images: Tensor, sigma: Tensor | float) -> Tensor:
@@ -72,7 +72,7 @@ def without_defects(images: Tensor, sigma: Tensor | float) -> Tensor:
     wider = _mirrored(images.detach(), 2 * _MEDIAN_REACH)
     median = _median(wider)
     distance = (_inner(wider, _MEDIAN_REACH) - median).abs()
-    if not may_hold(distance.amax() > _STUCK * sigma / 2):
+    if by_kernel(distance, sigma) and distance.amax() <= _STUCK * sigma / 2:
         return images
     stuck = _inner(distance, _MEDIAN_REACH) > _STUCK * _median(distance).clamp(min=sigma / 2)
     return torch.where(stuck, _inner(median, _MEDIAN_REACH), images)
@@ -91,7 +91,7 @@ class _MeansFilter(NamedTuple):
         tones = means.mean(2)
         centred, (_, channels, count) = means - tones[..., None], means.shape
         if channels < _MANY_CHANNELS:
-            return cls(tones, 1 / (centred / (sigma / size)).square().mean(2).clamp(min=1))
+            return cls(tones, (centred / (sigma / size)).square().mean(2).clamp(min=1).reciprocal())
         scales = ((tones.new_ones(channels) if noise is None else noise.scales()) * (sigma / size)).detach()
         white = centred.detach() / scales[:, None]
         variances, axes = torch.linalg.eigh(white @ white.mT / count)
@@ -141,4 +141,5 @@ class PatchDenoising(Denoising):
         if sound.values is values.values:
             return estimate
         given = values.over(box)
-        return estimate.where((sound.over(box) == given) | given.isnan(), given)
+        denoised = sound.over(box) == given
+        return estimate.where(denoised | given.isnan() if self._call.traits.gaps else denoised, given)

@@ -168,13 +168,22 @@ class PatchDenoiser(WindowDenoiser):
         """
         return super().fit(self._arrays(images, axes), axes=axes, mask=mask, log_dir=log_dir, progress=progress)
 
-    def forward(self, images: Any, sigma: Any = None, **options: Any) -> Any:  # type: ignore[override]  # likewise
+    def forward(
+        self,
+        images: Any,
+        sigma: Any = None,
+        *,
+        axes: str | None = None,
+        mask: Any = None,
+        out: Any = None,
+        share: tuple[int, int] = (0, 1),
+    ) -> Any:
         """Denoise [..., C, H, W] under the training noise, or under white noise of `sigma`, one or one per image.
 
-        NaN stands for no data, and stays where it is. So do stuck pixels. The `options` are the keywords of a call
-        of `WindowDenoiser`.
+        NaN stands for no data, and stays where it is. So do stuck pixels. The keywords are those of a call of
+        `WindowDenoiser`.
         """
-        return super().forward(images, sigma, **options)
+        return super().forward(images, sigma, axes=axes, mask=mask, out=out, share=share)
 
     def find_noise(self, images: Any, *, axes: str | None = None, mask: Any = None) -> FoundNoise:
         """The noise that `fit` would find in these images under this denoiser's `noise`, with no model learned."""

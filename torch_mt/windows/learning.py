@@ -14,11 +14,12 @@ from ..inputs.arrays import Shape
 from ..model import Facts, Frame, Model, Rules, Scaling
 from ..model.traits import Traits
 from ..model.whitening import Whitener
-from ..native.linear import aligned, aligned_empty
+from ..native.linear import aligned_empty
 from ..native.product import times
 from ..native.simd import WIDE, padded
 from ..noise.standardise import standardise
-from ..refinement.gaussians import fit_gaussians, scatter_matrices
+from ..refinement.cells import Cells
+from ..refinement.gaussians import fit_gaussians
 from ..subspace.moments import Moments
 from ..subspace.search import SubspaceFit, find_subspace
 from .excerpts import Excerpts, count_windows, drawn
@@ -65,12 +66,12 @@ def _subspace(chunks: Chunks, count: int, frame: Frame, sigma: float, bursts: bo
     means, counts, variance = [], [], 0.0
     for rows, variances in chunks(count):
         scaled = standardise(rows.numpy(), frame.scaling).numpy()
-        white = aligned(scaled, WIDE) if whitening is None else times(scaled, whitening)
+        white = scaled if whitening is None else times(scaled, whitening)
         bounds = np.linspace(0, len(white), math.ceil(len(white) / max(_SUMMED, 4 * size)) + 1).astype(int)
-        mean, scatter = scatter_matrices(white, np.arange(len(white)), bounds)
-        dense += scatter[:, :size, :size].sum(0)
-        means.append(mean[:, :size].double())
-        counts.append(torch.from_numpy(np.diff(bounds)).double())
+        runs = Cells.of_runs(white, np.arange(len(white)), bounds, size)
+        dense += runs.scatter.sum(0)
+        means.append(runs.mean)
+        counts.append(runs.mass)
         variance += float(variances.sum())
     if not counts:
         raise ValueError("the data has so many gaps that no window is left to learn from")
