@@ -14,12 +14,21 @@ settings.load_profile("seeded")
 
 
 # The tests of `make test-quick`, by the start of their ids. Together they reach every folder of the package.
-QUICK = ["cli/test_devices", "cli/test_image", "cli/test_tables", "files/", "growth/", "inference/test_backends", "inference/test_estimate", "inference/test_routes", "inference/test_triton.py::test_a_call_is", "inference/test_walk", "inputs/test_samples", "inverse/test_solve", "learning/test_checkpoint", "learning/test_small_batches", "model/", "native/test_private_names", "native/test_simd", "native/test_threads", "noise/test_floor", "noise/test_innovations", "pipeline/test_series_in_files", "refinement/test_cells", "refinement/test_gaussians", "refinement/test_links", "refinement/test_local_models", "storage/test_modules", "storage/test_stored_windows", "subspace/test_moments", "test_denoiser", "test_diffusion", "test_interface", "windows/test_geometry", "windows/test_patches"]
+QUICK = (
+    "cli/test_devices", "cli/test_image", "cli/test_tables", "files/", "growth/", "inference/test_backends",
+    "inference/test_estimate", "inference/test_routes", "inference/test_triton.py::test_a_call_is",
+    "inference/test_walk", "inputs/test_samples", "inverse/test_solve", "learning/test_checkpoint",
+    "learning/test_small_batches", "model/", "native/test_private_names", "native/test_simd", "native/test_threads",
+    "noise/test_floor", "noise/test_innovations", "pipeline/test_series_in_files", "refinement/test_cells",
+    "refinement/test_gaussians", "refinement/test_links", "refinement/test_local_models", "storage/test_modules",
+    "storage/test_stored_windows", "subspace/test_moments", "test_denoiser", "test_diffusion", "test_interface",
+    "windows/test_geometry", "windows/test_patches",
+)  # fmt: skip
 
 
 def pytest_collection_modifyitems(items):
     for item in items:
-        if item.nodeid.removeprefix("tests/").startswith(tuple(QUICK)):
+        if item.nodeid.removeprefix("tests/").startswith(QUICK):
             item.add_marker(pytest.mark.quick)
 
 
