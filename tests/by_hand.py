@@ -8,7 +8,7 @@ from torch.distributions import MultivariateNormal
 
 from tests.support import randn
 from torch_mt import ManifoldDenoiser
-from torch_mt.model import Facts, Frame, Graph, Mixture, Model, Rules
+from torch_mt.model import FitSummary, Frame, Graph, InferenceRules, Mixture, Model
 from torch_mt.refinement import wiring
 
 
@@ -25,7 +25,9 @@ def model_of(landmarks, bases, edges=(), tunnels=(), entries=(0,), **fields):
         counts=torch.ones(size).long(),
     )
     graph = Graph.unlinked(size, d)._replace(entries=torch.as_tensor(entries).int())
-    model = Model(Frame.identity(rank), mixture._replace(**fields), graph, Rules(1.0), Facts([rank], size, d))
+    model = Model(
+        Frame.identity(rank), mixture._replace(**fields), graph, InferenceRules(1.0), FitSummary([rank], size, d)
+    )
     edges, tunnels = (torch.as_tensor(links, dtype=torch.int64).reshape(-1, 2) for links in (edges, tunnels))
     return wiring.with_tunnels(wiring.with_edges(model, edges), tunnels)
 

@@ -11,7 +11,7 @@ if TYPE_CHECKING:
     from .inference.assessment import Assessment
     from .inference.interface import Location
     from .inverse.solution import Solution
-    from .learning.checkpoint import Checkpoint
+    from .learning.run import Checkpoint
     from .loading import load
     from .noise.report import NoiseReport
     from .pipeline.arrays import denoise

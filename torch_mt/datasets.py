@@ -110,7 +110,7 @@ NAMES = (*_WAVEFORMS, *_FORMULAS)
 
 
 def clean(name: str, count: int, seed: int = 0, *, progress: bool = False) -> ndarray:
-    """`count` clean samples as float32 rows. Waveforms need the `gw` extra, and are cached on disk."""
+    """Draw `count` clean samples as float32 rows. Waveforms need the `gw` extra, and are cached on disk."""
     if name not in NAMES:
         raise ValueError(f"unknown data set {name!r}; the names are {', '.join(NAMES)}")
     if name in _WAVEFORMS:

@@ -15,48 +15,46 @@ from .files.records import Path
 from .files.text import read_toml
 from .inference import estimate
 from .inference.assessment import Assessment, assess
-from .inference.call import Call, decode, decode_own
-from .inference.direct import Direct
+from .inference.call import CallOptions, decode, decode_own
+from .inference.direct import DirectCall
 from .inference.dispatch import backend_for, widest
+from .inference.estimate import score
 from .inference.interface import SEARCHES, Location
 from .inference.kept import kept_columns
 from .inference.reference import three_phase
-from .inference.score import score
 from .inputs import arguments
+from .inputs.arguments import positive
 from .inputs.arrays import is_complex
-from .inputs.columns import Names, Wanted
-from .inputs.dataframes import names_in
-from .inputs.scalars import positive
-from .inputs.tabular import Tabular, is_tabular
+from .inputs.columns import ColumnNames, ColumnRequest
+from .inputs.dataframes import TabularInput, is_tabular, names_in
 from .inverse import solution
 from .inverse.gaps import error_with_gaps
 from .inverse.solution import Solution
 from .learning import recipes
 from .learning.callback import Callback
-from .learning.checkpoint import Checkpoint
 from .learning.curves import TensorBoardCallback
-from .learning.learner import Learner, Memory
+from .learning.learner import Learner, LearnerMemory
+from .learning.run import Checkpoint
 from .model import Model, Settings
 from .model.settings import from_table
-from .native.modes import plain_torch
-from .native.precision import exact_products
+from .native.modes import exact_products, plain_torch
 from .native.torch_private import submodule
 from .noise import kinds
-from .noise.covariance import Noise
+from .noise.covariance import NoiseCovariance
 from .noise.given import given_noise
 from .noise.imputation import allowing_gaps
 from .noise.report import NoiseReport
-from .storage.base import Denoiser, Purpose, check_model
+from .storage.base import Denoiser, RecordPurpose, check_model
 
 
 @dataclass
 class ManifoldRecord:
-    """All that is stored of a `ManifoldDenoiser`."""
+    """The stored state of a `ManifoldDenoiser`."""
 
     settings: Settings
     model: Model | None = None
-    memory: Memory = field(default_factory=Memory)
-    noise: Noise | None = None  # as `noise_scale` or `noise_sample` described it
+    memory: LearnerMemory = field(default_factory=LearnerMemory)
+    noise: NoiseCovariance | None = None  # as `noise_scale` or `noise_sample` described it
 
     def check(self, max_bytes: int | None) -> None:
         settings, model = self.settings, self.model
@@ -200,8 +198,8 @@ class ManifoldDenoiser(Denoiser):
             distributed: True or a process group, to learn one model from the samples of all its ranks. Each passes its
                 own share, and all get the model. By default a fit is local, also within a process group.
         """
-        given = recipes.Surroundings(clean, validation, log_dir, progress, checkpoint, distributed)
-        wanted = Wanted(columns=columns, labels=labels)
+        given = recipes.FitOptions(clean, validation, log_dir, progress, checkpoint, distributed)
+        wanted = ColumnRequest(columns=columns, labels=labels)
         self._learner = recipes.fit(noisy, self._learner.settings, self._learner.noise, wanted, given)
         self._curves = None
         return self.sync()
@@ -226,7 +224,7 @@ class ManifoldDenoiser(Denoiser):
                 numbers = self.graph_buffers.numbers
                 self._curves = TensorBoardCallback(log_dir, numbers.facts.samples if numbers else 0)
             callback = self._curves
-        recipes.partial_fit(self._learner, batch, clean, callback, Wanted(columns=columns, labels=labels))
+        recipes.partial_fit(self._learner, batch, clean, callback, ColumnRequest(columns=columns, labels=labels))
         return self.sync() if sync else self
 
     def sync(self) -> Self:
@@ -279,7 +277,7 @@ class ManifoldDenoiser(Denoiser):
         return score(model, rows, _call(model, sigma, batch)).reshape(x.shape).to(x.dtype)
 
     def assess(self, x: Tensor, sigma: Any = None) -> Assessment:
-        """Each sample's noise level, expected error and log density, and how like the training data it is.
+        """Estimate each sample's noise level, error and log density, and test how like the training data it is.
 
         x and `sigma` are as in a call.
         """
@@ -302,7 +300,7 @@ class ManifoldDenoiser(Denoiser):
         eps1: float | None = None,
         eps2: float | None = None,
     ) -> Location:
-        """Each sample's landmark, and the steps and multiplications that found it.
+        """Find each sample's landmark, and count the steps and multiplications that the search took.
 
         Args:
             x: noisy samples [..., *shape].
@@ -337,8 +335,8 @@ class ManifoldDenoiser(Denoiser):
         """A copy of a DataFrame with its values denoised, and its index and labels as they were."""
         return self._tabular(table).refilled(self.forward, sigma)
 
-    def _tabular(self, x: Any) -> Tabular:
-        return Tabular(x, Wanted(self._learner.settings.names, self.graph_buffers.model().frame.size))
+    def _tabular(self, x: Any) -> TabularInput:
+        return TabularInput(x, ColumnRequest(self._learner.settings.names, self.graph_buffers.model().frame.size))
 
     # The prior
 
@@ -355,7 +353,7 @@ class ManifoldDenoiser(Denoiser):
         return solution.solve(self.graph_buffers.model(), y, operator, sigma)
 
     def sample(self, n: int, generator: torch.Generator | None = None) -> Tensor:
-        """[n, *shape]: independent draws of clean signals from the learned mixture, in the precision of training.
+        """Draw n independent clean signals [n, *shape] from the learned mixture, in the precision of training.
 
         Each is drawn along the principal directions of its Gaussian. The small variance in all other directions, which
         `solve` allows for, would only add speckle.
@@ -365,7 +363,7 @@ class ManifoldDenoiser(Denoiser):
     # What was learned
 
     @property
-    def _names(self) -> Names | None:
+    def _names(self) -> ColumnNames | None:
         return self._learner.settings.names
 
     @property
@@ -387,7 +385,7 @@ class ManifoldDenoiser(Denoiser):
 
     @property
     def num_landmarks(self) -> int:
-        """Their number M, which is 0 before a fit."""
+        """The number of landmarks M, which is 0 before a fit."""
         return self.graph_buffers.model().mixture.size if self.graph_buffers.numbers else 0
 
     @property
@@ -439,26 +437,26 @@ class ManifoldDenoiser(Denoiser):
         With `exact_resume`, `partial_fit` goes on from the file exactly as it would from here. The file then also
         holds a stream's running statistics, and up to 16,384 of its samples.
         """
-        self.sync()._save(path, Purpose.EXACT_FILE if exact_resume else Purpose.FILE)
+        self.sync()._save(path, RecordPurpose.EXACT_FILE if exact_resume else RecordPurpose.FILE)
 
-    def _record(self, purpose: Purpose) -> ManifoldRecord:
+    def _record(self, purpose: RecordPurpose) -> ManifoldRecord:
         learner = self._learner
-        if purpose is Purpose.STATE_DICT:
+        if purpose is RecordPurpose.STATE_DICT:
             return ManifoldRecord(learner.settings)
         memory = learner.memory()
-        if purpose not in (Purpose.EXACT_FILE, Purpose.COPY):
+        if purpose not in (RecordPurpose.EXACT_FILE, RecordPurpose.COPY):
             memory = memory.without_rows()
-        noise = learner.noise if purpose in (Purpose.PICKLE, Purpose.COPY) else None
+        noise = learner.noise if purpose in (RecordPurpose.PICKLE, RecordPurpose.COPY) else None
         return ManifoldRecord(learner.settings, learner.model(), memory, noise)
 
     def _restore(self, record: ManifoldRecord) -> None:
         self._learner = recipes.learner_for(record.settings, record.noise, record.model, record.memory)
         self._curves = None
-        self._direct = Direct()
+        self._direct = DirectCall()
 
 
 def _rows(model: Model, x: Tensor) -> tuple[Tensor, tuple[int, ...]]:
-    """x as rows [B, D] in a working precision, and the shape of its batch."""
+    """Flatten x to rows [B, D] in a working precision. Returns them and the shape of the batch."""
     shape = tuple(model.facts.shape)
     batch = arguments.batch_shape(x, shape)
     arguments.check_device(x, model.mixture.landmarks)
@@ -466,7 +464,7 @@ def _rows(model: Model, x: Tensor) -> tuple[Tensor, tuple[int, ...]]:
     return arguments.working(x if flat else x.reshape(-1, model.sizes()[0])), batch
 
 
-def _call(model: Model, sigma: Any, batch: tuple[int, ...]) -> Call:
+def _call(model: Model, sigma: Any, batch: tuple[int, ...]) -> CallOptions:
     return decode(model, arguments.levels_or_auto(sigma, batch))
 
 

@@ -6,9 +6,9 @@ import torch
 from torch import Tensor
 
 from .denoiser import ManifoldDenoiser, ManifoldRecord
+from .inputs.arguments import positive
 from .inputs.arrays import real_array
-from .inputs.scalars import positive
-from .model import Facts, Frame, Graph, Mixture, Model, Radius, Rules, Scaling, Settings
+from .model import FitSummary, Frame, Graph, InferenceRules, Mixture, Model, Radius, Scaling, Settings
 from .native.modes import plain_torch
 from .refinement import wiring
 
@@ -76,8 +76,8 @@ def ideal_denoiser(
             counts=torch.ones(size, dtype=torch.int64),
         )
         frame = Frame(Scaling(q[0].clone(), torch.full_like(q[0], sigma)))
-        rules = Rules(sigma, projection=True)
-        model = Model(frame, mixture, Graph.unlinked(size, d), rules, Facts([dimensions], size, d))
+        rules = InferenceRules(sigma, projection=True)
+        model = Model(frame, mixture, Graph.unlinked(size, d), rules, FitSummary([dimensions], size, d))
         model = wiring.with_tunnels(wiring.with_edges(model, torch.cat(edges)), torch.cat(tunnels))
         radius = Radius(1 + (spacing / sigma) ** 2 / dimensions, (edge_radius / sigma) ** 2 / dimensions)
         settings = Settings(d, sigma, radius=radius, check=False, projection=True)

@@ -47,7 +47,7 @@ class Monitor:
         self._clock = time.perf_counter()
 
     def restart_mean(self) -> None:
-        """`mse/running` is the mean since the start of a pass."""
+        """Start the curve `mse/running` anew, as it is the mean since the start of a pass."""
         self._error_sum, self._error_count = 0.0, 0
 
     def record(

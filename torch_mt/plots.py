@@ -18,12 +18,14 @@ _MOST_CHANNELS = 4
 _MOST_LINES = 10_000  # of one kind; more only blacken the picture
 
 
-class Denoiser(Protocol):
+class Plottable(Protocol):
+    """A denoiser, as far as the plots need to know it."""
+
     graph_buffers: GraphBuffers
 
 
 def sides_shown(extent: Shape, places: int) -> Shape:
-    """Of the part of a recording that a plot shows. One of several axes has at most so many places."""
+    """The sides of the part of a recording that a plot shows. A recording of several axes shows at most `places`."""
     return cube(extent, _SERIES_SHOWN if len(extent) == 1 else places)
 
 
@@ -31,7 +33,7 @@ def _figure(width: float, height: float) -> Any:
     return require("matplotlib.figure", "plots").Figure((width, height), dpi=110, layout="constrained")
 
 
-def plot_graph(model: Denoiser, samples: Any = None, ax: Any = None) -> Any:
+def plot_graph(model: Plottable, samples: Any = None, ax: Any = None) -> Any:
     """Draw the landmarks, edges and tunnels over optional `samples`, on 3-D axes. Returns the figure.
 
     Data of more than three coordinates is shown in its first three principal components.

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from .denoiser import ManifoldDenoiser
 from .inputs import arguments
-from .inputs.scalars import positive, whole
+from .inputs.arguments import positive, whole
 from .windows.geometry import corner, cut
 
 _VALUES = 1 << 22  # at a time

@@ -61,7 +61,7 @@ class ManifoldTransformer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator)
         )
 
     def _new_denoiser(self) -> ManifoldDenoiser:
-        """It sees arrays alone, so what names columns is brought into the order of X."""
+        """Make the unfitted denoiser. It sees arrays alone, so settings by column name are put in the order of X."""
         settings, names = self.get_params(deep=False), list(getattr(self, "feature_names_in_", ()))
         for key in ("noise_scale", "noise_sample"):
             if hasattr(given := settings[key], "iloc"):
@@ -91,7 +91,10 @@ class ManifoldTransformer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator)
         return self._learn(X, hasattr(self, "denoiser_"), "partial_fit")
 
     def _rows(self, X: Any) -> tuple[Any, str | None]:
-        """With the σ of a call. A model of clean data takes each row at the level that it shows."""
+        """The checked rows of X, and the σ to call with.
+
+        A model of clean data takes each row at the level that it shows.
+        """
         check_is_fitted(self)
         X = self._checked(X, reset=False)
         rows = torch.from_numpy(X.copy()) if isinstance(X, ndarray) else X

@@ -6,7 +6,7 @@ from tests import noises
 from tests.noises import training, unseen
 from tests.support import assert_same_model, cli, ribbon
 from torch_mt import ManifoldDenoiser
-from torch_mt.learning.checkpoint import CheckpointFile
+from torch_mt.learning.run import CheckpointFile
 
 pytestmark = pytest.mark.usefixtures("folder")
 

@@ -12,7 +12,7 @@ from tests import noises
 from tests.support import ROOT, SIZE, bumps, cli, held, ribbon
 from torch_mt import ManifoldDenoiser
 from torch_mt.learning import fit
-from torch_mt.learning.checkpoint import CheckpointFile
+from torch_mt.learning.run import CheckpointFile
 
 pytestmark = [pytest.mark.filterwarnings("always::torch_mt.DenoiserWarning"), pytest.mark.usefixtures("folder")]
 X = ribbon(4000)[0].numpy()

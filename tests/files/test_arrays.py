@@ -12,8 +12,8 @@ import torch
 
 from tests.files.support import A, halved, read
 from torch_mt import DenoiserWarning
-from torch_mt.files.reading import Rows
-from torch_mt.files.stored import Options, Output
+from torch_mt.files.reading import FileRows
+from torch_mt.files.stored import FileOptions, Output
 from torch_mt.files.writing import write
 
 
@@ -60,8 +60,8 @@ FORMATS = {
 def test_every_format_dtype_and_order_reads_the_same(tmp_path, suffix, dtype):
     values = np.arange(35).reshape(7, 5) * 3
     FORMATS[suffix][0](path := tmp_path / f"x.{suffix}", np.asfortranarray(values.astype(dtype)))
-    assert np.array_equal(read(path), values) and np.array_equal(Rows([path])[2:5], values[2:5])
-    assert np.array_equal(Rows([path], Options(turned=True))[1:4], values.T[1:4])
+    assert np.array_equal(read(path), values) and np.array_equal(FileRows([path])[2:5], values[2:5])
+    assert np.array_equal(FileRows([path], FileOptions(turned=True))[1:4], values.T[1:4])
 
 
 @pytest.mark.parametrize("suffix", FORMATS)
@@ -175,4 +175,4 @@ def test_a_file_that_would_unpack_too_far_is_refused_at_once(tmp_path):
             archive.getinfo("more").file_size = 1 << 40
     for path in tmp_path.iterdir():
         with pytest.raises(ValueError, match=r"would unpack to .* over the limit"):
-            Rows([path])
+            FileRows([path])

@@ -13,7 +13,7 @@ import tifffile
 from tests.support import cli
 from torch_mt.files.images import read_frames, tiff
 from torch_mt.files.reading import opened
-from torch_mt.files.stored import Options
+from torch_mt.files.stored import FileOptions
 
 STACK = np.random.default_rng(0).normal(size=(12, 16, 16)).astype("f4")
 TIFFS = {
@@ -92,18 +92,18 @@ def edf_with(path, place=0, text="0"):
 )
 def test_a_bad_field_of_an_edf_header_is_named(tmp_path, place, text, complaint):
     with pytest.raises(ValueError, match=complaint):
-        opened(edf_with(tmp_path / "x.edf", place, text), Options())
+        opened(edf_with(tmp_path / "x.edf", place, text), FileOptions())
 
 
 @pytest.mark.filterwarnings("ignore:.*data records")
 def test_an_edf_whose_recording_still_ran_is_read_whole(tmp_path):
-    assert opened(edf_with(tmp_path / "x.edf", 236, "-1"), Options()).shape == (2, 1000)
+    assert opened(edf_with(tmp_path / "x.edf", 236, "-1"), FileOptions()).shape == (2, 1000)
 
 
 def test_a_truncated_edf_is_refused(tmp_path):
     (path := edf_with(tmp_path / "x.edf")).write_bytes(path.read_bytes()[:-500])
     with pytest.raises(ValueError, match=r"truncated.* 8 whole records of 10"):
-        opened(path, Options())
+        opened(path, FileOptions())
 
 
 @pytest.mark.parametrize("name", ["x.nii", "x.nii.gz"])
@@ -123,4 +123,4 @@ def test_a_huge_nifti_extension_is_refused_unread(tmp_path, name, values_start, 
     struct.pack_into("i", content, 352, size)
     (tmp_path / name).write_bytes(gzip.compress(content) if name.endswith("gz") else content)
     with pytest.raises(ValueError, match=complaint):
-        opened(tmp_path / name, Options())
+        opened(tmp_path / name, FileOptions())

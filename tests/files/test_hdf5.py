@@ -9,8 +9,8 @@ import pytest
 from tests.files.support import A, halved, read
 from tests.support import python
 from torch_mt import DenoiserWarning
-from torch_mt.files.reading import Rows
-from torch_mt.files.stored import Options
+from torch_mt.files.reading import FileRows
+from torch_mt.files.stored import FileOptions
 
 KELVIN = np.ma.masked_greater(273 + np.arange(35).reshape(7, 5) * 0.25, 281.2)
 
@@ -137,7 +137,7 @@ def test_a_chunk_that_spans_many_rows_is_read_from_the_disk_once(tmp_path, chunk
     values = np.random.default_rng(0).integers(100, size=(3000, 2, 500)).astype("f4")  # over HDF5's own cache
     with h5py.File(path := tmp_path / "x.h5", "w") as file:
         file.create_dataset("v", data=values, chunks=chunks, compression="gzip", compression_opts=1)
-    before, rows = bytes_read(), Rows([path], Options())
+    before, rows = bytes_read(), FileRows([path], FileOptions())
     assert np.array_equal(np.concatenate([rows[n : n + 100] for n in range(0, 3000, 100)]), values)
     assert bytes_read() - before < 2 * path.stat().st_size
     assert np.array_equal(read(halved(path)), values / 2)
@@ -147,7 +147,7 @@ def test_many_shards_do_not_hold_as_many_files_open(tmp_path):
     for n in range(30):
         with h5py.File(tmp_path / f"{n}.h5", "w") as file:
             file["v"] = np.full((2, 3), n)
-    before, rows = len(list(Path("/proc/self/fd").iterdir())), Rows([tmp_path])
+    before, rows = len(list(Path("/proc/self/fd").iterdir())), FileRows([tmp_path])
     assert rows[:][::2, 0].tolist() == list(range(30))
     assert len(list(Path("/proc/self/fd").iterdir())) < before + 10
 

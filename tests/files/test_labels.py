@@ -14,8 +14,8 @@ import pytest
 
 from tests.files.support import A, halved, read
 from torch_mt import DenoiserWarning
-from torch_mt.files.reading import Rows
-from torch_mt.files.stored import Options
+from torch_mt.files.reading import FileRows
+from torch_mt.files.stored import FileOptions
 
 # Each value is given as it goes in and as it comes out.
 TEXTS = {
@@ -174,7 +174,7 @@ def test_shards_are_matched_by_name(tmp_path):
     (folder := tmp_path / "parts").mkdir()
     (folder / "1.csv").write_text("id;a;b\nx;1,5;2,5\n")
     (folder / "2.csv").write_text("B,A,ID\n4.5,3.5,y\n")
-    assert Rows([folder], Options()).labels == ["id", "ID"]
+    assert FileRows([folder], FileOptions()).labels == ["id", "ID"]
     assert halved(folder, ".csv").read_text() == "id;a;b\nx;0,75;1,25\ny;1,75;2,25\n"
 
 

@@ -13,10 +13,10 @@ from tests.support import RECIPES, ROOT, SIGMA, bumps, held, randn, ribbon
 from torch_mt import ManifoldDenoiser, PatchDenoiser, WindowDenoiser
 from torch_mt.inference.cuda import launches
 from torch_mt.inference.cuda.constants import RUNGS
-from torch_mt.inference.cuda.tables import Tables
+from torch_mt.inference.cuda.tables import ModelTables
 from torch_mt.inference.interface import MIXED, SEARCHES
 from torch_mt.inference.reference import walk as reference
-from torch_mt.model import Facts, Frame, Scaling, Subspace
+from torch_mt.model import FitSummary, Frame, Scaling, Subspace
 
 X = ribbon(3, seed=1)[0]
 
@@ -106,7 +106,7 @@ def odd_sizes():
     def framed(model, size):
         axes = torch.linalg.qr(randn(size, model.mixture.rank)).Q.T.contiguous()
         scaling = Scaling(randn(size).double(), 0.5 + randn(size, seed=1).double().abs())
-        model = replace(model, frame=Frame(scaling, None, Subspace(axes, axes)), facts=Facts([size], 9, 1))
+        model = replace(model, frame=Frame(scaling, None, Subspace(axes, axes)), facts=FitSummary([size], 9, 1))
         return with_rules(model, outside_variance=0.1, linear_share=0.2)
 
     hub = model_of(randn(20, 2), [[[1, 0]]] * 20, [(m, n) for m in range(20) for n in range(20) if m != n])
@@ -123,7 +123,7 @@ def odd_sizes():
 
 def coarser_mixtures():
     model = holding(with_rules(held(ManifoldDenoiser().fit(ribbon(1000)[0])), coarsen=True, walk_limit=1.5))
-    sizes = Tables(held(model)).mixtures(coarsen=True).indices[2 : 3 * RUNGS.value : 3].tolist()
+    sizes = ModelTables(held(model)).mixtures(coarsen=True).indices[2 : 3 * RUNGS.value : 3].tolist()
     assert sizes[:4] == [model.num_landmarks] * 4 and len(set(sizes)) > 4
     levels = torch.tensor([0.014, 0.16, 0.16, 0.5, 100])
     x = ribbon(5, seed=1)[0] + levels[:, None] * randn(5, X.shape[1], seed=3)

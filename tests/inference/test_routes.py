@@ -8,7 +8,7 @@ import torch
 from tests.by_hand import by_dense_matrices, holding, three_gaussians
 from tests.support import held, mse, randn, ribbon
 from torch_mt import ManifoldDenoiser
-from torch_mt.inference.coarse import coarser
+from torch_mt.inference.routes import coarser
 from torch_mt.refinement import wiring
 
 X, CLEAN = ribbon(600, seed=1)
@@ -80,10 +80,11 @@ def test_a_small_graph_is_scanned_and_a_large_one_walked():
 def test_small_calls_follow_the_buffers(default):
     before = default(X[:2])
     assert torch.equal(before, default(X)[:2])
-    default.graph_buffers.near_origin = default.graph_buffers.near_origin + 1
-    torch.testing.assert_close(default(X[:2] + 1), before + 1)
-    default.graph_buffers.landmarks.mul_(0.5)
-    assert torch.equal(default(X[:2] + 1), default(X + 1)[:2]) and not torch.allclose(default(X[:2] + 1), before + 1)
+    default.graph_buffers.landmarks = default.graph_buffers.landmarks * 0.5
+    assert torch.equal(default(X[:2]), default(X)[:2])
+    assert not torch.allclose(default(X[:2]), before)
+    default.graph_buffers.landmarks.mul_(2)
+    assert torch.equal(default(X[:2]), before)
 
 
 def test_threads_may_call_one_model_at_once(default):

@@ -8,9 +8,8 @@ from tests.by_hand import by_dense_matrices, three_gaussians, with_rules
 from tests.support import randn
 from torch_mt.inference.reference.posterior import Posterior
 from torch_mt.inference.reference.walk import mahalanobis
-from torch_mt.inference.training import Queries, evidence_among
-from torch_mt.native.linear import aligned
-from torch_mt.native.simd import WIDE
+from torch_mt.inference.training import ModelQueries, evidence_among
+from torch_mt.native.simd import WIDE, aligned
 
 MODEL, Z = three_gaussians(), 2 * randn(40, 7, seed=2)
 
@@ -26,7 +25,7 @@ def test_the_divergence_is_the_trace_of_the_jacobian():
 
 @pytest.mark.parametrize("share", [0.0, 0.3])
 def test_moments(share):
-    queries, expected = Queries.unframed(MODEL, share), posterior(share)
+    queries, expected = ModelQueries.unframed(MODEL, share), posterior(share)
     found = queries.moments(Z.numpy(), queries.ends(Z.numpy()))
     for own, other in zip(found, (expected.mean(), expected.divergence(), expected.weights[:, -1]), strict=True):
         np.testing.assert_allclose(own, other, atol=1e-4)
@@ -34,7 +33,7 @@ def test_moments(share):
 
 
 def test_the_e_step_drops_only_small_shares():
-    _, owners, weights = Queries.unframed(MODEL).assign(Z.numpy())
+    _, owners, weights = ModelQueries.unframed(MODEL).assign(Z.numpy())
     expected = posterior().weights.numpy()
     assert (owners[:, 0] == expected.argmax(1)).all()
     np.testing.assert_allclose(weights, np.take_along_axis(expected, owners, 1) * (owners >= 0), atol=0.04)
@@ -43,7 +42,7 @@ def test_the_e_step_drops_only_small_shares():
 def test_misfits():
     at = torch.arange(40) % 3
     expected = mahalanobis(MODEL.mixture, Z, torch.ones(40), at)
-    np.testing.assert_allclose(Queries.unframed(MODEL).misfits(Z.numpy(), at.numpy()), expected, rtol=1e-5)
+    np.testing.assert_allclose(ModelQueries.unframed(MODEL).misfits(Z.numpy(), at.numpy()), expected, rtol=1e-5)
 
 
 def test_the_evidence_of_rivals():

@@ -9,7 +9,7 @@ import torch
 
 from tests.support import RECIPES, SIZE, assert_same_model, randn, ribbon
 from torch_mt import DenoiserWarning, ManifoldDenoiser
-from torch_mt.inputs.columns import Wanted
+from torch_mt.inputs.columns import ColumnRequest
 from torch_mt.inputs.dataframes import choose_columns
 
 NAMES = [f"Ch{n}" for n in range(SIZE)]
@@ -39,11 +39,11 @@ def named():
     ],
 )
 def test_what_is_taken_for_a_label(name, column, is_label):
-    assert choose_columns(TABLE[NAMES][:200].assign(**{name: column}), Wanted()).labels == [name] * is_label
+    assert choose_columns(TABLE[NAMES][:200].assign(**{name: column}), ColumnRequest()).labels == [name] * is_label
 
 
 def test_counts_are_no_labels():
-    assert choose_columns((100 * TABLE[NAMES]).round().assign(id=0), Wanted()).labels == ["id"]
+    assert choose_columns((100 * TABLE[NAMES]).round().assign(id=0), ColumnRequest()).labels == ["id"]
 
 
 def test_calls_match_columns_by_name(named, default):

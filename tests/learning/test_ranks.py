@@ -127,7 +127,7 @@ def with_rank_1_dying(sigterm):
     from torch_mt.cli import main
     from torch_mt.files import reading
 
-    read, convert, leave = reading.Rows.__getitem__, reading.float_array, dist.destroy_process_group
+    read, convert, leave = reading.FileRows.__getitem__, reading.float_array, dist.destroy_process_group
 
     def dying(self, rows):
         if os.environ["RANK"] == "1" and rows.start > 70_000:
@@ -142,7 +142,7 @@ def with_rank_1_dying(sigterm):
 
         return call
 
-    reading.Rows.__getitem__ = dying
+    reading.FileRows.__getitem__ = dying
     if sigterm == "reading":
         reading.float_array = terminated_in(convert)
     if sigterm == "leaving":

@@ -9,7 +9,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from tests import noises
 from tests.support import RECIPES, assert_same_model, lowered_products, over_floor, randn, ribbon
 from torch_mt import ManifoldDenoiser, PatchDenoiser
-from torch_mt.native import modes, precision
+from torch_mt.native import modes
 
 X = ribbon(64, seed=1)[0]
 
@@ -69,7 +69,7 @@ def test_a_call_only_reads_the_precision_of_products(default, monkeypatch):
     with lowered_products(), monkeypatch.context() as patch:
         for name in ("_set_float32_matmul_precision", "_set_fp32_precision_setter", "_set_cublas_allow_tf32"):
             patch.setattr(torch._C, name, refuse, raising=False)
-        patch.setattr(precision, "_cpu_follows", lambda _: True)
+        patch.setattr(modes, "_cpu_follows", lambda _: True)
         torch.testing.assert_close(answers(), expected)
 
 
@@ -95,7 +95,7 @@ def test_split_products_and_their_gradients_keep_float32s_digits_under_tf32(shap
         return max((own - exact).abs().max() / exact.abs().max() for own, exact in zip(found, expected, strict=True))
 
     assert worst_error(nullcontext()) > 1e-4
-    assert worst_error(precision.ReplacingProducts(precision.split_product)) < 3e-6
+    assert worst_error(modes.ReplacingProducts(modes.split_product)) < 3e-6
 
 
 def test_what_a_cuda_graph_has_captured_outlives_the_cache(monkeypatch):

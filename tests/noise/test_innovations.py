@@ -7,8 +7,8 @@ import torch
 from tests import noises
 from tests.noises import TRAIN, WIDE
 from tests.support import SIGMA, randn
-from torch_mt.noise.columns import Grain, own_columns
-from torch_mt.noise.innovations import Regression
+from torch_mt.noise.columns import ColumnValues, own_columns
+from torch_mt.noise.innovations import BlockRegression
 from torch_mt.noise.spikes import without_gaps, without_spikes
 
 
@@ -16,20 +16,20 @@ def test_innovations_are_the_residuals_of_least_squares():
     rows = (randn(300, 6) @ randn(6, 6, seed=1)).double()
     others = torch.cat([rows[:, 1:], torch.ones(300, 1)], 1)
     expected = rows[:, :1] - others @ torch.linalg.lstsq(others, rows[:, :1]).solution
-    torch.testing.assert_close(Regression.of(rows).innovations(rows)[:, :1], expected)
+    torch.testing.assert_close(BlockRegression.of(rows).innovations(rows)[:, :1], expected)
 
 
 @pytest.mark.parametrize("size", [40, 301])
 def test_factor_analysis_finds_each_columns_noise(size):
     scales = 0.1 * noises.spread(size)
-    regression = Regression.of(randn(6000, 8, seed=1) @ randn(8, size, seed=2) + scales * randn(6000, size))
+    regression = BlockRegression.of(randn(6000, 8, seed=1) @ randn(8, size, seed=2) + scales * randn(6000, size))
     found = regression.scales() * regression.noise_shares().sqrt()
     assert (regression.scales() / scales).max() > 1.15 and (found / scales).log().abs().quantile(0.9) < 0.05
 
 
 def test_channels_that_are_referenced_to_their_mean_do_not_predict_their_noise():
     noise = randn(2000, 32)
-    assert Regression.of(noise - noise.mean(1, keepdim=True)).scales().min() > 0.9
+    assert BlockRegression.of(noise - noise.mean(1, keepdim=True)).scales().min() > 0.9
 
 
 def spikes_of(x):
@@ -68,10 +68,10 @@ def test_a_value_that_recurs_in_its_column_is_no_spike():
 def test_the_grain_of_columns():
     generator = np.random.default_rng(0)
     counts, flag = generator.poisson(np.geomspace(0.01, 30, 20), (600, 20)) / 4, generator.random((600, 1)) < 0.4
-    grain = Grain.of(np.hstack([counts, flag / 4, generator.random((600, 1))]))
+    grain = ColumnValues.of(np.hstack([counts, flag / 4, generator.random((600, 1))]))
     assert grain.step == 0.25 and grain.flags.nonzero().tolist() == [[20]]
     assert grain.off_lattice.nonzero().tolist() == [[21]]
-    grain = Grain.of(np.hstack([generator.random((600, 20)), flag, generator.integers(5, size=(600, 1))]))
+    grain = ColumnValues.of(np.hstack([generator.random((600, 20)), flag, generator.integers(5, size=(600, 1))]))
     assert grain.step == 0 and grain.flags.nonzero().tolist() == [[20], [21]] and not grain.off_lattice.any()
 
 

@@ -40,8 +40,8 @@ def spoilt_chunks():
 
 @pytest.mark.filterwarnings("ignore::torch_mt.DenoiserWarning")
 def test_an_array_is_screened_once_to_the_same_effect(monkeypatch):
-    train, screened, keep = spoilt_chunks(), [], screen.Screen.keep
-    monkeypatch.setattr(screen.Screen, "keep", lambda self, rows: screened.append(len(rows)) or keep(self, rows))
+    train, screened, keep = spoilt_chunks(), [], screen.RowScreen.keep
+    monkeypatch.setattr(screen.RowScreen, "keep", lambda self, rows: screened.append(len(rows)) or keep(self, rows))
     once = ManifoldDenoiser().fit(train)
     assert sum(screened[1:]) == len(train)  # the first call is the pilot's
     screened.clear()

@@ -3,9 +3,8 @@ import pytest
 import torch
 
 from tests.support import randn
-from torch_mt.native.linear import aligned
-from torch_mt.native.product import times
-from torch_mt.native.simd import WIDE
+from torch_mt.native.products import times
+from torch_mt.native.simd import WIDE, aligned
 from torch_mt.refinement.cells import Cells
 from torch_mt.refinement.gaussians import fit_gaussians
 

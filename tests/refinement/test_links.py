@@ -6,7 +6,7 @@ import torch
 from tests.by_hand import model_of, random_model
 from tests.support import randn
 from torch_mt.inference.interface import UNCHECKED
-from torch_mt.inference.training import Queries
+from torch_mt.inference.training import ModelQueries
 from torch_mt.refinement import wiring
 from torch_mt.refinement.k_means import k_means
 from torch_mt.refinement.pruning import merged, pruned, reachable
@@ -27,7 +27,7 @@ def test_tunnels_make_every_landmark_reachable():
     model = random_model(60, 5, 2)
 
     def lost(model):
-        return (Queries.unframed(model).ends(model.mixture.landmarks.numpy(), UNCHECKED) != np.arange(60)).sum()
+        return (ModelQueries.unframed(model).ends(model.mixture.landmarks.numpy(), UNCHECKED) != np.arange(60)).sum()
 
     assert lost(model) > 0 and lost(reachable(model)) == 0
 

@@ -11,7 +11,7 @@ from torch_mt import ManifoldDenoiser
 from torch_mt.learning import fit
 from torch_mt.model import Frame
 from torch_mt.model.blocks import by_block, from_blocks
-from torch_mt.subspace.block_axes import BlockMoments
+from torch_mt.subspace.blocks import BlockMoments
 from torch_mt.subspace.moments import Moments
 from torch_mt.subspace.tiling import tiles
 

@@ -10,8 +10,8 @@ from tests.support import randn
 from torch_mt.inputs.arrays import cube
 from torch_mt.inputs.recordings import Recording
 from torch_mt.windows.excerpts import Reservoir, drawn, excerpts_of, near_gaps_filled
-from torch_mt.windows.first_pass import first_pass
 from torch_mt.windows.geometry import Piece, Windows, added, corner, cut, tiles, whole
+from torch_mt.windows.passes import first_pass
 
 AXES = st.lists(st.tuples(st.integers(1, 9), st.integers(1, 5), st.integers(1, 5)), min_size=1, max_size=4)
 

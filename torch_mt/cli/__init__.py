@@ -11,7 +11,7 @@ from . import check, clean, demo, denoise, generate, image, inspect, train
 
 
 def _show_warning(message: object, *_: object, **__: object) -> None:
-    """As one line of its own, above any progress bar."""
+    """Print a warning on a line of its own, above any progress bar."""
     tqdm.write(f"Warning: {message}", sys.stderr, nolock=True)
 
 

@@ -33,13 +33,13 @@ _MOST_SHOWN = 1 << 22  # values
 def _plot(source: "Source", output: "Output", path: Path) -> None:
     """Draw the middle of the first sample of a recording, or the first of whole samples as a series."""
     from .. import plots
-    from ..files.reading import Sliced
+    from ..files.reading import SliceableArray
     from ..inputs.recordings import Recording
     from ..pipeline.opening import are_whole_samples
 
     assert source.axes is not None
     axes = source.axes.replace("C", "T") if are_whole_samples(source.axes) else source.axes
-    noisy, denoised = (Recording(Sliced(stored), axes) for stored in (source.files[0], output.in_any_order()))
+    noisy, denoised = (Recording(SliceableArray(stored), axes) for stored in (source.files[0], output.in_any_order()))
     sides = plots.sides_shown(noisy.extent, max(_MOST_SHOWN // noisy.channels, 1))
     box = tuple(range((n - side) // 2, (n + side) // 2) for n, side in zip(noisy.extent, sides, strict=True))
     plots.save(plots.recording(noisy.read(range(1), box)[0], denoised.read(range(1), box)[0]), path)

@@ -15,7 +15,7 @@ _UNTOLD_SAMPLES = 20_000
 
 
 def _untold_noise(name: str, clean: "ndarray", truth: "ndarray", sigma: float) -> str:
-    """The same signals under noise of which the denoiser is told nothing."""
+    """Denoise the same signals under noise of which the denoiser is told nothing, and report what it found."""
     import numpy as np
 
     from .. import ManifoldDenoiser

@@ -74,7 +74,7 @@ def denoise(
     from .. import ManifoldDenoiser, load
     from ..files.reading import is_shard, shards
     from ..files.writing import write
-    from ..inputs.scalars import positive
+    from ..inputs.arguments import positive
     from ..pipeline.applying import Application, check_output_file
     from ..pipeline.opening import mask_in, open_for
     from ..pipeline.ranks import joined

@@ -21,7 +21,7 @@ def generate(name: str, out: Path, train: int, test: int, sigma: float, seed: in
     from .. import datasets
     from ..files.stored import Output
     from ..files.writing import write
-    from ..inputs.scalars import positive
+    from ..inputs.arguments import positive
 
     positive("--sigma", sigma, zero=True)
     protect(out / "train_noisy.npy", [])

@@ -79,9 +79,9 @@ def image(
     from .. import PatchDenoiser, load
     from ..files.images import images_in, read_frames
     from ..files.images.stack import arrays_of
-    from ..files.stored import Options
+    from ..files.stored import FileOptions
     from ..files.writing import write
-    from ..inputs.scalars import positive
+    from ..inputs.arguments import positive
     from ..pipeline import opening
     from ..pipeline.applying import Application, check_output_file
     from ..pipeline.learning import learn
@@ -100,7 +100,7 @@ def image(
     settings, sources = {"sigma": sigma, "noise": noise}, list[opening.Source]()
     if model:
         denoisers = [load(model)]
-        sources += opening.open_for(denoisers[0], [noisy], Options(), None, None)
+        sources += opening.open_for(denoisers[0], [noisy], FileOptions(), None, None)
         check_output_file(out, sources, floats)
     else:
         content = read_frames(noisy)
@@ -111,7 +111,7 @@ def image(
         if is_stack:
             denoisers = [learn([source], settings, job, progress=True) for source in sources]
         else:
-            others = opening.each_recording(album, Options(channels=channels, frames_apart=True), None)
+            others = opening.each_recording(album, FileOptions(channels=channels, frames_apart=True), None)
             denoisers = [learn(others if album else sources, settings, job, PatchDenoiser)]
 
     level = None if noise else sigma  # with a kind of noise, --sigma is that of the model

@@ -8,7 +8,7 @@ from contextlib import contextmanager
 import numpy as np
 
 from ..errors import NoiseWarning, warn
-from ..files.reading import Rows
+from ..files.reading import FileRows
 
 _TOO_WIDE = 32  # columns for each row, beyond which a file is more likely turned than short
 _FEW_CHANNELS = 64
@@ -16,14 +16,14 @@ _LOOKED_AT = 1 << 20  # values
 _FOLLOWING = 0.3  # correlation of each row with the next
 
 
-def _follow_each_other(rows: Rows) -> bool:
+def _follow_each_other(rows: FileRows) -> bool:
     some = rows[0 : max(_LOOKED_AT // math.prod(rows.shape[1:]), 16)]
     centred = np.nan_to_num(some - np.nanmean(some, 0)).reshape(len(some), -1)
     centred = centred / (np.abs(centred).max() or 1)
     return len(some) >= 8 and np.vdot(centred[1:], centred[:-1]).real > _FOLLOWING * np.vdot(centred, centred).real
 
 
-def _advice(rows: Rows) -> str | None:
+def _advice(rows: FileRows) -> str | None:
     """Raises ValueError where the rows cannot be samples."""
     path, (count, *shape) = rows.paths[0], rows.shape
     if rows.lone:
@@ -51,7 +51,7 @@ def _advice(rows: Rows) -> str | None:
 
 
 @contextmanager
-def advising(rows: Rows, unsettled: bool) -> Iterator[None]:
+def advising(rows: FileRows, unsettled: bool) -> Iterator[None]:
     """Where the layout is in doubt, advice about the noise would mislead, and is held back."""
     with warnings.catch_warnings():
         if advice := unsettled and _advice(rows):

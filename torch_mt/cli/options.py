@@ -14,7 +14,7 @@ from ..noise.kinds import LEARNABLE
 if TYPE_CHECKING:
     import torch
 
-    from ..files.stored import Options
+    from ..files.stored import FileOptions
 
 INPUT = click.Path(exists=True, path_type=Path)
 INPUT_FILE = click.Path(exists=True, dir_okay=False, path_type=Path)
@@ -94,15 +94,15 @@ def reading_options(
     columns: tuple[str, ...],
     labels: tuple[str, ...],
     axes: str | None,
-) -> "Options":
+) -> "FileOptions":
     """The options of a reader, from the flags of `file_options`. `axes` are those of --axes."""
-    from ..files.stored import Options
-    from ..inputs.columns import Wanted
+    from ..files.stored import FileOptions
+    from ..inputs.columns import ColumnRequest
 
     if axes is not None and samples_in:
         raise click.UsageError("--axes says where the samples are: leave out --samples-in")
-    wanted = Wanted(columns=words(columns), labels=words(labels))
-    return Options(key, samples_in == "columns", header, decimal and {"point": ".", "comma": ","}[decimal], wanted)
+    wanted = ColumnRequest(columns=words(columns), labels=words(labels))
+    return FileOptions(key, samples_in == "columns", header, decimal and {"point": ".", "comma": ","}[decimal], wanted)
 
 
 def protect(output: Path, inputs: Iterable[Path | None]) -> None:

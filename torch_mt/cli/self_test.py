@@ -26,6 +26,8 @@ Call = Callable[[Any, Tensor], Tensor]
 
 
 class Case(NamedTuple):
+    """One call to compare between the back ends, with its model and input."""
+
     name: str
     model: nn.Module
     x: Tensor
@@ -33,6 +35,8 @@ class Case(NamedTuple):
 
 
 class Outcome(NamedTuple):
+    """The error and the time of one case, or how it failed."""
+
     name: str
     batch: int
     error: float | None = None
@@ -46,7 +50,7 @@ def _noise(like: Tensor, seed: int = 0) -> Tensor:
 
 
 def _levels(x: Tensor) -> Tensor:
-    """From the training level to a hundred times that."""
+    """A noise level for each row, from the training level to a hundred times that."""
     return _SIGMA * 10 ** (torch.arange(len(x), device=x.device) % 9 / 4).to(x.dtype)
 
 
@@ -66,7 +70,7 @@ def _solved(model: Any, x: Tensor) -> Tensor:
 
 
 def _replayed(model: Any, x: Tensor) -> Tensor:
-    """On CUDA, by a graph that was captured on other values."""
+    """Denoise x. On CUDA this replays a graph that was captured on other values."""
     if not x.is_cuda:
         return model(x)
     given, graph = torch.zeros_like(x), torch.cuda.CUDAGraph()

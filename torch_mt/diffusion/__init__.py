@@ -90,7 +90,7 @@ class DiffusersAdapter(nn.Module):
 
 
 def _step_parameters(scheduler: Any) -> list[str]:
-    """Of a scheduler that `sample` can drive."""
+    """The names of the parameters of a scheduler's `step`. Raises if `sample` cannot drive it."""
     name = type(scheduler).__name__
     parameters = list(inspect.signature(scheduler.step).parameters)
     if any(kind.__name__.endswith("InverseScheduler") for kind in type(scheduler).__mro__):

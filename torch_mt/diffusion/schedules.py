@@ -48,7 +48,7 @@ class Schedule:
         self.wants_consistency = any(kind.__name__.endswith("LCMScheduler") for kind in type(scheduler).__mro__)
 
     def mix(self, timestep: float) -> Mix:
-        """Of what `scale_model_input` gives."""
+        """The shares of signal and noise in what `scale_model_input` gives at this timestep."""
         return self._from_table(float(self.scheduler.alphas_cumprod[int(timestep)]))
 
     def output(self, mix: Mix) -> Prediction:
@@ -56,7 +56,7 @@ class Schedule:
         return Prediction(*outputs.get(self.prediction, (-1, 1)))
 
     def last(self) -> Mix:
-        """Of what the last step gives."""
+        """The shares of signal and noise in what the last step gives."""
         return self._from_table(float(getattr(self.scheduler, "final_alpha_cumprod", 1)))
 
     @staticmethod
@@ -73,6 +73,8 @@ class Schedule:
 
 
 class _ToTimestepZero(Schedule):
+    """A schedule whose last step ends at timestep zero of the table."""
+
     def last(self) -> Mix:
         return self.mix(0)
 
@@ -120,7 +122,7 @@ class _Flow(Schedule):
 
 
 class _RisingFlow(_Flow):
-    """Its time runs from the noise to the data."""
+    """Flow matching whose time runs from the noise to the data."""
 
     def mix(self, timestep: float) -> Mix:
         return Mix(timestep, 1 - timestep)
@@ -130,7 +132,7 @@ class _RisingFlow(_Flow):
 
 
 class _Multistep(Schedule):
-    """Until `set_timesteps`, its `sigmas` do not go with its `timesteps`."""
+    """A multistep solver. Until `set_timesteps`, its `sigmas` do not go with its `timesteps`."""
 
     def __init__(self, scheduler: Any) -> None:
         super().__init__(scheduler)
@@ -172,12 +174,14 @@ class _Preconditioned(_Karras):
 
 
 class _Cosine(_Preconditioned):
+    """The cosine schedule of the multistep solver for Stable Audio."""
+
     def _sigma_at(self, timestep: float) -> float:
         return math.tan(timestep * math.pi / 2)
 
 
 class _Angles(Schedule):
-    """Its timestep is the angle between signal and noise, in quarter turns."""
+    """A schedule whose timestep is the angle between signal and noise, in quarter turns."""
 
     predictions = ("v_prediction",)
 

@@ -18,7 +18,10 @@ def check_in_memory(size: int, what: str) -> None:
 
 
 def check_fits_machine(needed: int, what: str, advice: str) -> None:
-    """For a file that a library holds whole. Windows has no `sysconf`, but refuses what it cannot hold."""
+    """Refuse a file that a library would hold whole in more memory than the machine has.
+
+    Windows has no `sysconf`, but refuses what it cannot hold.
+    """
     if hasattr(os, "sysconf") and needed > (memory := os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")):
         raise ValueError(
             f"{what} need about {needed / 2**30:,.1f} GiB of memory, and this machine has {memory / 2**30:,.1f}. "
@@ -33,7 +36,7 @@ def check_image_fits(values: int, itemsize: int) -> None:
 
 
 def check_unpacked(size: int, path: Path, spooled: bool = True) -> None:
-    """`spooled`: whether those bytes go into the temporary folder."""
+    """Refuse a file that unpacks to an implausible size. `spooled` says that its bytes go into the temporary folder."""
     packed = path.stat().st_size
     if size > max(IN_MEMORY, EXPANSION * packed):
         raise ValueError(

@@ -16,7 +16,7 @@ from .formats import FORMATS, format_of, suffix_of
 from .images.stack import arrays_of
 from .limits import check_in_memory
 from .records import read_header
-from .stored import Options, StoredArray
+from .stored import FileOptions, StoredArray
 
 
 @contextmanager
@@ -53,7 +53,7 @@ def shards(paths: Sequence[Path]) -> list[Path]:
     return found
 
 
-def arrays_in(path: Path, options: Options) -> list[StoredArray]:
+def arrays_in(path: Path, options: FileOptions) -> list[StoredArray]:
     """The array that a file holds the data in. An image file has one for each of its series."""
     if images.is_image(path):
         return [*arrays_of(images.read_frames(path), path, options.channels, options.frames_apart)]
@@ -62,7 +62,7 @@ def arrays_in(path: Path, options: Options) -> list[StoredArray]:
         return [replace(read(path, options), path=path)]
 
 
-def opened(path: Path, options: Options) -> StoredArray:
+def opened(path: Path, options: FileOptions) -> StoredArray:
     """The array of a file that must hold just one."""
     first, *others = arrays_in(path, options)
     if others:
@@ -70,8 +70,8 @@ def opened(path: Path, options: Options) -> StoredArray:
     return first
 
 
-def read_whole(path: Path, options: Options) -> ndarray:
-    """One sample. As a table it may be a row, whose names are matched, or a column."""
+def read_whole(path: Path, options: FileOptions) -> ndarray:
+    """Read a file that holds one sample. As a table it may be a row, whose names are matched, or a column."""
     array = opened(path, replace(options, wanted=options.wanted._replace(names=None)))
     if array.names and array.shape[0] == 1:
         array = opened(path, options)
@@ -80,7 +80,7 @@ def read_whole(path: Path, options: Options) -> ndarray:
         return real_array(array.take((...,)), "it")
 
 
-class Sliced:
+class SliceableArray:
     """A file's array, which can be sliced along all its axes."""
 
     def __init__(self, stored: StoredArray) -> None:
@@ -95,11 +95,11 @@ class Sliced:
             return float_array(self._stored.take(index), "it")
 
 
-class Rows:
+class FileRows:
     """Files as one array [N, *shape] that can be sliced by rows. Slices are of floats, real or complex."""
 
-    def __init__(self, paths: Sequence[Path], options: Options | None = None) -> None:
-        self.options = options or Options()
+    def __init__(self, paths: Sequence[Path], options: FileOptions | None = None) -> None:
+        self.options = options or FileOptions()
         self.paths = shards(paths)
         first = opened(self.paths[0], self.options)
         wanted = self.options.wanted

@@ -47,7 +47,10 @@ def to_tree(value: Any) -> Any:
 
 
 def from_tree(kind: Any, tree: Any, path: str = "") -> Any:
-    """The reverse of `to_tree`, on the CPU. Only the annotations of `kind` decide what is built, never the tree."""
+    """Rebuild a record on the CPU from what `to_tree` gave.
+
+    Only the annotations of `kind` decide what is built, never the tree.
+    """
     name = path or "the state"
     if isinstance(kind, UnionType):
         options = get_args(kind)
@@ -90,7 +93,7 @@ def checksum(state: Any, tensors: dict[str, Tensor]) -> int:
 
 
 def _write(file: IO[bytes], kind: str, record: object) -> None:
-    """Each tensor is stored under its dotted path in the tree, and leaves that path behind in the JSON."""
+    """Write a record as safetensors. Each tensor is stored under its dotted path, and leaves that path in the JSON."""
     tensors: dict[str, Tensor] = {}
 
     def set_aside(leaf: Any, name: str) -> Any:
@@ -148,11 +151,15 @@ def check_version(version: int, name: object) -> None:
 
 
 class InvalidFile(ValueError):
+    """The error for a file that does not hold a valid record."""
+
     def __init__(self, path: Path, cause: object) -> None:
         super().__init__(f"{path} is damaged, or is no torch_mt file: {cause}")
 
 
 class Header(NamedTuple):
+    """The JSON header of a stored record."""
+
     version: int
     kind: str
     checksum: Any

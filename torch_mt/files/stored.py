@@ -12,21 +12,21 @@ from typing import IO, Any
 import numpy as np
 from numpy import ndarray
 
-from ..inputs.columns import Names, Wanted
+from ..inputs.columns import ColumnNames, ColumnRequest
 
 DEFAULT_KEY = "denoised"
 _AT_ONCE = 1 << 20  # values
 
 
 @dataclass(frozen=True)
-class Options:
+class FileOptions:
     """The answers to what a file may leave open."""
 
     key: str | None = None
     turned: bool = False  # the samples run along the last axis
     header: bool | None = None
     decimal: str | None = None
-    wanted: Wanted = field(default_factory=Wanted)
+    wanted: ColumnRequest = field(default_factory=ColumnRequest)
     gaps: bool = False  # whether the cells of a table may be empty
     nan: bool = True  # whether they may hold NaN even if not
     channels: int | None = None  # that the frames of an image file must have, if they are stored in as many
@@ -41,7 +41,7 @@ class StoredArray:
     take: Callable[[tuple], Any]  # a copy of the part at this index
     others: list[str] = field(default_factory=list)  # what else the file holds, in words
     rewrite: Callable[[IO[bytes], "Output"], None] | None = None  # writes all of that around other values
-    names: Names | None = None  # of the columns of a table, or of the signals of a recording
+    names: ColumnNames | None = None  # of the columns of a table, or of the signals of a recording
     named_axis: int = 1  # along which those lie
     labels: list[str] = field(default_factory=list)  # the columns of a table that are not in the array
     path: Path | None = None
@@ -49,7 +49,7 @@ class StoredArray:
 
 
 def choose_array(shapes: Mapping[str, Sequence[int]], key: str | None, auxiliary: Collection[str] = ()) -> str:
-    """Without a key, the only one that can be samples. An `auxiliary` one describes others."""
+    """Choose a file's array by `key`, or else the only one that can be samples. An `auxiliary` one describes others."""
     listing = ", ".join(f"{name!r} {list(shape)}" for name, shape in list(shapes.items())[:20]) or "none"
     if key is not None:
         if key.lstrip("/") not in shapes and key not in shapes:
@@ -87,12 +87,15 @@ class Spool:
         self.array = mapped(self._file, 0, shape, False, dtype)
 
     def mapped(self) -> ndarray:
-        """All its values. The pages that are read stay in memory for as long as this lives, or until that is short."""
+        """The array as a memory map.
+
+        The pages that are read stay in memory while it lives, unless memory runs short.
+        """
         shape = self.array.shape
         return np.memmap(self._file, self._dtype, "r+", 0, shape) if math.prod(shape) else np.empty(shape, self._dtype)
 
     def chunks(self) -> Iterator[ndarray]:
-        """Its rows in order, flattened, some at a time."""
+        """Yield the array's rows in order, flattened, some at a time."""
         shape = self.array.shape
         for first in range(0, shape[0], step := max(_AT_ONCE // math.prod(shape[1:]), 1)):
             part = self.array.take((slice(first, first + step),))
@@ -121,7 +124,7 @@ class Output:
         return cls(spool.chunks(), spool.array.shape, dtype, key, sources, spool=spool, axes=axes)
 
     def parts(self) -> Iterator[tuple[tuple[slice, ...], ndarray]]:
-        """In C order, each with a slice for every axis."""
+        """Yield the parts of the array in C order, each with a slice for every axis."""
         if self.spool is not None:
             yield from ((index, self.spool.array.take(index)) for index in _in_c_order(self.shape))
             return
@@ -141,15 +144,15 @@ class Output:
         return self.spool
 
     def in_any_order(self) -> StoredArray:
-        """Its values in a temporary file, from which any part can be read."""
+        """The array in a temporary file, from which any part can be read."""
         return self._spooled().array
 
     def mapped(self) -> ndarray:
-        """Its values as a memory map, for a library that takes them all at once."""
+        """The array as a memory map, for a library that takes all values at once."""
         return self._spooled().mapped()
 
     def in_fortran_order(self, order: Sequence[int]) -> Iterator[ndarray]:
-        """Its values with their axes in this order, of which the first runs fastest, in flat parts."""
+        """Yield the array in flat parts, with its axes in this order, of which the first runs fastest."""
         whole, backwards = self.in_any_order(), order[::-1]
         for box in _in_c_order(tuple(self.shape[axis] for axis in backwards)):
             yield whole.take(tuple(box[place] for place in np.argsort(backwards))).transpose(backwards).ravel()
@@ -160,7 +163,7 @@ class Output:
 
     @property
     def size(self) -> int:
-        """Of a sample."""
+        """The number of values in a sample."""
         return math.prod(self.shape[len(self.shape) > 1 :])
 
 

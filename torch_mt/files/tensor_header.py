@@ -35,7 +35,10 @@ def tensor_header(arrays: dict[str, tuple[np.dtype, Sequence[int]]], metadata: d
 def header_with(
     file: IO[bytes], old: str, new: str, dtype: np.dtype, shape: Sequence[int]
 ) -> tuple[bytes, list[tuple[int, int]]]:
-    """That of a valid file, with a new array for an old one. It comes first, and then these ranges of the file."""
+    """The header of a valid file with one array replaced, and the ranges of the file to copy.
+
+    The new array comes first.
+    """
     size = struct.unpack("<Q", file.read(8))[0]
     entries = {name: entry for name, entry in json.loads(file.read(size)).items() if name not in (old, new)}
     others = sorted((entries[name] for name in entries.keys() - {_METADATA}), key=lambda entry: entry["data_offsets"])

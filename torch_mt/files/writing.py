@@ -20,7 +20,7 @@ from .tables.table import tables_behind
 
 
 def _left_out(output: Output, keeps_labels: bool) -> list[str]:
-    """In words, what the sources of an output held and a new file in another format does not."""
+    """Name what the sources of an output held and a new file in another format does not."""
     lost = [other for source in output.sources for other in source.others]
     if not keeps_labels:
         lost += [f"the labels {listing(source.labels)}" for source in output.sources if source.labels]

@@ -7,25 +7,25 @@ from numpy import ndarray
 
 from ..inference.cpu.neighbours import project
 from ..inference.cpu.scan import nearest_lane
-from ..inference.cpu.walk import Paths, walk
+from ..inference.cpu.walk import WalkArrays, walk
 from ..inference.interface import MIXED
 from ..model.graph import FIRST_SLOTS
 from ..native.jit import inline, kernel, routine
-from ..native.linear import along, assign, squared_distance
+from ..native.products import along, assign, squared_distance
 from ..native.simd import LANES, fma, load, store
 from .incremental_pca import orthonormalise, update_basis
 
-LANDMARKS, EDGE_SLOTS, TUNNEL_SLOTS, TURNED_AWAY = range(4)  # places in `Arrays.used`
+LANDMARKS, EDGE_SLOTS, TUNNEL_SLOTS, TURNED_AWAY = range(4)  # places in `GraphArrays.used`
 DONE = -1
 # Updates between fresh embeddings, where walks rely on them. Growth must take the routes that walks on
 # the synced graph take, or its tunnels lie elsewhere.
 _STALEST = 16
 
 
-class Arrays(NamedTuple):
+class GraphArrays(NamedTuple):
     """A graph with room to grow."""
 
-    paths: Paths
+    paths: WalkArrays
     counts: ndarray
     energy: ndarray  # [M, d]: scatter along the tangents
     spread: ndarray  # [M]: scatter in all
@@ -33,7 +33,7 @@ class Arrays(NamedTuple):
     used: ndarray
 
 
-class Work(NamedTuple):
+class GrowthScratch(NamedTuple):
     """Scratch for `grow`."""
 
     rows: ndarray  # as in `update_basis`
@@ -43,7 +43,7 @@ class Work(NamedTuple):
     chosen: ndarray  # [M]
 
     @classmethod
-    def of(cls, size: int, d: int, width: int) -> "Work":
+    def of(cls, size: int, d: int, width: int) -> "GrowthScratch":
         return cls(
             rows=np.zeros((d + 2, width), np.float32),
             small=np.empty((3, d + 1, d + 1)),
@@ -53,7 +53,7 @@ class Work(NamedTuple):
         )
 
 
-class Law(NamedTuple):
+class RadiusLaw(NamedTuple):
     """How a graph grows. A landmark of n samples accepts those within R² = base + decay / nᵖᵒʷᵉʳ."""
 
     base: float
@@ -68,7 +68,7 @@ class Law(NamedTuple):
 
 
 @inline
-def _accepts(arrays: Arrays, law: Law, i: int, distance: float) -> bool:
+def _accepts(arrays: GraphArrays, law: RadiusLaw, i: int, distance: float) -> bool:
     return distance <= law.base or distance <= law.base + law.decay / arrays.counts[i] ** law.power
 
 
@@ -100,7 +100,7 @@ def _embed(landmarks: ndarray, bases: ndarray, i: int, j: int, embedding: ndarra
 
 
 @routine
-def _link(arrays: Arrays, i: int, j: int) -> None:
+def _link(arrays: GraphArrays, i: int, j: int) -> None:
     span = arrays.paths.graph.edge_spans[i]
     embeddings = arrays.paths.graph.edge_embeddings
     before = span[0]
@@ -113,7 +113,9 @@ def _link(arrays: Arrays, i: int, j: int) -> None:
 
 
 @routine
-def _absorb(arrays: Arrays, law: Law, i: int, z: ndarray, distance: float, rows: ndarray, small: ndarray) -> None:
+def _absorb(
+    arrays: GraphArrays, law: RadiusLaw, i: int, z: ndarray, distance: float, rows: ndarray, small: ndarray
+) -> None:
     """Update the mean, the tangent basis and the edge embeddings of landmark i by an inlier."""
     graph = arrays.paths.graph
     q = arrays.paths.landmarks[i]
@@ -151,7 +153,7 @@ def _absorb(arrays: Arrays, law: Law, i: int, z: ndarray, distance: float, rows:
 
 
 @routine
-def _choose_neighbours(distances: ndarray, law: Law, chosen: ndarray) -> int:
+def _choose_neighbours(distances: ndarray, law: RadiusLaw, chosen: ndarray) -> int:
     """Put the nearest landmarks within the radius into `chosen`, farthest first, and count them."""
     count = 0
     for j in range(len(distances)):
@@ -175,7 +177,7 @@ def _choose_neighbours(distances: ndarray, law: Law, chosen: ndarray) -> int:
 
 @routine
 def _add_landmark(
-    arrays: Arrays, law: Law, z: ndarray, chosen: ndarray, distances: ndarray, rows: ndarray, small: ndarray
+    arrays: GraphArrays, law: RadiusLaw, z: ndarray, chosen: ndarray, distances: ndarray, rows: ndarray, small: ndarray
 ) -> int:
     """Make z a landmark, with edges to the chosen ones and the basis that their directions suggest."""
     i = arrays.used[LANDMARKS]
@@ -201,7 +203,9 @@ def _add_landmark(
 
 
 @kernel
-def grow(arrays: Arrays, work: Work, law: Law, z: ndarray, owners: ndarray, denoised: ndarray) -> tuple:
+def grow(
+    arrays: GraphArrays, work: GrowthScratch, law: RadiusLaw, z: ndarray, owners: ndarray, denoised: ndarray
+) -> tuple:
     """Learn from the rows of z in order, noting each one's landmark, and its estimate if `denoised` has rows.
 
     Returns the number of rows done, with DONE or with the pool that has no room for the next.

@@ -6,8 +6,8 @@ import numpy as np
 from numpy import ndarray
 
 from ..native.jit import kernel
-from ..native.linear import aligned, squared_distance
-from ..native.simd import LANES
+from ..native.products import squared_distance
+from ..native.simd import LANES, aligned
 
 
 @kernel

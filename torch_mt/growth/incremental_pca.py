@@ -5,7 +5,7 @@ import math
 from numpy import ndarray
 
 from ..native.jit import inline, routine
-from ..native.linear import add_scaled, along, assign, clear
+from ..native.products import add_scaled, along, assign, clear
 
 _ROUNDING = 1e-10  # a squared residual below this share of the sample is float32's own error
 

@@ -9,17 +9,16 @@ from numpy import ndarray
 from torch import Tensor
 
 from ..inference.cpu.scan import across_lanes
-from ..inference.cpu.walk import Paths
+from ..inference.cpu.walk import WalkArrays
 from ..inputs.arrays import chunk_rows
 from ..model import Graph, Mixture
 from ..model.checks import Layout, Sizes, check_tensors
 from ..model.graph import FIRST_SLOTS, links
 from ..native.bundle import bundled
-from ..native.linear import aligned
-from ..native.simd import LANES, padded
+from ..native.simd import LANES, aligned, padded
 from ..noise.marchenko_pastur import local_variances
 from . import algorithm2
-from .algorithm2 import DONE, EDGE_SLOTS, LANDMARKS, TUNNEL_SLOTS, TURNED_AWAY, Arrays, Law, Work
+from .algorithm2 import DONE, EDGE_SLOTS, LANDMARKS, TUNNEL_SLOTS, TURNED_AWAY, GraphArrays, GrowthScratch, RadiusLaw
 from .entries import choose_entries
 
 # The arrays that are enlarged together.
@@ -70,7 +69,9 @@ def _resized(array: ndarray, length: int) -> ndarray:
 
 
 class OnlineGraph:
-    def __init__(self, law: Law, d: int) -> None:
+    """A graph under Algorithm 2, whose arrays grow as landmarks and links are added."""
+
+    def __init__(self, law: RadiusLaw, d: int) -> None:
         width = padded(law.rank)
         self.law = law
         self._arrays: dict[str, Any] = {name: tensor.numpy() for name, tensor in Graph.unlinked(0, d)._asdict().items()}
@@ -88,7 +89,7 @@ class OnlineGraph:
 
     @classmethod
     def resume(
-        cls, law: Law, mixture: Mixture, graph: Graph, state: GrowthState | None = None, *, stale: bool = False
+        cls, law: RadiusLaw, mixture: Mixture, graph: Graph, state: GrowthState | None = None, *, stale: bool = False
     ) -> "OnlineGraph":
         """Go on from a snapshot. With `stale`, the next one trusts none of this graph's embeddings."""
         state = state or GrowthState.from_model(mixture, graph)
@@ -177,11 +178,11 @@ class OnlineGraph:
         algorithm2.refresh_embeddings(*inputs, self._fresh_embeddings)
         arrays["touched"][:] = False
 
-    def _for_kernel(self) -> tuple[Arrays, Work]:
+    def _for_kernel(self) -> tuple[GraphArrays, GrowthScratch]:
         fields = self._arrays | {"graph": Graph._make(self._arrays[name] for name in Graph._fields)}
-        fields["paths"] = Paths._make(fields[name] for name in Paths._fields)
-        arrays = Arrays._make(fields[name] for name in Arrays._fields)
-        return bundled(arrays), bundled(Work.of(*self._arrays["bases"].shape))
+        fields["paths"] = WalkArrays._make(fields[name] for name in WalkArrays._fields)
+        arrays = GraphArrays._make(fields[name] for name in GraphArrays._fields)
+        return bundled(arrays), bundled(GrowthScratch.of(*self._arrays["bases"].shape))
 
     def _in_use(self) -> dict[str, Any]:
         """Views of the arrays, without their spare room."""

@@ -8,7 +8,7 @@ from numpy import ndarray
 from ..errors import warn
 from ..model import Settings
 from ..model.mixture import miss_limit
-from .algorithm2 import Law
+from .algorithm2 import RadiusLaw
 from .online_graph import OnlineGraph
 
 NEIGHBOURS = 10  # in the plane a cell touches six others; the rest allows for uneven spacing
@@ -29,7 +29,7 @@ def warn_of_cap(cap: int) -> None:
     )
 
 
-def given_law(settings: Settings, size: int) -> Law:
+def given_law(settings: Settings, size: int) -> RadiusLaw:
     """The paper's radii for samples of `size` coordinates."""
     radius = settings.radius
     d = settings.intrinsic_dim
@@ -37,17 +37,17 @@ def given_law(settings: Settings, size: int) -> Law:
     base = radius.scale * (size + radius.tangent * d)
     decay = radius.scale * radius.shrinking * size
     cap = landmark_cap(settings, size, size)
-    return Law(base, decay, radius.power, radius.neighbours * size, cap, cap, size, settings.check, settings.seed)
+    return RadiusLaw(base, decay, radius.power, radius.neighbours * size, cap, cap, size, settings.check, settings.seed)
 
 
-def adaptive_law(scale: float, rank: int, cap: int, seed: int) -> Law:
+def adaptive_law(scale: float, rank: int, cap: int, seed: int) -> RadiusLaw:
     """R² = noise + scale/√n.
 
     Curvature costs a cell an error ∝ R⁴, and estimation one ∝ 1/n. They balance at R² ∝ 1/√n, so
     crowded regions get small cells and rare ones large cells, in a stream of any length.
     """
     noise = miss_limit(rank)
-    return Law(noise, noise + scale, 0.5, math.inf, NEIGHBOURS, cap, rank, True, seed % 2**31)
+    return RadiusLaw(noise, noise + scale, 0.5, math.inf, NEIGHBOURS, cap, rank, True, seed % 2**31)
 
 
 def grow_about(

@@ -8,16 +8,14 @@ import torch
 from torch import Tensor
 
 from ..model import Model, chi_square, flat
-from ..native.precision import exact_products
+from ..native.modes import exact_products
 from . import operator
 from .cache import cached
-from .call import Call
+from .call import CallOptions
 from .dispatch import backend_for
-from .estimate import Prepared, deviations, judge, prepare
-from .interface import MIXED
+from .estimate import PreparedRows, deviations, judge, prepare
+from .interface import MIXED, free_directions, outside, variance_of
 from .kept import error_left, kept_columns
-from .levels import variance_of
-from .outside import free_directions, outside
 from .reference.familiarity import LAGS, misfit_moments, noise_energy, structure_of
 from .reference.posterior import Posterior, values_per_row
 from .reference.walk import rows_within_budget
@@ -66,7 +64,7 @@ def _metric(model: Model) -> Tensor:
 
 
 class PosteriorSummary(NamedTuple):
-    """Within the subspace. All are [B]."""
+    """The posterior's error, log density and misfit within the subspace, each [B]."""
 
     error: Tensor  # the expected squared error, in the data's metric and in units of σ²
     log_density: Tensor
@@ -74,7 +72,7 @@ class PosteriorSummary(NamedTuple):
 
 
 def posterior_summary(model: Model, z: Tensor, variance: Tensor) -> PosteriorSummary:
-    """For finite graph coordinates z at noise `variance` [B]."""
+    """Summarise the posterior of finite graph coordinates z at the noise `variance` [B]."""
     metric = cached(model, ("metric", z.dtype), lambda: _metric(model).to(z.dtype).to(z.device))
     heavy = variance > model.rules.walk_limit
     summary = variance.new_empty(3, len(variance))
@@ -97,7 +95,7 @@ def error_outside(model: Model, variance: Variance) -> Variance:
 
 
 def _p_value(model: Model, misfit: Tensor, residual: Tensor, variance: Tensor, own_level: bool) -> Tensor:
-    """From three tests: of the misfit within the subspace, and of the energy and the structure of what lies outside.
+    """Combine three tests into a p-value: the misfit within the subspace, and the energy and structure outside it.
 
     They are independent, so the least p-value has a known law (Šidák). The first has half of the false alarms.
     """
@@ -120,12 +118,14 @@ def _p_value(model: Model, misfit: Tensor, residual: Tensor, variance: Tensor, o
 
 
 def _p_value_of_level(model: Model, variance: Tensor) -> Tensor:
-    """That a training row is as loud. Their variances are taken to be log-normal, with a mean of 1."""
+    """The probability that a training row is as loud. Their variances are taken to be log-normal, with a mean of 1."""
     spread = max(math.sqrt(math.log(model.facts.noise.mean_precision)), _LEAST_SPREAD)
     return torch.special.ndtr(-variance.log() / spread - spread / 2)
 
 
-def _of_kept(model: Model, x: Tensor, call: Call, prepared: Prepared) -> tuple[Tensor | float, Tensor | float]:
+def _of_kept(
+    model: Model, x: Tensor, call: CallOptions, prepared: PreparedRows
+) -> tuple[Tensor | float, Tensor | float]:
     """What the columns that keep their values add to the error, in units of σ², and to the log density."""
     columns = kept_columns(model, x)
     if columns is None:
@@ -139,8 +139,8 @@ def _of_kept(model: Model, x: Tensor, call: Call, prepared: Prepared) -> tuple[T
     return filtered if call.given else error_left(model), log_density
 
 
-def assess(model: Model, x: Tensor, call: Call) -> Assessment:
-    """Of the rows x [B, D], with their gaps filled. The numbers are float64 where the device has that."""
+def assess(model: Model, x: Tensor, call: CallOptions) -> Assessment:
+    """Assess the rows x [B, D], with their gaps filled. The numbers are float64 where the device has that."""
     with torch.no_grad(), exact_products(x):
         prepared = prepare(model, x, call, "mixed")
         estimate = operator.denoise(model, prepared.rows, prepared.sigma, "mixed", call.white)

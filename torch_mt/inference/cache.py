@@ -18,6 +18,8 @@ T = TypeVar("T")
 
 
 class _Entry(NamedTuple):
+    """The values derived from one set of tensors, and the versions of the tensors that they hold for."""
+
     versions: list[object]
     tensors: list[weakref.ref]  # weak, or the entries of two tensors could keep each other alive
     values: dict[Hashable, Any]
@@ -59,5 +61,5 @@ def cached(model: Model, key: Hashable, derive: Callable[[], T]) -> T:
 
 
 def cached_for(tensors: list[Tensor], key: Hashable, derive: Callable[[], T]) -> T:
-    """For what depends on these tensors alone, and so serves every model that shares them. The first names the set."""
+    """Cache a value that depends on these tensors alone, for every model that shares them. The first names the set."""
     return _derived(_values_for(tensors[0], tensors), key, derive)

@@ -19,16 +19,14 @@ from .call import decode
 from .cpu import forward
 from .cpu.backend import NumbaBackend
 from .cpu.forward import SUSPECT, walking
-from .cpu.packed import packed_once
-from .cpu.workspace import borrow
+from .cpu.packed import borrow, packed_once
 from .dispatch import is_forced
-from .interface import MIXED, POSTERIOR, task_for
-from .levels import TRAINING_VARIANCE, variances_on_host
+from .interface import MIXED, POSTERIOR, TRAINING_VARIANCE, task_for, variances_on_host
 from .reference.familiarity import is_guarded
 from .routes import search_for
 
 
-class _Prepared:
+class _DirectModel:
     """What the calls need of a model on the CPU."""
 
     def __init__(self, buffers: GraphBuffers) -> None:
@@ -50,9 +48,11 @@ class _Prepared:
         self.walking: Compiled | None = None  # for one row
 
 
-class Direct:
+class DirectCall:
+    """A denoiser's shortcut to the CPU kernel, which keeps the packed model for as long as the buffers are unchanged."""
+
     def __init__(self) -> None:
-        self._prepared: _Prepared | None = None
+        self._prepared: _DirectModel | None = None
 
     def denoise(self, buffers: GraphBuffers, x: Any, sigma: Any) -> Tensor | None:
         """What `m(x, sigma)` gives, or None if the call must take the general way."""
@@ -69,7 +69,7 @@ class Direct:
         ):
             if not buffers.model().mixture.landmarks.is_cpu:
                 return None
-            known = self._prepared = _Prepared(buffers)
+            known = self._prepared = _DirectModel(buffers)
 
         if sigma is None and known.plain:
             variance = TRAINING_VARIANCE

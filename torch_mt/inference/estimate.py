@@ -1,4 +1,4 @@
-"""The way that the rows of a call take to the operator, and back."""
+"""The estimate and the score of a call: the way that its rows take to the operator, and back."""
 
 from typing import NamedTuple
 
@@ -9,9 +9,9 @@ from torch.nn.functional import avg_pool1d, max_pool1d
 
 from ..inputs.arguments import check_levels
 from ..model import Model
-from ..native.precision import exact_products
+from ..native.modes import exact_products
 from . import operator
-from .call import Call
+from .call import CallOptions, decode
 from .dispatch import is_readable, widest
 from .imputation import relative_variances, with_imputation
 from .kept import kept_columns
@@ -22,7 +22,9 @@ _DARKEST = 1e-3  # the least variance of a row of counts, over the usual
 _WINDOW = 9  # values; if at least seven of them are large they are a signal, which spikes make too rarely
 
 
-class Prepared(NamedTuple):
+class PreparedRows(NamedTuple):
+    """The rows of a call as they were measured and as the operator takes them, with the noise level of each."""
+
     measured: Tensor  # [B, D]: the rows, with zeros in the columns that keep their values
     rows: Tensor  # [B, D]: the same as the operator takes them
     sigma: Tensor  # [B]: their noise, in the data's units
@@ -40,28 +42,30 @@ def _given(x: Tensor, sigma: float | Tensor) -> Tensor:
     return sigma.to(widest(x)).to(x.device, non_blocking=sigma.is_cpu).expand(x.shape[0])
 
 
-def prepare(model: Model, x: Tensor, call: Call, search: str) -> Prepared:
+def prepare(model: Model, x: Tensor, call: CallOptions, search: str) -> PreparedRows:
     """The rows x [B, D] without their gaps and spikes, and the noise that each is left with."""
     columns = kept_columns(model, x)
     x = x if columns is None else columns.blanked(x)
     with exact_products(x):
         if call.sigma is None:
             rows, level = with_imputation(model, x, None if call.own_level else x.new_ones(x.shape[0]), call, search)
-            return Prepared(x, rows, level.to(widest(x)) * model.rules.sigma)
+            return PreparedRows(x, rows, level.to(widest(x)) * model.rules.sigma)
         given = _given(x, call.sigma)
-        return Prepared(x, with_imputation(model, x, (given / model.rules.sigma).to(x.dtype), call, search).rows, given)
+        return PreparedRows(
+            x, with_imputation(model, x, (given / model.rules.sigma).to(x.dtype), call, search).rows, given
+        )
 
 
-def deviations(model: Model, call: Call, prepared: Prepared) -> Tensor:
-    """Of the noise in each value: [B, D], or [B, 1] where it is white."""
+def deviations(model: Model, call: CallOptions, prepared: PreparedRows) -> Tensor:
+    """The standard deviation of the noise in each value: [B, D], or [B, 1] where it is white."""
     sigma = prepared.sigma[:, None]
     if call.white:
         return sigma.to(prepared.rows.dtype)
     return model.frame.scaling.to(prepared.rows.dtype).unit * (sigma / model.rules.sigma).to(prepared.rows.dtype)
 
 
-class Judgement(NamedTuple):
-    """On rows under the training noise."""
+class ResidualVerdict(NamedTuple):
+    """What the test of residuals decided for rows under the training noise."""
 
     kept: Tensor  # [B, D]: the rows with their gaps filled and their spikes removed, and with all else as it was
     evened: Tensor  # [B, D]: the same, with counting noise scaled to its mean variance
@@ -78,7 +82,7 @@ def _spikes(sizes: Tensor, level: Tensor) -> Tensor:
 
 
 def _energies(model: Model, x: Tensor, kept: Tensor, estimate: Tensor, level: Tensor) -> Tensor:
-    """[B]: of what was removed, as if the rows x were complete and had Gaussian noise of the training level."""
+    """The energy [B] of what was removed, as if the rows x were complete and had Gaussian noise of the training level."""
     traits, sigma, expected = model.facts.noise, model.rules.sigma, noise_energy(model)
     origin, unit = model.frame.scaling.to(x.dtype)
     measured = (x == x).to(x.dtype).mean(1)
@@ -96,7 +100,7 @@ def _energies(model: Model, x: Tensor, kept: Tensor, estimate: Tensor, level: Te
     return energies
 
 
-def judge(model: Model, prepared: Prepared, estimate: Tensor, own_level: bool) -> Judgement:
+def judge(model: Model, prepared: PreparedRows, estimate: Tensor, own_level: bool) -> ResidualVerdict:
     x, traits = prepared.measured, model.facts.noise
     unit = model.frame.scaling.to(x.dtype).unit
     level = (prepared.sigma / model.rules.sigma).to(x.dtype).detach()
@@ -107,24 +111,24 @@ def judge(model: Model, prepared: Prepared, estimate: Tensor, own_level: bool) -
     if traits.follows_signal:
         evened = torch.lerp(estimate, evened, relative_variances(model, estimate).rsqrt())
     if not is_guarded(model):
-        return Judgement(kept, evened, torch.zeros_like(level))
+        return ResidualVerdict(kept, evened, torch.zeros_like(level))
     energies = _energies(model, x, kept.detach(), estimate, level)
     if not own_level:
-        return Judgement(kept, evened, operator.restored_shares(model, evened, energies))
+        return ResidualVerdict(kept, evened, operator.restored_shares(model, evened, energies))
     # A level that was measured in the residual explains any energy, so only its structure can tell a signal.
     energies = energies * level.square()
     signal = operator.unfamiliar(model, evened, energies > 2 * noise_energy(model))
-    return Judgement(kept, evened, signal.to(x.dtype))
+    return ResidualVerdict(kept, evened, signal.to(x.dtype))
 
 
 def nonnegative(estimate: Tensor) -> Tensor:
-    """With zeros for the negative values of each row [B, D], at the cost of the others, so that its total stays."""
+    """Zero the negative values of each row [B, D], and scale the others so that the row's total stays."""
     positive = estimate.clamp(min=0)
     total = positive.sum(1, keepdim=True)
     return positive * (estimate.sum(1, keepdim=True).clamp(min=0) / torch.where(total > 0, total, 1))
 
 
-def denoise(model: Model, x: Tensor, call: Call, search: str) -> Tensor:
+def denoise(model: Model, x: Tensor, call: CallOptions, search: str) -> Tensor:
     """The estimates of x [B, D]. Unless σ is a given level, what does not look like noise is given back."""
     if call.plain:
         return operator.denoise(model, x, call.sigma, search, call.white)
@@ -139,3 +143,27 @@ def denoise(model: Model, x: Tensor, call: Call, search: str) -> Tensor:
     if columns is None:
         return estimate
     return columns.restored(x, estimate, deviations(model, call, prepared) if call.given else None)
+
+
+def score(model: Model, x: Tensor, call: CallOptions) -> Tensor:
+    """Tweedie's formula for x [B, D]: the noise's inverse covariance, times the step to the posterior mean."""
+    if not call.known:  # the density of the data itself, as finely as the model resolves it
+        call = decode(model, model.rules.sigma)
+    sigma = call.sigma
+    readable = isinstance(sigma, float) or (isinstance(sigma, Tensor) and sigma.is_cpu)
+    if readable and not torch.compiler.is_compiling() and torch.as_tensor(sigma == 0, device="cpu").any():
+        raise ValueError("the score needs sigma > 0: clean samples have no density")
+    x = x.to(widest(x))  # the step is a small difference, and is divided by σ²
+    prepared = prepare(model, x, call, "mixed")
+    step = operator.denoise(model, prepared.rows, prepared.sigma, "mixed", call.white) - prepared.rows
+    unit = deviations(model, call, prepared)
+    scaled = step / unit
+    whitener = model.frame.whitener
+    if whitener is not None and not call.white:
+        with exact_products(x):
+            scaled = whitener.encode_adjoint(whitener.encode(scaled))
+    columns = kept_columns(model, x)
+    if columns is not None:
+        filled = columns.restored(x, x.nan_to_num(0), None)
+        scaled = torch.where(columns.mask, (columns.restored(x, step, unit) - filled) / unit, scaled)
+    return scaled / unit

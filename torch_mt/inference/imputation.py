@@ -1,4 +1,4 @@
-"""Rows that are not as the mixture takes them: with a level of their own, gaps, spikes, or counting noise.
+"""Imputation of rows that the mixture cannot take as they are: with a level each, gaps, spikes or counting noise.
 
 One loop serves all. A value that deserves the weight w is replaced by estimate + w·(value − estimate), and the row is
 denoised again. The loop has a fixed length and is plain torch, so autograd and `torch.compile` follow it.
@@ -11,11 +11,11 @@ import torch
 from torch import Tensor
 
 from ..model import Model
-from ..model.traits import Traits
+from ..model.traits import NoiseTraits
 from . import operator
-from .call import Call
+from .call import CallOptions
 from .dispatch import is_host, widest
-from .outside import free_directions, outside
+from .interface import free_directions, outside
 
 _LEAST_LEVEL = 1e-4  # of the training noise
 _SPIKE_ROUNDS = 3  # one for the huge, one for the rest, and one to take back what was signal
@@ -24,6 +24,8 @@ _COUNT_ROUNDS = 8
 
 
 class ImputedRows(NamedTuple):
+    """Rows after imputation, with the noise level of each."""
+
     rows: Tensor  # [B, D]: ready to be denoised
     level: Tensor  # [B]: their noise, in units of the training noise
 
@@ -74,12 +76,15 @@ def _hidden_variance(model: Model, missing: Tensor) -> Tensor:
     return (missing * (mixture.spectrum[:, None] * subspace.decoder.square()).mean(0)).sum(1)
 
 
-def _rounds(traits: Traits, has_gaps: bool) -> int:
+def _rounds(traits: NoiseTraits, has_gaps: bool) -> int:
     return max(_SPIKE_ROUNDS * (traits.spike_odds > 0), _COUNT_ROUNDS * traits.follows_signal, _GAP_ROUNDS * has_gaps)
 
 
-def _may_have_gaps(x: Tensor, traits: Traits) -> bool:
-    """Only an eager call on the CPU may look, and not where more rounds would change the complete rows too."""
+def _may_have_gaps(x: Tensor, traits: NoiseTraits) -> bool:
+    """Whether to run the rounds for gaps.
+
+    Only an eager call on the CPU may look for them, and not where more rounds would change the complete rows too.
+    """
     if not traits.gaps:
         return False
     return traits.spike_odds > 0 or not (operator.runs_eagerly(x) and is_host(x)) or bool(x.detach().sum().isnan())
@@ -90,7 +95,7 @@ def _measured(x: Tensor) -> Tensor:
     return (x.detach().clamp(0, 0) + 1).nan_to_num(0)
 
 
-def with_imputation(model: Model, x: Tensor, level: Tensor | None, call: Call, search: str) -> ImputedRows:
+def with_imputation(model: Model, x: Tensor, level: Tensor | None, call: CallOptions, search: str) -> ImputedRows:
     """Impute the gaps, spikes and noisiest counts of x [B, D]. Their `level` [B] is each row's own if None."""
     traits = call.traits
     origin, unit = model.frame.scaling.to(x.dtype)

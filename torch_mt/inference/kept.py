@@ -5,12 +5,12 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..model import Kept, Model
+from ..model import KeptColumn, Model
 from ..native.modes import plain_torch, tensor_cache
 
 
 class KeptColumns(NamedTuple):
-    """All are [D], and 0 in the other columns."""
+    """The columns of a model that keep their values. All fields are [D], and 0 in the other columns."""
 
     mask: Tensor
     mean: Tensor
@@ -21,7 +21,7 @@ class KeptColumns(NamedTuple):
         return torch.where(self.mask & x.isfinite(), 0, x)
 
     def gains(self, noise: Tensor) -> Tensor:
-        """Of the Wiener filter under noise of these standard deviations."""
+        """The gains of the Wiener filter under noise of these standard deviations."""
         return torch.where(noise > 0, 1 / (1 + (noise / self.spread.clamp(min=noise / 1e9 + 1e-37)).square()), 1)
 
     def restored(self, x: Tensor, estimate: Tensor, noise: Tensor | None) -> Tensor:
@@ -31,7 +31,7 @@ class KeptColumns(NamedTuple):
         return torch.where(self.mask & ~estimate.isnan(), values, estimate)
 
 
-def _columns(kept: tuple[Kept, ...], size: int, dtype: torch.dtype, device: torch.device) -> KeptColumns:
+def _columns(kept: tuple[KeptColumn, ...], size: int, dtype: torch.dtype, device: torch.device) -> KeptColumns:
     table = [(0.0, 0.0, 0.0)] * size
     for own in kept:
         table[own.column] = (1.0, own.mean, own.spread)
@@ -40,13 +40,13 @@ def _columns(kept: tuple[Kept, ...], size: int, dtype: torch.dtype, device: torc
 
 
 @tensor_cache(16)
-def _remembered(kept: tuple[Kept, ...], size: int, dtype: torch.dtype, device: torch.device) -> KeptColumns:
+def _remembered(kept: tuple[KeptColumn, ...], size: int, dtype: torch.dtype, device: torch.device) -> KeptColumns:
     with plain_torch():
         return _columns(kept, size, dtype, device)
 
 
 def kept_columns(model: Model, like: Tensor) -> KeptColumns | None:
-    """None if the model has none."""
+    """A model's kept columns on the device of `like`, or None if it has none."""
     kept = model.facts.noise.kept
     if len(kept) == 0:
         return None

@@ -9,7 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..model import Facts, Model, Rules, flat
+from ..model import FitSummary, InferenceRules, Model, flat
 from ..native.torch_private import transforms_active
 from .dispatch import backend_for
 from .interface import SEARCHES, Sigma
@@ -29,15 +29,17 @@ _OUTSIDE_CUDA_GRAPHS: dict[str, Any] = (
 def _to_lists(model: Model) -> tuple[list[Tensor], list[float], str]:
     tensors = flat.flatten(model)
     numbers = [float(number) for number in (*model.rules, model.facts.estimated_mse or 0)]
-    return list(tensors.values()), numbers, " ".join([*tensors, *Rules._fields, "estimated_mse"])
+    return list(tensors.values()), numbers, " ".join([*tensors, *InferenceRules._fields, "estimated_mse"])
 
 
 def _from_lists(tensors: list[Tensor], numbers: list[float], names: str) -> Model:
     labels = names.split()
     named_numbers = dict(zip(labels[len(tensors) :], numbers, strict=True))
-    facts = Facts(estimated_mse=named_numbers.pop("estimated_mse", 0) or None)
+    facts = FitSummary(estimated_mse=named_numbers.pop("estimated_mse", 0) or None)
     # Switches travel as floats, and must be booleans again: Triton refuses a float as a condition.
-    rules = Rules(**{name: Rules.__annotations__[name](number) for name, number in named_numbers.items()})
+    rules = InferenceRules(
+        **{name: InferenceRules.__annotations__[name](number) for name, number in named_numbers.items()}
+    )
     return flat.assemble(dict(zip(labels, tensors, strict=False)), rules, facts)
 
 
@@ -68,7 +70,7 @@ def _(x: Tensor, *_: Any) -> tuple[Tensor, Tensor]:
 
 
 def _leading(info: Any, array: Tensor, axis: int | None) -> Tensor:
-    """With the axis that `vmap` runs over first."""
+    """Move the axis that `vmap` runs over to the front."""
     return array.expand(info.batch_size, *array.shape) if axis is None else array.movedim(axis, 0)
 
 
@@ -108,7 +110,7 @@ def _(x: Tensor, *_: Any) -> tuple[Tensor, Tensor]:
 
 
 def _in_sigma(ctx: Any, sigma: Tensor, per_row: Tensor) -> Tensor | None:
-    """Only where it is asked for, since a σ on the host would wait for it."""
+    """The gradient in σ, only where it is asked for, since a σ on the host would wait for it."""
     return per_row.sum_to_size(sigma.shape).to(sigma.device).to(sigma.dtype) if ctx.needs_input_grad[1] else None
 
 
@@ -129,7 +131,7 @@ estimate.register_autograd(_traced_backward, setup_context=_save)
 
 
 class _Eager(torch.autograd.Function):
-    """The same with a backward pass in ordinary torch, for second derivatives and `torch.func`."""
+    """The operator with a backward pass in ordinary torch, for second derivatives and `torch.func`."""
 
     generate_vmap_rule = True
 
@@ -227,6 +229,6 @@ def denoise(model: Model, x: Tensor, sigma: Sigma, search: str, white: bool) -> 
 
 
 def project(model: Model, x: Tensor) -> Tensor:
-    """Each row on the tangent basis of its landmark, however unlike the training data it is."""
+    """Project each row onto the tangent plane of its landmark, however unlike the training data it is."""
     rules = model.rules._replace(projection=True, linear_share=0.0)
     return denoise(Model(model.frame, model.mixture, model.graph, rules, model.facts), x, None, "mixed", False)

@@ -11,37 +11,42 @@ from numpy import ndarray
 from ..model import Model
 from .cpu import forward, statistics
 from .cpu.packed import pack, packed_once
-from .cpu.rivals import evidence_among
 from .cpu.scan import GROUP
-from .interface import MIXED, POSTERIOR, task_for
-from .levels import TRAINING_VARIANCE
+from .cpu.statistics import evidence_among
+from .interface import MIXED, POSTERIOR, TRAINING_VARIANCE, task_for
 
-__all__ = ["GROUP", "Assignment", "Estimates", "PosteriorMoments", "Queries", "estimate", "evidence_among"]
+__all__ = ["GROUP", "Assignment", "Estimates", "ModelQueries", "PosteriorMoments", "estimate", "evidence_among"]
 
 _OWNERS = 3  # cells that one sample may count for
 _LEAST_WEIGHT = 0.02  # a smaller share in a sample moves no statistic, and needs no edge
 
 
 class Estimates(NamedTuple):
+    """Denoised rows, with the ends of their walks and which of them are suspect."""
+
     rows: ndarray
     ends: ndarray  # [n]: where each row's walk ended, or −1 if it is not finite
     suspect: ndarray  # [n]: whether it lost more or less than the training noise explains
 
 
 class Assignment(NamedTuple):
+    """The E step: where each row's walk ended, and the landmarks that share the row, with their weights."""
+
     ends: ndarray  # [n]
     owners: ndarray  # [n, 3]: the landmarks most likely to have made each row, or −1
     weights: ndarray  # [n, 3]: their shares in it
 
 
 class PosteriorMoments(NamedTuple):
+    """The posterior mean of each row, its divergence for SURE, and the weight of the linear model."""
+
     mean: ndarray  # [n, r]: of the posterior
     divergence: ndarray  # [n]: of that mean, which is also the total variance of the posterior
     linear_weight: ndarray  # [n]: the posterior probability of the linear model
 
 
-class Queries:
-    """Of one model on the CPU. x are rows of its data, and z are in its graph coordinates.
+class ModelQueries:
+    """The queries of learning to one model on the CPU. x are rows of its data, and z are in its graph coordinates.
 
     Its arrays are laid out for the kernels once. With `kept`, that layout lasts as long as the model does.
     """
@@ -51,15 +56,15 @@ class Queries:
         self._packed = (packed_once if kept else pack)(model, dtype)
 
     @classmethod
-    def unframed(cls, model: Model, linear_share: float = 0.0) -> "Queries":
-        """Of its mixture and its graph alone, under the rules of refinement."""
+    def unframed(cls, model: Model, linear_share: float = 0.0) -> "ModelQueries":
+        """Queries to a model's mixture and graph alone, under the rules of refinement."""
         return cls(Model.unframed(model.mixture, model.graph, linear_share))
 
     def ends(self, x: ndarray, search: int = MIXED) -> ndarray:
         return forward.locate(self._packed, x, search)[:, forward.LANDMARK]
 
     def multiplications(self, x: ndarray) -> ndarray:
-        """Of each row's walk."""
+        """The number of multiplications in each row's walk."""
         return forward.locate(self._packed, x, MIXED)[:, forward.MULTIPLICATIONS]
 
     def estimates(self, x: ndarray) -> Estimates:
@@ -88,4 +93,4 @@ class Queries:
 
 
 def estimate(model: Model, x: ndarray) -> ndarray:
-    return Queries(model, x.dtype.type).estimates(x).rows
+    return ModelQueries(model, x.dtype.type).estimates(x).rows

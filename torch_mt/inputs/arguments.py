@@ -1,5 +1,6 @@
-"""The arguments of a forward pass, checked at the door in a way that `torch.compile` can trace."""
+"""Checks of numbers and of the arguments of a forward pass, in a form that `torch.compile` can trace."""
 
+import math
 import numbers
 from typing import Any, Literal
 
@@ -9,11 +10,28 @@ from torch import Tensor
 
 from .arrays import is_complex, real_array
 
+
+def positive(name: str, value: Any, *, zero: bool = False) -> float:
+    """Return `value` as a float if it is one finite number above zero, and raise otherwise."""
+    if getattr(value, "shape", None) in ((), (1,)):
+        value = value.item()
+    real = isinstance(value, numbers.Real) and not isinstance(value, bool)
+    if not real or not math.isfinite(value) or value < 0 or (value == 0 and not zero):
+        raise ValueError(f"{name} must be a finite number {'≥' if zero else '>'} 0, found {value!r}")
+    return float(value)
+
+
+def whole(name: str, value: Any, least: int = 1) -> int:
+    if not isinstance(value, numbers.Integral) or isinstance(value, bool) or not least <= int(value) < 2**63:
+        raise ValueError(f"{name} must be a whole number ≥ {least}, found {value!r}")
+    return int(value)
+
+
 _WORKING = (torch.float32, torch.float64)
 
 
 def floating(x: Any) -> Tensor:
-    """x as a tensor of floats. Integers keep their values, in a precision that holds them."""
+    """Convert x to a tensor of floats. Integers keep their values, in a precision that holds them."""
     if not isinstance(x, Tensor):
         return torch.tensor(real_array(x, "the input"), device="cpu")
     if x.is_floating_point():
@@ -24,7 +42,7 @@ def floating(x: Any) -> Tensor:
 
 
 def paired(x: Any) -> Tensor:
-    """As `floating`, with a last axis for the two parts of complex values."""
+    """Convert x to a tensor of floats, with a last axis for the two parts of complex values."""
     if not is_complex(x):
         return floating(x)
     return torch.view_as_real(x.resolve_conj()) if isinstance(x, Tensor) else floating(real_array(x, pairs=True))

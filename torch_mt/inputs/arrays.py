@@ -54,7 +54,7 @@ def real_array(data: Any, name: str = "the data", pairs: bool = False) -> ndarra
 
 
 def float_array(data: Any, name: str = "the data") -> ndarray:
-    """As `real_array`, but complex values stay complex."""
+    """Convert data to a NumPy array of floats, real or complex."""
     array = real_array(data, name, pairs=True)
     return array.view(np.result_type(array.dtype, np.complex64))[..., 0] if is_complex(data) else array
 

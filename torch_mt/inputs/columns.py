@@ -20,7 +20,7 @@ _LABEL_NAME = re.compile(
 )
 
 
-class Names(NamedTuple):
+class ColumnNames(NamedTuple):
     """What a model remembers of the table that it learned from."""
 
     columns: list[str]  # of its coordinates
@@ -28,15 +28,17 @@ class Names(NamedTuple):
 
 
 class Column(NamedTuple):
+    """What is known of a table's column: its name, a sample of its numbers, and whether its file marks it as a label."""
+
     name: str  # empty if it has none
     numbers: ndarray | None  # a sample of it, with NaN for gaps; None if it holds anything else
     marked: bool = False  # its numbers are written as labels are: with leading zeros, or by formulas
 
 
-class Wanted(NamedTuple):
-    """All that is known beforehand."""
+class ColumnRequest(NamedTuple):
+    """What the user or a model says about which columns to take."""
 
-    names: Names | None = None
+    names: ColumnNames | None = None
     size: int | None = None  # of a sample
     columns: Sequence[str] | None = None  # by hand: names, patterns with *, or numbers from 1
     labels: Sequence[str] | None = None
@@ -44,14 +46,19 @@ class Wanted(NamedTuple):
     by_position_too: bool = False  # a table that has none of the `names` goes by position, as other leads may
 
 
-class Choice(NamedTuple):
+class ColumnChoice(NamedTuple):
+    """The columns that were chosen as values, and the labels that were left."""
+
     places: list[int]  # of the values, in the model's order
-    names: Names | None
+    names: ColumnNames | None
     labels: list[str]  # as a message calls them
 
 
 def key_of(name: str) -> str:
-    """Alike for two spellings of a name. The apostrophe is that which keeps a name from being a formula."""
+    """Normalise a name, so that two spellings of it match.
+
+    This drops the apostrophe that keeps text from being a formula.
+    """
     return " ".join(unicodedata.normalize("NFKC", name).casefold().split()).removeprefix("'")
 
 
@@ -77,7 +84,7 @@ def listing(names: Iterable[str], most: int = 12) -> str:
 
 
 def _guessed_labels(numeric: dict[int, Column]) -> set[int]:
-    """Among columns of numbers: those that are named like labels, and those few that look unlike measurements."""
+    """Guess which columns of numbers are labels: those that are named so, and those few that look unlike measurements."""
     samples = {n: column.numbers for n, column in numeric.items() if column.numbers is not None}
     known = {n: numbers[~np.isnan(numbers)] for n, numbers in samples.items()}
     enough = [n for n in samples if len(known[n]) >= _FEWEST_ROWS]
@@ -139,7 +146,7 @@ def _goes_by_name(own: list[str], known: list[str], by_position_too: bool) -> bo
     return any(own) and (shared or not (by_position_too or is_numbering(own) or is_numbering(known)))
 
 
-def choose(table: Sequence[Column], wanted: Wanted) -> Choice:
+def choose(table: Sequence[Column], wanted: ColumnRequest) -> ColumnChoice:
     names = [column.name for column in table]
     empty = {n for n, column in enumerate(table) if column.numbers is not None and np.isnan(column.numbers).all()}
     empty = empty if len(empty) < len(table) else set()
@@ -176,8 +183,8 @@ def choose(table: Sequence[Column], wanted: Wanted) -> Choice:
     own = [names[n] for n in places]
     rest = sorted(set(range(len(table))) - set(places))
     distinct = all(own) and len(set(own)) == len(own)
-    return Choice(
+    return ColumnChoice(
         places,
-        Names(own, [names[n] for n in rest if names[n]]) if distinct else None,
+        ColumnNames(own, [names[n] for n in rest if names[n]]) if distinct else None,
         [names[n] or f"column {n + 1}" for n in rest if names[n] or n not in empty],
     )

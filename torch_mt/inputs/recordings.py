@@ -12,8 +12,8 @@ from numpy import ndarray
 from torch import Tensor
 
 from .arrays import Shape, is_complex, real_array
-from .columns import Names, Wanted
-from .dataframes import Values, choose_columns, is_dataframe
+from .columns import ColumnNames, ColumnRequest
+from .dataframes import FrameValues, choose_columns, is_dataframe
 
 SLIDING = "TZYX"  # the axes along which windows slide, in the order in which a model takes them
 Box = tuple[range, ...]  # the places along each axis
@@ -29,13 +29,13 @@ _LETTERS = "N (samples), C (channels), and T, Z, Y and X, along which windows sl
 
 
 def letters_for(names: list[str]) -> str | None:
-    """For axes of these names, if all are known and no two mean the same."""
+    """The letters for axes of these names, or None unless all are known and no two mean the same."""
     letters = "".join(letter for name in names for letter, usual in _NAMES.items() if re.fullmatch(usual, name.lower()))
     return letters if len(set(letters)) == len(letters) == len(names) > 0 else None
 
 
 def checked_axes(axes: Any, shape: Shape, name: str = "axes") -> str:
-    """In capitals, if they name each axis of this shape."""
+    """Check that `axes` has a letter for each axis of this shape, and return it in capitals."""
     letters = axes.upper() if isinstance(axes, str) else "?"
     if not set(letters) <= set("NC" + SLIDING) or len(set(letters)) != len(letters):
         raise ValueError(f"{name} must be made of the letters {_LETTERS}, each at most once; found {axes!r}")
@@ -65,7 +65,7 @@ def _aligned_mask(mask: Any, axes: str, shape: Shape) -> tuple[Any, str]:
     )
 
 
-class Mask:
+class RecordingMask:
     """Where an array with these axes holds data: false or 0 where it does not."""
 
     def __init__(self, mask: Any, axes: str, shape: Shape) -> None:
@@ -94,7 +94,7 @@ class Recording:
     """
 
     def __init__(
-        self, array: Any, axes: str, name: str = "the data", mask: Any = None, names: Names | None = None
+        self, array: Any, axes: str, name: str = "the data", mask: Any = None, names: ColumnNames | None = None
     ) -> None:
         self.array, self.name, self.names = array, name, names
         self.axes = checked_axes(axes, tuple(array.shape))
@@ -110,11 +110,11 @@ class Recording:
         self.channels: int = sizes.get("C", 1) * (1 + self.is_complex)
         self.extent: Shape = tuple(sizes[letter] for letter in self.sliding)
         self.shape = (self.count, self.channels, *self.extent)
-        self.mask = None if mask is None else Mask(mask, self.axes, tuple(array.shape))
+        self.mask = None if mask is None else RecordingMask(mask, self.axes, tuple(array.shape))
 
     @classmethod
     def of(cls, array: Any, batch: bool = True, name: str = "the data", mask: Any = None) -> "Recording":
-        """From [N, C, *axes], or if it is no `batch` from [C, *axes]."""
+        """Wrap an array [N, C, *axes], or [C, *axes] if it is no `batch`."""
         lead = "NC" if batch else "C"
         if not 0 < len(array.shape) - len(lead) <= len(SLIDING):
             form = f"[{', '.join(lead)}, *axes]"
@@ -125,7 +125,7 @@ class Recording:
         return cls(array, lead + SLIDING[len(lead) - len(array.shape) :], name, mask)
 
     def index(self, samples: range, box: Box) -> tuple[slice, ...]:
-        """Into the array itself."""
+        """The index of these samples and this box in the array's own layout."""
         places = {
             letter: slice(own.start, own.stop) for letter, own in zip("N" + self.sliding, (samples, *box), strict=True)
         }
@@ -143,7 +143,7 @@ class Recording:
         return torch.view_as_complex(part) if self.is_complex else part
 
     def masked(self, part: Tensor, index: tuple[slice, ...], elsewhere: Tensor | None = None) -> Tensor:
-        """This part of the array, with NaN or with the values of `elsewhere` where the mask is false."""
+        """Mask a part of the array: where the mask is false it gets NaN, or the values of `elsewhere`."""
         if self.mask is None:
             return part
         mask = self.mask[index]
@@ -151,7 +151,7 @@ class Recording:
         return part.where(mask.to(part.device, non_blocking=mask.is_cpu), nothing if elsewhere is None else elsewhere)
 
     def read(self, samples: range, box: Box) -> Tensor:
-        """On the CPU. It may share the array's memory."""
+        """Read a box of some samples as [N, C, *axes] on the CPU. The result may share the array's memory."""
         index = self.index(samples, box)
         return self.arranged(self.masked(self.given(index), index))
 
@@ -159,7 +159,7 @@ class Recording:
         return bool(self.read(range(self.count), tuple(map(range, self.extent))).isnan().any())
 
     def laid_out(self, values: Tensor) -> Tensor:
-        """The reverse of `arranged`."""
+        """Bring values [N, C, *axes] back into the array's own layout."""
         values = torch.complex(*values.chunk(2, 1)) if self.is_complex else values
         values = values[tuple(slice(None) if letter in self.axes else 0 for letter in "NC")]
         return values.permute(np.argsort(self._order).tolist())
@@ -176,7 +176,7 @@ class Recordings:
     axes: str | None = None
     name: str = "the data"
     mask: Any = None  # for all of them, or a list with one for each
-    names: Names | None = None  # by which the columns of DataFrames are matched; by default those of the first
+    names: ColumnNames | None = None  # by which the columns of DataFrames are matched; by default those of the first
 
     @property
     def rereadable(self) -> bool:
@@ -186,9 +186,9 @@ class Recordings:
         if isinstance(array, Recording):
             return array
         if is_dataframe(array) and str(self.axes).upper()[1:] == "C":
-            choice = choose_columns(array, Wanted(self.names, labels=[], by_position_too=True))
+            choice = choose_columns(array, ColumnRequest(self.names, labels=[], by_position_too=True))
             self.names = self.names or choice.names
-            return Recording(Values(array, choice.places)[:], str(self.axes), name, mask, self.names)
+            return Recording(FrameValues(array, choice.places)[:], str(self.axes), name, mask, self.names)
         array = np.asarray(array) if hasattr(array, "iloc") or not hasattr(array, "shape") else array
         return Recording.of(array, batch, name, mask) if self.axes is None else Recording(array, self.axes, name, mask)
 
@@ -225,7 +225,7 @@ def _share_values(x: Any, out: Any) -> bool:
 
 
 def check_output(x: Any, out: Any) -> None:
-    """Of an array that is to take the result for x, or None."""
+    """Check that `out`, if it is given, can take the result for x."""
     if out is None:
         return
     if tuple(out.shape) != tuple(x.shape) or is_complex(out) != is_complex(x):

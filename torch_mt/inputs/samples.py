@@ -11,8 +11,8 @@ import torch
 from numpy import ndarray
 
 from .arrays import Shape, chunk_rows, is_complex, is_sparse, real_array
-from .columns import Names, Wanted
-from .dataframes import Values, choose_columns, is_dataframe
+from .columns import ColumnNames, ColumnRequest
+from .dataframes import FrameValues, choose_columns, is_dataframe
 
 Chunk = tuple[ndarray, ndarray | None]  # noisy rows, and their clean ones if there are any
 _COMPARED = 8  # rows of a fingerprint
@@ -23,7 +23,7 @@ def _is_array(data: Any) -> bool:
 
 
 def _surely_finite(rows: ndarray) -> bool:
-    """Many rows are summed, which takes all threads. A sum may overflow, and then the rows must be looked at."""
+    """Test quickly that rows are finite, by a sum on all threads. False may only mean that the sum overflowed."""
     if rows.size > 1 << 20 and rows.flags.writeable:
         return math.isfinite(torch.from_numpy(rows).sum())
     return bool(np.isfinite(rows).all())
@@ -42,12 +42,12 @@ class Samples:
         shape: Shape | None = None,
         name: str = "the data",
         gaps: bool = False,
-        wanted: Wanted | None = None,
+        wanted: ColumnRequest | None = None,
     ) -> None:
-        self._wanted = wanted or Wanted()
+        self._wanted = wanted or ColumnRequest()
         self.shape = shape
         self.name = name
-        self.names: Names | None = self._wanted.names  # of the first DataFrame, if none were known
+        self.names: ColumnNames | None = self._wanted.names  # of the first DataFrame, if none were known
         self.labels: list[str] = []
         data = self._sliceable(data)
         if isinstance(data, str | bytes) or not (_is_array(data) or isinstance(data, Iterable)):
@@ -63,7 +63,7 @@ class Samples:
             )
         named = self._wanted.columns
         if named and self.names is None and _is_array(data) and len(named) == math.prod(data.shape[1:]):
-            self.names = Names(list(named), list(self._wanted.labels or ()))  # an array has none of its own
+            self.names = ColumnNames(list(named), list(self._wanted.labels or ()))  # an array has none of its own
         self.data = data
         self.gaps = gaps  # whether NaN is allowed
         self.rereadable = not isinstance(data, Iterator)
@@ -81,7 +81,7 @@ class Samples:
         choice = choose_columns(data, self._wanted._replace(names=self.names, size=size))
         self.names = self.names or choice.names
         self.labels = self.labels or choice.labels
-        return Values(data, choice.places)
+        return FrameValues(data, choice.places)
 
     def _slices(self, data: Any) -> Iterator[ndarray]:
         step = chunk_rows(max(math.prod(data.shape[1:]), 1))
@@ -146,7 +146,7 @@ class Samples:
             yield np.concatenate(held)
 
     def fingerprint(self) -> int:
-        """Of a few rows from all over an array, or of the first batch of an iterable, which is not used up."""
+        """A checksum of a few rows from all over an array, or of the first batch of an iterable, which is not used up."""
         if self.count is not None:
             places = np.unique(np.linspace(0, self.count - 1, min(self.count, _COMPARED)).astype(int)).tolist()
             rows = [real_array(self.data[n : n + 1], self.name, pairs=True) for n in places]
@@ -158,13 +158,13 @@ class Samples:
         return zlib.crc32(b"".join([repr(self.count).encode(), *(own.tobytes() for own in rows)]))
 
     def beside(self, clean: Any) -> Iterator[Chunk]:
-        """Each chunk with the same rows of the clean data, if there is any."""
+        """Yield each chunk with the same rows of the clean data, or with None."""
         partners = None
         for rows in self:
             if clean is None:
                 yield rows, None
                 continue
-            partners = partners or iter(Samples(clean, self.shape, "the clean data", wanted=Wanted(self.names)))
+            partners = partners or iter(Samples(clean, self.shape, "the clean data", wanted=ColumnRequest(self.names)))
             partner = next(partners, rows[:0])
             if len(partner) != len(rows):
                 raise ValueError(f"the clean data must have as many rows as {self.name}")

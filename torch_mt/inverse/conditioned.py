@@ -16,7 +16,7 @@ from torch.utils.checkpoint import checkpoint
 
 from ..inference.reference.familiarity import misfit_moments
 from ..model import Model, chi_square
-from .excess import Excess
+from .excess import ExcessVariance
 from .operators import DenseOperator, DiagonalOperator, inverted
 from .prior import Prior, random
 
@@ -29,7 +29,7 @@ _ROUNDING = 1e-12  # the same over the largest signal, at σ = 0: a row of a mat
 
 
 class Likelihood:
-    """All that depends on the operators and on σ [O, 1, m], and not on y."""
+    """The part of the posterior that depends on the operators and on σ [O, 1, m], and not on y."""
 
     def __init__(self, prior: Prior, operator: DiagonalOperator | DenseOperator, sigma: Tensor, strict: bool) -> None:
         through = operator.apply(prior.basis[None])
@@ -54,12 +54,12 @@ class Likelihood:
         self.basis = prior.basis - prior.floor * self.white.adjoint(self.through)
 
     def floor_variance(self) -> Tensor:
-        """[O, 1, D]: of e, given y and z."""
+        """The variance [O, 1, D] of the isotropic part e, given y and z."""
         return self._floor * (1 - self._floor * self.white.values.square().sum(1, keepdim=True)).clamp(min=0)
 
 
 class _Components(NamedTuple):
-    """Given the measurement."""
+    """Gaussian components of the prior, conditioned on the measurement."""
 
     evidence: Tensor  # [O, c, n]: its logarithm, with the prior weight, up to a constant of each row
     means: Tensor  # [O, c, r, n]
@@ -69,7 +69,7 @@ class _Components(NamedTuple):
 
 
 def _components(prior: Prior, which: range, gram: Tensor, h: Tensor) -> _Components:
-    """For h [O, r, n]."""
+    """Condition the components `which` on a measurement, given as its Gram matrix and h [O, r, n]."""
     heights, centres, precisions = prior.gaussians(which.start, which.stop)
     roots = torch.linalg.cholesky_ex(precisions + gram[:, None]).L
     pulled = centres @ gram
@@ -96,13 +96,13 @@ def _total_and_mean(components: _Components) -> tuple[Tensor, Tensor]:
 
 
 def _total_and_fit(components: _Components) -> tuple[Tensor, Tensor]:
-    """Of the landmarks alone, as the linear model fits any signal in the subspace."""
+    """The total evidence and the mean fit of the landmarks alone, as the linear model fits any signal in the subspace."""
     evidence, fits = (part[:, : components.landmarks] for part in (components.evidence, components.fits))
     return evidence.logsumexp(1), (evidence.softmax(1) * fits).sum(1, keepdim=True)
 
 
 def _merged(parts: Iterator[tuple[Tensor, Tensor]]) -> tuple[Tensor, Tensor]:
-    """From the log of the total weight [O, n] and a weighted mean [O, ·, n] of each part, those of all."""
+    """Merge parts, each with the log of its total weight [O, n] and a weighted mean [O, ·, n]."""
     total, mean = next(parts)
     for own_total, own_mean in parts:
         mean = mean.lerp(own_mean, (own_total - total).sigmoid()[:, None])
@@ -111,7 +111,7 @@ def _merged(parts: Iterator[tuple[Tensor, Tensor]]) -> tuple[Tensor, Tensor]:
 
 
 def _covariance(total: Tensor, mean: Tensor, components: _Components) -> Tensor:
-    """[O, n, r²]: the part of these components in the covariance of z."""
+    """The part of these components in the covariance of z, [O, n, r²]."""
     weights = (components.evidence - total[:, None]).exp()
     offsets = (components.means - mean[:, None]).permute(0, 3, 1, 2).contiguous()
     inverse = inverted(components.roots)
@@ -120,7 +120,10 @@ def _covariance(total: Tensor, mean: Tensor, components: _Components) -> Tensor:
 
 
 def _spread(total: Tensor, mean: Tensor, basis: Tensor, components: _Components) -> Tensor:
-    """[O, n, D]: the part of these components in the variance of z·basis. Few of them count for any one row."""
+    """The part of these components in the variance of z·basis, [O, n, D].
+
+    Only the few that count for a row are used.
+    """
     weights = (components.evidence - total[:, None]).exp()
     (operators, rank, size), rows = basis.shape, total.shape[1]
     variance = basis.new_zeros(operators * rows, size)
@@ -140,7 +143,7 @@ def _spread(total: Tensor, mean: Tensor, basis: Tensor, components: _Components)
 
 
 def _spread_of_all(total: Tensor, mean: Tensor, basis: Tensor, components: _Components) -> Tensor:
-    """The same with no choice of components, for which the host would wait."""
+    """The result of `_spread` with no choice of components, for which the host would wait."""
     weights = (components.evidence - total[:, None]).exp()
     within = (inverted(components.roots) @ basis[:, None]).square().sum(2)
     between = ((components.means - mean[:, None]).mT @ basis[:, None]).square()
@@ -148,7 +151,7 @@ def _spread_of_all(total: Tensor, mean: Tensor, basis: Tensor, components: _Comp
 
 
 def _drawn(components: _Components, chosen: Tensor, wanted: Tensor, noise: Tensor) -> Tensor:
-    """[O, n, count, r]: draws of the `chosen` components where they are `wanted`, from white noise of that shape."""
+    """Draw [O, n, count, r] from the `chosen` components where they are `wanted`, given white noise of that shape."""
     if not noise.is_cpu:  # every component makes every draw, as the host would wait for a choice
         # By the inverse: on CUDA, torch's batched triangular solve is wrong for over 524,280 columns.
         spreads = inverted(components.roots).mT @ noise.flatten(1, 2).mT[:, None]
@@ -163,7 +166,7 @@ def _drawn(components: _Components, chosen: Tensor, wanted: Tensor, noise: Tenso
     return z
 
 
-class Conditioned:
+class ConditionedMixture:
     """The posterior of the rows that were measured as y [O, n, m]."""
 
     def __init__(self, prior: Prior, likelihood: Likelihood, y: Tensor) -> None:
@@ -174,7 +177,7 @@ class Conditioned:
         self._mean, foreign = means[:, :-1], means[:, -1, :, None] > 1 / 2  # [O, r, n] and [O, n, 1]
         self._count = likelihood.measured.sum(2, keepdim=True, dtype=y.dtype)
         residual = self._white.baddbmm(self._mean.mT, likelihood.through, alpha=-1)
-        self._excess = Excess(likelihood.white, residual, self._count, prior.unit.square(), foreign)
+        self._excess = ExcessVariance(likelihood.white, residual, self._count, prior.unit.square(), foreign)
         self._shift = None if self._excess.is_idle else self._excess.mean()
 
     def _over_components(self, summarise: Callable[[_Components], T], width: int = 0) -> Iterator[T]:
@@ -197,7 +200,7 @@ class Conditioned:
         return self._total + self._likelihood.log_scale - self._white.square().sum(2) / 2
 
     def p_value(self, model: Model) -> Tensor:
-        """[O, n]: of the Mahalanobis distance of each measurement from what the landmarks predict for it."""
+        """The p-value [O, n] of the Mahalanobis distance of each measurement from what the landmarks predict for it."""
         likelihood, count = self._likelihood, self._count[:, 0]
         misfit = self._white.square().sum(2) - _merged(self._over_components(_total_and_fit))[1][:, 0]
         inside = count.clamp(max=self._prior.mixture.rank)
@@ -231,7 +234,10 @@ class Conditioned:
         return floor.baddbmm_(covariance, (basis[:, :, None] * basis[:, None]).flatten(1, 2))
 
     def _drawn_coordinates(self, count: int, generator: torch.Generator | None) -> Tensor:
-        """[O, count, n, r]. Each draw takes the component at which the running sum of the weights passes its lot."""
+        """Draw z as [O, count, n, r].
+
+        Each draw takes the component at which the running sum of the weights passes its lot.
+        """
         operators, rank, rows = self._h.shape
         lots = random("rand", (operators, rows, count), self._h, generator)
         noise = random("randn", (*lots.shape, rank), self._h, generator)
@@ -245,7 +251,10 @@ class Conditioned:
         return z.transpose(1, 2)
 
     def draws(self, count: int, generator: torch.Generator | None) -> Iterator[Tensor]:
-        """As parts [some draws, O, n, D]. The floor is drawn from its prior, and moved by what that would measure."""
+        """Yield posterior draws in parts [some draws, O, n, D].
+
+        The floor is drawn from its prior, and moved by what that would measure.
+        """
         likelihood, size = self._likelihood, len(self._prior.origin)
         operators, rows, measured = self._white.shape
         step = max(_CACHED // (operators * rows * max(size, measured)), 1)

@@ -22,8 +22,10 @@ _STEP = 4.0
 _RUNGS = range(-1, 13)
 
 
-class Excess:
-    """Of a whitened residual [O, n, m], which the whitened operator `white` made from `count` [O, 1, 1] measurements.
+class ExcessVariance:
+    """The variance of signal beyond the mixture, chosen by the evidence of a whitened residual [O, n, m].
+
+    The whitened operator `white` made that from `count` [O, 1, 1] measurements.
 
     `variances` [D] are the proportions of the term among the values of x. `foreign` [O, n, 1] are the rows that the
     linear model explains better than all landmarks, in which any excess counts as signal.
@@ -52,7 +54,7 @@ class Excess:
         self.is_idle = residual.is_cpu and not raised.any()
 
     def _rungs(self) -> Iterator[tuple[Tensor, Tensor, DiagonalOperator | DenseOperator]]:
-        """For each that may be in use: its rows [O, n, 1], its variances [O, 1, D], and the whitener of a residual."""
+        """Yield for each variance that may be in use its rows [O, n, 1], its variances [O, 1, D] and its whitener."""
         for rung in _RUNGS:
             rows = self._rung == rung
             if not rows.is_cpu or rows.any():
@@ -67,11 +69,11 @@ class Excess:
         return mean
 
     def mean(self) -> Tensor:
-        """[O, n, D]."""
+        """The posterior mean of the excess, [O, n, D]."""
         return self._explaining(self._residual)
 
     def variance(self, floor: Tensor) -> Tensor:
-        """[O, n, D]: of the term together with the prior's `floor` [D], as the measurement does not tell them apart."""
+        """The posterior variance [O, n, D] of the excess and the prior's `floor` [D], which no measurement tells apart."""
         left = (1 - floor * self._white.values.square().sum(1, keepdim=True)).clamp(min=0)
         variance = floor * left + self._doubt * self._unit * left.square()
         for rows, variances, whitener in self._rungs():
@@ -81,7 +83,7 @@ class Excess:
         return variance
 
     def deviations(self, noise: Tensor, generator: torch.Generator | None) -> Tensor:
-        """[count, O, n, D]: draws less the mean, for draws [count, O, n, m] of all else that is in the residual.
+        """Draw the excess less its mean, [count, O, n, D], given draws [count, O, n, m] of all else in the residual.
 
         Each is drawn from the prior, and moved by what that would measure.
         """

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from ..inference.call import Call
+from ..inference.call import CallOptions
 from ..inference.estimate import denoise, deviations, prepare
 from ..model import Model
 from .prior import Prior
@@ -14,7 +14,7 @@ _AT_ONCE = 1 << 22  # values
 
 
 def _linear_error_ratios(prior: Prior, measured: Tensor, noise: Tensor) -> Tensor:
-    """[B]: by how much the gaps raise the error of the linear model, under noise of these deviations [B, D]."""
+    """The factor [B] by which gaps raise the error of the linear model, under noise of these deviations [B, D]."""
     rank = prior.mixture.rank
     basis = prior.basis * prior.mixture.spectrum.double().sqrt()[:, None]
     metric, identity = basis @ basis.T, torch.eye(rank, dtype=basis.dtype, device=basis.device)
@@ -30,8 +30,8 @@ def _linear_error_ratios(prior: Prior, measured: Tensor, noise: Tensor) -> Tenso
 
 
 @torch.no_grad()
-def error_with_gaps(model: Model, x: Tensor, call: Call, mse: Tensor) -> Tensor:
-    """From the expected error [B] of the rows x [B, D] if they were complete.
+def error_with_gaps(model: Model, x: Tensor, call: CallOptions, mse: Tensor) -> Tensor:
+    """The expected error of rows x [B, D] with gaps, from the error [B] that they would have if they were complete.
 
     Small gaps raise it as they do that of the linear model. For larger ones it comes from the exact posterior, and
     includes how far the call's filling lies from the mean of that.

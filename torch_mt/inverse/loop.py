@@ -11,7 +11,7 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from .problem import Function, Mask, Matrix, Problem, adjoint_of, scrambled
+from .problem import Function, MaskOperator, MatrixOperator, Problem, adjoint_of, scrambled
 
 Denoise = Callable[[Tensor, Tensor], Tensor]  # from signals [B, *shape] and their levels of white noise [B]
 
@@ -28,7 +28,7 @@ _POWER_STEPS = 8
 
 
 def _dot(a: Tensor, b: Tensor) -> Tensor:
-    """Of each row, in a shape that broadcasts to them."""
+    """The dot product of each row of a and b, in a shape that broadcasts to them."""
     return (a * b).sum(list(range(1, a.ndim)), keepdim=True)
 
 
@@ -54,11 +54,11 @@ def conjugate_gradients(matrix: Function, target: Tensor, steps: int) -> Tensor:
 
 
 def _products(problem: Problem) -> tuple[Function, Function]:
-    """With the operator, and with its adjoint."""
+    """The functions that apply a problem's operator and its adjoint."""
     operator, y = problem.operator, problem.y
-    if isinstance(operator, Mask):
+    if isinstance(operator, MaskOperator):
         return (partial(torch.mul, other=operator.weights.to(y.dtype)),) * 2
-    if isinstance(operator, Matrix):
+    if isinstance(operator, MatrixOperator):
         entries, shape = operator.entries.to(y.dtype), (-1, *problem.shape)
         return lambda x: (x.flatten(1) @ entries.T).view_as(y), lambda values: (values.flatten(1) @ entries).view(shape)
     adjoint = adjoint_of(operator.apply, y.new_zeros(len(y), *problem.shape))
@@ -69,7 +69,7 @@ def _products(problem: Problem) -> tuple[Function, Function]:
 
 @torch.no_grad()
 def _norms(forward: Function, adjoint: Function, like: Tensor) -> Tensor:
-    """[B]: about the largest singular value of each row's operator, by power iteration."""
+    """Estimate the largest singular value [B] of each row's operator, by power iteration."""
     x = scrambled(tuple(like.shape[1:]), like).expand_as(like)
 
     def scaled(rows: Tensor) -> Tensor:  # by the largest value, as squares of small units could underflow
@@ -83,14 +83,17 @@ def _norms(forward: Function, adjoint: Function, like: Tensor) -> Tensor:
 
 @torch.no_grad()
 def _unseen_share(forward: Function, like: Tensor) -> Tensor:
-    """[B]: of the energy of white noise, the share that an operator of norm 1 loses. It is 0 if all is measured."""
+    """The share [B] of the energy of white noise that an operator of norm 1 loses. It is 0 if all is measured."""
     probe = scrambled(tuple(like.shape[1:]), like).expand_as(like)
     measured = forward(probe)
     return (1 - _dot(measured, measured).flatten() / _dot(probe, probe).flatten()).clamp(min=0)
 
 
 def _best_constant(forward: Function, adjoint: Function, y: Tensor, like: Tensor, axes: list[int]) -> Tensor:
-    """For each channel. It stays at zero where the operator, whose norm is 1, is blind to it."""
+    """The constant for each channel that fits y best.
+
+    It stays at zero where the operator, of norm 1, is blind to it.
+    """
 
     def normal(constants: Tensor) -> Tensor:
         return adjoint(forward(constants.expand_as(like))).mean(axes, keepdim=True) + _BLIND * constants
@@ -113,7 +116,7 @@ def _iterate(problem: Problem, denoise: Denoise, usual: Tensor, unit: float) -> 
         return raw_adjoint(values * scale)
 
     def towards_data(x: Tensor, target: Tensor, level: Tensor) -> Tensor:
-        """From x on, to the best compromise between y and a target that is off by `level`."""
+        """Move x to the best compromise between y and a target that is off by `level`, by conjugate gradients."""
         weights = _beside(level, y).square()
         weights = weights / sigma.square().maximum(weights / _STIFFEST)
         gradient = adjoint(weights * (y - forward(x))) + target - x
@@ -142,7 +145,10 @@ def _iterate(problem: Problem, denoise: Denoise, usual: Tensor, unit: float) -> 
 
 
 def mean_by_admm(problem: Problem, denoise: Denoise, usual: Tensor, spread: float) -> Tensor:
-    """For a model whose signals lie about `usual`, which broadcasts to one of them, with this standard deviation."""
+    """Solve by plug-and-play ADMM.
+
+    The model's signals lie about `usual`, which broadcasts to one of them, with the standard deviation `spread`.
+    """
     if problem.y.is_cpu and not problem.y.isfinite().all():
         raise ValueError("y holds NaN or infinity: leave such values out by a mask")
     if not problem.y.numel():

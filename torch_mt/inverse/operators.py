@@ -9,19 +9,21 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .problem import Map, Mask, Problem, adjoint_of
+from .problem import FunctionOperator, MaskOperator, Problem, adjoint_of
 
 _MOST_ENTRIES = 1 << 28  # 2 GB in float64
 _AT_ONCE = 1 << 22  # values that go through a function
 
 
 def inverted(lower: Tensor) -> Tensor:
-    """Of triangular matrices."""
+    """The inverses of lower triangular matrices."""
     identity = torch.eye(lower.shape[-1], dtype=lower.dtype, device=lower.device)
     return torch.linalg.solve_triangular(lower, identity, upper=False).contiguous()
 
 
 class DiagonalOperator(NamedTuple):
+    """An operator that weighs each value, as a mask does."""
+
     values: Tensor  # [O, 1, D]
 
     def apply(self, x: Tensor) -> Tensor:
@@ -40,6 +42,8 @@ class DiagonalOperator(NamedTuple):
 
 
 class DenseOperator(NamedTuple):
+    """An operator that is a matrix."""
+
     values: Tensor  # [O, m, D]
 
     def apply(self, x: Tensor) -> Tensor:
@@ -62,8 +66,8 @@ def _unit_vectors(first: int, stop: int, size: int, like: Tensor) -> Tensor:
     return (places[first:stop, None] == places).to(like.dtype)
 
 
-def _entries(function: Map, problem: Problem) -> Tensor:
-    """[O, m, D], a row at a time by the adjoint where rows are fewer than columns, and else a column at a time."""
+def _entries(function: FunctionOperator, problem: Problem) -> Tensor:
+    """The matrix [O, m, D] of a linear function: by rows through the adjoint if they are fewer, and else by columns."""
     y, size = problem.y, math.prod(problem.shape)
     measured = math.prod(y.shape[1:])
     step = min(max(_AT_ONCE // max(size, measured), 1), size, measured) if function.shared else 1
@@ -82,14 +86,14 @@ def _entries(function: Map, problem: Problem) -> Tensor:
 
 def written_out(problem: Problem) -> DiagonalOperator | DenseOperator:
     operator, size, measured = problem.operator, math.prod(problem.shape), math.prod(problem.y.shape[1:])
-    if isinstance(operator, Mask):
+    if isinstance(operator, MaskOperator):
         return DiagonalOperator(operator.weights.reshape(-1, 1, size))
-    count = len(problem.y) if isinstance(operator, Map) and not operator.shared else 1
+    count = len(problem.y) if isinstance(operator, FunctionOperator) and not operator.shared else 1
     if (entries := measured * max(count * size, measured)) > _MOST_ENTRIES:
         raise ValueError(
             f"{count} × {measured:,} measurements of {size:,} values need a matrix of {entries:,} entries, and solve "
             f"holds {_MOST_ENTRIES:,}. For whole images and recordings, use the solve of WindowDenoiser"
         )
-    if not isinstance(operator, Map):
+    if not isinstance(operator, FunctionOperator):
         return DenseOperator(operator.entries[None])
     return DenseOperator(_entries(operator, problem) if measured else problem.y.new_zeros(1, 0, size))

@@ -22,7 +22,7 @@ _LEAST_VARIANCE = 1e-9  # in units of the training noise. The paper's recipe has
 
 
 class Gaussians(NamedTuple):
-    """Some c components."""
+    """A range of the mixture's components, by their log weights, means and precisions."""
 
     heights: Tensor  # [c]: the log of each weight, less half the log-determinant of its covariance
     centres: Tensor  # [c, r]
@@ -30,7 +30,7 @@ class Gaussians(NamedTuple):
 
 
 def random(kind: str, shape: tuple[int, ...], like: Tensor, generator: torch.Generator | None) -> Tensor:
-    """`torch.rand` or `torch.randn`. The generator may be on another device."""
+    """Call `torch.rand` or `torch.randn` for the device of `like`. The generator may be on another."""
     device = like.device if generator is None else generator.device
     dtype = torch.float32 if device.type == "mps" else like.dtype
     values = getattr(torch, kind)(shape, generator=generator, dtype=dtype, device=device)
@@ -39,7 +39,7 @@ def random(kind: str, shape: tuple[int, ...], like: Tensor, generator: torch.Gen
 
 @dataclass
 class Prior:
-    """In float64, on the model's device if that has it."""
+    """The prior of a model in float64, on the model's device if that has it."""
 
     origin: Tensor  # [D]
     basis: Tensor  # [r, D]
@@ -94,7 +94,7 @@ class Prior:
         return (variances - self.shared_variance).maximum(_LEAST_SHARE * variances).clamp(min=_LEAST_VARIANCE)
 
     def _shapes(self, which: slice | Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """Of these landmarks: bases [c, k, r], variances along them [c, k], and normal variances [c, 1]."""
+        """The bases [c, k, r] of these landmarks, their variances along them [c, k], and their normal variances [c, 1]."""
         mixture = self.mixture
         used = torch.arange(mixture.bases.shape[1], device=mixture.bases.device) < mixture.ranks[which, None]
         normal = self._beside_floor(mixture.normal_variance[which, None])
@@ -126,7 +126,7 @@ class Prior:
         return Gaussians(*(part[first:stop] for part in self._all))
 
     def draws(self, count: int, step: int, generator: torch.Generator | None) -> Iterator[Tensor]:
-        """`count` signals, as parts [≤ step, D].
+        """Yield `count` signals from the prior, in parts [≤ step, D].
 
         They lack the floor, except in columns of their own, and the variance that is normal to a landmark's basis.
         Both stand for the error of a learned basis, and would only add speckle.

@@ -21,30 +21,38 @@ _NOT_LINEAR = 1e-3  # share of a function's output by which it may miss; roundin
 _SCALES = (2.0**-40, 2.0**40)  # of its input, at which it is tried as well
 
 
-class Mask(NamedTuple):
+class MaskOperator(NamedTuple):
+    """A measurement of each value by itself, times a weight."""
+
     weights: Tensor  # [1 or B, *shape]: each value of x is measured times its weight
     strict: bool  # y holds nothing where the weight is zero, not even noise
 
 
-class Matrix(NamedTuple):
+class MatrixOperator(NamedTuple):
+    """A measurement by a matrix."""
+
     entries: Tensor  # [m, D]
 
 
-class Map(NamedTuple):
+class FunctionOperator(NamedTuple):
+    """A measurement by a linear function."""
+
     apply: Function  # from [n, *shape] to [n, *measured]
     shared: bool  # or else each row has an operator of its own, and n must be B
 
 
 class Problem(NamedTuple):
+    """A checked inverse problem in real numbers: y = operator(x) + noise of deviation `sigma`."""
+
     y: Tensor  # [B, *measured]
-    operator: Mask | Matrix | Map
+    operator: MaskOperator | MatrixOperator | FunctionOperator
     sigma: Tensor  # [1 or B, *measured], or with lengths of 1 that broadcast to it
     shape: Shape  # of one x
     batch: Shape  # the leading axes that y had
     is_complex: bool  # x is
 
     def given_back(self, x: Tensor) -> Tensor:
-        """[..., B, ·] in the caller's form."""
+        """Bring a result [..., B, ·] into the caller's shape, dtype and device."""
         x = x.reshape(*x.shape[: x.ndim - 2], *self.batch, *self.shape).to(self.y.dtype).to(self.y.device)
         return torch.view_as_complex(x.contiguous()) if self.is_complex else x
 
@@ -64,7 +72,7 @@ def _as_tensor(values: Any, name: str, device: torch.device) -> Tensor:
 
 
 def measured_values(y: Any, device: torch.device) -> Tensor:
-    """y as a tensor of real or complex floats, of at least single precision."""
+    """Convert y to a tensor of real or complex floats, of at least single precision."""
     y = _as_tensor(y, "y", device)
     return y.resolve_conj() if y.is_complex() else arguments.working(arguments.floating(y))
 
@@ -87,7 +95,10 @@ def unstacked(y: Any, operator: Any, sigma: Any) -> tuple[Any, Any, Any]:
 
 
 def function_of(operator: Any) -> Function | None:
-    """None for an array. Calling one of deepinv's physics would add its noise, so its `A` is taken."""
+    """The function behind an operator, or None for an array.
+
+    Calling deepinv's physics would add noise, so `A` is taken.
+    """
     if not callable(operator):
         return None
     return operator.A if callable(getattr(operator, "A", None)) else operator
@@ -148,15 +159,17 @@ def _in_pairs(entries: Tensor, of_complex: bool) -> Tensor:
     return torch.stack([entries.real, entries.imag], 1).flatten(0, 1)
 
 
-def _of_array(y: Tensor, array: Tensor, shape: Shape, of_complex: bool) -> tuple[Tensor, Mask | Matrix, Shape]:
-    """y, the operator, and the shape of the batch."""
+def _of_array(
+    y: Tensor, array: Tensor, shape: Shape, of_complex: bool
+) -> tuple[Tensor, MaskOperator | MatrixOperator, Shape]:
+    """Read an array as a mask or a matrix. Returns y, the operator, and the shape of the batch."""
     size, boolean = math.prod(shape), array.dtype == torch.bool
     if array.is_cpu and not (boolean or array.isfinite().all()):
         raise ValueError("the operator holds NaN or infinity")
     if not boolean and array.ndim == 2 and array.shape[1] == size and y.shape[-1:] == array.shape[:1]:
         _check_kind(y, of_complex or array.is_complex())
         array = array if array.is_complex() or array.is_floating_point() else array.to(y.real.dtype)
-        return y, Matrix(_in_pairs(array + 0j, of_complex) if y.is_complex() else array), tuple(y.shape[:-1])
+        return y, MatrixOperator(_in_pairs(array + 0j, of_complex) if y.is_complex() else array), tuple(y.shape[:-1])
     if boolean and array.shape == shape != y.shape[-len(shape) :] and y.shape[-1:] == (int(array.sum()),):
         y = y.new_zeros(*y.shape[:-1], *shape).masked_scatter(array, y)  # it held the measured values alone
     if y.shape[-len(shape) :] != shape or not _broadcasts(array.shape, y.shape) or array.is_complex():
@@ -167,7 +180,7 @@ def _of_array(y: Tensor, array: Tensor, shape: Shape, of_complex: bool) -> tuple
     _check_kind(y, of_complex)
     batch = tuple(y.shape[: -len(shape)])
     weights = _by_row(array if array.is_floating_point() else array.to(y.real.dtype), y, batch).expand(-1, *shape)
-    return y, Mask(weights[..., None].expand(*weights.shape, 2) if of_complex else weights, True), batch
+    return y, MaskOperator(weights[..., None].expand(*weights.shape, 2) if of_complex else weights, True), batch
 
 
 def scrambled(shape: Shape, like: Tensor, start: int = 0) -> Tensor:
@@ -200,7 +213,9 @@ def _looked_at(function: Function, shared: bool, probes: Sequence[Tensor], one: 
     return weights if is_mask else None
 
 
-def _of_function(y: Tensor, function: Function, shape: Shape, of_complex: bool) -> tuple[Mask | Map, Shape]:
+def _of_function(
+    y: Tensor, function: Function, shape: Shape, of_complex: bool
+) -> tuple[MaskOperator | FunctionOperator, Shape]:
     def probe(count: int, number: int) -> Tensor:
         values = scrambled((count, *shape, *[2] * of_complex), y.real, number << 29)
         return torch.view_as_complex(values) if of_complex else values
@@ -226,17 +241,17 @@ def _of_function(y: Tensor, function: Function, shape: Shape, of_complex: bool) 
     _check_kind(y, one.is_complex())
     captured = y.is_cuda and torch.cuda.is_current_stream_capturing()  # its warm-up has checked the function
     if not captured and (weights := _looked_at(called, shared, (first, probe(count, 1)), one)) is not None:
-        return Mask(weights, False), batch
+        return MaskOperator(weights, False), batch
 
     def in_pairs(x: Tensor) -> Tensor:
         return arguments.paired(called(torch.view_as_complex(x.contiguous()) if of_complex else x))
 
-    return Map(in_pairs, shared), batch
+    return FunctionOperator(in_pairs, shared), batch
 
 
 def pose(y: Tensor, operator: Any, sigma: Any, shape: Shape, of_complex: bool) -> Problem:
-    """For y from `measured_values`, and signals of this shape, which for complex ones does not count the pairs."""
-    own: Mask | Matrix | Map
+    """Check a problem whose y is from `measured_values`. The `shape` of complex signals does not count the pairs."""
+    own: MaskOperator | MatrixOperator | FunctionOperator
     if function := function_of(operator):
         own, batch = _of_function(y, function, shape, of_complex)
     else:
@@ -245,13 +260,13 @@ def pose(y: Tensor, operator: Any, sigma: Any, shape: Shape, of_complex: bool) -
     rows = y.reshape(math.prod(batch), *y.shape[len(batch) :])
     if y.is_complex():
         rows, levels = torch.view_as_real(rows), levels[..., None]
-    if isinstance(own, Mask) and own.strict:
+    if isinstance(own, MaskOperator) and own.strict:
         rows = rows.where(own.weights != 0, 0)
     return Problem(rows, own, levels, (*shape, 2) if of_complex else shape, batch, of_complex)
 
 
 def adjoint_of(apply: Function, like: Tensor) -> Function | None:
-    """For inputs like this one, by autograd. None if that cannot follow the function."""
+    """The adjoint of a linear function by autograd, for inputs like this one. None if autograd cannot follow it."""
     learnable = apply(like).requires_grad
     with torch.inference_mode(False), torch.enable_grad():
         x = torch.zeros(like.shape, dtype=like.dtype, device=like.device, requires_grad=True)

@@ -9,13 +9,13 @@ import torch
 from torch import Tensor
 
 from ..inference.assessment import FAMILIAR
-from ..inputs.scalars import whole
+from ..inputs.arguments import whole
 from ..model import Model
-from ..native.precision import exact_products
-from .conditioned import Conditioned, Likelihood
+from ..native.modes import exact_products
+from .conditioned import ConditionedMixture, Likelihood
 from .operators import written_out
 from .prior import Prior
-from .problem import Mask, Problem, measured_values, pose, unstacked
+from .problem import MaskOperator, Problem, measured_values, pose, unstacked
 
 _AT_ONCE = 1 << 23  # values in float64
 
@@ -37,30 +37,32 @@ class Solution:
 
     @property
     def std(self) -> Tensor:
-        """[B, *shape]: the standard deviation of each value. That of a complex value counts both of its parts."""
+        """The standard deviation of each value, [B, *shape]. That of a complex value counts both of its parts."""
         raise self._lacking("error bars")
 
     @property
     def log_evidence(self) -> Tensor:
-        """[B]: the log density of each y."""
+        """The log density of each y, [B]."""
         raise self._lacking("evidence")
 
     @property
     def p_value(self) -> Tensor:
-        """[B]: the probability that a signal like those of training gives a y that fits the model as badly."""
+        """The probability [B] that a signal like those of training gives a y that fits the model as badly."""
         raise self._lacking("p-value")
 
     @property
     def familiar(self) -> Tensor:
-        """[B]: whether `p_value` is at least 0.001. Where it is not, do not rely on the error bars."""
+        """Whether each `p_value` is at least 0.001, [B]. Where it is not, do not rely on the error bars."""
         return self.p_value >= FAMILIAR
 
     def sample(self, n: int, generator: torch.Generator | None = None) -> Tensor:
-        """[n, B, *shape]: independent, exact draws."""
+        """Draw n independent signals [n, B, *shape] from the exact posterior."""
         raise self._lacking("draws")
 
 
-class _Exact(Solution):
+class _ClosedForm(Solution):
+    """The exact posterior of a Gaussian mixture under a linear measurement."""
+
     def __init__(self, model: Model, problem: Problem) -> None:
         prior = Prior.of(model)
         self._model, self._prior, self._problem = model, prior, problem
@@ -68,7 +70,7 @@ class _Exact(Solution):
         operator, self._size = written_out(problem), len(prior.origin)
         self._operator = operator._replace(values=operator.values.clone())
         self._sigma = problem.sigma.expand(-1, *problem.y.shape[1:]).reshape(len(problem.sigma), 1, -1).clone()
-        self._kept: list[Conditioned] = []
+        self._kept: list[ConditionedMixture] = []
         means, evidence = [self._y.new_zeros(0, self._size)], [self._y.new_zeros(0)]
         for part in self._parts():
             means.append(self._narrowed(part.mean().flatten(0, 1)))
@@ -86,10 +88,10 @@ class _Exact(Solution):
     def _likelihood(self, rows: slice) -> Likelihood:
         values, sigma = (own if len(own) == 1 else own[rows] for own in (self._operator.values, self._sigma))
         operator, posed = self._operator._replace(values=self._widened(values)), self._problem.operator
-        return Likelihood(self._prior, operator, self._widened(sigma), isinstance(posed, Mask) and posed.strict)
+        return Likelihood(self._prior, operator, self._widened(sigma), isinstance(posed, MaskOperator) and posed.strict)
 
-    def _parts(self) -> Iterator[Conditioned]:
-        """Of all rows, in their order."""
+    def _parts(self) -> Iterator[ConditionedMixture]:
+        """Yield the conditioned mixtures of all rows in order, some rows at a time."""
         if self._kept or not len(self._y):
             yield from self._kept
             return
@@ -97,12 +99,12 @@ class _Exact(Solution):
         if len(self._operator.values) == len(self._sigma) == 1:
             likelihood = self._likelihood(slice(None))
             for y in self._y.split(max(_AT_ONCE // width, 1)):
-                yield Conditioned(self._prior, likelihood, self._widened(y)[None])
+                yield ConditionedMixture(self._prior, likelihood, self._widened(y)[None])
             return
         step = max(_AT_ONCE // 8 // (width * max(rank, self._operator.values.shape[1])), 1)
         for first in range(0, len(self._y), step):
             rows = slice(first, first + step)
-            yield Conditioned(self._prior, self._likelihood(rows), self._widened(self._y[rows])[:, None])
+            yield ConditionedMixture(self._prior, self._likelihood(rows), self._widened(self._y[rows])[:, None])
 
     @cached_property
     def std(self) -> Tensor:
@@ -131,16 +133,16 @@ class _Exact(Solution):
 
 
 def solve(model: Model, y: Any, operator: Any, sigma: Any) -> Solution:
-    """Under a model of whole samples. If y is complex and their last axis has length 2, they are complex too."""
+    """Solve under a model of whole samples. If y is complex and their last axis has length 2, they are complex too."""
     y, operator, sigma = unstacked(y, operator, sigma)
     y, shape = measured_values(y, model.mixture.landmarks.device), tuple(model.facts.shape)
     of_complex = y.is_complex() and len(shape) > 1 and shape[-1] == 2
     with exact_products(y):  # those of a function too
-        return _Exact(model, pose(y, operator, sigma, shape[:-1] if of_complex else shape, of_complex))
+        return _ClosedForm(model, pose(y, operator, sigma, shape[:-1] if of_complex else shape, of_complex))
 
 
 def sample(model: Model, n: int, generator: torch.Generator | None) -> Tensor:
-    """[n, *shape], from the prior."""
+    """Draw n signals [n, *shape] from the prior."""
     shape, mixture = model.facts.shape, model.mixture
     step = max(_AT_ONCE // 8 // max(math.prod(shape), mixture.bases[0].numel()), 1)
     double = model.facts.double and not mixture.landmarks.is_mps

@@ -7,7 +7,7 @@ from numpy import ndarray
 
 from ..growth.online_graph import OnlineGraph
 from ..inputs.samples import Chunk
-from ..model import Facts, Frame, Model, Settings
+from ..model import FitSummary, Frame, Model, Settings
 from ..native.team import Team
 from ..subspace.search import SubspaceFit
 
@@ -22,7 +22,7 @@ class Callback:
         """What it needs to remember of raw rows [n, D] and their clean ones, as some more columns for each row."""
         return np.empty((len(rows), 0), np.float32)
 
-    def subspace_found(self, subspace: SubspaceFit, facts: Facts) -> None:
+    def subspace_found(self, subspace: SubspaceFit, facts: FitSummary) -> None:
         """The signal subspace is known, and with it the best linear filter."""
 
     def pass_ended(self, model: Model, z: ndarray, observed: ndarray, settings: Settings) -> None:

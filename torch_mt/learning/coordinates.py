@@ -6,22 +6,23 @@ from dataclasses import replace
 
 from numpy import ndarray
 
-from ..model import Facts, Model, Settings
+from ..model import FitSummary, Model, Settings
 from ..model.traits import UNKNOWN
 from ..refinement.dimension import THICK, intrinsic_dimension, neighbourhood_rank
 from ..refinement.finishing import finished, with_misfit_law, with_training_misfit
 from ..refinement.pooled import beats, partition, pooled_model, pooled_trial
-from ..refinement.pruning import pruned
-from ..refinement.refit import em_pass
+from ..refinement.pruning import em_pass, pruned
 from ..refinement.risk import with_errors
-from ..refinement.selection import MOST_TANGENTS, Trial, best_trial, enough_for, linear_trial, split, tangents
+from ..refinement.selection import MOST_TANGENTS, GrowthTrial, best_trial, enough_for, linear_trial, split, tangents
 from ..subspace.search import SubspaceFit
-from ..subspace.unseen import Outside, with_measured_floor
+from ..subspace.unseen import UnseenSignal, with_measured_floor
 
 _FINAL_PASSES = 3
 
 
-def _trials(z: ndarray, subspace: SubspaceFit, settings: Settings, facts: Facts) -> tuple[Trial | None, Trial | None]:
+def _trials(
+    z: ndarray, subspace: SubspaceFit, settings: Settings, facts: FitSummary
+) -> tuple[GrowthTrial | None, GrowthTrial | None]:
     """The manifold if it beats the linear model, and the pooled mixture if it beats both."""
     if facts.noise.follows_signal and settings.landmarks is None:
         # The estimates of the risk presume noise of one level, so under counts they cannot choose.
@@ -45,9 +46,9 @@ def fit_coordinates(
     z: ndarray,
     subspace: SubspaceFit,
     settings: Settings,
-    facts: Facts,
+    facts: FitSummary,
     watch: Callable[[Model], None],
-    floor: Callable[[], Outside],
+    floor: Callable[[], UnseenSignal],
 ) -> Model:
     """Grow and refine a model of shuffled rows z [n, r]. `watch` sees each pass's model, without a frame.
 

@@ -17,41 +17,39 @@ from numpy import ndarray
 from torch import Tensor
 
 from ..errors import NoiseWarning, progress_bar, warn
-from ..inference.training import Queries
+from ..inference.training import ModelQueries
 from ..inputs.samples import Chunk, Samples
-from ..model import Facts, Model, Settings
+from ..model import FitSummary, Model, Settings
 from ..model.traits import UNKNOWN
 from ..noise import advice
-from ..noise.covariance import Noise
+from ..noise.covariance import NoiseCovariance
 from ..noise.imputation import blanked
-from ..noise.screen import LeftOut, Screen
+from ..noise.screen import LeftOut, RowScreen
 from ..noise.standardise import coordinates, standardise
 from ..noise.whiteness import check_whiteness
 from ..refinement.cells import Cells
-from ..refinement.decoder import DecoderSums
-from ..refinement.refit import refit_keeping_links
+from ..refinement.decoder import DecoderSums, thinned
+from ..refinement.pruning import refit_keeping_links
 from ..refinement.risk import with_noise_left
-from ..refinement.thinning import thinned
 from ..subspace.moments import Moments
 from ..subspace.search import SubspaceFit
 from ..subspace.tiling import choose_blocks
-from ..subspace.unseen import Outside, outside_of_new_rows, unseen_error
+from ..subspace.unseen import UnseenSignal, outside_of_new_rows, unseen_error
 from .coordinates import fit_coordinates
-from .noise_search import Learned, learn_noise
-from .reading import Pass, Reading, Screening, first_rows, spread_rows
+from .noise_search import NoiseAndRoughModel, learn_noise
+from .passes import ChunkScreen, ImputingReader, Pass, SubspacePasses, find_in_passes, first_rows, spread_rows
 from .run import Run
-from .subspace_passes import Summing, find_in_passes
 
 _WORKING_VALUES = 1 << 24  # 64 MB of graph coordinates
 _WORKING_ROWS = 1 << 21
 
 
 @dataclass
-class _Progress:
-    """One rank's share of the work so far: all that a checkpoint holds."""
+class _FitProgress:
+    """The work that one rank has done so far, which is all that a checkpoint holds."""
 
-    screening: Screening
-    summing: Summing
+    screening: ChunkScreen
+    summing: SubspacePasses
     gathering: Pass
     refitting: Pass
     working: list[Tensor] = field(default_factory=list)
@@ -60,7 +58,7 @@ class _Progress:
     regression: DecoderSums | None = None
 
 
-def fit_in_passes(samples: Samples, settings: Settings, described: Noise | None, run: Run) -> Model:
+def fit_in_passes(samples: Samples, settings: Settings, described: NoiseCovariance | None, run: Run) -> Model:
     """Learn a model by the default recipe. `described` is the noise, if the user has told it."""
     fit = _Fit(samples, settings, described, run)  # learns the noise from the first rows
     subspace, facts = fit.find_subspace()
@@ -71,13 +69,13 @@ def fit_in_passes(samples: Samples, settings: Settings, described: Noise | None,
 
 
 class _Fit:
-    """The steps of one rank in one fit. What they have done so far is in a `_Progress`, which a checkpoint restores.
+    """The steps of one rank in one fit. What they have done so far is in a `_FitProgress`, which a checkpoint restores.
 
     Whatever could differ with a rank's arithmetic is computed by the first rank, for all.
     """
 
-    def __init__(self, samples: Samples, settings: Settings, described: Noise | None, run: Run) -> None:
-        first = first_rows(samples, Screen.of(settings))
+    def __init__(self, samples: Samples, settings: Settings, described: NoiseCovariance | None, run: Run) -> None:
+        first = first_rows(samples, RowScreen.of(settings))
         if not all(run.team.gather(first is not None)) or first is None or samples.shape is None:
             raise ValueError("the data has no rows to learn from" + (" on some rank" if run.team.size > 1 else ""))
         settings = replace(settings, names=samples.names)
@@ -87,46 +85,51 @@ class _Fit:
         self._learned = run.team.by_first(lambda: self._learn_noise(settings, described))
         self._noise = self._learned.noise
         self._settings = replace(settings, max_rank=settings.max_rank or self._learned.max_rank)
-        self._reading = Reading(samples, self._learned, self._settings, run)
+        self._reading = ImputingReader(samples, self._learned, self._settings, run)
         self._pilot_place, self._pilot_rows = next(iter(first.screened.items()))  # the first chunk
         self._pilot = self._reading.weighted(self._pilot_rows, self._pilot_place)
         self._state = self._resume_or_start()
 
-    def _learn_noise(self, settings: Settings, described: Noise | None) -> Learned:
+    def _learn_noise(self, settings: Settings, described: NoiseCovariance | None) -> NoiseAndRoughModel:
         """The first rows of a map may all be empty, and show nothing beside their noise. Then all rows have a say."""
         first = self._first
         learn = partial(learn_noise, outliers=first.outliers, shape=self._shape, settings=settings, described=described)
         learned = learn(first.for_noise)
         if learned.noise.traits.kind == UNKNOWN and not first.whole:
-            return learn(spread_rows(self._samples, Screen.of(settings), len(first.for_noise)))
+            return learn(spread_rows(self._samples, RowScreen.of(settings), len(first.for_noise)))
         return learned
 
-    def _resume_or_start(self) -> _Progress:
+    def _resume_or_start(self) -> _FitProgress:
         """Starting takes all ranks, even those that have a checkpoint."""
-        team, noise, restored = self._team, self._noise, self._run.restored(_Progress)
+        team, noise, restored = self._team, self._noise, self._run.restored(_FitProgress)
         if all(team.gather(restored is not None)) and restored is not None:
             return restored
         empty = team.by_first(lambda: Moments.suiting(self._pilot, noise))
         blocks = team.by_first(
             lambda: choose_blocks(self._reading.all_weighted(self._first), self._shape, empty, noise)
         )
-        screening, keeping, gathering, refitting = (Pass(screen=Screen.of(self._settings)) for _ in range(4))
+        screening, keeping, gathering, refitting = (Pass(screen=RowScreen.of(self._settings)) for _ in range(4))
         left_out = LeftOut(complete=self._samples.keeps_order)
-        fresh = _Progress(Screening(screening, left_out), Summing.start(empty, blocks, keeping), gathering, refitting)
+        fresh = _FitProgress(
+            ChunkScreen(screening, left_out), SubspacePasses.start(empty, blocks, keeping), gathering, refitting
+        )
         return restored or fresh
 
     def _sweep(self, title: str, position: Pass, clean: Any = None) -> Iterator[Chunk]:
         return self._run.sweep(title, self._samples, position, lambda: self._state, clean)
 
-    def find_subspace(self) -> tuple[SubspaceFit, Facts]:
-        """One or two passes for the directions that stand above the noise, and what is known of the data by then."""
+    def find_subspace(self) -> tuple[SubspaceFit, FitSummary]:
+        """Find the directions that stand above the noise, in one or two passes.
+
+        Also returns what is known of the data.
+        """
         state, noise, settings = self._state, self._noise, self._settings
         subspace, count = find_in_passes(self._reading, state.screening, state.summing, lambda: state, noise, settings)
         if self._run.checkpoint is None:  # a resumed run finds the subspace again
             state.summing.release()
         if self._team.rank == 0:
             self._warn_about_noise()
-        facts = Facts(
+        facts = FitSummary(
             shape=list(self._shape),
             samples=count,
             noise_margin=noise.margin,
@@ -144,7 +147,7 @@ class _Fit:
         if (kept := self._noise.traits.kept) and settings.keep is None:
             warn(advice.kept([column.column for column in kept], settings.names and settings.names.columns))
 
-    def gather_working_set(self, subspace: SubspaceFit, facts: Facts) -> tuple[list[Tensor], bool]:
+    def gather_working_set(self, subspace: SubspaceFit, facts: FitSummary) -> tuple[list[Tensor], bool]:
         """A pass that draws as many rows as memory holds, and whether those are all.
 
         Each row comes as its graph coordinates, followed by what the callback observes of it.
@@ -165,13 +168,13 @@ class _Fit:
         state.screening.check_read_again(state.gathering)
         return [part for parts in self._team.gather(state.working) for part in parts], chance >= 1
 
-    def learn_mixture(self, working_set: list[Tensor], subspace: SubspaceFit, facts: Facts) -> Model:
+    def learn_mixture(self, working_set: list[Tensor], subspace: SubspaceFit, facts: FitSummary) -> Model:
         """Grow and refine a model of the working set, unless a checkpoint already holds one."""
         model = self._team.by_first(lambda: self._state.model or self._fit_working_set(working_set, subspace, facts))
         self._state.model = model
         return model
 
-    def _fit_working_set(self, working_set: list[Tensor], subspace: SubspaceFit, facts: Facts) -> Model:
+    def _fit_working_set(self, working_set: list[Tensor], subspace: SubspaceFit, facts: FitSummary) -> Model:
         settings = self._settings
         z, observed = _shuffled(working_set, subspace.rank, settings.seed)
 
@@ -184,7 +187,7 @@ class _Fit:
             )
             self._run.callback.pass_ended(replace(model, frame=subspace.frame, rules=rules), z, observed, settings)
 
-        def floor() -> Outside:
+        def floor() -> UnseenSignal:
             return outside_of_new_rows(subspace, self._reading.all_weighted(self._first), facts.samples)
 
         with progress_bar("refining", "passes", self._run.progress) as bar:
@@ -198,8 +201,8 @@ class _Fit:
         state, mixture = self._state, model.mixture
         if mixture.size == 1 or model.facts.pooling:
             return model
-        queries = Queries(model.without_frame())
-        checking = Queries.unframed(model) if cells_too else None
+        queries = ModelQueries(model.without_frame())
+        checking = ModelQueries.unframed(model) if cells_too else None
         state.regression = state.regression or DecoderSums.empty(mixture.rank, model.frame.size)
         state.cells = state.cells or Cells.empty(mixture.size if cells_too else 0, mixture.rank)
         for rows, _ in self._sweep("refitting", state.refitting):

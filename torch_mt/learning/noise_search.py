@@ -9,21 +9,21 @@ from numpy import ndarray
 from torch import Tensor
 
 from ..inputs.arrays import Shape
-from ..model import Facts, Frame, Model, Rules, Scaling, Settings, Traits
+from ..model import FitSummary, Frame, InferenceRules, Model, NoiseTraits, Scaling, Settings
 from ..model.traits import UNKNOWN
 from ..noise import advice
-from ..noise.covariance import Noise
+from ..noise.covariance import NoiseCovariance
 from ..noise.floor import find_floor
 from ..noise.imputation import blanked, impute, row_weights
-from ..noise.in_rows import Account, account_for
+from ..noise.in_rows import RowNoiseEstimate, account_for
 from ..noise.kinds.counts import check_counts, is_nonnegative
 from ..noise.level import resolution_of_clean
 from ..noise.sources.sifting import units_of
 from ..noise.standardise import encode, standardise, whitened
 from ..refinement.dimension import THICK, neighbourhood_rank
 from ..refinement.selection import linear_trial, quick_trial
+from ..subspace.moments import sketched
 from ..subspace.search import find_subspace
-from ..subspace.sketch import sketched
 
 _RANKS = (48, 256)  # that are tried for a teacher
 _TEACHER_ROWS = 64  # for each direction of its signal
@@ -33,8 +33,10 @@ _RANK_OF_THICK = 512  # learning takes time by its cube
 _RANK_OF_UNKNOWN = 128
 
 
-class Learned(NamedTuple):
-    noise: Noise
+class NoiseAndRoughModel(NamedTuple):
+    """The noise that a fit starts from, with a rough model to impute gaps and spikes by, and advice for the user."""
+
+    noise: NoiseCovariance
     teacher: Model | None = None
     advice: str | None = None  # on what was left in, or was assumed
     exact: bool = False  # the variance of the noise is known exactly
@@ -42,7 +44,7 @@ class Learned(NamedTuple):
 
 
 def rough_model(
-    rows: Tensor, noise: Noise, most_rank: int, manifold: bool, levels: Tensor | None = None, seed: int = 0
+    rows: Tensor, noise: NoiseCovariance, most_rank: int, manifold: bool, levels: Tensor | None = None, seed: int = 0
 ) -> Model:
     """A linear filter of complete rows [n, D] under this noise, or with `manifold` a coarse graph."""
     count, size = rows.shape
@@ -55,14 +57,14 @@ def rough_model(
     subspace = subspace.at_level(noise.level)
     z = encode(rows.numpy(), subspace.frame) * subspace.shrink
     trial = (quick_trial(z, subspace, seed) if manifold else None) or linear_trial(subspace, count, 1)
-    rules = Rules(noise.level, trial.linear_share, subspace.outside_variance, check=True)
+    rules = InferenceRules(noise.level, trial.linear_share, subspace.outside_variance, check=True)
     rules = rules._replace(quiet_directions=subspace.quiet_directions)
-    facts = Facts(list(noise.shape), count, trial.model.graph.tangents, noise=noise.traits)
+    facts = FitSummary(list(noise.shape), count, trial.model.graph.tangents, noise=noise.traits)
     return Model(subspace.frame, trial.model.mixture, trial.model.graph, rules, facts)
 
 
-def _teacher(account: Account, noise: Noise, measured: ndarray, seed: int) -> Model:
-    """In two stages: a first model, of the rows as the noise search filled them, imputes the rows for the second."""
+def _teacher(account: RowNoiseEstimate, noise: NoiseCovariance, measured: ndarray, seed: int) -> Model:
+    """Learn the model that imputes, in two stages: a first, of the rows as the search filled them, imputes for the second."""
     traits = noise.traits._replace(noiseless=False)
     rows = torch.from_numpy(blanked(account.filled_rows(), traits))
     # Half of the directions are left to tell a row's level, and its spikes.
@@ -80,17 +82,19 @@ def _teacher(account: Account, noise: Noise, measured: ndarray, seed: int) -> Mo
     return rough_model(torch.from_numpy(imputed.rows), noise, rank, True, levels, seed)
 
 
-def _with_teacher(account: Account, rows: ndarray, settings: Settings, told: Traits) -> Learned:
+def _with_teacher(
+    account: RowNoiseEstimate, rows: ndarray, settings: Settings, told: NoiseTraits
+) -> NoiseAndRoughModel:
     traits = account.noise.traits._replace(gaps=told.gaps, noiseless=told.noiseless)
     traits = traits._replace(kind=told.kind, learned=False) if told.noiseless else traits
     noise = replace(account.noise, traits=traits)
     if not traits.needs_teacher:
-        return Learned(noise)
+        return NoiseAndRoughModel(noise)
     teacher = _teacher(account, noise, rows, settings.seed)
     if settings.noise == "counts":
         check_counts(teacher, rows)
     nonnegative = traits.count_gain > 0 and is_nonnegative(teacher, rows)
-    return Learned(replace(noise, traits=noise.traits._replace(nonnegative=nonnegative)), teacher)
+    return NoiseAndRoughModel(replace(noise, traits=noise.traits._replace(nonnegative=nonnegative)), teacher)
 
 
 def _resolution(rows: ndarray, kind: str, seed: int) -> tuple[float, int | None]:
@@ -109,18 +113,18 @@ def _resolution(rows: ndarray, kind: str, seed: int) -> tuple[float, int | None]
     return sigma, _RANK_OF_UNKNOWN if kind == UNKNOWN else None
 
 
-def _as_clean(rows: ndarray, shape: Shape, settings: Settings, kind: str) -> Learned:
-    traits = Traits(kind, noiseless=True, gaps=settings.allow_missing)
+def _as_clean(rows: ndarray, shape: Shape, settings: Settings, kind: str) -> NoiseAndRoughModel:
+    traits = NoiseTraits(kind, noiseless=True, gaps=settings.allow_missing)
     sigma, max_rank = _resolution(rows, kind, settings.seed)
     if settings.allow_missing or settings.keep:
         rows = impute(rows, traits, sigma, None, [settings.seed]).rows
         white = replace(settings, sigma=sigma, noise="white", spikes=False, levels=False)
         if account := account_for(rows, rows[:0], shape, white, None, rough_model):
             return _with_teacher(account, rows, white, traits)._replace(max_rank=max_rank)
-    return Learned(Noise.white(shape, sigma, traits), max_rank=max_rank)
+    return NoiseAndRoughModel(NoiseCovariance.white(shape, sigma, traits), max_rank=max_rank)
 
 
-def _too_low(rows: ndarray, noise: Noise) -> str | None:
+def _too_low(rows: ndarray, noise: NoiseCovariance) -> str | None:
     """Advice, if the rows show a floor of twice the noise that was told."""
     frame = Frame(units_of(rows, noise), noise.whitener)
     floor = find_floor(whitened(standardise(rows[:_FEWEST_ROWS], frame.scaling).nan_to_num_(0), frame))
@@ -134,12 +138,14 @@ def _too_low(rows: ndarray, noise: Noise) -> str | None:
     return advice.too_low(noise.level, found) if shown else None
 
 
-def learn_noise(rows: ndarray, outliers: ndarray, shape: Shape, settings: Settings, described: Noise | None) -> Learned:
-    """From some rows [n, D] and the outliers among them: whatever the settings and a `described` noise leave open."""
+def learn_noise(
+    rows: ndarray, outliers: ndarray, shape: Shape, settings: Settings, described: NoiseCovariance | None
+) -> NoiseAndRoughModel:
+    """Learn from rows [n, D] and their outliers whatever the settings and a `described` noise leave open of the noise."""
     if settings.sigma == 0:
         return _as_clean(rows, shape, settings, "white")
-    told = Traits(gaps=settings.allow_missing)
-    known = described or (Noise.white(shape, settings.sigma, told) if settings.sigma else None)
+    told = NoiseTraits(gaps=settings.allow_missing)
+    known = described or (NoiseCovariance.white(shape, settings.sigma, told) if settings.sigma else None)
     if known is not None and settings.sigma:
         known = replace(known, scale=known.relative_scale * settings.sigma)
     asked = told.gaps or settings.spikes or settings.levels or settings.keep or settings.noise not in ("auto", "white")
@@ -149,7 +155,7 @@ def learn_noise(rows: ndarray, outliers: ndarray, shape: Shape, settings: Settin
     if account is not None:
         learned = _with_teacher(account, rows, settings, told)._replace(exact=account.floor.exact and known is None)
     elif known is not None:
-        learned = Learned(replace(known, traits=known.traits._replace(gaps=told.gaps)))
+        learned = NoiseAndRoughModel(replace(known, traits=known.traits._replace(gaps=told.gaps)))
     else:
         return _as_clean(rows, shape, settings, UNKNOWN)._replace(advice=advice.nothing_shown_in_rows(len(rows)))
     if known is not None and not told.gaps:

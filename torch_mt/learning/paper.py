@@ -9,16 +9,16 @@ from ..errors import NoiseWarning, warn
 from ..growth.online_graph import OnlineGraph
 from ..growth.radius import given_law, warn_of_cap
 from ..inputs.arrays import Shape
-from ..model import Facts, Frame, Model, Rules, Scaling, Settings, Subspace, Traits
+from ..model import FitSummary, Frame, InferenceRules, Model, NoiseTraits, Scaling, Settings, Subspace
 from ..noise import advice
-from ..noise.covariance import Noise
+from ..noise.covariance import NoiseCovariance
 from ..noise.level import RESOLUTION
 from ..noise.standardise import check_range, encode
 from ..noise.whiteness import check_whiteness
 from ..subspace.moments import Moments
 from ..subspace.search import SubspaceFit, find_subspace, find_subspace_under
 from .callback import Callback
-from .learner import Learner, Memory
+from .learner import Learner, LearnerMemory
 from .noise_search import learn_noise
 
 _COARSE = 8  # times the noise
@@ -26,9 +26,11 @@ _SETTLED = 1000  # samples after which residuals are noise rather than a lack of
 
 
 class PaperLearner(Learner):
-    """Its graph grows ahead of its model, which is a snapshot taken when it is asked for."""
+    """The learner of the paper's recipe. Its graph grows ahead of its model, a snapshot that is taken on request."""
 
-    def __init__(self, settings: Settings, noise: Noise | None, model: Model | None, memory: Memory) -> None:
+    def __init__(
+        self, settings: Settings, noise: NoiseCovariance | None, model: Model | None, memory: LearnerMemory
+    ) -> None:
         super().__init__(settings, noise, model, memory)
         self._online: OnlineGraph | None = None
         self._ahead = 0  # samples that the graph has seen and the model has not
@@ -41,8 +43,8 @@ class PaperLearner(Learner):
             self._ahead = 0
         return self._model
 
-    def memory(self) -> Memory:
-        return self._memory if self._online is None else Memory(growth=self._online.state())
+    def memory(self) -> LearnerMemory:
+        return self._memory if self._online is None else LearnerMemory(growth=self._online.state())
 
     def add(self, rows: ndarray, shape: Shape, clean: ndarray | None, callback: Callback) -> None:
         if self._model is None:
@@ -72,12 +74,14 @@ class PaperLearner(Learner):
         check_range(rows, frame.scaling)
         d = settings.intrinsic_dim or 1
         online = OnlineGraph(given_law(settings, frame.size), d)
-        rules = Rules(sigma, check=settings.check, projection=settings.projection)
+        rules = InferenceRules(sigma, check=settings.check, projection=settings.projection)
         return online, Model(
             frame,
             *online.snapshot(),
             rules,
-            Facts(list(shape), 0, d, noise=self.noise.traits if self.noise else Traits(), double=rows.itemsize == 8),
+            FitSummary(
+                list(shape), 0, d, noise=self.noise.traits if self.noise else NoiseTraits(), double=rows.itemsize == 8
+            ),
         )
 
     def _frame(self, rows: ndarray, sigma: float) -> Frame:

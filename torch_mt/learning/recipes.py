@@ -9,40 +9,41 @@ from typing import Any, NamedTuple
 from ..errors import warn
 from ..inference.dispatch import learning
 from ..inputs.arrays import is_complex
-from ..inputs.columns import Wanted, listing
+from ..inputs.columns import ColumnRequest, listing
 from ..inputs.samples import Chunk, Samples
 from ..model import Model, Settings
 from ..native.modes import plain_torch
 from ..native.team import team_for
-from ..noise.covariance import Noise
+from ..noise.covariance import NoiseCovariance
 from .callback import Callback
-from .checkpoint import Checkpoint, CheckpointFile
-from .curves import TensorBoardCallback
+from .curves import TensorBoardCallback, Validation
 from .fit import fit_in_passes
-from .learner import Learner, Memory
+from .learner import Learner, LearnerMemory
 from .paper import PaperLearner
-from .run import Position, Run
+from .run import Checkpoint, CheckpointFile, Position, Run
 from .stream import StreamLearner
-from .validation import Validation
 
 
 def learner_for(
-    settings: Settings, noise: Noise | None = None, model: Model | None = None, memory: Memory | None = None
+    settings: Settings,
+    noise: NoiseCovariance | None = None,
+    model: Model | None = None,
+    memory: LearnerMemory | None = None,
 ) -> Learner:
     """A learner that goes on from this model, if there is one. The noise defaults to the model's own."""
     if noise is None and model is not None:
-        noise = Noise.from_model(model)
+        noise = NoiseCovariance.from_model(model)
     kind = StreamLearner if settings.radius is None else PaperLearner
-    return kind(settings, noise, model, memory or Memory())
+    return kind(settings, noise, model, memory or LearnerMemory())
 
 
-def _remember_names(learner: Learner, samples: Samples, wanted: Wanted) -> None:
+def _remember_names(learner: Learner, samples: Samples, wanted: ColumnRequest) -> None:
     learner.settings = replace(learner.settings, names=samples.names)
     if samples.labels and wanted.columns is None and wanted.labels is None:
         warn(f"the columns {listing(samples.labels)} are taken for labels; pass labels= or columns= to settle it")
 
 
-def _in_order_of_noise(wanted: Wanted, settings: Settings, noise: Noise | None) -> Wanted:
+def _in_order_of_noise(wanted: ColumnRequest, settings: Settings, noise: NoiseCovariance | None) -> ColumnRequest:
     """Noise that was described for named columns must meet the same columns of the data."""
     return wanted._replace(order=settings.names.columns) if noise and settings.names else wanted
 
@@ -56,7 +57,7 @@ def _say_if_linear(model: Model, settings: Settings) -> None:
         )
 
 
-class Surroundings(NamedTuple):
+class FitOptions(NamedTuple):
     """The keywords of `fit` that change no result."""
 
     clean: Any
@@ -67,7 +68,7 @@ class Surroundings(NamedTuple):
     distributed: Any
 
 
-def _run_for(samples: Samples, settings: Settings, noise: Noise | None, given: Surroundings) -> Run:
+def _run_for(samples: Samples, settings: Settings, noise: NoiseCovariance | None, given: FitOptions) -> Run:
     run = Run(given.clean, progress=given.progress, team=team_for(given.distributed))
     if given.log_dir is not None:
         validates = given.validation is not None and run.team.rank == 0
@@ -83,7 +84,9 @@ def _run_for(samples: Samples, settings: Settings, noise: Noise | None, given: S
     return run
 
 
-def fit(data: object, settings: Settings, noise: Noise | None, wanted: Wanted, given: Surroundings) -> Learner:
+def fit(
+    data: object, settings: Settings, noise: NoiseCovariance | None, wanted: ColumnRequest, given: FitOptions
+) -> Learner:
     """Learn afresh from an array or an iterable of batches."""
     wanted = _in_order_of_noise(wanted, settings, noise)
     if noise and noise.whitener is None and is_complex(data) and list(getattr(data, "shape", ()))[1:] == noise.shape:
@@ -110,27 +113,27 @@ def fit(data: object, settings: Settings, noise: Noise | None, wanted: Wanted, g
 
 
 @dataclass
-class _Progress:
-    """All that the checkpoint of one pass holds."""
+class _StreamProgress:
+    """The state of a fit in one pass, which is all that its checkpoint holds."""
 
     position: Position
     model: Model | None
-    memory: Memory
+    memory: LearnerMemory
 
 
 def _fit_in_one_pass(
-    samples: Samples, settings: Settings, noise: Noise | None, run: Run
+    samples: Samples, settings: Settings, noise: NoiseCovariance | None, run: Run
 ) -> tuple[Learner, list[Chunk]]:
-    """With the last chunk, as an iterator cannot be read again."""
+    """Fit by streaming. Returns the learner and the last chunk, as an iterator cannot be read again."""
     if run.team.size > 1 and settings.radius is not None:
         raise ValueError("a given radius grows its graph in the order of the samples: train it in one process")
     if run.team.size > 1:
         raise ValueError("a distributed fit reads its data several times: pass an array or a loader, not an iterator")
-    start = run.restored(_Progress) or _Progress(Position(), None, Memory())
+    start = run.restored(_StreamProgress) or _StreamProgress(Position(), None, LearnerMemory())
     learner = learner_for(settings, noise, start.model, start.memory)
 
-    def state() -> _Progress:
-        return _Progress(start.position, learner.model(), learner.memory())
+    def state() -> _StreamProgress:
+        return _StreamProgress(start.position, learner.model(), learner.memory())
 
     last: list[Chunk] = []
     for rows, clean in run.sweep("growing", samples, start.position, state, run.clean):
@@ -141,7 +144,7 @@ def _fit_in_one_pass(
     return learner, last
 
 
-def partial_fit(learner: Learner, batch: object, clean: object, callback: Callback, wanted: Wanted) -> None:
+def partial_fit(learner: Learner, batch: object, clean: object, callback: Callback, wanted: ColumnRequest) -> None:
     """Learn from one more batch. All of it is checked before any of it is learned."""
     if learner.noise and not learner.has_learned:
         wanted = _in_order_of_noise(wanted, learner.settings, learner.noise)

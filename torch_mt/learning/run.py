@@ -1,20 +1,103 @@
-"""The surroundings of a long fit: its progress bar, its callback, its checkpoint and the other ranks."""
+"""The surroundings of a long fit: its checkpoint on disk, its progress bar, its callback and the other ranks."""
 
+import hashlib
+import os
+import time
 import zlib
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field
+from dataclasses import KW_ONLY, dataclass, field
+from pathlib import Path
 from typing import Any, TypeVar
 
 import numpy as np
 from numpy import ndarray
 
 from ..errors import progress_bar
+from ..files import records
+from ..files.atomic import prepare
+from ..inputs.arguments import positive
 from ..inputs.samples import Samples
 from ..native.team import Team
 from .callback import Callback
-from .checkpoint import CheckpointFile
 
 T = TypeVar("T")
+_AFRESH = "or delete the file (leave out --resume) to start afresh"
+
+
+@dataclass(frozen=True)
+class Checkpoint:
+    """Where and how `fit` saves its progress. A path alone stands for `Checkpoint(path)`.
+
+    Args:
+        path: the file. With several ranks each has its own, see `path_for`.
+        every: the seconds between two saves.
+        resume: whether to go on from the file if it exists. If not, it is overwritten. A file that is no checkpoint
+            is refused either way.
+        keep: whether to leave the file when the fit has ended, so that you can delete it once the model is saved.
+        tag: any text that tells this run from others. A file is refused if it has another tag, or if it is from other
+            settings or other data. To tell, the rows that had been read are read once more.
+    """
+
+    path: str | os.PathLike[str]
+    _: KW_ONLY
+    every: float = 30.0
+    resume: bool = True
+    keep: bool = False
+    tag: str = ""
+
+    def __post_init__(self) -> None:
+        positive("every", self.every, zero=True)
+
+    def path_for(self, rank: int, ranks: int) -> Path:
+        """The file of one rank among so many: `run.ckpt` becomes `run.rank0.ckpt` if there are several."""
+        path = Path(self.path)
+        return path.with_stem(f"{path.stem}.rank{rank}") if ranks > 1 else path
+
+
+def _is_checkpoint(path: Path) -> bool:
+    try:
+        return records.read_header(path).kind.startswith("checkpoint")
+    except records.InvalidFile:
+        return False
+
+
+class CheckpointFile:
+    """The checkpoint of one rank in one run, whose `identity` is all that decides its result."""
+
+    def __init__(self, options: Checkpoint, team: Team, identity: object) -> None:
+        self._options, self._path = options, options.path_for(team.rank, team.size)
+        name = hashlib.sha256(repr((identity, options.tag, team.size)).encode()).hexdigest()[:12]
+        self._kind, self._last = f"checkpoint of {name}", time.monotonic()
+        if self._path.exists() and not _is_checkpoint(self._path):
+            raise ValueError(f"{self._path} exists and is not a checkpoint, so it is left alone: choose another name")
+        prepare(self._path)
+
+    def refusal(self) -> ValueError:
+        return ValueError(f"{self._path} is from other data or other options: repeat that run, {_AFRESH}")
+
+    def load(self, state: type[T]) -> T | None:
+        path = self._path
+        if not (self._options.resume and path.exists()):
+            return None
+        header = records.read_header(path)
+        if header.version != records.VERSION:
+            raise ValueError(
+                f"{path} is a checkpoint of format version {header.version}, from an earlier torch_mt: "
+                f"finish the run with that release, {_AFRESH}"
+            )
+        if header.kind != self._kind:
+            raise self.refusal()
+        return records.load(path, self._kind, lambda _, tree: records.from_tree(state, tree))
+
+    def offer(self, state: Callable[[], object]) -> None:
+        """Write the state, if the last one is old enough."""
+        if time.monotonic() - self._last >= self._options.every:
+            records.save(self._path, self._kind, state())
+            self._last = time.monotonic()
+
+    def finish(self) -> None:
+        if not self._options.keep:
+            self._path.unlink(missing_ok=True)
 
 
 @dataclass
@@ -28,6 +111,8 @@ class Position:
 
 @dataclass
 class Run:
+    """What surrounds a fit: the clean data for its curves, its callback, progress bar and checkpoint, and the other ranks."""
+
     clean: Any = None  # the clean samples, for the callback
     callback: Callback = field(default_factory=Callback)
     progress: bool = False

@@ -11,24 +11,23 @@ from ..errors import warn
 from ..growth.online_graph import OnlineGraph
 from ..growth.radius import adaptive_law, landmark_cap, warn_of_cap
 from ..inputs.arrays import Shape
-from ..inputs.columns import Wanted
+from ..inputs.columns import ColumnRequest
 from ..inputs.samples import Samples
 from ..model import Model
 from ..noise import advice
-from ..noise.imputation import Imputed, blanked, impute_by, with_traits
+from ..noise.imputation import ImputedChunk, blanked, impute_by, with_traits
 from ..noise.row_levels import DIFFERING, at_lower_level, changed_level
-from ..noise.screen import Screen
+from ..noise.screen import RowScreen
 from ..noise.standardise import encode
 from ..refinement.finishing import PROBES, finished
 from ..refinement.local_models import bend_over_chance
 from ..refinement.risk import SCORED_AT_ONCE
 from ..refinement.selection import tangents
-from ..subspace.drift import Drift
-from ..subspace.two_level import find_subspace_again
+from ..subspace.blocks import find_subspace_again
+from ..subspace.search import SubspaceDrift
 from .callback import Callback
 from .fit import fit_in_passes
-from .learner import Learner, StreamStatistics
-from .pending import may_repeat
+from .learner import Learner, StreamStatistics, may_repeat
 from .run import Run
 
 _WARM_UP_VALUES = 1 << 23  # 32 MB, in which σ, d and the radius can be told
@@ -53,11 +52,13 @@ def _rows_to_score(count: int, total: int) -> ndarray:
 
 
 class StreamLearner(Learner):
+    """The learner of the default recipe for streams: Algorithm 2 in a subspace that follows the data."""
+
     def add(self, rows: ndarray, shape: Shape, clean: ndarray | None, callback: Callback) -> None:
         keep: ndarray | slice = slice(None)
         denoised = None
         if not self._buffer_rows(rows):
-            screen = Screen.of(self.settings)
+            screen = RowScreen.of(self.settings)
             keep = screen.keep(rows if self._model is None else blanked(rows, self._model.facts.noise), self._model)
             screen.report()
             rows = rows[keep]
@@ -72,7 +73,7 @@ class StreamLearner(Learner):
             clean = None if clean is None else blanked(clean[keep], self._model.facts.noise)
             callback.batch_learned(self._model, imputed.rows, clean, denoised)
 
-    def _imputed(self, model: Model, rows: ndarray) -> Imputed:
+    def _imputed(self, model: Model, rows: ndarray) -> ImputedChunk:
         return impute_by(model, rows, [self.settings.seed, model.facts.samples])
 
     def _buffer_rows(self, rows: ndarray) -> bool:
@@ -87,7 +88,10 @@ class StreamLearner(Learner):
         return moved is not None
 
     def _learn(self, rows: ndarray, shape: Shape, denoise: bool, run: Run) -> ndarray | None:
-        """From these rows and those that wait. If asked, returns their estimates from before, unless it fits afresh."""
+        """Learn from these rows and those that wait.
+
+        If asked, returns their estimates from before, unless it fits afresh.
+        """
         count = len(rows)
         if self._model is not None:
             self._model, waiting = self._memory.pending.release(self._model)
@@ -123,7 +127,7 @@ class StreamLearner(Learner):
         full = len(kept) >= min(_WARM_UP_ROWS, max(_WARM_UP_VALUES // rows.shape[1], 256))
         due = full or len(kept) >= 2 * memory.fitted
         if due:
-            wanted = Wanted(self.settings.names)
+            wanted = ColumnRequest(self.settings.names)
             samples = Samples(kept.view(-1, *shape), gaps=self.settings.allow_missing, wanted=wanted)
             self._model = fit_in_passes(samples, self.settings, self.noise, run)
             memory.stream = None
@@ -132,7 +136,7 @@ class StreamLearner(Learner):
         return due
 
     def _absorb(
-        self, model: Model, statistics: StreamStatistics, imputed: Imputed, denoise: bool
+        self, model: Model, statistics: StreamStatistics, imputed: ImputedChunk, denoise: bool
     ) -> tuple[Model, ndarray]:
         """The model after these rows, and if asked their estimates, in its coordinates, from before it saw them."""
         moments = statistics.moments
@@ -161,7 +165,7 @@ class StreamLearner(Learner):
         """The model in a subspace found anew, and the factor that shrinks the rows which that has seen."""
         subspace = find_subspace_again(statistics.moments, model, self.settings)
         model = self._with_radius_renewed(model, statistics)
-        statistics.drift = Drift(statistics.moments.count)
+        statistics.drift = SubspaceDrift(statistics.moments.count)
         d = tangents(self.settings, subspace.rank, model.facts.intrinsic_dim)
         moved = statistics.cells.carry_over(model, subspace, d)
         probes = moved.mixture.landmarks[torch.arange(PROBES) % moved.mixture.size].numpy()
@@ -171,7 +175,7 @@ class StreamLearner(Learner):
         return replace(moved, rules=moved.rules._replace(training_misfit=misfit)), subspace.shrink
 
     def _with_radius_renewed(self, model: Model, statistics: StreamStatistics) -> Model:
-        """With a smaller radius, if the cells lose more by their curvature than smaller ones would by few rows."""
+        """Shrink the model's radius if its cells lose more by their curvature than smaller ones would by having few rows."""
         d = model.facts.intrinsic_dim
         ratio = bend_over_chance(model.mixture, d)
         cap = landmark_cap(self.settings, model.frame.size, model.mixture.rank)

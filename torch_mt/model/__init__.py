@@ -4,27 +4,27 @@ from .blocks import Blocks
 from .frame import Frame, Subspace
 from .graph import Graph
 from .mixture import Mixture
-from .model import Facts, Model, Rules
+from .model import FitSummary, InferenceRules, Model
 from .scaling import Scaling
 from .settings import Radius, Settings
-from .traits import Kept, Traits
+from .traits import KeptColumn, NoiseTraits
 from .whitening import Filter, Whitener, Whitening
 
 __all__ = [
     "Blocks",
-    "Facts",
     "Filter",
+    "FitSummary",
     "Frame",
     "Graph",
-    "Kept",
+    "InferenceRules",
+    "KeptColumn",
     "Mixture",
     "Model",
+    "NoiseTraits",
     "Radius",
-    "Rules",
     "Scaling",
     "Settings",
     "Subspace",
-    "Traits",
     "Whitener",
     "Whitening",
 ]

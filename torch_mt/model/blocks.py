@@ -16,7 +16,7 @@ LAYOUT: Layout = {"members": (torch.int32, "bB"), "block_ranks": (torch.int32, "
 
 
 def by_block(rows: Tensor, members: Tensor) -> Tensor:
-    """[n, D] as [b, n, B], with zeros where a block has no member."""
+    """Arrange rows [n, D] by block as [b, n, B], with zeros where a block has no member."""
     count, size = rows.shape
     if members.numel() != size or not in_order(members, size):
         rows = pad(rows, (0, 1)).index_select(1, members.flatten())
@@ -24,7 +24,7 @@ def by_block(rows: Tensor, members: Tensor) -> Tensor:
 
 
 def from_blocks(parts: Tensor, members: Tensor, size: int) -> Tensor:
-    """The reverse of `by_block`."""
+    """Put parts [b, n, B] back together as rows [n, D]."""
     return parts.transpose(0, 1).flatten(1)[:, members.flatten().argsort()[:size]]
 
 
@@ -44,7 +44,7 @@ class Blocks(NamedTuple):
 
     @classmethod
     def of(cls, members: Tensor, encoder: Tensor, decoder: Tensor) -> "Blocks":
-        """With the ranks that these matrices [r, D] have, up to their rounding."""
+        """Describe these blocks by the ranks that the matrices [r, D] have in them, up to their rounding."""
         ranks = []
         for matrix in (encoder, decoder):
             singular = torch.linalg.svdvals(by_block(matrix.double(), members))

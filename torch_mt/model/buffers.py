@@ -11,19 +11,19 @@ from ..errors import NotFittedError
 from ..native.modes import plain_torch
 from ..native.torch_private import FixedDtypes, buffers_of, versions_of
 from . import flat
-from .model import Facts, Model, Rules
+from .model import FitSummary, InferenceRules, Model
 from .scaling import Scaling, SplitScaling
 
 
-class Numbers(NamedTuple):
+class ModelScalars(NamedTuple):
     """What a model has beside its tensors."""
 
-    rules: Rules
-    facts: Facts
+    rules: InferenceRules
+    facts: FitSummary
 
 
 def patched(resident: Tensor, before: Tensor, after: Tensor) -> Tensor:
-    """`after` on the device of `resident`, which equals `before`. Only the rows that differ cross over.
+    """Copy `after` to the device of `resident`, which equals `before`. Only the rows that differ cross over.
 
     The result is a new tensor, so that a backward pass still to come sees the model of its forward pass.
     """
@@ -36,7 +36,7 @@ def patched(resident: Tensor, before: Tensor, after: Tensor) -> Tensor:
     return out.index_copy_(0, changed.to(resident.device), after[changed].to(resident.device))
 
 
-class _Held(NamedTuple):
+class _HeldModel(NamedTuple):
     """A model, and the buffers that hold it."""
 
     tensors: dict[str, Tensor]
@@ -44,7 +44,7 @@ class _Held(NamedTuple):
     source: Scaling | None = None  # of its split scaling
 
 
-_NOTHING = _Held({}, None)
+_NOTHING = _HeldModel({}, None)
 _AVERAGE_DRIFT = 1e-2  # relative: the rounding of float32, over the 10⁵ steps that a slow average remembers
 
 
@@ -54,10 +54,10 @@ def has_only_drifted(given: Tensor, own: Tensor) -> bool:
     return torch.allclose(given.detach().cpu().double(), own.cpu().double(), _AVERAGE_DRIFT, margin)
 
 
-class _Integers:
+class _IntegerCopies:
     """A copy of the buffers that hold integers. A moving average of buffers computes in floats, and spoils them."""
 
-    def __init__(self, buffers: Mapping[str, Tensor], earlier: "_Integers | None" = None) -> None:
+    def __init__(self, buffers: Mapping[str, Tensor], earlier: "_IntegerCopies | None" = None) -> None:
         copies = {} if earlier is None else dict(zip(map(id, earlier._watched), earlier._copies, strict=True))
         self._watched: list[Tensor] = [own for own in buffers.values() if not (own.is_floating_point() or own.is_meta)]
         self._copies: list[Tensor] = [copies[id(own)] if id(own) in copies else own.clone() for own in self._watched]
@@ -81,16 +81,16 @@ class GraphBuffers(FixedDtypes):
     _awaited: tuple[set[str], Callable[[dict[str, Tensor]], None]] | None = None
     _moved = _NOTHING  # the model that the buffers held at the last call, if that was not `_on_cpu`
 
-    def __init__(self, tensors: Mapping[str, Tensor] | None = None, numbers: Numbers | None = None) -> None:
+    def __init__(self, tensors: Mapping[str, Tensor] | None = None, numbers: ModelScalars | None = None) -> None:
         """Empty, or with the `tensors` and the `numbers` of another, on any device."""
         super().__init__()
         self.numbers = numbers  # of the model that the buffers hold
-        self._on_cpu = _Held(flat.as_buffers(None), None)  # what was last sent to the buffers, wherever they are
+        self._on_cpu = _HeldModel(flat.as_buffers(None), None)  # what was last sent to the buffers, wherever they are
         for name, placeholder in self._on_cpu.tensors.items():
             self.register_buffer(name, placeholder if tensors is None else tensors[name])
-        self._integers = _Integers(buffers_of(self))
+        self._integers = _IntegerCopies(buffers_of(self))
         if numbers is not None and (model := self.model()).mixture.landmarks.is_cpu:
-            self._on_cpu = _Held(dict(buffers_of(self)), model)
+            self._on_cpu = _HeldModel(dict(buffers_of(self)), model)
 
     @property
     def origin(self) -> Tensor:
@@ -126,7 +126,7 @@ class GraphBuffers(FixedDtypes):
                 return model
         model = flat.assemble(buffers, *self.numbers)
         if type(model.mixture.landmarks) is Tensor:  # and not one that a tracer has put in its place
-            self._moved = _Held(dict(buffers), model)
+            self._moved = _HeldModel(dict(buffers), model)
         return model
 
     def _before_moving(self) -> None:
@@ -134,7 +134,7 @@ class GraphBuffers(FixedDtypes):
         self._moved = _NOTHING  # or it would hold on to the memory that the buffers leave
 
     def _after_moving(self) -> None:
-        self._integers = _Integers(buffers_of(self), self._integers)
+        self._integers = _IntegerCopies(buffers_of(self), self._integers)
 
     def hold(self, model: Model | None) -> None:
         """Make the buffers equal to this model, which lies on the CPU."""
@@ -155,12 +155,12 @@ class GraphBuffers(FixedDtypes):
                 tensors[name] = resident
             else:
                 setattr(self, name, new if resident.is_cpu else patched(resident, before.tensors[name], new))
-        self._on_cpu, self._moved = _Held(tensors, model, source), _NOTHING
-        self.numbers = None if model is None else Numbers(model.rules, model.facts)
-        self._integers = _Integers(buffers_of(self), self._integers)
+        self._on_cpu, self._moved = _HeldModel(tensors, model, source), _NOTHING
+        self.numbers = None if model is None else ModelScalars(model.rules, model.facts)
+        self._integers = _IntegerCopies(buffers_of(self), self._integers)
 
     def await_buffers(self, stand_ins: dict[str, Tensor], then: Callable[[dict[str, Tensor]], None]) -> None:
-        """For a loader that sets the buffers one by one, each only if it has the shape of what it replaces."""
+        """Prepare for a loader that sets the buffers one by one, each only if it has the shape of what it replaces."""
         self._awaited = None
         self.hold(None)
         for name, tensor in stand_ins.items():

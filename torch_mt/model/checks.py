@@ -24,7 +24,7 @@ def check_forms(holder: Any, layout: Layout, sizes: Sizes) -> None:
 
 
 def check_tensors(holder: Any, layout: Layout, sizes: Sizes, gaps: bool = False) -> None:
-    """Their forms, and that they are finite."""
+    """Check the shapes and dtypes of a holder's tensors, and that they are finite."""
     check_forms(holder, layout, sizes)
     for name in layout:
         tensor: Tensor = getattr(holder, name)

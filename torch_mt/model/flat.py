@@ -15,7 +15,7 @@ from .blocks import Blocks
 from .frame import SUBSPACE_LAYOUT, Frame, Subspace
 from .graph import Graph
 from .mixture import Mixture
-from .model import Facts, Model, Rules
+from .model import FitSummary, InferenceRules, Model
 from .scaling import Scaling, SplitScaling
 from .whitening import FILTER_LAYOUT, WHITENER_LAYOUT, Filter, Whitener
 
@@ -81,8 +81,11 @@ def _stage(kind: type, tensors: Mapping[str, Tensor]) -> Any:
     return None if first is None or first.numel() == 0 else part(kind, tensors)
 
 
-def assemble(tensors: Mapping[str, Tensor], rules: Rules, facts: Facts) -> Model:
-    """The reverse of `flatten`. A stage whose tensors are missing, or have no rows, is absent."""
+def assemble(tensors: Mapping[str, Tensor], rules: InferenceRules, facts: FitSummary) -> Model:
+    """Build a model from the tensors that `flatten` gave.
+
+    A stage whose tensors are missing, or have no rows, is absent.
+    """
     whitener = _stage(Whitener, tensors) or _stage(Filter, tensors)
     scaling = part(Scaling if "origin" in tensors else SplitScaling, tensors)
     stages = Frame(scaling, whitener, _stage(Subspace, tensors), _stage(Blocks, tensors))
@@ -105,5 +108,5 @@ def joined_frame(frame: Frame) -> Frame:
 
 
 def joined(model: Model) -> Model:
-    """Likewise the whole model."""
+    """The model on the CPU, with its scaling joined into float64."""
     return Model(joined_frame(model.frame), _on_cpu(model.mixture), _on_cpu(model.graph), model.rules, model.facts)

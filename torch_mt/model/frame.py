@@ -23,7 +23,7 @@ class Subspace(NamedTuple):
 
     @classmethod
     def whitening(cls, whitener: Whitening, size: int) -> "Subspace":
-        """One that whitens, and keeps all D directions."""
+        """A subspace that whitens, and keeps all D directions."""
         identity = torch.eye(size, dtype=torch.float64)
         return cls(
             whitener.encode_adjoint(identity).float().contiguous(), whitener.decode(identity).float().contiguous()
@@ -81,7 +81,7 @@ class Frame(NamedTuple):
         return sum(cost or rank * size for cost in costs)
 
     def with_blocks(self, members: Tensor) -> "Frame":
-        """With the ranks that its subspace has in these blocks."""
+        """The frame with these blocks, and the ranks that its subspace has in them."""
         assert self.subspace is not None
         return self._replace(blocks=Blocks.of(members, *self.subspace))
 

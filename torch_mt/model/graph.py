@@ -36,7 +36,7 @@ class Graph(NamedTuple):
 
     @classmethod
     def unlinked(cls, size: int, d: int) -> "Graph":
-        """For `size` landmarks: no edges, no tunnels, and the first as the only entry."""
+        """A graph of `size` landmarks with no edges, no tunnels, and the first as the only entry."""
         return cls(
             edge_spans=torch.zeros(size, 2, dtype=torch.int32),
             edges=torch.zeros(FIRST_SLOTS, dtype=torch.int32),
@@ -48,7 +48,7 @@ class Graph(NamedTuple):
 
     @property
     def tangents(self) -> int:
-        """d, the number of tangents in which edges are embedded."""
+        """The number d of tangents in which edges are embedded."""
         return self.edge_embeddings.shape[1]
 
     def max_degree(self) -> int:

@@ -41,7 +41,7 @@ class Mixture(NamedTuple):
 
     @property
     def rank(self) -> int:
-        """r, the number of graph coordinates."""
+        """The number r of graph coordinates."""
         return self.spectrum.shape[0]
 
     def log_weights(self, linear_share: float, dtype: torch.dtype = torch.float64) -> tuple[Tensor, float]:
@@ -51,7 +51,7 @@ class Mixture(NamedTuple):
         return torch.log((1 - linear_share) * counts / counts.sum()), linear
 
     def select(self, index: Tensor) -> "Mixture":
-        """With these landmarks alone."""
+        """The mixture of these landmarks alone."""
         return self._replace(**{name: getattr(self, name)[index] for name in PER_LANDMARK})
 
     def check(self, sizes: Sizes) -> None:

@@ -11,12 +11,12 @@ from .checks import Sizes
 from .frame import Frame
 from .graph import Graph
 from .mixture import Mixture
-from .traits import Traits
+from .traits import NoiseTraits
 
 _MOST_AXES = 32
 
 
-class Rules(NamedTuple):
+class InferenceRules(NamedTuple):
     """The numbers that steer a forward pass. They stay on the host, so reading them never waits for a GPU."""
 
     sigma: float  # the training noise level
@@ -32,7 +32,7 @@ class Rules(NamedTuple):
 
 
 @dataclass
-class Facts:
+class FitSummary:
     """What learning found out besides. The operator reads only its error, and by default nothing is known."""
 
     shape: list[int] = field(default_factory=list)  # of one sample
@@ -43,7 +43,7 @@ class Facts:
     noise_margin: float = 1.0  # see `noise.covariance.Noise`
     unseen_error: float = 0.0  # in units of σ²: that of signal which passed for noise, see `subspace.unseen`
     posterior_excess: float = 0.0  # in units of σ²: by how much the variance of the posterior overstates the error
-    noise: Traits = field(default_factory=Traits)
+    noise: NoiseTraits = field(default_factory=NoiseTraits)
     pooling: float = 0.0  # rows of its region that a cell's covariance counts; 0 on a manifold, see `refinement.pooled`
     # Of the Mahalanobis distances² of held-out rows, over their χ² law: the factor, and the coefficient of variation
     # that they have beyond it. Where they were not measured, they are taken to vary widely.
@@ -55,25 +55,27 @@ class Facts:
 
 @dataclass
 class Model:
-    """Never changed in place: learning makes a new model, which shares the tensors that stay."""
+    """A learned model. It is never changed in place: learning makes a new one, which shares the tensors that stay."""
 
     frame: Frame
     mixture: Mixture
     graph: Graph
-    rules: Rules
-    facts: Facts
+    rules: InferenceRules
+    facts: FitSummary
 
     @classmethod
     def unframed(cls, mixture: Mixture, graph: Graph, linear_share: float = 0.0) -> "Model":
         """A model of rows that are in graph coordinates already, with the rules that refinement works by."""
-        return cls(Frame.identity(mixture.rank), mixture, graph, Rules(1.0, linear_share, check=True), Facts())
+        return cls(
+            Frame.identity(mixture.rank), mixture, graph, InferenceRules(1.0, linear_share, check=True), FitSummary()
+        )
 
     def sizes(self) -> tuple[int, int]:
         """D and r, for code that is compiled: torch 2.6 cannot trace the properties of a named tuple."""
         return self.frame.scaling[0].shape[0], self.mixture.spectrum.shape[0]
 
     def without_frame(self) -> "Model":
-        """This model for rows that are in its graph coordinates already."""
+        """The model for rows that are in its graph coordinates already."""
         return replace(self, frame=Frame.identity(self.mixture.rank))
 
     def tensors(self) -> list[Tensor]:

@@ -7,8 +7,8 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from ..inputs.columns import Names, key_of, listing
-from ..inputs.scalars import positive, whole
+from ..inputs.arguments import positive, whole
+from ..inputs.columns import ColumnNames, key_of, listing
 
 T = TypeVar("T")
 
@@ -48,7 +48,7 @@ class Settings:
     noise: str = "auto"
     allow_missing: bool = False
     # No choice of the user's, but kept and stored with them: the columns of the table that is being learned.
-    names: Names | None = field(default=None, metadata={"found": True})
+    names: ColumnNames | None = field(default=None, metadata={"found": True})
     keep: list[int | str] | None = None
     spikes: bool | None = None
     levels: bool | None = None

@@ -8,7 +8,7 @@ from ..errors import expect
 UNKNOWN = "none"  # the kind of a model that was told no noise, and was shown none
 
 
-class Kept(NamedTuple):
+class KeptColumn(NamedTuple):
     """A column that keeps its values. The frame and the mixture see zeros in its place."""
 
     column: int
@@ -17,7 +17,9 @@ class Kept(NamedTuple):
     exact: bool  # it is a flag or a category, and so holds no noise
 
 
-class Traits(NamedTuple):
+class NoiseTraits(NamedTuple):
+    """What no frame can express of the noise: levels, spikes, gaps, counts, and columns that keep their values."""
+
     kind: str = "white"  # a name of `noise.kinds`, or UNKNOWN
     learned: bool = False  # from the data, and not described by the user: a σ in a call then means white noise
     noiseless: bool = False  # the rows were taken as clean, and the frame's noise is only the resolution of the model
@@ -28,7 +30,7 @@ class Traits(NamedTuple):
     speckle: float = 0.0  # or it is this many times the square of its signal
     nonnegative: bool = False  # the signal is an expected count
     null_directions: int = 0  # in which the rows do not vary at all, though all their coordinates do
-    kept: tuple[Kept, ...] = ()
+    kept: tuple[KeptColumn, ...] = ()
 
     @property
     def levels_differ(self) -> bool:

@@ -19,7 +19,7 @@ FILTER_LAYOUT: Layout = {"corners": (torch.float32, "Acc"), "grid": (torch.float
 
 
 class Whitener(NamedTuple):
-    """For noise of any covariance."""
+    """A dense lower triangular whitener, for noise of any covariance."""
 
     matrix: Tensor  # [D, D]
 
@@ -39,7 +39,7 @@ class Whitener(NamedTuple):
         return float(self.matrix.diagonal().abs().double().log().sum())
 
     def taps(self, shape: list[int]) -> list[Tensor]:
-        """Along each axis, the weights by which the last value is whitened."""
+        """The weights by which the last value is whitened, along each axis."""
         last = self.matrix[-1].reshape(shape)
         return [last.movedim(axis, -1).reshape(-1, length)[-1] for axis, length in enumerate(shape)]
 
@@ -82,7 +82,7 @@ class _Band(NamedTuple):
 
 
 class Filter(NamedTuple):
-    """For stationary noise: along each axis, a value less what the few before it predict.
+    """A whitener for stationary noise: along each axis, it takes from a value what the few before it predict.
 
     The matrix of an axis is a band whose rows soon repeat, so its top left corner tells all of it, at any length.
     """
@@ -92,7 +92,10 @@ class Filter(NamedTuple):
 
     @classmethod
     def of(cls, predictors: list[Tensor], lengths: tuple[int, ...]) -> "Filter":
-        """From a triangle for each axis, whose row p whitens a value that has p before it. The last row goes on."""
+        """Build the filter from a triangle for each axis, whose row p whitens a value with p before it.
+
+        The last row goes on.
+        """
         side = 2 * max(_SHORTEST_CHUNK, *(len(triangle) - 1 for triangle in predictors))
         corners = torch.zeros(len(predictors), side, side, dtype=torch.float32)
         for corner, triangle in zip(corners, predictors, strict=True):
@@ -133,7 +136,7 @@ class Filter(NamedTuple):
         return sum(float(total) * math.prod(lengths) / n for total, n in zip(along, lengths, strict=True))
 
     def taps(self, shape: list[int]) -> list[Tensor]:
-        """Along each of its own axes, the weights by which the last value is whitened."""
+        """The weights by which the last value is whitened, along each of the filter's axes."""
         pairs = zip(self.corners, self.grid.shape[1:], strict=True)
         return [corner[:length, :length][-1] for corner, length in pairs]
 

@@ -49,6 +49,8 @@ class BundleType(types.Type):
 
 @extending.register_model(BundleType)
 class _BundleModel(extending.models.PrimitiveModel):
+    """Numba's data model of a bundle, which is one pointer."""
+
     def __init__(self, manager: Any, kind: BundleType) -> None:
         super().__init__(manager, kind, _WORD.as_pointer())
 
@@ -86,7 +88,7 @@ _type_of = cache(BundleType)
 
 
 def address_of(array: np.ndarray) -> int:
-    """`array.ctypes.data`, in a quarter of its time. An empty array has none."""
+    """The address of an array's data, four times as fast as `array.ctypes.data`. An empty array has none."""
     return ctypes.addressof(ctypes.c_char.from_buffer(cast(Any, array))) if array.size else 0
 
 
@@ -106,6 +108,8 @@ def _describe(arrays: Any, words: list[int]) -> _Fields:
 
 
 class _Bundle:
+    """The memory behind a bundle, in which each array's address and shape are laid out."""
+
     def __init__(self, arrays: Any) -> None:
         vars(self).update(arrays._asdict())  # which also keeps the arrays alive
         words: list[int] = []

@@ -91,7 +91,7 @@ def for_types_of(dispatcher: Any, *arguments: object) -> Compiled:
 
 
 def _taking_turns(dispatcher: Any) -> Any:
-    """Of several processes that need a kernel, one compiles it and the others load it. Numba expects one writer."""
+    """Let one of several processes compile a kernel while the others wait and load it. Numba expects one writer."""
     compile_or_load = dispatcher.compile
     path = Path(dispatcher.stats.cache_path) / f"{dispatcher.__name__}.lock"
 

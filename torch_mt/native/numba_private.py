@@ -34,7 +34,7 @@ def _libraries() -> tuple[type, type]:
 
     class Kernel(JITCodeLibrary):
         def _optimize_functions(self, module: Any) -> None:
-            """Only tidy each function: the whole kernel is optimised once its parts are linked in."""
+            """Tidy each function and no more: the whole kernel is optimised once its parts are linked in."""
             try:
                 passes = binding.create_new_function_pass_manager()
                 passes.add_sroa_pass()
@@ -50,7 +50,10 @@ def _libraries() -> tuple[type, type]:
                         passes.run(function, builder)
 
         def _optimize_final_module(self) -> None:
-            """Without the first of two rounds, which prepares for pruning counts of references. Ours have none."""
+            """Optimise without the first of two rounds, which prepares for pruning counts of references.
+
+            Ours have none.
+            """
             try:
                 passes, builder = self._codegen._module_pass_manager()
             except (AttributeError, TypeError):
@@ -59,7 +62,10 @@ def _libraries() -> tuple[type, type]:
                 passes.run(self._final_module, builder)
 
     class Part(Kernel):
-        """For functions that Python never calls. They are optimised and assembled once, within their kernel."""
+        """A library for functions that Python never calls.
+
+        They are optimised and assembled once, within their kernel.
+        """
 
         def _optimize_final_module(self) -> None:
             pass
@@ -197,7 +203,7 @@ def tuning(*, called_from_python: bool, inlined: bool = False) -> dict[str, bool
 
 
 def on_compilation(listen: Callable[[], None]) -> AbstractContextManager:
-    """Within this context, `listen` is called whenever Numba starts to compile what it has not found in its cache."""
+    """A context in which `listen` is called whenever Numba starts to compile what it has not found in its cache."""
     from numba.core import event
 
     class Listener(event.Listener):

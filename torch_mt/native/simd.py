@@ -11,9 +11,13 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any
 
+import numpy as np
 from llvmlite import binding, ir
 from numba import extending, types
 from numba.extending import lower_builtin, models, register_model, type_callable
+from numpy import ndarray
+
+from .bundle import address_of
 
 LANES = 8
 QUAD = 4  # lanes of what `totals` gives
@@ -30,6 +34,8 @@ def padded(size: int, multiple: int = LANES) -> int:
 
 
 class Vector(types.Type):
+    """Numba's type for a vector of floats."""
+
     def __init__(self, dtype: types.Float, lanes: int = LANES) -> None:
         self.dtype = dtype
         self.lanes = lanes
@@ -42,6 +48,8 @@ class Vector(types.Type):
 
 @register_model(Vector)
 class _VectorModel(models.PrimitiveModel):
+    """Numba's data model of a vector, which is LLVM's vector type."""
+
     def __init__(self, manager: Any, kind: Vector) -> None:
         super().__init__(manager, kind, kind.llvm)
 
@@ -118,13 +126,13 @@ maximum = intrinsic(lambda _, a, b: _lanewise(_greater, a, b))
 
 @intrinsic
 def fma(_: Any, a: Any, b: Any, c: Any) -> Any:
-    """a·b + c."""
+    """The fused multiply-add a·b + c."""
     return _lanewise(lambda builder, *operands: _call(builder, "fmuladd", *operands), a, b, c)
 
 
 @intrinsic
 def where_less(_: Any, a: Any, b: Any, yes: Any, no: Any) -> Any:
-    """`yes` in the lanes where a < b, and `no` in the others."""
+    """Select `yes` in the lanes where a < b, and `no` in the others."""
 
     def emit(builder: Any, a: Any, b: Any, yes: Any, no: Any) -> Any:
         return builder.select(builder.fcmp_ordered("<", a, b), yes, no)
@@ -135,7 +143,7 @@ def where_less(_: Any, a: Any, b: Any, yes: Any, no: Any) -> Any:
 def _splat_of(lanes: int) -> Any:
     @intrinsic
     def splat(_: Any, like: Any, value: Any) -> Any:
-        """`value` in every lane, in the precision of the array `like`."""
+        """Put `value` in every lane, in the precision of the array `like`."""
 
         def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
             return _convert(context, builder, values[1], signature.args[1], signature.return_type)
@@ -165,7 +173,7 @@ load_quad, load, load_wide = map(_load_of, (QUAD, LANES, WIDE))
 
 @intrinsic
 def item(_: Any, array: Any, offset: Any) -> Any:
-    """One value of a C-contiguous array, from a flat offset, without the test for a negative index."""
+    """Read one value of a C-contiguous array at a flat offset, without the test for a negative index."""
 
     def generate(context: Any, builder: Any, _: Any, values: Any) -> Any:
         return builder.load(builder.gep(context.make_array(array)(context, builder, values[0]).data, [values[1]]))
@@ -198,7 +206,7 @@ def store(_: Any, array: Any, offset: Any, vector: Any) -> Any:
 
 
 def _fold(builder: Any, value: Any, run: int, combine: Callable[[Any, Any], Any] | None = None) -> Any:
-    """Each lane gets the sum of the run of lanes that it is in, or what `combine` makes of them."""
+    """Give each lane the sum of the run of lanes that it is in, or what `combine` makes of them."""
     while run := run // 2:
         # The fence keeps LLVM from x86's horizontal additions, which are shorter but take twice as long.
         swapped = _call(
@@ -260,7 +268,7 @@ def _is_single(x: Any) -> bool:
 
 
 def _constant(like: Any, value: float) -> Any:
-    """In every lane of a vector like this one: a float, or an int of as many bits."""
+    """A constant vector of the same width as `like`: of floats, or of ints of as many bits."""
     whole = ir.VectorType(ir.IntType(32 if _is_single(like) else 64), like.type.count)
     return ir.Constant(whole if isinstance(value, int) else like.type, [value] * like.type.count)
 
@@ -303,7 +311,7 @@ def exp2(_: Any, x: Any) -> Any:
 
 @intrinsic
 def log2(_: Any, x: Any) -> Any:
-    """log₂ x, for a normal positive x."""
+    """The binary logarithm of a normal positive x."""
     return _lanewise(_log2, x)
 
 
@@ -316,3 +324,26 @@ def take_ticket(_: Any, counter: Any) -> Any:
         return builder.atomic_rmw("add", first, ir.IntType(64)(1), "monotonic")
 
     return types.int64(counter), generate
+
+
+def aligned_empty(shape: tuple[int, ...], dtype: type | np.dtype) -> ndarray:
+    """An array that starts on a cache line, so that no vector straddles two."""
+    size = math.prod(shape)
+    raw = np.empty(size + 64, dtype)
+    start = -address_of(raw) % 64 // raw.itemsize
+    return raw[start : start + size].reshape(shape)
+
+
+def aligned_zeros(shape: tuple[int, ...], dtype: type | np.dtype) -> ndarray:
+    out = aligned_empty(shape, dtype)
+    out.fill(0)
+    return out
+
+
+def aligned(array: ndarray, *multiples: int, dtype: type | np.dtype | None = None) -> ndarray:
+    """A copy that starts on a cache line, and whose last axes are padded to `multiples`."""
+    lead = array.ndim - len(multiples)
+    shape = (*array.shape[:lead], *map(padded, array.shape[lead:], multiples))
+    out = (aligned_empty if shape == array.shape else aligned_zeros)(shape, dtype or array.dtype)
+    out[tuple(map(slice, array.shape))] = array
+    return out

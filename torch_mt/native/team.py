@@ -10,7 +10,7 @@ T = TypeVar("T")
 
 
 class Team:
-    """This process alone."""
+    """A team of this process alone. `Group` is that of several."""
 
     rank = 0
     size = 1
@@ -25,6 +25,8 @@ class Team:
 
 
 class RankLost(OSError):
+    """The error for a rank that has died or cannot be reached."""
+
     def __init__(self, rank: int, cause: object) -> None:
         super().__init__(
             f"rank {rank} stops, as another rank failed or the job was ended; no output was written ({cause})"
@@ -52,7 +54,7 @@ class Group(Team):
 
 
 def team_for(distributed: Any) -> Team:
-    """As `fit` takes it: false, true or a process group."""
+    """The team for the argument `distributed` of `fit`: false, true or a process group."""
     if distributed is None or distributed is False:
         return Team()
     if not (dist.is_available() and dist.is_initialized()):

@@ -23,8 +23,7 @@ from llvmlite import ir
 from numba import types
 
 from .jit import Compiled, inline, kernel, routine
-from .linear import aligned_zeros
-from .simd import LINE, intrinsic, padded, take_ticket
+from .simd import LINE, aligned_zeros, intrinsic, padded, take_ticket
 from .torch_private import openmp_parallel
 
 _WORTH_A_THREAD = 1 << 19  # multiplications that take about as long as starting one
@@ -76,7 +75,7 @@ def shared(function: Callable[..., None]) -> Compiled:
 
 @cache
 def _pool(pid: int) -> ThreadPoolExecutor:
-    """One pool a process: a forked child inherits the parent's pool but none of its threads."""
+    """The thread pool of this process. A forked child inherits the parent's pool but none of its threads."""
     return ThreadPoolExecutor(os.cpu_count(), f"torch_mt-{pid}")
 
 

@@ -47,7 +47,7 @@ def version_of(tensor: Tensor) -> object:
 
 
 def versions_of(tensors: Sequence[Tensor]) -> list[object]:
-    """`version_of` each, in a third of its time."""
+    """The version counters of these tensors, three times as fast as by `version_of`."""
     try:
         return list(map(_VERSION, tensors))
     except (AttributeError, RuntimeError):
@@ -71,7 +71,7 @@ def buffers_of(module: nn.Module) -> Mapping[str, Any]:
 
 
 def submodule(module: nn.Module, name: str) -> Any:
-    """`getattr`, in a tenth of its time."""
+    """Look up a submodule, ten times as fast as by `getattr`."""
     try:
         return module._modules[name]
     except AttributeError:
@@ -84,7 +84,9 @@ def submodules_in(state: dict[str, Any]) -> dict[str, Any]:
 
 
 def leave_process_group(device: torch.device) -> None:
-    """Before torch 2.8 a group that dies waits for its threads with the GIL held, and they need it to drop tensors.
+    """Destroy the default process group.
+
+    Before torch 2.8 a group that dies waits for its threads with the GIL held, and they need it to drop tensors.
 
     The back end releases the GIL as it dies, so it is made to die last.
     """

@@ -43,7 +43,7 @@ def too_low(sigma: float, found: float) -> str:
 
 
 def columns(places: list[int], names: list[str] | None) -> str:
-    """By their names, or else by their indices."""
+    """List columns for a message, by their names or else by their indices."""
     if names:
         return listing(names[place] for place in places)
     return ", ".join(map(str, places[:12])) + f" and {len(places) - 12} more" * (len(places) > 12)

@@ -11,7 +11,7 @@ _BLOCK = 128  # places along the axis in one matrix product
 
 
 def lag_products(a: Tensor, b: Tensor, shape: Shape, axis: int, lags: int) -> Tensor:
-    """For rows a and b [n, D], the mean products [lags + 1, lags + 1] of all pairs of places in a sliding window."""
+    """The mean products [lags + 1, lags + 1] of rows a and b [n, D], for all pairs of places in a sliding window."""
     length = shape[axis]
     a, b = (rows.reshape(-1, *shape).movedim(axis + 1, -1).reshape(-1, length) for rows in (a, b))
     # Products by place and lag, in blocks along the axis, so that matrix products do the work.
@@ -48,6 +48,6 @@ def predictors(products: Tensor, values: int, ridge: float) -> Tensor:
 
 
 def autocorrelation(triangle: Tensor, lags: int) -> Tensor:
-    """[2·lags + 1], with no offset in the middle, of the process that the last row of this triangle whitens."""
+    """The autocorrelation [2·lags + 1], with lag 0 in the middle, of the process that a triangle's last row whitens."""
     power = torch.fft.rfft(triangle[-1], 64 * max(lags, len(triangle) // 8, 1)).abs() ** -2
     return torch.fft.irfft(power)[torch.arange(-lags, lags + 1)]

@@ -10,8 +10,8 @@ from inspect import getmembers, isclass
 from typing import NamedTuple
 
 from . import kinds
-from .floor import Floor
-from .kind import Kind, Source, Turn
+from .floor import FloorTest
+from .kind import NoiseKind, NoiseSource, SearchOrder
 from .kinds.white import UNIT, White
 from .residuals import Residuals
 
@@ -21,22 +21,24 @@ _MARGIN = 0.15**2 / 4
 _RANKED = 1 << 20  # values
 
 
-class Finding(NamedTuple):
-    kind: Kind
-    floor: Floor
+class AcceptedNoise(NamedTuple):
+    """A fitted kind of noise, and the test of its floor."""
+
+    kind: NoiseKind
+    floor: FloorTest
 
 
 @cache
-def kinds_named(name: str) -> list[type[Kind]]:
-    """Those of one file, or for "auto" all that can be learned."""
+def kinds_named(name: str) -> list[type[NoiseKind]]:
+    """The classes of the kind with this name, or for "auto" of all kinds that can be learned."""
     if name == "auto":
         return [kind for name in kinds.LEARNABLE for kind in kinds_named(name)]
     classes = getmembers(import_module(f"{kinds.__name__}.{name}"), isclass)
-    return [kind for _, kind in classes if issubclass(kind, Kind) and kind.name() == name]
+    return [kind for _, kind in classes if issubclass(kind, NoiseKind) and kind.name() == name]
 
 
-def ranked(candidates: list[type[Kind]], residuals: Residuals, margin: float = _MARGIN) -> list[type[Kind]]:
-    """Those that fit, the likeliest first: by a fifth of the samples, after a fit to the others."""
+def ranked(candidates: list[type[NoiseKind]], residuals: Residuals, margin: float = _MARGIN) -> list[type[NoiseKind]]:
+    """Rank the kinds that fit by their likelihood on a fifth of the samples, after a fit to the others."""
     count = len(residuals.values)
     count = count if residuals.alone else min(max(_RANKED // residuals.values[0].numel(), 1024), count)
     held, train = residuals.rows(slice(count // 5)), residuals.rows(slice(count // 5, count))
@@ -45,28 +47,28 @@ def ranked(candidates: list[type[Kind]], residuals: Residuals, margin: float = _
     return sorted(scores, key=lambda kind: -scores[kind])
 
 
-def _independent(source: Source, candidates: list[type[Kind]], named: bool) -> Iterator[Finding]:
+def _independent(source: NoiseSource, candidates: list[type[NoiseKind]], named: bool) -> Iterator[AcceptedNoise]:
     """The kinds that are likelier than white noise, and then that. A level floor yields only to another."""
-    white = Finding(UNIT, UNIT.floor(source))
-    rivals: list[type[Kind]] = [White] if named or white.floor.even else ranked(candidates, source.residuals)
+    white = AcceptedNoise(UNIT, UNIT.floor(source))
+    rivals: list[type[NoiseKind]] = [White] if named or white.floor.even else ranked(candidates, source.residuals)
     for finding in _fitted(source, rivals[: rivals.index(White)], False):
         if finding.floor.level or not white.floor.level:
             yield finding
     yield white
 
 
-def _fitted(source: Source, candidates: list[type[Kind]], named: bool) -> Iterator[Finding]:
+def _fitted(source: NoiseSource, candidates: list[type[NoiseKind]], named: bool) -> Iterator[AcceptedNoise]:
     fitted = filter(None, (source.fit(kind, named) for kind in candidates))
-    return (Finding(kind, kind.floor(source)) for kind in fitted)
+    return (AcceptedNoise(kind, kind.floor(source)) for kind in fitted)
 
 
-def _findings(source: Source, name: str, turns: Iterable[Turn]) -> Iterator[Finding]:
+def _findings(source: NoiseSource, name: str, turns: Iterable[SearchOrder]) -> Iterator[AcceptedNoise]:
     for turn in turns:
         candidates = [kind for kind in kinds_named(name) if kind.turn == turn]
         yield from (_independent if White in candidates else _fitted)(source, candidates, name != "auto")
 
 
-def choose(source: Source, name: str = "auto", turns: Iterable[Turn] = Turn) -> Finding | None:
+def choose(source: NoiseSource, name: str = "auto", turns: Iterable[SearchOrder] = SearchOrder) -> AcceptedNoise | None:
     """The first noise that is shown in these turns. Failing that, the last that was tried, if any was."""
     finding = None
     for finding in _findings(source, name, turns):
@@ -77,5 +79,5 @@ def choose(source: Source, name: str = "auto", turns: Iterable[Turn] = Turn) -> 
 
 
 def refusal(name: str) -> ValueError:
-    """For a kind that was named, and that does not fit."""
+    """The error for a kind that was named, and that does not fit."""
     return ValueError(f"noise={name!r} needs {kinds_named(name)[0].needs}: leave the kind to be found")

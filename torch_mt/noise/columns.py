@@ -16,7 +16,7 @@ _OTHER_UNITS = 30.0  # ratio of scales
 _LOUDER = math.sqrt(2)  # than any noise that is shown. Up to there, taking all of a column for noise does no harm.
 
 
-class Grain(NamedTuple):
+class ColumnValues(NamedTuple):
     """Which values the columns take."""
 
     step: float  # of the lattice on which most columns lie, or 0
@@ -24,7 +24,7 @@ class Grain(NamedTuple):
     off_lattice: Tensor  # [D]
 
     @classmethod
-    def of(cls, rows: ndarray) -> "Grain":
+    def of(cls, rows: ndarray) -> "ColumnValues":
         ordered = np.sort(rows[:_ROWS].T.astype(float))
         steps = np.diff(ordered)
         distinct = (steps > 0).sum(1) + 1

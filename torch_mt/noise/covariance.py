@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from ..inputs.arrays import Shape
-from ..model import Model, Traits, Whitening
+from ..model import Model, NoiseTraits, Whitening
 
 
 def root_mean_square(scales: Tensor) -> float:
@@ -21,12 +21,12 @@ def kind_of(scale: Tensor, correlated: bool) -> str:
 
 
 def scale_margin(count: int, size: int) -> float:
-    """`Noise.margin` for scales from n rows: each variance is off by √(2/n), the worst by √(2 ln D) times that."""
+    """The margin of scales from n rows: each variance is off by √(2/n), and the worst by √(2 ln D) times that."""
     return 1 + 2 * math.sqrt(math.log(2 * size) / count)
 
 
 @dataclass
-class Noise:
+class NoiseCovariance:
     """Noise is `scale` times a vector that `whitener` turns white."""
 
     shape: list[int]
@@ -35,30 +35,32 @@ class Noise:
     # An estimated covariance whitens only roughly. This is the largest variance that it may leave in a direction,
     # and so the factor by which an eigenvalue must pass the edge of white noise to count as signal.
     margin: float = 1.0
-    traits: Traits = field(default_factory=Traits)
+    traits: NoiseTraits = field(default_factory=NoiseTraits)
     # Of a level that was learned from the first rows, and relative to it: the most that their floor allows, and the
     # plateau of their eigenvalues. The first is 0 where the level is settled.
     ceiling: float = 0.0
     plateau: float = 0.0
 
     @classmethod
-    def white(cls, shape: Shape, sigma: float, traits: Traits) -> "Noise":
+    def white(cls, shape: Shape, sigma: float, traits: NoiseTraits) -> "NoiseCovariance":
         return cls(list(shape), torch.full((math.prod(shape),), sigma, dtype=torch.float64), traits=traits)
 
     @classmethod
     def described(
         cls, shape: list[int], scale: Tensor, whitener: Whitening | None = None, margin: float = 1.0
-    ) -> "Noise":
-        return cls(shape, scale, whitener, margin, Traits(kind_of(scale, whitener is not None)))
+    ) -> "NoiseCovariance":
+        return cls(shape, scale, whitener, margin, NoiseTraits(kind_of(scale, whitener is not None)))
 
     @classmethod
-    def from_model(cls, model: Model) -> "Noise | None":
+    def from_model(cls, model: Model) -> "NoiseCovariance | None":
         """The noise that was described to a model, unless it is white."""
         frame = model.frame
         unit = frame.scaling.unit
         if model.facts.noise.learned or kind_of(unit, frame.whitener is not None) == "white":
             return None
-        return cls(model.facts.shape, unit, frame.whitener, model.facts.noise_margin, Traits(model.facts.noise.kind))
+        return cls(
+            model.facts.shape, unit, frame.whitener, model.facts.noise_margin, NoiseTraits(model.facts.noise.kind)
+        )
 
     @property
     def level(self) -> float:

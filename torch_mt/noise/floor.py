@@ -13,8 +13,8 @@ import torch
 from torch import Tensor
 
 from ..inputs.arrays import Shape
-from ..native.eigen import principal_axes
-from ..native.precision import full_precision
+from ..native.linalg import principal_axes
+from ..native.modes import full_precision
 from .level import RESOLUTION, plateau, quiet_directions
 
 MOST_SIGNAL = 1 / 3  # share of the floor, as estimated
@@ -31,7 +31,9 @@ _MEASURED = 1 << 21  # values
 _TRANSFORMED = 1 << 20  # values at once, each of which takes ten on the way
 
 
-class Floor(NamedTuple):
+class FloorTest(NamedTuple):
+    """The result of the test for a noise floor."""
+
     shown: bool
     variance: float  # of the noise, in the units of the whitened rows
     ceiling: float = 0.0  # the most that it can be, given the sampling error; 0 if it is exact
@@ -44,7 +46,7 @@ class Floor(NamedTuple):
     even: bool = False  # it is level, and most coordinates have little else in their residuals
 
 
-class Profile(NamedTuple):
+class VarianceProfile(NamedTuple):
     """The squares of held-out rows along directions of falling variance."""
 
     squares: Tensor  # [n, m]
@@ -62,7 +64,7 @@ class Profile(NamedTuple):
         return math.floor(place * size) - size // 16
 
     def tail(self, first: int) -> Tensor:
-        """Each row's mean square from this direction on."""
+        """The mean square of each row from this direction on."""
         total = self.squares[:, first:].sum(1) + (0 if self.rest is None else self.rest)
         return total / (self.squares[:, first:].shape[1] + self.unordered)
 
@@ -73,7 +75,10 @@ class Profile(NamedTuple):
         return self.squares[:, self.start(place) :][:, : self._width()].mean(1)
 
     def signal_share(self, place: float, end: Tensor, power: float) -> tuple[float, float]:
-        """Of `end` [n], by the rise to the band at `place`, with its standard error."""
+        """Estimate the share of signal in `end` [n] from the rise to the band at `place`.
+
+        Also returns its standard error.
+        """
         size, width, first = self.squares.shape[1], self._width(), self.start(place)
         band = self.band(place)
         ratio = float(band.mean() / end.mean())
@@ -95,15 +100,15 @@ def cosine_transform(rows: Tensor, shape: Shape) -> Tensor:
     return values.reshape(rows.shape)
 
 
-def along_columns(folds: list[tuple[Tensor, Tensor]]) -> Profile:
-    """From pairs of rows to order the columns by, and rows to measure."""
+def along_columns(folds: list[tuple[Tensor, Tensor]]) -> VarianceProfile:
+    """The profile along the columns, from pairs of rows to order the columns by and rows to measure."""
     ordered = [train.square().mean(0).sort(descending=True) for train, _ in folds]
     size = len(ordered[0].values) - quiet_directions(ordered[0].values, len(folds[0][0]), sampled=False)
     measured = torch.cat([held[:, by.indices[:size]] for by, (_, held) in zip(ordered, folds, strict=True)])
-    return Profile(measured.square_())
+    return VarianceProfile(measured.square_())
 
 
-def _along_axes(folds: list[tuple[Tensor, Tensor]]) -> tuple[Profile, float]:
+def _along_axes(folds: list[tuple[Tensor, Tensor]]) -> tuple[VarianceProfile, float]:
     """The profile of the principal axes, and the plateau of their variances."""
     size = folds[0][0].shape[1]
     count = len(folds[-1][0]) if size <= _MOST_AXES else min(len(folds[-1][0]), _MOST_AXES)
@@ -118,11 +123,11 @@ def _along_axes(folds: list[tuple[Tensor, Tensor]]) -> tuple[Profile, float]:
         squares.append(along.square())
         if len(variances) < size:
             rests.append(torch.addmm(held, along, axes.to(held.dtype), alpha=-1).square_().sum(1))
-    return Profile(torch.cat(squares), torch.cat(rests) if rests else None, size - len(variances), True), level
+    return VarianceProfile(torch.cat(squares), torch.cat(rests) if rests else None, size - len(variances), True), level
 
 
 def _within_blocks(train: Tensor, held: Tensor) -> tuple[Tensor, Tensor]:
-    """Both along the principal axes of blocks of neighbouring columns, which far fewer rows tell than those of all."""
+    """Rotate both sets onto the principal axes of blocks of columns, which far fewer rows tell than those of all."""
     turned = []
     for parts in zip(*(rows.tensor_split(math.ceil(rows.shape[1] / _BLOCK), 1) for rows in (train, held)), strict=True):
         axes = principal_axes(parts[0])[1].T
@@ -137,16 +142,16 @@ def halves(rows: Tensor, both_ways: bool = True) -> list[tuple[Tensor, Tensor]]:
     return [(first, second), (second, first)][: 1 + both_ways]
 
 
-class _Stretch(NamedTuple):
+class _ProfileTail(NamedTuple):
     """The directions of a profile from a place on, and the share of signal in the floor that their rise tells."""
 
-    profile: Profile
+    profile: VarianceProfile
     place: float
     share: float
     error: float
 
     def doubt(self, leeway: float = 1) -> float:
-        """At most 1 where it shows a floor."""
+        """The share of signal in this tail over what a floor may hold. It is at most 1 where the tail shows a floor."""
         # A smooth spectrum is flat at its very end, so the last quarter shows only a part of its signal.
         share, error = (self.share, self.error) if self.place <= 1 / 2 else (2 * self.share, 1.5 * self.error)
         return max(share / MOST_SIGNAL / leeway, (max(share, 0) + _SURE * error) / _EXCLUDED)
@@ -155,10 +160,10 @@ class _Stretch(NamedTuple):
         return max(self.share - _SURE * self.error, 0)
 
 
-def _stretches(profile: Profile, end: Tensor, power: float) -> tuple[list[_Stretch], list[_Stretch]]:
-    """Those that may show a floor, and all."""
+def _stretches(profile: VarianceProfile, end: Tensor, power: float) -> tuple[list[_ProfileTail], list[_ProfileTail]]:
+    """The tails of a profile that may show a floor, and all of its tails."""
     places = (p for p in (1 / 4, 1 / 2, 3 / 4) if profile.squares.shape[1] - profile.start(p) >= _FEWEST_DIRECTIONS)
-    found = [_Stretch(profile, place, *profile.signal_share(place, end, power)) for place in places]
+    found = [_ProfileTail(profile, place, *profile.signal_share(place, end, power)) for place in places]
     if len(found) < 2:
         return [], []
     knee = found[1].least_share() * power > 1
@@ -170,8 +175,10 @@ def _stretches(profile: Profile, end: Tensor, power: float) -> tuple[list[_Stret
     return found[(found[1].least_share() > 0) : 2 + knee], found
 
 
-def judge(profiles: list[Profile], bound: float, least: float, of_windows: bool = False) -> Floor:
-    """From profiles of the same rows. The noise is known to be below `bound`, and cannot be resolved below `least`.
+def judge(profiles: list[VarianceProfile], bound: float, least: float, of_windows: bool = False) -> FloorTest:
+    """Test profiles of the same rows for a floor.
+
+    The noise is known to be below `bound`, and cannot be resolved below `least`.
 
     The signal is taken to fall as steeply as the profiles show, and by the first power at most. That `of_windows`
     falls by the first power at least, so its share is overstated: it gets some leeway, and is not taken off.
@@ -179,16 +186,16 @@ def judge(profiles: list[Profile], bound: float, least: float, of_windows: bool 
     end = min((profile.end().double() for profile in profiles), key=lambda end: float(end.mean()))
     variance = min(float(end.mean()), bound)
     if not variance > least:
-        return Floor(False, 0.0)
+        return FloorTest(False, 0.0)
     end = end * variance / end.mean()
     standard = 1 / math.sqrt(len(end))
     top = max(float(p.squares[:, 0].mean() - _SURE * standard * p.squares[:, 0].std()) for p in profiles) / variance
     size = max(profiles[0].squares.shape[1], 2)
     law = 1.0 if of_windows else min(math.log(max(top, 1)) / math.log(size), 1)
     found = [_stretches(profile, end, law) for profile in profiles]
-    best = min((stretch for showing, _ in found for stretch in showing), key=_Stretch.doubt, default=None)
+    best = min((stretch for showing, _ in found for stretch in showing), key=_ProfileTail.doubt, default=None)
     if best is None or (top < _STANDS_OUT and not of_windows):
-        return Floor(False, variance, variance)
+        return FloorTest(False, variance, variance)
     # Signal often falls faster than the law, and then the last quarter tells its share better.
     most = (max(stretch.share, 0) for _, all_three in found for stretch in all_three)
     shown = best.doubt(_LEEWAY if of_windows else 1) <= 1
@@ -198,17 +205,17 @@ def judge(profiles: list[Profile], bound: float, least: float, of_windows: bool 
     first = best.profile.start(best.place)
     freedom = best.profile.squares.shape[1] - first + best.profile.unordered
     level = shown and not best.least_share()
-    return Floor(shown, variance, ceiling, 0.0, level, best.profile.tail(first), freedom, best.doubt())
+    return FloorTest(shown, variance, ceiling, 0.0, level, best.profile.tail(first), freedom, best.doubt())
 
 
-def find_floor(white: Tensor, shape: Shape | None = None, bound: float = math.inf) -> Floor:
-    """Of whitened rows [n, D]: along their principal axes and, if they have a `shape`, their columns and cosines."""
+def find_floor(white: Tensor, shape: Shape | None = None, bound: float = math.inf) -> FloorTest:
+    """Test whitened rows [n, D] for a floor: along their principal axes and, given a `shape`, their columns and cosines."""
     count, size = white.shape
     white = white[: max(_MEASURED // size, 2 * _MOST_AXES)]
     white = white - white.mean(0)
     total = float(white.norm().double().square()) / max(len(white) - 1, 1)
     if count < _FEWEST_ROWS or not total > 0:
-        return Floor(False, min(total / size, bound))
+        return FloorTest(False, min(total / size, bound))
     both_ways = min(size, count // 2) <= _MOST_AXES // 2
     principal, level = _along_axes(halves(white, both_ways))
     profiles = [principal]

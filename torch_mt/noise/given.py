@@ -7,12 +7,12 @@ from torch import Tensor
 
 from ..inputs.arrays import real_array
 from ..inputs.samples import Samples
-from ..model import Settings, Traits
+from ..model import NoiseTraits, Settings
 from ..native.modes import plain_torch
 from . import kinds
 from .choice import ranked
-from .covariance import Noise, scale_margin
-from .kind import Kind
+from .covariance import NoiseCovariance, scale_margin
+from .kind import NoiseKind
 from .kinds.diagonal import Diagonal
 from .kinds.full import MOST_COORDINATES, Full
 from .kinds.stationary import Stationary
@@ -22,14 +22,14 @@ _BURST = 3.0  # interquartile ranges of the rows' log energies, above their medi
 _FEWEST_SAMPLES = 20  # with fewer, the variance of a coordinate is off by a third
 
 
-def _from_scale(scale: Any) -> Noise:
+def _from_scale(scale: Any) -> NoiseCovariance:
     array = torch.tensor(real_array(scale, "noise_scale"), dtype=torch.float64)
     if array.ndim == 0 or array.numel() == 0:
         raise ValueError("noise_scale must have the shape of one sample; for one level throughout, pass sigma")
     if not (good := (array > 0) & array.isfinite()).all():
         at = int(good.flatten().int().argmin())
         raise ValueError(f"noise_scale must be finite and > 0, found {array.flatten()[at]:g} at coordinate {at}")
-    return Noise.described(list(array.shape), array.flatten())
+    return NoiseCovariance.described(list(array.shape), array.flatten())
 
 
 def _without_bursts(rows: Tensor) -> Tensor:
@@ -45,7 +45,7 @@ def _without_bursts(rows: Tensor) -> Tensor:
     return centred * torch.where(burst, energies[~burst].mean() / energies, 1).sqrt()[:, None]
 
 
-def _from_sample(sample: Any, dense: bool) -> Noise:
+def _from_sample(sample: Any, dense: bool) -> NoiseCovariance:
     """Take the noise as independent, stationary or general, whichever best predicts a held-out fifth.
 
     With `dense`, any whitener will become a D × D matrix, as in the paper's recipe, which keeps all directions.
@@ -66,16 +66,16 @@ def _from_sample(sample: Any, dense: bool) -> Noise:
     unit = rows.std(0).max()
     shape = source.shape or ()
     residuals = Residuals(rows[:, None] / unit, rows.new_zeros(count, 1, 1), shape, alone=True)
-    candidates: list[type[Kind]] = [Diagonal, Full, *[Stationary] * (size <= MOST_COORDINATES or not dense)]
+    candidates: list[type[NoiseKind]] = [Diagonal, Full, *[Stationary] * (size <= MOST_COORDINATES or not dense)]
     kind = next(filter(None, (kind.fit(residuals, False) for kind in ranked(candidates, residuals, 0))))
     scale = kind.variances[0].sqrt() * unit
     if kind.whitener is None:
-        return Noise.described(list(shape), scale, None, scale_margin(count, size))
+        return NoiseCovariance.described(list(shape), scale, None, scale_margin(count, size))
     margin = kind.margin(count, size) if isinstance(kind, Full) else scale_margin(count, size) ** 2
-    return Noise(list(shape), scale, kind.whitener, margin, Traits(kind.name()))
+    return NoiseCovariance(list(shape), scale, kind.whitener, margin, NoiseTraits(kind.name()))
 
 
-def given_noise(settings: Settings, noise_scale: Any, noise_sample: Any) -> Noise | None:
+def given_noise(settings: Settings, noise_scale: Any, noise_sample: Any) -> NoiseCovariance | None:
     """The noise that the constructor's two arguments describe. None if neither is given."""
     kinds.check_name(settings.noise)
     if noise_scale is not None and noise_sample is not None:

@@ -13,14 +13,16 @@ from ..inference.call import decode
 from ..inference.estimate import prepare
 from ..inference.imputation import inlier_weights, relative_variances, residual_spread
 from ..inference.operator import denoise
-from ..model import Frame, Model, Traits
+from ..model import Frame, Model, NoiseTraits
 from .standardise import encode
 
 _PART_VALUES = 1 << 19  # what the cache holds
 QUIETEST = 0.1  # level, in units of σ, below which a row gains no more weight
 
 
-class Imputed(NamedTuple):
+class ImputedChunk(NamedTuple):
+    """A chunk of training rows after imputation, with the weight of each."""
+
     rows: ndarray
     # Where levels differ, each row's distance from the mean is multiplied by its weight [n, 1] in a covariance.
     # All rows then have the same noise, which is less than σ.
@@ -93,8 +95,8 @@ def _impute_part(teacher: Model, x: Tensor, generator: Generator) -> Tensor:
     return levels
 
 
-def blanked(rows: ndarray, traits: Traits) -> ndarray:
-    """With zeros in the columns that keep their values."""
+def blanked(rows: ndarray, traits: NoiseTraits) -> ndarray:
+    """Zero the columns that keep their values."""
     if not traits.kept:
         return rows
     rows = rows.copy()
@@ -102,36 +104,36 @@ def blanked(rows: ndarray, traits: Traits) -> ndarray:
     return rows
 
 
-def impute(rows: ndarray, traits: Traits, sigma: float, teacher: Model | None, seed: list[int]) -> Imputed:
-    """Of rows [n, D], by a model that was learned from others like them. Clean rows only get noise of `sigma`."""
+def impute(rows: ndarray, traits: NoiseTraits, sigma: float, teacher: Model | None, seed: list[int]) -> ImputedChunk:
+    """Impute rows [n, D] by a model that was learned from others like them. Clean rows only get noise of `sigma`."""
     if traits.plain or not len(rows):
-        return Imputed(rows)
+        return ImputedChunk(rows)
     generator = Generator().manual_seed(int(np.random.default_rng(seed).integers(1 << 62)))
     x = torch.from_numpy(np.array(blanked(rows, traits), order="C"))
     if traits.noiseless:
         x += sigma * torch.randn(x.shape, generator=generator, dtype=torch.float32)
     if teacher is None:
-        return Imputed(x.numpy())
+        return ImputedChunk(x.numpy())
     teacher = with_traits(teacher, traits._replace(kind="white", noiseless=False, kept=()))
     level = torch.cat([_impute_part(teacher, part, generator) for part in x.split(max(_PART_VALUES // x.shape[1], 1))])
     if not traits.levels_differ:
-        return Imputed(x.numpy())
+        return ImputedChunk(x.numpy())
     weights = row_weights(level, traits.mean_precision)
     # Where all rows are loud, the teacher took their noise for weak signal, and would let it through.
     mixture = teacher.mixture
     strong = (mixture.variances > level.max().square()).sum(1).int().minimum(mixture.ranks)
     thin = mixture._replace(normal_variance=torch.zeros_like(mixture.normal_variance), ranks=strong)
     estimate = denoise(replace(teacher, mixture=thin), x, level.double() * teacher.rules.sigma, "mixed", False)
-    return Imputed(x.numpy(), weights.numpy(), estimate.lerp_(x, 1 / level.clamp(min=1)[:, None]).numpy())
+    return ImputedChunk(x.numpy(), weights.numpy(), estimate.lerp_(x, 1 / level.clamp(min=1)[:, None]).numpy())
 
 
-def impute_by(model: Model, rows: ndarray, seed: list[int]) -> Imputed:
+def impute_by(model: Model, rows: ndarray, seed: list[int]) -> ImputedChunk:
     """Impute within more rows, by the model that is to learn from them."""
     traits = model.facts.noise
     return impute(rows, traits, model.rules.sigma, model if traits.needs_teacher else None, seed)
 
 
-def with_traits(model: Model, traits: Traits) -> Model:
+def with_traits(model: Model, traits: NoiseTraits) -> Model:
     return replace(model, facts=replace(model.facts, noise=traits))
 
 

@@ -9,39 +9,43 @@ from torch import Tensor
 
 from ..inputs.arrays import Shape
 from ..model import Scaling, Settings
-from .choice import Finding, choose, refusal
-from .covariance import Noise, root_mean_square
-from .floor import Floor, find_floor
+from .choice import AcceptedNoise, choose, refusal
+from .covariance import NoiseCovariance, root_mean_square
+from .floor import FloorTest, find_floor
 from .imputation import QUIETEST
-from .kind import Turn
+from .kind import SearchOrder
 from .kinds.counts import dispersions
 from .kinds.diagonal import Diagonal
 from .kinds.white import UNIT, White
 from .row_levels import DIFFERING, levels_differ
 from .sources.denoised import Rough
 from .sources.rows import InRows
-from .sources.sifting import Sifting
+from .sources.sifting import ColumnsAndSpikes
 
 _FIRST_VALUES = 1 << 21  # in which the kind is sought. Only scales and correlations need more.
 
 
-class Account(NamedTuple):
-    noise: Noise
-    floor: Floor
+class RowNoiseEstimate(NamedTuple):
+    """The noise that was found in some rows, with its floor and the rows as the search filled them."""
+
+    noise: NoiseCovariance
+    floor: FloorTest
     rows: Tensor  # [n, D]: without gaps and spikes, and scaled by `units`
     units: Scaling
     levels: Tensor  # [n]
 
     def filled_rows(self) -> ndarray:
-        """`rows` in the data's units."""
+        """The filled rows in the data's units."""
         return self.units.decode(self.rows.double()).numpy()
 
 
 @dataclass
-class _Search:
-    sifting: Sifting
+class _RowNoiseSearch:
+    """A search for the noise of some rows, among the kinds of one name."""
+
+    sifting: ColumnsAndSpikes
     settings: Settings
-    described: Noise | None
+    described: NoiseCovariance | None
     name: str  # of the kind, or "auto"
 
     @property
@@ -49,20 +53,20 @@ class _Search:
         """The level."""
         return self.settings.sigma or (self.described.level if self.described else None)
 
-    def _choice(self, source: InRows, turns: list[Turn]) -> Finding | None:
+    def _choice(self, source: InRows, turns: list[SearchOrder]) -> AcceptedNoise | None:
         if self.described is not None and self.described.whitener is not None:
-            return Finding(UNIT, find_floor(self.described.whitener.encode(source.everywhere()), source.shape))
+            return AcceptedNoise(UNIT, find_floor(self.described.whitener.encode(source.everywhere()), source.shape))
         return choose(source, "white" if self.name == "auto" and not self.sifting.enough else self.name, turns)
 
-    def _marked(self, plain: InRows) -> tuple[InRows, Finding | None]:
+    def _marked(self, plain: InRows) -> tuple[InRows, AcceptedNoise | None]:
         """Counts differ in their scales by nature, so a column of its own shows by its variance over its mean."""
-        finding = self._choice(plain, [Turn.MARKED]) if self.described is None else None
+        finding = self._choice(plain, [SearchOrder.MARKED]) if self.described is None else None
         if finding is None or (ratios := dispersions(plain.innovations)) is None:
             return plain, finding
         source = self.sifting.without_own_columns(plain, ratios[0].sqrt())
         return (plain, finding) if source is plain else (source, choose(source, "counts"))
 
-    def _unmarked(self, plain: InRows, turns: list[Turn]) -> tuple[InRows, Finding | None]:
+    def _unmarked(self, plain: InRows, turns: list[SearchOrder]) -> tuple[InRows, AcceptedNoise | None]:
         for source in self.sifting.sources(plain):
             finding = self._choice(source, turns)
             # Where the noise follows the signal, its peaks are no spikes.
@@ -74,22 +78,22 @@ class _Search:
         fewer = self.sifting.without_own_columns(source, predicted_too=True)
         return (source, finding) if fewer is source else (fewer, self._choice(fewer, turns))
 
-    def run(self, turns: list[Turn]) -> tuple[Account | None, bool]:
+    def run(self, turns: list[SearchOrder]) -> tuple[RowNoiseEstimate | None, bool]:
         """What these turns find, and whether the rows are so clean that no other turn could find anything."""
         if (plain := self.sifting.plain()) is None:
             return None, True
         named = self.name != "auto"
-        source, finding = self._marked(plain) if Turn.MARKED in turns else (plain, None)
+        source, finding = self._marked(plain) if SearchOrder.MARKED in turns else (plain, None)
         if finding is None or not (finding.floor.shown or named):
             if plain.is_clean() and self.name in ("auto", "white") and not self._told:
                 return None, True
-            source, finding = self._unmarked(plain, [turn for turn in turns if turn is not Turn.MARKED])
+            source, finding = self._unmarked(plain, [turn for turn in turns if turn is not SearchOrder.MARKED])
         if finding is None and self.settings.noise != "auto":
             raise refusal(self.name)
         return self._account(source, finding) if finding and (finding.floor.shown or named) else None, False
 
-    def _levels(self, source: InRows, finding: Finding) -> Tensor | None:
-        """Those of the rows, if they differ both in their innovations and on the floor, where no signal is."""
+    def _levels(self, source: InRows, finding: AcceptedNoise) -> Tensor | None:
+        """The noise levels of the rows, if they differ both in their innovations and on the floor, where no signal is."""
         levels, floor = source.levels(), finding.floor
         if self.settings.levels is not None:
             return levels if self.settings.levels else None
@@ -99,7 +103,7 @@ class _Search:
         differ = levels_differ(levels.square(), int(source.live.sum()) / 1.5)
         return levels if differ and levels_differ(floor.energies, floor.freedom) else None
 
-    def _account(self, source: InRows, finding: Finding) -> Account | None:
+    def _account(self, source: InRows, finding: AcceptedNoise) -> RowNoiseEstimate | None:
         kind, floor = finding
         described, live, units, rows = self.described, source.live, self.sifting.units, source.filled.rows
         variances = kind.variances.double().flatten()
@@ -120,29 +124,34 @@ class _Search:
             kept=self.sifting.kept(source),
         )
         margin = kind.margin(len(rows), len(live))
-        noise = Noise(list(source.shape), scale * math.sqrt(level), kind.whitener, margin, traits)
+        noise = NoiseCovariance(list(source.shape), scale * math.sqrt(level), kind.whitener, margin, traits)
         if described is not None:
             noise = replace(described, scale=noise.scale, traits=traits._replace(kind=described.traits.kind))
         elif not self._told and not traits.follows_signal:
             noise.ceiling, noise.plateau = (math.sqrt(variance / level) for variance in (floor.ceiling, floor.plateau))
         rows = rows if live.all() else rows.new_zeros(len(rows), len(live)).masked_scatter(live, rows)
-        return Account(noise, floor, rows, units, rows.new_ones(len(rows)) if levels is None else levels)
+        return RowNoiseEstimate(noise, floor, rows, units, rows.new_ones(len(rows)) if levels is None else levels)
 
 
 def account_for(
-    rows: ndarray, outliers: ndarray, shape: Shape, settings: Settings, described: Noise | None, rough: Rough
-) -> Account | None:
-    """Of rows [n, D], and the `outliers` that were screened from them. None if they show no noise."""
+    rows: ndarray, outliers: ndarray, shape: Shape, settings: Settings, described: NoiseCovariance | None, rough: Rough
+) -> RowNoiseEstimate | None:
+    """Estimate the noise of rows [n, D] and of the `outliers` that were screened from them.
 
-    def search(some: ndarray, name: str, turns: list[Turn]) -> tuple[Account | None, bool]:
-        return _Search(Sifting(some, outliers, shape, settings, described, rough), settings, described, name).run(turns)
+    None if they show no noise.
+    """
+
+    def search(some: ndarray, name: str, turns: list[SearchOrder]) -> tuple[RowNoiseEstimate | None, bool]:
+        return _RowNoiseSearch(
+            ColumnsAndSpikes(some, outliers, shape, settings, described, rough), settings, described, name
+        ).run(turns)
 
     name = "white" if settings.noise == "auto" and (settings.sigma or described) else settings.noise
     few = max(_FIRST_VALUES // rows.shape[1], 1024)
     if len(rows) <= few or name not in ("auto", "white"):
-        return search(rows, name, list(Turn))[0]
-    found, clean = search(rows[:few], name, [Turn.MARKED, Turn.INDEPENDENT])
+        return search(rows, name, list(SearchOrder))[0]
+    found, clean = search(rows[:few], name, [SearchOrder.MARKED, SearchOrder.INDEPENDENT])
     if found is None:
-        return None if clean or name == "white" else search(rows, name, [Turn.CORRELATED])[0]
+        return None if clean or name == "white" else search(rows, name, [SearchOrder.CORRELATED])[0]
     kind = found.noise.traits.kind
-    return found if described or kind == "white" else search(rows, kind, list(Turn))[0] or found
+    return found if described or kind == "white" else search(rows, kind, list(SearchOrder))[0] or found

@@ -6,8 +6,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..native.batched import descending
-from ..native.precision import full_precision
+from ..native.linalg import descending
+from ..native.modes import full_precision
 from . import marchenko_pastur
 from .level import RESOLUTION, quiet_directions
 
@@ -17,7 +17,7 @@ _SETTLED = 0.03  # change of a block's log variances in a round
 
 
 def _in_blocks(rows: Tensor, width: int) -> Tensor:
-    """[b, n, width]. The last block overlaps the one before it."""
+    """Cut rows into blocks [b, n, width]. The last block overlaps the one before it."""
     whole = (rows.shape[1] - 1) // width * width
     return torch.cat([rows[:, :whole], rows[:, -width:]], 1).unflatten(1, (-1, width)).transpose(0, 1)
 
@@ -28,8 +28,8 @@ def _joined(blocks: Tensor, size: int) -> Tensor:
     return rows if rows.shape[1] == size else torch.cat([rows[:, :whole], rows[:, whole - size :]], 1)
 
 
-class Regression(NamedTuple):
-    """Of each coordinate on the others of its block."""
+class BlockRegression(NamedTuple):
+    """The linear regression of each coordinate on the others of its block."""
 
     mean: Tensor  # [D]
     deviations: Tensor  # [b, B]
@@ -39,7 +39,7 @@ class Regression(NamedTuple):
     rows: int
 
     @classmethod
-    def of(cls, rows: Tensor) -> "Regression":
+    def of(cls, rows: Tensor) -> "BlockRegression":
         count, size = rows.shape
         width = math.ceil(size / math.ceil(size / max(min(_BLOCK, count // 4), 1)))
         mean = rows.mean(0)

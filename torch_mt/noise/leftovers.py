@@ -9,7 +9,7 @@ import math
 import torch
 from torch import Tensor
 
-from ..inference.training import Queries
+from ..inference.training import ModelQueries
 from ..model import Model
 from .standardise import encode
 
@@ -23,7 +23,7 @@ def remove_leftovers(residuals: Tensor, model: Model, estimate: Tensor) -> None:
     """
     mixture, frame = model.mixture, model.frame
     z = encode(estimate.numpy(), frame)
-    ends = torch.from_numpy(Queries(model.without_frame()).ends(z))
+    ends = torch.from_numpy(ModelQueries(model.without_frame()).ends(z))
     fitted = 0
     for i in ends[ends >= 0].unique().tolist():
         rows = (ends == i).nonzero()[:, 0]

@@ -15,6 +15,8 @@ _CLIFF = 10.0  # ratio of neighbouring eigenvalues that noise never shows, with 
 
 
 class Plateau(NamedTuple):
+    """The level part of a spectrum of eigenvalues: its variance and its width."""
+
     variance: float
     width: int
 

@@ -47,7 +47,7 @@ class NoiseReport:
         return cls(traits.kind, scale, traits.levels_differ, traits.spike_odds > 0, gain, frame.whitener, kept, names)
 
     def describe(self) -> str:
-        """All of this in one line of words."""
+        """Describe the noise in one line of words."""
         if self.kind == UNKNOWN:
             return "none was found, so the data comes back as it is"
         if not self.scale.any():
@@ -63,7 +63,10 @@ class NoiseReport:
         return ", ".join(words)
 
     def spectra(self) -> list[Tensor]:
-        """Along each axis, the power from frequency 0 to a half, over its mean. Empty if the noise is uncorrelated."""
+        """The power spectrum along each axis from frequency 0 to a half, over its mean.
+
+        Empty if the noise is uncorrelated.
+        """
         if self._whitener is None:
             return []
         lines = (taps.double() for taps in self._whitener.taps(list(self.scale.shape)))

@@ -34,7 +34,7 @@ class Residuals:
         return replace(self, values=self.values[index], signal=self.signal[index], measured=measured)
 
     def mean(self, values: Tensor) -> Tensor:
-        """Over all that has the same noise: [C, K], or if that is `even` [C, 1]."""
+        """Average over all values that have the same noise: [C, K], or if that is `even` [C, 1]."""
         return values.mean((0, 2))[:, None] if self.even else values.mean(0)
 
     def variances(self) -> Tensor:
@@ -48,7 +48,10 @@ class Residuals:
 
 
 def by_signal(signal: Tensor, squares: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """In groups of like signal, from the lowest to the highest: its mean, the mean of the squares, and their number."""
+    """Group values by their signal.
+
+    Returns each group's mean signal, mean square and size, from the lowest signal up.
+    """
     step = squares.numel() // _GROUPED | 1
     signal, squares = signal.expand_as(squares).flatten()[::step], squares.flatten()[::step]
     order = torch.from_numpy(signal.numpy().argsort())

@@ -7,7 +7,7 @@ from numpy import ndarray
 from torch import Tensor
 from torch.nn.functional import normalize
 
-from ..inference.outside import free_directions, outside
+from ..inference.interface import free_directions, outside
 from ..model import Model, Scaling, chi_square
 from .standardise import standardise
 
@@ -64,7 +64,7 @@ class QuietRun:
 
 
 def at_lower_level(model: Model, level: float) -> Model:
-    """The same signals in units of noise that is `level` times as strong.
+    """Rescale a model to the same signals in units of noise that is `level` times as strong.
 
     A landmark then counts for as many quieter rows as would have placed it equally well.
     """

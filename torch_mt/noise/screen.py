@@ -27,7 +27,10 @@ _UNIQUE_FROM = 16  # with fewer coordinates, rounded data repeats itself by chan
 
 @shared
 def _summarise(counter: ndarray, rows: ndarray, references: ndarray, out: ndarray) -> None:
-    """Each row's distance from the centre, and a fingerprint of its offset from the anchor. Gaps count for neither."""
+    """Compute each row's distance from the centre, and a fingerprint of its offset from the anchor.
+
+    Gaps count for neither.
+    """
     centre, anchor, weights = references[0], references[1], references[2]
     whole = len(centre) // LANES * LANES
     while True:
@@ -74,7 +77,7 @@ def _fingerprint_weights(size: int) -> ndarray:
 
 
 @dataclass
-class Screen:
+class RowScreen:
     """A repeat shares its noise with the original, and would pass for signal. An outlier swamps float32."""
 
     clean: bool = False  # rows without noise may repeat
@@ -85,7 +88,7 @@ class Screen:
     repeats: int = 0
 
     @classmethod
-    def of(cls, settings: Settings) -> "Screen":
+    def of(cls, settings: Settings) -> "RowScreen":
         return cls(settings.sigma == 0, settings.screen)
 
     def keep(self, rows: ndarray, model: Model | None = None) -> ndarray | slice:
@@ -141,7 +144,7 @@ class LeftOut:
     complete: bool = True
 
     def note(self, first: int, count: int, keep: ndarray | slice) -> None:
-        """Of the `count` rows from place `first` on, only `keep` were kept."""
+        """Record that of the `count` rows from place `first` on, only `keep` were kept."""
         new = np.delete(np.arange(first, first + count), keep)
         self.complete = self.complete and len(self.places) + len(new) <= _MOST_NOTED
         if self.complete and len(new):

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import torch
 from torch import Generator, Tensor
 
-from .innovations import Regression
+from .innovations import BlockRegression
 
 SPIKE = 5.0  # standard deviations, which Gaussian noise passes in under one value of a million
 MEDIAN_SIZE = 0.6745  # of standard normal values
@@ -21,9 +21,11 @@ _ROUNDS = 12
 _SETTLED = 0.02  # change of the log scales in a round
 
 
-class Filled(NamedTuple):
+class FilledRows(NamedTuple):
+    """Rows whose gaps and spikes were drawn anew, with the regression that predicted them."""
+
     rows: Tensor  # [n, D], complete
-    regression: Regression
+    regression: BlockRegression
     innovations: Tensor  # [n, D]
     drawn: Tensor | None = None  # [n, D]: which values were gaps or spikes
     spike_odds: float = 0.0  # see `Traits`
@@ -31,7 +33,7 @@ class Filled(NamedTuple):
 
 
 def _standard_deviations(sizes: Tensor, trusted: Tensor) -> tuple[Tensor, Tensor]:
-    """Of the Gaussian bulk of residuals of these sizes: for each column [D], and for each row [n, 1] beside that."""
+    """The standard deviations of the Gaussian bulk of residuals: for each column [D], and beside that each row [n, 1]."""
     some = sizes[:512].where(trusted[:512], torch.nan)
     scales = (some.nanmedian(0).values / MEDIAN_SIZE).maximum(some.nanmean(0) / 100)
     scales = scales.nan_to_num(float(scales.nanmedian())).clamp(min=torch.finfo(sizes.dtype).tiny)
@@ -61,8 +63,8 @@ def _stand_alone(spikes: Tensor, standard: Tensor) -> bool:
     return count > len(beside) / 2 and bool(beside.nanmean() < (_LIFT + 2 * math.sqrt(2 / count)) * squares.nanmean())
 
 
-def _judged(filled: Filled, spikes: Tensor, standard: Tensor, regardless: bool) -> Filled | None:
-    """With the odds of these spikes. None if they are signal."""
+def _judged(filled: FilledRows, spikes: Tensor, standard: Tensor, regardless: bool) -> FilledRows | None:
+    """Record the odds of these spikes, or return None if they are signal."""
     recurring = _recurring(spikes, standard) & (not regardless)
     scattered = spikes & ~recurring
     count = int(scattered.sum())
@@ -77,7 +79,9 @@ def _judged(filled: Filled, spikes: Tensor, standard: Tensor, regardless: bool) 
     return filled._replace(spike_odds=odds, recurring=recurring)
 
 
-def _rounds(x: Tensor, start: Filled, flagged: Tensor | None, regardless: bool) -> tuple[Filled, Tensor, Tensor]:
+def _rounds(
+    x: Tensor, start: FilledRows, flagged: Tensor | None, regardless: bool
+) -> tuple[FilledRows, Tensor, Tensor]:
     """Stochastic EM. With values `flagged` so far it seeks spikes. Returns those, and the standard residuals' sizes."""
     gaps = x.isnan()
     rows, regression, innovations = start[:3]
@@ -106,22 +110,24 @@ def _rounds(x: Tensor, start: Filled, flagged: Tensor | None, regardless: bool) 
         low, high = (end[places[1]] for end in x.masked_fill(gaps | spikes, 0).aminmax(dim=0))
         noise *= regression.optimism * scales[places[1]] * levels[places[0], 0]
         rows = x.index_put(places, (prediction[places] + noise).clamp(low, high))
-        regression = Regression.of(rows)
+        regression = BlockRegression.of(rows)
         innovations = regression.innovations(rows)
-    return Filled(rows, regression, innovations, drawn), spikes, standard
+    return FilledRows(rows, regression, innovations, drawn), spikes, standard
 
 
-def without_gaps(x: Tensor) -> Filled:
-    """For centred rows [n, D]."""
+def without_gaps(x: Tensor) -> FilledRows:
+    """Fill the gaps of centred rows [n, D] by regression."""
     has_gaps = bool(x.sum().isnan())
     rows = x.nan_to_num(0) if has_gaps else x
-    regression = Regression.of(rows)
-    start = Filled(rows, regression, regression.innovations(rows))
+    regression = BlockRegression.of(rows)
+    start = FilledRows(rows, regression, regression.innovations(rows))
     return _rounds(x, start, None, False)[0] if has_gaps else start
 
 
-def without_spikes(x: Tensor, filled: Filled, outliers: Tensor, regardless: bool) -> Filled | None:
-    """From what `without_gaps` made of x. None unless it has spikes or recurring values, or they count `regardless`.
+def without_spikes(x: Tensor, filled: FilledRows, outliers: Tensor, regardless: bool) -> FilledRows | None:
+    """Find and redraw the spikes in what `without_gaps` made of x.
+
+    None unless it has spikes or recurring values, or they count `regardless`.
 
     `outliers` are rows that were kept out of x. Those that only a few values put there show spikes too.
     """
@@ -132,5 +138,5 @@ def without_spikes(x: Tensor, filled: Filled, outliers: Tensor, regardless: bool
     if spiked.any():
         x, flagged = torch.cat([x, outliers[spiked]]), torch.cat([flagged, far[spiked]])
         rows = torch.cat([filled.rows, outliers[spiked].nan_to_num(0).masked_fill(far[spiked], 0)])
-        filled = Filled(rows, filled.regression, filled.regression.innovations(rows))
+        filled = FilledRows(rows, filled.regression, filled.regression.innovations(rows))
     return _judged(*_rounds(x, filled, flagged, regardless), regardless)

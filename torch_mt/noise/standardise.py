@@ -8,7 +8,7 @@ from torch import Tensor
 from ..errors import expect
 from ..inputs.arrays import read_only
 from ..model import Filter, Frame, Scaling
-from ..native.precision import full_precision
+from ..native.modes import full_precision
 from ..native.simd import LANES, load, store, take_ticket
 from ..native.threads import share, shared, threads_for
 
@@ -46,7 +46,7 @@ def standardise(rows: ndarray, scaling: Scaling, dtype: torch.dtype = torch.floa
 
 
 def whitened(scaled: Tensor, frame: Frame) -> Tensor:
-    """`frame.whiten` for many rows, a few at a time, so that the steps of a filter stay in the cache."""
+    """Whiten many rows, a few at a time, so that the steps of a filter stay in the cache."""
     scaled = full_precision(scaled)
     if not isinstance(frame.whitener, Filter):
         return frame.whiten(scaled)

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from .floor import MOST_SIGNAL, Floor
+from .floor import MOST_SIGNAL, FloorTest
 from .level import RESOLUTION, plateau
 
 _MOST_COORDINATES = 32  # a manifold of a few dimensions fills no more evenly
@@ -13,7 +13,7 @@ _THIN = 8.0  # times the variance across a neighbourhood must go into that along
 
 
 def _normal_variance(around: Tensor, tangents: int) -> float:
-    """Of centred neighbourhoods [p, k, D] about their quadratic surfaces."""
+    """The variance of centred neighbourhoods [p, k, D] about their quadratic surfaces."""
     _, count, size = around.shape
     along, across = (around @ torch.linalg.svd(around, full_matrices=False).Vh.mT).tensor_split([tangents], 2)
     affine = torch.cat([torch.ones_like(along[..., :1]), along], 2)
@@ -24,8 +24,11 @@ def _normal_variance(around: Tensor, tangents: int) -> float:
     return plateau(variances, float(variances.sum()), size - tangents, freedom).variance
 
 
-def local_floor(white: Tensor) -> Floor | None:
-    """None unless the rows [n, D] lie near a curved surface. Its thickness is noise if more neighbours add none."""
+def local_floor(white: Tensor) -> FloorTest | None:
+    """The floor of rows [n, D] that lie near a curved surface, or None.
+
+    Its thickness is noise if more neighbours add none.
+    """
     count, size = white.shape
     fewest = max(32, 4 * size)
     if not 1 < size <= _MOST_COORDINATES or count < 16 * fewest:
@@ -42,6 +45,6 @@ def local_floor(white: Tensor) -> Floor | None:
         if drop > _THIN and _THIN * variances[tangents] < overall[tangents]:
             thickness = _normal_variance(small, tangents)
             if thickness <= RESOLUTION**2 * float(overall.sum()):
-                return Floor(False, 0.0)
-            return Floor(_normal_variance(large, tangents) <= (1 + MOST_SIGNAL) * thickness, thickness)
+                return FloorTest(False, 0.0)
+            return FloorTest(_normal_variance(large, tangents) <= (1 + MOST_SIGNAL) * thickness, thickness)
     return None

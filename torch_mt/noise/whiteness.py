@@ -13,7 +13,10 @@ _ROWS = 512
 
 
 def _removed(model: Model, x: ndarray) -> Tensor:
-    """In the frame's scales. A pooled mixture can take the shape of any noise, so its linear model is asked."""
+    """What a model removes from x, in the frame's scales.
+
+    A pooled mixture can take the shape of any noise, so its linear model is asked.
+    """
     frame, spectrum = model.frame, model.mixture.spectrum
     if not model.facts.pooling:
         return torch.from_numpy(x - estimate(model, x)) / frame.scaling.unit

@@ -7,12 +7,12 @@ from ..model import Whitener, Whitening
 
 
 def without_traces(rows: Tensor) -> Tensor:
-    """With zeros for the far tails that inverting a filter leaves, as subnormal numbers make products slow."""
+    """Zero the far tails that inverting a filter leaves, as subnormal numbers make products slow."""
     return rows.masked_fill(rows.abs() < 1e-15 * rows.abs().max(), 0)
 
 
 def covariance_within(whitener: Whitening, members: Tensor, size: int) -> Tensor:
-    """Of scaled noise, [b, B, B]. A spare place gets unit noise of its own."""
+    """The covariance [b, B, B] of scaled noise within each block. A spare place gets unit noise of its own."""
     real = members < size
     if isinstance(whitener, Whitener):
         roots = whitener.decode_adjoint(torch.eye(size + 1, size, dtype=torch.float64))[members]

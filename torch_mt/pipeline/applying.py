@@ -19,7 +19,7 @@ from ..inputs.arrays import chunk_rows
 from ..inputs.recordings import Recording
 from ..loading import AnyDenoiser
 from ..model.traits import UNKNOWN
-from ..windows.clipping import Bounds, clipping_of, unclip_
+from ..windows.clipping import ClippingBounds, clipping_of, unclip_
 from ..windows.denoiser import WindowDenoiser, denoised_tiles
 from ..windows.images import PatchDenoiser
 from .opening import OneRecording, Source, WholeSamples
@@ -55,7 +55,7 @@ class _Lane:
 def denoise_chunks(
     model: ManifoldDenoiser, chunks: Iterable[ndarray], sigma: float | str | None, device: torch.device
 ) -> Iterator[ndarray]:
-    """Each chunk denoised on `device`, in order. A result is valid until the next one is asked for.
+    """Yield each chunk denoised on `device`, in order. A result is valid until the next one is asked for.
 
     A GPU gets three lanes: one copies in and one computes while the caller writes out the third.
     """
@@ -135,7 +135,7 @@ class Application:
         self.denoiser, self.source, self._job = denoiser.to(job.device), source, job
         self._fills_gaps, self._progress = fills_gaps, progress and job.rank == 0
         self.sigma = job.by_first(lambda: self._level(sigma, is_training_data))
-        self.clipped: dict[int, Bounds] = {}
+        self.clipped: dict[int, ClippingBounds] = {}
         if unclip and isinstance(source, OneRecording) and self._deviations() is not None:
             self.clipped = job.by_first(lambda: clipping_of(source.recording))
 
@@ -167,7 +167,7 @@ class Application:
     # Whole samples
 
     def _own_chunks(self, source: WholeSamples) -> Iterator[ndarray]:
-        """This rank's turns at the samples, in the shape that the model takes."""
+        """Yield this rank's chunks of the samples, in the shape that the model takes."""
         job, length, shape = self._job, self._chunk_length(), self.denoiser.noise.scale.shape
         for turn in range(0, source.shape[0], job.size * length):
             chunk = source[turn + job.rank * length : turn + (job.rank + 1) * length]
@@ -178,7 +178,7 @@ class Application:
         return chunk_rows(math.prod(self.source.shape[1:]))
 
     def assessments(self) -> Iterator[ndarray]:
-        """For each chunk of samples, a table with a column for each field of their `Assessment`."""
+        """Yield for each chunk of samples a table with a column for each field of their `Assessment`."""
         denoiser, source = self.denoiser, self.source
         assert isinstance(denoiser, ManifoldDenoiser) and isinstance(source, WholeSamples)
         chunks = (torch.from_numpy(chunk).to(self._job.device) for chunk in self._own_chunks(source))
@@ -222,7 +222,7 @@ class Application:
 
     @property
     def shape(self) -> tuple[int, ...]:
-        """That of the result. It has a sample to a row, unless the axes of the source were named."""
+        """The shape of the result. It has a sample to a row, unless the axes of the source were named."""
         return self.source.shape[::-1] if self.source.axes == "CN" else self.source.shape
 
     def parts(self) -> Iterator[Part]:

@@ -10,8 +10,8 @@ from torch import Tensor
 
 from ..errors import warn
 from ..files.records import Path
-from ..inputs.columns import Wanted, listing
-from ..inputs.dataframes import Values, choose_columns, is_dataframe, with_columns
+from ..inputs.columns import ColumnRequest, listing
+from ..inputs.dataframes import FrameValues, choose_columns, is_dataframe, with_columns
 from ..inputs.recordings import SLIDING, check_output, checked_axes
 from .applying import Application
 from .learning import learn
@@ -69,13 +69,13 @@ def denoise(
     """
     choice = None
     if is_dataframe(array) and not any(dtype.kind == "c" for dtype in array.dtypes):
-        choice = choose_columns(array, Wanted(columns=columns, labels=labels))
+        choice = choose_columns(array, ColumnRequest(columns=columns, labels=labels))
         numeric = [name for name in choice.labels if name in array and array[name].dtype.kind in "fiu"]
         if numeric and columns is None and labels is None:
             warn(f"the columns {listing(numeric)} are taken for labels; pass labels= or columns= to settle it")
-        values = Values(array, choice.places)[:]
+        values = FrameValues(array, choice.places)[:]
     elif hasattr(array, "iloc") and array.ndim == 1 and array.dtype.kind != "c":
-        values = Values(array.to_frame(), [0])[:][:, 0]
+        values = FrameValues(array.to_frame(), [0])[:][:, 0]
     else:
         values = array if hasattr(array, "shape") and not hasattr(array, "iloc") else np.asarray(array)
     if axes is None and len(values.shape) not in _USUAL_AXES:

@@ -14,7 +14,7 @@ from .opening import OneRecording, Source, WholeSamples
 
 
 class RankShare:
-    """One rank's consecutive part of some samples."""
+    """The consecutive part of some samples that one rank learns from."""
 
     def __init__(self, samples: Any, team: Team) -> None:
         self._samples = samples

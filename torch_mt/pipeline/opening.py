@@ -14,11 +14,11 @@ from ..errors import warn
 from ..files import images
 from ..files.formats import suffix_of
 from ..files.images.stack import StoredFrames, arrays_of
-from ..files.reading import Rows, Sliced, arrays_in, opened, shards
-from ..files.stored import Options, StoredArray
+from ..files.reading import FileRows, SliceableArray, arrays_in, opened, shards
+from ..files.stored import FileOptions, StoredArray
 from ..inputs.arrays import float_array
-from ..inputs.columns import Names, listing, share_a_name
-from ..inputs.recordings import SLIDING, Mask, Recording, checked_axes, has_channels
+from ..inputs.columns import ColumnNames, listing, share_a_name
+from ..inputs.recordings import SLIDING, Recording, RecordingMask, checked_axes, has_channels
 from ..loading import AnyDenoiser
 from ..windows.denoiser import WindowDenoiser
 
@@ -29,8 +29,8 @@ class WholeSamples:
 
     rows: Any  # can be sliced by samples
     axes: str | None = None  # "NC" or "CN" if the user named them, and then the result has that layout too
-    names: Names | None = None
-    mask: Mask | None = None
+    names: ColumnNames | None = None
+    mask: RecordingMask | None = None
     files: list[StoredArray] = field(default_factory=list)
 
     @property
@@ -39,11 +39,11 @@ class WholeSamples:
 
     @property
     def dtype(self) -> np.dtype:
-        """That of its result: float32 or float64, or complex with such parts."""
+        """The dtype of the result: float32 or float64, or complex with such parts."""
         return self.given(slice(0, 1)).dtype
 
     def given(self, which: slice) -> ndarray:
-        """Some samples as floats, whatever the mask says."""
+        """Read some samples as floats, whatever the mask says."""
         return float_array(self.rows[which])
 
     def holds_data(self, which: slice) -> ndarray | None:
@@ -74,7 +74,7 @@ class OneRecording:
 
     @property
     def dtype(self) -> np.dtype:
-        """That of its result: float32 or float64, or complex with such parts."""
+        """The dtype of the result: float32 or float64, or complex with such parts."""
         return float_array(self.recording.array[(slice(0, 1),) * len(self.axes)]).dtype
 
 
@@ -92,33 +92,37 @@ def hold_recordings(paths: Sequence[Path]) -> bool:
     return images.is_image(first) or suffix_of(first) in (".nii", ".nii.gz", ".edf")
 
 
-def _names_of(model: AnyDenoiser | None) -> Names | None:
-    return Names(model.columns, model.labels or []) if model is not None and model.columns else None
+def _names_of(model: AnyDenoiser | None) -> ColumnNames | None:
+    return ColumnNames(model.columns, model.labels or []) if model is not None and model.columns else None
 
 
-def mask_in(path: Path | None) -> Sliced | None:
+def mask_in(path: Path | None) -> SliceableArray | None:
     """The mask in a file. A table of one column is a mask of one axis."""
     if path is None:
         return None
-    stored = opened(path, Options())
+    stored = opened(path, FileOptions())
     if stored.shape[1:] == (1,):
         column = stored.take((...,))[:, 0]
         stored = StoredArray(column.shape, column.__getitem__, path=path)
-    return Sliced(stored)
+    return SliceableArray(stored)
 
 
 # Whole samples
 
 
-def _mask_of_samples(mask: Any, shape: tuple[int, ...], turned: bool) -> Mask | None:
-    """For samples [N, *shape] that are stored with N first, or if `turned` with N last."""
+def _mask_of_samples(mask: Any, shape: tuple[int, ...], turned: bool) -> RecordingMask | None:
+    """The mask for samples [N, *shape] that are stored with N first, or if `turned` with N last."""
     if mask is None:
         return None
     letters = "C" if len(shape) == 2 else ("C" + SLIDING)[1 - len(shape) :]
-    return Mask(mask, letters + "N", (*shape[1:], shape[0])) if turned else Mask(mask, "N" + letters, shape)
+    return (
+        RecordingMask(mask, letters + "N", (*shape[1:], shape[0]))
+        if turned
+        else RecordingMask(mask, "N" + letters, shape)
+    )
 
 
-def _check_samples_fit(rows: Rows, model: ManifoldDenoiser) -> None:
+def _check_samples_fit(rows: FileRows, model: ManifoldDenoiser) -> None:
     shape = list(model.noise.scale.shape)
     if rows.dtype.kind == "c" and shape[-1] == 2:
         shape = shape[:-1]
@@ -133,7 +137,7 @@ def _check_samples_fit(rows: Rows, model: ManifoldDenoiser) -> None:
 
 
 def open_samples(
-    paths: Sequence[Path], options: Options, axes: str | None, mask: Any, model: ManifoldDenoiser | None = None
+    paths: Sequence[Path], options: FileOptions, axes: str | None, mask: Any, model: ManifoldDenoiser | None = None
 ) -> WholeSamples:
     """The rows of files or folders as one set of samples, to learn from or for this `model`."""
     if axes is not None and not (are_whole_samples(axes) or axes.upper().startswith("N")):
@@ -143,7 +147,7 @@ def open_samples(
         options = replace(
             options, wanted=options.wanted._replace(names=_names_of(model), size=model.noise.scale.numel())
         )
-    rows = Rows(paths, options)
+    rows = FileRows(paths, options)
     if axes is not None:
         axes = checked_axes(axes, rows.arrays[0].shape, "--axes")
     if model is not None:
@@ -177,7 +181,7 @@ def _axes_for(stored: StoredArray, model: WindowDenoiser | None) -> str | None:
 
 
 def recording_of(
-    stored: StoredArray, axes: str | None = None, mask: Any = None, names: Names | None = None
+    stored: StoredArray, axes: str | None = None, mask: Any = None, names: ColumnNames | None = None
 ) -> OneRecording:
     """A file's array as a recording, by default with its own axes. `names` are those that it was matched to."""
     axes = axes or stored.axes
@@ -191,11 +195,11 @@ def recording_of(
     found = stored.names if stored.names and axes[stored.named_axis] == "C" else None
     if names and found and len(names.columns) > 1 and not share_a_name(found.columns, names.columns):
         warn(f"{stored.path} has none of the channels {listing(names.columns)}, so its own are taken in their order")
-    return OneRecording(Recording(Sliced(stored), axes, str(stored.path), mask, found), [stored])
+    return OneRecording(Recording(SliceableArray(stored), axes, str(stored.path), mask, found), [stored])
 
 
 def each_recording(
-    paths: Sequence[Path], options: Options, axes: str | None, mask: Any = None, model: WindowDenoiser | None = None
+    paths: Sequence[Path], options: FileOptions, axes: str | None, mask: Any = None, model: WindowDenoiser | None = None
 ) -> Iterator[OneRecording]:
     """The recordings in files or folders, with their channels in the order of the `model`, or else of the first.
 
@@ -215,7 +219,7 @@ def each_recording(
             yield source
 
 
-def open_noise_sample(path: Path, options: Options, like: Source) -> Any:
+def open_noise_sample(path: Path, options: FileOptions, like: Source) -> Any:
     """A file of the noise alone, as `noise_sample` takes it. It has the layout of the data, with or without N."""
     if isinstance(like, WholeSamples):
         return rows_like([path], replace(options, key=None), like)
@@ -225,7 +229,7 @@ def open_noise_sample(path: Path, options: Options, like: Source) -> Any:
     return recording_of(stored, axes, None, names).recording
 
 
-def options_like(options: Options, like: WholeSamples) -> Options:
+def options_like(options: FileOptions, like: WholeSamples) -> FileOptions:
     """The options for other files that have the same layout and the same columns of values, with whatever labels."""
     turned = like.rows.options.turned
     names, size = (None, None) if turned else (like.names, math.prod(like.shape[1:]))
@@ -233,12 +237,14 @@ def options_like(options: Options, like: WholeSamples) -> Options:
     return replace(options, turned=turned, wanted=wanted, frames_apart=True)
 
 
-def rows_like(paths: Sequence[Path], options: Options, like: WholeSamples) -> Rows:
+def rows_like(paths: Sequence[Path], options: FileOptions, like: WholeSamples) -> FileRows:
     """The samples of other files, with their columns matched to those of these samples."""
-    return Rows(paths, options_like(options, like))
+    return FileRows(paths, options_like(options, like))
 
 
-def open_for(model: AnyDenoiser, paths: Sequence[Path], options: Options, axes: str | None, mask: Any) -> list[Source]:
+def open_for(
+    model: AnyDenoiser, paths: Sequence[Path], options: FileOptions, axes: str | None, mask: Any
+) -> list[Source]:
     """Files, in the form that this model takes."""
     if isinstance(model, ManifoldDenoiser):
         return [open_samples(paths, replace(options, gaps=model.allow_missing), axes, mask, model)]
@@ -247,7 +253,7 @@ def open_for(model: AnyDenoiser, paths: Sequence[Path], options: Options, axes: 
     return [*each_recording(paths, options, axes, mask, model)]
 
 
-def open_array(values: Any, axes: str, mask: Any = None, names: Names | None = None) -> Source:
+def open_array(values: Any, axes: str, mask: Any = None, names: ColumnNames | None = None) -> Source:
     """An array that can be sliced, with a letter for each axis. `names` are those along its second axis."""
     names = names if axes[1:] == "C" else None
     if not are_whole_samples(axes):

@@ -20,13 +20,13 @@ _PATIENCE = timedelta(hours=12)  # ranks meet only after a whole pass; a dead on
 
 
 class Job(Team):
-    """This process alone, and the device that it works on."""
+    """A job of this process alone, with the device that it works on."""
 
     def __init__(self, device: torch.device) -> None:
         self.device = device
 
     def in_turn(self, chunks: Iterable[ndarray], length: int, total: int) -> Iterator[ndarray]:
-        """For rank 0, the `total` rows in order, of which the ranks took `length` each in turn."""
+        """Yield to rank 0 the `total` rows in order, of which the ranks took `length` each in turn."""
         yield from chunks
 
 

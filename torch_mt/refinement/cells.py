@@ -11,8 +11,7 @@ from torch import Tensor
 from ..growth.radius import NEIGHBOURS
 from ..model import Model
 from ..native.jit import kernel
-from ..native.linear import clear
-from ..native.product import ROWS, product
+from ..native.products import ROWS, clear, product
 from ..native.simd import WIDE, fma, item, load_wide, padded, store, take_ticket
 from ..native.threads import scratch, share, shared, take_seat, threads_for
 from ..noise import marchenko_pastur
@@ -23,7 +22,7 @@ _AT_ONCE = 64  # rows whose products are added to a scatter matrix
 
 
 def effective_rows(own: Tensor, pooling: float, share: Tensor | float, region: Tensor) -> Tensor:
-    """So many rows of equal weight would tell a covariance as well as a pooled one is told.
+    """The number of rows of equal weight that would tell a covariance as well as a pooled one is told.
 
     That has `own` rows, and the `region`'s rows with the weight `share` in all. Its other parts have no error.
     """
@@ -120,7 +119,7 @@ class Cells:
 
     @classmethod
     def of(cls, z: ndarray, owners: ndarray, weights: ndarray, anchors: Tensor) -> "Cells":
-        """Of these rows, as `add` takes them. A cell without any lies at its anchor."""
+        """Gather the cells of these rows, as `add` takes them. A cell without any lies at its anchor."""
         cells = cls.empty(*anchors.shape)
         cells.mean.copy_(anchors)
         cells.add(z, owners, weights, anchors)
@@ -186,7 +185,7 @@ class Cells:
         share(_accumulate, threads, np.ascontiguousarray(z), weights, runs, anchors.contiguous().numpy(), out, room)
 
     def extended(self, count: int) -> "Cells":
-        """With so many empty cells after these."""
+        """A copy with `count` empty cells appended."""
         empty = Cells.empty(count, self.mean.shape[1])
         return Cells(*map(torch.cat, zip(vars(self).values(), vars(empty).values(), strict=True)))
 

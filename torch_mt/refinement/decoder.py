@@ -1,4 +1,4 @@
-"""A better way out of the subspace than its own axes.
+"""The last changes to the subspace: a decoder by regression, and dropping the axes of blocks that add next to nothing.
 
 Along a weak axis the noisy coordinate is mostly noise, so PCA finds that axis poorly. The denoised
 coordinate is mostly signal, as the landmarks predict it from the strong ones. Regressing the data on
@@ -11,9 +11,9 @@ import torch
 from numpy import ndarray
 from torch import Tensor
 
-from ..model import Frame, Model
+from ..model import Frame, Model, Subspace
 from ..model.blocks import DECODER, by_block, from_blocks
-from ..native.precision import full_precision
+from ..native.modes import full_precision
 from ..noise.within_blocks import root_within
 
 
@@ -80,7 +80,7 @@ class DecoderSums:
 
 
 def _of_low_rank(rows: Tensor, frame: Frame) -> tuple[Tensor, float, float]:
-    """Of rows [r, D] with the frame's noise: in each block the part along its axes, and what else stands out.
+    """Reduce rows [r, D] with the frame's noise to low rank in each block: the part along its axes, and what else stands out.
 
     The regression shows directions far too weak for the block's own covariance. Also returns the number of values
     that were fitted, and the energy of the directions that were added.
@@ -110,3 +110,34 @@ def _of_low_rank(rows: Tensor, frame: Frame) -> tuple[Tensor, float, float]:
         fitted,
         float(shrunk[kept].square().sum()),
     )
+
+
+_LOST_SIGNAL = 0.01  # in units of σ², and so a hundredth of the lowest floor
+_ADDED_NOISE = 0.005  # share by which the noise of the graph coordinates may grow, on average
+_MOST_ADDED_NOISE = 0.25  # and in all, since all of it could fall on one
+
+
+def _thinned(matrix: Tensor, weights: Tensor, members: Tensor, budget: float) -> Tensor:
+    """Drop from a matrix [r, D] its weakest directions within the blocks, whose squares by `weights` [r] fit the budget."""
+    _, singular, axes = torch.linalg.svd(by_block(weights[:, None] * matrix, members), full_matrices=False)
+    energies, order = singular.square().flatten().sort()
+    kept = (energies.cumsum(0) > budget)[order.argsort()].view_as(singular)
+    axes = axes * kept[..., None]
+    return from_blocks(by_block(matrix, members) @ axes.mT @ axes, members, matrix.shape[1])
+
+
+def thinned(model: Model) -> Model:
+    """A signal keeps its coordinates: other axes make up for those that the encoder loses, with a little more noise."""
+    frame = model.frame
+    spectrum = model.mixture.spectrum.double()
+    if frame.blocks is None or frame.subspace is None or frame.whitener is not None:
+        return model
+    members = frame.blocks.members
+    encoder, decoder = (matrix.double() for matrix in frame.subspace)
+    # No axis counts as so weak that it could lose much of itself.
+    decoder = _thinned(decoder, spectrum.clamp(min=16 * _LOST_SIGNAL).sqrt(), members, _LOST_SIGNAL)
+    budget = min(_ADDED_NOISE * len(spectrum), _MOST_ADDED_NOISE)
+    encoder = _thinned(encoder, torch.ones_like(spectrum), members, budget)
+    encoder = torch.linalg.solve(encoder @ decoder.T, encoder)
+    subspace = Subspace(encoder.float().contiguous(), decoder.float().contiguous())
+    return replace(model, frame=frame._replace(subspace=subspace).with_blocks(members))

@@ -7,7 +7,7 @@ import torch
 from numpy import ndarray
 from torch import Tensor
 
-from ..inference.training import Queries
+from ..inference.training import ModelQueries
 from ..model import Model
 from ..noise.marchenko_pastur import edge
 
@@ -65,7 +65,7 @@ def _cell_dimension(x: Tensor, generator: torch.Generator) -> int:
 
 def intrinsic_dimension(model: Model, z: ndarray) -> int:
     """The upper quartile over well-filled cells, as a manifold may be thin in places."""
-    owners = Queries.unframed(model).assign(z).owners[:, 0]
+    owners = ModelQueries.unframed(model).assign(z).owners[:, 0]
     counts = np.bincount(owners, minlength=model.mixture.size)
     full = np.argsort(-counts, kind="stable")[: max(len(counts) // 2, 1)]
     found = []

@@ -11,8 +11,8 @@ from numpy import ndarray
 
 from ..inference.interface import EXHAUSTIVE, MIXED
 from ..inference.routes import search_for
-from ..inference.training import Queries
-from ..model import Facts, Model, Rules, Settings, chi_square
+from ..inference.training import ModelQueries
+from ..model import FitSummary, InferenceRules, Model, Settings, chi_square
 from ..subspace.search import SubspaceFit
 
 _JUDGED = 4096  # rows on which the usual misfit is measured
@@ -27,17 +27,17 @@ def _weighing_all(model: Model) -> Callable[[ndarray, float], ndarray]:
     Unless a fit has used the kernel for that, it is spared its compilation: each landmark gets an edge to every other.
     """
     if model.facts.pooling:
-        return Queries(model).mean_among_all
+        return ModelQueries(model).mean_among_all
     size = model.mixture.size
     every = torch.arange(size, dtype=torch.int32)
     spans = torch.stack([every + 1, torch.full_like(every, size - 1)], 1)
-    queries = Queries(replace(model, graph=model.graph._replace(edge_spans=spans, edges=every.repeat(2))))
+    queries = ModelQueries(replace(model, graph=model.graph._replace(edge_spans=spans, edges=every.repeat(2))))
     return partial(queries.mean_among_neighbours, search=EXHAUSTIVE)
 
 
 def _walk_limit(model: Model, z: ndarray, generator: np.random.Generator) -> float:
     """The largest noise variance at which weighing the walk's neighbours errs under 1 % more than weighing all."""
-    walking, weighing_all, search = Queries(model), _weighing_all(model), search_for(model, MIXED)
+    walking, weighing_all, search = ModelQueries(model), _weighing_all(model), search_for(model, MIXED)
     clean = walking.mean_among_neighbours(z, 1.0, search)
     limit = model.rules.walk_limit
     while (variance := 2 * limit or 1.5) < 4 * float(model.mixture.spectrum.sum()):
@@ -51,15 +51,15 @@ def _walk_limit(model: Model, z: ndarray, generator: np.random.Generator) -> flo
 
 
 def _scan_is_cheaper(model: Model, z: ndarray) -> bool:
-    walk = Queries.unframed(model).multiplications(z).mean()
+    walk = ModelQueries.unframed(model).multiplications(z).mean()
     return bool(model.mixture.landmarks.numel() < _SCAN_ADVANTAGE * walk)
 
 
 def finished(
-    model: Model, subspace: SubspaceFit, z: ndarray, linear_share: float, settings: Settings, facts: Facts
+    model: Model, subspace: SubspaceFit, z: ndarray, linear_share: float, settings: Settings, facts: FitSummary
 ) -> Model:
     """The model in the subspace's frame, with the rules of its forward pass. z are rows like its samples."""
-    rules = Rules(
+    rules = InferenceRules(
         subspace.sigma,
         linear_share,
         subspace.outside_variance,
@@ -76,17 +76,17 @@ def finished(
 
 
 def with_training_misfit(model: Model, z: ndarray) -> Model:
-    """With the distance from their landmarks that one in 200 of these training rows passes."""
-    queries, z = Queries.unframed(model), z[:_JUDGED]
+    """Record the distance from their landmarks that one in 200 of these training rows passes."""
+    queries, z = ModelQueries.unframed(model), z[:_JUDGED]
     misfit = float(np.quantile(queries.misfits(z, queries.ends(z)), 0.995))
     return replace(model, rules=model.rules._replace(training_misfit=misfit))
 
 
-def with_misfit_law(facts: Facts, model: Model, held: ndarray) -> Facts:
-    """With the law of the misfits of rows that this model has not seen, which calibrates the p-values."""
+def with_misfit_law(facts: FitSummary, model: Model, held: ndarray) -> FitSummary:
+    """Record the law of the misfits of rows that this model has not seen, which calibrates the p-values."""
     if len(held) < chi_square.FEWEST_TO_FIT:
         return facts
-    queries, held = Queries.unframed(model), held[:_JUDGED]
+    queries, held = ModelQueries.unframed(model), held[:_JUDGED]
     _, owners, weights = queries.assign(held)
     parts = (queries.misfits(held, own.clip(0)) * share for own, share in zip(owners.T, weights.T, strict=True))
     misfits = sum(parts) / weights.sum(1).clip(1e-9)

@@ -25,25 +25,27 @@ _ALL_DIRECTIONS = 1024  # of all Gaussians together. A few may have more each.
 _LLOYD = 3  # rounds of k-means
 
 
-class _Fit(NamedTuple):
+class _MixtureWithCells(NamedTuple):
+    """A mixture after an M step, with the rows of its cells."""
+
     mixture: Mixture  # with all the directions that were sought
     noise: Tensor  # [M]: the mean noise variance of each cell's rows
     order: ndarray  # the rows, cell by cell
     bounds: ndarray  # [M + 1]
 
 
-def _maximise(z: ndarray, noise: ndarray, owners: ndarray, before: Mixture, steps: int) -> _Fit:
+def _maximise(z: ndarray, noise: ndarray, owners: ndarray, before: Mixture, steps: int) -> _MixtureWithCells:
     """The Gaussians of these cells. So many `steps` of subspace iteration go on from the directions they had."""
     order, bounds, kept = by_cell(owners, before.size)
     cells = Cells.of_runs(z, order, bounds, before.rank)
     level = torch.from_numpy(np.add.reduceat(noise[order], bounds[:-1], dtype=float)) / cells.mass
-    return _Fit(
+    return _MixtureWithCells(
         continued_models(cells, level, before.bases[kept], steps, before.spectrum), level.float(), order, bounds
     )
 
 
-def _rivals(z: ndarray, fit: _Fit) -> ndarray:
-    """For each Gaussian, itself and those that would take most of its rows if it were gone."""
+def _rivals(z: ndarray, fit: _MixtureWithCells) -> ndarray:
+    """The rivals of each Gaussian: itself, and those that would take most of its rows if it were gone."""
     size = fit.mixture.size
     everyone = np.tile(np.arange(size), (size, 1))
     if size <= _RIVALS:
@@ -58,7 +60,7 @@ def _rivals(z: ndarray, fit: _Fit) -> ndarray:
 
 
 def fit_gaussians(z: ndarray, noise: ndarray, spectrum: Tensor, size: int, passes: int, seed: int) -> Model:
-    """About `size` Gaussians for the signal in z [n, a multiple of WIDE], whose rows have the `noise` variances [n].
+    """Fit about `size` Gaussians to the signal in z [n, a multiple of WIDE], whose rows have the `noise` variances [n].
 
     The first r columns are graph coordinates, along which the linear model has the `spectrum` [r].
     """
@@ -81,7 +83,7 @@ def fit_gaussians(z: ndarray, noise: ndarray, spectrum: Tensor, size: int, passe
 
 
 def _linked(mixture: Mixture) -> Model:
-    """With only the directions that count, and with edges to the nearest landmarks."""
+    """The model of a mixture, with only the directions that count, and with edges to the nearest landmarks."""
     used = slice(max(int(mixture.ranks.max()), 1))
     bases, variances = (values[:, used].contiguous() for values in (mixture.bases, mixture.variances))
     model = Model.unframed(mixture._replace(bases=bases, variances=variances), Graph.unlinked(mixture.size, 1))

@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from numpy import ndarray
 
-from ..native.product import times
+from ..native.products import times
 
 _FEWEST_ROWS = 4
 _SEEDING = 128  # rows for each cell, from which the centres are found

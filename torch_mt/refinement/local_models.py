@@ -11,7 +11,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from ..model import Mixture, Model
-from ..native.batched import descending, orthonormal, trace
+from ..native.linalg import descending, orthonormal, trace
 from ..native.simd import LANES
 from ..noise.marchenko_pastur import local_variances
 from .cells import LINEAR_POOLING, Cells, effective_rows
@@ -35,7 +35,7 @@ def _iterated(scatter: Tensor, block: Tensor, steps: int, shift: float) -> tuple
 
 
 def _leading(scatter: Tensor, count: int) -> tuple[Tensor, Tensor]:
-    """At least the top eigenpairs. Subspace iteration suffices where they stand out, and only those matter."""
+    """The leading eigenpairs of scatter matrices, at least `count`. Subspace iteration finds those that stand out."""
     if 3 * count > scatter.shape[1]:
         return descending(scatter)
     block = torch.randn(scatter.shape[1], count, generator=torch.Generator().manual_seed(0), dtype=scatter.dtype)
@@ -43,7 +43,7 @@ def _leading(scatter: Tensor, count: int) -> tuple[Tensor, Tensor]:
 
 
 def _regions(cells: Cells, own: Tensor, near: Tensor) -> Cells:
-    """Each cell pooled with its neighbours, none of which counts for more than the cell itself."""
+    """Pool each cell with its neighbours, none of which counts for more than the cell itself."""
     members = torch.cat([own[:, None], near], 1)
     real = torch.cat([torch.ones_like(own[:, None], dtype=torch.bool), near != own[:, None]], 1)
     masses = cells.mass[members].minimum(cells.mass[own, None]) * real
@@ -57,7 +57,7 @@ def _regions(cells: Cells, own: Tensor, near: Tensor) -> Cells:
     )
 
 
-class _Gaussians(NamedTuple):
+class _LandmarkGaussians(NamedTuple):
     """Fields of `Mixture`, for some landmarks."""
 
     landmarks: Tensor
@@ -66,18 +66,20 @@ class _Gaussians(NamedTuple):
     normal_variance: Tensor
     ranks: Tensor
 
-    def with_directions(self, k: int) -> "_Gaussians":
+    def with_directions(self, k: int) -> "_LandmarkGaussians":
         """Cut or padded to k directions."""
         extra = k - self.variances.shape[1]
         return self._replace(bases=pad(self.bases, (0, 0, 0, extra)), variances=pad(self.variances, (0, extra)))
 
 
-def _alone(cells: Cells) -> _Gaussians:
+def _alone(cells: Cells) -> _LandmarkGaussians:
     energy, bases = descending(cells.scatter)
-    return _Gaussians(cells.mean, bases, *local_variances(energy, energy.sum(1), cells.mass, energy.shape[1]))
+    return _LandmarkGaussians(cells.mean, bases, *local_variances(energy, energy.sum(1), cells.mass, energy.shape[1]))
 
 
-def _with_some_replaced(gaussians: _Gaussians, places: Tensor, others: _Gaussians) -> _Gaussians:
+def _with_some_replaced(
+    gaussians: _LandmarkGaussians, places: Tensor, others: _LandmarkGaussians
+) -> _LandmarkGaussians:
     k = max(gaussians.bases.shape[1], int(others.ranks.max()))
     gaussians = gaussians.with_directions(k)
     for field, values in zip(gaussians, others.with_directions(k), strict=True):
@@ -85,17 +87,17 @@ def _with_some_replaced(gaussians: _Gaussians, places: Tensor, others: _Gaussian
     return gaussians
 
 
-def _alone_by_leading(cells: Cells) -> _Gaussians:
-    """`_alone`, with all eigenpairs sought only where the leading ones do not suffice."""
+def _alone_by_leading(cells: Cells) -> _LandmarkGaussians:
+    """The result of `_alone`, with all eigenpairs sought only where the leading ones do not suffice."""
     energy, bases = _leading(cells.scatter, _REGION_RANK)
     variances = local_variances(energy, trace(cells.scatter), cells.mass, cells.mean.shape[1])
-    gaussians = _Gaussians(cells.mean.clone(), bases, *variances)
+    gaussians = _LandmarkGaussians(cells.mean.clone(), bases, *variances)
     full = (gaussians.ranks > energy.shape[1] // 2).nonzero()[:, 0]
     partial = energy.shape[1] < cells.mean.shape[1]
     return _with_some_replaced(gaussians, full, _alone(cells[full])) if partial and len(full) else gaussians
 
 
-def _within_regions(cells: Cells, region: Cells) -> _Gaussians:
+def _within_regions(cells: Cells, region: Cells) -> _LandmarkGaussians:
     """Local models within the few directions that the whole region occupies, which ten times the samples tell."""
     rank = cells.mean.shape[1]
     energy, axes = _leading(region.scatter, _REGION_RANK)
@@ -107,13 +109,15 @@ def _within_regions(cells: Cells, region: Cells) -> _Gaussians:
     energy, mixing = descending(scatter)
     variances, within, ranks = local_variances(energy, energy.sum(1), cells.mass, widths.clamp(min=1))
     normal_variance = ((widths - ranks) * within + (rank - widths) * beyond) / (rank - ranks).clamp(min=1)
-    gaussians = _Gaussians(mean, mixing @ axes, variances, normal_variance, ranks)
+    gaussians = _LandmarkGaussians(mean, mixing @ axes, variances, normal_variance, ranks)
     wide = (widths >= min(_REGION_RANK, 3 * rank // 4)).nonzero()[:, 0]
     return _with_some_replaced(gaussians, wide, _alone_by_leading(cells[wide])) if len(wide) else gaussians
 
 
-def _pooled(cells: Cells, region: Cells, spectrum: Tensor, pooling: float) -> _Gaussians:
-    """Each cell counts `pooling` rows of its region, and fewer of the linear model, at the size of its own signal.
+def _pooled(cells: Cells, region: Cells, spectrum: Tensor, pooling: float) -> _LandmarkGaussians:
+    """Estimate Gaussians with shrinkage: each cell counts `pooling` rows of its region, and fewer of the linear model.
+
+    Those are scaled to the size of its signal.
 
     Of the linear model it takes the root: within a cell the strong directions have lost the most.
     """
@@ -130,7 +134,7 @@ def _pooled(cells: Cells, region: Cells, spectrum: Tensor, pooling: float) -> _G
     energy, bases = descending(scatter.float() if signal.max() < _SINGLE else scatter)
     energy = energy.double()
     k = min(rank, _MOST_POOLED)
-    return _Gaussians(cells.mean, bases[:, :k], *local_variances(energy[:, :k], energy.sum(1), count + 1, rank))
+    return _LandmarkGaussians(cells.mean, bases[:, :k], *local_variances(energy[:, :k], energy.sum(1), count + 1, rank))
 
 
 def continued_models(cells: Cells, noise: Tensor, bases: Tensor, steps: int, spectrum: Tensor) -> Mixture:
@@ -145,7 +149,7 @@ def continued_models(cells: Cells, noise: Tensor, bases: Tensor, steps: int, spe
 
 
 def redrawn(model: Model, cells: Cells, which: Tensor, near: Tensor, least: int) -> Mixture:
-    """`local_models` for some landmarks of a model, by the estimator that the model was learned with."""
+    """Estimate some landmarks of a model anew by `local_models`, with the shrinkage that the model was learned with."""
     return local_models(cells, which, near, least, model.mixture.spectrum, model.facts.pooling)
 
 
@@ -167,7 +171,7 @@ def local_models(cells: Cells, own: Tensor, near: Tensor, least: int, spectrum: 
         parts.append(part.with_directions(min(max(int(part.ranks.max()), least), rank)))
     k = max(part.bases.shape[1] for part in parts)
     columns = zip(*(part.with_directions(k) for part in parts), strict=True)
-    gaussians = _Gaussians._make(torch.cat(column).contiguous() for column in columns)
+    gaussians = _LandmarkGaussians._make(torch.cat(column).contiguous() for column in columns)
     return Mixture(spectrum=spectrum, counts=cells.mass[own].round().long().clamp(min=1), **gaussians._asdict())
 
 

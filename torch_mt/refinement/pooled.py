@@ -24,7 +24,7 @@ from .local_models import local_models
 from .pruning import reachable
 from .risk import held_out, risks_at_all_levels
 from .selection import (
-    Trial,
+    GrowthTrial,
     clearly_lower,
     is_worthwhile,
     landmark_counts,
@@ -50,7 +50,7 @@ def partition(z: ndarray, size: int, seed: int) -> ndarray:
 
 
 def pooled_model(z: ndarray, owners: ndarray, spectrum: Tensor, pooling: float) -> Model:
-    """Each cell of the partition `owners` counts `pooling` rows of its region beside its own."""
+    """Fit a model to the partition `owners`, in which each cell counts `pooling` rows of its region beside its own."""
     _, firsts, owners = np.unique(owners, return_index=True, return_inverse=True)
     cells = Cells.of(z, owners.astype(np.int32), np.ones(len(z), np.float32), torch.from_numpy(z[firsts]))
     near = wiring.nearest_of_all(cells.mean)
@@ -59,8 +59,8 @@ def pooled_model(z: ndarray, owners: ndarray, spectrum: Tensor, pooling: float) 
     return reachable(replace(model, facts=replace(model.facts, pooling=pooling)))
 
 
-def pooled_trial(z: ndarray, subspace: SubspaceFit, settings: Settings) -> Trial | None:
-    """None unless it beats the linear model on held-out rows. Its model has not seen those."""
+def pooled_trial(z: ndarray, subspace: SubspaceFit, settings: Settings) -> GrowthTrial | None:
+    """Try a pooled mixture. Returns None unless it beats the linear model on held-out rows, which it has not seen."""
     held, train = split(z)
     most = most_landmarks(landmark_cap(settings, subspace.frame.size, subspace.rank), train, held)
     if not most:
@@ -86,9 +86,9 @@ def pooled_trial(z: ndarray, subspace: SubspaceFit, settings: Settings) -> Trial
     model = pooled_model(train, owners(size), subspace.spectrum, pooling)
     # The linear model counts as one more cell. Its likeliest share would suit light noise, and blur under heavy noise.
     share = 1 / (size + 1)
-    return Trial(model, linear.radius_scale, share, held_out(model, held, share)[1])
+    return GrowthTrial(model, linear.radius_scale, share, held_out(model, held, share)[1])
 
 
-def beats(pooled: Trial, thin: Trial, z: ndarray) -> bool:
+def beats(pooled: GrowthTrial, thin: GrowthTrial, z: ndarray) -> bool:
     ours, theirs = (risks_at_all_levels(own.model, split(z)[0], own.linear_share) for own in (pooled, thin))
     return clearly_lower(ours, theirs, 2)

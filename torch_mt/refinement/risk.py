@@ -12,7 +12,7 @@ from ..inference.assessment import error_outside, posterior_summary
 from ..inference.call import decode
 from ..inference.estimate import denoise
 from ..inference.kept import error_left
-from ..inference.training import Queries
+from ..inference.training import ModelQueries
 from ..model import Model
 from ..noise.imputation import blanked, with_traits
 
@@ -27,7 +27,10 @@ _RECENT = 2048  # scored rows that a stream's error looks back on
 
 
 def _likeliest_share(even_weights: ndarray) -> float:
-    """By EM, from the linear model's weight in each row at even odds. The prior is half a row on either side."""
+    """Estimate the linear model's share by EM, from its weight in each row at even odds.
+
+    The prior is half a row on either side.
+    """
     share = 0.5
     for _ in range(30):
         linear = share * even_weights
@@ -36,29 +39,29 @@ def _likeliest_share(even_weights: ndarray) -> float:
 
 
 def held_out(model: Model, z: ndarray, share: float | None = None) -> tuple[float, ndarray]:
-    """From rows that the model has not seen: the share of the linear model, and each row's SURE.
+    """Score a model on rows that it has not seen. Returns the share of the linear model, and each row's SURE.
 
     The share is the likeliest one, or, given the one in use, a single step of EM away from it.
     """
-    queries = Queries.unframed(model, 0.5 if share is None else max(share, 1e-12))
+    queries = ModelQueries.unframed(model, 0.5 if share is None else max(share, 1e-12))
     ends = queries.ends(z)
     moments = queries.moments(z, ends)
     if share is None:
         share = _likeliest_share(moments.linear_weight)
-        moments = Queries.unframed(model, share).moments(z, ends)
+        moments = ModelQueries.unframed(model, share).moments(z, ends)
     else:
         share = float(moments.linear_weight.mean())
     return share, np.square(moments.mean - z).sum(1, float) + 2 * moments.divergence - z.shape[1]
 
 
 def risks_at_all_levels(model: Model, z: ndarray, linear_share: float = 0.0) -> ndarray:
-    """For some of these unseen rows, the error over that of the linear model, averaged over noise levels.
+    """The error over that of the linear model for some of these unseen rows, averaged over noise levels.
 
     The levels run from twice the training variance to that of the strongest signal. A row plus a·e and the same row
     less e/a have independent noise, for white e, so one can judge the estimate of the other (Pang et al., 2021).
     """
     z, spectrum = z[:_JUDGED], model.mixture.spectrum.double().numpy()
-    queries, generator = Queries.unframed(model, linear_share), np.random.default_rng(0)
+    queries, generator = ModelQueries.unframed(model, linear_share), np.random.default_rng(0)
     risks = np.zeros(len(z))
     for variance in np.geomspace(2, max(spectrum.max(), 4), _LEVELS).tolist():
         noise, size = generator.standard_normal(z.shape, np.float32), math.sqrt(variance - 1)
@@ -69,7 +72,7 @@ def risks_at_all_levels(model: Model, z: ndarray, linear_share: float = 0.0) -> 
 
 
 def linear_risk(variances: Tensor, z: ndarray) -> ndarray:
-    """Each row's SURE under the Wiener filter for these signal variances."""
+    """The SURE of each row under the Wiener filter for these signal variances."""
     gain = (variances / (variances + 1)).double().numpy()
     return np.square((1 - gain) * z).sum(1) + (2 * gain - 1).sum()
 
@@ -100,7 +103,7 @@ def reported_risk(model: Model, z: ndarray, sure: ndarray, variance: float | Non
 
 
 def with_errors(model: Model, z: ndarray, sure: ndarray) -> Model:
-    """With its estimated error, and with the excess of its posterior variance where SURE shows one clearly.
+    """Record a model's estimated error, and the excess of its posterior variance where SURE shows one clearly.
 
     Normal variances cannot be negative, so chance leaves them too large.
     """
@@ -112,13 +115,13 @@ def with_errors(model: Model, z: ndarray, sure: ndarray) -> Model:
 
 
 def with_estimated_mse(model: Model, risk: float) -> Model:
-    """With the error inside the subspace, `risk`, and that outside. Clean data has no error to speak of."""
+    """Record a model's error: `risk` inside the subspace, and that outside. Clean data has no error to speak of."""
     error = (max(risk, 0) + error_outside(model, 1.0) + error_left(model)) * model.rules.sigma**2
     return replace(model, facts=replace(model.facts, estimated_mse=None if model.facts.noise.noiseless else error))
 
 
 def with_noise_left(model: Model, rows: ndarray, exact: bool) -> Model:
-    """With an estimated error of at least the noise that the model leaves in these rows [n, D].
+    """Raise a model's estimated error to at least the noise that it leaves in these rows [n, D].
 
     The error of a posterior mean is the variance of the noise less that of what it removes. That holds for any law
     of the noise, but is a difference, and so tells something only where it is large or the variance is `exact`.

@@ -14,15 +14,17 @@ from ..subspace.search import SubspaceFit
 from . import wiring
 from .cells import Cells
 from .local_models import redrawn
-from .pruning import reachable
-from .refit import refit, with_sparse_bases_filled
+from .pruning import reachable, refit, with_sparse_bases_filled
 
 _CACHED = 1 << 16  # values of rows that are added up at once
 _CELLS: Layout = {"mass": (torch.float64, "M"), "mean": (torch.float64, "Mr"), "scatter": (torch.float64, "Mrr")}
 
 
 def _overwritten(old: Mixture, new: Mixture, touched: Tensor, counts: Tensor) -> Mixture:
-    """`old`, with `new` in the places `touched`. It grows to as many landmarks as there are `counts`."""
+    """Copy the mixture `old` with `new` in the places `touched`.
+
+    It grows to as many landmarks as there are `counts`.
+    """
     fields = {"counts": counts}
     for name in ("landmarks", "bases", "variances", "normal_variance", "ranks"):
         before = getattr(old, name)
@@ -35,6 +37,8 @@ def _overwritten(old: Mixture, new: Mixture, touched: Tensor, counts: Tensor) ->
 
 @dataclass
 class RunningCells:
+    """The running statistics of a stream's cells."""
+
     cells: Cells
     centres: Tensor  # [M, D]: the cells' means in the data's coordinates
 

@@ -14,7 +14,7 @@ from ..growth.radius import grow_about, landmark_cap, warn_of_cap
 from ..model import Graph, Mixture, Model, Settings
 from ..subspace.search import SubspaceFit
 from .cells import Cells
-from .refit import em_pass, refit
+from .pruning import em_pass, refit
 from .risk import held_out, linear_risk
 from .wiring import in_spatial_order
 
@@ -26,7 +26,9 @@ _ROWS_TO_PLACE = 64  # for each landmark; they tell its place to an eighth of it
 MOST_TANGENTS = 8  # for edge embeddings; beyond that a gradient costs as much as the neighbours' distances
 
 
-class Trial(NamedTuple):
+class GrowthTrial(NamedTuple):
+    """A model grown at one radius, with its risk on each held-out row."""
+
     model: Model  # without a frame
     radius_scale: float
     linear_share: float
@@ -49,14 +51,14 @@ def split(z: ndarray) -> list[ndarray]:
 
 
 def enough_for(landmarks: int, z: ndarray) -> ndarray:
-    """As many of the shuffled rows z as put so many landmarks in their places. Only the last pass needs all."""
+    """Take as many of the shuffled rows z as put so many landmarks in their places. Only the last pass needs all."""
     return z[: max(_ROWS_TO_PLACE * landmarks, len(z) // 4)]
 
 
 def _grown(
     z: ndarray, spectrum: Tensor, target: int, cap: int, guess: float, settings: Settings, count: int
 ) -> tuple[Model, float]:
-    """About `target` landmarks by Algorithm 2, with the local models of their cells, and the scale of the radius.
+    """Grow about `target` landmarks by Algorithm 2 and fit their cells. Also returns the scale of the radius.
 
     That scale, like its `guess`, is for `count` rows, of which z are some.
     """
@@ -86,7 +88,7 @@ def most_landmarks(cap: int, train: ndarray, held: ndarray) -> int:
     return most if most >= 2 and len(held) >= 8 else 0
 
 
-def _flatter(finer: Trial, coarser: Trial) -> bool:
+def _flatter(finer: GrowthTrial, coarser: GrowthTrial) -> bool:
     """Whether cells still lose a direction as they shrink. The risk can then stall, or rise, before it falls again."""
     return float(finer.model.mixture.ranks.double().mean()) + 1 < float(coarser.model.mixture.ranks.double().mean())
 
@@ -120,7 +122,7 @@ def landmark_counts(first: int, most: int) -> list[int]:
     return counts
 
 
-def best_trial(z: ndarray, subspace: SubspaceFit, settings: Settings) -> Trial | None:
+def best_trial(z: ndarray, subspace: SubspaceFit, settings: Settings) -> GrowthTrial | None:
     """The manifold whose number of landmarks has the least held-out SURE. None if the linear model is as good."""
     held, train = split(z)
     cap = landmark_cap(settings, subspace.frame.size, subspace.rank)
@@ -132,7 +134,7 @@ def best_trial(z: ndarray, subspace: SubspaceFit, settings: Settings) -> Trial |
     start = counts.index(first)
 
     @cache
-    def trial(place: int) -> Trial:
+    def trial(place: int) -> GrowthTrial:
         guess = float(subspace.spectrum.sum())
         if place != start:  # the radius follows from that of the trial before it
             before = place - 1 if place > start else place + 1
@@ -140,7 +142,7 @@ def best_trial(z: ndarray, subspace: SubspaceFit, settings: Settings) -> Trial |
         some = enough_for(counts[place], train)
         model, scale = _grown(some, subspace.spectrum, counts[place], cap, guess, settings, len(train))
         model = em_pass(em_pass(model, some), train)
-        return Trial(model, scale, *held_out(model, held))
+        return GrowthTrial(model, scale, *held_out(model, held))
 
     def goes_on(place: int, best: int, won: bool) -> bool:
         if won:
@@ -157,8 +159,8 @@ def best_trial(z: ndarray, subspace: SubspaceFit, settings: Settings) -> Trial |
     return best if is_worthwhile(best.risks, linear) else None
 
 
-def quick_trial(z: ndarray, subspace: SubspaceFit, seed: int) -> Trial | None:
-    """About √n landmarks, with no search and one pass of refinement. None if the rows are too few."""
+def quick_trial(z: ndarray, subspace: SubspaceFit, seed: int) -> GrowthTrial | None:
+    """Try about √n landmarks, with no search and one pass of refinement. Returns None if the rows are too few."""
     target = min(math.isqrt(len(z)), len(z) // 8)
     if target < 2:
         return None
@@ -166,11 +168,11 @@ def quick_trial(z: ndarray, subspace: SubspaceFit, seed: int) -> Trial | None:
         z, subspace.spectrum, target, 4 * target, float(subspace.spectrum.sum()), Settings(seed=seed), len(z)
     )
     model = em_pass(model, z)
-    return Trial(model, scale, *held_out(model, split(z)[0]))
+    return GrowthTrial(model, scale, *held_out(model, split(z)[0]))
 
 
-def linear_trial(subspace: SubspaceFit, count: int, d: int) -> Trial:
-    """One landmark that is the best linear filter for `count` samples, with a radius that a stream can grow from."""
+def linear_trial(subspace: SubspaceFit, count: int, d: int) -> GrowthTrial:
+    """The trial of one landmark, the best linear filter for `count` samples, with a radius that a stream can grow from."""
     spectrum = subspace.spectrum
     captured = subspace.captured
     mixture = Mixture(
@@ -182,7 +184,7 @@ def linear_trial(subspace: SubspaceFit, count: int, d: int) -> Trial:
         ranks=torch.tensor([subspace.rank], dtype=torch.int32),
         counts=torch.tensor([count]),
     )
-    return Trial(
+    return GrowthTrial(
         model=Model.unframed(mixture, Graph.unlinked(1, d)),
         radius_scale=4 * float(spectrum.sum()) * math.sqrt(count),
         linear_share=1 / (count + 1),

@@ -14,8 +14,8 @@ from ..inference.training import GROUP
 from ..model import Graph, Model
 from ..model.graph import FIRST_SLOTS, links, slots_for
 from ..native.jit import kernel
-from ..native.linear import aligned, squared_distance
-from ..native.simd import LANES, padded
+from ..native.products import squared_distance
+from ..native.simd import LANES, aligned, padded
 
 
 def _lists(pairs: Tensor, size: int) -> tuple[Tensor, Tensor]:
@@ -36,7 +36,7 @@ def _distinct(keys: ndarray) -> ndarray:
 
 
 def embedded(model: Model, touched: Tensor | None = None) -> Model:
-    """With fresh edge embeddings, everywhere or around the touched landmarks."""
+    """Renew the edge embeddings of a model, everywhere or around the touched landmarks."""
     graph = model.graph
     embeddings = graph.edge_embeddings.clone()
     flags = np.ones(model.mixture.size, bool) if touched is None else touched.numpy()
@@ -47,7 +47,7 @@ def embedded(model: Model, touched: Tensor | None = None) -> Model:
 
 
 def with_edges(model: Model, edges: Tensor, d: int | None = None) -> Model:
-    """With these edges, in both directions, embedded in d tangents."""
+    """Give a model these edges, in both directions, embedded in d tangents."""
     spans, targets = _lists(torch.cat([edges, edges.flip(1)]), model.mixture.size)
     embeddings = model.graph.edge_embeddings.new_zeros(len(targets), d or model.graph.tangents)
     graph = model.graph._replace(edge_spans=spans, edges=targets, edge_embeddings=embeddings)
@@ -95,7 +95,10 @@ def _nearest_nearby(
 
 
 def nearest_nearby(landmarks: Tensor, graph: Graph, count: int = NEIGHBOURS) -> Tensor:
-    """For each landmark the nearest within two edges, in order, [M, count]. It stands in for those lacking."""
+    """The nearest landmarks within two edges of each, in order, [M, count].
+
+    A landmark stands in for those that it lacks.
+    """
     points = aligned(landmarks.numpy(), LANES)
     nearest = np.repeat(np.arange(len(points))[:, None], count, 1)
     gaps = np.full(nearest.shape, np.inf, np.float32)
@@ -109,7 +112,7 @@ def from_each(sources: Tensor, targets: Tensor) -> Tensor:
 
 
 def nearest_of_all(points: Tensor) -> Tensor:
-    """As `nearest_nearby`, for so few points [M, r] that they need no graph."""
+    """The nearest neighbours of each point by exhaustive search, for so few points [M, r] that they need no graph."""
     distances = torch.cdist(points, points).fill_diagonal_(torch.inf)
     return distances.topk(min(NEIGHBOURS, max(len(points) - 1, 1)), largest=False).indices
 
@@ -120,7 +123,7 @@ def with_nearest_edges(model: Model) -> Model:
 
 
 def _by_halves(points: ndarray, places: ndarray) -> ndarray:
-    """These places in the order of a k-d tree, whose leaves are whole groups."""
+    """Sort these places into the order of a k-d tree, whose leaves are whole groups."""
     if len(places) <= GROUP:
         return places
     own = points[places]
@@ -130,7 +133,10 @@ def _by_halves(points: ndarray, places: ndarray) -> ndarray:
 
 
 def in_spatial_order(model: Model) -> Model:
-    """With near landmarks numbered alike. They then share lines of the cache, and a scan can pass over whole groups."""
+    """Renumber the landmarks so that near ones have near numbers.
+
+    They then share lines of the cache, and a scan can pass over whole groups.
+    """
     order = torch.from_numpy(_by_halves(model.mixture.landmarks.numpy(), np.arange(model.mixture.size)))
     numbers = order.argsort()
     graph = model.graph

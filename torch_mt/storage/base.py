@@ -16,9 +16,9 @@ from torch import Tensor
 from ..errors import expect
 from ..files import records
 from ..files.records import MAX_BYTES, Path
-from ..inputs.columns import Names
+from ..inputs.columns import ColumnNames
 from ..model import Model, flat
-from ..model.buffers import GraphBuffers, Numbers, has_only_drifted
+from ..model.buffers import GraphBuffers, ModelScalars, has_only_drifted
 from ..model.checks import check_forms
 from ..model.scaling import SPLIT_LAYOUT, SplitScaling
 from ..model.traits import UNKNOWN
@@ -31,7 +31,7 @@ from . import migrate
 from .layout import BUFFERS, EXTRA_STATE, PICKLED, packed_extra_state
 
 
-class Purpose(Enum):
+class RecordPurpose(Enum):
     """What a record is made for. That decides how much of a denoiser it holds."""
 
     STATE_DICT = auto()  # what calls need beside the buffers
@@ -50,7 +50,7 @@ class Record(Protocol):
         """Raise ValueError unless the kernels can safely run on it, within so much memory."""
 
     def with_gaps_filled(self) -> Self:
-        """The same record, for a denoiser that takes NaN for a gap and fills it."""
+        """A copy of the record for a denoiser that takes NaN for a gap and fills it."""
 
 
 def check_model(model: Model, max_bytes: int | None, scatter_matrices: bool) -> dict[str, int]:
@@ -80,8 +80,8 @@ class Denoiser(ResizedOnLoad):
         super().__init__()
         self.graph_buffers = GraphBuffers()
 
-    def _record(self, purpose: Purpose) -> Any:
-        """Its `Record`, with as much as this purpose calls for."""
+    def _record(self, purpose: RecordPurpose) -> Any:
+        """The denoiser's `Record`, with as much as this purpose calls for."""
         raise NotImplementedError
 
     def _restore(self, record: Any) -> None:
@@ -91,7 +91,7 @@ class Denoiser(ResizedOnLoad):
     # What was learned
 
     @property
-    def _names(self) -> Names | None:
+    def _names(self) -> ColumnNames | None:
         raise NotImplementedError
 
     @property
@@ -139,9 +139,9 @@ class Denoiser(ResizedOnLoad):
 
     def save(self, path: Path) -> None:
         """Write one safetensors file, atomically. It holds no training sample."""
-        self._save(path, Purpose.FILE)
+        self._save(path, RecordPurpose.FILE)
 
-    def _save(self, path: Path, purpose: Purpose) -> None:
+    def _save(self, path: Path, purpose: RecordPurpose) -> None:
         self.graph_buffers.model()  # raises NotFittedError if there is none
         with plain_torch():
             records.save(path, self._KIND, self._record(purpose))
@@ -179,10 +179,13 @@ class Denoiser(ResizedOnLoad):
 
     def get_extra_state(self) -> Tensor:
         buffers = self.graph_buffers
-        return packed_extra_state(self._record(Purpose.STATE_DICT), buffers.numbers, buffers_of(buffers))
+        return packed_extra_state(self._record(RecordPurpose.STATE_DICT), buffers.numbers, buffers_of(buffers))
 
     def set_extra_state(self, state: Tensor) -> None:
-        """After `_prepare_for` nothing is left to do. But transformers hands this over alone, and then each buffer."""
+        """Take the extra state.
+
+        After `_prepare_for` nothing is left to do, but transformers hands this over alone, and then each buffer.
+        """
         if state.cpu().equal(self.get_extra_state()):
             return
         with self._reading_state_dict():
@@ -237,7 +240,7 @@ class Denoiser(ResizedOnLoad):
         with self._reading_state_dict():
             extra = records.unpacked(state[prefix + EXTRA_STATE])
             record = records.from_tree(self._RECORD, extra["record"])
-            numbers = records.from_tree(Numbers | None, extra["numbers"])
+            numbers = records.from_tree(ModelScalars | None, extra["numbers"])
             tensors = {
                 name: _copy_like(state[prefix + BUFFERS + name], like) for name, like in flat.as_buffers(None).items()
             }
@@ -253,7 +256,7 @@ class Denoiser(ResizedOnLoad):
 
     # Pickles and copies
 
-    def _pickled(self, purpose: Purpose) -> dict[str, Any]:
+    def _pickled(self, purpose: RecordPurpose) -> dict[str, Any]:
         """The module's attributes, with trees in the place of its buffers' module and of all that the record holds."""
         state = {name: value for name, value in super().__getstate__().items() if name not in self._RESTORED}
         state["_modules"] = submodules_in(state) | {"graph_buffers": None}
@@ -267,11 +270,11 @@ class Denoiser(ResizedOnLoad):
         return state
 
     def __getstate__(self) -> dict[str, Any]:
-        return self._pickled(Purpose.PICKLE)
+        return self._pickled(RecordPurpose.PICKLE)
 
     def __deepcopy__(self, memo: dict[int, Any]) -> Self:
         twin = memo[id(self)] = type(self).__new__(type(self))
-        twin.__setstate__(deepcopy(self._pickled(Purpose.COPY), memo))
+        twin.__setstate__(deepcopy(self._pickled(RecordPurpose.COPY), memo))
         return twin
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -279,7 +282,9 @@ class Denoiser(ResizedOnLoad):
             state = migrate.pickled_state(self._KIND, state)
             stored = state[PICKLED]
             super().__setstate__({name: value for name, value in state.items() if name != PICKLED})
-            self.graph_buffers = GraphBuffers(stored["buffers"], records.from_tree(Numbers | None, stored["numbers"]))
+            self.graph_buffers = GraphBuffers(
+                stored["buffers"], records.from_tree(ModelScalars | None, stored["numbers"])
+            )
             self._restore(records.from_tree(self._RECORD, stored["record"]))
 
 

@@ -22,7 +22,7 @@ from ..growth.radius import given_law
 from ..inference.interface import Location
 from ..inference.operator import estimate
 from ..model import Graph, Model, Settings, flat
-from ..model.buffers import GraphBuffers, Numbers
+from ..model.buffers import GraphBuffers, ModelScalars
 from ..model.scaling import Scaling, SplitScaling
 from ..native.torch_private import buffers_of, submodules_in
 from ..noise.covariance import kind_of
@@ -72,7 +72,7 @@ def _numbers_1(rules: Tree, facts: Tree, tensors: Tree) -> Tree:
 
 
 def _model_1(old: Tree) -> Tree:
-    numbers = records.from_tree(Numbers, _numbers_1(old["rules"], old["facts"], old["graph"]))
+    numbers = records.from_tree(ModelScalars, _numbers_1(old["rules"], old["facts"], old["graph"]))
     return records.to_tree(flat.assemble({name: old["graph"][name] for name in _TENSORS_1.split()}, *numbers))
 
 
@@ -136,7 +136,7 @@ def _learner_1(learner: Tree) -> Tree:
 
 
 def _numbers_5(numbers: Tree | None) -> Tree | None:
-    """Of a model, or of its rules and facts alone."""
+    """Bring the tree of a model of format 5, or of its rules and facts alone, up to date."""
     return numbers and numbers | {"facts": _without(numbers["facts"], "many_channels")}
 
 
@@ -161,7 +161,7 @@ def _patch_options_5(options: Tree) -> Tree:
 
 
 def _patch_noise_5(values: Tensor | None) -> Tree | None:
-    """From one flat tensor: the channels, the side of the correlation, the law and the correlation itself."""
+    """Unpack the noise of a patch model from one flat tensor: channels, the side of the correlation, the law, the correlation."""
     if values is None or not len(values):
         return None
     values = values.detach().to("cpu", torch.float32, copy=True)
@@ -171,7 +171,7 @@ def _patch_noise_5(values: Tensor | None) -> Tree | None:
 
 
 def _buffers_5(tensors: dict[str, Tensor]) -> dict[str, Tensor]:
-    """With those that were added later. Formats 1 and 2 held the scaling in float64, and not in parts."""
+    """Add the buffers that earlier formats lack. Formats 1 and 2 held the scaling in float64, and not in parts."""
     if "origin" in tensors:
         tensors = tensors | flat.named(SplitScaling.of(flat.part(Scaling, tensors)))
     size, device = len(tensors["near_origin"]), tensors["landmarks"].device
@@ -200,7 +200,10 @@ def file_tree(kind: str, version: int, tree: Any) -> Any:
 
 
 def _json_in(extra_state: Tensor) -> Tree | None:
-    """Up to format 5 the extra state was JSON. Today's begins with a length in eight bytes, of which the last is 0."""
+    """Parse an extra state that is JSON, as up to format 5.
+
+    Today's begins with a length in eight bytes, of which the last is 0.
+    """
     return json.loads(records.bytes_in(extra_state)) if len(extra_state) > 7 and extra_state[7] > 0 else None
 
 

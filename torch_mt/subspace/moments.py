@@ -1,4 +1,4 @@
-"""The mean and covariance of a stream, in memory that does not depend on its length."""
+"""The mean and covariance of a stream in constant memory, and the leading directions of rows by random projections."""
 
 import math
 from collections.abc import Callable
@@ -11,9 +11,9 @@ from torch import Tensor
 from ..errors import expect
 from ..model import Frame, Model, Scaling
 from ..model.checks import Layout, Sizes, check_tensors
-from ..native import eigen
-from ..native.precision import full_precision
-from ..noise.covariance import Noise, root_mean_square
+from ..native import linalg
+from ..native.modes import full_precision
+from ..noise.covariance import NoiseCovariance, root_mean_square
 from ..noise.standardise import standardise, whitened
 
 _MOST_DENSE = 4096  # coordinates up to which the covariance is kept whole, in 134 MB
@@ -35,7 +35,7 @@ def _add_scatter(dense: Tensor, rows: Tensor) -> None:
 
 @dataclass
 class Moments:
-    """Of samples in the coordinates of `frame`. Their scatter is `dense` + `rows`ᵀ·`rows` + `floor`·I."""
+    """The moments of samples in the coordinates of `frame`. Their scatter is `dense` + `rows`ᵀ·`rows` + `floor`·I."""
 
     frame: Frame  # it has no subspace, and its unit need not be σ
     count: int
@@ -51,7 +51,7 @@ class Moments:
         return cls(frame._replace(subspace=None), 0, mean, rows)
 
     @classmethod
-    def suiting(cls, pilot: ndarray, noise: Noise | None) -> "Moments":
+    def suiting(cls, pilot: ndarray, noise: NoiseCovariance | None) -> "Moments":
         """Empty moments in an origin, a unit and a precision that suit data like these rows."""
         x = torch.tensor(pilot[:_BLOCK], dtype=torch.float64)
         origin = x.median(0).values
@@ -98,7 +98,7 @@ class Moments:
 
     @property
     def unit(self) -> float:
-        """One unit of these moments in the data's units."""
+        """The size of one unit of these moments in the data's units."""
         return root_mean_square(self.frame.scaling.unit)
 
     def whiten(self, rows: ndarray) -> Tensor:
@@ -141,14 +141,14 @@ class Moments:
 
     def _sketch(self) -> None:
         """Keep the strongest directions, and spread the energy of the others evenly."""
-        energy, mixing = eigen.left_singular(self.rows)
+        energy, mixing = linalg.left_singular(self.rows)
         lost = float(energy[_SKETCH:].sum()) / (self.frame.size - _SKETCH)
         kept = (1 - lost / energy[:_SKETCH]).nan_to_num(0).clamp(min=0).sqrt()
-        self.rows = eigen.combined(kept[:, None] * mixing[:_SKETCH], self.rows, self.rows.dtype)
+        self.rows = linalg.combined(kept[:, None] * mixing[:_SKETCH], self.rows, self.rows.dtype)
         self.floor += lost
 
     def symmetric(self) -> Tensor:
-        """All of `dense`."""
+        """The full symmetric matrix of `dense`, which holds a triangle."""
         assert self.dense is not None
         return self.dense.tril() + self.dense.tril(-1).T
 
@@ -166,13 +166,13 @@ class Moments:
         if self.dense is not None:
             scatter = self.dense.clone()
             _add_scatter(scatter, self.rows)
-            energy, axes = eigen.eigenpairs(scatter, leading)
+            energy, axes = linalg.eigenpairs(scatter, leading)
             return (energy + self.floor) / freedom, lambda count: axes[:count]
-        energy, mixing = eigen.left_singular(self.rows)
+        energy, mixing = linalg.left_singular(self.rows)
         real = energy > energy[0] * len(energy) * torch.finfo(energy.dtype).eps
         energy, mixing = energy[real], mixing[real] / energy[real, None].sqrt()
         dtype = self.rows.dtype if self.frame.size > _MOST_DENSE else torch.float64
-        return (energy + self.floor) / freedom, lambda count: eigen.combined(mixing[:count], self.rows, dtype)
+        return (energy + self.floor) / freedom, lambda count: linalg.combined(mixing[:count], self.rows, dtype)
 
     def check(self, size: int) -> None:
         sizes: Sizes = {"D": size}
@@ -183,3 +183,24 @@ class Moments:
             self.count > 0 and self.rows.is_floating_point(),
             "the stream's covariance has no samples, or is not of floats",
         )
+
+
+def leading_rows(centred: Tensor, count: int) -> tuple[Tensor, Tensor]:
+    """Estimate the `count` largest squared singular values of [n, D] and their directions, by a randomised SVD."""
+    centred = full_precision(centred)
+    generator = torch.Generator().manual_seed(0)
+    block = torch.randn(centred.shape[1], count, generator=generator, dtype=torch.float32).to(centred.dtype)
+    for _ in range(2):
+        block = torch.linalg.qr(centred.T @ (centred @ block)).Q
+    return linalg.principal_rows(torch.linalg.qr(centred @ block).Q.T @ centred)
+
+
+def sketched(frame: Frame, white: Tensor, count: int) -> Moments:
+    """The moments of whitened rows, with all but `count` directions taken as equal."""
+    mean = white.mean(0)
+    centred = torch.from_numpy(white.numpy() - mean.numpy())
+    energy, principal = leading_rows(centred, count)
+    rest = float(centred.norm(dim=1).double().square().sum() - energy.sum())
+    floor = min(max(rest, 0.0) / (frame.size - count), float(energy[-1])) if count < frame.size else 0.0
+    kept = (1 - floor / energy).nan_to_num(0).sqrt()
+    return Moments(frame, len(white), mean.double(), kept[:, None] * principal, None, floor)

@@ -1,17 +1,20 @@
-"""The signal subspace, from the moments of the noisy data."""
+"""The signal subspace from the moments of noisy data, and the test of whether a stream's subspace is out of date."""
 
 import math
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import NamedTuple, Protocol, TypeVar
 
+import numpy as np
 import torch
 from numpy import ndarray
 from torch import Tensor
 
-from ..model import Frame, Scaling, Subspace
+from ..model import Frame, Model, Scaling, Subspace
 from ..noise import marchenko_pastur
-from ..noise.covariance import Noise, root_mean_square
+from ..noise.covariance import NoiseCovariance, root_mean_square
 from ..noise.level import RESOLUTION, plateau, quiet_directions
+from ..noise.standardise import standardise, whitened
 from ..noise.within_blocks import without_traces
 from .moments import Moments
 
@@ -20,6 +23,8 @@ _AT_ONCE = 1 << 20  # values of axes that are held in float64
 
 
 class SubspaceFit(NamedTuple):
+    """The signal subspace that was found, with its spectrum and the variance that it leaves outside."""
+
     frame: Frame
     sigma: float
     spectrum: Tensor  # [r]: the data's variance along each axis, less the noise
@@ -32,7 +37,7 @@ class SubspaceFit(NamedTuple):
     undetected_variance: float  # the part of `outside_variance` that is of signals too weak for an axis
 
     def at_level(self, sigma: float) -> "SubspaceFit":
-        """The same signal, for rows with more noise than those of the moments had."""
+        """Rescale the fit for the same signal under more noise than the rows of the moments had."""
         if sigma == self.sigma:
             return self
         factor = (self.sigma / sigma) ** 2
@@ -129,15 +134,17 @@ def find_subspace(
     )
 
 
-class _Found(Protocol):
+class _FoundAtLevel(Protocol):
+    """A result of a search that knows the noise level that it was made at."""
+
     @property
     def sigma(self) -> float: ...
 
 
-Found = TypeVar("Found", bound=_Found)
+Found = TypeVar("Found", bound=_FoundAtLevel)
 
 
-def under_noise(find: Callable[[float | None], Found], noise: Noise) -> tuple[Found, float]:
+def under_noise(find: Callable[[float | None], Found], noise: NoiseCovariance) -> tuple[Found, float]:
     """What `find` gives for the σ of some moments, or for None where they may tell it; and the σ of the rows.
 
     The two differ where the rows were weighed by their levels.
@@ -153,8 +160,36 @@ def under_noise(find: Callable[[float | None], Found], noise: Noise) -> tuple[Fo
     return find(sigma / lowering), sigma
 
 
-def find_subspace_under(moments: Moments, noise: Noise, max_rank: int | None = None) -> SubspaceFit:
-    """For moments in the scales of this noise."""
+def find_subspace_under(moments: Moments, noise: NoiseCovariance, max_rank: int | None = None) -> SubspaceFit:
+    """Find the subspace from moments in the scales of this noise."""
     null = noise.traits.null_directions
     found, sigma = under_noise(lambda level: find_subspace(moments, level, noise.margin, max_rank, null), noise)
     return found.at_level(sigma)
+
+
+_GROWTH = 1.25  # the subspace is found anew whenever the samples have grown by this factor
+
+
+@dataclass
+class SubspaceDrift:
+    """The signal that a stream has left outside its subspace since that was found."""
+
+    found_at: int  # samples seen when the subspace was last found
+    excess: float = 0.0  # energy outside the subspace since then, beyond the noise
+
+    def calls_for_new_subspace(self, model: Model, moments: Moments, rows: ndarray, z: ndarray) -> bool:
+        """Note the latest rows, as the moments got them, and their coordinates z.
+
+        True if a new direction could now show in the moments.
+        """
+        size = int((moments.variances() > 0).sum())
+        others = size - z.shape[1]
+        white = whitened(standardise(rows, model.frame.scaling), model.frame)
+        outside = float(white.square().sum(1).double().sum()) - float(np.square(z, dtype=float).sum())
+        blocks = model.frame.blocks
+        usual = others * (1 / model.facts.noise.mean_precision + model.rules.outside_variance)
+        if blocks is not None:  # each may hide a direction just under its edge, which no new search would find
+            usual += len(blocks.members) * math.sqrt(blocks.members.shape[1] / self.found_at)
+        self.excess = max(self.excess + outside - len(z) * usual, 0.0)
+        visible = max(math.sqrt(size * moments.count), 4 * math.sqrt(size * len(z)))
+        return (others > 0 and self.excess > visible) or moments.count >= _GROWTH * self.found_at

@@ -11,13 +11,11 @@ from torch.nn.functional import pad
 
 from ..inputs.arrays import Shape
 from ..model import Frame
-from ..noise.covariance import Noise
+from ..noise.covariance import NoiseCovariance
 from ..noise.standardise import standardise, whitened
-from .block_axes import BlockMoments, block_axes
-from .moments import Moments
+from .blocks import BlockMoments, block_axes, inner_moments, subspace_within
+from .moments import Moments, sketched
 from .search import SubspaceFit, find_subspace, under_noise
-from .sketch import sketched
-from .two_level import inner_moments, subspace_within
 
 _SMALLEST = 32  # coordinates of a block: two of the widest vectors
 _MOST_SCATTER = 1 << 25  # values in the covariances of all blocks
@@ -38,7 +36,7 @@ def tiles(shape: Shape, tile: list[int]) -> Tensor:
 
 
 def _tile_shapes(shape: Shape, count: int) -> list[list[int]]:
-    """From small to large, with edges that are powers of two, for `count` rows."""
+    """The shapes of blocks to try for `count` rows, from small to large, with edges that are powers of two."""
     size = math.prod(shape)
     found = []
     for power in itertools.count(1):
@@ -50,7 +48,9 @@ def _tile_shapes(shape: Shape, count: int) -> list[list[int]]:
     return found
 
 
-class _Trial(NamedTuple):
+class _BlockTrial(NamedTuple):
+    """A subspace found with one shape of blocks, and its risk on held-out rows."""
+
     fit: SubspaceFit
     removed: Tensor  # from each held-out row by the fit's Wiener filter: its energy, in the units of the moments
     passed: float  # the trace of that filter
@@ -60,20 +60,23 @@ class _Trial(NamedTuple):
         return self.removed / variance + 2 * self.passed
 
 
-def _judged(fit: SubspaceFit, held: ndarray, unit: float) -> _Trial:
+def _judged(fit: SubspaceFit, held: ndarray, unit: float) -> _BlockTrial:
     frame = fit.frame
     gains = fit.captured / (fit.captured + 1)
     scaled = standardise(held, frame.scaling)
     removed = whitened(scaled - frame.expand(gains * frame.reduce(scaled)), frame).square().sum(1).double()
-    return _Trial(fit, removed * (fit.sigma / unit) ** 2, float(gains.sum()))
+    return _BlockTrial(fit, removed * (fit.sigma / unit) ** 2, float(gains.sum()))
 
 
 def _cost(frame: Frame) -> int:
-    """In multiplications. Summing the lanes of a vector takes each axis about as long as one more vector."""
+    """The multiplications that a frame costs.
+
+    Summing the lanes of a vector takes each axis about one more vector's time.
+    """
     return frame.multiplications + (0 if frame.blocks is None else _SMALLEST // 2 * int(frame.blocks.block_ranks.sum()))
 
 
-def _is_better(trial: _Trial, other: _Trial, unit: float) -> bool:
+def _is_better(trial: _BlockTrial, other: _BlockTrial, unit: float) -> bool:
     """Clearly more accurate, or no less so and cheaper."""
     variance = (min(trial.fit.sigma, other.fit.sigma) / unit) ** 2  # an estimate errs upwards
     gain = other.risks(variance) - trial.risks(variance)
@@ -82,7 +85,7 @@ def _is_better(trial: _Trial, other: _Trial, unit: float) -> bool:
     return float(gain.mean()) > (-chance if cheaper else 2 * chance)
 
 
-def choose_blocks(rows: ndarray, shape: Shape, empty: Moments, noise: Noise) -> Tensor | None:
+def choose_blocks(rows: ndarray, shape: Shape, empty: Moments, noise: NoiseCovariance) -> Tensor | None:
     """The members of the blocks that suit these first rows [n, D], or None if the dense subspace does better.
 
     `empty` are the moments that the rows would go into.
@@ -109,7 +112,7 @@ def choose_blocks(rows: ndarray, shape: Shape, empty: Moments, noise: Noise) -> 
     if dense.noiseless:
         return None
 
-    def attempt(tile: list[int]) -> _Trial | None:
+    def attempt(tile: list[int]) -> _BlockTrial | None:
         outer = BlockMoments.empty(frame, tiles(shape, tile))
         outer.add(train, white.dtype)
         axes, _ = under_noise(lambda sigma: block_axes(outer, sigma, margin), noise)

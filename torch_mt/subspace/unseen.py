@@ -9,12 +9,12 @@ from numpy import ndarray
 from torch import Tensor
 
 from ..inputs.arrays import Shape
-from ..model import Facts, Frame, chi_square
+from ..model import FitSummary, Frame, chi_square
 from ..model.blocks import DECODER, by_block, from_blocks
 from ..noise import marchenko_pastur
 from ..noise.standardise import standardise, whitened
+from .moments import leading_rows
 from .search import SubspaceFit
-from .sketch import leading_rows
 
 _ROWS = 2048
 _SPARE_AXES = 32  # without which a sketch finds its last ones poorly
@@ -71,15 +71,15 @@ def _within_blocks(scaled: Tensor, frame: Frame) -> Tensor:
     return from_blocks(by_block(scaled, members).to(axes.dtype) @ axes.mT @ axes, members, frame.size)
 
 
-class Outside(NamedTuple):
+class UnseenSignal(NamedTuple):
     """The signal of new samples outside the subspace."""
 
     variance: float  # along each direction
     spread: float | None  # the coefficient of variation of its energy among the samples, if enough were held out
 
 
-def outside_of_new_rows(subspace: SubspaceFit, rows: ndarray, count: int) -> Outside:
-    """From `rows`, which are some of the `count` in all.
+def outside_of_new_rows(subspace: SubspaceFit, rows: ndarray, count: int) -> UnseenSignal:
+    """Estimate the signal that new rows have outside the subspace from `rows`, which are some of the `count` in all.
 
     Where the spectrum falls smoothly, the axes fit their own rows far better than the spiked model allows for. So
     axes are found again from most of these rows, and the others show what they miss. The excess falls as 1/count.
@@ -87,7 +87,7 @@ def outside_of_new_rows(subspace: SubspaceFit, rows: ndarray, count: int) -> Out
     frame, known = subspace.frame, subspace.outside_variance
     free = frame.size - subspace.rank - subspace.quiet_directions
     if free < 1:
-        return Outside(known, None)
+        return UnseenSignal(known, None)
     scaled = standardise(rows, frame.scaling)
     held = torch.randperm(len(scaled), generator=torch.Generator().manual_seed(0)) < len(scaled) / 8
     seen, new = (whitened(part, frame).double() for part in (_within_blocks(scaled[~held], frame), scaled[held]))
@@ -95,12 +95,14 @@ def outside_of_new_rows(subspace: SubspaceFit, rows: ndarray, count: int) -> Out
     energies = (new - new @ axes @ axes.T).square().sum(1).numpy()
     variance = known + max(float(energies.mean()) / free - 1 - known, 0.0) * len(seen) / count
     if len(energies) < chi_square.FEWEST_TO_FIT or not variance > 0:
-        return Outside(variance, None)
-    return Outside(variance, chi_square.fit(energies, free)[1] * (1 + variance) / variance)
+        return UnseenSignal(variance, None)
+    return UnseenSignal(variance, chi_square.fit(energies, free)[1] * (1 + variance) / variance)
 
 
-def with_measured_floor(subspace: SubspaceFit, facts: Facts, outside: Outside) -> tuple[SubspaceFit, Facts]:
-    """With this variance outside the subspace. What that adds to the error is no longer unseen."""
+def with_measured_floor(
+    subspace: SubspaceFit, facts: FitSummary, outside: UnseenSignal
+) -> tuple[SubspaceFit, FitSummary]:
+    """Record this variance outside the subspace. What that adds to the error is no longer unseen."""
     variance, spread = outside
     facts = facts if spread is None else replace(facts, outside_spread=spread)
     free, before = subspace.frame.size - subspace.rank - subspace.quiet_directions, subspace.outside_variance

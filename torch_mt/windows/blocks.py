@@ -13,17 +13,17 @@ _SHORT = 4  # neighbours in memory, which torch adds up faster one by one on the
 
 
 def may_hold(flags: Tensor) -> bool:
-    """False only if no flag is set, and that can be seen without a wait for a device."""
+    """Whether a flag may be set. This is false only if none is, and that can be seen without a wait for a device."""
     return not by_kernel(flags) or bool(flags.numpy().any())
 
 
 def along_channels(vector: Tensor, like: Tensor) -> Tensor:
-    """[C] in a shape that broadcasts to [N, C, *axes]."""
+    """Reshape a vector [C] so that it broadcasts to [N, C, *axes]."""
     return vector.view(-1, *[1] * (like.ndim - 2))
 
 
 def padded(values: Tensor, axis: int, before: int, after: int) -> Tensor:
-    """With zeros."""
+    """Pad one axis with zeros."""
     return pad(values, (0, 0) * (values.ndim - 1 - axis) + (before, after)) if before or after else values
 
 
@@ -70,7 +70,7 @@ def near(flags: Tensor, reaches: Sequence[int]) -> Tensor:
 
 
 def neighbour_sums(values: Tensor) -> Tensor:
-    """Of each value and those next to it, diagonals included."""
+    """The sum of each value and those next to it, diagonals included."""
     for axis in range(2, values.ndim):
         if values.shape[axis] > 1:
             wider = padded(values, axis, 1, 1)
@@ -79,7 +79,7 @@ def neighbour_sums(values: Tensor) -> Tensor:
 
 
 def block_sums(values: Tensor, sides: Sequence[int]) -> Tensor:
-    """Over blocks that do not overlap. The last along each axis may be smaller."""
+    """The sums over blocks that do not overlap. The last block along each axis may be smaller."""
     for axis, side in enumerate(sides, 2):
         if side == 1:
             continue
@@ -100,7 +100,7 @@ def repeated(blocks: Tensor, sides: Sequence[int], extent: Sequence[int]) -> Ten
 
 
 def interpolated(blocks: Tensor, sides: Sequence[int], extent: Sequence[int]) -> Tensor:
-    """Likewise, but linear between the centres of the blocks."""
+    """Bring values by block back to every place, by linear interpolation between the centres of the blocks."""
     for axis, (side, length) in enumerate(zip(sides, extent, strict=True), 2):
         if side > 1 and blocks.shape[axis] > 1:
             lines = blocks.movedim(axis, -1)

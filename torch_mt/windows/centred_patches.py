@@ -15,10 +15,10 @@ from torch.nn.functional import avg_pool2d
 from ..model import Model
 from ..noise.marchenko_pastur import edge
 from .blocks import apart
-from .first_pass import noise_in
 from .geometry import Box, Piece, by_kernel
 from .noise.covariance import WindowNoise
-from .plan import Denoising
+from .passes import noise_in
+from .plan import TileDenoiser
 
 _FILL_REACHES = (8, 2)  # pixels. A gap deeper than the first is beyond the patches of any pixel that has data.
 _MEDIAN_REACH = 2
@@ -52,7 +52,7 @@ def _mirrored(images: Tensor, margin: int) -> Tensor:
 
 
 def _filled(images: Tensor) -> Tensor:
-    """Each NaN gets the mean of the nearest values, or failing any that of its channel."""
+    """Fill each NaN with the mean of the nearest values, or failing any with that of its channel."""
     if by_kernel(images.detach()) and not images.detach().sum().isnan():
         return images
     gaps, margin = images.isnan(), _FILL_REACHES[0]
@@ -128,8 +128,8 @@ def _noise_in_patches(
     return (removed + means_filter.noise_in(means, images)[..., None]).flatten(1)
 
 
-class PatchDenoising(Denoising):
-    """Both passes for a plan of `centred_patches`. Stuck pixels keep their values."""
+class PatchTileDenoiser(TileDenoiser):
+    """The tile denoiser for a plan of `centred_patches`. Stuck pixels keep their values."""
 
     def estimate(self, values: Piece, box: Box, tile: int | None) -> Tensor:
         model, sigma = self._model, self._passes.sigma

@@ -1,23 +1,139 @@
-"""The window, the channels, the stride and the rounds that have the least estimated risk."""
+"""The choice of window, channels, stride and rounds, by the risk that Monte Carlo SURE estimates on a few crops.
+
+It judges the averaged result. The error of a single window knows nothing of the averaging, and chooses wrongly.
+"""
 
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import replace
+from itertools import product
 from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
+from ..inference.call import decode
 from ..inputs.arrays import Shape, cube
+from ..inputs.recordings import Recording
 from ..model import Model
-from .channels import Reduction, reductions
-from .excerpts import Excerpts, count_complete, count_windows, usual_extent
-from .learning import QUICK, THOROUGH, Effort, learn
-from .noise.covariance import Found
-from .plan import Plan
-from .risk import Judge, Risks
+from .channels import ChannelReduction, reductions
+from .exact import continued
+from .excerpts import Excerpts, Reservoir, count_complete, count_windows, usual_extent
+from .learning import QUICK, THOROUGH, LearningBudget, learn
+from .noise.covariance import RecordingNoise
+from .plan import Plan, TileDenoiser
 from .rounds import rounds_for
+
+_STEP = 0.2  # of the probe, in units of the noise. A smaller one would seldom see a window change its group.
+_GUESS = 0.35  # relative error of a risk that is told by the noise that passes
+_CROPS = {1: 16, 2: 8, 3: 4, 4: 2}  # by the number of axes. Their borders count for more with each.
+
+
+def _fitted_values(model: Model) -> float:
+    """The numbers that were fitted to the noise of the very windows that the model learned from."""
+    mixture = model.mixture
+    ranks = mixture.ranks.double()
+    return float(((mixture.rank - ranks) * (ranks + 1)).sum()) + (model.frame.size - mixture.rank) * mixture.rank
+
+
+class PassRisks(NamedTuple):
+    """The risks of the first pass and each round of the second, for one value and in units of σ²."""
+
+    removed: Tensor  # [S, S]: the products of what they remove
+    passed: Tensor  # [S]: the covariance of their results with the noise
+    response: Tensor | None  # [S, S]: the products of their responses to it, unless it is correlated
+    noise: float  # its variance
+    doubt: float  # the standard error of that, which is the error of SURE too
+
+    def _weights(self, shares: tuple[float, ...]) -> Tensor:
+        return pad(self.passed.new_tensor(shares), (0, len(self.passed) - len(shares)))
+
+    def of(self, shares: tuple[float, ...]) -> float:
+        """SURE for this mean of the first stages."""
+        weights = self._weights(shares)
+        return float(weights @ self.removed @ weights + 2 * weights @ self.passed) - self.noise
+
+    def best_shares(self, stages: int) -> tuple[float, ...]:
+        """The weights of the stages with the least risk, in quarters, as the risk is flat around its minimum."""
+        quarters = (own for own in product(range(5), repeat=stages) if sum(own) == 4 and own[-1])
+        return min((tuple(n / 4 for n in own) for own in quarters), key=self.of)
+
+    def reported(self, shares: tuple[float, ...]) -> float:
+        """SURE is a small difference that rests on the level of the noise. What passes of the noise does not.
+
+        The error of a posterior mean is its covariance with the noise, and no error is less than the response to the
+        noise. Their geometric mean and SURE are weighed by their own errors.
+        """
+        weights = self._weights(shares)
+        passed = max(float(self.passed @ weights), 1e-9)
+        guess = (
+            passed if self.response is None else math.sqrt(passed * float(weights @ self.response @ weights) + 1e-18)
+        )
+        trust = 1 / (1 + (self.doubt / (_GUESS * guess)) ** 2)
+        return max(guess + trust * (self.of(shares) - guess), (1 - _GUESS) * guess)
+
+
+class RiskEstimator:
+    """Monte Carlo SURE on about so many `places` of some excerpts. All plans get the same crops and probes."""
+
+    def __init__(self, excerpts: Excerpts, found: RecordingNoise, places: int, seed: int) -> None:
+        self._excerpts, self._found = excerpts, found
+        channels, axes = excerpts[0].shape[1], excerpts[0].ndim - 2
+        crops = [batch for batch in excerpts if not batch.isnan().all()]
+        if sum(batch.numel() for batch in excerpts) > 1.25 * places * channels:
+            reservoir = Reservoir(places * channels, places // _CROPS[axes], seed)
+            for batch in excerpts:
+                reservoir.add(Recording.of(batch))
+            crops = reservoir.excerpts()
+        generator = torch.Generator().manual_seed(seed)
+        self._measured = [~crop.isnan() for crop in crops]
+        self.crops = [continued(crop, crop.isnan()) if crop.isnan().any() else crop for crop in crops]
+        self._levels: dict[int, Tensor] = {}  # of bursts, by the crop
+        signs = (2 * torch.randint(2, crop.shape, generator=generator).to(crop.dtype) - 1 for crop in crops)
+        self._probes = list(map(torch.mul, signs, self._measured))
+
+    def measured_crops(self) -> list[Tensor]:
+        """The crops with NaN in their gaps again."""
+        return [crop.where(measured, torch.nan) for crop, measured in zip(self.crops, self._measured, strict=True)]
+
+    def _of_crop(self, plan: Plan, model: Model, crop: Tensor, probe: Tensor, measured: Tensor) -> tuple[Tensor, ...]:
+        """The sums behind `PassRisks`. For a probe b, bᵀJΣb has the mean tr(JΣ)."""
+        sigma, noise = self._found.sigma, self._found.noise
+        push = probe if noise is None else noise.times(probe)
+        size = _STEP * sigma / float((push.square().sum() / measured.sum()).sqrt())
+        call = decode(model, None)
+        call = call._replace(traits=call.traits._replace(gaps=False))
+        denoising = TileDenoiser(model, plan, call, tuple(crop.shape[2:]), crop)
+        results, moved = torch.stack(list(denoising.stages(torch.cat([crop, crop + size * push])))).chunk(2, 1)
+        variances = relative = torch.ones_like(crop)
+        if noise is not None:  # the variance is linear in the signal, so a noisy estimate of that does not bias it
+            relative = noise.amplitude(results[0].movedim(1, -1)).movedim(-1, 1).square()
+            if noise.bursts:  # the first model to see a crop settles its levels for all
+                relative = self._levels.setdefault(id(crop), denoising.variances(crop)).expand_as(crop)
+            variances = relative * noise.scales().square().view(-1, *[1] * (crop.ndim - 2))
+        removed = ((crop - results) * measured / sigma).flatten(1).double()
+        passed = ((moved - results) / size * probe * relative).flatten(1).double().sum(1)
+        response = ((moved - results) / size * (relative * measured).sqrt()).flatten(1).double()
+        return removed @ removed.T, passed, response @ response.T, (variances * measured).double().sum()
+
+    def risks(self, plan: Plan, model: Model, samples: int | None = None) -> PassRisks:
+        """Estimate the risks of a plan.
+
+        `samples` are those that a model of whole samples has learned from, which the excerpts may not all hold.
+        """
+        sums = (self._of_crop(plan, model, *own) for own in zip(self.crops, self._probes, self._measured, strict=True))
+        size = sum(int(own.count_nonzero()) for own in self._measured)
+        removed, passed, response, noise = (torch.stack(parts).sum(0) / size for parts in zip(*sums, strict=True))
+        window = tuple(model.facts.shape[1:])
+        values = (samples or count_windows(self._excerpts, window)) * plan.channels * math.prod(window)
+        passed[0] += _fitted_values(model) / values  # the groups owe next to nothing to those
+        independent = self._found.noise is None or self._found.noise.independent
+        return PassRisks(
+            removed, passed, response if independent else None, float(noise), math.sqrt(2 / size + self._found.doubt**2)
+        )
+
 
 _FIRST_VALUES = 64  # of the first window that is tried
 _MOST_VALUES = 768
@@ -36,13 +152,15 @@ _UNSURE = 0.015  # the error of a round's risk, as a share of it
 
 
 class Candidate(NamedTuple):
+    """A plan and its model, with their estimated risk."""
+
     plan: Plan
     model: Model
     risk: float  # of one value, in units of σ²
 
     @classmethod
-    def of(cls, plan: Plan, model: Model, risks: Risks, stages: int = 1) -> "Candidate":
-        """With the best mean of so many of its stages."""
+    def of(cls, plan: Plan, model: Model, risks: PassRisks, stages: int = 1) -> "Candidate":
+        """The candidate that takes the best weighted mean of the first `stages` of a plan."""
         shares = risks.best_shares(stages)
         error = risks.reported(shares) * plan.sigma**2
         return cls(
@@ -57,11 +175,11 @@ class Candidate(NamedTuple):
         return tuple(self.model.facts.shape[1:])
 
 
-class _Form(NamedTuple):
+class _WindowLayout(NamedTuple):
     """What a model is learned of."""
 
     window: Shape
-    reduction: Reduction | None
+    reduction: ChannelReduction | None
     centred: bool = False  # windows without their means, which suits a baseline that drifts far
 
 
@@ -79,11 +197,14 @@ def _stride(window: Shape, overlap: int) -> Shape:
     return tuple(stride)
 
 
-class Search:
-    """Of excerpts whose gaps are filled where that can be done. `watch` sees every candidate."""
+class PlanSearch:
+    """A coordinate search for the plan with the least risk.
+
+    The gaps of its excerpts are filled where that can be done, and `watch` sees every candidate.
+    """
 
     def __init__(
-        self, excerpts: Excerpts, found: Found, gaps: bool, seed: int, watch: Callable[[Candidate], None]
+        self, excerpts: Excerpts, found: RecordingNoise, gaps: bool, seed: int, watch: Callable[[Candidate], None]
     ) -> None:
         self._excerpts, self._found, self._seed, self._watch = excerpts, found, seed, watch
         self._reductions = reductions(excerpts, found, gaps, seed)
@@ -97,12 +218,12 @@ class Search:
                 for n, side in zip(self._most, found.noise.correlation.shape[2:], strict=True)
             )
         self._kept = self._channels(self._reductions[0])
-        self.judge = Judge(excerpts, found, _JUDGED // self._kept, seed)
+        self.judge = RiskEstimator(excerpts, found, _JUDGED // self._kept, seed)
 
-    def _channels(self, reduction: Reduction | None) -> int:
+    def _channels(self, reduction: ChannelReduction | None) -> int:
         return self._excerpts[0].shape[1] if reduction is None else len(reduction.basis)
 
-    def _learned(self, form: _Form, effort: Effort) -> tuple[Plan, Model]:
+    def _learned(self, form: _WindowLayout, effort: LearningBudget) -> tuple[Plan, Model]:
         found, (window, reduction, centred) = self._found, form
         if id(reduction) not in self._reduced:
             reduced = [reduction.to(x).reduced(x) if reduction else x for x in self._excerpts]
@@ -113,8 +234,8 @@ class Search:
         noise, sigma = plan.reduced_noise
         return plan, learn(excerpts, window, found._replace(noise=noise, sigma=sigma), effort, self._seed, centred)
 
-    def _judged(self, plan: Plan, model: Model, judge: Judge) -> Candidate:
-        """With as many of its rounds as pay."""
+    def _judged(self, plan: Plan, model: Model, judge: RiskEstimator) -> Candidate:
+        """Estimate the risk of a plan, and keep as many of its rounds as pay."""
         risks = judge.risks(plan, model)
         stages = [Candidate.of(plan, model, risks, n + 1) for n in range(len(risks.passed))]
         best = stages[0]
@@ -131,7 +252,7 @@ class Search:
         return tuple(new if axis in axes else old for axis, (new, old) in enumerate(zip(limited, window, strict=True)))
 
     def _moves(self) -> Iterator[tuple[int, ...]]:
-        """All axes together, and then each alone."""
+        """Yield the sets of axes along which the window may change: all together, and then each alone."""
         axes = tuple(range(len(self._most)))
         yield axes
         yield from ((axis,) for axis in axes if len(axes) > 1)
@@ -150,18 +271,18 @@ class Search:
         share = count_complete(self._excerpts, window) / count_windows(self._excerpts, window)
         return share >= _FEWEST_COMPLETE * self._measured / self._places
 
-    def _best_form(self, window: Shape | None) -> _Form:
-        """By quick models, along one direction after another for as long as the risk falls."""
-        judge = Judge(self._excerpts, self._found, _SEARCHED // self._kept, self._seed)
+    def _best_form(self, window: Shape | None) -> _WindowLayout:
+        """Choose the window and the channels by quick models, along one direction after another while the risk falls."""
+        judge = RiskEstimator(self._excerpts, self._found, _SEARCHED // self._kept, self._seed)
         quick = QUICK._replace(windows=min(max(self._places // _PLACES_A_WINDOW, QUICK.windows), 4 * QUICK.windows))
         # A larger window gains more from the further windows that the final model learns from.
         favour = _FAVOUR * max(math.log2(min(self._places, THOROUGH.windows) / quick.windows), 0)
         first = window or self._first_window(self._kept)
         # Sparse counts are so skewed that filtering their means would lose some of them. Groups would too.
-        form = _Form(first, self._reductions[0], self._found.sparse and math.prod(first) > 1)
+        form = _WindowLayout(first, self._reductions[0], self._found.sparse and math.prod(first) > 1)
         best, tried = self._judged(*self._learned(form, quick), judge), {form.window}
 
-        def improves(other: _Form) -> bool:
+        def improves(other: _WindowLayout) -> bool:
             nonlocal form, best
             candidate = self._judged(*self._learned(other, quick), judge)
             doublings = math.log2(math.prod(other.window) / math.prod(form.window))
@@ -191,13 +312,13 @@ class Search:
                     break
         return form
 
-    def _thorough(self) -> Effort:
-        """Up to twice the passes where each has to serve more values, as a call then takes longer too."""
+    def _thorough(self) -> LearningBudget:
+        """The budget of the final model: up to twice the passes where each serves more values, as a call then takes longer too."""
         passes = THOROUGH.passes * self._kept * self._places / min(self._places, THOROUGH.windows)
         return THOROUGH._replace(passes=min(round(passes), 2 * THOROUGH.passes))
 
     def best(self, window: Shape | None) -> Candidate:
-        """With this window, or with the best."""
+        """The best candidate with this window, or with any if it is None."""
         if window is not None and math.prod(window) * self._kept > _LARGEST:
             raise ValueError(f"the window {list(window)} has over {_LARGEST} values in {self._kept} channels")
         plan, model = self._learned(self._best_form(window), self._thorough())
@@ -214,5 +335,5 @@ class Search:
         return best
 
     def unjudged(self, window: Shape | None) -> tuple[Plan, Model]:
-        """For data without noise, which has no risk to go by. All its channels are kept."""
-        return self._learned(_Form(window or self._first_window(self._channels(None)), None), THOROUGH)
+        """A candidate for data without noise, which has no risk to go by. All its channels are kept."""
+        return self._learned(_WindowLayout(window or self._first_window(self._channels(None)), None), THOROUGH)

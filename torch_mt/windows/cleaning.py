@@ -9,26 +9,25 @@ import torch
 from torch import Tensor
 
 from ..inference.cache import cached
-from ..inference.call import Call, decode
+from ..inference.call import CallOptions, decode
 from ..inputs.arrays import Shape
 from ..model import Model
 from ..noise.imputation import allowing_gaps
 from ..noise.kinds.rounding import Rounding
 from .blocks import along_channels, dilated, eroded, may_hold
-from .centred_patches import PatchDenoising
-from .events import REACH
+from .centred_patches import PatchTileDenoiser
+from .channels import in_data_units
 from .exact import continued, exact_values
 from .geometry import Box, Piece, by_kernel, whole
-from .noise.sums import NoiseSums
-from .plan import Denoising, Plan
-from .residual import Residual
-from .units import in_data_units
+from .noise.covariance import NoiseSums
+from .plan import Plan, TileDenoiser
+from .residual import REACH, ResidualTests
 
 _SHORT_GAP = 4  # places along an axis. A shorter gap is filled, however small the window is.
 
 
 def for_white_noise(model: Model, plan: Plan) -> tuple[Model, Plan]:
-    """The same model for the data's own units, in which the noise of a sampler or of `solve` is white."""
+    """Rescale a model to the data's units, in which the noise of a sampler or of `solve` is white."""
 
     def derive() -> tuple[Plan, Model, Plan]:
         assert plan.units is not None
@@ -40,14 +39,14 @@ def for_white_noise(model: Model, plan: Plan) -> tuple[Model, Plan]:
     return (model, plan) if plan.units is None else cached(model, ("data units", id(plan)), derive)[1:]
 
 
-class _Channels(NamedTuple):
+class _ChannelScaler(NamedTuple):
     """The `Units` of a plan, beside the data."""
 
     used: Tensor | None  # the indices of those that are denoised, unless all are
     scales: Tensor | None
 
     @classmethod
-    def of(cls, plan: Plan, like: Tensor) -> "_Channels":
+    def of(cls, plan: Plan, like: Tensor) -> "_ChannelScaler":
         if plan.units is None:
             return cls(None, None)
         used = plan.units.scales.nonzero()[:, 0].to(like.device) if plan.units.kept else None
@@ -60,26 +59,35 @@ def _holding_a_box(gaps: Tensor, sides: Shape) -> Tensor:
     return dilated(eroded(gaps, sides), sides)
 
 
-def _tested(plan: Plan, call: Call, extent: Shape, box: Box) -> Box:
+def _tested(plan: Plan, call: CallOptions, extent: Shape, box: Box) -> Box:
     """The box whose residual is tested for a result in this section."""
     reach = REACH if call.tested and not plan.whole else 0
     return tuple(range(max(own.start - reach, 0), min(own.stop + reach, n)) for own, n in zip(box, extent, strict=True))
 
 
-def needs(model: Model, plan: Plan, call: Call, extent: Shape, box: Box) -> Box:
+def needs(model: Model, plan: Plan, call: CallOptions, extent: Shape, box: Box) -> Box:
     """What is read for a result in this section."""
     return plan.needs(model, extent, _tested(plan, call, extent, box))
 
 
-class Cleaning:
-    """Of recordings of one extent, on the device of `like` and in its precision. `call.sigma` is one level or None.
+class SectionCleaner:
+    """Denoises sections of recordings of one extent, and gives back what is no noise.
+
+    It works on the device of `like` and in its precision. `call.sigma` is one level or None.
 
     With `masked`, the caller has made some values NaN. A call that is not `tested` is a step of a loop, and pulls every
     other value to the manifold: it seeks no exact values and gives nothing back. On a device it seeks no NaN either.
     """
 
     def __init__(
-        self, model: Model, plan: Plan, call: Call, extent: Shape, like: Tensor, tile: int | None, masked: bool = False
+        self,
+        model: Model,
+        plan: Plan,
+        call: CallOptions,
+        extent: Shape,
+        like: Tensor,
+        tile: int | None,
+        masked: bool = False,
     ) -> None:
         if call.given and plan.units is not None and (call.white or plan.units.uneven):
             (model, plan), call = for_white_noise(model, plan), call._replace(white=True)
@@ -87,15 +95,15 @@ class Cleaning:
         self._finds_exact = call.tested and model.facts.noise.kind != Rounding.name()
         self._tests = call.tested and not plan.whole  # a model of whole samples tests its own residual
         self._finds_nan = masked or call.traits.gaps or call.tested or by_kernel(like.detach())
-        self._denoising = (PatchDenoising if plan.centred_patches else Denoising)(model, plan, call, extent, like)
+        self._denoising = (PatchTileDenoiser if plan.centred_patches else TileDenoiser)(model, plan, call, extent, like)
         noise = None if call.white else plan.noise
         _, self._channels, self._sums = cached(
             model,
             ("channels", id(plan), like.dtype, call.white),
-            lambda: (plan, _Channels.of(plan, like), NoiseSums(noise, like)),
+            lambda: (plan, _ChannelScaler.of(plan, like), NoiseSums(noise, like)),
         )
 
-    def _bridged(self, values: Tensor, holes: Tensor) -> tuple[Tensor, Denoising]:
+    def _bridged(self, values: Tensor, holes: Tensor) -> tuple[Tensor, TileDenoiser]:
         """Values that the passes can take, for values with NaN in these holes; and the passes."""
         model, plan, call = self._model, self._plan, self._call
         if plan.centred_patches:  # which fill their gaps themselves
@@ -103,7 +111,7 @@ class Cleaning:
         if plan.whole:  # the model tells what a sample lacks better than its neighbours do
             call = call._replace(traits=call.traits._replace(gaps=True), plain=False)
             with_gaps = cached(model, "with gaps", lambda: allowing_gaps(model))
-            return values, Denoising(with_gaps, plan, call, self._extent, values)
+            return values, TileDenoiser(with_gaps, plan, call, self._extent, values)
         values = self._denoising.filled_across_channels(values)
         holes = values.isnan()
         if call.traits.gaps:  # the windows fill those that they reach across
@@ -129,7 +137,9 @@ class Cleaning:
             unit = sigma if scales is None else sigma * along_channels(scales, values)
             if holes is not None:
                 variances = (~holes).to(values.dtype) if variances is None else variances.masked_fill(holes, 0)
-            tested = Residual(residual / unit if residual.requires_grad else residual.div_(unit), variances, self._sums)
+            tested = ResidualTests(
+                residual / unit if residual.requires_grad else residual.div_(unit), variances, self._sums
+            )
             tested.give_back_slow_parts()
             error = (plan.estimated_mse or 0) / plan.sigma**2
             tested.give_back_other_laws(error)
@@ -172,7 +182,7 @@ class Cleaning:
         return result if used is None else over(everything, box).index_copy(1, used, result)
 
     def residual_energies(self, values: Tensor) -> tuple[float, float]:
-        """Of whole recordings in the units of the model: that of the part which goes back, and that of all."""
+        """The energy of the part of the residual that goes back, and of all of it, for recordings in the model's units."""
         holes, sigma = values.isnan(), self._plan.sigma
         estimate = self._denoising.estimate(Piece.of(continued(values, holes)), whole(self._extent), None)
         residual = (values - estimate).nan_to_num(0) / sigma
@@ -181,10 +191,10 @@ class Cleaning:
 
 
 def share_given_back(model: Model, plan: Plan, crops: list[Tensor]) -> float:
-    """Of the energy that the passes would remove from these recordings, the share that fails the tests for noise."""
+    """The share that fails the tests for noise, of the energy that the passes would remove from these recordings."""
     call = decode(model, None)
     energies = [
-        Cleaning(model, plan, call, tuple(crop.shape[2:]), crop, None).residual_energies(crop) for crop in crops
+        SectionCleaner(model, plan, call, tuple(crop.shape[2:]), crop, None).residual_energies(crop) for crop in crops
     ]
     given_back, total = map(sum, zip(*energies, strict=True))
     return min(given_back / total, 1.0) if total else 0.0

@@ -11,7 +11,7 @@ from scipy.special import ndtr
 from torch import Tensor
 
 from ..inputs.recordings import Recording
-from .tiling import tiles_of
+from .geometry import tiles_of
 
 _PILED_UP = 1e-4  # share of the values at an extreme that noise would not put there by chance
 _FEWEST_PILED_UP = 8
@@ -19,7 +19,7 @@ _REACH = 5.0  # standard deviations from a bound, beyond which clipping leaves n
 _KNOTS = 128  # within that reach, between which the bias is interpolated
 
 
-class Bounds(NamedTuple):
+class ClippingBounds(NamedTuple):
     """The values at which the noise of one channel was cut off, or ∓∞ where it was not."""
 
     low: float
@@ -27,13 +27,13 @@ class Bounds(NamedTuple):
 
 
 def _least_values(values: ndarray) -> ndarray:
-    """For each row of [C, n]: its least value that is no NaN, and how often that occurs."""
+    """The least value of each row of [C, n] that is no NaN, and how often it occurs."""
     least = np.fmin.reduce(values, 1, initial=np.inf)
     return np.stack([least, np.count_nonzero(values == least[:, None], 1)], 1)
 
 
-def piled_up_ends(parts: Iterable[ndarray]) -> list[Bounds]:
-    """For each channel of values that come in parts [C, n], its least and its greatest if values pile up there."""
+def piled_up_ends(parts: Iterable[ndarray]) -> list[ClippingBounds]:
+    """Find for each channel the ends of its range at which values pile up. The values come in parts [C, n]."""
     lows, highs, measured = [], [], 0
     for values in parts:
         lows.append(_least_values(values))
@@ -46,10 +46,10 @@ def piled_up_ends(parts: Iterable[ndarray]) -> list[Bounds]:
         piled_up = (count > np.maximum(_PILED_UP * measured, _FEWEST_PILED_UP)) & (count < measured)
         return np.where(piled_up, ends.min(0), -np.inf)
 
-    return list(map(Bounds, bound(lows).tolist(), (-bound(highs)).tolist()))
+    return list(map(ClippingBounds, bound(lows).tolist(), (-bound(highs)).tolist()))
 
 
-def clipping_of(recording: Recording) -> dict[int, Bounds]:
+def clipping_of(recording: Recording) -> dict[int, ClippingBounds]:
     """The bounds of those channels of a recording that were clipped. It reads every tile once."""
     bounds = piled_up_ends(
         recording.read(*tile).transpose(0, 1).flatten(1).numpy() for tile in tiles_of(recording.shape)
@@ -63,7 +63,7 @@ def _mean_excess(gap: ndarray, sigma: float) -> ndarray:
     return sigma * (np.exp(-(standard**2) / 2) / math.sqrt(2 * math.pi) - standard * ndtr(-standard))
 
 
-def unclip_(denoised: Tensor, given: Tensor, sigma: float, bounds: Bounds) -> None:
+def unclip_(denoised: Tensor, given: Tensor, sigma: float, bounds: ClippingBounds) -> None:
     """Undo in place the pull towards the middle that the mean of clipped noise has. Unchanged values stay."""
     low, high = bounds
     near = np.linspace(0, min(_REACH * sigma, (high - low) / 2.01), _KNOTS)

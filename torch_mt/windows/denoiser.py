@@ -14,34 +14,33 @@ from torch import Tensor
 from ..errors import NotFittedError, expect
 from ..files.records import Path
 from ..inference.cache import cached
-from ..inference.call import Call
+from ..inference.call import CallOptions
 from ..inputs import arguments
 from ..inputs.arrays import Shape
-from ..inputs.columns import Names, Wanted
-from ..inputs.dataframes import Values, choose_columns, is_dataframe
+from ..inputs.columns import ColumnNames, ColumnRequest
+from ..inputs.dataframes import FrameValues, choose_columns, is_dataframe
 from ..inputs.recordings import SLIDING, Recording, Recordings, check_not_infinite, check_output, has_channels
 from ..inverse.solution import Solution
 from ..model import Model, flat
 from ..native.modes import plain_torch
 from ..noise.imputation import allowing_gaps
 from ..noise.report import NoiseReport
-from ..storage.base import Denoiser, Purpose, check_model
+from ..storage.base import Denoiser, RecordPurpose, check_model
 from . import fitting
-from .cleaning import Cleaning, for_white_noise, needs
+from .cleaning import SectionCleaner, for_white_noise, needs
 from .excerpts import Excerpts
-from .geometry import Box, Piece, by_kernel
+from .geometry import Box, Piece, by_kernel, by_tiles, sections_of, tiles_in
 from .levels import at_each_level, call_on
 from .options import WindowOptions
 from .plan import Plan
-from .report import Watcher, noise_report, watching, words_for
+from .report import TrialReporter, noise_report, watching, words_for
 from .solving import WindowPrior, solve
-from .tiling import by_tiles, sections_of, tiles_in
-from .whole_samples import Data
+from .whole_samples import FitRecordings
 
 
 @dataclass
 class WindowRecord:
-    """All that is stored of a `WindowDenoiser`. A state dict has no options, and leaves those of its module."""
+    """The stored state of a `WindowDenoiser`. A state dict has no options, and leaves those of its module."""
 
     options: WindowOptions | None = None
     plan: Plan | None = None
@@ -128,7 +127,7 @@ class WindowDenoiser(Denoiser):
         Y and X. Of a large memory map or HDF5 dataset, only some blocks are read. `mask` is as in a call, or a list
         with one for each recording. `log_dir` is a folder for a TensorBoard run, and `progress` shows a bar.
         """
-        data = Data(Recordings(noisy, axes, mask=mask))
+        data = FitRecordings(Recordings(noisy, axes, mask=mask))
         with plain_torch(), watching(log_dir, progress) as watcher:
             model, plan, excerpts = self._learn(data, watcher)
             is_complex = any(is_complex for _, is_complex in data.forms)
@@ -137,7 +136,7 @@ class WindowDenoiser(Denoiser):
         self._take(WindowRecord(plan=plan, model=model))
         return self
 
-    def _learn(self, data: Data, watcher: Watcher) -> tuple[Model, Plan, Excerpts]:
+    def _learn(self, data: FitRecordings, watcher: TrialReporter) -> tuple[Model, Plan, Excerpts]:
         """Choose the window and fit its mixture. Returns them, and the excerpts that they were learned from."""
         excerpts, alone = fitting.excerpts_for(data, self._options.seed), None
         if self._noise_sample is not None:
@@ -188,8 +187,8 @@ class WindowDenoiser(Denoiser):
         model, plan = self._learned()
         count = len(model.facts.shape)  # of the axes of one recording, with its channels
         if is_dataframe(x) and out is None and (axes or plan.axes).upper()[1:] == "C":
-            places = choose_columns(x, Wanted(plan.names, labels=[], by_position_too=True)).places
-            result = self.forward(Values(x, places)[:], sigma, axes=axes or plan.axes, mask=mask)
+            places = choose_columns(x, ColumnRequest(plan.names, labels=[], by_position_too=True)).places
+            result = self.forward(FrameValues(x, places)[:], sigma, axes=axes or plan.axes, mask=mask)
             return result[:, np.argsort(places).tolist()]
         x = x if hasattr(x, "shape") and not hasattr(x, "iloc") else np.asarray(x)
         if axes is None and has_channels(tuple(x.shape), plan.axes, plan.given_channels):
@@ -244,7 +243,7 @@ class WindowDenoiser(Denoiser):
             "slide along, as in training"
         )
 
-    def _call(self, recording: Recording, sigma: Any) -> Call:
+    def _call(self, recording: Recording, sigma: Any) -> CallOptions:
         model, plan = self._learned()
         form = (recording.channels, len(recording.extent) + 1, recording.is_complex)
         if form != (plan.all_channels, len(model.facts.shape), plan.is_complex):
@@ -259,17 +258,17 @@ class WindowDenoiser(Denoiser):
         everywhere = (slice(None),) * len(recording.axes)
         batch = _checked(arguments.working(recording.arranged(recording.masked(given, everywhere))))
 
-        def denoise(values: Tensor, call: Call) -> Tensor:
+        def denoise(values: Tensor, call: CallOptions) -> Tensor:
             sections = sections_of(tuple(values.shape), self._options.values_at_once(recording.channels))
             return by_tiles(values, sections, self._cleaning(recording, call, values))
 
         result = recording.laid_out(at_each_level(batch, batch, call, plan.sigma, denoise).to(given.real.dtype))
         return recording.masked(result, everywhere, given)
 
-    def _cleaning(self, recording: Recording, call: Call, like: Tensor) -> Cleaning:
+    def _cleaning(self, recording: Recording, call: CallOptions, like: Tensor) -> SectionCleaner:
         model, plan = self._learned(call.given)
         tile = self._options.values_at_once(recording.channels)
-        return Cleaning(model, plan, call, recording.extent, like, tile, masked=recording.mask is not None)
+        return SectionCleaner(model, plan, call, recording.extent, like, tile, masked=recording.mask is not None)
 
     # What was learned
 
@@ -313,7 +312,7 @@ class WindowDenoiser(Denoiser):
         return self._learned()[1].estimated_mse
 
     @property
-    def _names(self) -> Names | None:
+    def _names(self) -> ColumnNames | None:
         return None if self._plan is None else self._plan.names
 
     def _details(self) -> dict[str, Any]:
@@ -325,11 +324,14 @@ class WindowDenoiser(Denoiser):
 
     # Storing
 
-    def _record(self, purpose: Purpose) -> WindowRecord:
-        """Only a file holds the model, as nothing is ever learned that the buffers do not show."""
-        if purpose is Purpose.STATE_DICT:
+    def _record(self, purpose: RecordPurpose) -> WindowRecord:
+        """The record for this purpose.
+
+        Only a file holds the model, as nothing is learned that the buffers do not show.
+        """
+        if purpose is RecordPurpose.STATE_DICT:
             return self._RECORD(plan=self._plan)
-        model = flat.joined(self._learned()[0]) if purpose is Purpose.FILE else None
+        model = flat.joined(self._learned()[0]) if purpose is RecordPurpose.FILE else None
         return self._RECORD(self._options, self._plan, model)
 
     def _restore(self, record: WindowRecord) -> None:
@@ -342,7 +344,7 @@ class WindowDenoiser(Denoiser):
 def denoised_tiles(
     denoiser: WindowDenoiser, recording: Recording, sigma: Any, share: tuple[int, int], tested: bool = False
 ) -> Iterator[tuple[tuple[slice, ...], Tensor]]:
-    """For this `share` of the tiles: the index of each into the recording's array, and its result on the CPU.
+    """Yield for this `share` of the tiles the index of each into the recording's array, and its result on the CPU.
 
     With `tested`, what is no noise is kept even under a given σ.
     """
@@ -352,7 +354,7 @@ def denoised_tiles(
     (first, step), tile = share, denoiser._options.values_at_once(recording.channels)
     sections, turns = sections_of(recording.shape, tile), itertools.count()
 
-    def denoise(box: Box, values: Tensor, call: Call) -> Tensor:
+    def denoise(box: Box, values: Tensor, call: CallOptions) -> Tensor:
         return denoiser._cleaning(recording, call, values)(lambda _: values, box)
 
     for samples, box in sections:

@@ -28,12 +28,12 @@ _COARSER = 4  # places of a block along each axis, from one level of the filling
 
 
 def _equal(a: Tensor, b: Tensor) -> Tensor:
-    """On the CPU, NumPy compares in a quarter of torch's time."""
+    """Compare two tensors. On the CPU, NumPy does that in a quarter of torch's time."""
     return torch.from_numpy(a.numpy() == b.numpy()) if by_kernel(a, b) else a == b
 
 
 def _count(flags: Tensor) -> Tensor:
-    """For each channel of each recording."""
+    """Count the flags that are set in each channel of each recording."""
     return flags.flatten(2).sum(2, dtype=torch.int32).view(*flags.shape[:2], *[1] * (flags.ndim - 2))
 
 
@@ -60,7 +60,7 @@ def _runs_along(values: Tensor, axis: int) -> Tensor | None:
 
 
 def _has_single_counts(values: Tensor, lowest: Tensor, runs: Tensor) -> Tensor:
-    """For each channel, whether its second lowest value stands alone amid runs of the lowest, again and again."""
+    """Whether each channel's second lowest value stands alone amid runs of the lowest, again and again, as counts do."""
     axes, zeros = list(range(2, values.ndim)), runs & lowest
     single = _equal(values, values.nan_to_num(torch.inf).masked_fill_(lowest, torch.inf).amin(axes, keepdim=True))
     for axis in (axis for axis in axes if values.shape[axis] > 2):
@@ -157,7 +157,7 @@ def exact_values(values: Tensor, short_runs: bool = True) -> Tensor | None:
 
 
 def _spread(sums: Tensor, counts: Tensor) -> Tensor:
-    """At every place the mean of the nearest values, from a pyramid of their sums and their numbers."""
+    """Interpolate the mean of the nearest values at every place, from a pyramid of their sums and their numbers."""
     extent = sums.shape[2:]
     near_sums, near_counts = neighbour_sums(torch.cat([sums, counts])).chunk(2)
     means = near_sums / near_counts.clamp(min=1)
@@ -169,7 +169,7 @@ def _spread(sums: Tensor, counts: Tensor) -> Tensor:
 
 
 def continued(values: Tensor, where: Tensor) -> Tensor:
-    """With a smooth continuation of the measured values in these places, so that windows there meet no edge.
+    """Put a smooth continuation of the measured values in these places, so that windows there meet no edge.
 
     They and NaN are not measured.
     """

@@ -61,13 +61,16 @@ class Reservoir:
 
 
 def in_batches(parts: Iterable[Tensor]) -> Excerpts:
-    """Those of one extent, joined."""
+    """Join the parts of one extent into batches."""
     ordered = sorted(parts, key=lambda part: part.shape[1:])
     return [torch.cat(list(alike)) for _, alike in groupby(ordered, lambda part: part.shape[1:])]
 
 
 def excerpts_of(recordings: Iterable[Recording], seed: int) -> Excerpts:
-    """They are seen one at a time, and of a large one only the blocks that are drawn are read."""
+    """Draw the excerpts to learn from.
+
+    Recordings are seen one at a time, and of a large one only the drawn blocks are read.
+    """
     held: list[Tensor] = []
     reservoir, first, seen = None, None, 0
     for recording in recordings:
@@ -90,7 +93,7 @@ def excerpts_of(recordings: Iterable[Recording], seed: int) -> Excerpts:
 
 
 def usual_extent(excerpts: Excerpts) -> Shape:
-    """That of the batch with the most values."""
+    """The extent of the batch with the most values."""
     return tuple(max(excerpts, key=Tensor.numel).shape[2:])
 
 
@@ -106,7 +109,7 @@ def count_windows(excerpts: Excerpts, shape: Shape, stride: Shape | None = None)
 
 
 def drawn(excerpts: Excerpts, shape: Shape, count: int, seed: int, stride: Shape | None = None) -> Iterator[Tensor]:
-    """About `count` windows [n, D] in chunks, or all if there are fewer. None is drawn twice.
+    """Draw about `count` windows [n, D] in chunks, or all if there are fewer. None is drawn twice.
 
     An excerpt that is smaller than a window is mirrored.
     """
@@ -126,7 +129,7 @@ def drawn(excerpts: Excerpts, shape: Shape, count: int, seed: int, stride: Shape
 
 
 def near_gaps_filled(batch: Tensor) -> Tensor:
-    """Each gap gets the mean of the values next to it, diagonals included. One that has none stays NaN."""
+    """Fill each gap with the mean of the values next to it, diagonals included. One that has none stays NaN."""
     gaps = batch.isnan()
     if not gaps.any():
         return batch

@@ -19,19 +19,18 @@ from ..model.traits import UNKNOWN
 from ..noise import advice
 from ..noise.kinds.rounding import Rounding
 from ..noise.kinds.stationary import Stationary
-from .choice import Candidate, Search
+from .channels import ChannelUnits
+from .choice import Candidate, PlanSearch
 from .cleaning import share_given_back
 from .exact import exact_values
 from .excerpts import Excerpts, excerpts_of, near_gaps_filled, usual_extent
 from .noise import each_channel
-from .noise.covariance import Found
-from .noise.described import measured_noise
-from .noise.search import NoiseSample
-from .noise.signal import as_clean, empty_channels
+from .noise.covariance import RecordingNoise
+from .noise.each_channel import as_clean, empty_channels
+from .noise.search import NoiseSample, measured_noise
 from .options import WindowOptions
 from .plan import Plan
-from .units import Units
-from .whole_samples import Data, Fitted, Whole, of_whole_samples
+from .whole_samples import FitRecordings, FittedModel, WholeSampleTrial, of_whole_samples
 
 _CLEARLY = 0.05  # share of the risk by which windows must beat whole samples
 # Channels are mixed by their covariance, which takes time by the cube of their number, and needs as many places.
@@ -59,7 +58,7 @@ def _check_channels(excerpts: Excerpts) -> None:
 
 
 def _without_exact(batch: Tensor, options: WindowOptions) -> Tensor:
-    """With NaN for the values that hold no noise. Runs of equal values are what rounding makes of a slow signal."""
+    """Put NaN for the values that hold no noise. Under rounding, runs of equal values are a slow signal, and stay."""
     exact = None if options.noise == Rounding.name() else exact_values(batch, short_runs=False)
     return batch if exact is None else batch.masked_fill(exact, torch.nan)
 
@@ -68,18 +67,18 @@ class NoisyPart(NamedTuple):
     """The part of the data that holds noise, in the units of the model."""
 
     excerpts: Excerpts
-    units: Units | None
-    found: Found
+    units: ChannelUnits | None
+    found: RecordingNoise
     doubtful: tuple[int, ...] = ()  # channels that keep their values, though they may hold noise
 
 
-def _noise_of(excerpts: Excerpts, options: WindowOptions) -> Found:
+def _noise_of(excerpts: Excerpts, options: WindowOptions) -> RecordingNoise:
     sigma, name = options.sigma, options.noise
     if sigma and name in ("auto", "white"):
-        return Found("white", sigma)
+        return RecordingNoise("white", sigma)
     found = NoiseSample(excerpts, options.seed).as_named(name)
     if sigma:
-        return Found("white", sigma) if found.kind == UNKNOWN else found._replace(sigma=sigma)
+        return RecordingNoise("white", sigma) if found.kind == UNKNOWN else found._replace(sigma=sigma)
     return found
 
 
@@ -88,7 +87,7 @@ def _under_described_noise(excerpts: Excerpts, used: Tensor, alone: Excerpts, si
     scales = each_channel.deviations(alone) * used
     if not scales.any():
         return None
-    units = Units.of(scales)
+    units = ChannelUnits.of(scales)
     if units is not None:
         excerpts, alone = list(map(units.entered, excerpts)), list(map(units.entered, alone))
     found = measured_noise(alone)
@@ -101,7 +100,7 @@ def _under_found_noise(excerpts: Excerpts, used: Tensor, floors: Tensor, options
     if used.sum() > 1 and options.noise != "white" and not (options.sigma and options.noise == "auto"):
         channels = [batch[:, used] for batch in excerpts]
         scales[used], uneven = each_channel.noise_scales(channels, floors[used], options.seed)
-    units = Units.of(scales, uneven)
+    units = ChannelUnits.of(scales, uneven)
     entered = excerpts if units is None else list(map(units.entered, excerpts))
     return NoisyPart(entered, units, _noise_of(entered, options))
 
@@ -109,10 +108,13 @@ def _under_found_noise(excerpts: Excerpts, used: Tensor, floors: Tensor, options
 def _without_doubtful_channels(
     part: NoisyPart, excerpts: Excerpts, used: Tensor, floors: Tensor, options: WindowOptions
 ) -> NoisyPart:
-    """Without the channels whose noise cannot be told from their signal. If that is all of them, no noise is known."""
+    """Leave out the channels whose noise cannot be told from their signal.
+
+    If that is all of them, no noise is known.
+    """
     empty = empty_channels(part.excerpts) & (floors[used] == 0)
     if empty.all():  # all may as well be signal
-        return part._replace(found=Found(UNKNOWN, 0.0))
+        return part._replace(found=RecordingNoise(UNKNOWN, 0.0))
     if len(empty) == 1:
         return part
     doubtful = each_channel.like_signal([batch[:, used] for batch in excerpts], empty, options.seed)
@@ -121,14 +123,14 @@ def _without_doubtful_channels(
     if not doubtful.any():
         return part
     if (doubtful | empty).all():
-        return part._replace(found=Found(UNKNOWN, 0.0))
+        return part._replace(found=RecordingNoise(UNKNOWN, 0.0))
     places = used.nonzero()[:, 0][doubtful]
     part = _under_found_noise(excerpts, used.index_fill(0, places, False), floors, options)
     return part._replace(doubtful=tuple(places.tolist()))
 
 
 def noisy_part(
-    data: Data, given: Excerpts, options: WindowOptions, alone: Excerpts | None = None, doubts: bool = False
+    data: FitRecordings, given: Excerpts, options: WindowOptions, alone: Excerpts | None = None, doubts: bool = False
 ) -> NoisyPart | None:
     """Set aside the values and the channels without noise, and find that of the rest. None if the data is clean.
 
@@ -149,13 +151,13 @@ def noisy_part(
             part = _without_doubtful_channels(part, excerpts, used, floors, options)
     if part is not None:
         return part
-    told = measured_noise(alone) if alone else Found("white", 0.0)
+    told = measured_noise(alone) if alone else RecordingNoise("white", 0.0)
     sigma = options.sigma or told.sigma
     return NoisyPart(given, None, told._replace(sigma=sigma)) if sigma else None
 
 
-def _refilled(excerpts: Excerpts, found: Found, seed: int) -> Excerpts:
-    """With the gaps next to measured values filled, and given noise like theirs."""
+def _refilled(excerpts: Excerpts, found: RecordingNoise, seed: int) -> Excerpts:
+    """Fill the gaps next to measured values, and give them noise like theirs."""
     generator = torch.Generator().manual_seed(seed)
     scales = torch.ones(1) if found.noise is None else found.noise.scales()
 
@@ -167,22 +169,22 @@ def _refilled(excerpts: Excerpts, found: Found, seed: int) -> Excerpts:
     return [refilled(batch) if batch.isnan().any() else batch for batch in excerpts]
 
 
-def _finished(plan: Plan, model: Model, options: WindowOptions) -> Fitted:
+def _finished(plan: Plan, model: Model, options: WindowOptions) -> FittedModel:
     traits = model.facts.noise._replace(gaps=options.allow_missing)
     model = replace(model, facts=replace(model.facts, noise=traits))
-    return Fitted(model, plan)
+    return FittedModel(model, plan)
 
 
 def _as_clean(
-    excerpts: Excerpts, options: WindowOptions, rows: Whole | None, watch: Callable[[Candidate], None]
-) -> Fitted:
+    excerpts: Excerpts, options: WindowOptions, rows: WholeSampleTrial | None, watch: Callable[[Candidate], None]
+) -> FittedModel:
     """A model of all the data as it is, which serves calls with a given σ."""
     if rows is not None and rows.fitted.model.mixture.size > 1:
         return rows.taken()
     if options.sigma != 0:
         warn(advice.nothing_shown())
     found = as_clean(excerpts, "white" if options.sigma == 0 else UNKNOWN)
-    search = Search(_refilled(excerpts, found, options.seed), found, options.allow_missing, options.seed, watch)
+    search = PlanSearch(_refilled(excerpts, found, options.seed), found, options.allow_missing, options.seed, watch)
     return _finished(*search.unjudged(options.window_for(usual_extent(excerpts))), options)
 
 
@@ -193,8 +195,12 @@ def _error_after_tests(best: Candidate, crops: list[Tensor], sigma: float) -> fl
 
 
 def choose_and_learn(
-    data: Data, given: Excerpts, options: WindowOptions, alone: Excerpts | None, watch: Callable[[Candidate], None]
-) -> Fitted:
+    data: FitRecordings,
+    given: Excerpts,
+    options: WindowOptions,
+    alone: Excerpts | None,
+    watch: Callable[[Candidate], None],
+) -> FittedModel:
     """Learn the noise, and then the model of windows or of whole samples that has the least risk under it."""
     part = noisy_part(data, given, options, alone, doubts=True)
     if part is None:
@@ -215,7 +221,7 @@ def choose_and_learn(
         traits, sigma = rows.fitted.model.facts.noise, rows.fitted.model.rules.sigma
         if traits.kind == "white" and found.kind in ("white", UNKNOWN) and not options.sigma:
             # Whole samples show a floor in more directions than a window has.
-            found = Found("white", min(sigma, found.sigma or math.inf), doubt=found.doubt)
+            found = RecordingNoise("white", min(sigma, found.sigma or math.inf), doubt=found.doubt)
         beyond = traits.kind != found.kind or traits.levels_differ or traits.spike_odds or traits.kept
         if beyond and traits.kind != UNKNOWN:  # the noise has a form that windows cannot take
             return rows.taken()
@@ -223,7 +229,7 @@ def choose_and_learn(
         return _as_clean(given, options, rows, watch)
     if doubtful:
         warn(advice.kept_channels(list(doubtful)))
-    search = Search(_refilled(excerpts, found, options.seed), found, options.allow_missing, options.seed, watch)
+    search = PlanSearch(_refilled(excerpts, found, options.seed), found, options.allow_missing, options.seed, watch)
     best = search.best(options.window_for(usual_extent(excerpts)))
     if rows is not None and not rows.fitted.model.facts.noise.noiseless:
         model, plan = rows.fitted
@@ -238,7 +244,7 @@ def choose_and_learn(
     return _finished(replace(best.plan, units=units, estimated_mse=error), best.model, options)
 
 
-def excerpts_for(data: Data, seed: int) -> Excerpts:
+def excerpts_for(data: FitRecordings, seed: int) -> Excerpts:
     """The checked excerpts of the data that a fit learns from."""
     excerpts = _checked(excerpts_of(data.recordings(), seed), "the data")
     _check_channels(excerpts)

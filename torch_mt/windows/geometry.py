@@ -1,4 +1,10 @@
-"""Where the windows of a batch [N, C, *axes] lie, and how they are cut out and added up."""
+"""Where the windows and tiles of a batch [N, C, *axes] lie, and how windows are cut out and added up.
+
+Tiles bound the memory of a call.
+
+What is measured over a part of a recording, as the tests of the residual are, must not depend on the size that a user
+gave the tiles. It is measured over sections: the tiles of the default size.
+"""
 
 import math
 from bisect import bisect_left
@@ -15,7 +21,7 @@ from torch import Tensor
 
 from ..inference.dispatch import is_host
 from ..inference.operator import runs_eagerly
-from ..inputs.arrays import Shape
+from ..inputs.arrays import Shape, cube
 from ..inputs.recordings import Box
 from ..native.jit import kernel
 from ..native.modes import plain_torch, tensor_cache
@@ -61,7 +67,7 @@ class AxisWindows:
 
 
 def covering(runs: Sequence[AxisWindows], box: Box) -> Box:
-    """All that the windows hold which touch this box."""
+    """The box that holds all windows which touch this box."""
     return tuple(run.covered(run.touching(places)) for run, places in zip(runs, box, strict=True))
 
 
@@ -78,7 +84,7 @@ def whole(extent: Shape) -> Box:
 
 
 def remembered(function: Callable[..., T]) -> Callable[..., T]:
-    """For what makes tensors on the device that is its last argument. They are kept where each costs launches."""
+    """Cache a function that makes tensors on the device that is its last argument, where making them costs launches."""
     plain = plain_torch()(function)
     keeping = tensor_cache(32)(plain)
 
@@ -118,7 +124,7 @@ class Piece(NamedTuple):
 
 
 def offsets(lines: Sequence[Tensor], shape: Sequence[int]) -> Tensor:
-    """In a flattened array of this shape, the grid [*lengths] that has these places along each axis."""
+    """The flat offsets [*lengths] into an array of this shape, of the grid that has these places along each axis."""
     steps = (math.prod(shape[axis + 1 :]) for axis in range(len(shape)))
     scaled = (line * step for line, step in zip(lines, steps, strict=True))
     return reduce(lambda grid, line: grid[..., None] + line, scaled)
@@ -218,3 +224,57 @@ def tiles(extent: Shape, sides: Shape) -> Iterator[Box]:
 
 def slices(box: Box) -> tuple[slice, ...]:
     return tuple(slice(own.start, own.stop) for own in box)
+
+
+# Values, by the number of axes. Each tile is read with a margin, which counts for more with each axis.
+_VALUES = {1: 1 << 19, 2: 1 << 21, 3: 1 << 23, 4: 1 << 24}
+_FEWEST_PLACES = 32  # along an axis, however many channels there are
+
+
+class Tile(NamedTuple):
+    """A box of some samples of a batch."""
+
+    samples: range
+    box: Box
+
+
+def tiles_of(shape: Shape, values: int | None = None) -> list[Tile]:
+    """Cut a batch into tiles of about so many values. Small samples go several to a tile."""
+    count, channels, *lengths = shape
+    extent = tuple(lengths)
+    places = (
+        values // channels if values else max(_VALUES[len(extent)] // channels, _FEWEST_PLACES ** min(len(extent), 3))
+    )
+    sides = (max(places // math.prod(extent), 1), *cube(extent, max(places, 1)))
+    return [Tile(box[0], box[1:]) for box in tiles((count, *extent), sides)]
+
+
+def sections_of(shape: Shape, values: int | None) -> list[Tile]:
+    """Small samples go several to a section, as they would to a tile of so many values."""
+    boxes = [tile.box for tile in tiles_of((1, *shape[1:]))]
+    groups = dict.fromkeys(tile.samples for tile in tiles_of(shape, values))
+    return [Tile(samples, box) for samples in groups for box in boxes]
+
+
+def tiles_in(box: Box, channels: int, values: int | None) -> list[Box]:
+    """Cover a box with tiles of so many values, or by default with one."""
+    if values is None:
+        return [box]
+    inner = (tile.box for tile in tiles_of((1, channels, *map(len, box)), values))
+    return [tuple(own[part.start : part.stop] for own, part in zip(box, parts, strict=True)) for parts in inner]
+
+
+def by_tiles(batch: Tensor, every: list[Tile], denoise: Callable[[Callable[[Box], Tensor], Box], Tensor]) -> Tensor:
+    """Denoise a batch tile by tile.
+
+    `denoise` is given a reader of any box of the tile's samples, and the tile's box.
+    """
+    out = None if len(every) == 1 else torch.empty_like(batch)
+    for samples, box in every:
+        own = batch[samples.start : samples.stop]
+        result = denoise(lambda needed, own=own: own[(..., *slices(needed))], box)  # type: ignore[misc]
+        if out is None:
+            return result.contiguous()
+        out[(slice(samples.start, samples.stop), slice(None), *slices(box))] = result
+    assert out is not None
+    return out

@@ -10,10 +10,11 @@ import numpy as np
 from numpy import ndarray
 
 from ..native.jit import inline, routine
-from ..native.linear import aligned, aligned_zeros
-from ..native.product import ROWS, product
+from ..native.products import ROWS, product
 from ..native.simd import (
     WIDE,
+    aligned,
+    aligned_zeros,
     fma,
     item,
     largest,
@@ -33,7 +34,7 @@ _RUNS = 4  # vectors of candidates that are compared side by side
 _MOST_HALVINGS = 48
 
 
-class Task(NamedTuple):
+class GroupTask(NamedTuple):
     """Offsets are into the flattened [N, C, *axes]."""
 
     compared: ndarray
@@ -50,14 +51,16 @@ class Task(NamedTuple):
     of_mean: float  # the share of a group's mean excess that is taken off
 
 
-class _Search(NamedTuple):
+class _GroupSearch(NamedTuple):
+    """The candidates of a group as runs of neighbouring windows, laid out across the lanes of vectors."""
+
     runs: ndarray  # the offset from a corner of each vector of candidates
     absent: ndarray  # _FAR in the lanes that hold no candidate, and else 0
     lanes: ndarray  # 1 in the W lanes that hold a window of a group, and else 0
 
 
 @routine
-def _compare(task: Task, search: _Search, g: int, distances: ndarray) -> float:
+def _compare(task: GroupTask, search: _GroupSearch, g: int, distances: ndarray) -> float:
     """Fills in the distances of the candidates from reference g, and returns the largest."""
     values, runs, corner = task.compared, search.runs, task.corners[g]
     most = splat_wide(values, 0)
@@ -94,7 +97,7 @@ def _below(distances: ndarray, size: int, limit: float) -> float:
 
 
 @routine
-def _choose(task: Task, search: _Search, g: int, distances: ndarray, members: ndarray) -> None:
+def _choose(task: GroupTask, search: _GroupSearch, g: int, distances: ndarray, members: ndarray) -> None:
     """The reference and the windows most like it, by bisection on their distance. Of equals, the first are taken."""
     size = len(search.absent)
     low, high = 0.0, _compare(task, search, g, distances) * 1.01 + 1e-30
@@ -130,7 +133,7 @@ def _centre(row: ndarray, lanes: ndarray, share: float) -> float:
 
 
 @routine
-def _gather(task: Task, lanes: ndarray, members: ndarray, both: ndarray, means: ndarray) -> None:
+def _gather(task: GroupTask, lanes: ndarray, members: ndarray, both: ndarray, means: ndarray) -> None:
     width, size = len(lanes), len(task.elements)
     for j in range(size):
         guide, excess, element = both[2 * j * width :], both[(2 * j + 1) * width :], task.elements[j]
@@ -151,7 +154,7 @@ def _scale_rows(target: ndarray, source: ndarray, step: int, width: int, factors
 
 
 @routine
-def _times_precision(task: Task, width: int, both: ndarray, means: ndarray, spare: ndarray, out: ndarray) -> None:
+def _times_precision(task: GroupTask, width: int, both: ndarray, means: ndarray, spare: ndarray, out: ndarray) -> None:
     """The guide times the inverse covariance of the noise at the brightness of its `means`, which are overwritten."""
     size, channels = len(task.elements), task.law.shape[1]
     places = size // channels
@@ -172,7 +175,7 @@ def _times_precision(task: Task, width: int, both: ndarray, means: ndarray, spar
 
 @routine
 def _solve(system: ndarray, count: int, width: int, ridge: float) -> None:
-    """[G, O] becomes [·, (G + ridge)⁻¹(O − ridge)], by Gauss–Jordan elimination."""
+    """Turn [G, O] into [·, (G + ridge)⁻¹(O − ridge)], by Gauss–Jordan elimination."""
     step = 2 * width
     for k in range(count):
         system[k * step + k] += ridge
@@ -192,7 +195,7 @@ def _solve(system: ndarray, count: int, width: int, ridge: float) -> None:
 
 @routine
 def _filter(
-    task: Task, width: int, both: ndarray, means: ndarray, system: ndarray, spare: ndarray, out: ndarray
+    task: GroupTask, width: int, both: ndarray, means: ndarray, system: ndarray, spare: ndarray, out: ndarray
 ) -> float:
     """The noise in a group is its excess less `out` [D, W], times the factor that is returned."""
     size, count = len(task.elements), task.group
@@ -211,7 +214,7 @@ def _filter(
 
 @shared
 def _run(
-    counter: ndarray, task: Task, search: _Search, parts: ndarray, sums: ndarray, chosen: ndarray, room: tuple
+    counter: ndarray, task: GroupTask, search: _GroupSearch, parts: ndarray, sums: ndarray, chosen: ndarray, room: tuple
 ) -> None:
     """Part p is the groups from parts[p, 0] to the next part's. Its sums [2, ·] begin at the offset parts[p, 1]."""
     width = len(search.lanes)
@@ -243,8 +246,10 @@ def _run(
                     removed[np.uintp(start + task.elements[j])] += item(out, j * width + n)
 
 
-def filter_groups(task: Task, rows: ndarray, length: int) -> ndarray:
-    """[2, values]: the tapered sum of the noise in all groups, and the number of windows that start at each place.
+def filter_groups(task: GroupTask, rows: ndarray, length: int) -> ndarray:
+    """Filter all groups.
+
+    Returns [2, values]: the tapered sum of their noise, and the number of windows that start at each place.
 
     The candidates of a group are `length` neighbours from each of these offsets from its corner.
     """
@@ -255,7 +260,7 @@ def filter_groups(task: Task, rows: ndarray, length: int) -> ndarray:
     extra = -len(runs) % _RUNS
     absent = np.pad(absent, (0, extra * WIDE), constant_values=True) * dtype(_FAR)
     lanes = aligned(np.ones(task.group, dtype), WIDE)
-    search = _Search(np.pad(runs, (0, extra)), aligned(absent, WIDE), lanes)
+    search = _GroupSearch(np.pad(runs, (0, extra)), aligned(absent, WIDE), lanes)
     precision = aligned(task.precision, ROWS, 1) if len(task.precision) > 1 else task.precision
     task = task._replace(compared=np.pad(task.compared, (0, WIDE)), precision=precision)
 

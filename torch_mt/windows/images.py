@@ -13,8 +13,8 @@ from torch import Tensor
 from ..errors import warn
 from ..files import records
 from ..files.images import images_in, read_frames
+from ..inputs.arguments import whole
 from ..inputs.recordings import Recording, Recordings
-from ..inputs.scalars import whole
 from ..model import Model
 from ..model.traits import UNKNOWN
 from ..native.modes import plain_torch
@@ -24,18 +24,18 @@ from .centred_patches import without_defects
 from .denoiser import WindowDenoiser, WindowRecord
 from .exact import continued
 from .excerpts import Excerpts, count_complete, near_gaps_filled
-from .learning import Effort, learn
-from .noise.signal import as_clean
+from .learning import LearningBudget, learn
+from .noise.each_channel import as_clean
 from .options import WindowOptions
 from .plan import Plan
-from .report import Watcher
+from .report import TrialReporter
 from .rounds import rounds_for
-from .whole_samples import Data
+from .whole_samples import FitRecordings
 
 _PATCH_VALUES = 192  # by default, which are 8 × 8 in colour
 _LARGEST_SIDE = 10  # of a patch by default, and of the windows of the second pass
 _TILE_SIDES = 5  # times the option `tile`: the side of what is taken at once, as each piece is read with a margin
-_EFFORT = Effort(1 << 16, 4)
+_EFFORT = LearningBudget(1 << 16, 4)
 
 
 @dataclass
@@ -57,7 +57,7 @@ class PatchOptions(WindowOptions):
 
 @dataclass
 class PatchRecord(WindowRecord):
-    """All that is stored of a `PatchDenoiser`."""
+    """The stored state of a `PatchDenoiser`."""
 
     options: PatchOptions | None = None
 
@@ -92,7 +92,7 @@ def _each_image(images: Any) -> Iterator[tuple[str, Any]]:
 
 
 def _checked_images(images: Any, takes_nan: bool) -> Iterator[Any]:
-    """Each image [C, H, W]. A file says for itself which of its pixels have no data, and so may always hold NaN."""
+    """Yield each image as [C, H, W]. A file says for itself which pixels have no data, and so may always hold NaN."""
     for number, (file, image) in enumerate(_each_image(images)):
         name, (channels, height, width) = file or f"image {number}", image.shape
         if width <= 4 and min(channels, height) > 4 * width:
@@ -188,7 +188,7 @@ class PatchDenoiser(WindowDenoiser):
     def find_noise(self, images: Any, *, axes: str | None = None, mask: Any = None) -> FoundNoise:
         """The noise that `fit` would find in these images under this denoiser's `noise`, with no model learned."""
         with plain_torch():
-            data = Data(Recordings(self._arrays(images, axes), axes, mask=mask))
+            data = FitRecordings(Recordings(self._arrays(images, axes), axes, mask=mask))
             part = fitting.noisy_part(data, self._excerpts(data), replace(self._options, sigma=None))
         if part is None or not part.found.shown:
             return FoundNoise(UNKNOWN, part.found.sigma if part else 0.0)
@@ -198,13 +198,13 @@ class PatchDenoiser(WindowDenoiser):
     def _arrays(self, images: Any, axes: str | None) -> Any:
         return _checked_images(images, self._options.learns_from_nan) if axes is None else images
 
-    def _excerpts(self, data: Data) -> Excerpts:
+    def _excerpts(self, data: FitRecordings) -> Excerpts:
         excerpts = fitting.excerpts_for(data, self._options.seed)
         if excerpts[0].ndim != 4:
             raise ValueError(f"images have two axes to slide along, found {excerpts[0].ndim - 2}: use WindowDenoiser")
         return [_without_stuck_pixels(batch) for batch in excerpts]
 
-    def _learn(self, data: Data, watcher: Watcher) -> tuple[Model, Plan, Excerpts]:
+    def _learn(self, data: FitRecordings, watcher: TrialReporter) -> tuple[Model, Plan, Excerpts]:
         options, given = self._options, self._excerpts(data)
         part = fitting.noisy_part(data, given, options)
         if part is None or part.found.kind == UNKNOWN:

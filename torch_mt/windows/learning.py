@@ -11,20 +11,19 @@ from numpy import ndarray
 from torch import Tensor
 
 from ..inputs.arrays import Shape
-from ..model import Facts, Frame, Model, Rules, Scaling
-from ..model.traits import Traits
+from ..model import FitSummary, Frame, InferenceRules, Model, Scaling
+from ..model.traits import NoiseTraits
 from ..model.whitening import Whitener
-from ..native.linear import aligned_empty
-from ..native.product import times
-from ..native.simd import WIDE, padded
+from ..native.products import times
+from ..native.simd import WIDE, aligned_empty, padded
 from ..noise.standardise import standardise
 from ..refinement.cells import Cells
 from ..refinement.gaussians import fit_gaussians
 from ..subspace.moments import Moments
 from ..subspace.search import SubspaceFit, find_subspace
 from .excerpts import Excerpts, count_windows, drawn
-from .first_pass import levels_in
-from .noise.covariance import Found, WindowNoise
+from .noise.covariance import RecordingNoise, WindowNoise
+from .passes import levels_in
 
 _PER_DIMENSION = 16  # windows for each Gaussian and graph coordinate: enough for its covariance
 _MOST_GAUSSIANS = 512
@@ -33,19 +32,21 @@ _COORDINATES = 96  # likewise. Learning takes time by the square of the rank, an
 _SUMMED = 1024  # rows whose scatter is summed in single precision
 
 
-class Effort(NamedTuple):
+class LearningBudget(NamedTuple):
+    """The number of windows that a model is learned from, and its passes over them."""
+
     windows: int  # that are learned from, however many there are
     passes: int  # of expectation–maximisation
 
 
-QUICK = Effort(1 << 14, 2)
-THOROUGH = Effort(1 << 18, 5)
+QUICK = LearningBudget(1 << 14, 2)
+THOROUGH = LearningBudget(1 << 18, 5)
 
 Chunks = Callable[[int], Iterator[tuple[Tensor, Tensor]]]  # so many windows [n, D], with their noise variances [n]
 
 
 def _whitener(noise: WindowNoise, shape: Shape, centred: bool) -> Whitener | None:
-    """For windows whose channels are each in units of their noise."""
+    """The whitener of windows whose channels are each in units of their noise, or None if that is independent."""
     if noise.independent:
         return None
     places = math.prod(shape)
@@ -59,7 +60,10 @@ def _whitener(noise: WindowNoise, shape: Shape, centred: bool) -> Whitener | Non
 
 
 def _subspace(chunks: Chunks, count: int, frame: Frame, sigma: float, bursts: bool) -> SubspaceFit:
-    """Under `bursts`, two thirds of the directions are left to tell the level of a window."""
+    """Find the signal subspace of windows.
+
+    Under `bursts`, two thirds of the directions are left to tell a window's level.
+    """
     size = frame.size
     whitening = None if frame.whitener is None else frame.whitener.encode(torch.eye(size, dtype=torch.float32)).numpy()
     dense = torch.zeros(size, size, dtype=torch.float64)
@@ -99,13 +103,13 @@ def _coordinates(chunks: Chunks, count: int, subspace: SubspaceFit) -> tuple[nda
 def learn(
     excerpts: Excerpts,
     shape: Shape,
-    found: Found,
-    effort: Effort,
+    found: RecordingNoise,
+    effort: LearningBudget,
     seed: int,
     centred: bool = False,
     by_amplitude: bool = False,
 ) -> Model:
-    """Of windows as they are, or `centred`: without the mean of each channel.
+    """Learn a mixture of windows as they are, or `centred`: without the mean of each channel.
 
     With `by_amplitude`, centred windows are divided by the amplitude of the noise at those means.
     They are not screened: a rare edge is no outlier, and a flat sky no repeat. Those with gaps are left out.
@@ -136,12 +140,12 @@ def learn(
     scaling = Scaling(origin.repeat_interleave(places), unit.repeat_interleave(places))
     frame = Frame(scaling, noise and _whitener(noise, shape, centred))
     learned = noise is not None and not found.described
-    traits = Traits(found.kind, learned, found.noiseless, nonnegative=found.nonnegative)
-    facts = Facts([channels, *shape], intrinsic_dim=1, noise=traits)
+    traits = NoiseTraits(found.kind, learned, found.noiseless, nonnegative=found.nonnegative)
+    facts = FitSummary([channels, *shape], intrinsic_dim=1, noise=traits)
     sigma = float(unit.square().mean().sqrt()) if noise is not None else found.sigma
     bursts = noise is not None and noise.bursts
 
-    def model(effort: Effort) -> Model:
+    def model(effort: LearningBudget) -> Model:
         count = min(effort.windows, count_windows(excerpts, shape))
         summed = max(effort.windows * _SCATTER_WORK // frame.size**2, _PER_DIMENSION * frame.size)
         subspace = _subspace(chunks, min(count, summed), frame, sigma, bursts)
@@ -149,9 +153,9 @@ def learn(
         size = min(max(len(z) // (_PER_DIMENSION * subspace.rank), 1), _MOST_GAUSSIANS)
         fitted = fit_gaussians(z, variances, subspace.spectrum, size, effort.passes, seed)
         # These Gaussians differ in their directions more than in their places, so all are weighed at any σ.
-        rules = Rules(sigma, 1 / (8 * size), subspace.outside_variance, walk_limit=0.0, check=True, scan=True)
+        rules = InferenceRules(sigma, 1 / (8 * size), subspace.outside_variance, walk_limit=0.0, check=True, scan=True)
         rules = rules._replace(quiet_directions=subspace.quiet_directions)
         return Model(subspace.frame, fitted.mixture, fitted.graph, rules, replace(facts, samples=len(z)))
 
-    teacher = model(Effort(QUICK.windows // 4, 0)) if bursts else None
+    teacher = model(LearningBudget(QUICK.windows // 4, 0)) if bursts else None
     return model(effort)

@@ -7,14 +7,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..inference.call import Call, decode
+from ..inference.call import CallOptions, decode
 from ..inference.dispatch import is_readable
 from ..inputs import arguments
 from ..model import Model
-from ..native.precision import exact_products
+from ..native.modes import exact_products
 
 
-def call_on(model: Model, sigma: Any, batch: tuple[int, ...], like: Tensor) -> Call:
+def call_on(model: Model, sigma: Any, batch: tuple[int, ...], like: Tensor) -> CallOptions:
     """Levels on a device are not checked, which would wait for it."""
     call = decode(model, None if sigma is None else arguments.noise_levels(sigma, batch))
     if isinstance(call.sigma, float) or (call.sigma is not None and is_readable(call.sigma, like)):
@@ -23,9 +23,9 @@ def call_on(model: Model, sigma: Any, batch: tuple[int, ...], like: Tensor) -> C
 
 
 def at_each_level(
-    batch: Tensor, own: Tensor, call: Call, unit: float, denoise: Callable[[Tensor, Call], Tensor]
+    batch: Tensor, own: Tensor, call: CallOptions, unit: float, denoise: Callable[[Tensor, CallOptions], Tensor]
 ) -> Tensor:
-    """`denoise` for the recordings of a batch that share a level. At zero, its `own` part only loses its gaps."""
+    """Call `denoise` on the recordings of a batch that share a level. At zero, the part `own` only loses its gaps."""
 
     def at(values: Tensor, own: Tensor, level: float | Tensor | None) -> Tensor:
         if isinstance(level, Tensor):

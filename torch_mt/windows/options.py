@@ -4,8 +4,8 @@ from dataclasses import dataclass
 from typing import Any
 
 from ..errors import warn
+from ..inputs.arguments import positive, whole
 from ..inputs.arrays import Shape
-from ..inputs.scalars import positive, whole
 from ..model import Settings
 from ..noise import kinds
 

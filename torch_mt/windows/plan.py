@@ -11,21 +11,18 @@ from torch import Tensor
 from ..errors import expect
 from ..inference import estimate
 from ..inference.cache import cached
-from ..inference.call import Call
+from ..inference.call import CallOptions
 from ..inputs.arrays import Shape
-from ..inputs.columns import Names
+from ..inputs.columns import ColumnNames
 from ..inputs.recordings import SLIDING, checked_axes
 from ..model import Model
 from .blocks import cropped
-from .channels import Reduction
-from .first_pass import first_pass, levels_in, recentred, window_removal
-from .geometry import Box, Piece, Windows
+from .channels import ChannelReduction, ChannelUnits
+from .geometry import Box, Piece, Windows, tiles_in
 from .noise.covariance import WindowNoise
-from .passes import Passes, needs
+from .passes import Passes, first_pass, levels_in, needs, recentred, window_removal
 from .rounds import Round
 from .second_pass import GroupNoise
-from .tiling import tiles_in
-from .units import Units
 
 _MOST_ROUNDS = 8
 _BURST_MARGIN = 2.0  # on the variance of a window
@@ -33,13 +30,15 @@ _BURST_MARGIN = 2.0  # on the variance of a window
 
 @dataclass(frozen=True, eq=False)
 class Plan:
+    """How a `WindowDenoiser` applies its model: the noise, the channels, the stride and the rounds that a fit chose."""
+
     channels: int  # of the data that are denoised, with two for each complex one
     stride: Shape
     rounds: tuple[Round, ...] = ()
     shares: tuple[float, ...] = (1.0,)  # of the first pass and of each round in the result
     noise: WindowNoise | None = None  # in those channels
     sigma: float = 1.0  # the unit of that
-    reduction: Reduction | None = None
+    reduction: ChannelReduction | None = None
     # [2, k]: the values of the model's channels in training. A window beyond them is denoised at the usual mean, so
     # that a model serves other baselines. Where the two are equal, it has learned windows without their means.
     bounds: Tensor | None = None
@@ -48,17 +47,17 @@ class Plan:
     is_complex: bool = False
     estimated_mse: float | None = None  # of one value
     axes: str = ""  # the letters of the array that was learned from, if it had any
-    units: Units | None = None  # of the data's channels, if they differ or some keep their values
-    names: Names | None = None  # of the data's channels
+    units: ChannelUnits | None = None  # of the data's channels, if they differ or some keep their values
+    names: ColumnNames | None = None  # of the data's channels
 
     @property
     def all_channels(self) -> int:
-        """Of the data, with those that keep their values."""
+        """The number of the data's channels, with those that keep their values."""
         return self.channels if self.units is None else len(self.units.scales)
 
     @property
     def given_channels(self) -> int:
-        """Likewise, with one for each complex channel."""
+        """The number of channels as the user counts them, with one for each complex channel."""
         return self.all_channels // (1 + self.is_complex)
 
     def check(self, model: Model) -> None:
@@ -101,7 +100,7 @@ class Plan:
 
     @property
     def reduced_noise(self) -> tuple[WindowNoise | None, float]:
-        """That of the model's channels, and its unit."""
+        """The noise of the model's channels, and its unit."""
         if self.noise is None or self.reduction is None:
             return self.noise, self.sigma
         noise = self.noise.mixed(self.reduction.encoder)
@@ -109,23 +108,27 @@ class Plan:
         return noise._replace(correlation=noise.correlation / variance), self.sigma * math.sqrt(variance)
 
 
-def _whole_removal(model: Model, call: Call, rows: Tensor, _recordings: Tensor) -> Tensor:
+def _whole_removal(model: Model, call: CallOptions, rows: Tensor, _recordings: Tensor) -> Tensor:
     result = estimate.denoise(model, rows, call, "mixed")
     if not call.traits.gaps:
         return rows - result
     return rows.nan_to_num(0) - torch.where(result.isnan(), model.frame.scaling.to(rows.dtype).origin, result)
 
 
-class Denoising:
-    """Of recordings of one extent, on the device of `like` and in its precision. `call.sigma` is one level or None.
+class TileDenoiser:
+    """Runs a plan's passes on tiles of recordings of one extent.
+
+    It works on the device of `like` and in its precision. `call.sigma` is one level or None.
 
     Their channels are in the units of the model.
     """
 
-    def __init__(self, model: Model, plan: Plan, call: Call, extent: Shape, like: Tensor) -> None:
+    def __init__(self, model: Model, plan: Plan, call: CallOptions, extent: Shape, like: Tensor) -> None:
         rounds = [how.on(extent) for how in plan.rounds]
 
-        def derive() -> tuple[Plan, GroupNoise | None, WindowNoise | None, Reduction | None, Tensor | None, bool]:
+        def derive() -> tuple[
+            Plan, GroupNoise | None, WindowNoise | None, ChannelReduction | None, Tensor | None, bool
+        ]:
             noise, shapes = plan.reduced_noise[0], (how.shape for how in rounds)
             on_device = plan.noise and plan.noise.to(like), plan.reduction and plan.reduction.to(like)
             bounds = None if plan.bounds is None else plan.bounds.to(like.dtype).to(like.device)
@@ -160,7 +163,7 @@ class Denoising:
         self._varies = varies
 
     def filled_across_channels(self, values: Tensor) -> Tensor:
-        """With the gaps of each place filled from its other channels, as far as those tell them."""
+        """Fill the gaps of each place from its other channels, as far as those tell them."""
         if self._reduction is None or not self._predicts:
             return values
         return self._reduction.filled(values)
@@ -182,7 +185,7 @@ class Denoising:
         ).square() if self._varies else None, noise.scales()
 
     def _entered(self, values: Tensor) -> Tensor:
-        """In the model's channels."""
+        """Reduce values to the model's channels."""
         return values if self._reduction is None else self._reduction.reduced(values)
 
     def _left(self, result: Tensor, values: Tensor) -> Tensor:
@@ -193,12 +196,12 @@ class Denoising:
         return result.clamp(min=0) if self._nonnegative else result
 
     def stages(self, batch: Tensor) -> Iterator[Tensor]:
-        """For whole recordings, the result of the first pass and of each round of the second."""
+        """Yield for whole recordings the result of the first pass, and of each round of the second."""
         noisy = Piece.of(self._entered(batch))
         return (self._left(result.over(noisy.box), batch) for result in self._passes.stages(noisy, noisy.box))
 
     def variances(self, batch: Tensor, windows: Windows | None = None) -> Tensor:
-        """Of the noise at each place of whole recordings, relative to its mean: [N, 1, *axes]."""
+        """The noise variance [N, 1, *axes] at each place of whole recordings, relative to its mean."""
 
         def of_windows(rows: Tensor, _recordings: Tensor) -> Tensor:
             levels = self._levels(rows)

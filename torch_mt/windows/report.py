@@ -17,7 +17,7 @@ from ..model import Model
 from ..monitor import Monitor
 from ..noise.report import NoiseReport
 from .choice import Candidate
-from .cleaning import Cleaning
+from .cleaning import SectionCleaner
 from .excerpts import Excerpts
 from .geometry import slices, whole
 from .noise.covariance import WindowNoise
@@ -70,8 +70,8 @@ def words_for(model: Model, plan: Plan) -> str:
 
 
 @dataclass
-class Watcher:
-    """It is called with each candidate."""
+class TrialReporter:
+    """Reports each candidate that it is called with, to the progress bar and to TensorBoard."""
 
     bar: tqdm
     monitor: Monitor | None
@@ -97,7 +97,7 @@ class Watcher:
             extent = tuple(excerpts[0].shape[2:])
             box = whole(extent if plan.whole else plots.sides_shown(extent, _EXAMPLE))
             noisy = excerpts[0][(slice(1), slice(None), *slices(box))]
-            denoised = Cleaning(model, plan, decode(model, None), tuple(noisy.shape[2:]), noisy, None)(
+            denoised = SectionCleaner(model, plan, decode(model, None), tuple(noisy.shape[2:]), noisy, None)(
                 lambda _: noisy, box
             )
             figures = {"signal": plots.recording(noisy[0], denoised[0]), "noise": report.plot()}
@@ -105,11 +105,11 @@ class Watcher:
 
 
 @contextmanager
-def watching(log_dir: Path | None, progress: bool) -> Iterator[Watcher]:
+def watching(log_dir: Path | None, progress: bool) -> Iterator[TrialReporter]:
     monitor = None if log_dir is None else Monitor(log_dir)
     try:
         with progress_bar("choosing windows", "trials", progress) as bar:
-            yield Watcher(bar, monitor)
+            yield TrialReporter(bar, monitor)
     finally:
         if monitor is not None:
             monitor.close()

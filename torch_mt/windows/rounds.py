@@ -17,6 +17,8 @@ _UNSOUND = "a round of its second pass is out of range"
 
 @dataclass(frozen=True)
 class Round:
+    """The settings of one round of non-local Bayes: the window, the search for its group, and the shrinkage."""
+
     shape: Shape  # of a window
     step: Shape  # between the references, each of which gathers a group
     block: Shape  # references that search the same places
@@ -27,7 +29,7 @@ class Round:
     trust: float = 1.0  # in the guide's covariance. A guide that was filtered by groups has their noise in it.
 
     def on(self, extent: Shape) -> "Round":
-        """As much of it as a recording of this extent has room for."""
+        """Cut the round down to what a recording of this extent has room for."""
         shape = tuple(map(min, self.shape, extent))
         places = [length - size + 1 for length, size in zip(extent, shape, strict=True)]
         block = tuple(
@@ -37,7 +39,7 @@ class Round:
         return replace(self, shape=shape, block=block, span=span, group=min(self.group, math.prod(span)))
 
     def runs(self, extent: Shape) -> tuple[list[AxisWindows], list[AxisWindows]]:
-        """Along each axis: the references, and for each block of them all that its candidates hold."""
+        """The reference windows along each axis, and for each block of them the region that its candidates hold."""
         references, searches = [], []
         for length, size, step, block, span in zip(extent, self.shape, self.step, self.block, self.span, strict=True):
             reach = span + size - 1

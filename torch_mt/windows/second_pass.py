@@ -13,9 +13,9 @@ from torch.nn.functional import pad
 
 from ..inference.dispatch import is_host
 from ..inputs.arrays import Shape
-from ..native.batched import outer
+from ..native.linalg import outer
 from .geometry import Box, Piece, added, by_kernel, corner, covering, cut, kaiser, offsets, remembered
-from .group_kernel import Task, filter_groups
+from .group_kernel import GroupTask, filter_groups
 from .noise.covariance import WindowNoise
 from .rounds import Round
 
@@ -62,8 +62,8 @@ def noise_in_groups(guide: Tensor, excess: Tensor, variance: float | Tensor, pre
     )
 
 
-class _Layout(NamedTuple):
-    """Of the groups that touch a box, in the flattened region [N, C, *axes] that they search."""
+class _GroupIndices(NamedTuple):
+    """The indices of the groups that touch a box, in the flattened region [N, C, *axes] that they search."""
 
     elements: Tensor  # [D]: of a window
     taper: Tensor  # [D]
@@ -74,7 +74,9 @@ class _Layout(NamedTuple):
 
 
 @remembered
-def _layout(how: Round, extent: Shape, box: Box, shape: Shape, dtype: torch.dtype, device: torch.device) -> _Layout:
+def _layout(
+    how: Round, extent: Shape, box: Box, shape: Shape, dtype: torch.dtype, device: torch.device
+) -> _GroupIndices:
     runs, searches = how.runs(extent)
     corners, starts, sizes = [], [], []
     for search, run, places, block, own in zip(searches, runs, box, how.block, covering(searches, box), strict=True):
@@ -86,7 +88,7 @@ def _layout(how: Round, extent: Shape, box: Box, shape: Shape, dtype: torch.dtyp
     references = offsets([*samples, *starts], shape).view(-1, *sizes)
     references = references.permute(0, *range(1, 2 * axes, 2), *range(2, 2 * axes + 1, 2))
     tapers = [kaiser(size, torch.empty(0, dtype=dtype, device=device)) for size in how.shape]
-    return _Layout(
+    return _GroupIndices(
         corner((shape[1], *how.shape), shape[1:], device),
         outer(tapers).flatten().repeat(shape[1]),
         tapers,
@@ -96,11 +98,11 @@ def _layout(how: Round, extent: Shape, box: Box, shape: Shape, dtype: torch.dtyp
     )
 
 
-class _Work(NamedTuple):
-    """One round on one region, whose data is in units of the training noise."""
+class _RoundOnRegion(NamedTuple):
+    """A round at work on one region, whose data is in units of the training noise."""
 
     how: Round
-    layout: _Layout
+    layout: _GroupIndices
     compared: Tensor
     guide: Tensor
     excess: Tensor  # the noisy data less the guide
@@ -114,7 +116,7 @@ class _Work(NamedTuple):
         return 1 / (1 + self.variance) if self.how.corrects_mean else 0.0
 
 
-def _by_torch(work: _Work) -> tuple[Tensor, Tensor]:
+def _by_torch(work: _RoundOnRegion) -> tuple[Tensor, Tensor]:
     """The tapered sum of the noise in all groups, and the number of windows that start at each place."""
     how, layout = work.how, work.layout
     elements, candidates = layout.elements, layout.candidates.flatten()
@@ -138,7 +140,7 @@ def _by_torch(work: _Work) -> tuple[Tensor, Tensor]:
     return sums, uses
 
 
-def _by_kernel(work: _Work) -> tuple[Tensor, Tensor]:
+def _by_kernel(work: _RoundOnRegion) -> tuple[Tensor, Tensor]:
     how, layout, guide = work.how, work.layout, work.guide
     precision, law = guide.new_empty(0, len(layout.elements)), guide.new_empty(4, 0)
     if work.noise is not None:
@@ -147,7 +149,7 @@ def _by_kernel(work: _Work) -> tuple[Tensor, Tensor]:
     corners = layout.corners.repeat_interleave(layout.references.shape[1])
     flat = (work.compared, guide, work.excess, layout.elements, layout.taper, corners, layout.references)
     arrays = [x.contiguous().numpy() for x in (*map(torch.flatten, flat), precision, law)]
-    task = Task._make([*arrays, how.group, float(work.variance / how.trust), float(work.of_mean)])
+    task = GroupTask._make([*arrays, how.group, float(work.variance / how.trust), float(work.of_mean)])
     rows = layout.candidates[..., 0].flatten()
     sums, uses = torch.from_numpy(filter_groups(task, rows.numpy(), how.span[-1]))
     return sums, uses
@@ -169,7 +171,7 @@ def _spread(uses: Tensor, tapers: list[Tensor]) -> Tensor:
 def second_pass(
     noisy: Piece, guide: Piece, box: Box, how: Round, variance: float | Tensor, unit: float, noise: GroupNoise | None
 ) -> Tensor:
-    """One round's estimate of a box. `unit` is the training noise level, and `variance` is in its square."""
+    """Estimate a box by one round. `unit` is the training noise level, and `variance` is in its square."""
     region = covering(how.runs(noisy.extent)[1], box)
     first = (guide.over(region) / unit).contiguous()
     excess = (noisy.over(region) / unit).contiguous()
@@ -177,7 +179,7 @@ def second_pass(
     excess = excess - first
     compared = compared if noise is None else compared / noise.noise.scales().view(-1, *[1] * len(box))
     layout = _layout(how, noisy.extent, box, first.shape, first.dtype, first.device)
-    work = _Work(how, layout, compared, first, excess, variance, noise, unit)
+    work = _RoundOnRegion(how, layout, compared, first, excess, variance, noise, unit)
     sums, uses = (_by_kernel if by_kernel(first, excess, variance) else _by_torch)(work)
     weights = _spread(uses.view_as(first)[:, :1], layout.tapers)
     sums, weights = (Piece(x, region, noisy.extent).over(box) for x in (sums.view_as(first), weights))

@@ -9,24 +9,26 @@ import torch
 from torch import Tensor
 
 from ..inference.cache import cached
+from ..inputs.arguments import whole
 from ..inputs.arrays import Shape
-from ..inputs.scalars import whole
 from ..inverse import solution
 from ..inverse.loop import mean_by_admm
 from ..inverse.problem import function_of, measured_values, pose, unstacked
 from ..model import Model, flat
-from ..native.precision import exact_products
-from .channels import Reduction
+from ..native.modes import exact_products
+from .channels import ChannelReduction
 from .geometry import Piece
 
 
 class WindowPrior(NamedTuple):
+    """What `solve` needs of a `WindowDenoiser`: its call, and the layout of the recordings that it takes."""
+
     model: Model
     denoise: Callable[[Tensor, Tensor], Tensor]  # of [B, C, *axes], under white noise of the levels [B]
     stride: Shape
     channels: int  # of the data, with two for each complex one
     is_complex: bool = False
-    reduction: Reduction | None = None
+    reduction: ChannelReduction | None = None
     whole: bool = False  # its windows are whole samples
     kept: tuple[int, ...] = ()  # channels that the model knows nothing of
 
@@ -48,7 +50,7 @@ class WindowPrior(NamedTuple):
 
 
 def _shape_behind(y: Tensor, operator: Any, prior: WindowPrior) -> Shape:
-    """That of x, where the caller gave none: y's own, unless the operator tells another."""
+    """Infer the shape of x where the caller gave none: that of y, unless the operator tells another."""
     count = len(prior.model.facts.shape)
     if callable(getattr(operator, "A_adjoint", None)):
         return tuple(operator.A_adjoint(y).shape[-count:])
@@ -82,7 +84,7 @@ def solve(prior: WindowPrior, y: Any, operator: Any, sigma: Any, shape: Sequence
     generator = np.random.default_rng(0)
 
     def denoise(x: Tensor, levels: Tensor) -> Tensor:
-        """On a grid that shifts from step to step, or the loop would print that grid on its result."""
+        """Denoise on a grid that shifts from step to step, or the loop would print that grid on its result."""
         x = torch.view_as_complex(x.contiguous()) if prior.is_complex else x
         before = (generator.random(len(prior.stride)) * prior.stride).astype(int).tolist()
         wider = Piece.of(x).over(tuple(range(-shift, n) for shift, n in zip(before, shape[1:], strict=True)))

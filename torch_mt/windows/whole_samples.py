@@ -11,7 +11,7 @@ from torch import Tensor
 
 from ..denoiser import ManifoldDenoiser
 from ..inputs.arrays import Shape, chunk_rows
-from ..inputs.columns import Names
+from ..inputs.columns import ColumnNames
 from ..inputs.dataframes import is_dataframe
 from ..inputs.recordings import Recording, Recordings, has_channels
 from ..model import Model, flat
@@ -23,12 +23,14 @@ from .plan import Plan
 _FEWEST_SAMPLES = 64  # to be learned whole
 
 
-class Fitted(NamedTuple):
+class FittedModel(NamedTuple):
+    """A model with its plan."""
+
     model: Model
     plan: Plan
 
 
-class Data:
+class FitRecordings:
     """The recordings of a fit. Once they have been gone through, it reads as batches of their whole samples."""
 
     def __init__(self, data: Recordings) -> None:
@@ -37,7 +39,7 @@ class Data:
         self.enter: Callable[[Tensor], Tensor] = lambda batch: batch  # what was done to the excerpts
         self.forms: set[tuple[Shape, bool]] = set()  # extents, and whether the values are complex
         self.axes = data.axes.upper() if isinstance(data.axes, str) else ""
-        self.names: Names | None = None  # of the channels of the first recording
+        self.names: ColumnNames | None = None  # of the channels of the first recording
         self._channels = 0  # of that, with one for each complex channel
 
     def recordings(self) -> Iterator[Recording]:
@@ -68,18 +70,22 @@ class Data:
                 yield self.enter(torch.from_numpy(recording[first : first + step])).numpy()
 
 
-class Whole(NamedTuple):
-    fitted: Fitted
+class WholeSampleTrial(NamedTuple):
+    """The model of whole samples, the warnings that were held back while it was learned, and whether it was taken."""
+
+    fitted: FittedModel
     said: list[warnings.WarningMessage]
 
-    def taken(self) -> Fitted:
+    def taken(self) -> FittedModel:
         for message in self.said:
             warnings.warn(message.message, stacklevel=2)
         return self.fitted
 
 
-def of_whole_samples(data: Data, excerpts: Excerpts, options: WindowOptions, alone: Excerpts | None) -> Whole | None:
-    """`ManifoldDenoiser`'s own model, if the data are many samples of one size. Its warnings are held back."""
+def of_whole_samples(
+    data: FitRecordings, excerpts: Excerpts, options: WindowOptions, alone: Excerpts | None
+) -> WholeSampleTrial | None:
+    """Learn a `ManifoldDenoiser`'s model, if the data are many samples of one size. Its warnings are held back."""
     if options.window is not None or not data.are_samples(excerpts):
         return None
     channels, extent = excerpts[0].shape[1], tuple(excerpts[0].shape[2:])
@@ -99,4 +105,4 @@ def of_whole_samples(data: Data, excerpts: Excerpts, options: WindowOptions, alo
     plan = Plan(
         channels, tuple(max(size // 2, 1) for size in extent), sigma=model.rules.sigma, whole=True, estimated_mse=error
     )
-    return Whole(Fitted(model, plan), said)
+    return WholeSampleTrial(FittedModel(model, plan), said)

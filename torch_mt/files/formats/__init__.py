@@ -6,12 +6,14 @@ from pathlib import Path
 from typing import IO, NamedTuple
 
 from ..images import SUFFIXES as IMAGE_SUFFIXES
-from ..stored import Options, Output, StoredArray
+from ..stored import FileOptions, Output, StoredArray
 from . import delimited, edf, hdf5, mat, nifti, npy, parquet, pt, safetensor, xlsx
 
 
 class Format(NamedTuple):
-    read: Callable[[Path, Options], StoredArray]
+    """The reader and the writer of one file format, and whether it can hold labels."""
+
+    read: Callable[[Path, FileOptions], StoredArray]
     write: Callable[[IO[bytes], Output], None] | None  # None if only its own files can be written again
     has_labels: bool = False
 

@@ -52,7 +52,7 @@ class Packing(NamedTuple):
         return cls(plain.dtype, scale, offset, missing, least, most)
 
     def numbers(self, attributes: Mapping[str, Any], name: str) -> ndarray:
-        """Of an attribute, as the values themselves would be read."""
+        """The numbers in an attribute, read as the variable's values would be."""
         value = attributes.get(name)
         found = np.ravel(() if value is None else value)
         if found.dtype.kind in "SU":
@@ -73,7 +73,10 @@ class Packing(NamedTuple):
         return (self.scale, self.offset) != (1, 0)
 
     def physical(self, stored: ndarray) -> ndarray:
-        """With NaN for what is missing. Its precision does not depend on the values."""
+        """Unpack stored values, with NaN for what is missing.
+
+        The precision of the result does not depend on the values.
+        """
         if stored.dtype.kind not in "fiu":
             return stored
         stored = stored.view(self.dtype)
@@ -83,6 +86,9 @@ class Packing(NamedTuple):
         return values * self.scale + self.offset if self.is_scaled else values
 
     def stored(self, physical: ndarray) -> ndarray:
-        """In stored units, but not rounded. No value leaves the valid range, where it would pass for missing."""
+        """Pack physical values, without rounding them.
+
+        No value leaves the valid range, where it would pass for missing.
+        """
         values = ((physical - self.offset) / self.scale).clip(self.least, self.most)
         return np.where(np.isnan(values), self.missing[0], values) if len(self.missing) else values

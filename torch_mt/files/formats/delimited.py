@@ -13,7 +13,7 @@ from numpy import ndarray
 
 from ...errors import warn
 from ..limits import LINE
-from ..stored import Options, Output, StoredArray
+from ..stored import FileOptions, Output, StoredArray
 from ..tables.cells import AS_TYPED, COMPLEX_ADVICE, is_complex, is_formula, is_gap, is_number
 from ..tables.grid import Grid, Line
 from ..tables.table import sheet_of, values_of
@@ -27,7 +27,7 @@ _MOST_BREAKS = 1000  # of lines within one quoted cell
 _COMMENT = re.compile(r"\s*#(?!(?:N/A|[A-Z/0]+[!?]|#*)(?:[,;\t|])|(?:N/A|[A-Z/0]+[!?]|#+) +[-+.\d])")
 
 
-class _Typed(NamedTuple):
+class _RawRecord(NamedTuple):
     """A record as its file has it."""
 
     cells: list[str]  # without their quotes, and with their spaces
@@ -75,7 +75,7 @@ def _delimiter(head: list[str]) -> str:
     return best if any(merit(best)) else ";"
 
 
-class _Defuser:
+class _FormulaEscaper:
     """Puts an apostrophe before text that a spreadsheet would run."""
 
     def __init__(self) -> None:
@@ -89,9 +89,9 @@ class _Defuser:
 
 
 @contextmanager
-def _writing(file: IO[bytes], encoding: str) -> Iterator[tuple[IO[str], _Defuser]]:
+def _writing(file: IO[bytes], encoding: str) -> Iterator[tuple[IO[str], _FormulaEscaper]]:
     text = io.TextIOWrapper(file, encoding, "surrogateescape", newline="")
-    defused = _Defuser()
+    defused = _FormulaEscaper()
     try:
         yield text, defused
     finally:
@@ -101,7 +101,9 @@ def _writing(file: IO[bytes], encoding: str) -> Iterator[tuple[IO[str], _Defuser
 
 
 class Delimited(Grid):
-    def __init__(self, path: Path, options: Options) -> None:
+    """A CSV or TSV file as a table."""
+
+    def __init__(self, path: Path, options: FileOptions) -> None:
         self.path = path
         self.others = []
         filled = (text.rstrip("\r\n") for text in _texts(path) if text.strip())
@@ -125,7 +127,7 @@ class Delimited(Grid):
             except csv.Error as error:
                 raise ValueError(f"line {number}: {error}") from None
             text = "".join(texts)
-            yield Line(number, _cleaned(text, cells), _Typed(cells, text), comment)
+            yield Line(number, _cleaned(text, cells), _RawRecord(cells, text), comment)
 
     def cells(self) -> Iterator[list[Any]]:
         for line in self.rows():
@@ -155,7 +157,7 @@ class Delimited(Grid):
             list(rows)
 
 
-def read(path: Path, options: Options) -> StoredArray:
+def read(path: Path, options: FileOptions) -> StoredArray:
     return values_of(Delimited(path, options), options)
 
 

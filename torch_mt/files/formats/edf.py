@@ -13,8 +13,8 @@ import numpy as np
 from numpy import ndarray
 
 from ...errors import require, warn
-from ...inputs.columns import Names, by_hand, listing, matched, share_a_name
-from ..stored import Options, Output, StoredArray, copy_range
+from ...inputs.columns import ColumnNames, by_hand, listing, matched, share_a_name
+from ..stored import FileOptions, Output, StoredArray, copy_range
 
 _MARKERS = re.compile(r"status|trig|sti\b|event|mark", re.I)  # channels of codes, which hold no noise
 _ANNOTATIONS = "EDF Annotations"
@@ -33,8 +33,8 @@ def _opened(path: Path) -> Any:
     return require("edfio", "edf").read_edf(path, header_encoding="latin-1")
 
 
-def _chosen(signals: Any, options: Options) -> list[int]:
-    """Of those that are wanted, all at the rate of the one that `key` names, or at the rate with the most values."""
+def _chosen(signals: Any, options: FileOptions) -> list[int]:
+    """Choose among the wanted signals those of one sampling rate: that of `key`, or the rate with the most values."""
     names, wanted = [signal.label for signal in signals], options.wanted
     markers = [n for n, name in enumerate(names) if _MARKERS.match(name)]
     apart = markers if wanted.labels is None else by_hand(names, wanted.labels, "labels")
@@ -111,7 +111,7 @@ def _digital(signal: Any, physical: ndarray) -> ndarray:
     return physical.round().clip(min(least, most), max(least, most))
 
 
-def read(path: Path, options: Options) -> StoredArray:
+def read(path: Path, options: FileOptions) -> StoredArray:
     starts, size = _record_layout(path)
     edf = _opened(path)
     signals, records = edf.signals, edf.num_data_records
@@ -145,6 +145,6 @@ def read(path: Path, options: Options) -> StoredArray:
         warn(f"{path} has pauses between its records, and they are taken to follow each other without any")
     others = ["its EDF header and annotations", *([f"the signals {listing(left)}"] if left else [])]
     labels = [signals[n].label for n in places]
-    names = Names(labels, left) if all(labels) and len(set(labels)) == len(labels) else None
+    names = ColumnNames(labels, left) if all(labels) and len(set(labels)) == len(labels) else None
     shape = (len(places), length * records)
     return StoredArray(shape, take, others, rewrite, names=names, named_axis=0, labels=left, axes="CT")

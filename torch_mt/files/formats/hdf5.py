@@ -13,7 +13,7 @@ from numpy import ndarray
 from ...errors import require
 from ...inputs.recordings import letters_for
 from ..limits import IN_MEMORY, check_in_memory, check_unpacked
-from ..stored import Options, Output, StoredArray, choose_array, write_raw
+from ..stored import FileOptions, Output, StoredArray, choose_array, write_raw
 from .cf import IN_STORED_UNITS, Packing, text_of
 from .hdf5_copy import able_to_hold, add_default_name, copied, filters_of
 
@@ -130,7 +130,7 @@ def _chosen(file: Any, key: str | None, matlab: bool) -> tuple[str, list[str]]:
 
 
 def _axes(dataset: Any) -> str | None:
-    """By an attribute `axes`, or by the labels or the scales of its dimensions, as netCDF has them."""
+    """A dataset's axis letters, from its attribute `axes` or from the names of its dimensions, as netCDF has them."""
     stated = text_of(dataset.attrs.get("axes", ""))
     names = list(stated) if len(stated) == dataset.ndim else []
     for axis in () if names else dataset.dims:
@@ -139,8 +139,8 @@ def _axes(dataset: Any) -> str | None:
     return letters_for(names)
 
 
-def read(path: Path, options: Options, matlab: bool = False) -> StoredArray:
-    """`matlab`: whether it is a MAT-file of version 7.3, whose axes are stored in reverse."""
+def read(path: Path, options: FileOptions, matlab: bool = False) -> StoredArray:
+    """Open one dataset of an HDF5 file. `matlab` marks a MAT-file of version 7.3, whose axes are stored in reverse."""
     h5py = require("h5py", "hdf5")
     with open(path, "rb") as head:
         if head.read(3) == b"CDF":

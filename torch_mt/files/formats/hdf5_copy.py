@@ -118,7 +118,7 @@ def able_to_hold(file: Any, name: str, packing: Packing, matlab: bool) -> Any:
     return new
 
 
-class _Uncomplaining(io.FileIO):
+class _DeferredErrorFile(io.FileIO):
     """Holds back the error of a full disk, after which HDF5 could not even close the file."""
 
     error: OSError | None = None
@@ -151,7 +151,7 @@ def copied(path: Path, target: IO[bytes], cache: dict[str, int]) -> Iterator[tup
     with open(path, "rb") as source:
         shutil.copyfileobj(source, target)
     target.flush()
-    with _Uncomplaining(target.fileno(), "r+", closefd=False) as raw:
+    with _DeferredErrorFile(target.fileno(), "r+", closefd=False) as raw:
         try:
             with require("h5py", "hdf5").File(raw, "r+", **cache) as file:
                 yield file, raw.check

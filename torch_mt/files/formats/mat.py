@@ -11,7 +11,7 @@ import numpy as np
 import scipy.io
 
 from ..limits import check_in_memory
-from ..stored import Options, Output, StoredArray, choose_array
+from ..stored import FileOptions, Output, StoredArray, choose_array
 from . import hdf5
 
 _HEADER = 128  # bytes of a file's
@@ -20,7 +20,7 @@ _MOST_BYTES = (1 << 31) - 1024  # of a variable, less room for its name and its 
 _NUMERIC = re.compile(r"double|single|logical|u?int\d+")  # classes of arrays
 
 
-def read(path: Path, options: Options) -> StoredArray:
+def read(path: Path, options: FileOptions) -> StoredArray:
     with open(path, "rb") as file:
         header = file.read(_HEADER)
     if header.startswith(b"\x89HDF") or header[124:] in (b"\0\2IM", b"\2\0MI"):

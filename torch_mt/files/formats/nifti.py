@@ -14,7 +14,7 @@ from numpy import ndarray
 
 from ...errors import require
 from ..limits import EXTENSIONS, check_unpacked
-from ..stored import Options, Output, StoredArray, mapped
+from ..stored import FileOptions, Output, StoredArray, mapped
 
 _MOST_CHANNELS = 512  # volumes of a series that are taken for channels, as MP-PCA takes them
 _LONGEST = 32767  # axis of NIfTI-1
@@ -27,7 +27,7 @@ def _axes(shape: tuple[int, ...]) -> str | None:
 
 
 def _check_extensions(nibabel: Any, path: Path) -> None:
-    """nibabel reads as many bytes as each extension claims to have, so their sizes are checked first."""
+    """Check the sizes of the header's extensions, since nibabel reads as many bytes as each claims to have."""
     with nibabel.openers.ImageOpener(path) as file:
         start = file.read(nibabel.Nifti2Header.single_vox_offset)
         kind = nibabel.Nifti2Header if nibabel.Nifti2Header.may_contain_header(start) else nibabel.Nifti1Header
@@ -75,7 +75,7 @@ def _write(file: IO[bytes], header: Any, output: Output, order: Sequence[int]) -
         file.write(part.astype(header.get_data_dtype(), copy=False).tobytes())
 
 
-def read(path: Path, options: Options) -> StoredArray:
+def read(path: Path, options: FileOptions) -> StoredArray:
     nibabel = require("nibabel", "nifti")
     _check_extensions(nibabel, path)
     image = nibabel.load(path)

@@ -13,7 +13,7 @@ import numpy as np
 
 from ...errors import warn
 from ..limits import check_unpacked
-from ..stored import Options, Output, StoredArray, choose_array, mapped, write_raw
+from ..stored import FileOptions, Output, StoredArray, choose_array, mapped, write_raw
 
 _LOCAL_HEADER = 30  # bytes, before each member of a ZIP archive
 
@@ -23,7 +23,7 @@ def _npy_header(file: IO[bytes]) -> tuple[tuple, bool, np.dtype]:
     return (np.lib.format.read_array_header_1_0 if old else np.lib.format.read_array_header_2_0)(file)
 
 
-def read_npy(path: Path, options: Options, offset: int = 0) -> StoredArray:
+def read_npy(path: Path, options: FileOptions, offset: int = 0) -> StoredArray:
     with open(path, "rb") as file:
         file.seek(offset)
         header = _npy_header(file)
@@ -38,7 +38,7 @@ def _data_offset(path: Path, entry: zipfile.ZipInfo) -> int:
     return entry.header_offset + _LOCAL_HEADER + sum(struct.unpack("<HH", header[-4:]))  # its name and its extras
 
 
-def _member(path: Path, name: str, options: Options) -> StoredArray:
+def _member(path: Path, name: str, options: FileOptions) -> StoredArray:
     with zipfile.ZipFile(path) as archive:
         entry = archive.getinfo(name)
         with archive.open(entry) as member:
@@ -53,7 +53,7 @@ def _member(path: Path, name: str, options: Options) -> StoredArray:
     return read_npy(path, options, _data_offset(path, entry))
 
 
-def read_npz(path: Path, options: Options) -> StoredArray:
+def read_npz(path: Path, options: FileOptions) -> StoredArray:
     with zipfile.ZipFile(path) as archive:
         names = [name[:-4] for name in archive.namelist() if name.endswith(".npy")]
         name = choose_array({name: _npy_header(archive.open(f"{name}.npy"))[0] for name in names}, options.key)

@@ -13,7 +13,7 @@ from ...errors import require
 from ...inputs.arrays import chunk_rows
 from ...inputs.columns import IN_A_ROW, Column
 from ..limits import check_unpacked
-from ..stored import Options, Output, StoredArray
+from ..stored import FileOptions, Output, StoredArray
 from ..tables.table import Table, refuse_gap, sheet_of, values_of
 
 # Any other codec, such as Hadoop's LZ4, which pyarrow only reads, becomes Snappy, which every reader has.
@@ -29,6 +29,8 @@ def _floats(column: Any) -> ndarray:
 
 
 class Parquet(Table):
+    """A Parquet file as a table."""
+
     def __init__(self, path: Path) -> None:
         self._path = path
         with _libraries()[1].ParquetFile(path) as file:
@@ -63,7 +65,7 @@ class Parquet(Table):
                 own.append(_floats(batch.column(n))[np.unique(rows)])
         return [Column(name, np.concatenate(parts[n]) if n in parts else None) for n, name in enumerate(self.names)]
 
-    def numbers(self, places: list[int], options: Options) -> Iterator[ndarray]:
+    def numbers(self, places: list[int], options: FileOptions) -> Iterator[ndarray]:
         for n in places:
             if not self._is_numeric(n):
                 raise ValueError(f"its column {self.names[n]!r} is of type {self.schema.field(n).type}, not a number")
@@ -113,7 +115,7 @@ class Parquet(Table):
         list(rows)
 
 
-def read(path: Path, options: Options) -> StoredArray:
+def read(path: Path, options: FileOptions) -> StoredArray:
     return values_of(Parquet(path), options)
 
 

@@ -10,7 +10,7 @@ from typing import IO, Any
 import torch
 
 from ..limits import check_in_memory, check_unpacked
-from ..stored import Options, Output, StoredArray, choose_array
+from ..stored import FileOptions, Output, StoredArray, choose_array
 
 
 def _members(value: Any) -> list[tuple[Any, Any]] | None:
@@ -21,7 +21,7 @@ def _members(value: Any) -> list[tuple[Any, Any]] | None:
 
 
 def _leaves(value: Any, name: str = "") -> Iterator[tuple[str, Any]]:
-    """All that nested dicts and lists hold, each with its path."""
+    """Yield every leaf of nested dicts and lists, with its path."""
     if (members := _members(value)) is None:
         yield name, value
     for key, member in members or ():
@@ -40,7 +40,10 @@ def _with_leaf(value: Any, wanted: str, leaf: Any, name: str = "") -> Any:
 
 
 def _can_be_mapped(path: Path) -> bool:
-    """torch maps an archive as it lies, and would read noise from one that another program has compressed."""
+    """Whether torch can memory-map this file.
+
+    It would read noise from an archive that another program has compressed.
+    """
     if not zipfile.is_zipfile(path):  # the format before torch 1.6
         check_in_memory(path.stat().st_size, "it")
         return False
@@ -51,7 +54,7 @@ def _can_be_mapped(path: Path) -> bool:
     return mappable
 
 
-def read(path: Path, options: Options) -> StoredArray:
+def read(path: Path, options: FileOptions) -> StoredArray:
     def load() -> Any:
         try:
             return torch.load(path, "cpu", weights_only=True, mmap=mapped)

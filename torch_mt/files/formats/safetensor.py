@@ -7,11 +7,11 @@ import safetensors
 import torch
 
 from ...errors import warn
-from ..stored import Options, Output, StoredArray, choose_array, copy_range, write_raw
+from ..stored import FileOptions, Output, StoredArray, choose_array, copy_range, write_raw
 from ..tensor_header import header_with, tensor_header
 
 
-def read(path: Path, options: Options) -> StoredArray:
+def read(path: Path, options: FileOptions) -> StoredArray:
     with safetensors.safe_open(path, "pt") as file:
         shapes = {name: file.get_slice(name).get_shape() for name in file.keys()}  # noqa: SIM118
         metadata = ["its metadata"] if file.metadata() else []

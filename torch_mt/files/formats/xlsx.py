@@ -16,8 +16,8 @@ from numpy import ndarray
 from ...errors import require, warn_of_losses
 from ...inputs.columns import Column, listing
 from ..limits import check_fits_machine, check_unpacked
-from ..stored import Options, Output, StoredArray
-from ..tables.cells import AS_TYPED, Exact
+from ..stored import FileOptions, Output, StoredArray
+from ..tables.cells import AS_TYPED, NumericCell
 from ..tables.grid import Grid, Line
 from ..tables.table import sheet_of, values_of
 
@@ -61,7 +61,7 @@ def _rows_of_numbers(sheet: Any) -> int:
 
 def _text(value: Any) -> str:
     if type(value) is float:
-        return Exact(value)
+        return NumericCell(value)
     return "" if value is None else str(value).translate(AS_TYPED).strip()
 
 
@@ -72,7 +72,7 @@ def _put_float(cell: Any, value: float) -> None:
 
 
 def _new_cell(sheet: Any, value: Any) -> Any:
-    """Text stays text, whatever it starts with, and so does all that Excel has no exact type for."""
+    """Make a cell for a value. Text stays text, whatever it starts with, and so does all that Excel has no type for."""
     openpyxl = require("openpyxl", "xlsx")
     exact = value is None or type(value) in (bool, datetime.date, datetime.time, datetime.timedelta)
     exact |= type(value) is int and abs(value) < 10**15
@@ -90,9 +90,9 @@ def _new_cell(sheet: Any, value: Any) -> Any:
 
 
 class Workbook(Grid):
-    """One sheet of a workbook, as a table."""
+    """A sheet of a workbook as a table."""
 
-    def __init__(self, path: Path, options: Options) -> None:
+    def __init__(self, path: Path, options: FileOptions) -> None:
         self._path = path
         with zipfile.ZipFile(path) as archive:
             self._parts, size = archive.namelist(), sum(entry.file_size for entry in archive.infolist())
@@ -149,7 +149,7 @@ class Workbook(Grid):
         warn_of_losses("the workbook", lost)
 
 
-def read(path: Path, options: Options) -> StoredArray:
+def read(path: Path, options: FileOptions) -> StoredArray:
     return values_of(Workbook(path, options), options)
 
 

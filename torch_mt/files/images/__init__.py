@@ -67,7 +67,10 @@ def format_for(content: Frames, path: Path) -> str:
 
 
 def holds_floats(content: Frames, path: Path) -> bool:
-    """Only in plain grey or colour does a float mean what the integer did."""
+    """Whether the file can take float pixels.
+
+    Only in a TIFF of plain grey or colour do they mean what the integers did.
+    """
     return format_for(content, path) == "TIFF" and all(own.ink is None and own.alpha is None for own in content.frames)
 
 

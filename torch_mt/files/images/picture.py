@@ -14,7 +14,7 @@ ORIENTATION = 274  # the tag in TIFF and in Exif
 
 @dataclass
 class Picture:
-    """One frame."""
+    """A frame of an image file: its pixels, and the metadata that must survive a round trip."""
 
     colour: ndarray  # [H, W, C]
     alpha: ndarray | None = None  # [H, W, 1]
@@ -44,13 +44,13 @@ class Picture:
         return lacking if self.alpha is None else lacking | (self.alpha == 0)
 
     def planes(self) -> torch.Tensor:
-        """[C, H, W], with NaN where there is no data or the picture is wholly transparent."""
+        """The pixels as planes [C, H, W], with NaN where there is no data or the picture is wholly transparent."""
         values = real_array(np.array(self.colour.transpose(2, 0, 1), order="C"), "the image")
         values[self._lacks_data().transpose(2, 0, 1)] = np.nan
         return torch.from_numpy(values)
 
     def with_planes(self, planes: torch.Tensor) -> "Picture":
-        """The same picture with these values wherever it has data. They are rounded in place if it holds integers."""
+        """A copy with the values of `planes` wherever it has data. They are rounded in place if it holds integers."""
         if self.colour.dtype.kind in "iu":
             limits = np.iinfo(self.colour.dtype)
             planes = planes.nan_to_num_(0).round_().clamp_(limits.min, limits.max)
@@ -60,11 +60,11 @@ class Picture:
         return changed
 
     def as_floats(self) -> "Picture":
-        """The same values."""
+        """A copy that holds the same values as floats."""
         return self if self.colour.dtype.kind == "f" else replace(self, colour=real_array(self.colour), widened=True)
 
     def as_shown(self) -> "Picture":
-        """In plain grey or RGB, where that is exact."""
+        """A copy in plain grey or RGB, if a palette or inverted ink can be converted exactly."""
         if self.palette is not None:
             return replace(self, colour=self.palette[self.colour[..., 0]], ink=None, palette=None)
         if self.ink == "miniswhite" and self.colour.dtype.kind == "u":
@@ -85,7 +85,7 @@ class Series(NamedTuple):
 
 @dataclass
 class Frames:
-    """All that an image file holds."""
+    """The contents of an image file: its frames, their series and what else it holds."""
 
     format: str
     frames: list[Picture] = field(default_factory=list)

@@ -30,7 +30,7 @@ _DEFAULT_SECONDS = 0.1
 
 
 def _chunks(data: bytes, *names: bytes) -> Iterator[bytes]:
-    """Those of these names, or all."""
+    """Yield the chunks of a PNG that have these names, or all of them if none is named."""
     at = 8
     while at + 12 <= len(data):
         end = at + 12 + struct.unpack_from(">I", data, at)[0]
@@ -48,7 +48,7 @@ def _picture(pixels: ndarray) -> Picture:
 
 
 def _animation(image: Any, data: bytes) -> Frames:
-    """Each frame as it is shown."""
+    """Read an animated PNG, with each frame composed as it is shown."""
     content = Frames("PNG", plays=image.info.get("loop", 0), poster=bool(image.info.get("default_image")))
     if data[_DEPTH] == 16 and image.mode != "I;16":
         raise ValueError("it is an animation with 16 bits in several channels: save it as a TIFF stack")

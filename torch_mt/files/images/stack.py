@@ -18,7 +18,7 @@ _ROUNDING = 1 / 8  # of what was removed from a frame: an error of rounding that
 
 @dataclass
 class StoredFrames(StoredArray):
-    """Some frames of an image file as the array [*frames, H, W] or [*frames, H, W, C], with NaN for no data."""
+    """A series of frames as the array [*frames, H, W] or [*frames, H, W, C], with NaN for no data."""
 
     content: Frames = field(kw_only=True)
     numbers: list[int] = field(kw_only=True)  # of its frames in the file, in the order of the array

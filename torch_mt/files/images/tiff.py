@@ -14,9 +14,9 @@ import numpy as np
 
 from ...errors import require, warn
 from ..limits import check_image_fits, check_unpacked
-from . import tiff_tags as tags
+from . import tiff_pages as tags
 from .picture import ORIENTATION, Frames, Picture, Series
-from .tiff_colour import alpha_place, check_readable, ink_of, lab_turned, picture_of
+from .tiff_pages import alpha_place, check_readable, ink_of, lab_turned, picture_of
 
 _INCHES = {2: 1, 3: 2.54, 4: 25.4, 5: 25400}  # in each unit of resolution
 _CLASSIC = 3 << 30  # bytes of pixels that surely fit a file with offsets of 32 bits
@@ -79,7 +79,7 @@ def _frames(page: Any, stack: Any, path: Path, file: IO[bytes], content: Frames)
 
 
 def _series(file: Any, pages: list[Any], frames: int) -> list[Series]:
-    """As ImageJ, OME or tifffile state them. Those of an OME set of several files would open the others."""
+    """The file's series, as ImageJ, OME or tifffile state them. Those of an OME set of files would open the others."""
 
     def lengths(series: Any) -> dict[str, int]:
         return {letter: size for letter, size in zip(series.axes, series.shape, strict=True) if letter not in "YXS"}
@@ -96,7 +96,7 @@ def _series(file: Any, pages: list[Any], frames: int) -> list[Series]:
 
 
 def _check_complete(file: Any, pages: list[Any]) -> None:
-    """tifffile reads what it can of a file that was cut short, and only logs the rest."""
+    """Refuse a truncated file. tifffile reads what it can of one, and only logs the rest."""
     handle, form = file.filehandle, file.tiff
 
     def unpacked(place: int, layout: str) -> tuple:
@@ -126,7 +126,7 @@ def _check_complete(file: Any, pages: list[Any]) -> None:
 
 
 def _check_size(parts: list[Any], path: Path) -> None:
-    """Of pages, or of a series."""
+    """Refuse pages or a series that would unpack to more than is allowed, or than fits in memory."""
     check_unpacked(sum(part.nbytes for part in parts), path, spooled=False)
     check_image_fits(sum(part.size for part in parts), parts[0].dtype.itemsize)
 
@@ -180,7 +180,7 @@ def _renamed(tag: tags.Tag, old: str, new: str) -> tags.Tag:
 
 
 def _options(picture: Picture, name: str) -> dict[str, Any]:
-    """Of tifffile's `write`."""
+    """The keywords of tifffile's `write` that keep a picture's layout and tags."""
     own = picture.own
     if not isinstance(own, Page):
         dpi = picture.dpi and (picture.dpi[0], picture.dpi[1])

@@ -18,7 +18,7 @@ AS_TYPED = str.maketrans({"\u2212": "-", "\xa0": " ", "\u202f": " ", "\ufeff": N
 DASHES = {"-", "--", "–", "—"}
 
 
-class Exact(str):
+class NumericCell(str):
     """A cell that its file stores as a number, so that no decimal mark applies to it."""
 
 
@@ -31,12 +31,12 @@ def is_complex(cell: str) -> bool:
 
 
 def is_number(cell: str) -> bool:
-    """With either decimal mark."""
+    """Whether a cell reads as a number, with a decimal point or a decimal comma."""
     return len(cell) < _LONGEST and any(pattern.fullmatch(cell) for pattern in (_PLAIN, *_GROUPED.values()))
 
 
 def number(cell: str, decimal: str) -> float | None:
-    if isinstance(cell, Exact):
+    if isinstance(cell, NumericCell):
         return float(cell)
     if len(cell) >= _LONGEST:
         return None
@@ -46,7 +46,7 @@ def number(cell: str, decimal: str) -> float | None:
 
 
 def plain_numbers(cells: list[str], decimal: str) -> list[float] | None:
-    """Quickly, if each is a number as a program writes it."""
+    """Parse cells quickly if each is a number as a program writes it. Returns None otherwise."""
     text = ";".join(cells)
     if text.isascii() and "_" not in text and _OTHER[decimal] not in text:
         try:
@@ -57,7 +57,7 @@ def plain_numbers(cells: list[str], decimal: str) -> list[float] | None:
 
 
 def decimal_mark(cells: Iterable[tuple[int, str]], usual: str | None) -> str:
-    """By the first number that can be read in one way only. A mark that is `usual` raises no doubt.
+    """Infer the decimal mark from the first number that reads in one way only. A mark that is `usual` raises no doubt.
 
     Each cell comes with the number of its line.
     """

@@ -11,7 +11,7 @@ from numpy import ndarray
 
 from ...errors import warn
 from ...inputs.columns import IN_A_ROW, Column, is_label_name, is_numbering, is_ordered
-from ..stored import Options
+from ..stored import FileOptions
 from . import cells as typed
 from .table import Table, refuse_gap
 
@@ -22,6 +22,8 @@ _FEWEST_ORDERED = 6  # numbers in a header, such as wavelengths; noise puts so m
 
 
 class Line(NamedTuple):
+    """A line of a grid, with its cells as text and as they are stored."""
+
     number: int
     cells: list[str]  # stripped, and without their quotes
     stored: Any  # as the file has it
@@ -82,7 +84,9 @@ def _is_header_of_numbers(lines: list[Line], numeric: list[int]) -> bool:
 
 
 class Grid(Table):
-    def __init__(self, options: Options, usual_decimal: str | None) -> None:
+    """A table that is only a grid of cells, in which the header and the rows are found by their content."""
+
+    def __init__(self, options: FileOptions, usual_decimal: str | None) -> None:
         ahead = [line for line in islice(self.lines(), _LOOK_AHEAD) if any(line.cells)]
         with_numbers = [line for line in ahead if any(map(typed.is_number, line.cells))]
         # Where every row begins with #, that is part of its label.
@@ -111,7 +115,7 @@ class Grid(Table):
 
     @abstractmethod
     def lines(self) -> Iterator[Line]:
-        """All of them, blank ones too."""
+        """Yield every line of the grid, blank ones too."""
 
     def cell_name(self, line: int, place: int) -> str:
         return f"line {line}, column {place + 1}"
@@ -170,7 +174,7 @@ class Grid(Table):
             columns[n] = Column(self.names[n], numbers, any(map(_PADDED.fullmatch, cells)))
         return columns
 
-    def _value(self, line: Line, place: int, options: Options) -> float:
+    def _value(self, line: Line, place: int, options: FileOptions) -> float:
         cell = line.cells[place]
         value = typed.number(cell, self.decimal)
         if value is not None and (value == value or options.nan):
@@ -185,7 +189,7 @@ class Grid(Table):
             raise ValueError(f"{where} holds {cell[:40]}: {typed.COMPLEX_ADVICE}")
         raise ValueError(f"{where} holds {cell[:40]!r}, which is not a number with a decimal {self.decimal!r}")
 
-    def numbers(self, places: list[int], options: Options) -> Iterator[ndarray]:
+    def numbers(self, places: list[int], options: FileOptions) -> Iterator[ndarray]:
         needed = max(places) + 1
         line = None
         for line in self.rows():

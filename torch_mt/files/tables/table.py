@@ -11,12 +11,14 @@ from numpy import ndarray
 
 from ...errors import warn
 from ...inputs.columns import Column, choose, key_of, listing
-from ..stored import Options, Output, StoredArray, spooled
+from ..stored import FileOptions, Output, StoredArray, spooled
 
 _TIME = re.compile(r"time|date|elapsed|second|^t\b", re.I)  # a label that makes the rows a series
 
 
 class Table(ABC):
+    """The interface of a table in a file: named columns that can be sampled, read as numbers and rewritten."""
+
     names: list[str]  # empty for a column that has none
     others: list[str]  # what the file holds beside its header and its rows
 
@@ -24,12 +26,12 @@ class Table(ABC):
     def sample(self) -> list[Column]: ...
 
     @abstractmethod
-    def numbers(self, places: list[int], options: Options) -> Iterator[ndarray]:
-        """These columns, some rows at a time."""
+    def numbers(self, places: list[int], options: FileOptions) -> Iterator[ndarray]:
+        """Yield the columns at these places as numbers, some rows at a time."""
 
     @abstractmethod
     def cells(self) -> Iterator[list[Any]]:
-        """Each row, as Python's values."""
+        """Yield each row as a list of Python values."""
 
     @abstractmethod
     def rewrite(self, file: IO[bytes], places: list[int], rows: Iterator[ndarray]) -> None:
@@ -38,6 +40,8 @@ class Table(ABC):
 
 @dataclass
 class StoredTable(StoredArray):
+    """The value columns of a table, as a stored array."""
+
     table: Table = field(kw_only=True)
     places: list[int] = field(kw_only=True)
 
@@ -50,7 +54,7 @@ def _each_row(output: Output) -> Iterator[ndarray]:
     return (row for chunk in output.chunks for row in chunk.reshape(len(chunk), output.size))
 
 
-def values_of(table: Table, options: Options) -> StoredTable:
+def values_of(table: Table, options: FileOptions) -> StoredTable:
     places, names, labels = choose(table.sample(), options.wanted)
     values = spooled(table.numbers(places, options), len(places), np.dtype(float))
     return StoredTable(
@@ -76,7 +80,7 @@ class Sheet(NamedTuple):
 
 
 def _label_places(first: StoredTable, shard: StoredTable) -> list[int | None]:
-    """For each column of the first shard that is a label, where this shard has it."""
+    """Map each label column of the first table to its place in this shard."""
     own = sorted(set(range(len(shard.table.names))) - set(shard.places))
     places: list[int | None] = []
     values = set(first.places)
@@ -96,7 +100,7 @@ def tables_behind(output: Output) -> list[StoredTable]:
 
 
 def sheet_of(output: Output) -> Sheet:
-    """With the header and the labels of the tables that it came from, in the order of the first."""
+    """An output as rows of cells, with the header and the labels of its source tables, in the order of the first."""
     tables = tables_behind(output)
     values = _each_row(output)
     if not tables:

@@ -9,8 +9,8 @@ from numpy import ndarray
 
 from ...native.jit import inline, routine
 from ...native.simd import WIDE, fma, item, load_wide, log2, maximum, splat_wide, store, total
-from .packed import LOG_LINEAR, Core
-from .weights import BITS, running
+from .neighbours import running
+from .packed import BITS, LOG_LINEAR, PackedMixture
 
 _AT_ONCE = 5  # directions. A sum waits for its last term, and so many side by side take no longer than one.
 
@@ -25,7 +25,7 @@ def _directions(basis: ndarray, k: int, first: int) -> tuple:
 
 @inline
 def coordinates(basis: ndarray, k: int, rank: int, z: ndarray, q: ndarray, c: ndarray) -> Any:
-    """c[j] = basis[j]·(z − q) for j < k, and returns ‖z − q‖²."""
+    """Set c[j] = basis[j]·(z − q) for j < k, and return ‖z − q‖²."""
     squares = splat_wide(z, 0)
     for j in range(0, max(k, 1), _AT_ONCE):
         b0, b1, b2, b3, b4 = _directions(basis, k, j)
@@ -48,7 +48,7 @@ def coordinates(basis: ndarray, k: int, rank: int, z: ndarray, q: ndarray, c: nd
 
 @inline
 def add_point(basis: ndarray, k: int, rank: int, c: ndarray, weight: Any, q: ndarray, fade: Any, out: ndarray) -> None:
-    """out = fade·out + weight·q + Σ c[j]·basis[j] over j < k."""
+    """Set out = fade·out + weight·q + Σ c[j]·basis[j] over j < k."""
     zero = splat_wide(c, 0)
     for j in range(k, max(k, 1) + _AT_ONCE - 1):
         store(c, j * WIDE, zero)
@@ -64,7 +64,7 @@ def add_point(basis: ndarray, k: int, rank: int, c: ndarray, weight: Any, q: nda
 
 
 @inline
-def start_with_linear(model: Core, z: ndarray, v: Any, out: ndarray) -> Any:
+def start_with_linear(model: PackedMixture, z: ndarray, v: Any, out: ndarray) -> Any:
     mixture = model.mixture
     evidence = splat_wide(z, model.numbers[LOG_LINEAR])
     for n in range(len(mixture.spectrum)):
@@ -76,8 +76,8 @@ def start_with_linear(model: Core, z: ndarray, v: Any, out: ndarray) -> Any:
 
 
 @inline
-def log_evidence(model: Core, i: int, z: ndarray, v: Any, c: ndarray) -> Any:
-    """Of landmark i. Leaves the coordinates of z − q in the landmark's basis in c."""
+def log_evidence(model: PackedMixture, i: int, z: ndarray, v: Any, c: ndarray) -> Any:
+    """The log evidence of landmark i. Leaves the coordinates of z − q in the landmark's basis in c."""
     mixture = model.mixture
     rank = len(mixture.spectrum)
     k = mixture.ranks[i]
@@ -95,8 +95,11 @@ def log_evidence(model: Core, i: int, z: ndarray, v: Any, c: ndarray) -> Any:
 
 
 @routine
-def posterior_means(model: Core, z: ndarray, variance: ndarray, c: ndarray, out: ndarray) -> None:
-    """z and out hold [r, WIDE] values, variance WIDE, and the scratch c [r + 4, WIDE]."""
+def posterior_means(model: PackedMixture, z: ndarray, variance: ndarray, c: ndarray, out: ndarray) -> None:
+    """Write the posterior means over all landmarks to `out`.
+
+    z and out are [r, WIDE], variance is [WIDE], and the scratch c is [r + 4, WIDE].
+    """
     mixture = model.mixture
     rank = len(mixture.spectrum)
     v = load_wide(variance, 0)

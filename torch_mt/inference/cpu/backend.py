@@ -8,8 +8,7 @@ from torch import Tensor
 from ...model import Model
 from ...native.torch_private import is_ordinary
 from ..cache import cached
-from ..interface import EXHAUSTIVE, NOT_FINITE, Ends, Sigma, task_for, with_shares
-from ..levels import keep_noiseless, variances_on_host
+from ..interface import EXHAUSTIVE, NOT_FINITE, Ends, Sigma, keep_noiseless, task_for, variances_on_host, with_shares
 from ..reference.backend import TorchBackend
 from ..reference.familiarity import is_guarded, removed_energies
 from ..routes import Route, routes, search_for
@@ -28,6 +27,8 @@ def _follow(route: Route, x: ndarray, variance: ndarray, task: int, search: int)
 
 
 class NumbaBackend(TorchBackend):
+    """The back end for the CPU, which runs the Numba kernels."""
+
     def denoise(self, model: Model, x: Tensor, sigma: Sigma, search: int) -> tuple[Tensor, Ends]:
         variance, any_noiseless = variances_on_host(model.rules, sigma)
         task = task_for(model.rules, sigma)

@@ -10,18 +10,16 @@ import numpy as np
 from numpy import ndarray
 
 from ...native.jit import inline, routine
-from ...native.linear import TILE, aligned_empty, clear, dot
-from ...native.simd import WIDE, item, store, take_ticket
+from ...native.products import TILE, clear, dot
+from ...native.simd import WIDE, aligned_empty, item, store, take_ticket
 from ...native.threads import share, shared, take_seat, threads_for
-from ..interface import EXHAUSTIVE, LOCATE, MIXED, NO_WALK, NOT_FINITE, POSTERIOR, PROJECT
-from ..levels import TRAINING_VARIANCE
+from ..interface import EXHAUSTIVE, LOCATE, MIXED, NO_WALK, NOT_FINITE, POSTERIOR, PROJECT, TRAINING_VARIANCE
 from .all_landmarks import from_lanes, posterior_means, to_lanes
 from .frame import enter, leave
 from .neighbours import find_landmark, first_scan, linear_height, posterior_mean, project
-from .packed import OUTSIDE_VARIANCE, QUIET, STRUCTURED, Packed
+from .packed import OUTSIDE_VARIANCE, QUIET, STRUCTURED, PackedModel, Workspace, borrow
 from .scan import nearest_lane, nearest_to_lanes
 from .walk import descend_together
-from .workspace import Workspace, borrow
 
 LANDMARK, STEPS, MULTIPLICATIONS, SUSPECT = range(4)  # the columns of what a kernel finds
 _CACHED = 1 << 18  # values in the bases of a mixture that a core's own cache holds
@@ -151,7 +149,7 @@ def _weighing_all(
         _give_rows(space, seat, x[start : start + count], out[start:], found[start:])
 
 
-def run(kernel: Callable[..., None], model: Packed, work: int, *arguments: object) -> None:
+def run(kernel: Callable[..., None], model: PackedModel, work: int, *arguments: object) -> None:
     threads = threads_for(work)
     space = borrow(model, threads)
     share(kernel, threads, space, *arguments)
@@ -163,7 +161,7 @@ def output_for(x: ndarray) -> ndarray:
     return np.empty_like(x) if len(x) < WIDE else aligned_empty(x.shape, x.dtype)
 
 
-def denoise(model: Packed, x: ndarray, variance: ndarray, task: int, search: int) -> tuple[ndarray, ndarray]:
+def denoise(model: PackedModel, x: ndarray, variance: ndarray, task: int, search: int) -> tuple[ndarray, ndarray]:
     """The estimates of x [B, D] at the noise `variance` [1] or [B], and what the walks found [B, 4].
 
     A row is suspect if it lost more or less than the training noise explains.
@@ -174,16 +172,16 @@ def denoise(model: Packed, x: ndarray, variance: ndarray, task: int, search: int
     return out, found
 
 
-def denoise_by_all(model: Packed, x: ndarray, variance: ndarray) -> tuple[ndarray, ndarray]:
-    """The same with every landmark weighed."""
+def denoise_by_all(model: PackedModel, x: ndarray, variance: ndarray) -> tuple[ndarray, ndarray]:
+    """Denoise rows by the posterior mean over all landmarks."""
     out = output_for(x)
     found = np.empty((len(x), 4), np.int64)
     run(_weighing_all, model, len(x) * (model.work + model.core.mixture.bases.size), x, variance, out, found)
     return out, found
 
 
-def locate(model: Packed, x: ndarray, search: int, variance: ndarray = TRAINING_VARIANCE) -> ndarray:
-    """Each row's landmark, and the steps and multiplications of its walk, [B, 3]."""
+def locate(model: PackedModel, x: ndarray, search: int, variance: ndarray = TRAINING_VARIANCE) -> ndarray:
+    """Walk each row, and return its landmark and the steps and multiplications that it took, [B, 3]."""
     found = np.empty((len(x), 4), np.int64)
     run(walking, model, len(x) * model.work, x, variance, LOCATE, search, x, found)
     return found[:, :SUSPECT]

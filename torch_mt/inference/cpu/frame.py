@@ -8,9 +8,9 @@ from typing import Any
 from numpy import ndarray
 
 from ...native.jit import inline, routine
-from ...native.linear import PANEL, TILE, add_scaled, times_panel, times_panels
+from ...native.products import PANEL, TILE, add_scaled, times_panel, times_panels
 from ...native.simd import LANES, WIDE, fma, item, load, load_wide, splat_wide, store, total, totals
-from .packed_frame import PackedFrame
+from .packed import PackedFrame
 
 
 @inline
@@ -87,7 +87,10 @@ def enter(frame: PackedFrame, x: ndarray, stage: ndarray, centred: ndarray, alon
 
 @inline
 def _emit(signal: Any, origin: Any, gain: float, per_unit: Any, x: ndarray, at: int, out: ndarray, sums: Any) -> Any:
-    """out = origin + signal + gain·(x − origin). Returns `sums` plus the squares of x − out, in units of the noise."""
+    """Set out = origin + signal + gain·(x − origin).
+
+    Returns `sums` plus the squares of x − out, in units of the noise.
+    """
     centred = load_wide(x, at) - origin
     kept = fma(centred, gain, signal)
     store(out, at, origin + kept)
@@ -97,7 +100,7 @@ def _emit(signal: Any, origin: Any, gain: float, per_unit: Any, x: ndarray, at: 
 
 @inline
 def _from_axes(frame: PackedFrame, along: ndarray, x: ndarray, rows: int, gains: ndarray, out: ndarray) -> Any:
-    """`_emit` for the first rows, from their coordinates [TILE, K] along the axes. Returns their sums."""
+    """Apply `_emit` to the first rows, given their coordinates [TILE, K] along the axes. Returns their sums."""
     side = frame.leaving
     length = item(side.sizes, 0)
     step = x.shape[1]

@@ -1,24 +1,84 @@
-"""One row on the CPU: walk, check the end, and weigh that landmark, its neighbours and the linear model.
+"""The posterior mean of one row on the CPU, under its nearest landmark, the neighbours and the linear model.
+
+Evidence is a binary logarithm throughout the kernels.
 
 Here z is a row in graph coordinates and v its noise variance. `reference/posterior.py` states the formulas plainly.
 A landmark's directions go four at a time. Beyond its rank the last one repeats, and the normal variance stands for its
 own, so that it adds nothing.
 """
 
+from typing import Any
+
 from numpy import ndarray
 
 from ...native.jit import inline
-from ...native.linear import add_scaled, along, assign
-from ...native.simd import LANES, QUAD, fma, item, load, load_quad, log2, splat, splat_quad, store, total, totals
+from ...native.products import add_scaled, along, assign
+from ...native.simd import (
+    LANES,
+    QUAD,
+    exp2,
+    fma,
+    item,
+    largest,
+    load,
+    load_quad,
+    log2,
+    maximum,
+    splat,
+    splat_quad,
+    store,
+    total,
+    totals,
+    where_less,
+)
 from ..interface import EXHAUSTIVE, MIXED
-from .packed import CHECK, LOG_LINEAR, MISS_LIMIT, Core
+from .packed import BITS, CHECK, LOG_LINEAR, LOWEST, MISS_LIMIT, PackedMixture
 from .scan import nearest_within
 from .walk import walk
-from .weights import BITS, LOWEST, normalise
+
+_NEGLIGIBLE = -20 * BITS  # a relative weight that float32 would lose in a sum
 
 
 @inline
-def _four_rows(model: Core, i: int, first: int) -> tuple:
+def weight_of(below: Any) -> Any:
+    """The softmax weights for a vector of evidence less the highest. A negligible weight is exactly zero."""
+    return where_less(below, _NEGLIGIBLE, 0.0, exp2(maximum(below, _NEGLIGIBLE)))
+
+
+@inline
+def running(most: Any, evidence: Any) -> tuple:
+    """Add one component to an online softmax, for a row to a lane.
+
+    Returns the highest evidence so far, the component's weight, and the factor for what was summed before.
+    """
+    highest = maximum(most, evidence)
+    return highest, weight_of(evidence - highest), weight_of(most - highest)
+
+
+@inline
+def normalise(evidence: ndarray, count: int) -> tuple:
+    """Softmax in place of the first `count`, with room for a vector after them.
+
+    Returns the highest evidence, and the sum of all over that.
+    """
+    most = splat(evidence, LOWEST)
+    store(evidence, count, most)
+    for n in range(0, count, LANES):
+        most = maximum(most, load(evidence, n))
+    highest = largest(most)
+    sums = splat(evidence, 0)
+    for n in range(0, count, LANES):
+        weights = weight_of(load(evidence, n) - highest)
+        store(evidence, n, weights)
+        sums += weights
+    mass = total(sums)
+    for n in range(0, count, LANES):
+        store(evidence, n, load(evidence, n) / mass)
+    return highest, mass
+
+
+@inline
+def _four_rows(model: PackedMixture, i: int, first: int) -> tuple:
     """Where the directions of landmark i from `first` on lie in the bases."""
     _, k, width = model.mixture.bases.shape
     last = (i * k + max(item(model.mixture.ranks, i) - 1, 0)) * width
@@ -27,7 +87,7 @@ def _four_rows(model: Core, i: int, first: int) -> tuple:
 
 
 @inline
-def _fit(model: Core, i: int, z: ndarray, v: float, gained: ndarray, place: int) -> tuple:
+def _fit(model: PackedMixture, i: int, z: ndarray, v: float, gained: ndarray, place: int) -> tuple:
     """The Mahalanobis distance² of z from landmark i, and the log-determinant that goes with it unless v = 1.
 
     Leaves in `gained`, from `place` on, what `add_mean` needs of the coordinates of z − q.
@@ -61,12 +121,12 @@ def _fit(model: Core, i: int, z: ndarray, v: float, gained: ndarray, place: int)
 
 
 @inline
-def misfit(model: Core, i: int, z: ndarray, v: float, scratch: ndarray) -> float:
+def misfit(model: PackedMixture, i: int, z: ndarray, v: float, scratch: ndarray) -> float:
     return _fit(model, i, z, v, scratch, 0)[0]
 
 
 @inline
-def linear_height(model: Core, z: ndarray, v: float) -> float:
+def linear_height(model: PackedMixture, z: ndarray, v: float) -> float:
     """The evidence of the linear model at its centre. It takes only its precision from z."""
     if model.numbers[LOG_LINEAR] == LOWEST:
         return LOWEST
@@ -78,7 +138,7 @@ def linear_height(model: Core, z: ndarray, v: float) -> float:
 
 
 @inline
-def linear_evidence(model: Core, z: ndarray, v: float, height: float) -> float:
+def linear_evidence(model: PackedMixture, z: ndarray, v: float, height: float) -> float:
     squares = splat(z, 0)
     for j in range(0, len(z) * (height != LOWEST), LANES):
         squares = fma(load(z, j) / (splat(z, v) + load(model.spectrum, j)), load(z, j), squares)
@@ -86,7 +146,7 @@ def linear_evidence(model: Core, z: ndarray, v: float, height: float) -> float:
 
 
 @inline
-def first_scan(model: Core, search: int) -> tuple:
+def first_scan(model: PackedMixture, search: int) -> tuple:
     """The points that this search scans first, and their number: all landmarks, or the entries."""
     if search == EXHAUSTIVE:
         return model.all_points, len(model.mixture.landmarks)
@@ -94,7 +154,9 @@ def first_scan(model: Core, search: int) -> tuple:
 
 
 @inline
-def find_landmark(model: Core, z: ndarray, v: float, search: int, i: int, scratch: ndarray, gained: ndarray) -> tuple:
+def find_landmark(
+    model: PackedMixture, z: ndarray, v: float, search: int, i: int, scratch: ndarray, gained: ndarray
+) -> tuple:
     """The landmark for z, with the steps and the multiplications that it takes from landmark i on."""
     mixture = model.mixture
     rank = len(mixture.spectrum)
@@ -109,14 +171,14 @@ def find_landmark(model: Core, z: ndarray, v: float, search: int, i: int, scratc
 
 
 @inline
-def candidate(model: Core, i: int, n: int) -> int:
+def candidate(model: PackedMixture, i: int, n: int) -> int:
     """Landmark i itself for n = 0, and then its neighbours."""
     graph = model.paths.graph
     return i if n == 0 else item(graph.edges, item(graph.edge_spans, 2 * i) + n - 1)
 
 
 @inline
-def weigh(model: Core, i: int, z: ndarray, v: float, evidence: ndarray, gained: ndarray) -> int:
+def weigh(model: PackedMixture, i: int, z: ndarray, v: float, evidence: ndarray, gained: ndarray) -> int:
     """Fill in the evidence of each candidate and its row of `gained`, and return their number."""
     count = 1 + item(model.paths.graph.edge_spans, 2 * i + 1)
     for n in range(count):
@@ -128,8 +190,10 @@ def weigh(model: Core, i: int, z: ndarray, v: float, evidence: ndarray, gained: 
 
 
 @inline
-def add_mean(model: Core, i: int, z: ndarray, v: float, gained: ndarray, n: int, weight: float, out: ndarray) -> None:
-    """out += weight·(the posterior mean under landmark i, which is candidate n)."""
+def add_mean(
+    model: PackedMixture, i: int, z: ndarray, v: float, gained: ndarray, n: int, weight: float, out: ndarray
+) -> None:
+    """Add to `out` the posterior mean under landmark i, which is candidate n, times its weight."""
     mixture = model.mixture
     bases = mixture.bases
     width = len(z)
@@ -151,7 +215,7 @@ def add_mean(model: Core, i: int, z: ndarray, v: float, gained: ndarray, n: int,
 
 @inline
 def weigh_with_linear(
-    model: Core, i: int, z: ndarray, v: float, height: float, weights: ndarray, gained: ndarray
+    model: PackedMixture, i: int, z: ndarray, v: float, height: float, weights: ndarray, gained: ndarray
 ) -> int:
     """The weights of the candidates, and after them that of the linear model. Returns the number of the former."""
     count = weigh(model, i, z, v, weights, gained)
@@ -162,9 +226,12 @@ def weigh_with_linear(
 
 @inline
 def posterior_mean(
-    model: Core, i: int, z: ndarray, v: float, height: float, weights: ndarray, gained: ndarray, out: ndarray
+    model: PackedMixture, i: int, z: ndarray, v: float, height: float, weights: ndarray, gained: ndarray, out: ndarray
 ) -> None:
-    """Into `out`, which holds zeros. `height` is that of the linear model."""
+    """Write the posterior mean around landmark i into `out`, which holds zeros.
+
+    `height` is that of the linear model.
+    """
     count = weigh_with_linear(model, i, z, v, height, weights, gained)
     for j in range(0, len(z) * (item(weights, count) != 0), LANES):
         spectrum = splat(z, 0) + load(model.spectrum, j)
@@ -176,7 +243,7 @@ def posterior_mean(
 
 @inline
 def project(landmark: ndarray, tangents: ndarray, z: ndarray, out: ndarray) -> None:
-    """out = q + UUᵀ(z − q)."""
+    """Project z onto a landmark's tangent plane: out = q + UUᵀ(z − q)."""
     assign(out, landmark)
     for a in range(len(tangents)):
         add_scaled(out, along(tangents[a], z, landmark), tangents[a])

@@ -1,37 +1,139 @@
-"""A model laid out for the CPU kernels."""
+"""A model laid out for the CPU kernels, and the scratch memory that they keep from call to call."""
 
 import math
 from collections.abc import Hashable
 from typing import Any, NamedTuple
 
 import numpy as np
+import torch
 from numpy import ndarray
 from torch import Tensor
 
-from ...model import Frame, Graph, Mixture, Model
+from ...model import Blocks, Frame, Graph, Mixture, Model
+from ...model.blocks import DECODER, ENCODER, by_block
 from ...model.mixture import miss_limit
-from ...native.bundle import bundled
-from ...native.linear import TILE, aligned
+from ...native.bundle import bundled, with_part
 from ...native.modes import plain_torch
-from ...native.simd import LANES, padded
+from ...native.products import PANEL, TILE, in_panels
+from ...native.simd import (
+    LANES,
+    LINE,
+    WIDE,
+    aligned,
+    padded,
+)
+from ...native.threads import zeros_for_threads
 from ..cache import cached, cached_for
 from ..reference.familiarity import energy_limits
-from .packed_frame import PackedFrame, pack_frame
 from .scan import across_lanes, boxes_of
-from .walk import Paths
-from .weights import BITS, LOWEST
+from .walk import WalkArrays
+
+BITS = 1 / math.log(2)
+LOWEST = -1e30  # stands in for log 0, which would turn differences into NaN
+
+
+class PackedMatrix(NamedTuple):
+    """The encoder or the decoder, with the unit folded in. A dense one is a single block with no second factor."""
+
+    ranks: ndarray  # [b]: the number of axes of each block; empty if there is no subspace
+    axes: ndarray  # entering [K + 1, B], and leaving each block's by `in_panels`
+    panels: ndarray  # the second factor, by `in_panels`
+    sizes: ndarray  # B, K and r
+
+
+class PackedFrame(NamedTuple):
+    """A frame in the precision of the input. Rows are laid out block after block, which for runs is as they come."""
+
+    origin: ndarray  # laid out like a row
+    per_unit: ndarray  # likewise: the inverse of each value's noise
+    inward: ndarray  # without a subspace, the factor that enters
+    outward: ndarray  # and the one that leaves
+    places: ndarray  # the place of each coordinate in the layout; empty if they are the same
+    entering: PackedMatrix
+    leaving: PackedMatrix
+
+
+def _laid_out(rows: ndarray, places: ndarray, width: int) -> ndarray:
+    out = np.zeros((len(rows), width))
+    out[:, places] = rows
+    return out
+
+
+def _factors(matrix: Tensor, blocks: Blocks, side: int) -> tuple[list[ndarray], ndarray]:
+    """The axes of each block, and the matrix [r, K] on them.
+
+    An empty block gets an axis of zeros, through which a NaN among its values reaches the graph coordinates.
+    """
+    basis, used = blocks.axes(matrix, side)
+    used[:, 0] = True
+    axes = [aligned(own[wanted].numpy(), PANEL) for own, wanted in zip(basis, used, strict=True)]
+    return axes, (basis @ by_block(matrix, blocks.members).mT)[used].T.numpy()
+
+
+def _side(axes: list[ndarray], second: ndarray, rank: int, entering: bool, dtype: type) -> PackedMatrix:
+    ranks = np.array([len(own) for own in axes], np.int32)
+    length = axes[0].shape[1] if axes else PANEL
+    spare = np.zeros((1, length if entering else PANEL))
+    return PackedMatrix(
+        ranks=ranks,
+        axes=aligned(
+            np.concatenate([*(own if entering else in_panels(own, dtype) for own in axes), spare]), dtype=dtype
+        ),
+        panels=in_panels(second.T if entering else second, dtype),
+        sizes=np.array([length, ranks.sum(), rank]),
+    )
+
+
+def pack_frame(frame: Frame, dtype: type, adjoint: bool = False) -> PackedFrame:
+    """The `adjoint` takes gradients through the frame: in by the transposed decoder, and out by the encoder.
+
+    Its unit is relative to the largest, as a product of small gradients and a small unit would underflow.
+    """
+    size = frame.size
+    subspace = frame.subspace
+    origin, unit = (tensor.detach() for tensor in frame.scaling.to(torch.float64))
+    inward, outward = (unit / unit.max(), unit.max() / unit) if adjoint else (1 / unit, unit)
+    blocks = frame.blocks if subspace and frame.multiplications < 2 * subspace.encoder.numel() else None
+
+    places = np.arange(size)
+    width = padded(size, PANEL)
+    if blocks is not None:
+        members = blocks.members.numpy()
+        order = np.pad(members, ((0, 0), (0, -members.shape[1] % PANEL)), constant_values=size).ravel()
+        places = order.argsort()[:size]
+        width = len(order)
+
+    def packed(side: int, factor: Tensor, entering: bool) -> PackedMatrix:
+        none = np.empty((0, 0))
+        if subspace is None:
+            return _side([], none, size, entering, dtype)
+        matrix = subspace[side].detach().double() * factor
+        if blocks is not None and blocks.multiplications(side, *matrix.shape):
+            return _side(*_factors(matrix, blocks, side), len(matrix), entering, dtype)
+        return _side([_laid_out(matrix.numpy(), places, width)], none, len(matrix), entering, dtype)
+
+    return PackedFrame(
+        origin=aligned(_laid_out(origin.numpy()[None] * (not adjoint), places, width)[0], dtype=dtype),
+        per_unit=aligned(_laid_out((1 / unit).numpy()[None] * (not adjoint), places, width)[0], dtype=dtype),
+        inward=aligned(inward.numpy(), PANEL, dtype=dtype),
+        outward=aligned(outward.numpy(), PANEL, dtype=dtype),
+        places=places[: size * bool((places != np.arange(size)).any())].astype(np.int32),
+        entering=packed(DECODER if adjoint else ENCODER, inward, True),
+        leaving=packed(ENCODER if adjoint else DECODER, outward, False),
+    )
+
 
 _SHAPES = ("bases", "variances", "normal_variance", "ranks", "spectrum")
-# Places in `Packed.numbers`, since a bundle holds only arrays.
+# Places in `PackedModel.numbers`, since a bundle holds only arrays.
 LOG_LINEAR, OUTSIDE_VARIANCE, MISS_LIMIT, CHECK, QUIET, STRUCTURED = range(6)
 
 
-class Core(NamedTuple):
+class PackedMixture(NamedTuple):
     """What lies within the frame. It has one type for inputs of any precision."""
 
     mixture: Any  # a `Mixture` of arrays, with landmarks and bases padded to whole vectors
     spectrum: ndarray  # padded likewise
-    paths: Paths
+    paths: WalkArrays
     all_points: ndarray  # every landmark, by `across_lanes`
     boxes: ndarray  # around each group of those
     log_weights: ndarray  # [M]: the binary logarithm of each prior
@@ -39,9 +141,11 @@ class Core(NamedTuple):
     numbers: ndarray
 
 
-class Packed(NamedTuple):
+class PackedModel(NamedTuple):
+    """A model as the CPU kernels read it, with a pool of idle workspaces."""
+
     frame: PackedFrame
-    core: Core
+    core: PackedMixture
     work: int  # about what a row costs, in multiplications
     degree: int  # the most edges of a landmark
     dtype: type  # of the inputs
@@ -66,7 +170,7 @@ def _pack_shapes(mixture: Mixture) -> tuple[dict[str, ndarray], ndarray]:
     return fields | {"bases": aligned(fields["bases"], LANES), "variances": variances}, volumes
 
 
-def _pack_core(model: Model) -> Core:
+def _pack_core(model: Model) -> PackedMixture:
     rules = model.rules
     mixture = model.mixture
     shapes, volumes = cached_for([getattr(mixture, name) for name in _SHAPES], "shapes", lambda: _pack_shapes(mixture))
@@ -82,10 +186,10 @@ def _pack_core(model: Model) -> Core:
     limits = energy_limits(model)
     numbers[QUIET], numbers[STRUCTURED] = limits.quiet, limits.structured
     numbers[CHECK] = rules.check
-    core = Core(
+    core = PackedMixture(
         mixture=arrays,
         spectrum=aligned(arrays.spectrum, LANES),
-        paths=Paths(graph, arrays.landmarks, arrays.bases, across_lanes(points[graph.entries])),
+        paths=WalkArrays(graph, arrays.landmarks, arrays.bases, across_lanes(points[graph.entries])),
         all_points=across_lanes(points),
         boxes=boxes_of(points),
         log_weights=BITS * log_prior,
@@ -112,27 +216,86 @@ def packed_frame(model: Model, dtype: type, adjoint: bool = False) -> PackedFram
     return _packed_frame(_of_frame(model.frame), model.frame, dtype, adjoint)
 
 
-def _with_frame(core: Core, model: Model, dtype: type) -> Packed:
+def _with_frame(core: PackedMixture, model: Model, dtype: type) -> PackedModel:
     kept, degree = _of_frame(model.frame), int(core.paths.graph.edge_spans[:, 1].max())
     frame = _packed_frame(kept, model.frame, dtype, False)
     sizes = (degree, core.mixture.variances.shape[1])  # which decide whether a workspace fits
     known = kept.get(dtype)
     _, idle = kept[dtype] = known if known and known[0] == sizes else (sizes, [])
     # A walk and its estimate take about as long as 100 passes over a row in graph coordinates.
-    return Packed(frame, core, kept["cost"] + 100 * model.mixture.rank + 5000, degree, dtype, idle)
+    return PackedModel(frame, core, kept["cost"] + 100 * model.mixture.rank + 5000, degree, dtype, idle)
 
 
-def pack(model: Model, dtype: type = np.float32) -> Packed:
+def pack(model: Model, dtype: type = np.float32) -> PackedModel:
     """Copy a model that lies on the CPU into the layout for inputs of `dtype`."""
     return _with_frame(_pack_core(model), model, dtype)
 
 
-def packed_once(model: Model, dtype: type) -> Packed:
-    """`pack`, for a model that serves many calls. A stream and its buffers differ in the frame, and share the core."""
+def packed_once(model: Model, dtype: type) -> PackedModel:
+    """Pack a model that serves many calls, and cache it.
 
-    def derive() -> Packed:
+    A stream and its buffers differ in the frame, and share the rest.
+    """
+
+    def derive() -> PackedModel:
         tensors = [*model.graph, *model.mixture]
         key = (model.rules, model.frame.subspace is None, energy_limits(model))
         return _with_frame(cached_for(tensors, key, lambda: _pack_core(model)), model, dtype)
 
     return cached(model, dtype, derive)
+
+
+# As many as the backward pass takes.
+_STAGES = 2
+_ROWS = 4
+_LANE_ARRAYS = 9
+
+
+class Workspace(NamedTuple):
+    """A model, and scratch whose first axis is that of the threads. A thread works on WIDE rows at a time."""
+
+    frame: PackedFrame
+    core: PackedMixture
+    stages: ndarray  # [_STAGES, WIDE, ≥ D]
+    centred: ndarray  # [TILE·B]
+    along: ndarray  # [TILE, > K]
+    rows: ndarray  # [_ROWS, WIDE, ≥ r]: graph coordinates
+    lanes: ndarray  # [_LANE_ARRAYS, (r + TILE)·WIDE]: the same with a row to a lane
+    per_row: ndarray  # [3, ≥ WIDE]: noise variances, gains outside the subspace, and a result
+    weights: ndarray  # of the candidates
+    gained: ndarray  # [degree + 1, ≥ k]
+
+
+def _candidates_shapes(model: PackedModel) -> list[tuple[int, ...]]:
+    directions = model.core.mixture.variances.shape[1]
+    return [(padded(model.degree + 2 + LANES, LINE),), (padded(model.degree + 1, LINE), directions)]
+
+
+def candidates_scratch(model: PackedModel, threads: int) -> list[ndarray]:
+    """Allocate each thread's scratch for the candidates of a row: `weights` and `gained`."""
+    return zeros_for_threads(threads, _candidates_shapes(model), model.dtype)
+
+
+def borrow(model: PackedModel, threads: int) -> Workspace:
+    """Append it to `model.idle` afterwards. Calls on several threads at once each get their own."""
+    try:
+        known = model.idle.pop()
+        if len(known.rows) >= threads:
+            return known if known.core is model.core else with_part(known, "core", model.core)
+    except IndexError:
+        pass
+    frame = model.frame
+    length, axes, _ = np.maximum(frame.entering.sizes, frame.leaving.sizes).tolist()
+    width = len(model.core.spectrum)
+
+    # The spare line keeps the rows of a stage from all falling into the same sets of the cache.
+    shapes = [
+        (_STAGES, WIDE, len(frame.origin) + LINE),
+        (TILE * length,),
+        (TILE, padded(axes + 1, PANEL)),
+        (_ROWS, WIDE, padded(width, PANEL)),
+        (_LANE_ARRAYS, (width + TILE) * WIDE),
+        (3, 2 * LINE),
+        *_candidates_shapes(model),
+    ]
+    return bundled(Workspace(frame, model.core, *zeros_for_threads(threads, shapes, model.dtype)))

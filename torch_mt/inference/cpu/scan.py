@@ -6,10 +6,10 @@ import numpy as np
 from numpy import ndarray
 
 from ...native.jit import inline
-from ...native.linear import aligned
 from ...native.simd import (
     LANES,
     WIDE,
+    aligned,
     at_least_lane,
     fma,
     item,
@@ -27,7 +27,10 @@ GROUP = 4 * WIDE  # points that a scan takes at a time
 
 
 def across_lanes(points: ndarray) -> ndarray:
-    """[n, r] as [n / WIDE, r, WIDE], a point to a lane, in whole groups. The last fills the spare lanes."""
+    """Lay points [n, r] out as [n / WIDE, r, WIDE], a point to a lane, in whole groups.
+
+    The last fills the spare lanes.
+    """
     filled = points.take(np.arange(padded(len(points), GROUP)), 0, mode="clip")
     return aligned(filled.reshape(len(filled) // WIDE, WIDE, points.shape[1]).swapaxes(1, 2))
 
@@ -75,7 +78,7 @@ def nearest_lane(points: ndarray, z: ndarray) -> int:
 
 @inline
 def nearest_within(points: ndarray, boxes: ndarray, z: ndarray, limit: float) -> int:
-    """`nearest_lane`, where some point is known to lie within the distance² `limit`. It skips the boxes beyond."""
+    """Find the nearest point, where one is known to lie within the distance² `limit`. The boxes beyond are skipped."""
     least = splat_wide(z, np.inf)
     place = splat_wide(z, 0)
     for group in range(len(boxes)):
@@ -91,7 +94,7 @@ def nearest_within(points: ndarray, boxes: ndarray, z: ndarray, limit: float) ->
 
 @inline
 def nearest_to_lanes(points: ndarray, count: int, z: ndarray) -> Any:
-    """`nearest_lane` among the first `count` points for rows z [r, WIDE], one to a lane, which share each point."""
+    """Find the nearest of the first `count` points for rows z [r, WIDE], one to a lane, which share each point."""
     rank = points.shape[1]
     least = splat_wide(z, np.inf)
     place = splat_wide(z, 0)

@@ -1,23 +1,93 @@
-"""What learning needs of the posterior besides its mean. Rows z are in graph coordinates, under the training noise."""
+"""What learning needs of the posterior besides its mean: evidence, assignments and moments.
+
+Rows z are in graph coordinates, under the training noise.
+"""
 
 import numpy as np
+import torch
 from numpy import ndarray
+from torch import Tensor
 
+from ...model import Mixture
 from ...native.jit import kernel
-from ...native.linear import add_scaled, aligned, clear, squared_distance
-from ...native.simd import LANES, load, splat, store, take_ticket
+from ...native.products import ROWS, add_scaled, clear, product, squared_distance
+from ...native.simd import LANES, WIDE, aligned, fma, item, load, load_wide, splat, splat_wide, store, take_ticket
 from ...native.threads import scratch, share, shared, take_seat, threads_for
 from ..interface import NOT_FINITE
-from .neighbours import add_mean, candidate, linear_height, misfit, weigh, weigh_with_linear
-from .packed import Core, Packed
-from .weights import normalise
-from .workspace import candidates_scratch
+from .neighbours import add_mean, candidate, linear_height, misfit, normalise, weigh, weigh_with_linear
+from .packed import PackedMixture, PackedModel, candidates_scratch
+
+
+@shared
+def _weigh(
+    counter: ndarray,
+    z: ndarray,
+    order: ndarray,
+    bounds: ndarray,
+    rivals: ndarray,
+    gaussians: tuple,
+    out: ndarray,
+    room: ndarray,
+) -> None:
+    """The rows lie one to a lane."""
+    means, bases, ranks, precisions, heights = gaussians
+    rank = means.shape[1]
+    lanes = room[take_seat(counter)]
+    offsets, along = lanes[rank * WIDE :], lanes[2 * rank * WIDE :]
+    while True:
+        cell = take_ticket(counter)
+        if cell >= len(rivals):
+            return
+        for first in range(bounds[cell], bounds[cell + 1], WIDE):
+            count = min(bounds[cell + 1] - first, WIDE)
+            for n in range(count):
+                row = z[order[first + n]]
+                for j in range(rank):
+                    lanes[np.uintp(j * WIDE + n)] = row[j]
+            for c in range(rivals.shape[1]):
+                i = rivals[cell, c]
+                outer = inner = splat_wide(z, 0)
+                for j in range(rank):
+                    offset = load_wide(lanes, j * WIDE) - item(means, i * rank + j)
+                    store(offsets, j * WIDE, offset)
+                    outer = fma(offset, offset, outer)
+                product(along, bases[i], offsets, (WIDE, rank, 1, WIDE), ranks[i], rank, WIDE, False)
+                for j in range(ranks[i]):
+                    inner = fma(load_wide(along, j * WIDE), load_wide(along, j * WIDE), inner)
+                store(along, 0, (inner - outer * precisions[i]) * 0.5 + heights[i])
+                for n in range(count):
+                    out[first + n, c] = along[n]
+
+
+def evidence_among(
+    mixture: Mixture, noise: Tensor, z: ndarray, order: ndarray, bounds: ndarray, rivals: ndarray
+) -> ndarray:
+    """The log evidence [n, c] of row `order[n]` under landmark `rivals[i, c]`, up to a constant.
+
+    Cell i is `order[bounds[i] : bounds[i + 1]]`, and each landmark has a `noise` variance [M] of its own.
+    """
+    normal = mixture.normal_variance + noise
+    used = torch.arange(mixture.bases.shape[1]) < mixture.ranks[:, None]
+    along = torch.where(used, mixture.variances + noise[:, None], normal[:, None])
+    bases = mixture.bases * (1 / normal[:, None] - 1 / along).clamp(min=0).sqrt()[..., None]
+    heights = mixture.counts.float().log() - ((along / normal[:, None]).log().sum(1) + mixture.rank * normal.log()) / 2
+    parts = (mixture.landmarks, mixture.ranks.long(), 1 / normal, heights)
+    means, ranks, precisions, tops = (part.numpy() for part in parts)
+    gaussians = (means, aligned(bases.numpy(), ROWS, 1), ranks, precisions, tops)
+    out = np.empty((len(order), rivals.shape[1]), np.float32)
+    threads = threads_for(out.size * mixture.rank * ROWS)
+    room = scratch(threads, (3 * mixture.rank + ROWS) * WIDE, np.float32)
+    share(_weigh, threads, z, order, bounds, rivals, gaussians, out, room)
+    return out
+
 
 _TASK = 64  # rows
 
 
 @shared
-def _likeliest(counter: ndarray, model: Core, z: ndarray, ends: ndarray, least: float, out: tuple, room: tuple) -> None:
+def _likeliest(
+    counter: ndarray, model: PackedMixture, z: ndarray, ends: ndarray, least: float, out: tuple, room: tuple
+) -> None:
     owners, weights = out
     seat = take_seat(counter)
     row, shares, gained = room[0][seat, : len(model.spectrum)], room[1][seat], room[2][seat]
@@ -46,7 +116,7 @@ def _likeliest(counter: ndarray, model: Core, z: ndarray, ends: ndarray, least: 
                 weights[n, place] /= mass
 
 
-def likeliest(model: Packed, z: ndarray, ends: ndarray, count: int, least: float) -> tuple[ndarray, ndarray]:
+def likeliest(model: PackedModel, z: ndarray, ends: ndarray, count: int, least: float) -> tuple[ndarray, ndarray]:
     owners = np.full((len(z), count), -1, np.int32)
     weights = np.zeros(owners.shape, np.float32)
     threads = threads_for(len(z) * 5000)
@@ -56,7 +126,7 @@ def likeliest(model: Packed, z: ndarray, ends: ndarray, count: int, least: float
 
 
 @kernel
-def _moments(model: Core, z: ndarray, ends: ndarray, traces: ndarray, out: tuple, room: tuple) -> None:
+def _moments(model: PackedMixture, z: ndarray, ends: ndarray, traces: ndarray, out: tuple, room: tuple) -> None:
     means, divergence, linear_weights = out
     own, weights, gained = room
     height = linear_height(model, own, 1.0)
@@ -81,7 +151,7 @@ def _moments(model: Core, z: ndarray, ends: ndarray, traces: ndarray, out: tuple
         divergence[n] -= squared_distance(means[n], row)
 
 
-def _traces_of_gains(model: Core) -> ndarray:
+def _traces_of_gains(model: PackedMixture) -> ndarray:
     """The divergence of each landmark's own posterior mean, and then of the linear model's."""
     mixture = model.mixture
     variances = (mixture.normal_variance, mixture.variances, mixture.spectrum)
@@ -89,7 +159,7 @@ def _traces_of_gains(model: Core) -> ndarray:
     return np.append(len(linear) * normal + (along - normal[:, None]).sum(1), linear.sum())
 
 
-def moments(model: Packed, z: ndarray, ends: ndarray) -> tuple[ndarray, ndarray, ndarray]:
+def moments(model: PackedModel, z: ndarray, ends: ndarray) -> tuple[ndarray, ndarray, ndarray]:
     rows = aligned(z, LANES)
     means, (divergence, linear_weights) = np.zeros_like(rows), np.zeros((2, len(z)))
     room = np.zeros(rows.shape[1], rows.dtype), *(array[0] for array in candidates_scratch(model, 1))
@@ -100,12 +170,12 @@ def moments(model: Packed, z: ndarray, ends: ndarray) -> tuple[ndarray, ndarray,
 
 
 @kernel
-def _misfits(model: Core, z: ndarray, ends: ndarray, gained: ndarray, out: ndarray) -> None:
+def _misfits(model: PackedMixture, z: ndarray, ends: ndarray, gained: ndarray, out: ndarray) -> None:
     for n in range(len(z)):
         out[n] = misfit(model, ends[n], z[n], 1.0, gained)
 
 
-def misfits(model: Packed, z: ndarray, ends: ndarray) -> ndarray:
+def misfits(model: PackedModel, z: ndarray, ends: ndarray) -> ndarray:
     out, gained = np.empty(len(z)), np.empty((1, model.core.mixture.variances.shape[1]), z.dtype)
     _misfits(model.core, aligned(z, LANES), ends.clip(min=0), gained, out)
     return out

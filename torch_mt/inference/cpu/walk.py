@@ -6,12 +6,12 @@ import numpy as np
 from numpy import ndarray
 
 from ...native.jit import inline
-from ...native.linear import along, squared_distance
+from ...native.products import along, squared_distance
 from ...native.simd import item, prefetch
 from ..interface import FIRST, ZERO
 
 
-class Paths(NamedTuple):
+class WalkArrays(NamedTuple):
     """What a walk reads."""
 
     graph: Any  # a `Graph` of arrays
@@ -21,7 +21,7 @@ class Paths(NamedTuple):
 
 
 @inline
-def _steepest_edge(paths: Paths, i: int, z: ndarray, gradient: ndarray) -> int:
+def _steepest_edge(paths: WalkArrays, i: int, z: ndarray, gradient: ndarray) -> int:
     """The neighbour whose embedding ξ has the largest ⟨Uᵀ(z − q), ξ⟩."""
     graph = paths.graph
     d = graph.edge_embeddings.shape[1]
@@ -45,12 +45,12 @@ def _steepest_edge(paths: Paths, i: int, z: ndarray, gradient: ndarray) -> int:
 
 
 @inline
-def _gradient_cost(paths: Paths, i: int, rank: int) -> int:
+def _gradient_cost(paths: WalkArrays, i: int, rank: int) -> int:
     return (rank + paths.graph.edge_spans[i, 1]) * paths.graph.edge_embeddings.shape[1] + rank
 
 
 @inline
-def descend_together(paths: Paths, z: ndarray, rank: int, found: ndarray, scratch: ndarray) -> None:
+def descend_together(paths: WalkArrays, z: ndarray, rank: int, found: ndarray, scratch: ndarray) -> None:
     """The first-order steps with which the walks of a few rows z begin.
 
     `found` holds each row's landmark, steps and multiplications so far, and a spare column. In a large graph a step
@@ -81,7 +81,7 @@ def descend_together(paths: Paths, z: ndarray, rank: int, found: ndarray, scratc
 
 
 @inline
-def _nearest_of(paths: Paths, span: ndarray, targets: ndarray, z: ndarray, best: int, least: float) -> tuple:
+def _nearest_of(paths: WalkArrays, span: ndarray, targets: ndarray, z: ndarray, best: int, least: float) -> tuple:
     for slot in range(span[0], span[0] + span[1]):
         j = item(targets, slot) + 0
         distance = squared_distance(z, paths.landmarks[j])
@@ -92,7 +92,7 @@ def _nearest_of(paths: Paths, span: ndarray, targets: ndarray, z: ndarray, best:
 
 
 @inline
-def walk(paths: Paths, z: ndarray, i: int, search: int, thorough: bool, rank: int, scratch: ndarray) -> tuple:
+def walk(paths: WalkArrays, z: ndarray, i: int, search: int, thorough: bool, rank: int, scratch: ndarray) -> tuple:
     """Where the walk for z ends, from landmark i on: landmark, squared distance, steps and multiplications.
 
     A thorough walk offers the edges to its zero-order steps, beside the tunnels. Each step lowers the

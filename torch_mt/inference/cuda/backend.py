@@ -13,13 +13,11 @@ from torch import Tensor
 from ...errors import warn
 from ...model import Model
 from ...native.torch_private import is_ordinary
-from ..interface import Ends, Sigma, task_for
-from ..levels import clamped_variance, variances_on_host
+from ..interface import Ends, Sigma, clamped_variance, task_for, variances_on_host
 from ..reference.backend import TorchBackend
 from ..reference.familiarity import is_guarded
 from . import launches
-from .launches import Request
-from .tiles import WIDEST
+from .launches import WIDEST, RequestedOutputs
 from .walk import walk_kernel
 
 T = TypeVar("T")
@@ -39,22 +37,26 @@ def _cannot_build(error: Exception) -> bool:
     )
 
 
-def _request_for(model: Model, x: Tensor, sigma: Sigma, search: int) -> Request:
+def _request_for(model: Model, x: Tensor, sigma: Sigma, search: int) -> RequestedOutputs:
     """Levels on the host are checked, and those on the device are never read."""
     task = task_for(model.rules, sigma)
     if sigma is None:
-        return Request(task, search, 1.0, None)
+        return RequestedOutputs(task, search, 1.0, None)
     if isinstance(sigma, float) and 0 < sigma < math.inf:
-        return Request(task, search, clamped_variance(sigma / model.rules.sigma), None)
+        return RequestedOutputs(task, search, clamped_variance(sigma / model.rules.sigma), None)
     if not isinstance(sigma, Tensor) or (sigma.is_cpu and not x.is_cpu):
         variance, noiseless = variances_on_host(model.rules, sigma)
         if not isinstance(sigma, Tensor) or len(sigma) == 1:
-            return Request(task, search, 0.0 if noiseless else float(variance[0]), None)
+            return RequestedOutputs(task, search, 0.0 if noiseless else float(variance[0]), None)
     ready = sigma.dtype is torch.float32 and sigma.device == x.device
-    return Request(task, search, 0.0, sigma if ready else sigma.float().to(x.device, non_blocking=sigma.is_cpu))
+    return RequestedOutputs(
+        task, search, 0.0, sigma if ready else sigma.float().to(x.device, non_blocking=sigma.is_cpu)
+    )
 
 
 class TritonBackend(TorchBackend):
+    """The back end for CUDA, which runs the Triton kernels."""
+
     def __init__(self) -> None:
         self._builds = True
 
@@ -62,7 +64,7 @@ class TritonBackend(TorchBackend):
         return True  # so that the interpreter sees the very calls that a GPU would
 
     def _tried(self, launch: Callable[..., T], model: Model, x: Tensor, *arguments: Any) -> T | None:
-        """None where the kernels do not serve."""
+        """Run `launch`, or return None where the kernels do not serve."""
         if not self._builds or not x.shape[0] or model.mixture.rank > WIDEST:
             return None
         try:

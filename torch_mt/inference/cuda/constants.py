@@ -10,14 +10,14 @@ import numpy as np
 import triton
 from triton.language import constexpr
 
-from .. import coarse, interface, levels
+from .. import interface, routes
 from ..reference import familiarity
 
 NOT_FINITE, NO_WALK = constexpr(interface.NOT_FINITE), constexpr(interface.NO_WALK)
 SHARE_SHIFT, WHOLE_SHARE = constexpr(interface.SHARE_SHIFT), constexpr(interface.WHOLE_SHARE)
-LOWEST_VARIANCE, HIGHEST_VARIANCE = constexpr(levels.LOWEST_VARIANCE), constexpr(levels.HIGHEST_VARIANCE)
-RUNG_OFFSET, RUNGS_PER_OCTAVE = constexpr(coarse.RUNG_OFFSET), constexpr(coarse.RUNGS_PER_OCTAVE)
-RUNGS = constexpr(int(coarse.rung_of(np.array(levels.HIGHEST_VARIANCE))) + 1)
+LOWEST_VARIANCE, HIGHEST_VARIANCE = constexpr(interface.LOWEST_VARIANCE), constexpr(interface.HIGHEST_VARIANCE)
+RUNG_OFFSET, RUNGS_PER_OCTAVE = constexpr(routes.RUNG_OFFSET), constexpr(routes.RUNGS_PER_OCTAVE)
+RUNGS = constexpr(int(routes.rung_of(np.array(interface.HIGHEST_VARIANCE))) + 1)
 LAGS, LEAST_REMOVED = constexpr(familiarity.LAGS), constexpr(familiarity.LEAST_REMOVED)
 
 UNCHANGED = constexpr(2.0)  # in the place of a gain: the row comes out as it went in

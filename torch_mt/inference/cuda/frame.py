@@ -25,7 +25,7 @@ def enter_kernel(
     DIGEST: tl.constexpr,
 ):
     # fmt: on
-    """z [parts, B, width] gets x [B, D] times the matrix [D, width]. Each part is the sum over `span` columns."""
+    """Multiply x [B, D] by the matrix [D, width] into z [parts, B, width]. Each part is the sum over `span` columns."""
     row = (tl.program_id(0).to(tl.int64) * const.ENTERING_ROWS + tl.arange(0, const.ENTERING_ROWS))[:, None]
     axis = (tl.program_id(1) * AXES + tl.arange(0, AXES))[None, :]
     part = tl.program_id(2)
@@ -53,7 +53,7 @@ def leave_kernel(
     DIGEST: tl.constexpr,
 ):
     # fmt: on
-    """out [B, D] gets `inside` [B, width] times the matrix [width, D], plus the share `gains` [B] of what was given.
+    """Write to out [B, D] `inside` [B, width] times the matrix [width, D], plus the share `gains` [B] of what was given.
 
     That is x, or with BACKWARD a gradient. With MEASURE, `sums` [B, tiles] gets each tile's ‖x − out‖² in units
     of the noise, or with BACKWARD its gradient·(x − origin), where x is multiplied by `scale`.

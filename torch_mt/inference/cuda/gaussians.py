@@ -15,7 +15,7 @@ from . import constants as const
 
 @triton.jit
 def inner(a, b):
-    """Along the columns, [L, 1]."""
+    """The inner products of the rows of a and b, [L, 1]."""
     return tl.sum(a * b, 1)[:, None]
 
 
@@ -39,7 +39,7 @@ def gain(variance, v, weak):
 
 @triton.jit
 def linear_model(z, g, v, weak, reals, rank):
-    """Its log evidence, its mean and S·g, and the slopes in v of its log evidence and of g·mean."""
+    """The linear model's log evidence, its mean and S·g, and the slopes in v of its log evidence and of g·mean."""
     column = tl.arange(0, z.shape[1])[None, :]
     variance = tl.load(reals + const.SPECTRUM + column, column < rank, other=1)
     precision = tl.where(column < rank, 1 / (variance + v), 0)
@@ -52,7 +52,7 @@ def linear_model(z, g, v, weak, reals, rank):
 
 @triton.jit
 def isotropic(distance, g_offset, normal, v, rank):
-    """Of components with the variance `normal` in every direction, given ‖z − q‖² and g·(z − q).
+    """The terms of components with the variance `normal` in every direction, given ‖z − q‖² and g·(z − q).
 
     The log evidence, and the slopes in v of that and of g·mean.
     """
@@ -73,13 +73,13 @@ def direction(c, g_u, along, normal, v):
 
 @triton.jit
 def gain_outside(reals, v):
-    """That of the directions outside the subspace."""
+    """The Wiener gain of the directions outside the subspace."""
     return tl.load(reals + const.OUTSIDE) / (tl.load(reals + const.OUTSIDE) + v)
 
 
 @triton.jit
 def share_given_back(ends, row):
-    """Of the row's residual, in the forward pass. See `interface.Ends`."""
+    """The share of a row's residual that the forward pass gave back. See `interface.Ends`."""
     end = tl.load(ends + row)
     return ((end - end.to(tl.int32)) >> const.SHARE_SHIFT).to(tl.float32) / const.WHOLE_SHARE
 

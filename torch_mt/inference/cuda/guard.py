@@ -26,7 +26,7 @@ def _store_residual(x, z, residual, origin, unit, decoder, size, width):
 
 @triton.jit
 def _whiten_along(source, target, corner, side, length, stride, size):
-    """Along one axis, by a lower triangular matrix whose last row goes on."""
+    """Whiten a row along one axis, by a lower triangular matrix whose last row goes on."""
     for first in range(0, size, const.RUN // 4):
         column = (first + tl.arange(0, const.RUN // 4))[:, None]
         line = tl.minimum(column // stride % length, side - 1)
@@ -41,7 +41,7 @@ def _whiten_along(source, target, corner, side, length, stride, size):
 
 @triton.jit
 def _lag_sums(values, size):
-    """For the lags from 0 on, of which those up to LAGS count."""
+    """The sums of a row's lagged products, for the lags from 0 on, of which those up to LAGS count."""
     lag = tl.arange(0, 2 * const.LAGS)[:, None]
     total = tl.zeros([2 * const.LAGS, const.RUN], tl.float32)
     for first in range(0, size, const.RUN):
@@ -53,7 +53,7 @@ def _lag_sums(values, size):
 
 @triton.jit
 def _level_and_structure(residual, spare, limits, sizes, size):
-    """Of one row's whitened residual: its variance, and the sum of squares of its unusual correlations."""
+    """The variance of one row's whitened residual, and the sum of squares of its unusual correlations."""
     stride, side, corners = tl.full([], size, tl.int32), tl.load(sizes + 1), limits + const.UNIT + size
     for axis in range(0, tl.load(sizes)):
         length = tl.load(sizes + 2 + axis)
@@ -78,7 +78,7 @@ def _energies(sums, rows, batch, tiles):
 
 @triton.jit
 def _give_back(x, out, end, energy, unfamiliar, limits, size):
-    """For one row, by `EnergyLimits.shares`."""
+    """Give one row back the share of its residual that `EnergyLimits.shares` prescribes."""
     energy = tl.maximum(energy, 1e-30)
     removed = tl.load(limits + tl.where(unfamiliar, const.STRUCTURED, const.LOUD)) / energy
     share = (1 - removed * removed) / (1 - const.LEAST_REMOVED)
@@ -104,7 +104,9 @@ def guard_kernel(
     DIGEST: tl.constexpr,
 ):
     # fmt: on
-    """With RESTORE a row is suspect by what it lost, `sums` [B, tiles], and `out` gets a share of that back.
+    """Test the residuals of suspect rows.
+
+    With RESTORE a row is suspect by what it lost, `sums` [B, tiles], and `out` gets a share of that back.
 
     Without, `ends` holds a boolean for each row: first whether it is suspect, and then whether it is unfamiliar.
     `room` has a row for each program to work in.

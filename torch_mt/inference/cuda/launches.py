@@ -7,20 +7,46 @@ import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
+from triton import next_power_of_2
 
 from ...model import Model
-from ...native.precision import exact_products
-from ..coarse import coarser, rung_of
+from ...native.modes import exact_products
 from ..interface import EXHAUSTIVE, FIRST, MIXED, PROJECT, ZERO
-from ..routes import search_for
+from ..routes import coarser, rung_of, search_for
 from . import constants as const
-from . import tiles
 from .frame import enter_kernel, leave_kernel
 from .guard import guard_kernel
 from .rows import rows_kernel
 from .shares import shares_kernel
-from .tables import Mixtures, Tables, aligned
+from .tables import MixtureTables, ModelTables, aligned
 from .walk import walk_kernel
+
+WIDEST = 8192  # graph coordinates that the registers of a program hold
+FEW_DIRECTIONS = 8  # for which one warp serves in `shares_kernel`
+_HELD = 16  # values of a tile in each thread
+_WARP = 32
+
+
+def entering_axes(width: int) -> int:
+    """32 or 64 where that wastes no more columns."""
+    return 16 if width == 16 else 64 if -width % 64 < 32 else 32
+
+
+class RowTile(NamedTuple):
+    """The tile and the warps with which a program holds its row."""
+
+    columns: int
+    rows: int  # landmarks
+    warps: int
+
+
+@cache
+def row_tile(width: int, least_warps: int) -> RowTile:
+    """Choose the tile for rows of this width. One warp needs no barrier, and serves up to 256 coordinates."""
+    columns = next_power_of_2(width)
+    warps = min(max(2 * columns // (_HELD * _WARP), least_warps), 16)
+    return RowTile(columns, min(max(_HELD * _WARP * warps // columns, 1), 16 * warps), warps)
+
 
 _BUSY = 512  # programs that give each multiprocessor of a large GPU a few
 _MOST_PARTS, _LEAST_SPAN = 32, 64  # into which a small batch splits the sum over D, and the columns of each
@@ -32,7 +58,7 @@ _CANCELLATION = 256  # by which ‖q‖² may exceed the distances that ‖z‖�
 _LIGHT, _HEAVY, _BOTH, _PROJECT = (kind.value for kind in (const.LIGHT, const.HEAVY, const.BOTH, const.PROJECT))
 
 
-class Request(NamedTuple):
+class RequestedOutputs(NamedTuple):
     """What a call asks for."""
 
     task: int
@@ -41,7 +67,9 @@ class Request(NamedTuple):
     sigma: Tensor | None  # float32 levels [1] or [B] on the device
 
 
-class Weighed(NamedTuple):
+class WeighedRows(NamedTuple):
+    """The results of weighing, in graph coordinates."""
+
     inside: Tensor  # [B, width]: see `rows_kernel`
     gains: Tensor  # [B]
     ends: Tensor  # [B]
@@ -73,14 +101,14 @@ def _moves(check: bool, search: int) -> int:
 @lru_cache(256)
 def _entering(batch: int, size: int, width: int, subspace: bool) -> tuple[tuple[int, int, int], int, int]:
     """The grid of `enter_kernel`, whose last axis is the parts of the sum, and the columns and axes of a program."""
-    axes = tiles.entering_axes(width)
+    axes = entering_axes(width)
     grid = (_count(batch, const.ENTERING_ROWS.value), _count(width, axes))
     parts = min(_count(_BUSY, grid[0] * grid[1]), _MOST_PARTS) if subspace else 1
     span = _count(size, parts * _LEAST_SPAN) * _LEAST_SPAN
     return (*grid, _count(size, span)), span, axes
 
 
-def _enter(tables: Tables, x: Tensor, backward: bool = False) -> Tensor:
+def _enter(tables: ModelTables, x: Tensor, backward: bool = False) -> Tensor:
     """The graph coordinates of rows or of their gradients, as a sum of parts [parts, B, width]."""
     (batch, size), width = x.shape, tables.width
     origin, into, _ = tables.frame(backward)
@@ -90,7 +118,9 @@ def _enter(tables: Tables, x: Tensor, backward: bool = False) -> Tensor:
     return z
 
 
-def _leave(tables: Tables, x: Tensor, grad: Tensor | None, weighed: Weighed, measure: bool) -> tuple[Tensor, Tensor]:
+def _leave(
+    tables: ModelTables, x: Tensor, grad: Tensor | None, weighed: WeighedRows, measure: bool
+) -> tuple[Tensor, Tensor]:
     """The estimates or the gradients, and with `measure` the `sums` of `leave_kernel`."""
     (batch, size), backward = x.shape, grad is not None
     origin, _, out_of = tables.frame(backward)
@@ -102,15 +132,15 @@ def _leave(tables: Tables, x: Tensor, grad: Tensor | None, weighed: Weighed, mea
     return out, sums
 
 
-def _levels(asked: Request, like: Tensor, rows: slice | None = None) -> tuple[Tensor, int, float]:
-    """As `level_of` takes them."""
+def _levels(asked: RequestedOutputs, like: Tensor, rows: slice | None = None) -> tuple[Tensor, int, float]:
+    """The noise levels of a call, as the kernels' `level_of` takes them."""
     sigma = asked.sigma
     if sigma is None or sigma.shape[0] == 1:
         return like if sigma is None else sigma, 0, asked.variance
     return sigma if rows is None else sigma[rows], sigma.stride(0), asked.variance
 
 
-def _products_pay(tables: Tables, mixtures: Mixtures, asked: Request, batch: int) -> bool:
+def _products_pay(tables: ModelTables, mixtures: MixtureTables, asked: RequestedOutputs, batch: int) -> bool:
     """Whether heavy rows are better weighed by matrix products. Those take all rows, as the levels may be unknown."""
     least = tables.model.rules.walk_limit if asked.sigma is not None else asked.variance
     work = mixtures.vectors.numel()
@@ -121,41 +151,46 @@ def _products_pay(tables: Tables, mixtures: Mixtures, asked: Request, batch: int
     )
 
 
-def _by_products(tables: Tables, mixtures: Mixtures, asked: Request, given: list[Tensor], weighed: Weighed) -> None:
+def _by_products(
+    tables: ModelTables, mixtures: MixtureTables, asked: RequestedOutputs, given: list[Tensor], weighed: WeighedRows
+) -> None:
     vectors, (length, width) = mixtures.vectors, mixtures.vectors.shape
     given = [parts[0] if len(parts) == 1 else parts.sum(0) for parts in given]
-    tile = tiles.for_rows(width, 1 if tables.model.mixture.bases.shape[1] <= tiles.FEW_DIRECTIONS else 4)
+    tile = row_tile(width, 1 if tables.model.mixture.bases.shape[1] <= FEW_DIRECTIONS else 4)
     step = _count(_TABLE, len(given) * length * const.ENTERING_ROWS.value) * const.ENTERING_ROWS.value
     numbers = (length, tables.rank, width, asked.sigma is not None, len(given) > 1, tile.columns, 2 * tile.warps)
     with exact_products(vectors):
         for first in range(0, len(weighed.ends), step):
             some = slice(first, first + step)
-            own, z = Weighed._make(values[some] for values in weighed), [rows[some] for rows in given]
+            own, z = WeighedRows._make(values[some] for values in weighed), [rows[some] for rows in given]
             products = [rows @ vectors.T for rows in z]
             arguments = (products[0], products[-1], z[0], z[-1], *own, *_levels(asked, vectors, some))
             _launch(shares_kernel, (len(z[0]),), tile.warps, *arguments, *mixtures[:2], *numbers)
             own.inside.addmm_(products[0], vectors)
 
 
-def _weigh(tables: Tables, asked: Request, given: list[Tensor], ends: Tensor) -> Weighed:
-    """`given` is what `_enter` gave for the rows, and in a backward pass for their gradients too."""
+def _weigh(tables: ModelTables, asked: RequestedOutputs, given: list[Tensor], ends: Tensor) -> WeighedRows:
+    """Launch the weighing.
+
+    `given` is what `_enter` gave for the rows, and in a backward pass for their gradients too.
+    """
     z, backward, model = given[0], len(given) > 1, tables.model
     (parts, batch, width), coarsen = z.shape, model.rules.coarsen and asked.search != EXHAUSTIVE
     gains = z.new_empty(batch)
-    weighed = Weighed(z.new_empty(batch, width), gains, ends, z.new_empty(batch, 2) if backward else gains)
+    weighed = WeighedRows(z.new_empty(batch, width), gains, ends, z.new_empty(batch, 2) if backward else gains)
     if asked.sigma is not None:
         does = _BOTH
     else:
         does = _PROJECT if asked.task == PROJECT else _HEAVY if asked.variance > model.rules.walk_limit else _LIGHT
     if does == _HEAVY and coarsen:
-        tables = Tables(model := coarser(model, int(rung_of(np.array(asked.variance)))))
+        tables = ModelTables(model := coarser(model, int(rung_of(np.array(asked.variance)))))
     mixtures = tables.mixtures(coarsen and asked.sigma is not None)
     if does in (_HEAVY, _BOTH) and _products_pay(tables, mixtures, asked, batch):
         _by_products(tables, mixtures, asked, given, weighed)
         if does == _HEAVY:
             return weighed
         does = _LIGHT  # after the products, which write to all rows
-    tile = tiles.for_rows(width, 8 if mixtures.neighbours * width > _LONGEST_ROW else 4 if does == _HEAVY else 1)
+    tile = row_tile(width, 8 if mixtures.neighbours * width > _LONGEST_ROW else 4 if does == _HEAVY else 1)
     arguments = (z, given[-1], *weighed, *_levels(asked, z), parts, *mixtures[:2])
     numbers = (tables.rank, _moves(model.rules.check, search_for(model, asked.search)), width)
     shape = (does, asked.sigma is not None, backward, tile.columns, tile.rows, model.graph.tangents)
@@ -163,11 +198,11 @@ def _weigh(tables: Tables, asked: Request, given: list[Tensor], ends: Tensor) ->
     return weighed
 
 
-def _guard(tables: Tables, x: Tensor, z: Tensor, ends: Tensor, left: tuple[Tensor, Tensor] | None) -> None:
-    """`left` is what `_leave` gave, or None if `ends` names the suspects."""
+def _guard(tables: ModelTables, x: Tensor, z: Tensor, ends: Tensor, left: tuple[Tensor, Tensor] | None) -> None:
+    """Launch the test of residuals. `left` is what `_leave` gave, or None if `ends` names the suspects."""
     (batch, size), width, model = x.shape, tables.width, tables.model
     (origin, _, decoder), residual, (out, sums) = tables.frame(), tables.residual(), left or (x, x)
-    own_room, tile = width + aligned(size) * (1 + (model.frame.whitener is not None)), tiles.for_rows(width, 4)
+    own_room, tile = width + aligned(size) * (1 + (model.frame.whitener is not None)), row_tile(width, 4)
     programs = min(batch, _BUSY, _count(_ROOM, own_room))
     arguments = (x, z, sums, out, ends, x.new_empty(programs, own_room), batch, z.shape[0])
     numbers = (tables.rank, _moves(model.rules.check, search_for(model, MIXED)), size, width, sums.shape[1])
@@ -176,8 +211,8 @@ def _guard(tables: Tables, x: Tensor, z: Tensor, ends: Tensor, left: tuple[Tenso
     _launch(guard_kernel, (programs,), tile.warps, *arguments, *model_part, *numbers, *shape)
 
 
-def denoise(model: Model, x: Tensor, asked: Request, guarded: bool) -> tuple[Tensor, Tensor]:
-    tables = Tables(model)
+def denoise(model: Model, x: Tensor, asked: RequestedOutputs, guarded: bool) -> tuple[Tensor, Tensor]:
+    tables = ModelTables(model)
     z = _enter(tables, x)
     weighed = _weigh(tables, asked, [z], x.new_empty(x.shape[0], dtype=torch.int64))
     left = _leave(tables, x, None, weighed, guarded)
@@ -187,25 +222,25 @@ def denoise(model: Model, x: Tensor, asked: Request, guarded: bool) -> tuple[Ten
 
 
 def gradients(
-    model: Model, x: Tensor, asked: Request, ends: Tensor, grad: Tensor, in_sigma: bool
+    model: Model, x: Tensor, asked: RequestedOutputs, ends: Tensor, grad: Tensor, in_sigma: bool
 ) -> tuple[Tensor, Tensor]:
     """The gradient in σ costs another read of x, and holds nothing unless it is asked for."""
-    tables = Tables(model)
+    tables = ModelTables(model)
     weighed = _weigh(tables, asked, [_enter(tables, x), _enter(tables, grad, backward=True)], ends)
     in_x, sums = _leave(tables, x, grad, weighed, in_sigma)
     return in_x, weighed.in_sigma[:, 0].addcmul(weighed.in_sigma[:, 1], sums.sum(1)) if in_sigma else weighed.gains
 
 
 def unfamiliar(model: Model, x: Tensor, suspects: Tensor) -> Tensor:
-    tables, found = Tables(model), suspects.clone(memory_format=torch.contiguous_format)
+    tables, found = ModelTables(model), suspects.clone(memory_format=torch.contiguous_format)
     _guard(tables, x, _enter(tables, x), found, None)
     return found
 
 
 def locate(model: Model, z: Tensor, variance: Tensor, search: int) -> Tensor:
     """What the reference's `locate` returns, in float32 or float64."""
-    tables, out = Tables(model), z.new_empty(len(z), 3, dtype=torch.int64)
-    z, tile = pad(z, (0, tables.width - tables.rank)).contiguous(), tiles.for_rows(tables.width, 1)
+    tables, out = ModelTables(model), z.new_empty(len(z), 3, dtype=torch.int64)
+    z, tile = pad(z, (0, tables.width - tables.rank)).contiguous(), row_tile(tables.width, 1)
     arguments = (z, variance.to(z.dtype).contiguous(), out, model.mixture.ranks.contiguous())
     shape = (
         tables.rank,

@@ -25,7 +25,7 @@ from .walk import walk
 
 @triton.jit
 def summed(z, row, rows, parts, width, COLUMNS: tl.constexpr, ROWS: tl.constexpr):
-    """One row of z [parts, rows, width], added up over its parts."""
+    """Load one row of z [parts, rows, width], added up over its parts."""
     total = tl.zeros([ROWS, COLUMNS], tl.float32)
     for first in range(0, parts, ROWS):
         part = (first + tl.arange(0, ROWS))[:, None]
@@ -115,7 +115,9 @@ def rows_kernel(
     DIGEST: tl.constexpr,
 ):
     # fmt: on
-    """`inside` [B, width] gets the estimates or the gradients, less the share that `gains` passes anyway.
+    """Weigh row by row.
+
+    `inside` [B, width] gets the estimates or the gradients, less the share that `gains` passes anyway.
 
     With BACKWARD the `ends` are given, and nothing walks.
     """

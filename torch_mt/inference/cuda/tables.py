@@ -18,9 +18,9 @@ from ...model.scaling import SplitScaling
 from ...model.whitening import Filter
 from ...native.modes import plain_torch
 from ..cache import cached
-from ..coarse import coarser, rung_of
-from ..outside import free_directions
+from ..interface import free_directions
 from ..reference.familiarity import LAGS, energy_limits, misfit_limit, structure_limit, usual_correlations
+from ..routes import coarser, rung_of
 from .constants import RUNGS, SPECTRUM
 
 T = TypeVar("T")
@@ -32,7 +32,7 @@ def aligned(length: int) -> int:
 
 
 class FrameTables(NamedTuple):
-    """With the unit of the noise folded into the matrices, which without a subspace are diagonals [D]."""
+    """A frame's matrices with the unit of the noise folded in. Without a subspace they are diagonals [D]."""
 
     origin: Tensor  # [3, D]: its float32 part, what that leaves, and the inverse of the unit
     into: Tensor  # [D, width]
@@ -40,7 +40,10 @@ class FrameTables(NamedTuple):
 
 
 def _frame(model: Model, backward: bool) -> FrameTables:
-    """For gradients each matrix is the transpose of the other, in units of σ, so that neither underflows."""
+    """Lay out a frame's matrices.
+
+    For gradients each is the transpose of the other, in units of σ, so that neither underflows.
+    """
     scaling, subspace = SplitScaling.of(model.frame.scaling), model.frame.subspace
     unit = scaling.near_unit
     origin = torch.stack([scaling.near_origin, scaling.origin_rest, 1 / unit])
@@ -52,7 +55,7 @@ def _frame(model: Model, backward: bool) -> FrameTables:
     return FrameTables(origin, pad(into / factor, spare).T.contiguous(), pad(out_of * factor, spare).contiguous())
 
 
-class Mixtures(NamedTuple):
+class MixtureTables(NamedTuple):
     """A graph and its mixtures in two arrays, since each argument of a launch costs time. `layout.py` reads them."""
 
     reals: Tensor
@@ -81,7 +84,7 @@ def _columns(mixture: Mixture, linear_share: float) -> tuple[Tensor, Tensor, Ten
     )
 
 
-def _mixtures(model: Model, coarsen: bool) -> Mixtures:
+def _mixtures(model: Model, coarsen: bool) -> MixtureTables:
     """The model's own, and with `coarsen` the coarser ones for all levels that are too high to walk at."""
     own, rules = model.mixture, model.rules
     first = int(rung_of(np.array(rules.walk_limit))) if coarsen else RUNGS.value
@@ -108,28 +111,28 @@ def _mixtures(model: Model, coarsen: bool) -> Mixtures:
     spread = float(parts[0][1][own.size :].sum() / own.size + (own.rank - k) * own.normal_variance.mean())
     neighbours = (1 + float(model.graph.edge_spans[:, 1].float().mean())) * (k + 1)
     vectors = reals[SPECTRUM.value + width :][: vectors.numel()].view_as(vectors)
-    return Mixtures(reals, indices, vectors, float(squares.max()), spread, neighbours)
+    return MixtureTables(reals, indices, vectors, float(squares.max()), spread, neighbours)
 
 
-class Residual(NamedTuple):
+class GuardTables(NamedTuple):
     """What the guard needs. A dense whitener is a filter along one axis, whose corner is all of it."""
 
     reals: Tensor  # the numbers that `constants.py` names, the unit [D], and the corners [axes, side, side]
     sizes: Tensor  # the number of axes, the side, and the length of each axis
 
 
-def _residual(model: Model) -> Residual:
+def _residual(model: Model) -> GuardTables:
     whitener, free, unit = model.frame.whitener, free_directions(model), SplitScaling.of(model.frame.scaling).near_unit
     limits = unit.new_tensor([*energy_limits(model), structure_limit(max(free, 1)), misfit_limit(model), free])
     reals, sizes = [limits, usual_correlations(model) if free else unit.new_zeros(LAGS), unit], [0, 0]
     if whitener is not None:
         lengths = whitener.grid.shape[1:] if isinstance(whitener, Filter) else (len(unit),)
         reals, sizes = [*reals, whitener[0].flatten()], [len(lengths), whitener[0].shape[-1], *lengths]
-    return Residual(torch.cat(reals), model.graph.entries.new_tensor(sizes))
+    return GuardTables(torch.cat(reals), model.graph.entries.new_tensor(sizes))
 
 
-class Tables:
-    """Of one model, for one call."""
+class ModelTables:
+    """The tables of one model on its device, as one call needs them."""
 
     def __init__(self, model: Model) -> None:
         self.model = model
@@ -148,8 +151,8 @@ class Tables:
     def frame(self, backward: bool = False) -> FrameTables:
         return self._kept.get((_frame, backward)) or self._derived(_frame, backward)
 
-    def mixtures(self, coarsen: bool = False) -> Mixtures:
+    def mixtures(self, coarsen: bool = False) -> MixtureTables:
         return self._kept.get((_mixtures, coarsen)) or self._derived(_mixtures, coarsen)
 
-    def residual(self) -> Residual:
+    def residual(self) -> GuardTables:
         return self._kept.get((_residual,)) or self._derived(_residual)

@@ -110,7 +110,7 @@ def walk_kernel(
     DIGEST: tl.constexpr,
 ):
     # fmt: on
-    """`out` [B, 3] gets the landmark, the steps and the multiplications of each row of z [B, width]."""
+    """Walk each row of z [B, width], and write its landmark, steps and multiplications to `out` [B, 3]."""
     row = tl.program_id(0).to(tl.int64)
     own, v = load_vectors(z, row, width, COLUMNS), tl.load(variance + row)
     at, steps, cost, checked = walk(own, v, reals, indices, rank, width, moves, ROWS, TANGENTS)

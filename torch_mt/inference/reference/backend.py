@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from ...model import Model
-from ...native.precision import exact_products
+from ...native.modes import exact_products
 from ..cache import cached
 from ..interface import (
     EXHAUSTIVE,
@@ -16,11 +16,13 @@ from ..interface import (
     PROJECT,
     Ends,
     Sigma,
+    keep_noiseless,
     landmarks_and_shares,
     task_for,
+    variance_of,
+    variances_on_host,
     with_shares,
 )
-from ..levels import keep_noiseless, variance_of, variances_on_host
 from ..routes import Route, routes, search_for
 from . import walk
 from .familiarity import energy_limits, is_guarded, misfit_and_structure, misfit_limit, removed_energies
@@ -54,7 +56,7 @@ def _is_captured(sigma: Sigma) -> bool:
 
 
 def _levels(model: Model, x: Tensor, sigma: Sigma) -> Tensor:
-    """[B], beside x and in its precision."""
+    """The noise level [B] of each row, on the device of x and in its precision."""
     if isinstance(sigma, Tensor):
         return sigma.to(x.dtype).to(x.device).expand(len(x))
     return x.new_full((len(x),), model.rules.sigma if sigma is None else sigma)
@@ -167,7 +169,7 @@ class TorchBackend:
             yield from zip(*(array.split(length) for array in arrays), strict=True)
 
     def _forward(self, route: Route, x: Tensor, variance: Tensor, task: int, search: int) -> tuple[Tensor, Tensor]:
-        """Each row weighs the end of its walk and the neighbours of that, or all landmarks."""
+        """Denoise the rows of one route: by the end of each walk and its neighbours, or by all landmarks."""
         model = route.model
         degree = _max_degree(model) if route.walks else None
         frame = model.frame

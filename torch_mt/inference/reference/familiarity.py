@@ -13,8 +13,7 @@ from torch import Tensor
 from ...model import Model, Whitener, Whitening, chi_square
 from ...model.mixture import miss_limit
 from ..cache import cached_for
-from ..interface import MIXED
-from ..outside import free_directions, outside
+from ..interface import MIXED, free_directions, outside
 from ..routes import search_for
 from .walk import mahalanobis
 
@@ -42,7 +41,7 @@ def is_guarded(model: Model) -> bool:
 
 
 class EnergyLimits(NamedTuple):
-    """On the sum of squares of a residual, with each value in units of its noise."""
+    """The limits on the sum of squares of a residual, with each value in units of its noise."""
 
     own_error: float  # so much may be the model's own error, and hold no noise at all
     quiet: float  # less shows that the noise is weaker than in training
@@ -50,7 +49,7 @@ class EnergyLimits(NamedTuple):
     loud: float  # more is given back whatever it looks like
 
     def shares(self, energies: Tensor, unfamiliar: Tensor) -> Tensor:
-        """Of each residual, the share [B] that goes back. It rises from 0 at the limits, with no jump."""
+        """The share [B] of each residual that goes back. It rises from 0 at the limits, with no jump."""
         energies = energies.clamp(min=1e-30)
         # The square of the James–Stein factor, which brings a strong signal back sooner for little more error.
         removed = (torch.where(unfamiliar, self.structured, self.loud) / energies).square()
@@ -101,7 +100,7 @@ def energy_limits(model: Model) -> EnergyLimits:
 
 
 def removed_energies(model: Model, x: Tensor, estimate: Tensor) -> Tensor:
-    """[B], as `EnergyLimits` takes them."""
+    """The sum of squares [B] of x − estimate, in units of the noise."""
     return ((x - estimate) / model.frame.scaling.to(x.dtype).unit).square().sum(1)
 
 
@@ -110,7 +109,7 @@ def _lag_sums(rows: Tensor) -> Tensor:
 
 
 def usual_correlations(model: Model) -> Tensor:
-    """Those of white noise, once the subspace has been taken out of it."""
+    """The lagged correlations of white noise, once the subspace has been taken out of it."""
     frame = model.frame
     assert frame.subspace is not None
     encoder = frame.subspace.encoder
@@ -125,7 +124,10 @@ def usual_correlations(model: Model) -> Tensor:
 
 
 def structure_limit(free: int) -> float:
-    """Under noise in `free` directions, free·structure is χ² with a degree of freedom for each lag."""
+    """The limit on a residual's structure.
+
+    Under noise in `free` directions, free·structure is χ² with a degree of freedom for each lag.
+    """
     return max(miss_limit(LAGS) / free, _LEAST_STRUCTURE)
 
 
@@ -137,7 +139,7 @@ def structure_of(model: Model, residual: Tensor) -> Tensor:
 def misfit_and_structure(
     model: Model, scaled: Tensor, z: Tensor, variance: Tensor, walk: Walk
 ) -> tuple[Tensor, Tensor]:
-    """For each row, its Mahalanobis distance² from its landmark, and whether its residual has structure.
+    """The Mahalanobis distance² of each row from its landmark, and whether its residual has structure.
 
     The distance is taken at the noise `variance`, or at the level of the residual if that is higher.
     """
@@ -155,7 +157,7 @@ def misfit_limit(model: Model) -> float:
 
 
 def misfit_moments(model: Model, directions: Any, variance: Any) -> tuple[Any, Any]:
-    """Of samples like those of training: the mean misfit in so many directions, and its deviation beyond that of χ².
+    """The mean misfit of familiar samples in so many directions, and its standard deviation beyond that of χ².
 
     They depart from that law by the error of the model, which counts for less under a larger noise `variance`.
     """

@@ -26,7 +26,7 @@ def _times_each(rows: Tensor, matrices: Tensor) -> Tensor:
 
 
 class Posterior:
-    """For rows z [B, r] at noise v [B]: over the landmarks `at` [B] and their neighbours, or over all."""
+    """The posterior of rows z [B, r] at noise v [B], over the landmarks `at` [B] and their neighbours, or over all."""
 
     def __init__(self, model: Model, z: Tensor, v: Tensor, at: Tensor | None, degree: int) -> None:
         mixture = model.mixture
@@ -67,7 +67,10 @@ class Posterior:
         return variance / (variance + self._v)
 
     def _times(self, y: Tensor, *functions: Callable[[Tensor], Tensor]) -> Iterator[Tensor]:
-        """f(Cᵢ)yᵢ for y [B, C + 1, r], where Cᵢ is the covariance without the noise. The linear model comes last."""
+        """Compute f(Cᵢ)yᵢ for y [B, C + 1, r], where Cᵢ is the covariance without the noise.
+
+        The linear model comes last.
+        """
         local = y[:, :-1]
         c = _times_each(local, self._bases.mT)
         for f in functions:
@@ -76,7 +79,7 @@ class Posterior:
             yield torch.cat([within, y[:, -1:] * f(self._linear)], 1)
 
     def _trace(self, f: Callable[[Tensor], Tensor]) -> Tensor:
-        """tr f(Cᵢ), [B, C + 1]."""
+        """The trace of f(Cᵢ), [B, C + 1]."""
         rest = (self.z.shape[1] - self._along.shape[2]) * f(self._normal)[..., 0]
         return torch.cat([f(self._along).sum(-1) + rest, f(self._linear).sum(-1)], 1)
 
@@ -113,7 +116,7 @@ class Posterior:
         return (self.weights * (within + squared_length(self._means - self._mean[:, None]))).sum(1)
 
     def divergence(self) -> Tensor:
-        """Of the mean as a function of z, [B]. By Tweedie's formula it is the total variance over v."""
+        """The divergence of the mean as a function of z, [B]. By Tweedie's formula it is the total variance over v."""
         return self.total_variance(self.z.new_ones(self.z.shape[1])) / self.v[:, 0]
 
     def pull_back(self, g: Tensor) -> tuple[Tensor, Tensor]:
@@ -129,6 +132,6 @@ class Posterior:
 
 
 def values_per_row(mixture: Mixture, degree: int | None) -> int:
-    """About the memory of a row of `Posterior`: among `degree` neighbours, or with None among all."""
+    """The memory that a row of `Posterior` takes, roughly: among `degree` neighbours, or with None among all."""
     size, k, rank = mixture.bases.shape
     return 6 * size * rank if degree is None else (degree + 2) * rank * (k + 6)

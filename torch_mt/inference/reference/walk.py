@@ -22,7 +22,7 @@ def distance(mixture: Mixture, z: Tensor, at: Tensor) -> Tensor:
 
 
 def tangent_bases(model: Model, at: Tensor) -> Tensor:
-    """[B, d, r]."""
+    """The tangent bases [B, d, r] of the landmarks `at`."""
     return model.mixture.bases[:, : model.graph.tangents][at]
 
 

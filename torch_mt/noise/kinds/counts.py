@@ -8,10 +8,10 @@ import torch
 from numpy import ndarray
 from torch import Tensor
 
-from ...model import Model, Traits
-from ..floor import Floor
+from ...model import Model, NoiseTraits
+from ..floor import FloorTest
 from ..imputation import blanked
-from ..kind import Kind, Source, Turn
+from ..kind import NoiseKind, NoiseSource, SearchOrder
 from ..residuals import Residuals, by_signal
 from ..spikes import SPIKE
 
@@ -54,7 +54,9 @@ class VarianceLine(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Counts(Kind):
+class Counts(NoiseKind):
+    """Poisson noise with a gain, plus a Gaussian part: a variance that is linear in the signal."""
+
     flexibility = 1
     follows_signal = True
 
@@ -73,9 +75,11 @@ class Counts(Kind):
     def variance(self, signal: Tensor) -> Tensor:
         return self.line.at(signal)
 
-    def traits(self, level: float, unit: float) -> Traits:
+    def traits(self, level: float, unit: float) -> NoiseTraits:
         gain = float(self.line.slope.mean()) * level * unit
-        return Traits(self.name(), count_gain=float(f"{gain:.6g}"))  # float32 held no more, and one count is then 1
+        return NoiseTraits(
+            self.name(), count_gain=float(f"{gain:.6g}")
+        )  # float32 held no more, and one count is then 1
 
     @classmethod
     def words(cls, gain: float | None) -> str:
@@ -83,7 +87,7 @@ class Counts(Kind):
 
 
 def dispersions(residuals: Residuals) -> Tensor | None:
-    """Each coordinate's variance over that of Poisson's law, if the data are counts and that law holds for most."""
+    """The variance of each coordinate over that of Poisson's law, if the data are counts and that law holds for most."""
     step = residuals.step
     lowest = float((residuals.signal if residuals.measured is None else residuals.measured).min())
     if not step or lowest < -0.01 * step:
@@ -104,7 +108,7 @@ def dispersions(residuals: Residuals) -> Tensor | None:
 class WholeCounts(Counts):
     """Whole multiples of one count, which vary as much as Poisson's law says. No signal does so by chance."""
 
-    turn = Turn.MARKED
+    turn = SearchOrder.MARKED
 
     @classmethod
     def fit(cls, residuals: Residuals, named: bool) -> Self | None:
@@ -118,8 +122,8 @@ class WholeCounts(Counts):
     def margin(self, count: int, size: int) -> float:
         return 1.0
 
-    def floor(self, source: Source) -> Floor:
-        return Floor(True, 1.0, exact=True)
+    def floor(self, source: NoiseSource) -> FloorTest:
+        return FloorTest(True, 1.0, exact=True)
 
 
 def is_nonnegative(model: Model, rows: ndarray) -> bool:

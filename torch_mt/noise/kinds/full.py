@@ -6,7 +6,7 @@ from typing import Self
 import torch
 
 from ...model import Whitener
-from ..kind import Kind, Turn
+from ..kind import NoiseKind, SearchOrder
 from ..residuals import Residuals
 
 MOST_COORDINATES = 8192  # of a whitener that is a square matrix
@@ -14,7 +14,10 @@ _CLIFF = 10.0  # by which the least noise that a coordinate adds to those before
 
 
 def whitener_of(correlation: torch.Tensor, cliff: float = _CLIFF) -> Whitener | None:
-    """None if a direction has no noise, as where each sample has lost its mean: it would be raised without bound."""
+    """The Cholesky whitener of a correlation.
+
+    None if a direction has no noise, as where each sample has lost its mean: it would be raised without bound.
+    """
     root, failed = torch.linalg.cholesky_ex(correlation)
     pivots = root.diagonal().sort().values
     if failed or pivots[0] * cliff < pivots[:2].max():
@@ -24,8 +27,10 @@ def whitener_of(correlation: torch.Tensor, cliff: float = _CLIFF) -> Whitener | 
 
 
 @dataclass(frozen=True)
-class Full(Kind):
-    turn = Turn.CORRELATED
+class Full(NoiseKind):
+    """Noise with a dense covariance."""
+
+    turn = SearchOrder.CORRELATED
     flexibility = 4
 
     matrix: Whitener
@@ -46,5 +51,5 @@ class Full(Kind):
         return self.matrix
 
     def margin(self, count: int, size: int) -> float:
-        """By the lower edge of the Marchenko–Pastur law."""
+        """The margin that the lower edge of the Marchenko–Pastur law calls for."""
         return (1 - size / count) / (1 - (size / count) ** 0.5) ** 2

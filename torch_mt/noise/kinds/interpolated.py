@@ -14,10 +14,10 @@ from torch import Tensor
 from torch.nn.functional import avg_pool1d, interpolate
 
 from ...inputs.arrays import Shape
-from ...model import Traits, Whitener
-from ...native.eigen import principal_axes
-from ..floor import Floor, find_floor
-from ..kind import Kind, Source, Turn
+from ...model import NoiseTraits, Whitener
+from ...native.linalg import principal_axes
+from ..floor import FloorTest, find_floor
+from ..kind import NoiseKind, NoiseSource, SearchOrder
 from ..level import RESOLUTION
 from ..residuals import Residuals
 from .full import whitener_of
@@ -55,7 +55,10 @@ def _between_even_grids(span: Tensor) -> Tensor | None:
 
 
 def _by_roughness(span: Tensor, along: Tensor, shape: Shape, named: bool) -> Tensor | None:
-    """The same by the law that best fits the rougher half. Linear interpolation leaves the roughest a third."""
+    """Estimate the noise by the law that best fits the rougher half.
+
+    Linear interpolation leaves the roughest a third.
+    """
     axes = [axis for axis, length in enumerate(shape, 1) if length > 1]
     steps = torch.cat([span.view(-1, *shape).diff(dim=axis).flatten(1) for axis in axes], 1)
     if steps.square().sum() > 1.75 * len(axes) * len(span) and not named:  # a random direction has 2 along each axis
@@ -75,8 +78,10 @@ def _by_roughness(span: Tensor, along: Tensor, shape: Shape, named: bool) -> Ten
 
 
 @dataclass(frozen=True)
-class Interpolated(Kind):
-    turn = Turn.MARKED
+class Interpolated(NoiseKind):
+    """White noise on a coarser grid, interpolated onto the data's."""
+
+    turn = SearchOrder.MARKED
     needs = f"rows that were interpolated from at least {_FEWEST_KNOTS} points, and twice as many rows as points"
 
     matrix: Whitener
@@ -114,11 +119,11 @@ class Interpolated(Kind):
     def margin(self, count: int, size: int) -> float:
         return 1.0 if self.exact else _MISFIT
 
-    def floor(self, source: Source) -> Floor:
+    def floor(self, source: NoiseSource) -> FloorTest:
         floor = find_floor(self.white)._replace(energies=None)
         if self.exact:
             return floor
         return floor._replace(shown=floor.doubt <= _MISFIT, variance=max(floor.variance, floor.plateau), ceiling=0.0)
 
-    def traits(self, level: float, unit: float) -> Traits:
-        return Traits(self.name(), null_directions=len(self.matrix.matrix) - self.white.shape[1])
+    def traits(self, level: float, unit: float) -> NoiseTraits:
+        return NoiseTraits(self.name(), null_directions=len(self.matrix.matrix) - self.white.shape[1])

@@ -5,16 +5,16 @@ from typing import Self
 
 import torch
 
-from ..floor import Floor
-from ..kind import Kind, Source, Turn
+from ..floor import FloorTest
+from ..kind import NoiseKind, NoiseSource, SearchOrder
 from ..residuals import Residuals
 
 
 @dataclass(frozen=True)
-class Rounding(Kind):
+class Rounding(NoiseKind):
     """Neighbours are often rounded the same way, so it leaves no level floor. Its variance is known instead."""
 
-    turn = Turn.MARKED
+    turn = SearchOrder.MARKED
     needs = "values that are whole multiples of one step apart"
 
     @classmethod
@@ -29,7 +29,7 @@ class Rounding(Kind):
                 return None
         return cls(torch.full((1, 1), variance))
 
-    def floor(self, source: Source) -> Floor:
-        """Unless other noise adds to it, and makes one."""
+    def floor(self, source: NoiseSource) -> FloorTest:
+        """Take the rounding error for the floor, unless other noise adds to it and shows one."""
         floor = source.floor(self)
-        return floor if floor.shown and floor.variance > 1 else Floor(True, 1.0, exact=True)
+        return floor if floor.shown and floor.variance > 1 else FloorTest(True, 1.0, exact=True)

@@ -5,13 +5,15 @@ from typing import Self
 
 from torch import Tensor
 
-from ...model import Traits
-from ..kind import Kind
+from ...model import NoiseTraits
+from ..kind import NoiseKind
 from ..residuals import Residuals, by_signal
 
 
 @dataclass(frozen=True)
-class Speckle(Kind):
+class Speckle(NoiseKind):
+    """Multiplicative noise, whose standard deviation is a fixed share of the signal."""
+
     flexibility = 1
     follows_signal = True
 
@@ -30,5 +32,5 @@ class Speckle(Kind):
     def variance(self, signal: Tensor) -> Tensor:
         return (self.ratio * signal.square()).clamp(min=self.least)
 
-    def traits(self, level: float, unit: float) -> Traits:
-        return Traits(self.name(), speckle=self.ratio * level)
+    def traits(self, level: float, unit: float) -> NoiseTraits:
+        return NoiseTraits(self.name(), speckle=self.ratio * level)

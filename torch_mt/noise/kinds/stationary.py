@@ -8,9 +8,9 @@ from torch import Tensor
 
 from ...inputs.arrays import Shape
 from ...model import Filter
-from ...native.batched import outer
+from ...native.linalg import outer
 from ..autoregression import autocorrelation, lag_products, predictors
-from ..kind import Kind, Turn
+from ..kind import NoiseKind, SearchOrder
 from ..marchenko_pastur import edge
 from ..residuals import Residuals
 from .counts import VarianceLine
@@ -23,8 +23,10 @@ RIDGE = 1e-3
 
 
 @dataclass(frozen=True)
-class Stationary(Kind):
-    turn = Turn.CORRELATED
+class Stationary(NoiseKind):
+    """Separable autoregressive noise."""
+
+    turn = SearchOrder.CORRELATED
     flexibility = 3
 
     line: VarianceLine | None  # of windows: a camera's curve makes its noise follow the brightness, up or down

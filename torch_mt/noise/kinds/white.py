@@ -5,18 +5,20 @@ from typing import Self
 
 import torch
 
-from ..floor import Floor
-from ..kind import Kind, Source
+from ..floor import FloorTest
+from ..kind import NoiseKind, NoiseSource
 from ..residuals import Residuals
 
 
 @dataclass(frozen=True)
-class White(Kind):
+class White(NoiseKind):
+    """Independent noise of one variance."""
+
     @classmethod
     def fit(cls, residuals: Residuals, named: bool) -> Self:
         return cls(residuals.variances().mean().view(1, 1))
 
-    def floor(self, source: Source) -> Floor:
+    def floor(self, source: NoiseSource) -> FloorTest:
         """Shown or not, the floor is a far tighter bound than the residuals."""
         return source.floor(self)
 

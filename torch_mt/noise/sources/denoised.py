@@ -10,15 +10,15 @@ from torch import Tensor
 from ...inference.operator import denoise, project
 from ...inputs.arrays import Shape
 from ...model import Model, Whitening
-from ...native.precision import full_precision
+from ...native.modes import full_precision
 from .. import marchenko_pastur
-from ..covariance import Noise
-from ..kind import Kind
+from ..covariance import NoiseCovariance
+from ..kind import NoiseKind
 from ..leftovers import remove_leftovers
 from ..residuals import Residuals
 
 # A quick model of rows [n, D] under this noise: of at most this rank, and with landmarks or linear.
-Rough = Callable[[Tensor, Noise, int, bool], Model]
+Rough = Callable[[Tensor, NoiseCovariance, int, bool], Model]
 
 _MOST_RANK = 256
 _SPARE_RANK = 32  # beyond twice that of the last round
@@ -38,12 +38,14 @@ _MOST_SHARE = 1 / 2  # of the rows' variance
 _LONG_RANGE = 1 / 10  # of a sample. Noise that is correlated farther is a drift, which cannot be told from signal.
 
 
-def _noise(kind: Kind, shape: Shape) -> Noise:
+def _noise(kind: NoiseKind, shape: Shape) -> NoiseCovariance:
     size = math.prod(shape)
-    return Noise(list(shape), kind.variances.double().sqrt()[0].repeat(size // kind.variances.numel()), kind.whitener)
+    return NoiseCovariance(
+        list(shape), kind.variances.double().sqrt()[0].repeat(size // kind.variances.numel()), kind.whitener
+    )
 
 
-def _standing_out(kind: type[Kind], rows: Tensor, shape: Shape) -> int:
+def _standing_out(kind: type[NoiseKind], rows: Tensor, shape: Shape) -> int:
     """The number of directions in which these rows still show a signal, once they are whitened as if all were noise.
 
     A pulse that may lie anywhere has no direction of its own. It shows by heavy tails, which count as one.
@@ -60,7 +62,7 @@ def _standing_out(kind: type[Kind], rows: Tensor, shape: Shape) -> int:
     return max(int((variances > _ABOVE_EDGE * edge).sum()), int(heavy_tails))
 
 
-def _removed(model: Model, rows: Tensor, noise: Noise, generator: torch.Generator) -> Residuals:
+def _removed(model: Model, rows: Tensor, noise: NoiseCovariance, generator: torch.Generator) -> Residuals:
     def denoised(x: Tensor) -> Tensor:
         return project(model, x) if model.rules.projection else denoise(model, x, model.rules.sigma, "mixed", False)
 
@@ -88,7 +90,7 @@ def _range(whitener: Whitening, shape: Shape) -> float:
     return math.prod(-1 / math.log(min(max(correlation, 1 / math.e), 0.9999)) for correlation in neighbours)
 
 
-def _is_apart(model: Model, noise: Noise, rows: Tensor, standing_out: int) -> bool:
+def _is_apart(model: Model, noise: NoiseCovariance, rows: Tensor, standing_out: int) -> bool:
     """Whether signal and noise are two things. A smooth spectrum can be cut anywhere, and EM is content with each cut.
 
     So the noise must be the smaller part and of short range. The signal must fill few directions, and hardly more
@@ -109,15 +111,15 @@ def _is_apart(model: Model, noise: Noise, rows: Tensor, standing_out: int) -> bo
 
 
 def settle(
-    kind: type[Kind], rows: Tensor, scales: Tensor, shape: Shape, rough: Rough, named: bool
-) -> tuple[Kind | None, Residuals | None]:
+    kind: type[NoiseKind], rows: Tensor, scales: Tensor, shape: Shape, rough: Rough, named: bool
+) -> tuple[NoiseKind | None, Residuals | None]:
     """The noise of centred rows [n, D], starting from independent noise of these scales, and the last residuals."""
     even = bool(scales.quantile(0.9) < _EVEN * scales.quantile(0.1))
     standing_out = _standing_out(kind, rows[:_LOOKED_AT] / (1 if even else scales.to(rows.dtype)), shape)
     if not (named or standing_out):
         return None, None
     generator = torch.Generator().manual_seed(0)
-    noise = Noise(list(shape), scales)
+    noise = NoiseCovariance(list(shape), scales)
     most = rank = max(min(rows.shape[1] // 2, _MOST_RANK), 1)  # half of the directions are left to tell the noise
     fitted = None
     for n in range(_MOST_ROUNDS):

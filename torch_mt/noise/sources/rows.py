@@ -8,11 +8,11 @@ import torch
 from torch import Tensor
 
 from ...inputs.arrays import Shape
-from ..floor import Floor, along_columns, cosine_transform, find_floor, halves
-from ..kind import Kind, Turn
+from ..floor import FloorTest, along_columns, cosine_transform, find_floor, halves
+from ..kind import NoiseKind, SearchOrder
 from ..level import RESOLUTION
 from ..residuals import Residuals, by_signal
-from ..spikes import MEDIAN_SIZE, Filled
+from ..spikes import MEDIAN_SIZE, FilledRows
 from ..thickness import local_floor
 from .denoised import Rough, settle
 
@@ -53,7 +53,7 @@ def variance_bound(standard: Tensor, signal: Tensor) -> float:
 class InRows:
     """A `Source` of the `live` columns [D] of some rows. The others are constant, or keep their values."""
 
-    filled: Filled
+    filled: FilledRows
     shape: Shape
     live: Tensor
     zero: Tensor  # of each live column: the data's own, in these centred rows
@@ -63,7 +63,7 @@ class InRows:
     _denoised: Residuals | None = None  # what was last left to a correlated kind
 
     def _measured(self, values: Tensor) -> Tensor:
-        """With each value that was drawn replaced by the last one before it in its column."""
+        """Replace each value that was drawn by the last one before it in its column."""
         drawn = self.filled.drawn
         if drawn is None:
             return values
@@ -90,7 +90,10 @@ class InRows:
 
     @cached_property
     def _in_quietest_cosines(self) -> float:
-        """Each holds the mean variance of independent noise. So scales of its own cannot make that any larger."""
+        """An upper bound on the noise variance, from the quietest cosines.
+
+        Each holds the mean variance of independent noise, whatever its scales.
+        """
         rows = self.filled.rows[:1024] - self.filled.regression.mean
         end = along_columns(halves(cosine_transform(rows, self.innovations.shape))).end()
         return float(end.mean() + 3 * end.std() / math.sqrt(len(end))) if len(end) > 1 else math.inf
@@ -100,7 +103,7 @@ class InRows:
         return bool(self.filled.regression.explained().quantile(0.25) > 1 - RESOLUTION**2)
 
     def levels(self) -> Tensor:
-        """Of the rows [n], with a root mean square of 1."""
+        """The noise levels of the rows [n], with a root mean square of 1."""
         innovations, drawn = self.filled.innovations, self.filled.drawn
         squares = (innovations / self.filled.regression.scales().to(innovations.dtype)).square()
         squares = squares.mean(1) if drawn is None else squares.where(~drawn, torch.nan).nanmean(1).nan_to_num(1)
@@ -114,9 +117,9 @@ class InRows:
         noise = torch.randn(len(rows), len(self.live), generator=torch.Generator().manual_seed(0), dtype=rows.dtype)
         return (noise * float(self.filled.regression.scales().median())).masked_scatter(self.live, rows)
 
-    def fit(self, kind: type[Kind], named: bool) -> Kind | None:
-        if kind.turn is not Turn.CORRELATED:
-            return kind.fit(self.innovations if kind.turn is Turn.MARKED else self.residuals, named)
+    def fit(self, kind: type[NoiseKind], named: bool) -> NoiseKind | None:
+        if kind.turn is not SearchOrder.CORRELATED:
+            return kind.fit(self.innovations if kind.turn is SearchOrder.MARKED else self.residuals, named)
         scales = self.filled.regression.scales()
         squares = (self.filled.innovations[:1024] / scales).square()
         # Tails that remain once the spikes are gone show that those were only the tips of bursts.
@@ -127,8 +130,8 @@ class InRows:
         fitted, self._denoised = settle(kind, self.everywhere(), scales, self.shape, self.rough, named)
         return fitted
 
-    def floor(self, kind: Kind) -> Floor:
-        correlated = kind.turn is Turn.CORRELATED
+    def floor(self, kind: NoiseKind) -> FloorTest:
+        correlated = kind.turn is SearchOrder.CORRELATED
         rows = self.everywhere() if correlated else self.filled.rows
         residuals = self._denoised if correlated else self.innovations
         bound = usual = math.inf

@@ -12,10 +12,10 @@ import torch
 from torch import Tensor
 from torch.nn.functional import normalize
 
-from ..columns import Grain
-from ..floor import Floor, Profile, cosine_transform, halves, judge
-from ..innovations import Regression
-from ..kind import Kind, Turn
+from ..columns import ColumnValues
+from ..floor import FloorTest, VarianceProfile, cosine_transform, halves, judge
+from ..innovations import BlockRegression
+from ..kind import NoiseKind, SearchOrder
 from ..kinds.white import UNIT
 from ..level import RESOLUTION
 from ..residuals import Residuals
@@ -70,10 +70,10 @@ class CentredWindows:
 
 
 def _own_part(spectra: Tensor) -> Tensor:
-    """Of spectra [n, C, k], without the detail that their channels share."""
+    """Take from spectra [n, C, k] the detail that their channels share."""
     rows, channels = spectra.mT.flatten(0, 1), spectra.shape[1]
     if channels >= _MANY_CHANNELS:
-        regression = Regression.of(rows)
+        regression = BlockRegression.of(rows)
         rows = regression.innovations(rows) * (regression.optimism * regression.noise_shares().sqrt())
     else:
         covariance = rows.T @ rows  # too few to predict each other, they are taken to hold the same detail
@@ -91,7 +91,7 @@ class InWindows:
 
     def __init__(self, pieces: Tensor, larger: Tensor) -> None:
         self.unit = float(pieces.flatten(2).double().std(2).mean()) or 1.0
-        self.step = Grain.of(pieces.flatten(1)[:, :_LATTICE].numpy()).step / self.unit
+        self.step = ColumnValues.of(pieces.flatten(1)[:, :_LATTICE].numpy()).step / self.unit
         self._given = pieces
         self._pieces = CentredWindows(pieces, self.unit)
         self._whole = CentredWindows(larger, self.unit) if len(larger) >= _FEWEST_WINDOWS else None
@@ -100,7 +100,7 @@ class InWindows:
         self._low = max(self._spectra.shape[2] // 4, 2)
 
     def _residuals(self, values: Tensor, of: CentredWindows, bins: list[Tensor], detail: Tensor) -> Residuals:
-        """Without the bins in which even the flattest windows show more `detail` than in others, by this factor."""
+        """The residuals without the bins in which even the flattest windows show more `detail` than in others."""
         clear = (detail <= _ALIKE) | (torch.arange(len(bins)) == detail.nan_to_num(0).argmin())
         chosen = torch.cat([own for own, used in zip(bins, clear, strict=True) if used]).sort().values
         return Residuals(values[chosen], of.brightness[chosen], of.shape, sliding=True, even=True, step=self.step)
@@ -117,7 +117,7 @@ class InWindows:
         return replace(residuals, values=_own_part(residuals.values))
 
     def upper_halves(self) -> Tensor:
-        """[n, C, k]: of the spectra of all pieces, without the detail that the channels share."""
+        """The upper halves [n, C, k] of the spectra of all pieces, without the detail that the channels share."""
         return _own_part(self._spectra[..., self._spectra.shape[2] // 2 :])
 
     @cached_property
@@ -128,8 +128,8 @@ class InWindows:
         alone = InWindows(self._given.sum(1, keepdim=True), self._given[:0])
         return alone.floor(UNIT).doubt <= 1
 
-    def fit(self, kind: type[Kind], named: bool) -> Kind | None:
-        if kind.turn is not Turn.CORRELATED:
+    def fit(self, kind: type[NoiseKind], named: bool) -> NoiseKind | None:
+        if kind.turn is not SearchOrder.CORRELATED:
             return kind.fit(self.residuals, named)
         if not (named or self._white_in_brightness or (self._whole is not None and self._falls())):
             return None
@@ -146,8 +146,8 @@ class InWindows:
         detail = (spreads / spreads.min()).maximum(smoothness / smoothness[levels.argmin()])
         return kind.fit(self._residuals(values, whole, bins, detail), named)
 
-    def floor(self, kind: Kind) -> Floor:
-        if kind.turn is Turn.CORRELATED:
+    def floor(self, kind: NoiseKind) -> FloorTest:
+        if kind.turn is SearchOrder.CORRELATED:
             return self._correlated_floor(kind)
         deviations = kind.variance(self._pieces.brightness).sqrt().float()
         spectra = self._spectra / deviations
@@ -163,7 +163,7 @@ class InWindows:
         # A law of brightness was fitted to the lower envelope already. If the floor lies far below, it fitted events.
         return floor._replace(variance=1.0, shown=floor.shown and floor.variance > 1 / TAILS)
 
-    def _profile(self, spectra: Tensor, flat: Tensor) -> Profile:
+    def _profile(self, spectra: Tensor, flat: Tensor) -> VarianceProfile:
         """The channels are ordered by the low frequencies, and the other frequencies by all channels together."""
         low = spectra[..., : self._low].double()
         variances, axes = torch.linalg.eigh(torch.einsum("nck,ndk->cd", low, low))
@@ -173,7 +173,7 @@ class InWindows:
         squares = torch.cat([held.flatten(1)[:, (-key).flatten().argsort()] for key, held in orders]).square()
         # The frequencies that chose the pieces cannot be measured in them. They rank first, with their usual size.
         top = spectra.square().mean(0).max().expand(len(squares), upper.shape[1] * self._low)
-        return Profile(torch.cat([top, squares], 1))
+        return VarianceProfile(torch.cat([top, squares], 1))
 
     def _falls(self) -> bool:
         """Whether the spectrum of the flattest pieces does, above what rounding adds to all frequencies."""
@@ -183,9 +183,9 @@ class InWindows:
         middle, end = (float(part.mean()) - self.step**2 / 12 for part in (profile.band(1 / 2), profile.end()))
         return middle > _FALLING * end
 
-    def _floor_of(self, spectra: Tensor, deviations: Tensor, flat: Tensor) -> Floor:
+    def _floor_of(self, spectra: Tensor, deviations: Tensor, flat: Tensor) -> FloorTest:
         if len(flat) < _FEWEST_PIECES:
-            return Floor(False, float(spectra[flat, :, self._low :].square().mean()))
+            return FloorTest(False, float(spectra[flat, :, self._low :].square().mean()))
         pieces, profile = self._pieces, self._profile(spectra, flat)
         # Text has a level spectrum too, but most of its neighbours are alike. So are sparse counts, in the dark.
         brightness = pieces.brightness[flat].mean((1, 2))
@@ -196,8 +196,11 @@ class InWindows:
         floor = judge([profile], TAILS * core, RESOLUTION**2 * float(profile.squares[0, 0]), of_windows=True)
         return floor._replace(shown=floor.shown and floor.variance > _ROUNDED * step**2, level=False)
 
-    def _correlated_floor(self, kind: Kind) -> Floor:
-        """Any texture is level once it is whitened. Noise is also faint, symmetric, and without heavy tails."""
+    def _correlated_floor(self, kind: NoiseKind) -> FloorTest:
+        """Test for a floor of correlated noise.
+
+        Any texture is level once it is whitened, but noise is also faint, symmetric, and without heavy tails.
+        """
         whole = self._whole or self._pieces
         values = whole.without_planes()
         standard = values / kind.variance(whole.brightness).sqrt().float()
@@ -214,4 +217,4 @@ class InWindows:
         # Each term of their planes took along the power of the noise at the lowest frequencies.
         power = kind.correlation(values.shape[1], whole.shape).diagonal().flatten(0, -2).sum(0).mean()
         level /= 1 - min((len(whole.shape) + 1) * float(power) / values.shape[2], 1 / 2)
-        return Floor(bool(shown) or self._white_in_brightness, float(level))
+        return FloorTest(bool(shown) or self._white_in_brightness, float(level))

@@ -1,15 +1,21 @@
-"""The noise of a recording: correlated between places and channels, and of a size that follows the signal."""
+"""The noise of a recording, which may be correlated and follow the signal, and the variance of its sums over boxes."""
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
+import numpy as np
 import torch
+from numpy import ndarray
 from torch import Tensor
 
 from ...errors import expect
 from ...inputs.arrays import Shape
 from ...model.checks import check_tensors
-from ...noise.kind import Kind, Turn
+from ...native.linalg import outer
+from ...native.modes import plain_torch
+from ...noise.kind import NoiseKind, SearchOrder
+from ..geometry import sine_taper
 
 _LOUDEST = 1e6  # times the usual variance, however bright a value is
 _LEAST_RESOLVED = 1e-6  # variance of a direction over the mean, in float32
@@ -18,7 +24,7 @@ WIDE_DOUBT = 0.3  # and of one that is correlated, or measured in each window
 
 
 class WindowNoise(NamedTuple):
-    """In units of σ², which is its mean variance. White noise of one level needs none of this."""
+    """The noise of a recording in units of σ², its mean variance. White noise of one level needs none of this."""
 
     correlation: Tensor  # [C, C, *lags]: the covariance of two channels at each offset, with no offset in the middle
     # [4, C]: at the brightness b the variance is 1 + slope·(b − centre) times that, held between least and most.
@@ -29,15 +35,18 @@ class WindowNoise(NamedTuple):
     bursts: bool = False  # its level changes from place to place, so each window's is measured
 
     @classmethod
-    def of(cls, kind: Kind, brightness: Tensor, unit: float, lags: Shape) -> tuple["WindowNoise", float]:
-        """For windows of this brightness [n, C, 1], in the `unit` of the kind; and its mean variance in that."""
+    def of(cls, kind: NoiseKind, brightness: Tensor, unit: float, lags: Shape) -> tuple["WindowNoise", float]:
+        """Describe a fitted kind for windows of this brightness [n, C, 1].
+
+        Also returns its mean variance, in the kind's `unit`.
+        """
         tones = brightness.quantile(brightness.new_tensor([0.01, 0.5, 0.99]), dim=0)
         tones[1] = brightness.mean(0)
         dark, usual, bright = kind.variance(tones).expand_as(tones)[..., 0].double()
         # The law is the line through the usual brightness and the end with more noise, where no floor bends it.
         end = torch.where(bright >= dark, tones[2, :, 0], tones[0, :, 0])
         slope = ((bright.maximum(dark) / usual - 1) / (end - tones[1, :, 0])).nan_to_num(0, 0, 0)
-        open_ended = (slope > 0) & (kind.turn is not Turn.CORRELATED)
+        open_ended = (slope > 0) & (kind.turn is not SearchOrder.CORRELATED)
         most = torch.where(open_ended, _LOUDEST, bright.maximum(dark) / usual)
         law = torch.stack([tones[1, :, 0] * unit * (slope != 0), slope / unit, bright.minimum(dark) / usual, most])
         scales = (usual * usual[:, None]).sqrt()
@@ -61,7 +70,7 @@ class WindowNoise(NamedTuple):
         return (1 + slope * (brightness - centre)).clamp(least, most).sqrt()
 
     def level_of(self, rows: Tensor) -> Tensor:
-        """The same for whole windows [n, D], as the root of the mean variance of their channels."""
+        """The noise level of whole windows [n, D], as the root of the mean variance of their channels."""
         brightness = rows.unflatten(1, (self.law.shape[1], -1)).nanmean(2)
         return self.amplitude(brightness).nan_to_num(1).square().mean(1).sqrt()
 
@@ -70,7 +79,7 @@ class WindowNoise(NamedTuple):
         return self.correlation.flatten(2)[..., self.correlation[0, 0].numel() // 2]
 
     def scales(self) -> Tensor:
-        """Of the channels, [C]."""
+        """The standard deviation of each channel's noise, [C]."""
         return self.at_one_place().diagonal().sqrt()
 
     @property
@@ -78,14 +87,14 @@ class WindowNoise(NamedTuple):
         return int(self.correlation.count_nonzero()) == len(self.correlation)
 
     def mixed(self, encoder: Tensor) -> "WindowNoise":
-        """That of the channels which this matrix [k, C] makes, at the usual brightness."""
+        """The noise of the channels that this matrix [k, C] makes, at the usual brightness."""
         correlation = torch.einsum("ac,cd...,bd->ab...", encoder.double(), self.correlation.double(), encoder.double())
         # A mixture of loud and quiet channels has directions of little noise, and those are known exactly.
         least = self.least * float((self.scales().min() / self.scales().max()) ** 2)
         return self.steady(correlation)._replace(least=max(least, _LEAST_RESOLVED), bursts=self.bursts)
 
     def covariance(self, shape: Shape) -> Tensor:
-        """Of a flattened window [C, *shape], in float64 on the CPU."""
+        """The covariance of a flattened window [C, *shape], in float64 on the CPU."""
         correlation = self.correlation.cpu().double()
         sides = torch.tensor(correlation.shape[2:])
         places = torch.cartesian_prod(*map(torch.arange, shape)).view(-1, len(shape))
@@ -125,8 +134,8 @@ class WindowNoise(NamedTuple):
         expect(valid, "the noise of its windows is out of range")
 
 
-class Found(NamedTuple):
-    """All that a fit knows of the noise."""
+class RecordingNoise(NamedTuple):
+    """The noise that a fit found in a recording, or was told of, and how sure it is."""
 
     kind: str
     sigma: float
@@ -137,3 +146,56 @@ class Found(NamedTuple):
     doubt: float = 0.0  # the relative error of its variance
     noiseless: bool = False  # σ is only the resolution of the model
     sparse: bool = False  # somewhere it is counts of which most are zero
+
+
+_LEAST_POWER = 0.05  # of correlated noise at any frequency, over its mean. Less cannot be measured beside the rest.
+
+
+class NoiseSums:
+    """The variances of sums of noise with unit variance in each channel, on the device of `like` and in its precision."""
+
+    def __init__(self, noise: WindowNoise | None, like: Tensor) -> None:
+        self._dtype, self._device = like.dtype, like.device
+        self._known: dict[object, Tensor] = {}
+        self._correlation: Tensor | None = None  # [C, *lags]: of each channel with itself
+        # The degrees of freedom that one value adds to an energy: among the places, and among the channels.
+        self.of_a_place = self.of_a_channel = 1.0
+        if noise is not None and not noise.independent:
+            scales, own = noise.scales().double(), noise.correlation.double().diagonal().movedim(-1, 0)
+            self._correlation = own / scales.square().view(-1, *[1] * (own.ndim - 1))
+            self.of_a_place = len(scales) / float(self._correlation.square().sum())
+            self.of_a_channel = len(scales) / float((noise.at_one_place() / scales / scales[:, None]).square().sum())
+
+    def _weighted(self, kernels: Sequence[ndarray]) -> Tensor:
+        """The correlation times that of a separable kernel with itself."""
+        assert self._correlation is not None
+        lines = []
+        for kernel, side in zip(kernels, self._correlation.shape[1:], strict=True):
+            wider = np.pad(kernel, (0, side // 2))
+            half = np.array([wider[lag : lag + len(kernel)] @ kernel for lag in range(side // 2 + 1)])
+            lines.append(torch.from_numpy(np.r_[half[:0:-1], half]))
+        return self._correlation * outer(lines)
+
+    def variance(self, kernels: Sequence[ndarray]) -> Tensor | float:
+        """The variance [C, 1, ...] of the sum with these weights along each axis."""
+        white = math.prod(float(kernel @ kernel) for kernel in kernels)
+        if self._correlation is None:
+            return white
+        if (key := tuple(kernel.tobytes() for kernel in kernels)) not in self._known:
+            with plain_torch():
+                variances = self._weighted(kernels).flatten(1).sum(1).clamp(min=_LEAST_POWER * white)
+                self._known[key] = variances.view(-1, *[1] * len(kernels)).to(self._dtype).to(self._device)
+        return self._known[key]
+
+    def spectrum(self, size: int) -> Tensor | float:
+        """The power [C, 1, bins] in frames of a series of this size, under `sine_taper`."""
+        if self._correlation is None:
+            return size / 2
+        if size not in self._known:
+            with plain_torch():
+                weighted = self._weighted([sine_taper(size, self._correlation).numpy()])
+                lags = torch.arange(weighted.shape[1], dtype=weighted.dtype) - weighted.shape[1] // 2
+                waves = torch.cos(2 * math.pi * lags[:, None] * torch.fft.rfftfreq(size, dtype=weighted.dtype))
+                power = (weighted @ waves).clamp(min=_LEAST_POWER * size / 2)
+                self._known[size] = power[:, None].to(self._dtype).to(self._device)
+        return self._known[size]

@@ -1,4 +1,4 @@
-"""Each channel by itself, before the noise of all is sought: whether it holds any, and about how much.
+"""Tests of each channel by itself: whether it holds noise and about how much, and whether it holds a signal beside it.
 
 Scaling a channel changes none of these answers but its own level. The one exception is a channel that looks like noise
 alone, which only its level can tell from a signal.
@@ -12,11 +12,13 @@ from torch import Tensor
 
 from ...inputs.arrays import cube
 from ...noise.floor import find_floor
-from ...noise.innovations import Regression
+from ...noise.innovations import BlockRegression
+from ...noise.level import resolution_of_clean
 from ...noise.sources.windows import CentredWindows, InWindows
 from ..blocks import along_channels, cropped
 from ..excerpts import Excerpts, drawn, usual_extent
-from .sampling import SAMPLED, piece_shape, sampled, squeezed, with_noise
+from .covariance import RecordingNoise
+from .sampling import SAMPLED, STRETCH, piece_shape, sampled, squeezed, with_noise
 
 _VALUES = 1 << 13  # of each channel, in which its steps and its codes are sought
 _COLUMNS = 128  # of each channel of whole samples, in which its noise floor is sought
@@ -33,7 +35,7 @@ _WELL_MEASURED = 400  # degrees of freedom, which tell a variance to 7 %
 _UNEVEN = 0.15  # standard deviation of the log variances, as in `noise.choice`
 
 
-class _Values(NamedTuple):
+class _ChannelStatistics(NamedTuple):
     """What the values of each channel [C] are like."""
 
     detail: Tensor  # the standard deviation of white noise that would have second differences of this size
@@ -43,7 +45,7 @@ class _Values(NamedTuple):
     straight: Tensor  # it is constant, or moves by equal steps as a clock or a counter does
 
     @classmethod
-    def of(cls, excerpts: Excerpts, seed: int) -> "_Values":
+    def of(cls, excerpts: Excerpts, seed: int) -> "_ChannelStatistics":
         extent = usual_extent(excerpts)
         shape = tuple(min(length, 3) if axis == extent.index(max(extent)) else 1 for axis, length in enumerate(extent))
         triples = torch.cat(list(drawn(excerpts, shape, _VALUES, seed))).view(
@@ -66,17 +68,17 @@ class _Values(NamedTuple):
 
 
 def exact_channels(excerpts: Excerpts, seed: int) -> Tensor:
-    """[C]: those with nothing measured, clocks, and codes.
+    """Mark the channels [C] that hold no noise: those with nothing measured, clocks, and codes.
 
     Rare codes look like sparse counts. They are taken for codes beside a channel that is neither sparse nor counts.
     """
-    values = _Values.of(excerpts, seed)
+    values = _ChannelStatistics.of(excerpts, seed)
     beside_others = not (values.sparse | values.counts | values.straight).all()
     return values.straight | (values.sparse & beside_others)
 
 
 def floors_across_samples(samples: Tensor) -> Tensor:
-    """[C]: the standard deviation of the noise floor in each channel of whole samples [n, C, *axes], or 0 without one.
+    """The standard deviation [C] of the noise floor in each channel of whole samples [n, C, *axes], or 0 without one.
 
     Samples can predict each other where neighbouring values do not, as under a fast chirp or in a table's columns.
     """
@@ -96,11 +98,11 @@ def floors_across_samples(samples: Tensor) -> Tensor:
 
 
 def noise_scales(excerpts: Excerpts, floors: Tensor, seed: int) -> tuple[Tensor, bool]:
-    """[C]: a unit for each channel that is proportional to it; and whether those differ by more than their errors.
+    """A unit [C] for each channel that scales with it, and whether those units differ by more than their errors.
 
     `floors` are those across samples, which are the most exact where every channel has one.
     """
-    values = _Values.of(excerpts, seed)
+    values = _ChannelStatistics.of(excerpts, seed)
     in_steps = values.detail / values.step
     if values.counts.all() or in_steps.max() < (_LIKE_STEPS * in_steps.min()).clamp(max=_COARSE):
         uneven = bool(values.step.max() > 1.01 * values.step.min())
@@ -119,7 +121,7 @@ def noise_scales(excerpts: Excerpts, floors: Tensor, seed: int) -> tuple[Tensor,
 
 
 def deviations(excerpts: Excerpts) -> Tensor:
-    """[C]: of a recording of the noise alone."""
+    """The standard deviation [C] of each channel, in a recording of the noise alone."""
     return torch.cat([batch.transpose(0, 1).flatten(1) for batch in excerpts], 1).double().std(1)
 
 
@@ -132,8 +134,8 @@ def _pieces(excerpts: Excerpts, scales: Tensor, seed: int) -> Tensor:
 
 
 def without_floor(excerpts: Excerpts, seed: int) -> Tensor:
-    """[C]: those whose spectrum still falls at its end, in their flattest pieces and after what the others predict."""
-    scales = _Values.of(excerpts, seed).detail
+    """Mark the channels [C] whose spectrum still falls at its end, in their flattest pieces and given the others."""
+    scales = _ChannelStatistics.of(excerpts, seed).detail
     pieces = _pieces(excerpts, scales, seed)
     if len(pieces) < 2 or pieces[0, 0].numel() < 16:
         return torch.zeros(len(scales), dtype=torch.bool)
@@ -141,7 +143,7 @@ def without_floor(excerpts: Excerpts, seed: int) -> Tensor:
     low, *bands = spectra.tensor_split([spectra.shape[2] // 4, spectra.shape[2] * 5 // 8], 2)
     energies = low.square().mean(2)
     flat = (energies <= energies.quantile(1 / 4, 0))[..., None]
-    regression = Regression.of(bands[0].mT.flatten(0, 1))
+    regression = BlockRegression.of(bands[0].mT.flatten(0, 1))
     own = (regression.innovations(band.mT.flatten(0, 1)).view(len(band), -1, len(scales)).mT for band in bands)
     # The median over the frequencies, as a tone among them hides no floor.
     middle, end = ((band.square() * flat).sum(0).median(1).values for band in own)
@@ -149,8 +151,45 @@ def without_floor(excerpts: Excerpts, seed: int) -> Tensor:
 
 
 def like_signal(excerpts: Excerpts, empty: Tensor, seed: int) -> Tensor:
-    """[C]: of the `empty` channels, in which nothing stands out, those whose level no other channel's noise shares."""
+    """Mark the `empty` channels [C], in which nothing stands out, whose level no other channel's noise shares."""
     if empty.all() or not empty.any():
         return torch.zeros_like(empty)
-    levels = _Values.of(excerpts, seed).detail.log()
+    levels = _ChannelStatistics.of(excerpts, seed).detail.log()
     return empty & ((levels[:, None] - levels[~empty]).abs().amin(1) > math.log(_SAME_LEVEL))
+
+
+_STANDS_OUT = 6.0  # standard errors of a correlation, with other places or with other channels
+
+
+def as_clean(excerpts: Excerpts, kind: str) -> RecordingNoise:
+    rows = next(drawn(excerpts, cube(usual_extent(excerpts), STRETCH), 1 << 13, 0))
+    rows = (rows - rows.nanmean(0)).nan_to_num(0)
+    return RecordingNoise(kind, resolution_of_clean(rows.numpy()), noiseless=True)
+
+
+def _is_ordered(batch: Tensor) -> bool:
+    """Whether, along some axis of these samples, neighbours are more alike than any two places of a sample are.
+
+    The columns of a table are not, and any window of them looks like noise.
+    """
+    centred = batch - batch.nanmean(list(range(2, batch.ndim)), keepdim=True)
+    steps = (centred.diff(dim=axis).square().nanmean() for axis in range(2, batch.ndim) if batch.shape[axis] > 1)
+    chance = min(_STANDS_OUT / 2 / math.sqrt(batch[0, 0].numel()), 1 / 2)
+    return any(step < 2 * (1 - chance) * centred.square().nanmean() for step in steps)
+
+
+def empty_channels(excerpts: Excerpts) -> Tensor:
+    """Mark the channels [C] in which nothing stands out: they are correlated neither with themselves nor with another."""
+    largest = max(excerpts, key=Tensor.numel)
+    if len(largest) > 1 and largest.shape[1] == 1 and not _is_ordered(largest):
+        return torch.ones(1, dtype=torch.bool)
+    shape = cube(usual_extent(excerpts), STRETCH)
+    pieces = sampled(excerpts, shape, SAMPLED // excerpts[0].shape[1], 0, True)[0].flatten(2).double()
+    if not len(pieces):
+        return torch.zeros(largest.shape[1], dtype=torch.bool)
+    standard = pieces - pieces.mean((0, 2), keepdim=True)
+    standard = standard / standard.square().mean((0, 2), keepdim=True).sqrt().clamp(min=1e-300)
+    size, chance = standard.shape[2], _STANDS_OUT / math.sqrt(standard[:, 0].numel())
+    along = torch.fft.irfft(torch.fft.rfft(standard).abs().square().mean(0), size)[:, 1:] / size
+    across = torch.einsum("nck,ndk->cd", standard, standard).fill_diagonal_(0) / standard[:, 0].numel()
+    return torch.cat([along, across], 1).abs().amax(1) < chance

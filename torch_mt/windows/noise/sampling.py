@@ -12,7 +12,9 @@ from ..excerpts import Excerpts, drawn, near_gaps_filled, usual_extent
 from .covariance import WindowNoise
 
 
-class _Sides(NamedTuple):
+class _WindowSides(NamedTuple):
+    """The sides of the windows in which noise is sought, for one number of axes."""
+
     pieces: tuple[int, ...]  # for independent noise: the first that suits
     larger: tuple[int, ...]  # and for correlated noise
     rows: int  # for correlated noise outside pictures
@@ -21,10 +23,10 @@ class _Sides(NamedTuple):
 
 
 SIDES = {  # by the number of axes
-    1: _Sides((64, 32, 16), (256,), 64, 6, 511),
-    2: _Sides((8, 4), (20, 16), 0, 6, 15),
-    3: _Sides((4, 3), (8,), 5, 2, 7),
-    4: _Sides((3, 2), (4,), 3, 2, 3),
+    1: _WindowSides((64, 32, 16), (256,), 64, 6, 511),
+    2: _WindowSides((8, 4), (20, 16), 0, 6, 15),
+    3: _WindowSides((4, 3), (8,), 5, 2, 7),
+    4: _WindowSides((3, 2), (4,), 3, 2, 3),
 }
 SAMPLED = 1 << 20  # places, in pieces or in larger windows
 STRETCH = 64  # places, over which a level or a correlation is measured
@@ -42,14 +44,17 @@ def suits(excerpts: Excerpts, side: int) -> bool:
 
 
 def piece_shape(excerpts: Excerpts) -> Shape:
-    """Of the windows in which independent noise is sought."""
+    """The shape of the windows in which independent noise is sought."""
     extent = usual_extent(excerpts)
     sides = SIDES[len(extent)].pieces
     return cube(extent, next((side for side in sides if suits(excerpts, side)), sides[-1]) ** len(extent))
 
 
 def sampled(excerpts: Excerpts, shape: Shape, places: int, seed: int, apart: bool) -> tuple[Tensor, float]:
-    """[n, C, *shape] in random order, of those with the fewest gaps, which are filled; and the share of these."""
+    """Draw the windows [n, C, *shape] with the fewest gaps, in random order, and fill those.
+
+    Also returns their share.
+    """
     channels = excerpts[0].shape[1]
 
     def stacked(batches: Excerpts) -> Tensor:
@@ -67,7 +72,7 @@ def sampled(excerpts: Excerpts, shape: Shape, places: int, seed: int, apart: boo
 
 
 def with_noise(windows: Tensor) -> Tensor:
-    """Less those that are constant, and as far as possible those that are clipped."""
+    """Drop the windows that are constant, and as far as possible those that are clipped."""
     if not len(windows):
         return windows
     ends = piled_up_ends([windows.transpose(0, 1).flatten(1).numpy()])
@@ -88,7 +93,7 @@ def lags_for(channels: int, extent: Shape) -> Shape:
 
 
 def squeezed(excerpts: Excerpts) -> tuple[Excerpts, list[bool]]:
-    """With the axes that are too short to show noise along them taken for samples, and which axes are left."""
+    """Fold the axes that are too short to show noise into the samples. Also returns which axes are left."""
     extent = usual_extent(excerpts)
     live = [length >= min(_SHORTEST, max(extent)) for length in extent]
     short = [axis for axis, own in enumerate(live, 2) if not own]

@@ -1,23 +1,62 @@
-"""The noise of recordings, as `noise.choice` finds it in their windows."""
+"""The noise of recordings: from a sample of the noise alone, or as `noise.choice` finds it in their windows."""
 
 import math
 from collections.abc import Iterable
+
+import torch
 
 from ...errors import warn
 from ...inputs.arrays import cube
 from ...learning.noise_search import rough_model
 from ...model import Settings
 from ...model.traits import UNKNOWN
-from ...native.batched import outer
+from ...native.linalg import outer
 from ...noise.autoregression import autocorrelation
 from ...noise.choice import choose, refusal
 from ...noise.in_rows import account_for
-from ...noise.kind import Turn
-from ...noise.kinds.stationary import Stationary
+from ...noise.kind import SearchOrder
+from ...noise.kinds.diagonal import Diagonal
+from ...noise.kinds.stationary import RIDGE, Stationary
+from ...noise.residuals import Residuals
+from ...noise.row_levels import levels_differ
 from ...noise.sources.windows import InWindows
 from ..excerpts import Excerpts, usual_extent
-from .covariance import DOUBT, WIDE_DOUBT, Found, WindowNoise
-from .sampling import SAMPLED, SIDES, lags_for, piece_shape, sampled, squeezed, suits, unsqueezed, with_noise
+from .covariance import DOUBT, WIDE_DOUBT, RecordingNoise, WindowNoise
+from .sampling import SAMPLED, SIDES, STRETCH, lags_for, piece_shape, sampled, squeezed, suits, unsqueezed, with_noise
+
+_ALONE = 1024  # places of a window of the noise alone
+_FEWEST_ALONE = 20  # values of each channel. With fewer, its variance is off by a third.
+
+
+def measured_noise(excerpts: Excerpts) -> RecordingNoise:
+    """Measure the noise of excerpts that hold nothing else."""
+    excerpts, live = squeezed(excerpts)
+    channels, extent = excerpts[0].shape[1], usual_extent(excerpts)
+    values = sampled(excerpts, shape := cube(extent, _ALONE), 4 * SAMPLED // channels, 0, True)[0].flatten(2).double()
+    if values[:, :1].numel() < _FEWEST_ALONE:
+        raise ValueError(f"noise_sample has {values[:, :1].numel()} values of each channel, and needs {_FEWEST_ALONE}")
+    values = values - values.mean((0, 2), keepdim=True)
+    scales = values.square().mean((0, 2)).sqrt()
+    if not (unit := float(scales.max())):
+        raise ValueError("noise_sample holds no noise: all its values are the same")
+    if not scales.all():  # such a channel is given the others' noise, so that nothing is divided by zero
+        white = torch.randn(values.shape, generator=torch.Generator().manual_seed(0), dtype=values.dtype)
+        values = values.where(scales[:, None] > 0, white * scales[scales > 0].median())
+    zeros = torch.zeros(len(values), channels, 1, dtype=torch.float32)
+    residuals = Residuals((values / unit).float(), zeros, shape, sliding=True, even=True, alone=True)
+    kind = Stationary.fit(residuals, False) or Diagonal(residuals.variances())
+    noise, variance = WindowNoise.of(kind, zeros, unit, lags_for(channels, extent))
+    squares = kind.whiten(residuals.values / kind.variances.sqrt()).square().mean(1).flatten()
+    energies = squares[: len(squares) // STRETCH * STRETCH].view(-1, STRETCH).mean(1)
+    bursts = len(energies) >= _FEWEST_ALONE and levels_differ(energies, STRETCH * channels)
+    return RecordingNoise(
+        kind.name(),
+        unit * math.sqrt(variance),
+        unsqueezed(noise, live)._replace(least=RIDGE, bursts=bursts),
+        described=True,
+        doubt=WIDE_DOUBT if bursts else DOUBT,
+    )
+
 
 _FEWEST = 2  # pieces
 _AGREE = 1.35  # ratio of two estimates of σ. Too much by that factor does no harm.
@@ -43,27 +82,27 @@ class NoiseSample:
         self._pieces = pieces
         self.source = InWindows(pieces, larger) if len(pieces) >= _FEWEST and math.prod(shape) > 3 else None
 
-    def find(self, name: str) -> Found:
-        """For "auto" or the name of a kind."""
+    def find(self, name: str) -> RecordingNoise:
+        """Search for noise of the kind with this name, or of any for "auto"."""
         if not self._side:
-            return self._found(self.source, name, Turn)
-        found = Found(UNKNOWN, 0.0)
+            return self._found(self.source, name, SearchOrder)
+        found = RecordingNoise(UNKNOWN, 0.0)
         if name != Stationary.name():
-            found = self._found(self.source, name, (Turn.MARKED, Turn.INDEPENDENT))
+            found = self._found(self.source, name, (SearchOrder.MARKED, SearchOrder.INDEPENDENT))
         if name in ("auto", Stationary.name()) and found.kind in (UNKNOWN, "white", "diagonal"):
             other = self._as_rows(name)
             found = other if other.sigma > _AGREE * found.sigma else found
         return found
 
-    def as_named(self, name: str) -> Found:
-        """As `find`, but white noise stands in for a named kind that cannot be learned."""
+    def as_named(self, name: str) -> RecordingNoise:
+        """Search as `find` does, but let white noise stand in for a named kind that cannot be learned."""
         found = self.find(name)
         if name in ("auto", "white", found.kind):
             return found
         warn(f"the data is too small or too flat to learn {name} noise from, so it is taken to be white")
         return self.find("white")
 
-    def _as_rows(self, name: str) -> Found:
+    def _as_rows(self, name: str) -> RecordingNoise:
         """Correlated noise, as it is found in rows: from what a denoiser removes from each channel of each window.
 
         Unlike a photograph, a series or a volume seldom has places that are flat over the whole range of the noise.
@@ -73,15 +112,15 @@ class NoiseSample:
         shape = cube(extent, self._side ** len(extent))
         values = sampled(self._excerpts, shape, max(_ROWS // channels, 8) * math.prod(shape), self._seed, False)[0]
         if self.source is None or len(values) < _FEWEST:
-            return Found(UNKNOWN, 0.0)
+            return RecordingNoise(UNKNOWN, 0.0)
         scales = values.diff().flatten(2).abs().transpose(0, 1).flatten(1).nanmedian(1).values.double()
         if not scales.gt(0).all():
-            return Found(UNKNOWN, 0.0)
+            return RecordingNoise(UNKNOWN, 0.0)
         rows = (values.flatten(2) / scales[:, None]).flatten(0, 1).numpy()
         settings = Settings(seed=self._seed, noise=name, keep=[], spikes=False, levels=False)
         account = account_for(rows, rows[:0], shape, settings, None, rough_model)
         if account is None or account.noise.traits.kind != Stationary.name() or account.noise.whitener is None:
-            return Found(UNKNOWN, 0.0)
+            return RecordingNoise(UNKNOWN, 0.0)
         lines = (
             autocorrelation(taps.double()[None], lags)
             for taps, lags in zip(account.noise.whitener.taps(list(shape)), self._lags, strict=True)
@@ -93,28 +132,30 @@ class NoiseSample:
         if name == "auto":
             halves = cube(extent, max(math.prod(shape) // 2, 4 ** len(shape)))
             smaller = with_noise(sampled(self._excerpts, halves, SAMPLED // 8, self._seed, False)[0])
-            bound = self._found(InWindows(self._pieces, smaller), Stationary.name(), Turn)
+            bound = self._found(InWindows(self._pieces, smaller), Stationary.name(), SearchOrder)
             if not (bound.shown and sigma < _AGREE * bound.sigma):
-                return Found(UNKNOWN, 0.0)
-        return Found(Stationary.name(), sigma, unsqueezed(noise, self._live), doubt=WIDE_DOUBT)
+                return RecordingNoise(UNKNOWN, 0.0)
+        return RecordingNoise(Stationary.name(), sigma, unsqueezed(noise, self._live), doubt=WIDE_DOUBT)
 
-    def _found(self, source: InWindows | None, name: str, turns: Iterable[Turn]) -> Found:
+    def _found(self, source: InWindows | None, name: str, turns: Iterable[SearchOrder]) -> RecordingNoise:
         if source is None:
-            return Found(UNKNOWN, 0.0)
+            return RecordingNoise(UNKNOWN, 0.0)
         finding = choose(source, name, turns)
         if finding is None and name != "auto":
             raise refusal(name)
         if finding is None or not finding.floor.variance > 0 or (name == "auto" and not finding.floor.shown):
-            return Found(UNKNOWN, 0.0)
+            return RecordingNoise(UNKNOWN, 0.0)
         kind, floor = finding
         # A count of zero has not been clipped, and a window without any may yet expect one.
-        counted = kind.turn is Turn.MARKED and kind.follows_signal
+        counted = kind.turn is SearchOrder.MARKED and kind.follows_signal
         tones = (self._tones / source.unit).float().clamp(min=_DARKEST * source.step) if counted else source.brightness
         noise, variance = WindowNoise.of(kind, tones, source.unit, self._lags)
         noise = unsqueezed(noise, self._live)
         even = kind.variance(source.brightness).numel() == 1 and noise.independent
         sigma = source.unit * math.sqrt(variance * floor.variance / (1 - self._gaps))  # a filled gap has next to none
         nonnegative = kind.follows_signal and self._nonnegative
-        doubt = WIDE_DOUBT if kind.turn is Turn.CORRELATED else DOUBT
+        doubt = WIDE_DOUBT if kind.turn is SearchOrder.CORRELATED else DOUBT
         sparse = nonnegative and float(self._tones.mean(1).quantile(0.01)) < _SPARSE * source.step * source.unit
-        return Found(kind.name(), sigma, None if even else noise, floor.shown, nonnegative, doubt=doubt, sparse=sparse)
+        return RecordingNoise(
+            kind.name(), sigma, None if even else noise, floor.shown, nonnegative, doubt=doubt, sparse=sparse
+        )

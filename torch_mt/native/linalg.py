@@ -1,4 +1,10 @@
-"""Eigenpairs of scatter matrices. Eigenvalues come largest first, and eigenvectors as rows."""
+"""Eigenpairs of scatter matrices, and linear algebra on many small matrices at once.
+
+Eigenvalues come largest first, and eigenvectors as rows.
+"""
+
+from collections.abc import Iterable
+from functools import reduce
 
 import numpy as np
 import torch
@@ -16,7 +22,7 @@ def left_singular(rows: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def combined(mixing: Tensor, rows: Tensor, dtype: torch.dtype = torch.float64) -> Tensor:
-    """mixing @ rows, computed in float64 with no whole copy of the rows."""
+    """Compute mixing @ rows in float64, with no whole copy of the rows."""
     out, step = torch.empty(len(mixing), rows.shape[1], dtype=dtype), _AT_ONCE // max(len(rows), 1)
     for result, part in zip(out.split(step, 1), rows.split(step, 1), strict=True):
         result.copy_(mixing @ part.double())
@@ -41,7 +47,7 @@ def principal_axes(centred: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def eigenpairs(lower: Tensor, leading: int | None) -> tuple[Tensor, Tensor]:
-    """Of the symmetric matrix with this lower triangle: all, or at least the `leading` ones.
+    """The eigenpairs of the symmetric matrix with this lower triangle: all, or at least the `leading` ones.
 
     A few are sought by a block Krylov method, which is far cheaper for a large matrix.
     """
@@ -60,3 +66,30 @@ def eigenpairs(lower: Tensor, leading: int | None) -> tuple[Tensor, Tensor]:
         images.append(block)
     energy, mixing = torch.linalg.eigh(basis.T @ torch.cat(images, 1))
     return energy.flip(0)[:leading].clamp(min=0), (basis @ mixing.flip(1)[:, :leading]).T
+
+
+def trace(matrices: Tensor) -> Tensor:
+    return matrices.diagonal(dim1=1, dim2=2).sum(1)
+
+
+def outer(lines: Iterable[Tensor]) -> Tensor:
+    """The outer product of vectors, with one axis for each."""
+    return reduce(lambda grid, line: grid[..., None] * line, lines)
+
+
+def descending(symmetric: Tensor) -> tuple[Tensor, Tensor]:
+    """Eigenvalues, largest first, and eigenvectors as rows."""
+    values, vectors = torch.linalg.eigh(symmetric)
+    return values.flip(1), vectors.flip(2).mT
+
+
+def orthonormal(columns: Tensor) -> Tensor:
+    """Columns in float64 with the same span, by Cholesky QR, which here is ten times as fast as `qr`.
+
+    Directions weaker than a millionth of the strongest come out short, and gain on it with each repeat.
+    """
+    gram = columns.mT @ columns
+    identity = torch.eye(columns.shape[-1], dtype=columns.dtype)
+    shift = (1e-13 * trace(gram)).clamp(min=torch.finfo(columns.dtype).tiny)
+    root = torch.linalg.cholesky(gram + shift[:, None, None] * identity)
+    return columns @ torch.linalg.solve_triangular(root, identity, upper=False).mT

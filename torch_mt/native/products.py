@@ -1,40 +1,34 @@
-"""Dot products and matrix products on rows padded with zeros to whole vectors."""
+"""Dot products and products of small matrices, for kernels. Rows are padded with zeros to whole vectors.
 
-import math
+Unlike BLAS, they can be called from a kernel, and use the widest vectors on any maker's processor.
+"""
+
 from typing import Any
 
 import numpy as np
 from numpy import ndarray
 
-from .bundle import address_of
-from .jit import inline
-from .simd import LANES, WIDE, fma, item, load, load_wide, padded, splat, splat_wide, store, total
+from .jit import inline, routine
+from .simd import (
+    LANES,
+    WIDE,
+    aligned,
+    aligned_empty,
+    fma,
+    item,
+    load,
+    load_wide,
+    padded,
+    splat,
+    splat_wide,
+    store,
+    take_ticket,
+    total,
+)
+from .threads import share, shared, threads_for
 
 TILE = 4  # rows that share one pass over a matrix; 4 × 2 sums keep two units of latency four busy
 PANEL = 2 * WIDE
-
-
-def aligned_empty(shape: tuple[int, ...], dtype: type | np.dtype) -> ndarray:
-    """An array that starts on a cache line, so that no vector straddles two."""
-    size = math.prod(shape)
-    raw = np.empty(size + 64, dtype)
-    start = -address_of(raw) % 64 // raw.itemsize
-    return raw[start : start + size].reshape(shape)
-
-
-def aligned_zeros(shape: tuple[int, ...], dtype: type | np.dtype) -> ndarray:
-    out = aligned_empty(shape, dtype)
-    out.fill(0)
-    return out
-
-
-def aligned(array: ndarray, *multiples: int, dtype: type | np.dtype | None = None) -> ndarray:
-    """A copy that starts on a cache line, and whose last axes are padded to `multiples`."""
-    lead = array.ndim - len(multiples)
-    shape = (*array.shape[:lead], *map(padded, array.shape[lead:], multiples))
-    out = (aligned_empty if shape == array.shape else aligned_zeros)(shape, dtype or array.dtype)
-    out[tuple(map(slice, array.shape))] = array
-    return out
 
 
 @inline
@@ -54,7 +48,7 @@ def squared_distance(x: ndarray, q: ndarray) -> float:
 
 @inline
 def along(u: ndarray, x: ndarray, q: ndarray) -> float:
-    """u·(x − q)."""
+    """The dot product u·(x − q)."""
     a = b = splat(x, 0)
     pairs = len(x) // (2 * LANES) * (2 * LANES)
     for j in range(0, pairs, 2 * LANES):
@@ -88,14 +82,14 @@ def dot(x: ndarray, y: ndarray) -> float:
 
 @inline
 def add_scaled(y: ndarray, factor: float, x: ndarray) -> None:
-    """y += factor·x."""
+    """Add factor·x to y."""
     f = splat(y, factor)
     for j in range(0, len(y), LANES):
         store(y, j, fma(f, load(x, j), load(y, j)))
 
 
 def in_panels(matrix: ndarray, dtype: type) -> ndarray:
-    """[m, n] as [n / PANEL · m, PANEL], the order in which `times_panel` reads it."""
+    """Lay a matrix [m, n] out as [n / PANEL · m, PANEL], the order in which `times_panel` reads it."""
     wide = aligned(matrix, PANEL, dtype=dtype)
     return aligned(wide.reshape(len(wide), wide.shape[1] // PANEL, PANEL).swapaxes(0, 1).reshape(-1, PANEL))
 
@@ -132,3 +126,62 @@ def times_panels(x: ndarray, across: int, down: int, panels: ndarray, count: int
 def store_panel(array: ndarray, offset: int, first: Any, second: Any) -> None:
     store(array, offset, first)
     store(array, offset + WIDE, second)
+
+
+ROWS = 8  # that share one pass over the right factor
+_TASK = 64  # rows
+
+
+@inline
+def _put(out: ndarray, at: int, value: ndarray, adding: bool) -> None:
+    store(out, at, value + load_wide(out, at) if adding else value)
+
+
+@routine
+def product(
+    out: ndarray, a: ndarray, b: ndarray, steps: tuple, rows: int, depth: int, columns: int, lower: bool
+) -> None:
+    """Set out = AB, in whole multiples of ROWS rows and WIDE columns. With `lower`, AB is added to the lower triangle.
+
+    `steps` are from one row of `out` to the next, from one row and from one column of A, and from one row of B.
+    """
+    in_out, across, down, in_b = steps
+    for i in range(0, rows, ROWS):
+        for j in range(0, min(columns, i + ROWS) if lower else columns, WIDE):
+            s0 = s1 = s2 = s3 = s4 = s5 = s6 = s7 = splat_wide(out, 0)
+            for k in range(depth):
+                w, at = load_wide(b, k * in_b + j), i * across + k * down
+                s0, s1 = fma(item(a, at), w, s0), fma(item(a, at + across), w, s1)
+                s2, s3 = fma(item(a, at + 2 * across), w, s2), fma(item(a, at + 3 * across), w, s3)
+                s4, s5 = fma(item(a, at + 4 * across), w, s4), fma(item(a, at + 5 * across), w, s5)
+                s6, s7 = fma(item(a, at + 6 * across), w, s6), fma(item(a, at + 7 * across), w, s7)
+            at = i * in_out + j
+            _put(out, at, s0, lower)
+            _put(out, at + in_out, s1, lower)
+            _put(out, at + 2 * in_out, s2, lower)
+            _put(out, at + 3 * in_out, s3, lower)
+            _put(out, at + 4 * in_out, s4, lower)
+            _put(out, at + 5 * in_out, s5, lower)
+            _put(out, at + 6 * in_out, s6, lower)
+            _put(out, at + 7 * in_out, s7, lower)
+
+
+@shared
+def _times(counter: ndarray, rows: ndarray, matrix: ndarray, out: ndarray) -> None:
+    depth, width = matrix.shape
+    while True:
+        first = take_ticket(counter) * _TASK
+        if first >= len(rows):
+            return
+        count = min(len(rows) - first, _TASK)
+        product(out[first:], rows[first:], matrix, (width, depth, 1, width), count, depth, width, False)
+
+
+def times(rows: ndarray, matrix: ndarray) -> ndarray:
+    """Multiply rows [n, D] by a matrix [D, m]. The result has columns of zeros up to a multiple of WIDE."""
+    whole = len(rows) // ROWS * ROWS
+    wide = aligned(matrix, WIDE, dtype=rows.dtype)
+    out = aligned_empty((len(rows), padded(matrix.shape[1], WIDE)), rows.dtype)
+    share(_times, threads_for(whole * wide.size), np.ascontiguousarray(rows[:whole]), wide, out)
+    out[whole:] = np.einsum("nd,dm->nm", rows[whole:], wide)
+    return out

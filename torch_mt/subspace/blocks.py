@@ -1,4 +1,4 @@
-"""The first of two levels: PCA within blocks of neighbouring coordinates.
+"""PCA in two levels: within blocks of neighbouring coordinates, and then across what the blocks keep.
 
 A block has a far lower edge of the noise than all D coordinates have. So weak directions survive, empty stretches
 cost nothing, and the covariance costs a row D·B multiplications.
@@ -12,22 +12,26 @@ import torch
 from numpy import ndarray
 from torch import Tensor
 
-from ..model import Frame
+from ..model import Frame, Model, Settings
 from ..model.blocks import by_block, from_blocks
-from ..native.batched import descending
-from ..native.precision import full_precision
+from ..native.linalg import descending
+from ..native.modes import full_precision
 from ..noise import marchenko_pastur
 from ..noise.covariance import root_mean_square
 from ..noise.standardise import standardise
 from ..noise.within_blocks import covariance_within, root_within
 from .moments import Moments
+from .search import SubspaceFit, find_subspace, frame_of
 
 _CACHED_VALUES = 1 << 20  # of rows, which the products then find in the cache
 
 
 @dataclass
 class BlockMoments:
-    """Of rows in the scaling of `frame`. They are not whitened, so that a block of them holds only its own signal."""
+    """The moments of each block of rows in the scaling of `frame`.
+
+    They are not whitened, so a block holds only its own signal.
+    """
 
     frame: Frame
     members: Tensor  # as in `Blocks`
@@ -196,3 +200,65 @@ def block_axes(moments: BlockMoments, sigma: float | None, margin: float) -> Blo
         constant=frame.size - varying,
     )
     return found if frame.whitener is None else found._replace(mixing=_mixing(found))
+
+
+# More rows refine σ by no more than this. A plateau that lies farther from the floor of the first rows is signal.
+_REFINED = 1.05
+
+
+def inner_moments(axes: BlockAxes, dtype: torch.dtype) -> Moments:
+    """Empty moments for the coordinates that `axes.reduce` gives."""
+    return Moments.empty(Frame.identity(axes.size), dtype == torch.float64)
+
+
+def subspace_within(axes: BlockAxes, inner: Moments, margin: float, max_rank: int | None) -> SubspaceFit:
+    """Find the dense subspace from the moments of the rows' coordinates along the axes of the blocks."""
+    outer = axes.moments
+    found = find_subspace(inner, axes.sigma / root_mean_square(outer.frame.scaling.unit), margin, max_rank)
+    assert found.frame.subspace is not None
+    within = found.frame.subspace.encoder.double()
+    frame = frame_of(outer.frame, outer.frame.whiten(outer.mean[None])[0], axes.expand(within), axes.sigma)
+    quiet = min(axes.constant, frame.size - found.rank)
+    others = max(frame.size - quiet - found.rank, 1)
+    inner_others = axes.size - found.quiet_directions - found.rank
+    return found._replace(
+        frame=frame.with_blocks(outer.members),
+        sigma=axes.sigma,
+        outside_variance=(found.outside_variance * inner_others + axes.missed + axes.undetected) / others,
+        shrink=found.shrink * (within * axes.deflation).norm(dim=1).float().numpy(),
+        quiet_directions=quiet,
+        undetected_variance=(found.undetected_variance * inner_others + axes.undetected) / others,
+    )
+
+
+def _from_all_moments(
+    moments: Moments, members: Tensor, sigma: float | None, margin: float, max_rank: int | None
+) -> SubspaceFit:
+    """Find both levels at once from the full moments, as a stream must."""
+    axes = block_axes(BlockMoments.within(moments, members), sigma, margin)
+    inner = inner_moments(axes, torch.float64)
+    inner.count = moments.count
+    rows = axes.reduce(moments.rows.double())
+    inner.dense = rows.T @ rows + torch.diag(moments.floor * axes.deflation.square())
+    if moments.dense is not None:
+        inner.dense += axes.reduce(axes.reduce(moments.symmetric()).T)
+    return subspace_within(axes, inner, margin, max_rank)
+
+
+def find_subspace_again(moments: Moments, model: Model, settings: Settings) -> SubspaceFit:
+    """Find the subspace of a stream that has a model already, and no rows to look at. It keeps the model's blocks."""
+    known = model.rules.sigma
+    margin = model.facts.noise_margin
+    traits = model.facts.noise
+    blocks = model.frame.blocks
+
+    def find(sigma: float | None) -> SubspaceFit:
+        if blocks is None:
+            return find_subspace(moments, sigma, margin, settings.max_rank, traits.null_directions)
+        return _from_all_moments(moments, blocks.members, sigma, margin, settings.max_rank)
+
+    if settings.sigma is None and traits.kind == "white" and traits.plain:
+        found = find(None)
+        if 1 / _REFINED < found.sigma / known < _REFINED:
+            return found
+    return find(known / traits.mean_precision**0.5).at_level(known)
