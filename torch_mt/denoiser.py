@@ -426,7 +426,7 @@ class ManifoldDenoiser(Denoiser):
         }
 
     def extra_repr(self) -> str:
-        linear = " (one Gaussian)" * (self.num_landmarks == 1)
+        linear = " (one Gaussian)" if self.num_landmarks == 1 else ""
         return f"intrinsic_dim={self.intrinsic_dim}, sigma={self.sigma}, landmarks={self.num_landmarks}{linear}"
 
     # Storing

@@ -34,7 +34,7 @@ def progress_bar(title: str, unit: str, shown: bool, **options: Any) -> tqdm:
 
 def warn_of_losses(output: object, lost: list[str]) -> None:
     if lost := list(dict.fromkeys(lost)):
-        more = f", and {len(lost) - 8} more" * (len(lost) > 8)
+        more = f", and {len(lost) - 8} more" if len(lost) > 8 else ""
         warn(f"of its input, {output} does not keep {', '.join(lost[:8])}{more}")
 
 

@@ -48,7 +48,7 @@ class DiffusersAdapter(nn.Module):
             numbers = x.new_tensor([by_time[t] for t in times]).T.view(5, -1, *[1] * (x.ndim - 1))
         scale, sigma, signal, of_clean, per_step = numbers
         if schedule.wants_consistency:
-            clean = self._descend(x / scale, sigma, max(own[1] for own in by_time.values()))
+            clean = self._descend(x / scale, sigma, max(entry[1] for entry in by_time.values()))
         else:
             clean = self.denoiser(x / scale, sigma)
         return (of_clean * clean + per_step * (x - signal * clean)).to(sample.dtype)

@@ -49,7 +49,7 @@ class _DirectModel:
 
 
 class DirectCall:
-    """A denoiser's shortcut to the CPU kernel, which keeps the packed model for as long as the buffers are unchanged."""
+    """A denoiser's shortcut to the CPU kernel, which keeps the packed model while the buffers are unchanged."""
 
     def __init__(self) -> None:
         self._prepared: _DirectModel | None = None

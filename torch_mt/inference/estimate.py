@@ -82,7 +82,7 @@ def _spikes(sizes: Tensor, level: Tensor) -> Tensor:
 
 
 def _energies(model: Model, x: Tensor, kept: Tensor, estimate: Tensor, level: Tensor) -> Tensor:
-    """The energy [B] of what was removed, as if the rows x were complete and had Gaussian noise of the training level."""
+    """The energy [B] of what was removed, as if the rows x were complete and had the Gaussian noise of training."""
     traits, sigma, expected = model.facts.noise, model.rules.sigma, noise_energy(model)
     origin, unit = model.frame.scaling.to(x.dtype)
     measured = (x == x).to(x.dtype).mean(1)

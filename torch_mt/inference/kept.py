@@ -33,8 +33,8 @@ class KeptColumns(NamedTuple):
 
 def _columns(kept: tuple[KeptColumn, ...], size: int, dtype: torch.dtype, device: torch.device) -> KeptColumns:
     table = [(0.0, 0.0, 0.0)] * size
-    for own in kept:
-        table[own.column] = (1.0, own.mean, own.spread)
+    for column in kept:
+        table[column.column] = (1.0, column.mean, column.spread)
     mask, mean, spread = torch.tensor(table, dtype=dtype, device=device).unbind(1)
     return KeptColumns(mask > 0, mean, spread)
 
@@ -56,7 +56,7 @@ def kept_columns(model: Model, like: Tensor) -> KeptColumns | None:
 def error_left(model: Model) -> float:
     """What the noise in these columns adds to the error, in units of σ², if it is as strong as in the others."""
     return sum(
-        1 / (1 + (model.rules.sigma / own.spread) ** 2)
-        for own in model.facts.noise.kept
-        if own.spread and not own.exact
+        1 / (1 + (model.rules.sigma / column.spread) ** 2)
+        for column in model.facts.noise.kept
+        if column.spread and not column.exact
     )

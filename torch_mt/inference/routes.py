@@ -182,6 +182,6 @@ def routes(model: Model, variance: ndarray, task: int, exact: bool) -> list[Rout
         by_model.setdefault(0 if rung == _WALKS else id(weighed), (weighed, []))[1].append(rung)
     alone = len(by_model) == 1
     return [
-        Route(None if alone else np.flatnonzero(np.isin(rungs, own)), weighed, _WALKS in own)
-        for weighed, own in by_model.values()
+        Route(None if alone else np.flatnonzero(np.isin(rungs, model_rungs)), weighed, _WALKS in model_rungs)
+        for weighed, model_rungs in by_model.values()
     ]

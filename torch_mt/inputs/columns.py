@@ -28,7 +28,7 @@ class ColumnNames(NamedTuple):
 
 
 class Column(NamedTuple):
-    """What is known of a table's column: its name, a sample of its numbers, and whether its file marks it as a label."""
+    """A table's column: its name, a sample of its numbers, and whether its file marks it as a label."""
 
     name: str  # empty if it has none
     numbers: ndarray | None  # a sample of it, with NaN for gaps; None if it holds anything else
@@ -80,11 +80,11 @@ def is_ordered(numbers: ndarray) -> bool:
 
 def listing(names: Iterable[str], most: int = 12) -> str:
     quoted = [repr(name[:60]) for name in names]
-    return ", ".join(quoted[:most]) + f" and {len(quoted) - most} more" * (len(quoted) > most)
+    return ", ".join(quoted[:most]) + (f" and {len(quoted) - most} more" if len(quoted) > most else "")
 
 
 def _guessed_labels(numeric: dict[int, Column]) -> set[int]:
-    """Guess which columns of numbers are labels: those that are named so, and those few that look unlike measurements."""
+    """Guess which columns of numbers are labels: those that are named so, and a few that look unlike measurements."""
     samples = {n: column.numbers for n, column in numeric.items() if column.numbers is not None}
     known = {n: numbers[~np.isnan(numbers)] for n, numbers in samples.items()}
     enough = [n for n in samples if len(known[n]) >= _FEWEST_ROWS]
@@ -104,9 +104,11 @@ def by_hand(names: list[str], given: Sequence[str], flag: str) -> list[int]:
     places: list[int] = []
     for word in map(str, [given] if isinstance(given, str) else given):
         key = key_of(word)
-        found = [n for n, name in enumerate(names) if name == word] or [n for n, own in enumerate(keys) if own == key]
+        found = [n for n, name in enumerate(names) if name == word] or [
+            n for n, candidate in enumerate(keys) if candidate == key
+        ]
         if not found and "*" in word:
-            found = [n for n, own in enumerate(keys) if fnmatchcase(own, key)]
+            found = [n for n, candidate in enumerate(keys) if fnmatchcase(candidate, key)]
         if not found and word.isdecimal() and 0 < int(word) <= len(names):
             found = [int(word) - 1]
         if not found:
@@ -140,10 +142,10 @@ def share_a_name(names: Iterable[str], others: Iterable[str]) -> bool:
     return not {key_of(name) for name in names}.isdisjoint(map(key_of, others))
 
 
-def _goes_by_name(own: list[str], known: list[str], by_position_too: bool) -> bool:
+def _goes_by_name(found: list[str], known: list[str], by_position_too: bool) -> bool:
     """A header that only numbers its columns says nothing against one that names them."""
-    shared = share_a_name(own, known)
-    return any(own) and (shared or not (by_position_too or is_numbering(own) or is_numbering(known)))
+    shared = share_a_name(found, known)
+    return any(found) and (shared or not (by_position_too or is_numbering(found) or is_numbering(known)))
 
 
 def choose(table: Sequence[Column], wanted: ColumnRequest) -> ColumnChoice:
@@ -180,11 +182,11 @@ def choose(table: Sequence[Column], wanted: ColumnRequest) -> ColumnChoice:
     if not places:
         raise ValueError(f"the table has no column of values, only {listing(names)}: name them with --columns")
 
-    own = [names[n] for n in places]
+    chosen_names = [names[n] for n in places]
     rest = sorted(set(range(len(table))) - set(places))
-    distinct = all(own) and len(set(own)) == len(own)
+    distinct = all(chosen_names) and len(set(chosen_names)) == len(chosen_names)
     return ColumnChoice(
         places,
-        ColumnNames(own, [names[n] for n in rest if names[n]]) if distinct else None,
+        ColumnNames(chosen_names, [names[n] for n in rest if names[n]]) if distinct else None,
         [names[n] or f"column {n + 1}" for n in rest if names[n] or n not in empty],
     )

@@ -34,7 +34,9 @@ def choose_columns(frame: Any, wanted: ColumnRequest) -> ColumnChoice:
         return ColumnChoice(list(range(len(names))), wanted.names, [])
     spread = np.arange(IN_A_ROW, len(frame), max(len(frame) // IN_A_ROW, 1))
     sample = frame.iloc[np.r_[: min(len(frame), IN_A_ROW), spread]]
-    return choose([Column(name, _numbers(own)) for name, (_, own) in zip(names, sample.items(), strict=True)], wanted)
+    return choose(
+        [Column(name, _numbers(series)) for name, (_, series) in zip(names, sample.items(), strict=True)], wanted
+    )
 
 
 def names_in(data: Any) -> ColumnNames | None:
@@ -62,7 +64,9 @@ class FrameValues:
             return part.to_numpy(self._dtype)
         columns = [_numbers(series.dropna()) for _, series in part.items()]
         if bad := [
-            str(name) for (name, own), found in zip(part.items(), columns, strict=True) if found is None and own.count()
+            str(name)
+            for (name, series), found in zip(part.items(), columns, strict=True)
+            if found is None and series.count()
         ]:
             raise ValueError(f"the column {listing(bad)} must hold real numbers")
         return part.astype(object).where(part.notna(), np.nan).to_numpy(float)
@@ -106,8 +110,8 @@ class TabularInput:
         step = chunk_rows(max(size, 1))
         for first in range(0, max(count, 1), step):
             rows = slice(first, first + step)
-            own = levels[rows] if isinstance(levels, Tensor) and len(levels) > 1 else levels
-            yield rows, call(floating(self._rows[rows]), own)
+            row_levels = levels[rows] if isinstance(levels, Tensor) and len(levels) > 1 else levels
+            yield rows, call(floating(self._rows[rows]), row_levels)
 
     def by_row(self, call: Callable[[Tensor, Any], Sequence[Tensor]], sigma: Any) -> list[Tensor]:
         return [torch.cat(parts) for parts in zip(*(found for _, found in self._results(call, sigma)), strict=True)]

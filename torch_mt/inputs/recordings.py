@@ -75,8 +75,8 @@ class RecordingMask:
     def __getitem__(self, index: tuple[slice, ...]) -> Tensor:
         """Booleans that broadcast to this part of the array. Those of a tensor stay on its device."""
         places = dict(zip(self._axes, index, strict=True))
-        own = (places[a] if n > 1 else slice(None) for a, n in zip(self._letters, self._mask.shape, strict=True))
-        part = self._mask[tuple(own)]
+        selection = (places[a] if n > 1 else slice(None) for a, n in zip(self._letters, self._mask.shape, strict=True))
+        part = self._mask[tuple(selection)]
         part = part if isinstance(part, Tensor) else torch.tensor(real_array(part, "the mask"), device="cpu")
         return ((part != 0) & (part == part))[tuple(slice(None) if a in self._letters else None for a in self._axes)]
 
@@ -127,7 +127,8 @@ class Recording:
     def index(self, samples: range, box: Box) -> tuple[slice, ...]:
         """The index of these samples and this box in the array's own layout."""
         places = {
-            letter: slice(own.start, own.stop) for letter, own in zip("N" + self.sliding, (samples, *box), strict=True)
+            letter: slice(span.start, span.stop)
+            for letter, span in zip("N" + self.sliding, (samples, *box), strict=True)
         }
         return tuple(places.get(letter, slice(None)) for letter in self.axes)
 
@@ -200,7 +201,7 @@ class Recordings:
         if isinstance(data, str | bytes) or not isinstance(data, Iterable):
             raise ValueError(f"{self.name} must be an array or an iterable of arrays, found {type(data).__name__}")
         batches = isinstance(data, torch.utils.data.DataLoader) and data.batch_sampler is not None
-        for_each = isinstance(self.mask, list | tuple) and all(hasattr(own, "shape") for own in self.mask)
+        for_each = isinstance(self.mask, list | tuple) and all(hasattr(item, "shape") for item in self.mask)
         for number, item in enumerate(data):
             if for_each and number >= len(self.mask):
                 raise ValueError(f"there are {len(self.mask)} masks, and more recordings: pass one for each")

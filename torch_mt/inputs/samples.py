@@ -124,7 +124,7 @@ class Samples:
             row = int(bad.argmax())
             found = "infinity" if self.gaps else "NaN or infinity"
             gap = not self.gaps and self.name == "the data" and np.isnan(rows[row]).any()
-            advice = ", or pass allow_missing=True (--allow-missing) to take NaN for a gap" * bool(gap)
+            advice = ", or pass allow_missing=True (--allow-missing) to take NaN for a gap" if gap else ""
             raise ValueError(f"row {first + row} of {self.name} holds {found}: drop or repair it{advice}")
 
     def __iter__(self) -> Iterator[ndarray]:
@@ -146,7 +146,7 @@ class Samples:
             yield np.concatenate(held)
 
     def fingerprint(self) -> int:
-        """A checksum of a few rows from all over an array, or of the first batch of an iterable, which is not used up."""
+        """A checksum of a few rows across an array, or of the first batch of an iterable, which is not used up."""
         if self.count is not None:
             places = np.unique(np.linspace(0, self.count - 1, min(self.count, _COMPARED)).astype(int)).tolist()
             rows = [real_array(self.data[n : n + 1], self.name, pairs=True) for n in places]
@@ -155,7 +155,7 @@ class Samples:
             self.data, rest = (data, data) if self.rereadable else tee(data)
             rows = list(islice(self._batches(), 1))
             self.data = rest
-        return zlib.crc32(b"".join([repr(self.count).encode(), *(own.tobytes() for own in rows)]))
+        return zlib.crc32(b"".join([repr(self.count).encode(), *(row.tobytes() for row in rows)]))
 
     def beside(self, clean: Any) -> Iterator[Chunk]:
         """Yield each chunk with the same rows of the clean data, or with None."""

@@ -96,7 +96,7 @@ def _total_and_mean(components: _Components) -> tuple[Tensor, Tensor]:
 
 
 def _total_and_fit(components: _Components) -> tuple[Tensor, Tensor]:
-    """The total evidence and the mean fit of the landmarks alone, as the linear model fits any signal in the subspace."""
+    """The total evidence and the mean fit of the landmarks alone, as the linear model fits any signal."""
     evidence, fits = (part[:, : components.landmarks] for part in (components.evidence, components.fits))
     return evidence.logsumexp(1), (evidence.softmax(1) * fits).sum(1, keepdim=True)
 
@@ -129,8 +129,8 @@ def _spread(total: Tensor, mean: Tensor, basis: Tensor, components: _Components)
     variance = basis.new_zeros(operators * rows, size)
     for places in (weights > _NEGLIGIBLE).any(2).nonzero().split(max(2 * _CACHED // (rank * size), 1)):
         o, i = places.unbind(1)
-        own = basis[0] if operators == 1 else basis[o]
-        within = inverted(components.roots[o, i]) @ own
+        row_basis = basis[0] if operators == 1 else basis[o]
+        within = inverted(components.roots[o, i]) @ row_basis
         within = (within * within).sum(1)
         k, row = (weights[o, i] > _NEGLIGIBLE).nonzero().unbind(1)
         targets, shares = o[k] * rows + row, weights[o[k], i[k], row]
@@ -138,7 +138,9 @@ def _spread(total: Tensor, mean: Tensor, basis: Tensor, components: _Components)
         offsets = (components.means[o[k], i[k], :, row] - mean[o[k], :, row]) * shares.sqrt()[:, None]
         step = max(_CACHED // size, 1) if operators == 1 else len(k) + 1
         for some, their in zip(offsets.split(step), targets.split(step), strict=True):
-            variance.index_add_(0, their, (some[:, None] @ (own if operators == 1 else own[k]))[:, 0].square())
+            variance.index_add_(
+                0, their, (some[:, None] @ (row_basis if operators == 1 else row_basis[k]))[:, 0].square()
+            )
     return variance.view(operators, rows, size)
 
 
@@ -242,7 +244,7 @@ class ConditionedMixture:
         lots = random("rand", (operators, rows, count), self._h, generator)
         noise = random("randn", (*lots.shape, rank), self._h, generator)
         z = self._mean.mT[:, :, None].expand_as(noise)  # stays only where rounding leaves the sum short of the lot
-        for components in self._over_components(lambda own: own, rank * count):
+        for components in self._over_components(lambda unchanged: unchanged, rank * count):
             sums = (components.evidence - self._total[:, None]).exp().cumsum(1).mT.detach().contiguous()
             chosen = torch.searchsorted(sums, lots, right=True)
             wanted = (lots >= 0) & (chosen < sums.shape[2])

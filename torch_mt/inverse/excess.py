@@ -73,7 +73,7 @@ class ExcessVariance:
         return self._explaining(self._residual)
 
     def variance(self, floor: Tensor) -> Tensor:
-        """The posterior variance [O, n, D] of the excess and the prior's `floor` [D], which no measurement tells apart."""
+        """The posterior variance [O, n, D] of the excess and the prior's `floor` [D], which y cannot tell apart."""
         left = (1 - floor * self._white.values.square().sum(1, keepdim=True)).clamp(min=0)
         variance = floor * left + self._doubt * self._unit * left.square()
         for rows, variances, whitener in self._rungs():

@@ -26,7 +26,7 @@ def _linear_error_ratios(prior: Prior, measured: Tensor, noise: Tensor) -> Tenso
     precisions = 1 / (noise.to(basis).square() + prior.floor)
     step = max(_AT_ONCE // basis.numel(), 1)
     parts = zip(precisions.split(step), measured.to(basis.device).split(step), strict=True)
-    return torch.cat([error(own * mask) / error(own) for own, mask in parts]).nan_to_num(1)
+    return torch.cat([error(precision * mask) / error(precision) for precision, mask in parts]).nan_to_num(1)
 
 
 @torch.no_grad()
@@ -47,7 +47,7 @@ def error_with_gaps(model: Model, x: Tensor, call: CallOptions, mse: Tensor) -> 
     ratios = _linear_error_ratios(Prior.of(model), measured, noise.clamp(min=model.rules.sigma / 1000)).to(mse)
     errors = mse[rows] * ratios.clamp(1, _WIDE)
     if (wide := ratios > _WIDE).any():
-        y, mask, sigma = (own[wide].view(-1, *model.facts.shape) for own in (prepared.rows, measured, noise))
+        y, mask, sigma = (tensor[wide].view(-1, *model.facts.shape) for tensor in (prepared.rows, measured, noise))
         posterior = solve(model, y, mask, sigma)
         missed = posterior.mean.flatten(1) - denoise(model, x, call, "mixed")[wide]
         exact = missed.to(mse).square().sum(1) + posterior.std.flatten(1).to(mse).square().sum(1)

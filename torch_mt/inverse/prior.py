@@ -68,7 +68,7 @@ class Prior:
                 lowest = torch.zeros_like(unit)
                 lowest = (lowest if columns is None else lowest.masked_fill(columns.mask, -torch.inf)).to(device)
             origin, basis, floor, spreads, unit = (
-                own.to(device, copy=True) for own in (origin, basis, floor, spreads, unit)
+                tensor.to(device, copy=True) for tensor in (origin, basis, floor, spreads, unit)
             )
             mixture = Mixture._make(tensor.to(device, copy=True) for tensor in model.mixture)
             return cls(origin, basis, floor, spreads, unit, lowest, mixture, model.rules.linear_share, outside)
@@ -94,7 +94,7 @@ class Prior:
         return (variances - self.shared_variance).maximum(_LEAST_SHARE * variances).clamp(min=_LEAST_VARIANCE)
 
     def _shapes(self, which: slice | Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """The bases [c, k, r] of these landmarks, their variances along them [c, k], and their normal variances [c, 1]."""
+        """The bases [c, k, r] of these landmarks, their variances along them [c, k], and normal variances [c, 1]."""
         mixture = self.mixture
         used = torch.arange(mixture.bases.shape[1], device=mixture.bases.device) < mixture.ranks[which, None]
         normal = self._beside_floor(mixture.normal_variance[which, None])
@@ -139,5 +139,5 @@ class Prior:
             bases, along, _ = self._shapes(at)
             local = mixture.landmarks[at] + ((noise[:, : along.shape[1]] * along.sqrt())[:, None] @ bases)[:, 0]
             z = local.where((chosen == at)[:, None], noise * self._beside_floor(mixture.spectrum).sqrt())
-            own = self.spreads * random("randn", (n, len(self.spreads)), bounds, generator)
-            yield self.bounded(self.origin + z @ self.basis + own)
+            isotropic = self.spreads * random("randn", (n, len(self.spreads)), bounds, generator)
+            yield self.bounded(self.origin + z @ self.basis + isotropic)

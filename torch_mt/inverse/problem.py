@@ -251,18 +251,18 @@ def _of_function(
 
 def pose(y: Tensor, operator: Any, sigma: Any, shape: Shape, of_complex: bool) -> Problem:
     """Check a problem whose y is from `measured_values`. The `shape` of complex signals does not count the pairs."""
-    own: MaskOperator | MatrixOperator | FunctionOperator
+    checked: MaskOperator | MatrixOperator | FunctionOperator
     if function := function_of(operator):
-        own, batch = _of_function(y, function, shape, of_complex)
+        checked, batch = _of_function(y, function, shape, of_complex)
     else:
-        y, own, batch = _of_array(y, _as_tensor(operator, "the operator", y.device), shape, of_complex)
+        y, checked, batch = _of_array(y, _as_tensor(operator, "the operator", y.device), shape, of_complex)
     levels = _levels(sigma, y, batch)
     rows = y.reshape(math.prod(batch), *y.shape[len(batch) :])
     if y.is_complex():
         rows, levels = torch.view_as_real(rows), levels[..., None]
-    if isinstance(own, MaskOperator) and own.strict:
-        rows = rows.where(own.weights != 0, 0)
-    return Problem(rows, own, levels, (*shape, 2) if of_complex else shape, batch, of_complex)
+    if isinstance(checked, MaskOperator) and checked.strict:
+        rows = rows.where(checked.weights != 0, 0)
+    return Problem(rows, checked, levels, (*shape, 2) if of_complex else shape, batch, of_complex)
 
 
 def adjoint_of(apply: Function, like: Tensor) -> Function | None:

@@ -86,7 +86,9 @@ class _ClosedForm(Solution):
         return values.to(self._y.dtype).to(self._y.device)
 
     def _likelihood(self, rows: slice) -> Likelihood:
-        values, sigma = (own if len(own) == 1 else own[rows] for own in (self._operator.values, self._sigma))
+        values, sigma = (
+            tensor if len(tensor) == 1 else tensor[rows] for tensor in (self._operator.values, self._sigma)
+        )
         operator, posed = self._operator._replace(values=self._widened(values)), self._problem.operator
         return Likelihood(self._prior, operator, self._widened(sigma), isinstance(posed, MaskOperator) and posed.strict)
 
@@ -110,7 +112,7 @@ class _ClosedForm(Solution):
     def std(self) -> Tensor:
         parts = [self._y.new_zeros(0, self._size)]
         with torch.enable_grad():  # or a first look without it would leave no gradient for later
-            parts += (self._narrowed(own.variance().clamp(min=1e-300).sqrt().flatten(0, 1)) for own in self._parts())
+            parts += (self._narrowed(part.variance().clamp(min=1e-300).sqrt().flatten(0, 1)) for part in self._parts())
             std = self._problem.given_back(torch.cat(parts))
             return std.abs() if std.is_complex() else std
 
@@ -121,7 +123,7 @@ class _ClosedForm(Solution):
     @cached_property
     def p_value(self) -> Tensor:
         with torch.no_grad():
-            parts = [self._narrowed(own.p_value(self._model).flatten()) for own in self._parts()]
+            parts = [self._narrowed(part.p_value(self._model).flatten()) for part in self._parts()]
         return torch.cat([self._y.new_zeros(0), *parts]).reshape(self._problem.batch)
 
     def sample(self, n: int, generator: torch.Generator | None = None) -> Tensor:

@@ -38,7 +38,7 @@ def squared_errors(model: Model, noisy: ndarray, clean: ndarray | None) -> ndarr
     """The sums of ‖m(x) − x‖² and of ‖m(x) − clean‖² over these rows, in units of σ². Gaps count for nothing."""
     estimate = denoise(model, torch.tensor(noisy), decode_own(model), "mixed").numpy()
     targets = (noisy, estimate if clean is None else clean)
-    return np.array([np.nansum(np.square((estimate - own) / model.rules.sigma), dtype=float) for own in targets])
+    return np.array([np.nansum(np.square((estimate - target) / model.rules.sigma), dtype=float) for target in targets])
 
 
 def _risk(model: Model, noisy: ndarray) -> float:
@@ -67,7 +67,7 @@ class Validation:
 
     def __init__(self, given: Any, training: Samples) -> None:
         noisy, clean = given if isinstance(given, tuple) and len(given) == 2 else (given, None)
-        noisy, self._clean = (list(own) if isinstance(own, Iterator) else own for own in (noisy, clean))
+        noisy, self._clean = (list(given) if isinstance(given, Iterator) else given for given in (noisy, clean))
         self._noisy = Samples(
             noisy, training.shape, "the validation data", training.gaps, ColumnRequest(training.names)
         )

@@ -233,6 +233,6 @@ def _shuffled(working: list[Tensor], rank: int, seed: int) -> list[ndarray]:
     sizes = [len(part) for part in working]
     places = np.random.default_rng(seed).permutation(sum(sizes)).argsort()
     tables = [np.empty((len(places), width), working[0].numpy().dtype) for width in (rank, working[0].shape[1] - rank)]
-    for part, own in zip(working, np.split(places, np.cumsum(sizes)[:-1]), strict=True):
-        tables[0][own], tables[1][own] = np.hsplit(part.numpy(), [rank])
+    for part, part_places in zip(working, np.split(places, np.cumsum(sizes)[:-1]), strict=True):
+        tables[0][part_places], tables[1][part_places] = np.hsplit(part.numpy(), [rank])
     return tables

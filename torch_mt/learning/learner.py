@@ -52,7 +52,7 @@ class PendingBatch:
 
 @dataclass
 class PendingBatches:
-    """Small batches that wait until there are enough of them to update the model, so that a batch's cost follows its size."""
+    """Small batches that wait to update the model together, so that a batch's cost follows its size."""
 
     batches: list[PendingBatch] = field(default_factory=list)
 

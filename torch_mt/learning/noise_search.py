@@ -64,7 +64,7 @@ def rough_model(
 
 
 def _teacher(account: RowNoiseEstimate, noise: NoiseCovariance, measured: ndarray, seed: int) -> Model:
-    """Learn the model that imputes, in two stages: a first, of the rows as the search filled them, imputes for the second."""
+    """Learn the model that imputes. A first model, of the rows as the search filled them, imputes for a second."""
     traits = noise.traits._replace(noiseless=False)
     rows = torch.from_numpy(blanked(account.filled_rows(), traits))
     # Half of the directions are left to tell a row's level, and its spikes.
@@ -141,7 +141,7 @@ def _too_low(rows: ndarray, noise: NoiseCovariance) -> str | None:
 def learn_noise(
     rows: ndarray, outliers: ndarray, shape: Shape, settings: Settings, described: NoiseCovariance | None
 ) -> NoiseAndRoughModel:
-    """Learn from rows [n, D] and their outliers whatever the settings and a `described` noise leave open of the noise."""
+    """Learn the noise of rows [n, D] and their outliers, as far as the settings and `described` leave it open."""
     if settings.sigma == 0:
         return _as_clean(rows, shape, settings, "white")
     told = NoiseTraits(gaps=settings.allow_missing)

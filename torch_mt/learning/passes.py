@@ -27,7 +27,7 @@ _MENDED_BYTES = 1 << 28
 
 
 class FirstRows(NamedTuple):
-    """The start of the data: its screened chunks, the rows and outliers to seek the noise in, and whether that is all."""
+    """The start of the data: its screened chunks, the rows and outliers to seek noise in, and whether that is all."""
 
     screened: dict[int, ndarray]  # the chunks that hold any rows, by their places
     for_noise: ndarray

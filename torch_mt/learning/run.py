@@ -111,7 +111,7 @@ class Position:
 
 @dataclass
 class Run:
-    """What surrounds a fit: the clean data for its curves, its callback, progress bar and checkpoint, and the other ranks."""
+    """What surrounds a fit: clean data for its curves, its callback, progress bar and checkpoint, and other ranks."""
 
     clean: Any = None  # the clean samples, for the callback
     callback: Callback = field(default_factory=Callback)

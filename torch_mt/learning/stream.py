@@ -175,7 +175,7 @@ class StreamLearner(Learner):
         return replace(moved, rules=moved.rules._replace(training_misfit=misfit)), subspace.shrink
 
     def _with_radius_renewed(self, model: Model, statistics: StreamStatistics) -> Model:
-        """Shrink the model's radius if its cells lose more by their curvature than smaller ones would by having few rows."""
+        """Shrink the model's radius if its cells lose more by their curvature than smaller ones would by few rows."""
         d = model.facts.intrinsic_dim
         ratio = bend_over_chance(model.mixture, d)
         cap = landmark_cap(self.settings, model.frame.size, model.mixture.rank)

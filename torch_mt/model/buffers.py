@@ -48,10 +48,10 @@ _NOTHING = _HeldModel({}, None)
 _AVERAGE_DRIFT = 1e-2  # relative: the rounding of float32, over the 10⁵ steps that a slow average remembers
 
 
-def has_only_drifted(given: Tensor, own: Tensor) -> bool:
-    """Whether a moving average of `own` with itself can have come to this. It truncates integers."""
-    margin = 0 if own.is_floating_point() else 1
-    return torch.allclose(given.detach().cpu().double(), own.cpu().double(), _AVERAGE_DRIFT, margin)
+def has_only_drifted(given: Tensor, held: Tensor) -> bool:
+    """Whether a moving average of `held` with itself can have come to this. It truncates integers."""
+    margin = 0 if held.is_floating_point() else 1
+    return torch.allclose(given.detach().cpu().double(), held.cpu().double(), _AVERAGE_DRIFT, margin)
 
 
 class _IntegerCopies:
@@ -59,8 +59,12 @@ class _IntegerCopies:
 
     def __init__(self, buffers: Mapping[str, Tensor], earlier: "_IntegerCopies | None" = None) -> None:
         copies = {} if earlier is None else dict(zip(map(id, earlier._watched), earlier._copies, strict=True))
-        self._watched: list[Tensor] = [own for own in buffers.values() if not (own.is_floating_point() or own.is_meta)]
-        self._copies: list[Tensor] = [copies[id(own)] if id(own) in copies else own.clone() for own in self._watched]
+        self._watched: list[Tensor] = [
+            buffer for buffer in buffers.values() if not (buffer.is_floating_point() or buffer.is_meta)
+        ]
+        self._copies: list[Tensor] = [
+            copies[id(buffer)] if id(buffer) in copies else buffer.clone() for buffer in self._watched
+        ]
         self._states = versions_of(self._watched)
 
     def mend(self) -> None:
@@ -180,9 +184,9 @@ class GraphBuffers(FixedDtypes):
         """Copies, since a moving average writes into a state dict, and would round the indices of the graph."""
         self._integers.mend()
         state = super().state_dict(*arguments, **options)
-        own = {id(buffer) for buffer in self.buffers()}
+        buffer_ids = {id(buffer) for buffer in self.buffers()}
         prefix = options.get("prefix", "")
         for key in (prefix + name for name in flat.NAMES):
-            if key in state and id(state[key]) not in own:  # with `keep_vars`, the caller asks for the buffers
+            if key in state and id(state[key]) not in buffer_ids:  # with `keep_vars`, the caller asks for the buffers
                 state[key] = state[key].clone()
         return state

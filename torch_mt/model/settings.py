@@ -68,7 +68,7 @@ class Settings:
                 raise ValueError(f"{name} must be true or false, found {values[name]!r}")
         if self.keep is not None:
             given = self.keep if isinstance(self.keep, Iterable) and not isinstance(self.keep, str) else [self.keep]
-            values["keep"] = [str(own) if isinstance(own, str) else whole("keep", own, 0) for own in given]
+            values["keep"] = [str(column) if isinstance(column, str) else whole("keep", column, 0) for column in given]
         if self.sigma == 0 and self.noise not in ("auto", "white"):
             raise ValueError(f"sigma = 0 says that the data is clean, so it has no noise of the kind {self.noise!r}")
         if self.sigma == 0 and (self.spikes or self.levels):
@@ -94,11 +94,11 @@ class Settings:
         names = self.names.columns if self.names else []
         places = {key_of(name): n for n, name in enumerate(names)} | {name: n for n, name in enumerate(names)}
         found = set()
-        for own in self.keep or ():
-            place = places.get(own, places.get(key_of(own), size)) if isinstance(own, str) else own
+        for column in self.keep or ():
+            place = places.get(column, places.get(key_of(column), size)) if isinstance(column, str) else column
             if place >= size:
                 among = listing(names) if names else f"{size} columns without names"
-                raise ValueError(f"keep names {own!r}, and there is no such column among {among}")
+                raise ValueError(f"keep names {column!r}, and there is no such column among {among}")
             found.add(place)
         if len(found) == size:
             raise ValueError("keep names every column, which leaves none to denoise")
@@ -117,7 +117,7 @@ def from_table(kind: type[T], table: Any, where: str = "settings") -> T:
     """Build a dataclass from a table of its fields, naming any key that it does not know."""
     if not isinstance(table, Mapping):
         raise ValueError(f"{where} must be a table of keys and values, found {table!r}")
-    known = [own.name for own in fields(kind) if not own.metadata]  # type: ignore[arg-type]
+    known = [entry.name for entry in fields(kind) if not entry.metadata]  # type: ignore[arg-type]
     for key in table:
         if key not in known:
             guess = "".join(f" Did you mean {match!r}?" for match in difflib.get_close_matches(key, known, 1))

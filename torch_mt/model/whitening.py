@@ -59,8 +59,8 @@ class _Band(NamedTuple):
         return torch.cat([chunks[..., :1, :] @ self.first.T, rest], -2)
 
     def encode_adjoint(self, chunks: Tensor) -> Tensor:
-        own = torch.cat([chunks[..., :1, :] @ self.first, chunks[..., 1:, :] @ self.later], -2)
-        return own + pad(chunks[..., 1:, :] @ self.left, (0, 0, 0, 1))
+        on_diagonal = torch.cat([chunks[..., :1, :] @ self.first, chunks[..., 1:, :] @ self.later], -2)
+        return on_diagonal + pad(chunks[..., 1:, :] @ self.left, (0, 0, 0, 1))
 
     def decode(self, chunks: Tensor) -> Tensor:
         first, later = self._inverses()

@@ -102,8 +102,8 @@ def _typing_once(context: Any) -> Iterator[None]:
     of_context, of_function = context.resolve_function_type, types.Function.get_call_type
     context.resolve_function_type = lambda *call: _remembered(partial(of_context, *call), *call)
 
-    def call_type(own: Any, *call: Any) -> Any:
-        return _remembered(partial(of_function, own, *call), own, *call[1:])
+    def call_type(self_type: Any, *call: Any) -> Any:
+        return _remembered(partial(of_function, self_type, *call), self_type, *call[1:])
 
     types.Function.get_call_type = call_type  # type: ignore[method-assign,assignment]
     try:

@@ -46,7 +46,7 @@ def columns(places: list[int], names: list[str] | None) -> str:
     """List columns for a message, by their names or else by their indices."""
     if names:
         return listing(names[place] for place in places)
-    return ", ".join(map(str, places[:12])) + f" and {len(places) - 12} more" * (len(places) > 12)
+    return ", ".join(map(str, places[:12])) + (f" and {len(places) - 12} more" if len(places) > 12 else "")
 
 
 def kept(places: list[int], names: list[str] | None) -> str:

@@ -17,10 +17,10 @@ def lag_products(a: Tensor, b: Tensor, shape: Shape, axis: int, lags: int) -> Te
     # Products by place and lag, in blocks along the axis, so that matrix products do the work.
     by_place = a.new_zeros(length, lags + 1, dtype=torch.float64)
     for first in range(0, length, _BLOCK):
-        own = slice(first, first + _BLOCK)
+        columns = slice(first, first + _BLOCK)
         reach = slice(first, first + _BLOCK + lags)
-        block = a[:, own].T @ b[:, reach]
-        block = block if a is b else (block + b[:, own].T @ a[:, reach]) / 2
+        block = a[:, columns].T @ b[:, reach]
+        block = block if a is b else (block + b[:, columns].T @ a[:, reach]) / 2
         for lag in range(lags + 1):
             diagonal = block.diagonal(lag)
             by_place[first : first + len(diagonal), lag] = diagonal

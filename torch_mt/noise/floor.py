@@ -172,7 +172,8 @@ def _stretches(profile: VarianceProfile, end: Tensor, power: float) -> tuple[lis
         found[1] = found[1]._replace(share=min(max(found[0].share, found[1].share), 2 * found[1].share))
     # Three quarters only sharpen a half that is too uncertain. The last quarter counts only below a knee, since alone
     # it may be the flat end of an autoregressive signal.
-    return found[(found[1].least_share() > 0) : 2 + knee], found
+    first = 1 if found[1].least_share() > 0 else 0
+    return found[first : 3 if knee else 2], found
 
 
 def judge(profiles: list[VarianceProfile], bound: float, least: float, of_windows: bool = False) -> FloorTest:
@@ -209,7 +210,7 @@ def judge(profiles: list[VarianceProfile], bound: float, least: float, of_window
 
 
 def find_floor(white: Tensor, shape: Shape | None = None, bound: float = math.inf) -> FloorTest:
-    """Test whitened rows [n, D] for a floor: along their principal axes and, given a `shape`, their columns and cosines."""
+    """Test whitened rows [n, D] for a floor: along principal axes and, given a `shape`, columns and cosines."""
     count, size = white.shape
     white = white[: max(_MEASURED // size, 2 * _MOST_AXES)]
     white = white - white.mean(0)

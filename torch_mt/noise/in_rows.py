@@ -93,7 +93,7 @@ class _RowNoiseSearch:
         return self._account(source, finding) if finding and (finding.floor.shown or named) else None, False
 
     def _levels(self, source: InRows, finding: AcceptedNoise) -> Tensor | None:
-        """The noise levels of the rows, if they differ both in their innovations and on the floor, where no signal is."""
+        """The noise levels of the rows, if they differ both in the innovations and on the floor, where no signal is."""
         levels, floor = source.levels(), finding.floor
         if self.settings.levels is not None:
             return levels if self.settings.levels else None

@@ -51,10 +51,12 @@ class BlockRegression(NamedTuple):
         used = torch.tensor([width - quiet_directions(block, count) for block in variances])
         inverse = (torch.arange(width) < used[:, None]) / variances.clamp(min=RESOLUTION**2 / 100)
         precision = (axes.mT * inverse[:, None]) @ axes
-        own = precision.diagonal(dim1=1, dim2=2).clamp(min=1)
-        weights = precision / scales[:, :, None] * (scales / own)[:, None]
+        diagonal = precision.diagonal(dim1=1, dim2=2).clamp(min=1)
+        weights = precision / scales[:, :, None] * (scales / diagonal)[:, None]
         deviations = scales / math.sqrt(max(count - 1, 1))
-        return cls(mean, deviations, correlation, count / max(count - width, 1) / own, weights.to(rows.dtype), count)
+        return cls(
+            mean, deviations, correlation, count / max(count - width, 1) / diagonal, weights.to(rows.dtype), count
+        )
 
     @property
     def optimism(self) -> float:

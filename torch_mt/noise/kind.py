@@ -63,7 +63,7 @@ class NoiseKind(ABC):
         return standard if self.whitener is None else self.whitener.encode(standard.flatten(1)).view_as(standard)
 
     def correlation(self, channels: int, lags: Shape) -> Tensor:
-        """The correlation [C, C, *offsets] of two channels of a recording at up to ±`lags` along each axis, or at 0 alone."""
+        """The correlation [C, C, *offsets] of two channels at up to ±`lags` along each axis, or at 0 alone."""
         return torch.eye(channels, dtype=torch.float64).view(channels, channels, *[1] * len(lags))
 
     def log_likelihood(self, residuals: Residuals) -> float:

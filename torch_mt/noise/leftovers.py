@@ -31,8 +31,8 @@ def remove_leftovers(residuals: Tensor, model: Model, estimate: Tensor) -> None:
         along = (torch.from_numpy(z)[rows] - mixture.landmarks[i]) @ mixture.bases[i].T
         design = torch.cat([along.new_ones(len(rows), 1), along], 1)[:, :terms]
         basis = torch.linalg.qr(design).Q
-        own = residuals[rows]
-        slopes = basis.T @ own
-        residuals[rows] = own.addmm_(basis, slopes - frame.expand(frame.reduce(slopes)), alpha=-1)
+        part = residuals[rows]
+        slopes = basis.T @ part
+        residuals[rows] = part.addmm_(basis, slopes - frame.expand(frame.reduce(slopes)), alpha=-1)
         fitted += terms
     residuals *= math.sqrt(len(z) / (len(z) - fitted))

@@ -43,7 +43,7 @@ class NoiseReport:
         frame = flat.joined_frame(model.frame)
         scale = frame.scaling.unit.reshape(model.facts.shape) * (not traits.noiseless)
         gain = traits.count_gain or None
-        kept = [own.column for own in traits.kept]
+        kept = [column.column for column in traits.kept]
         return cls(traits.kind, scale, traits.levels_differ, traits.spike_odds > 0, gain, frame.whitener, kept, names)
 
     def describe(self) -> str:

@@ -33,7 +33,7 @@ class FilledRows(NamedTuple):
 
 
 def _standard_deviations(sizes: Tensor, trusted: Tensor) -> tuple[Tensor, Tensor]:
-    """The standard deviations of the Gaussian bulk of residuals: for each column [D], and beside that each row [n, 1]."""
+    """The standard deviations of the Gaussian bulk of residuals: by column [D], and relative to that by row [n, 1]."""
     some = sizes[:512].where(trusted[:512], torch.nan)
     scales = (some.nanmedian(0).values / MEDIAN_SIZE).maximum(some.nanmean(0) / 100)
     scales = scales.nan_to_num(float(scales.nanmedian())).clamp(min=torch.finfo(sizes.dtype).tiny)

@@ -214,8 +214,8 @@ class Application:
 
     def _tiles(self, denoiser: WindowDenoiser, recording: Recording) -> Iterator[Part]:
         """The ranks hand in a tile each at a time, until none has any left."""
-        own = self._own_tiles(denoiser, recording)
-        while tiles := [tile for tile in self._job.gather(next(own, None)) if tile is not None]:
+        rank_tiles = self._own_tiles(denoiser, recording)
+        while tiles := [tile for tile in self._job.gather(next(rank_tiles, None)) if tile is not None]:
             yield from tiles if self._job.rank == 0 else ()
 
     # The result

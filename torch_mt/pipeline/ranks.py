@@ -60,11 +60,11 @@ class Ranks(Group, Job):
     def in_turn(self, chunks: Iterable[ndarray], length: int, total: int) -> Iterator[ndarray]:
         for turn, chunk in enumerate(chunks):
             # As real numbers, which alone the back ends gather.
-            own = torch.from_numpy(np.ascontiguousarray(chunk).view(chunk.real.dtype)).to(self.device)
-            own = torch.cat([own, own.new_zeros(length - len(own), *own.shape[1:])])
-            parts = [torch.empty_like(own) for _ in range(self.size)] if self.rank == 0 else None
+            rank_share = torch.from_numpy(np.ascontiguousarray(chunk).view(chunk.real.dtype)).to(self.device)
+            rank_share = torch.cat([rank_share, rank_share.new_zeros(length - len(rank_share), *rank_share.shape[1:])])
+            parts = [torch.empty_like(rank_share) for _ in range(self.size)] if self.rank == 0 else None
             with self._meeting():
-                dist.gather(own, parts)
+                dist.gather(rank_share, parts)
             if parts is not None:
                 yield torch.cat(parts)[: total - turn * self.size * length].cpu().numpy().view(chunk.dtype)
 

@@ -21,12 +21,14 @@ LINEAR_POOLING = 0.5
 _AT_ONCE = 64  # rows whose products are added to a scatter matrix
 
 
-def effective_rows(own: Tensor, pooling: float, share: Tensor | float, region: Tensor) -> Tensor:
+def effective_rows(cell_rows: Tensor, pooling: float, share: Tensor | float, region: Tensor) -> Tensor:
     """The number of rows of equal weight that would tell a covariance as well as a pooled one is told.
 
-    That has `own` rows, and the `region`'s rows with the weight `share` in all. Its other parts have no error.
+    That has `cell_rows` rows, and the `region`'s rows with the weight `share` in all. Its other parts have no error.
     """
-    return (own + pooling * (1 + LINEAR_POOLING)) ** 2 / (own + share * (share + 2 * own) / region).clamp(min=1)
+    return (cell_rows + pooling * (1 + LINEAR_POOLING)) ** 2 / (
+        cell_rows + share * (share + 2 * cell_rows) / region
+    ).clamp(min=1)
 
 
 @kernel

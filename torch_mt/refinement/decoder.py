@@ -80,7 +80,7 @@ class DecoderSums:
 
 
 def _of_low_rank(rows: Tensor, frame: Frame) -> tuple[Tensor, float, float]:
-    """Reduce rows [r, D] with the frame's noise to low rank in each block: the part along its axes, and what else stands out.
+    """Reduce noisy rows [r, D] to low rank in each block: the part along its axes, and what else stands out.
 
     The regression shows directions far too weak for the block's own covariance. Also returns the number of values
     that were fitted, and the energy of the directions that were added.
@@ -118,7 +118,7 @@ _MOST_ADDED_NOISE = 0.25  # and in all, since all of it could fall on one
 
 
 def _thinned(matrix: Tensor, weights: Tensor, members: Tensor, budget: float) -> Tensor:
-    """Drop from a matrix [r, D] its weakest directions within the blocks, whose squares by `weights` [r] fit the budget."""
+    """Drop the weakest directions within the blocks of [r, D], whose squares by `weights` [r] fit the budget."""
     _, singular, axes = torch.linalg.svd(by_block(weights[:, None] * matrix, members), full_matrices=False)
     energies, order = singular.square().flatten().sort()
     kept = (energies.cumsum(0) > budget)[order.argsort()].view_as(singular)

@@ -88,7 +88,7 @@ def with_misfit_law(facts: FitSummary, model: Model, held: ndarray) -> FitSummar
         return facts
     queries, held = ModelQueries.unframed(model), held[:_JUDGED]
     _, owners, weights = queries.assign(held)
-    parts = (queries.misfits(held, own.clip(0)) * share for own, share in zip(owners.T, weights.T, strict=True))
+    parts = (queries.misfits(held, owner.clip(0)) * share for owner, share in zip(owners.T, weights.T, strict=True))
     misfits = sum(parts) / weights.sum(1).clip(1e-9)
     scale, spread = chi_square.fit(misfits, model.mixture.rank)
     if facts.noise.levels_differ:  # these misfits are at the mean level, and most rows are quieter than that

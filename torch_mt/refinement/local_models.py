@@ -42,11 +42,11 @@ def _leading(scatter: Tensor, count: int) -> tuple[Tensor, Tensor]:
     return _iterated(scatter, block.expand(len(scatter), -1, -1), 6, shift=0)
 
 
-def _regions(cells: Cells, own: Tensor, near: Tensor) -> Cells:
+def _regions(cells: Cells, which: Tensor, near: Tensor) -> Cells:
     """Pool each cell with its neighbours, none of which counts for more than the cell itself."""
-    members = torch.cat([own[:, None], near], 1)
-    real = torch.cat([torch.ones_like(own[:, None], dtype=torch.bool), near != own[:, None]], 1)
-    masses = cells.mass[members].minimum(cells.mass[own, None]) * real
+    members = torch.cat([which[:, None], near], 1)
+    real = torch.cat([torch.ones_like(which[:, None], dtype=torch.bool), near != which[:, None]], 1)
+    masses = cells.mass[members].minimum(cells.mass[which, None]) * real
     mass = masses.sum(1)
     mean = (masses[..., None] * cells.mean[members]).sum(1) / mass.clamp(min=1e-9)[:, None]
     offsets = cells.mean[members] - mean[:, None]
@@ -153,8 +153,8 @@ def redrawn(model: Model, cells: Cells, which: Tensor, near: Tensor, least: int)
     return local_models(cells, which, near, least, model.mixture.spectrum, model.facts.pooling)
 
 
-def local_models(cells: Cells, own: Tensor, near: Tensor, least: int, spectrum: Tensor, pooling: float) -> Mixture:
-    """The mixture of the landmarks `own`, each helped by the cells `near` it [len(own), n].
+def local_models(cells: Cells, which: Tensor, near: Tensor, least: int, spectrum: Tensor, pooling: float) -> Mixture:
+    """The mixture of the landmarks `which`, each helped by the cells `near` it [len(own), n].
 
     Every basis has at least `least` rows, and `spectrum` is that of the linear model. `pooling` is as in `Facts`.
     """
@@ -162,7 +162,7 @@ def local_models(cells: Cells, own: Tensor, near: Tensor, least: int, spectrum: 
     size = max(_BUDGET // rank**2, 1)
     by_region = rank > LANES and least <= _REGION_RANK
     parts = []
-    for some, around in zip(own.split(size), near.split(size), strict=True):
+    for some, around in zip(which.split(size), near.split(size), strict=True):
         if pooling:
             part = _pooled(cells[some], _regions(cells, some, around), spectrum, pooling)
         else:
@@ -172,7 +172,7 @@ def local_models(cells: Cells, own: Tensor, near: Tensor, least: int, spectrum: 
     k = max(part.bases.shape[1] for part in parts)
     columns = zip(*(part.with_directions(k) for part in parts), strict=True)
     gaussians = _LandmarkGaussians._make(torch.cat(column).contiguous() for column in columns)
-    return Mixture(spectrum=spectrum, counts=cells.mass[own].round().long().clamp(min=1), **gaussians._asdict())
+    return Mixture(spectrum=spectrum, counts=cells.mass[which].round().long().clamp(min=1), **gaussians._asdict())
 
 
 def bend_over_chance(mixture: Mixture, d: int) -> float:

@@ -90,5 +90,5 @@ def pooled_trial(z: ndarray, subspace: SubspaceFit, settings: Settings) -> Growt
 
 
 def beats(pooled: GrowthTrial, thin: GrowthTrial, z: ndarray) -> bool:
-    ours, theirs = (risks_at_all_levels(own.model, split(z)[0], own.linear_share) for own in (pooled, thin))
+    ours, theirs = (risks_at_all_levels(trial.model, split(z)[0], trial.linear_share) for trial in (pooled, thin))
     return clearly_lower(ours, theirs, 2)

@@ -172,7 +172,7 @@ def quick_trial(z: ndarray, subspace: SubspaceFit, seed: int) -> GrowthTrial | N
 
 
 def linear_trial(subspace: SubspaceFit, count: int, d: int) -> GrowthTrial:
-    """The trial of one landmark, the best linear filter for `count` samples, with a radius that a stream can grow from."""
+    """The trial of one landmark, the best linear filter for `count` samples, with a radius for a stream to grow by."""
     spectrum = subspace.spectrum
     captured = subspace.captured
     mixture = Mixture(

@@ -126,9 +126,9 @@ def _by_halves(points: ndarray, places: ndarray) -> ndarray:
     """Sort these places into the order of a k-d tree, whose leaves are whole groups."""
     if len(places) <= GROUP:
         return places
-    own = points[places]
+    members = points[places]
     half = padded(len(places) // 2, GROUP)
-    places = places[own[:, own.var(0).argmax()].argpartition(half)]
+    places = places[members[:, members.var(0).argmax()].argpartition(half)]
     return np.concatenate([_by_halves(points, part) for part in (places[:half], places[half:])])
 
 

@@ -161,7 +161,7 @@ def _patch_options_5(options: Tree) -> Tree:
 
 
 def _patch_noise_5(values: Tensor | None) -> Tree | None:
-    """Unpack the noise of a patch model from one flat tensor: channels, the side of the correlation, the law, the correlation."""
+    """Unpack a patch model's noise from one flat tensor: the channels, the correlation's side, the law, its values."""
     if values is None or not len(values):
         return None
     values = values.detach().to("cpu", torch.float32, copy=True)

@@ -79,10 +79,12 @@ def frame_of(outer: Frame, mean: Tensor, axes: Tensor, sigma: float) -> Frame:
     """The frame of this mean and these orthonormal axes [r, D], both in the white coordinates of the frame `outer`."""
     whitener, step = outer.whitener, _AT_ONCE // outer.size + 1
     subspace = Subspace(*(torch.empty(axes.shape, dtype=torch.float32) for _ in range(2)))
-    for own, encoder, decoder in zip(*(rows.split(step) for rows in (axes, *subspace)), strict=True):
-        own = own.double() * own.gather(1, own.abs().argmax(1, keepdim=True)).sign()  # solvers leave the sign to chance
-        encoder.copy_(own if whitener is None else whitener.encode_adjoint(own))
-        decoder.copy_(without_traces(own if whitener is None else whitener.decode(own)))
+    for some_axes, encoder, decoder in zip(*(rows.split(step) for rows in (axes, *subspace)), strict=True):
+        some_axes = (
+            some_axes.double() * some_axes.gather(1, some_axes.abs().argmax(1, keepdim=True)).sign()
+        )  # solvers leave the sign to chance
+        encoder.copy_(some_axes if whitener is None else whitener.encode_adjoint(some_axes))
+        decoder.copy_(without_traces(some_axes if whitener is None else whitener.decode(some_axes)))
     origin = outer.scaling.decode(mean if whitener is None else whitener.decode(mean[None])[0])
     unit = outer.scaling.unit / root_mean_square(outer.scaling.unit) * sigma
     return Frame(Scaling(origin, unit), whitener, subspace)

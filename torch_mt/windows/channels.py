@@ -80,9 +80,9 @@ class ChannelReduction(NamedTuple):
 
 
 def _of_means(excerpts: Excerpts, found: RecordingNoise, shape: Shape, seed: int) -> ChannelReduction:
-    """Reduce the channels to all that stands above the noise in the means of windows, if the noise of places is independent."""
+    """Reduce the channels to what stands above the noise in the means of windows. It must be independent by place."""
     channels, places = excerpts[0].shape[1], math.prod(shape)
-    rows = torch.cat([own.view(-1, channels, places).mean(2) for own in drawn(excerpts, shape, _PLACES, seed)])
+    rows = torch.cat([chunk.view(-1, channels, places).mean(2) for chunk in drawn(excerpts, shape, _PLACES, seed)])
     mean = rows.double().nanmean(0).nan_to_num(0)
     centred, present = ((rows - mean) * (math.sqrt(places) / found.sigma)).nan_to_num(0), rows.isfinite().double()
     pairs = (present.T @ present).clamp(min=1) if rows.isnan().any() else len(rows)
@@ -100,7 +100,7 @@ def _of_means(excerpts: Excerpts, found: RecordingNoise, shape: Shape, seed: int
 
 
 def reductions(excerpts: Excerpts, found: RecordingNoise, gaps: bool, seed: int) -> list[ChannelReduction | None]:
-    """The reductions worth a trial: by single places, and by the means of neighbours, which show weak, smooth signals."""
+    """The reductions worth a trial: by single places, and by the means of neighbours, which show weak signals."""
     channels, extent, noise = excerpts[0].shape[1], usual_extent(excerpts), found.noise
     if channels < _FEWEST:
         return [None]
@@ -157,8 +157,10 @@ def in_data_units(
         turn, factors = scales.diag(), scales.repeat_interleave(frame.size // count)
         frame = frame._replace(scaling=Scaling(origin * factors, unit * factors))
         traits = model.facts.noise
-        kept = ((own, float(factors[own.column])) for own in traits.kept)
-        traits = traits._replace(kept=tuple(own._replace(mean=own.mean * f, spread=own.spread * f) for own, f in kept))
+        kept = ((column, float(factors[column.column])) for column in traits.kept)
+        traits = traits._replace(
+            kept=tuple(column._replace(mean=column.mean * f, spread=column.spread * f) for column, f in kept)
+        )
         model = replace(model, facts=replace(model.facts, noise=traits))
     else:
         assert frame.subspace is not None

@@ -57,8 +57,8 @@ class PassRisks(NamedTuple):
 
     def best_shares(self, stages: int) -> tuple[float, ...]:
         """The weights of the stages with the least risk, in quarters, as the risk is flat around its minimum."""
-        quarters = (own for own in product(range(5), repeat=stages) if sum(own) == 4 and own[-1])
-        return min((tuple(n / 4 for n in own) for own in quarters), key=self.of)
+        quarters = (weights for weights in product(range(5), repeat=stages) if sum(weights) == 4 and weights[-1])
+        return min((tuple(n / 4 for n in weights) for weights in quarters), key=self.of)
 
     def reported(self, shares: tuple[float, ...]) -> float:
         """SURE is a small difference that rests on the level of the noise. What passes of the noise does not.
@@ -123,8 +123,10 @@ class RiskEstimator:
 
         `samples` are those that a model of whole samples has learned from, which the excerpts may not all hold.
         """
-        sums = (self._of_crop(plan, model, *own) for own in zip(self.crops, self._probes, self._measured, strict=True))
-        size = sum(int(own.count_nonzero()) for own in self._measured)
+        sums = (
+            self._of_crop(plan, model, *crop) for crop in zip(self.crops, self._probes, self._measured, strict=True)
+        )
+        size = sum(int(mask.count_nonzero()) for mask in self._measured)
         removed, passed, response, noise = (torch.stack(parts).sum(0) / size for parts in zip(*sums, strict=True))
         window = tuple(model.facts.shape[1:])
         values = (samples or count_windows(self._excerpts, window)) * plan.channels * math.prod(window)
@@ -185,7 +187,7 @@ class _WindowLayout(NamedTuple):
 
 def _bounds(excerpts: Excerpts) -> Tensor:
     values = [batch.transpose(0, 1).flatten(1).numpy() for batch in excerpts]
-    ends = (end.reduce([end.reduce(own, 1) for own in values]) for end in (np.fmin, np.fmax))
+    ends = (end.reduce([end.reduce(batch, 1) for batch in values]) for end in (np.fmin, np.fmax))
     return torch.tensor(np.stack(list(ends)), dtype=torch.float64).nan_to_num(0)
 
 
@@ -272,7 +274,7 @@ class PlanSearch:
         return share >= _FEWEST_COMPLETE * self._measured / self._places
 
     def _best_form(self, window: Shape | None) -> _WindowLayout:
-        """Choose the window and the channels by quick models, along one direction after another while the risk falls."""
+        """Choose the window and the channels by quick models, along one direction at a time while the risk falls."""
         judge = RiskEstimator(self._excerpts, self._found, _SEARCHED // self._kept, self._seed)
         quick = QUICK._replace(windows=min(max(self._places // _PLACES_A_WINDOW, QUICK.windows), 4 * QUICK.windows))
         # A larger window gains more from the further windows that the final model learns from.
@@ -313,7 +315,7 @@ class PlanSearch:
         return form
 
     def _thorough(self) -> LearningBudget:
-        """The budget of the final model: up to twice the passes where each serves more values, as a call then takes longer too."""
+        """The budget of the final model: up to twice the passes for more values, as a call then takes longer too."""
         passes = THOROUGH.passes * self._kept * self._places / min(self._places, THOROUGH.windows)
         return THOROUGH._replace(passes=min(round(passes), 2 * THOROUGH.passes))
 

@@ -62,7 +62,9 @@ def _holding_a_box(gaps: Tensor, sides: Shape) -> Tensor:
 def _tested(plan: Plan, call: CallOptions, extent: Shape, box: Box) -> Box:
     """The box whose residual is tested for a result in this section."""
     reach = REACH if call.tested and not plan.whole else 0
-    return tuple(range(max(own.start - reach, 0), min(own.stop + reach, n)) for own, n in zip(box, extent, strict=True))
+    return tuple(
+        range(max(span.start - reach, 0), min(span.stop + reach, n)) for span, n in zip(box, extent, strict=True)
+    )
 
 
 def needs(model: Model, plan: Plan, call: CallOptions, extent: Shape, box: Box) -> Box:
@@ -158,8 +160,8 @@ class SectionCleaner:
             self._channels,
         )
 
-        def over(values: Tensor, wanted: Box, own: Box = needed) -> Tensor:
-            return Piece(values, own, self._extent).over(wanted)
+        def over(values: Tensor, wanted: Box, held: Box = needed) -> Tensor:
+            return Piece(values, held, self._extent).over(wanted)
 
         everything = read(needed)
         given = everything if used is None else everything.index_select(1, used)
@@ -182,7 +184,7 @@ class SectionCleaner:
         return result if used is None else over(everything, box).index_copy(1, used, result)
 
     def residual_energies(self, values: Tensor) -> tuple[float, float]:
-        """The energy of the part of the residual that goes back, and of all of it, for recordings in the model's units."""
+        """The energy of the residual that goes back, and of all of it, for recordings in the model's units."""
         holes, sigma = values.isnan(), self._plan.sigma
         estimate = self._denoising.estimate(Piece.of(continued(values, holes)), whole(self._extent), None)
         residual = (values - estimate).nan_to_num(0) / sigma

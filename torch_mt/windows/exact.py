@@ -52,7 +52,7 @@ def _runs_along(values: Tensor, axis: int) -> Tensor | None:
     for length in _TIES:
         if length >= values.shape[axis] or not may_hold(runs):
             break
-        sides = [length + 1 if own == axis else 1 for own in range(2, values.ndim)]
+        sides = [length + 1 if other == axis else 1 for other in range(2, values.ndim)]
         if may_hold(suiting := (needed <= length) & ((needed > length / 2) | (length == _TIES[0]))):
             found |= dilated(runs & suiting, sides)
         runs = torch.logical_and(*apart(runs, axis, length))
@@ -60,7 +60,7 @@ def _runs_along(values: Tensor, axis: int) -> Tensor | None:
 
 
 def _has_single_counts(values: Tensor, lowest: Tensor, runs: Tensor) -> Tensor:
-    """Whether each channel's second lowest value stands alone amid runs of the lowest, again and again, as counts do."""
+    """Whether each channel's second lowest value stands alone amid runs of the lowest, repeatedly, as counts do."""
     axes, zeros = list(range(2, values.ndim)), runs & lowest
     single = _equal(values, values.nan_to_num(torch.inf).masked_fill_(lowest, torch.inf).amin(axes, keepdim=True))
     for axis in (axis for axis in axes if values.shape[axis] > 2):
@@ -73,7 +73,7 @@ def _empty_slices(lowest: Tensor) -> Tensor:
     axes, others = list(range(2, lowest.ndim)), ~lowest
     empty, total = torch.zeros_like(lowest), _count(others)
     for axis in axes if len(axes) > 1 else ():
-        held = others.any([own for own in axes if own != axis], keepdim=True)
+        held = others.any([other for other in axes if other != axis], keepdim=True)
         empty |= ~held & (total > _FULL_SLICE * lowest.shape[axis])
     return empty
 
@@ -85,16 +85,16 @@ def _in_runs(values: Tensor, lowest: Tensor, highest: Tensor) -> Tensor | None:
         return None
     runs = reduce(torch.logical_or, along.values())
     ends, recurring = [], []
-    for axis, own in along.items():
+    for axis, axis_runs in along.items():
         second, third = (
             padded(torch.eq(*apart(values, axis, lag)), axis, 0, min(lag, values.shape[axis])) for lag in (2, 3)
         )
         # A run that meets another, as at a dead pixel, has not ended.
-        ends.append(end := own & padded(~apart(runs, axis, 1)[1], axis, 0, 1))
+        ends.append(end := axis_runs & padded(~apart(runs, axis, 1)[1], axis, 0, 1))
         recurring.append(end & (second | third))
     exact = torch.zeros_like(runs)
     for kind in (lowest & ~_has_single_counts(values, lowest, runs), highest, ~(lowest | highest)):
-        again, every = (sum(_count(flags & kind) for flags in own) for own in (recurring, ends))
+        again, every = (sum(_count(flags & kind) for flags in by_axis) for by_axis in (recurring, ends))
         exact |= runs & kind & (again <= _RECURRING * every)
     # The tips of a region are too short to be runs themselves.
     for axis in range(2, values.ndim):

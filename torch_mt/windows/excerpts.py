@@ -76,7 +76,7 @@ def excerpts_of(recordings: Iterable[Recording], seed: int) -> Excerpts:
     for recording in recordings:
         first = first or recording
         if (recording.channels, len(recording.extent)) != (first.channels, len(first.extent)):
-            found, expected = (f"{own.channels} channels and {len(own.extent)} axes" for own in (recording, first))
+            found, expected = (f"{item.channels} channels and {len(item.extent)} axes" for item in (recording, first))
             raise ValueError(f"{recording.name} has {found}, but those before it have {expected}")
         most = min(max(_VALUES, _PLACES * first.channels), _MOST_VALUES)
         seen += math.prod(recording.shape)

@@ -74,8 +74,8 @@ def covering(runs: Sequence[AxisWindows], box: Box) -> Box:
 def within(box: Box, extent: Shape) -> Box:
     """The part of a recording that this box shows, if the recording is mirrored at its ends."""
     return tuple(
-        range(max(min(own.start, 2 * length - own.stop), 0), min(max(own.stop, -own.start), length))
-        for own, length in zip(box, extent, strict=True)
+        range(max(min(span.start, 2 * length - span.stop), 0), min(max(span.stop, -span.start), length))
+        for span, length in zip(box, extent, strict=True)
     )
 
 
@@ -115,11 +115,11 @@ class Piece(NamedTuple):
     def over(self, box: Box) -> Tensor:
         """The values in another box, which may reach into the mirrored recording."""
         values = self.values
-        for axis, (wanted, own, length) in enumerate(zip(box, self.box, self.extent, strict=True), 2):
-            if own.start <= wanted.start and wanted.stop <= own.stop:
-                values = values.narrow(axis, wanted.start - own.start, len(wanted))
+        for axis, (wanted, held, length) in enumerate(zip(box, self.box, self.extent, strict=True), 2):
+            if held.start <= wanted.start and wanted.stop <= held.stop:
+                values = values.narrow(axis, wanted.start - held.start, len(wanted))
             else:
-                values = values.index_select(axis, _mirrored(wanted, length, own.start, values.device))
+                values = values.index_select(axis, _mirrored(wanted, length, held.start, values.device))
         return values
 
 
@@ -165,9 +165,9 @@ def _cut(counter: ndarray, values: ndarray, starts: ndarray, elements: ndarray, 
 @kernel
 def _add(sums: ndarray, starts: ndarray, elements: ndarray, rows: ndarray, taper: ndarray) -> None:
     for n in range(len(starts)):
-        row, own = rows[n], sums[starts[n] :]
+        row, target = rows[n], sums[starts[n] :]
         for j in range(len(elements)):
-            own[elements[j]] += row[j] * taper[j]
+            target[elements[j]] += row[j] * taper[j]
 
 
 def cut(values: Tensor, starts: Tensor, elements: Tensor) -> Tensor:
@@ -219,11 +219,11 @@ def tiles(extent: Shape, sides: Shape) -> Iterator[Box]:
     """Boxes of about equal size, with at most these sides, that cover an extent."""
     counts = (math.ceil(length / side) for length, side in zip(extent, sides, strict=True))
     ends = ([length * n // count for n in range(count + 1)] for length, count in zip(extent, counts, strict=True))
-    return product(*(list(map(range, own, own[1:])) for own in ends))
+    return product(*(list(map(range, bounds, bounds[1:])) for bounds in ends))
 
 
 def slices(box: Box) -> tuple[slice, ...]:
-    return tuple(slice(own.start, own.stop) for own in box)
+    return tuple(slice(span.start, span.stop) for span in box)
 
 
 # Values, by the number of axes. Each tile is read with a margin, which counts for more with each axis.
@@ -261,7 +261,7 @@ def tiles_in(box: Box, channels: int, values: int | None) -> list[Box]:
     if values is None:
         return [box]
     inner = (tile.box for tile in tiles_of((1, channels, *map(len, box)), values))
-    return [tuple(own[part.start : part.stop] for own, part in zip(box, parts, strict=True)) for parts in inner]
+    return [tuple(span[part.start : part.stop] for span, part in zip(box, parts, strict=True)) for parts in inner]
 
 
 def by_tiles(batch: Tensor, every: list[Tile], denoise: Callable[[Callable[[Box], Tensor], Box], Tensor]) -> Tensor:
@@ -271,8 +271,8 @@ def by_tiles(batch: Tensor, every: list[Tile], denoise: Callable[[Callable[[Box]
     """
     out = None if len(every) == 1 else torch.empty_like(batch)
     for samples, box in every:
-        own = batch[samples.start : samples.stop]
-        result = denoise(lambda needed, own=own: own[(..., *slices(needed))], box)  # type: ignore[misc]
+        tile_batch = batch[samples.start : samples.stop]
+        result = denoise(lambda needed, tile_batch=tile_batch: tile_batch[(..., *slices(needed))], box)  # type: ignore[misc]
         if out is None:
             return result.contiguous()
         out[(slice(samples.start, samples.stop), slice(None), *slices(box))] = result

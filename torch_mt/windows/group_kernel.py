@@ -73,9 +73,9 @@ def _compare(task: GroupTask, search: _GroupSearch, g: int, distances: ndarray) 
             corner + runs[n + 3],
         )
         for element in task.elements:
-            own = splat_wide(values, item(values, task.references[g] + element))
-            u, v = load_wide(values, first + element) - own, load_wide(values, second + element) - own
-            x, y = load_wide(values, third + element) - own, load_wide(values, fourth + element) - own
+            reference = splat_wide(values, item(values, task.references[g] + element))
+            u, v = load_wide(values, first + element) - reference, load_wide(values, second + element) - reference
+            x, y = load_wide(values, third + element) - reference, load_wide(values, fourth + element) - reference
             a, b, c, d = fma(u, u, a), fma(v, v, b), fma(x, x, c), fma(y, y, d)
         store(distances, n * WIDE, a)
         store(distances, (n + 1) * WIDE, b)
@@ -272,10 +272,10 @@ def filter_groups(task: GroupTask, rows: ndarray, length: int) -> ndarray:
     sums = aligned_zeros((threads, 2, int((highs - lows).max())), dtype)
     tall, width = padded(size, ROWS), len(lanes)
     sizes = (len(absent), 2 * tall * width, size, 2 * width * width, tall * width, tall * width)
-    room = tuple(scratch(threads, own, dtype) for own in sizes)
+    room = tuple(scratch(threads, length, dtype) for length in sizes)
     parts = np.stack([ends, np.r_[lows, 0]], 1)
     share(_run, threads, task, search, parts, sums, scratch(threads, task.group + 1, np.int64), room)
     out = np.zeros((2, values), dtype)
-    for own, low, high in zip(sums, lows, highs, strict=True):
-        out[:, low:high] += own[:, : high - low]
+    for thread_sums, low, high in zip(sums, lows, highs, strict=True):
+        out[:, low:high] += thread_sums[:, : high - low]
     return out

@@ -94,9 +94,9 @@ def _coordinates(chunks: Chunks, count: int, subspace: SubspaceFit) -> tuple[nda
     z, noise = aligned_empty((count, padded(subspace.rank, WIDE)), np.float32), np.empty(count, np.float32)
     done = 0
     for rows, variances in chunks(count):
-        own = slice(done, done := min(done + len(rows), count))
-        scaled = standardise(rows[: own.stop - own.start].numpy(), frame.scaling).numpy()
-        z[own], noise[own] = times(scaled, encoder), variances[: len(scaled)].numpy()
+        part = slice(done, done := min(done + len(rows), count))
+        scaled = standardise(rows[: part.stop - part.start].numpy(), frame.scaling).numpy()
+        z[part], noise[part] = times(scaled, encoder), variances[: len(scaled)].numpy()
     return z[:done], noise[:done]
 
 
@@ -131,7 +131,9 @@ def learn(
             if teacher is not None:  # bursts come whatever the signal is, so the quieter windows tell all of it
                 levels = levels_in(teacher, noise, rows)
                 assert levels is not None
-                rows, levels = (own[levels <= levels.quantile(2 / 3)] if len(rows) else own for own in (rows, levels))
+                rows, levels = (
+                    tensor[levels <= levels.quantile(2 / 3)] if len(rows) else tensor for tensor in (rows, levels)
+                )
             if len(rows):
                 yield rows, rows.new_ones(len(rows)) if levels is None else levels.square()
 

@@ -23,25 +23,26 @@ def call_on(model: Model, sigma: Any, batch: tuple[int, ...], like: Tensor) -> C
 
 
 def at_each_level(
-    batch: Tensor, own: Tensor, call: CallOptions, unit: float, denoise: Callable[[Tensor, CallOptions], Tensor]
+    batch: Tensor, unchanged: Tensor, call: CallOptions, unit: float, denoise: Callable[[Tensor, CallOptions], Tensor]
 ) -> Tensor:
-    """Call `denoise` on the recordings of a batch that share a level. At zero, the part `own` only loses its gaps."""
+    """Call `denoise` on the recordings of a batch that share a level. At zero, the part `unchanged` only loses its gaps."""
 
-    def at(values: Tensor, own: Tensor, level: float | Tensor | None) -> Tensor:
+    def at(values: Tensor, unchanged: Tensor, level: float | Tensor | None) -> Tensor:
         if isinstance(level, Tensor):
-            result = denoise(values, call._replace(sigma=level.where(level != 0, unit)))
-            return own.where(~own.isnan() & (level == 0) if call.traits.gaps else level == 0, result)
+            noiseless = level == 0
+            result = denoise(values, call._replace(sigma=level.masked_fill(noiseless, unit)))
+            return unchanged.where(~unchanged.isnan() & noiseless if call.traits.gaps else noiseless, result)
         if level != 0:
             return denoise(values, call)
         if not call.traits.gaps:
-            return own.clone()
-        return own.where(~own.isnan(), denoise(values, call._replace(sigma=unit)))
+            return unchanged.clone()
+        return unchanged.where(~unchanged.isnan(), denoise(values, call._replace(sigma=unit)))
 
     with exact_products(batch):
         if not isinstance(call.sigma, Tensor):
-            return at(batch, own, call.sigma)
+            return at(batch, unchanged, call.sigma)
         levels = call.sigma.to(batch.dtype)
         levels = levels.to(batch.device, non_blocking=levels.is_cpu)
         size = len(batch) // len(levels)
-        results = [at(*parts) for parts in zip(batch.split(size), own.split(size), levels, strict=True)]
+        results = [at(*parts) for parts in zip(batch.split(size), unchanged.split(size), levels, strict=True)]
         return results[0] if len(results) == 1 else torch.cat(results)

@@ -49,10 +49,10 @@ def _layout(
     like, runs = torch.empty(0, dtype=dtype, device=device), windows.runs(extent)
     tapers = [windows.taper(size, like) for size in windows.shape]
     lines, weights = [], []
-    for run, places, own, taper in zip(runs, box, covering(runs, box), tapers, strict=True):
-        lines.append(line := run.starts(run.touching(places), device) - own.start)
+    for run, places, covered, taper in zip(runs, box, covering(runs, box), tapers, strict=True):
+        lines.append(line := run.starts(run.touching(places), device) - covered.start)
         ones = like.new_ones(len(line), len(taper))
-        weights.append(added(like.new_zeros(len(own)), line, torch.arange(len(taper), device=device), ones, taper))
+        weights.append(added(like.new_zeros(len(covered)), line, torch.arange(len(taper), device=device), ones, taper))
     starts = offsets([*(torch.arange(n, device=device) for n in (shape[0], 1)), *lines], shape).flatten()
     elements = corner((shape[1], *windows.shape), shape[1:], device)
     return _WindowIndices(starts, elements, outer(tapers).flatten().repeat(shape[1]), outer(weights))
@@ -171,9 +171,11 @@ class Passes:
             noisy = guide._replace(values=torch.where(measured.isnan(), guide.values, measured))
         yield guide
         variance = clamped_variance(self.sigma / self.unit)
-        for how, own in zip(self.rounds, later, strict=True):
+        for how, stage_box in zip(self.rounds, later, strict=True):
             if how.group > 1:  # or the recording has room for one window only
-                guide = Piece(second_pass(noisy, guide, own, how, variance, self.unit, self.noise), own, self.extent)
+                guide = Piece(
+                    second_pass(noisy, guide, stage_box, how, variance, self.unit, self.noise), stage_box, self.extent
+                )
             yield guide
 
     def __call__(self, noisy: Piece, box: Box) -> Tensor:

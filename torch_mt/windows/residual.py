@@ -40,7 +40,7 @@ _CORES = {1: 1, 2: 2, 4: 4, 7: 3}  # the places in the middle of each, that go b
 
 
 def energy_limit(freedom: Tensor | float, deviations: float) -> Tensor | float:
-    """The limit on the mean square of noise with so many degrees of freedom, passed as rarely as so many `deviations`."""
+    """The limit on the mean square of noise of so many degrees of freedom, as rare as so many `deviations`."""
     if isinstance(freedom, Tensor):
         return (chi_square.quantile(freedom.clamp(min=1), deviations) / freedom.clamp(min=1)).clamp(max=deviations**2)
     return min(chi_square.quantile(max(freedom, 1), deviations) / max(freedom, 1), deviations**2)
@@ -95,7 +95,7 @@ def _in_each_channel(events: Tensor, sums: Tensor, seed_level: Tensor | float, d
 
 def _worthwhile(sides: Shape) -> float:
     """The least mean square under this kernel, for which the places beneath it go back."""
-    places = math.prod(float(own.sum() ** 2 / (own @ own)) for own in map(_WEIGHTS.__getitem__, sides))
+    places = math.prod(float(weights.sum() ** 2 / (weights @ weights)) for weights in map(_WEIGHTS.__getitem__, sides))
     return max(1 + _WORTH * places, DRIFT)
 
 
@@ -143,10 +143,10 @@ def events_in(values: Tensor, variances: Tensor | None, noise: NoiseSums) -> Ten
     for first in range(0, channels, step):
         for sides, sums, variance in _in_some_channels(events, values, variances, noise, slice(first, first + step)):
             if channels > 1:
-                own = sums.square().sum(1, keepdim=True)
-                energies.setdefault(sides, torch.zeros_like(own)).add_(own, alpha=1 / (channels * variance))
-    for sides, own in energies.items():
-        _by_energy(events, own, channels * noise.of_a_channel, sides)
+                squares = sums.square().sum(1, keepdim=True)
+                energies.setdefault(sides, torch.zeros_like(squares)).add_(squares, alpha=1 / (channels * variance))
+    for sides, squares in energies.items():
+        _by_energy(events, squares, channels * noise.of_a_channel, sides)
     return events
 
 
@@ -197,7 +197,7 @@ def _detail_energy(noisy: Tensor, noise: NoiseSums) -> tuple[Tensor, Tensor]:
     axis = max(range(2, noisy.ndim), key=lambda axis: (min(noisy.shape[axis], 16), axis))
     if noisy.shape[axis] < len(_DETAIL):
         return torch.zeros_like(noisy), torch.zeros_like(noisy)
-    variance = noise.variance([_DETAIL if own == axis else np.ones(1) for own in range(2, noisy.ndim)])
+    variance = noise.variance([_DETAIL if other == axis else np.ones(1) for other in range(2, noisy.ndim)])
     squares = noisy.diff(len(_DETAIL) - 1, axis).square_().div_(variance)
     known = (squares.clamp(0, 0) + 1).nan_to_num_(0)
     return padded(squares.nan_to_num_(0), axis, 1, 2), padded(known, axis, 1, 2)
@@ -269,13 +269,13 @@ class ResidualTests:
 
         def give_back(part: Tensor | None, *residuals: Tensor) -> None:
             if part is not None:
-                for own in residuals:
-                    own.sub_(part if self._measured is None else part * self._measured)
+                for residual in residuals:
+                    residual.sub_(part if self._measured is None else part * self._measured)
 
         give_back(self._slow_part(self.values, extent), self.values)
         bound: Any = SURE if self._variances is None else SURE * self._variances.sqrt()
         clipped = self.values.clamp(-bound, bound)  # or a strong event would spread into the blocks around it
-        lines = (tuple(n if own == axis else 1 for own in range(len(extent))) for axis, n in enumerate(extent))
+        lines = (tuple(n if other == axis else 1 for other in range(len(extent))) for axis, n in enumerate(extent))
         steady = [sides for sides in lines if max(sides) >= FEWEST_FRAMES]
         slow = [tuple(min(side, length) for length in extent) for side in _SLOW[len(extent)]]
         for sides in dict.fromkeys(sides for sides in (*steady, *slow) if sides != extent):
@@ -319,16 +319,20 @@ class ResidualTests:
         sides = tuple(min(_POOLED[len(self._extent)], length) for length in self._extent)
         energy = _BlockEnergy(block_sums(self.values.square(), sides), *self._expected(sides))
 
-        def is_quiet(own: _BlockEnergy) -> Tensor:
-            return own.squares < own.expected * (energy_limit(own.counts * self._noise.of_a_place, _QUIET) / DRIFT)
+        def is_quiet(energy: _BlockEnergy) -> Tensor:
+            return energy.squares < energy.expected * (
+                energy_limit(energy.counts * self._noise.of_a_place, _QUIET) / DRIFT
+            )
 
-        def share_if_quiet(own: _BlockEnergy, detail: _BlockEnergy) -> Tensor:
-            noise = detail.ratio.minimum(own.ratio - error)
-            return (noise / own.ratio).nan_to_num(0).clamp(0, 1).square().where(is_quiet(own) & is_quiet(detail), 1)
+        def share_if_quiet(energy: _BlockEnergy, detail: _BlockEnergy) -> Tensor:
+            noise = detail.ratio.minimum(energy.ratio - error)
+            return (
+                (noise / energy.ratio).nan_to_num(0).clamp(0, 1).square().where(is_quiet(energy) & is_quiet(detail), 1)
+            )
 
-        def share_and_doubt(own: _BlockEnergy) -> Tensor:
-            doubts.append(may_hold(is_quiet(own)))
-            return self._share_if_loud(own)
+        def share_and_doubt(energy: _BlockEnergy) -> Tensor:
+            doubts.append(may_hold(is_quiet(energy)))
+            return self._share_if_loud(energy)
 
         doubts: list[bool] = []
         share = _least_share([energy], share_and_doubt)

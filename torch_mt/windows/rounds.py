@@ -33,7 +33,8 @@ class Round:
         shape = tuple(map(min, self.shape, extent))
         places = [length - size + 1 for length, size in zip(extent, shape, strict=True)]
         block = tuple(
-            min(own, math.ceil((n - 1) / step) + 1) for own, n, step in zip(self.block, places, self.step, strict=True)
+            min(side, math.ceil((n - 1) / step) + 1)
+            for side, n, step in zip(self.block, places, self.step, strict=True)
         )
         span = tuple(map(min, self.span, places))
         return replace(self, shape=shape, block=block, span=span, group=min(self.group, math.prod(span)))
@@ -53,7 +54,9 @@ class Round:
     def check(self, axes: int) -> None:
         """The kernel tests no bounds."""
         shapes = (self.shape, self.step, self.block, self.span)
-        expect(all(len(own) == axes and min(own) > 0 and math.prod(own) <= _LARGEST for own in shapes), _UNSOUND)
+        expect(
+            all(len(sides) == axes and min(sides) > 0 and math.prod(sides) <= _LARGEST for sides in shapes), _UNSOUND
+        )
         along = zip(*shapes, strict=True)
         expect(all(step <= size and (block - 1) * step < span for size, step, block, span in along), _UNSOUND)
         expect(0 < self.group <= _LARGEST**0.5 and self.trust > 0, _UNSOUND)
@@ -80,7 +83,9 @@ def rounds_for(channels: int, window: Shape, white: bool) -> tuple[Round, ...]:
     trust = 1.0 if white else 0.6
 
     def blocks(step: Shape) -> Shape:  # whose references leave half of the places to search around them
-        return tuple(min(most, places // 2 // own + 1) for most, places, own in zip(block, span, step, strict=True))
+        return tuple(
+            min(most, places // 2 // stride + 1) for most, places, stride in zip(block, span, step, strict=True)
+        )
 
     first = Round(small, small, blocks(small), span, group, trust=trust)
     return first, Round(large, large, blocks(large), span, group, 0.5, False, 0.7 * trust)

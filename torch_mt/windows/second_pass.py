@@ -79,10 +79,12 @@ def _layout(
 ) -> _GroupIndices:
     runs, searches = how.runs(extent)
     corners, starts, sizes = [], [], []
-    for search, run, places, block, own in zip(searches, runs, box, how.block, covering(searches, box), strict=True):
+    for search, run, places, block, covered in zip(
+        searches, runs, box, how.block, covering(searches, box), strict=True
+    ):
         which = search.touching(places)
-        corners.append(search.starts(which, device) - own.start)
-        starts.append(run.starts(range(which.start * block, which.stop * block), device) - own.start)
+        corners.append(search.starts(which, device) - covered.start)
+        starts.append(run.starts(range(which.start * block, which.stop * block), device) - covered.start)
         sizes += [len(which), block]
     samples, axes = [torch.arange(n, device=device) for n in (shape[0], 1)], len(box)
     references = offsets([*samples, *starts], shape).view(-1, *sizes)
@@ -124,10 +126,12 @@ def _by_torch(work: _RoundOnRegion) -> tuple[Tensor, Tensor]:
     size = max(_COMPARED // (len(candidates) * len(elements)) // (64 if is_host(sums) else 1), 1)
     for corners, references in zip(layout.corners.split(size), layout.references.split(size), strict=True):
         places = corners[:, None] + candidates
-        near, own = (cut(work.compared, at.flatten(), elements).view(*at.shape, -1) for at in (places, references))
+        near, reference = (
+            cut(work.compared, at.flatten(), elements).view(*at.shape, -1) for at in (places, references)
+        )
         middle = near[:, None, len(candidates) // 2]
-        near, own = near - middle, own - middle
-        distances = torch.baddbmm(near.square().sum(2)[:, None], own, near.mT, alpha=-2)
+        near, reference = near - middle, reference - middle
+        distances = torch.baddbmm(near.square().sum(2)[:, None], reference, near.mT, alpha=-2)
         distances = distances.masked_fill(places[:, None] == references[..., None], -torch.inf)
         members = places.gather(1, distances.topk(how.group, largest=False, sorted=False).indices.flatten(1)).flatten()
         guide, excess = (cut(x, members, elements).unflatten(0, (-1, how.group)) for x in (work.guide, work.excess))

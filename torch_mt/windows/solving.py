@@ -70,16 +70,18 @@ def solve(prior: WindowPrior, y: Any, operator: Any, sigma: Any, shape: Sequence
         shape = operator.A_adjoint(y).shape[-len(model.facts.shape) :]
     y, operator, sigma = unstacked(y, operator, sigma)
     y = measured_values(y, model.mixture.landmarks.device)
-    own = tuple(model.facts.shape)
+    window = tuple(model.facts.shape)
     if shape is not None:
         shape = tuple(whole("shape", n) for n in shape)
-    elif prior.whole and not prior.is_complex and y.shape[-len(own) :][:1] != own[:1]:  # y has no axis of channels
-        shape = own
+    elif (
+        prior.whole and not prior.is_complex and y.shape[-len(window) :][:1] != window[:1]
+    ):  # y has no axis of channels
+        shape = window
     else:
         shape = _shape_behind(y, operator, prior)
-    if len(shape) != len(own) or shape[0] != channels:
-        raise ValueError(f"shape must be {channels} channels and {len(own) - 1} axes, as in training, found {shape}")
-    if prior.whole and not prior.is_complex and shape == own:
+    if len(shape) != len(window) or shape[0] != channels:
+        raise ValueError(f"shape must be {channels} channels and {len(window) - 1} axes, as in training, found {shape}")
+    if prior.whole and not prior.is_complex and shape == window:
         return solution.solve(model, y, operator, sigma)
     generator = np.random.default_rng(0)
 

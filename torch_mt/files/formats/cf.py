@@ -46,7 +46,7 @@ class Packing(NamedTuple):
         )
         given = [plain.numbers(attributes, name) for name in ("valid_range", "valid_min", "valid_max")]
         if dtype.kind in "iu" and any(
-            len(own) and own.dtype.kind == "f" for own in given
+            len(factor) and factor.dtype.kind == "f" for factor in given
         ):  # older files: physical units
             least, most = sorted((bound - offset) / scale for bound in (least, most))
         return cls(plain.dtype, scale, offset, missing, least, most)

@@ -123,8 +123,8 @@ def read(path: Path, options: FileOptions) -> StoredArray:
         rows, times = (slice(None) if part is ... else part for part in (*index, ...)[:2])
         start, stop, _ = times.indices(length * records)
         with warnings.catch_warnings(action="ignore"):  # edfio has said them once
-            own, rate = _opened(path).signals, signals[places[0]].sampling_frequency
-            parts = [own[n].get_data_slice(start / rate, stop / rate) for n in places[rows]]
+            reopened, rate = _opened(path).signals, signals[places[0]].sampling_frequency
+            parts = [reopened[n].get_data_slice(start / rate, stop / rate) for n in places[rows]]
         return np.array(parts, np.float32).reshape(len(parts), stop - start)
 
     def rewrite(target: IO[bytes], output: Output) -> None:

@@ -105,7 +105,9 @@ def _is_auxiliary(name: str, item: Any, datasets: dict[str, Any], matlab: bool) 
     )
     is_table = len(item.shape or ()) > 1
     return (
-        item.dtype.kind in "OSU" or item.is_scale or (is_table and any(name.rpartition("/")[2] in own for own in cited))
+        item.dtype.kind in "OSU"
+        or item.is_scale
+        or (is_table and any(name.rpartition("/")[2] in names for names in cited))
     )
 
 
@@ -149,7 +151,9 @@ def read(path: Path, options: FileOptions, matlab: bool = False) -> StoredArray:
     with h5py.File(path, "r") as file:
         name, others = _chosen(file, options.key, matlab)
         dataset = file[name]
-        if dataset.external or (dataset.is_virtual and any(own.file_name != "." for own in dataset.virtual_sources())):
+        if dataset.external or (
+            dataset.is_virtual and any(mapping.file_name != "." for mapping in dataset.virtual_sources())
+        ):
             raise ValueError(f"the values of {name!r} lie in other files, which are not followed: name those")
         shape, axes = dataset.shape or (), None if matlab else _axes(dataset)
         check_unpacked(math.prod(shape) * dataset.dtype.itemsize, path, spooled=False)

@@ -53,7 +53,7 @@ def _replacing(file: Any, name: str) -> Iterator[None]:
     ]
 
     def referring(references: Any) -> list[tuple[int, ...]]:
-        return [at for at, own in np.ndenumerate(references) if own and file[own] == old]
+        return [at for at, reference in np.ndenumerate(references) if reference and file[reference] == old]
 
     attributes = [
         (item, key, np.array(item.attrs[key], h5py.ref_dtype))
@@ -72,8 +72,8 @@ def _replacing(file: Any, name: str) -> Iterator[None]:
     for group, key in links:
         if key not in group:
             group[key] = file[name]
-    for (item, key, value), own in zip(attributes, places, strict=True):
-        for at in own:
+    for (item, key, value), pointing in zip(attributes, places, strict=True):
+        for at in pointing:
             value[at] = file[name].ref
             item.attrs.modify(key, value)
 
@@ -86,10 +86,12 @@ def able_to_hold(file: Any, name: str, packing: Packing, matlab: bool) -> Any:
         return old
     # By section 8.1 of CF, floats have the type of their scale_factor and add_offset.
     factors = {key: packing.numbers(old.attrs, key) for key in ("scale_factor", "add_offset") if key in old.attrs}
-    dtype = np.result_type(old.dtype, np.float32, *(own.dtype for own in factors.values()))
+    dtype = np.result_type(old.dtype, np.float32, *(factor.dtype for factor in factors.values()))
     attributes = {key: (old.attrs[key], old.attrs.get_id(key).dtype) for key in old.attrs if key != "DIMENSION_LIST"}
     attributes.pop("_Unsigned", None)
-    attributes |= {key: (own.reshape(np.shape(old.attrs[key])), dtype) for key, own in factors.items() if len(own)}
+    attributes |= {
+        key: (factor.reshape(np.shape(old.attrs[key])), dtype) for key, factor in factors.items() if len(factor)
+    }
     for key in IN_STORED_UNITS:
         if key in attributes:
             attributes[key] = (packing.numbers(old.attrs, key), dtype)
@@ -100,8 +102,8 @@ def able_to_hold(file: Any, name: str, packing: Packing, matlab: bool) -> Any:
     if matlab:
         attributes["MATLAB_class"] = (np.bytes_("single" if dtype.itemsize == 4 else "double"), np.dtype("S6"))
     scales = [list(axis.values()) for axis in old.dims]
-    for axis, own in zip(old.dims, scales, strict=True):
-        for scale in own:
+    for axis, axis_scales in zip(old.dims, scales, strict=True):
+        for scale in axis_scales:
             axis.detach_scale(scale)
     layout = {key: getattr(old, key) for key in ("chunks", "maxshape", "shuffle") if old.chunks}
     layout |= {"compression": "gzip"} if old.compression or _may_round(old) else {}
@@ -112,8 +114,8 @@ def able_to_hold(file: Any, name: str, packing: Packing, matlab: bool) -> Any:
         new = file.create_dataset(name, shape, dtype, fillvalue=fill, track_order=True, **layout)
     for key, (value, kind) in attributes.items():
         new.attrs.create(key, value, dtype=kind)
-    for axis, own in zip(new.dims, scales, strict=True):
-        for scale in own:
+    for axis, axis_scales in zip(new.dims, scales, strict=True):
+        for scale in axis_scales:
             axis.attach_scale(scale)
     return new
 

@@ -61,8 +61,8 @@ class Parquet(Table):
         }
         for number, batch in enumerate(islice(self._batches(), IN_A_ROW)):
             rows = np.r_[: min(len(batch), IN_A_ROW) * (number == 0), min(IN_A_ROW, len(batch) - 1) : len(batch) : 1000]
-            for n, own in parts.items():
-                own.append(_floats(batch.column(n))[np.unique(rows)])
+            for n, column_parts in parts.items():
+                column_parts.append(_floats(batch.column(n))[np.unique(rows)])
         return [Column(name, np.concatenate(parts[n]) if n in parts else None) for n, name in enumerate(self.names)]
 
     def numbers(self, places: list[int], options: FileOptions) -> Iterator[ndarray]:
@@ -91,7 +91,7 @@ class Parquet(Table):
         arrow = _libraries()[0]
         kept = (arrow.float32(), arrow.float64())
         changed = {n for n in places if self.schema.field(n).type not in kept}
-        fields = [own.with_type(arrow.float64()) if n in changed else own for n, own in enumerate(self.schema)]
+        fields = [field.with_type(arrow.float64()) if n in changed else field for n, field in enumerate(self.schema)]
         metadata = dict(self.schema.metadata or {})
         if pandas := self.schema.pandas_metadata:
             names = {self.names[n] for n in changed}
@@ -108,9 +108,9 @@ class Parquet(Table):
             for batch in self._batches():
                 values = np.fromiter(rows, (float, (len(places),)), len(batch))
                 columns = batch.columns
-                for n, own in zip(places, values.T, strict=True):
-                    still_empty = np.isnan(own) & columns[n].is_null().to_numpy(zero_copy_only=False)
-                    columns[n] = arrow.array(own, mask=still_empty).cast(schema.field(n).type, safe=False)
+                for n, column_values in zip(places, values.T, strict=True):
+                    still_empty = np.isnan(column_values) & columns[n].is_null().to_numpy(zero_copy_only=False)
+                    columns[n] = arrow.array(column_values, mask=still_empty).cast(schema.field(n).type, safe=False)
                 writer.write_batch(arrow.record_batch(columns, schema=schema))
         list(rows)
 
@@ -141,5 +141,5 @@ def write(file: IO[bytes], output: Output) -> None:
                 else cells
                 for n, cells in enumerate(zip(*part, strict=True))
             )
-            arrays = [arrow.array(cells, own.type) for cells, own in zip(columns, schema, strict=True)]
+            arrays = [arrow.array(cells, field.type) for cells, field in zip(columns, schema, strict=True)]
             writer.write_batch(arrow.record_batch(arrays, schema=schema))

@@ -71,7 +71,9 @@ def holds_floats(content: Frames, path: Path) -> bool:
 
     Only in a TIFF of plain grey or colour do they mean what the integers did.
     """
-    return format_for(content, path) == "TIFF" and all(own.ink is None and own.alpha is None for own in content.frames)
+    return format_for(content, path) == "TIFF" and all(
+        frame.ink is None and frame.alpha is None for frame in content.frames
+    )
 
 
 def check_floats(content: Frames, path: Path, floats: bool | None) -> None:

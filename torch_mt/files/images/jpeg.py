@@ -26,7 +26,7 @@ def read(path: Path) -> Frames:
             for name, body in kept
         )
         picture = replace(split(np.asarray(image), False), ink="separated" if image.mode == "CMYK" else None)
-        content = Frames("JPEG", [replace(with_metadata(picture, image), own=segments)])
+        content = Frames("JPEG", [replace(with_metadata(picture, image), native=segments)])
         content.others = ["its comment" if name == "COM" else f"the segment {name}" for name, _ in kept]
         if (count := getattr(image, "n_frames", 1)) > 1:
             content.lost = [f"{count - 1} more images, such as a preview or a gain map"]
@@ -44,6 +44,6 @@ def encode(content: Frames, name: str) -> bytes:
     if lost := [key for key, fit in fits.items() if not fit]:
         warn(f"{name} does not keep the input's {' and '.join(lost)}, which a JPEG has no room for")
     options = {key: value for key, value in options.items() if value and key not in lost}
-    extra = picture.own if content.format == "JPEG" else b""
+    extra = picture.native if content.format == "JPEG" else b""
     image.save(out := io.BytesIO(), "JPEG", quality=95, subsampling=0, extra=extra, **options)
     return out.getvalue()

@@ -29,7 +29,7 @@ class Picture:
     no_data: str | None = None  # the value that stands for it, as a GeoTIFF writes that
     seconds: float = 0.0  # for which an animation shows it
     widened: bool = False  # it was read as integers, and holds floats now
-    own: Any = None  # what only the format that it came from can hold
+    native: Any = None  # what only the format that it came from can hold
 
     def __post_init__(self) -> None:
         if self.colour.dtype.kind not in "iuf":

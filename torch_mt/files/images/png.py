@@ -71,7 +71,7 @@ def read(path: Path) -> Frames:
             content = Frames("PNG", [_picture(require("imagecodecs", "images").png_decode(data))])
         ancillary = [chunk for chunk in _chunks(data) if chunk[4:5].islower() and chunk[4:8] not in _REMADE]
         kept = [chunk for chunk in ancillary if chunk[7:8].islower() or chunk[4:8] in _STILL_TRUE]
-        content.frames = [replace(with_metadata(frame, image), own=b"".join(kept)) for frame in content.frames]
+        content.frames = [replace(with_metadata(frame, image), native=b"".join(kept)) for frame in content.frames]
     names = (chunk[4:8].decode("latin-1") for chunk in kept if not chunk[8:].startswith(_XMP))
     content.others = [f"the chunk {name!r}" for name in names if name not in ("pHYs", "sRGB")]
     unsafe = (chunk[4:8].decode("latin-1") for chunk in ancillary if chunk not in kept)
@@ -107,7 +107,7 @@ def encode(content: Frames, name: str) -> bytes:
     # Pillow writes the metadata around one pixel, and those chunks join the pixels at their full depth.
     require("PIL.Image", "images").new("L", (1, 1)).save(dot := io.BytesIO(), "PNG", **save_options(first))
     metadata = b"".join(_chunks(dot.getvalue(), b"iCCP", b"eXIf"))
-    metadata += first.own if content.format == "PNG" else _converted(first)
+    metadata += first.native if content.format == "PNG" else _converted(first)
     codecs = require("imagecodecs", "images")
     stills = [bytes(codecs.png_encode(np.ascontiguousarray(picture.pixels()))) for picture in content.frames]
     pixels = b"".join(_animated(content, stills)) if len(stills) > 1 else stills[0][_START:]

@@ -54,7 +54,7 @@ def _frames(page: Any, stack: Any, path: Path, file: IO[bytes], content: Frames)
             carried = [tag for tag in carried if tag[0] != tags.COLOUR_MAP and tag not in stale]
         elif page.bitspersample != 8 * pixels.itemsize:
             content.lost += [f"its depth of {page.bitspersample} bits: the same values now take {8 * pixels.itemsize}"]
-        own = Page(
+        stored_page = Page(
             [] if number else carried,
             extras,
             page.axes[0] == "S",
@@ -71,7 +71,7 @@ def _frames(page: Any, stack: Any, path: Path, file: IO[bytes], content: Frames)
             xmp=xmp.encode() if isinstance(xmp, str) else xmp and bytes(xmp),
             dpi=(inch * page.resolution[0], inch * page.resolution[1]) if inch and resolution else None,
             no_data=None if no_data is None else repr(float(no_data)).removesuffix(".0"),
-            own=own,
+            native=stored_page,
         )
         content.frames.append(described)
     codes = {tag[0] for tag in carried} - {254} - ({tag[0] for tag in tags.exif_texts(described.exif)})
@@ -181,19 +181,19 @@ def _renamed(tag: tags.Tag, old: str, new: str) -> tags.Tag:
 
 def _options(picture: Picture, name: str) -> dict[str, Any]:
     """The keywords of tifffile's `write` that keep a picture's layout and tags."""
-    own = picture.own
-    if not isinstance(own, Page):
+    page = picture.native
+    if not isinstance(page, Page):
         dpi = picture.dpi and (picture.dpi[0], picture.dpi[1])
-        own = Page(
+        page = Page(
             tags.exif_texts(picture.exif), [2] * (picture.alpha is not None), False, dpi, 2 if dpi else 1, "", ""
         )
     pixels = lab_turned(picture.colour) if picture.ink == "cielab" else picture.colour
-    if (place := alpha_place(own.extras)) is not None and picture.alpha is not None:
+    if (place := alpha_place(page.extras)) is not None and picture.alpha is not None:
         pixels = np.insert(pixels, pixels.shape[2] + 1 + place, picture.alpha[..., 0], 2)
-    ink = picture.ink or ("rgb" if pixels.shape[2] - len(own.extras) == 3 else "minisblack")
+    ink = picture.ink or ("rgb" if pixels.shape[2] - len(page.extras) == 3 else "minisblack")
     if ink in ("separated", "cielab", "icclab", "itulab") and pixels.shape[2] < 3 + (ink == "separated"):
         raise ValueError(f"{ink} pixels of {pixels.shape[2]} samples cannot be written")
-    written = [_as_floats(_renamed(tag, own.name, name), picture) for tag in own.tags] + [
+    written = [_as_floats(_renamed(tag, page.name, name), picture) for tag in page.tags] + [
         (ORIENTATION, 3, 1, picture.orientation, True)
     ]
     written += [(tags.NO_DATA, 2, 0, picture.no_data, True)] if picture.no_data is not None else []
@@ -201,13 +201,13 @@ def _options(picture: Picture, name: str) -> dict[str, Any]:
     several = pixels.shape[2] > 1
     palette = [tag[3] for tag in written if tag[0] == tags.COLOUR_MAP and ink == "palette"]
     return {
-        "data": (np.moveaxis(pixels, 2, 0) if own.planar else pixels) if several else pixels[..., 0],
+        "data": (np.moveaxis(pixels, 2, 0) if page.planar else pixels) if several else pixels[..., 0],
         "photometric": ink,
-        "planarconfig": ("separate" if own.planar else "contig") if several else None,
-        "extrasamples": own.extras,
+        "planarconfig": ("separate" if page.planar else "contig") if several else None,
+        "extrasamples": page.extras,
         "colormap": np.array(palette[0], np.uint16).reshape(3, -1) if palette else None,
-        "resolution": own.resolution,
-        "resolutionunit": own.unit if own.resolution else 1,
+        "resolution": page.resolution,
+        "resolutionunit": page.unit if page.resolution else 1,
         "iccprofile": picture.profile,
         "extratags": [tag for tag in written if not (palette and tag[0] == tags.COLOUR_MAP)],
     }
@@ -215,7 +215,7 @@ def _options(picture: Picture, name: str) -> dict[str, Any]:
 
 def encode(content: Frames, name: str) -> bytes:
     out = io.BytesIO()
-    first = content.frames[0].own
+    first = content.frames[0].native
     large = sum(picture.colour.nbytes + getattr(picture.alpha, "nbytes", 0) for picture in content.frames) > _CLASSIC
     exifs = [None if large else picture.exif for picture in content.frames]
     if large and any(picture.exif for picture in content.frames):

@@ -96,7 +96,7 @@ def append_exif(out: io.BytesIO, exifs: list[bytes | None]) -> None:
     with require("tifffile", "images").TiffFile(out) as file:
         order = file.byteorder
         places = [{tag.code: tag.offset for tag in page.aspage().tags} for page in file.pages]
-    for data, own in zip(exifs, places, strict=True):
+    for data, pointers in zip(exifs, places, strict=True):
         for code, entries in _directories(_loaded(data)).items():
             directory = require("PIL.TiffImagePlugin", "images").ImageFileDirectory_v2(header, group=code)
             directory.update(entries)
@@ -106,7 +106,7 @@ def append_exif(out: io.BytesIO, exifs: list[bytes | None]) -> None:
                 out.write(directory.tobytes(start))
             except (TypeError, struct.error) as error:  # Pillow reads values that do not suit their tags
                 raise ValueError(f"the Exif of the image is damaged, and cannot go into a TIFF: {error}") from error
-            out.seek(own[code - 1])
+            out.seek(pointers[code - 1])
             out.write(struct.pack(order + "HHII", code, 4, 1, start))
 
 

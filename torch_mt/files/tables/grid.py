@@ -54,8 +54,8 @@ def _is_heading(cells: list[str], numeric: list[int]) -> bool:
 
 def _is_units(cells: list[str], numeric: list[int]) -> bool:
     """Whether a row below the names has a dash for each quantity that has no unit, and no number."""
-    own = [cells[n] for n in numeric if n < len(cells)]
-    return any(cell in typed.DASHES for cell in own) and not any(map(typed.is_number, own))
+    under_numbers = [cells[n] for n in numeric if n < len(cells)]
+    return any(cell in typed.DASHES for cell in under_numbers) and not any(map(typed.is_number, under_numbers))
 
 
 def _is_header_of_numbers(lines: list[Line], numeric: list[int]) -> bool:
@@ -170,7 +170,9 @@ class Grid(Table):
         for n in self._numeric:
             cells = _column(self._sample, n)
             plain = typed.plain_numbers(cells, self.decimal)
-            numbers = np.array(plain) if plain else np.array([typed.number(own, self.decimal) for own in cells], float)
+            numbers = (
+                np.array(plain) if plain else np.array([typed.number(text, self.decimal) for text in cells], float)
+            )
             columns[n] = Column(self.names[n], numbers, any(map(_PADDED.fullmatch, cells)))
         return columns
 
@@ -182,7 +184,9 @@ class Grid(Table):
         gap = value is not None or typed.is_gap(cell)
         if gap and options.gaps:
             return np.nan
-        where = self.cell_name(line.number, place) + f" ({self.names[place][:60]!r})" * bool(self.names[place])
+        where = self.cell_name(line.number, place)
+        if self.names[place]:
+            where += f" ({self.names[place][:60]!r})"
         if gap:
             raise refuse_gap(where, f"holds {cell!r}" if cell else "is empty")
         if typed.is_complex(cell):

@@ -81,15 +81,15 @@ class Sheet(NamedTuple):
 
 def _label_places(first: StoredTable, shard: StoredTable) -> list[int | None]:
     """Map each label column of the first table to its place in this shard."""
-    own = sorted(set(range(len(shard.table.names))) - set(shard.places))
+    labels = sorted(set(range(len(shard.table.names))) - set(shard.places))
     places: list[int | None] = []
     values = set(first.places)
     for n, name in enumerate(first.table.names):
-        place = None if n in values else next((m for m in own if key_of(shard.table.names[m]) == key_of(name)), None)
-        own = [m for m in own if m != place]
+        place = None if n in values else next((m for m in labels if key_of(shard.table.names[m]) == key_of(name)), None)
+        labels = [m for m in labels if m != place]
         places.append(place)
-    if own:
-        warn(f"the labels {listing(shard.table.names[m] for m in own)} are not in the first table, and are left out")
+    if labels:
+        warn(f"the labels {listing(shard.table.names[m] for m in labels)} are not in the first table, and are left out")
     return places
 
 

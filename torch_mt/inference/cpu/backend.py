@@ -50,7 +50,7 @@ class NumbaBackend(TorchBackend):
     def give_back(self, model: Model, rows: ndarray, estimates: ndarray, found: ndarray) -> None:
         """Mend the estimates of the suspect rows in place, and note their shares beside their landmarks."""
         suspects = np.flatnonzero(found[:, SUSPECT])
-        x, estimate, ends = (torch.from_numpy(own[suspects]) for own in (rows, estimates, found[:, LANDMARK]))
+        x, estimate, ends = (torch.from_numpy(array[suspects]) for array in (rows, estimates, found[:, LANDMARK]))
         shares = self.restored_shares(model, x, removed_energies(model, x, estimate))
         estimates[suspects] = estimate.lerp_(x, shares[:, None]).numpy()
         found[suspects, LANDMARK] = with_shares(ends, shares).numpy()

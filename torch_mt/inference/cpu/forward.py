@@ -105,23 +105,23 @@ def walking(
         start, count, lost = take_rows(counter, space, seat, x, variance)
         if count == 0:
             return
-        own = found[start : start + count]
-        _start_walks(space, seat, search, own)
+        results = found[start : start + count]
+        _start_walks(space, seat, search, results)
         for n in range(count):
             row = z[n, :width]
             v = variance[start + n if len(variance) > 1 else 0]
             if n == 0 or len(variance) > 1:
                 height = linear_height(model, row, v)
             if lost >> n & 1:
-                own[n, LANDMARK] = NOT_FINITE
-                own[n, STEPS] = own[n, MULTIPLICATIONS] = 0
+                results[n, LANDMARK] = NOT_FINITE
+                results[n, STEPS] = results[n, MULTIPLICATIONS] = 0
                 continue
-            i = own[n, LANDMARK]
+            i = results[n, LANDMARK]
             if search != EXHAUSTIVE:
                 i, steps, cost = find_landmark(model, row, v, search, i, scratch, gained)
-                own[n, LANDMARK] = i
-                own[n, STEPS] += steps
-                own[n, MULTIPLICATIONS] += cost
+                results[n, LANDMARK] = i
+                results[n, STEPS] += steps
+                results[n, MULTIPLICATIONS] += cost
             if task == POSTERIOR:
                 posterior_mean(model, i, row, v, height, weights, gained, y[n])
             elif task == PROJECT:

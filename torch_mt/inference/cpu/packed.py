@@ -66,18 +66,18 @@ def _factors(matrix: Tensor, blocks: Blocks, side: int) -> tuple[list[ndarray], 
     """
     basis, used = blocks.axes(matrix, side)
     used[:, 0] = True
-    axes = [aligned(own[wanted].numpy(), PANEL) for own, wanted in zip(basis, used, strict=True)]
+    axes = [aligned(block[wanted].numpy(), PANEL) for block, wanted in zip(basis, used, strict=True)]
     return axes, (basis @ by_block(matrix, blocks.members).mT)[used].T.numpy()
 
 
 def _side(axes: list[ndarray], second: ndarray, rank: int, entering: bool, dtype: type) -> PackedMatrix:
-    ranks = np.array([len(own) for own in axes], np.int32)
+    ranks = np.array([len(block) for block in axes], np.int32)
     length = axes[0].shape[1] if axes else PANEL
     spare = np.zeros((1, length if entering else PANEL))
     return PackedMatrix(
         ranks=ranks,
         axes=aligned(
-            np.concatenate([*(own if entering else in_panels(own, dtype) for own in axes), spare]), dtype=dtype
+            np.concatenate([*(block if entering else in_panels(block, dtype) for block in axes), spare]), dtype=dtype
         ),
         panels=in_panels(second.T if entering else second, dtype),
         sizes=np.array([length, ranks.sum(), rank]),

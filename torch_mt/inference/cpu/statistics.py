@@ -128,8 +128,8 @@ def likeliest(model: PackedModel, z: ndarray, ends: ndarray, count: int, least: 
 @kernel
 def _moments(model: PackedMixture, z: ndarray, ends: ndarray, traces: ndarray, out: tuple, room: tuple) -> None:
     means, divergence, linear_weights = out
-    own, weights, gained = room
-    height = linear_height(model, own, 1.0)
+    row_z, weights, gained = room
+    height = linear_height(model, row_z, 1.0)
     for n in range(len(z)):
         row = z[n]
         count = weigh_with_linear(model, ends[n], row, 1.0, height, weights, gained)
@@ -139,15 +139,15 @@ def _moments(model: PackedMixture, z: ndarray, ends: ndarray, traces: ndarray, o
             if weight == 0:
                 continue
             i = candidate(model, ends[n], c) if c < count else len(traces) - 1
-            clear(own)
+            clear(row_z)
             if c < count:
-                add_mean(model, i, row, 1.0, gained, c, 1.0, own)
+                add_mean(model, i, row, 1.0, gained, c, 1.0, row_z)
             for j in range(0, len(row) * (c == count), LANES):
                 spectrum = splat(row, 0) + load(model.spectrum, j)
-                store(own, j, spectrum / (spectrum + 1) * load(row, j))
+                store(row_z, j, spectrum / (spectrum + 1) * load(row, j))
             # The divergence of a mixture's mean: that of its parts, plus their variance.
-            divergence[n] += weight * (traces[i] + squared_distance(own, row))
-            add_scaled(means[n], weight, own)
+            divergence[n] += weight * (traces[i] + squared_distance(row_z, row))
+            add_scaled(means[n], weight, row_z)
         divergence[n] -= squared_distance(means[n], row)
 
 

@@ -53,7 +53,7 @@ def leave_kernel(
     DIGEST: tl.constexpr,
 ):
     # fmt: on
-    """Write to out [B, D] `inside` [B, width] times the matrix [width, D], plus the share `gains` [B] of what was given.
+    """Write to out [B, D] `inside` [B, width] times the matrix [width, D], plus the share `gains` [B] of the input.
 
     That is x, or with BACKWARD a gradient. With MEASURE, `sums` [B, tiles] gets each tile's ‖x − out‖² in units
     of the noise, or with BACKWARD its gradient·(x − origin), where x is multiplied by `scale`.

@@ -125,18 +125,18 @@ def guard_kernel(
         rows = tl.where(suspect, rows, batch)
         row = tl.min(rows, 0)
         while row < batch:
-            own = summed(z, row, batch, parts, width, COLUMNS, ROWS)
+            row_z = summed(z, row, batch, parts, width, COLUMNS, ROWS)
             v, unfamiliar = tl.full([], 1, tl.float32), row < 0
             if tl.load(limits + const.FREE) > 0:
-                store_vector(room, row * 0, width, own)
+                store_vector(room, row * 0, width, row_z)
                 tl.debug_barrier()
                 _store_residual(x + row * size, room, room + width, origin, limits + const.UNIT, decoder, size, width)
                 tl.debug_barrier()
                 level, structure = _level_and_structure(room + width, room + width + padded, limits, sizes, size)
                 v, unfamiliar = tl.maximum(v, level), structure > tl.load(limits + const.STRUCTURE)
-            at, _steps, _cost, _checked = walk(own, v, reals, indices, rank, width, moves, ROWS, TANGENTS)
+            at, _steps, _cost, _checked = walk(row_z, v, reals, indices, rank, width, moves, ROWS, TANGENTS)
             vectors, variances, _constants, _start, count, k = mixture_at(reals, indices, 1.0, False, width)
-            misfit = mahalanobis(own, at, v, vectors, variances, count, k, width, ROWS)
+            misfit = mahalanobis(row_z, at, v, vectors, variances, count, k, width, ROWS)
             unfamiliar = (unfamiliar | (misfit > tl.load(limits + const.MISFIT))) & (misfit < float("inf"))
             tl.debug_barrier()
             if RESTORE:

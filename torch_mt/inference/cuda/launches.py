@@ -162,11 +162,11 @@ def _by_products(
     with exact_products(vectors):
         for first in range(0, len(weighed.ends), step):
             some = slice(first, first + step)
-            own, z = WeighedRows._make(values[some] for values in weighed), [rows[some] for rows in given]
+            part, z = WeighedRows._make(values[some] for values in weighed), [rows[some] for rows in given]
             products = [rows @ vectors.T for rows in z]
-            arguments = (products[0], products[-1], z[0], z[-1], *own, *_levels(asked, vectors, some))
+            arguments = (products[0], products[-1], z[0], z[-1], *part, *_levels(asked, vectors, some))
             _launch(shares_kernel, (len(z[0]),), tile.warps, *arguments, *mixtures[:2], *numbers)
-            own.inside.addmm_(products[0], vectors)
+            part.inside.addmm_(products[0], vectors)
 
 
 def _weigh(tables: ModelTables, asked: RequestedOutputs, given: list[Tensor], ends: Tensor) -> WeighedRows:

@@ -25,7 +25,7 @@ from . import constants as const
 
 @triton.jit
 def mixture_at(reals, indices, v, heavy, width):
-    """Look up the mixture for this noise: its vectors, variances and constants, its start, its size and its directions."""
+    """Look up the mixture for this noise: its vectors, variances and constants, and its start, size and directions."""
     rung = tl.floor(tl.log2(tl.maximum(v, 1)) * const.RUNGS_PER_OCTAVE + const.RUNG_OFFSET).to(tl.int32)
     entry = indices + 1 + 3 * tl.where(heavy, rung + 1, 0)
     length, start = tl.load(indices).to(tl.int64), tl.load(entry).to(tl.int64)

@@ -69,17 +69,17 @@ def _posterior(
 
     for first in range(0, count, ROWS):
         slot = (first + tl.arange(0, ROWS))[:, None]
-        own = tl.minimum(slot, count - 1)
-        own = tl.where(at < 0, own, tl.where(own > 0, tl.load(targets + own - 1, (at >= 0) & (own > 0), other=0), at))
-        q = load_vectors(vectors, own, width, z.shape[1])
-        offset, normal = z - q, tl.load(variances + own)
+        candidate = tl.minimum(slot, count - 1)
+        candidate = tl.where(at < 0, candidate, tl.where(candidate > 0, tl.load(targets + candidate - 1, (at >= 0) & (candidate > 0), other=0), at))
+        q = load_vectors(vectors, candidate, width, z.shape[1])
+        offset, normal = z - q, tl.load(variances + candidate)
         evidence, own_slope, own_drift = isotropic(inner(offset, offset), inner(g, offset), normal, v, rank)
         own_mean = gain(normal, v, weak) * offset + tl.where(weak, 0.0, q)
         own_pull = normal / (normal + v) * g
         for j in range(1, k + 1):
-            u = load_vectors(vectors, j * size + own, width, z.shape[1])
+            u = load_vectors(vectors, j * size + candidate, width, z.shape[1])
             c, g_u = inner(offset, u), inner(g, u)
-            more, more_slope, more_drift, extra = direction(c, g_u, tl.load(variances + j * size + own), normal, v)
+            more, more_slope, more_drift, extra = direction(c, g_u, tl.load(variances + j * size + candidate), normal, v)
             evidence += more
             own_mean += (extra * c) * u
             if BACKWARD:
@@ -87,7 +87,7 @@ def _posterior(
                 own_drift += more_drift
                 own_pull += (extra * g_u) * u
 
-        evidence = tl.where(slot < count, evidence + tl.load(constants + own), float("-inf"))
+        evidence = tl.where(slot < count, evidence + tl.load(constants + candidate), float("-inf"))
         higher = tl.maximum(top, tl.max(tl.max(evidence, 0), 0))
         fade, weight = tl.exp(top - higher), tl.exp(evidence - higher)
         top = higher
@@ -128,10 +128,10 @@ def rows_kernel(
     heavy = level > (tl.load(reals + const.WALK_LIMIT) if LEVELS else 0.0 if DOES == const.HEAVY else float("inf"))
     if DOES == const.LIGHT and heavy:
         return
-    own = summed(z, row, batch, parts, width, COLUMNS, ROWS)
-    finite = tl.sum(own * own) < float("inf")
-    own = tl.where(finite, own, 0)
-    g = summed(grad_z, row, batch, parts, width, COLUMNS, ROWS) if BACKWARD else own
+    row_z = summed(z, row, batch, parts, width, COLUMNS, ROWS)
+    finite = tl.sum(row_z * row_z) < float("inf")
+    row_z = tl.where(finite, row_z, 0)
+    g = summed(grad_z, row, batch, parts, width, COLUMNS, ROWS) if BACKWARD else row_z
     vectors, variances, constants, _start, size, k = mixture_at(reals, indices, v, heavy, width)
     spans, links, _embeddings = graph_of(reals, indices, width)
 
@@ -140,16 +140,16 @@ def rows_kernel(
         if BACKWARD:
             at = tl.maximum(tl.load(ends + row).to(tl.int32), 0)
         else:
-            at, _steps, _cost, _checked = walk(own, v, reals, indices, rank, width, moves, ROWS, TANGENTS)
+            at, _steps, _cost, _checked = walk(row_z, v, reals, indices, rank, width, moves, ROWS, TANGENTS)
         targets, count = links + tl.load(spans + 4 * at), 1 + tl.load(spans + 4 * at + 1)
     if DOES == const.PROJECT:
         q = tl.zeros_like(g) if BACKWARD else load_vectors(vectors, at, width, COLUMNS)
         result, in_v = q + _projected(g - q, at, vectors, size, width, TANGENTS), 0.0
     else:
         result, in_v = _posterior(
-            own, g, v, at, targets, count, vectors, variances, constants, reals, size, k, rank, width,
+            row_z, g, v, at, targets, count, vectors, variances, constants, reals, size, k, rank, width,
             BACKWARD, ROWS if DOES == const.HEAVY or ROWS < const.NEIGHBOURS else const.NEIGHBOURS,
         )  # fmt: skip
     result -= gain_outside(reals, v) * g
     store_vector(inside, row, width, result * (1 - share_given_back(ends, row)) if BACKWARD else result)
-    conclude(row, level, v, finite, at, in_v, gains, ends, in_sigma, reals, tl.sum(g * own), BACKWARD)
+    conclude(row, level, v, finite, at, in_v, gains, ends, in_sigma, reals, tl.sum(g * row_z), BACKWARD)

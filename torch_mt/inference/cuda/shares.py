@@ -15,13 +15,13 @@ from .layout import load_vectors, mixture_at, store_vector
 # fmt: off
 @triton.jit
 def _directions(
-    products, pulls, variances, constants, first, own, real, normal, size, k,
+    products, pulls, variances, constants, first, landmark, real, normal, size, k,
     BACKWARD: tl.constexpr, DIRECTIONS: tl.constexpr,
 ):
     # fmt: on
-    """Load a tile of directions of the landmarks `own` [1, L]: their places, u·(z − q), g·u, and their variances."""
+    """Load a tile of directions of the landmarks `landmark` [1, L]: their places, u·(z − q), g·u, and their variances."""
     j = (first + tl.arange(0, DIRECTIONS))[:, None]
-    place, used = j * size + own, (j <= k) & real
+    place, used = j * size + landmark, (j <= k) & real
     c = tl.load(products + place, used, other=0) - tl.load(constants + place, used, other=0)
     g_u = tl.load(pulls + place, used, other=0) if BACKWARD else c
     return place, used, c, g_u, tl.where(used, tl.load(variances + place, used, other=0), normal)
@@ -59,18 +59,18 @@ def shares_kernel(
     total = (tl.arange(0, const.LANDMARKS)[None, :] == 0).to(tl.float32)
     values, slopes, drifts = total * value, total * slope, total * (drift + value * slope)
     for block in range(0, size, const.LANDMARKS):
-        own = (block + tl.arange(0, const.LANDMARKS))[None, :]
-        real = own < size
-        normal = tl.load(variances + own, real, other=1)
-        distance = energy + tl.load(squares + own, real, other=0) - 2 * tl.load(products + own, real, other=0)
-        g_q = tl.load(pulls + own, real, other=0) if BACKWARD else distance
+        landmark = (block + tl.arange(0, const.LANDMARKS))[None, :]
+        real = landmark < size
+        normal = tl.load(variances + landmark, real, other=1)
+        distance = energy + tl.load(squares + landmark, real, other=0) - 2 * tl.load(products + landmark, real, other=0)
+        g_q = tl.load(pulls + landmark, real, other=0) if BACKWARD else distance
         evidence, own_slope, own_drift = isotropic(distance, g_z - g_q, normal, v, rank)
         own_value = gain(normal, v, weak) * (g_z - g_q) + tl.where(weak, 0.0, g_q)
         more = tl.zeros([DIRECTIONS, const.LANDMARKS], tl.float32)
         more_value, more_slope, more_drift = more, more, more
         for first in range(1, k + 1, DIRECTIONS):
             _place, _used, c, g_u, along = _directions(
-                products, pulls, variances, constants, first, own, real, normal, size, k, BACKWARD, DIRECTIONS
+                products, pulls, variances, constants, first, landmark, real, normal, size, k, BACKWARD, DIRECTIONS
             )
             one, one_slope, one_drift, extra = direction(c, g_u, along, normal, v)
             more += one
@@ -78,20 +78,20 @@ def shares_kernel(
                 more_value += extra * c * g_u
                 more_slope += one_slope
                 more_drift += one_drift
-        evidence += tl.sum(more, 0)[None, :] + tl.load(constants + own, real, other=float("-inf"))
+        evidence += tl.sum(more, 0)[None, :] + tl.load(constants + landmark, real, other=float("-inf"))
         higher = tl.maximum(top, tl.max(tl.max(evidence, 1), 0))
         fade, weight = tl.exp(top - higher), tl.exp(evidence - higher)
         top = higher
         total = total * fade + weight
         tl.debug_barrier()
-        tl.store(products + own, evidence, real)
+        tl.store(products + landmark, evidence, real)
         if BACKWARD:
             own_value += tl.sum(more_value, 0)[None, :]
             own_slope += tl.sum(more_slope, 0)[None, :]
             values = values * fade + weight * own_value
             slopes = slopes * fade + weight * own_slope
             drifts = drifts * fade + weight * (own_drift + tl.sum(more_drift, 0)[None, :] + own_value * own_slope)
-            tl.store(pulls + own, own_value, real)
+            tl.store(pulls + landmark, own_value, real)
     norm = 1 / tl.sum(total)
     centre = tl.sum(values) * norm
     in_v = (tl.sum(drifts) - centre * tl.sum(slopes)) * norm
@@ -103,19 +103,19 @@ def shares_kernel(
     of_z = tl.zeros([1, const.LANDMARKS], tl.float32)
     of_g = of_z
     for block in range(0, size, const.LANDMARKS):
-        own = (block + tl.arange(0, const.LANDMARKS))[None, :]
-        real = own < size
-        normal = tl.load(variances + own, real, other=1)
-        weight = tl.exp(tl.load(products + own, real, other=float("-inf")) - top) * norm
-        tilt = weight * (tl.load(pulls + own, real, other=0) - centre) / v if BACKWARD else weight
+        landmark = (block + tl.arange(0, const.LANDMARKS))[None, :]
+        real = landmark < size
+        normal = tl.load(variances + landmark, real, other=1)
+        weight = tl.exp(tl.load(products + landmark, real, other=float("-inf")) - top) * norm
+        tilt = weight * (tl.load(pulls + landmark, real, other=0) - centre) / v if BACKWARD else weight
         for first in range(1, k + 1, DIRECTIONS):
             place, used, c, g_u, along = _directions(
-                products, pulls, variances, constants, first, own, real, normal, size, k, BACKWARD, DIRECTIONS
+                products, pulls, variances, constants, first, landmark, real, normal, size, k, BACKWARD, DIRECTIONS
             )
             _one, _slope, _drift, extra = direction(c, g_u, along, normal, v)
             tl.store(products + place, extra * (tilt * c + weight * g_u if BACKWARD else tilt * c), used)
         tl.debug_barrier()
-        tl.store(products + own, tilt * (v / (normal + v)), real)
+        tl.store(products + landmark, tilt * (v / (normal + v)), real)
         of_z += tilt * gain(normal, v, weak)
         of_g += weight * (normal / (normal + v))
     if LEVELS:  # the mixtures for other levels have no share

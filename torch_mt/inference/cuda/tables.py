@@ -86,29 +86,36 @@ def _columns(mixture: Mixture, linear_share: float) -> tuple[Tensor, Tensor, Ten
 
 def _mixtures(model: Model, coarsen: bool) -> MixtureTables:
     """The model's own, and with `coarsen` the coarser ones for all levels that are too high to walk at."""
-    own, rules = model.mixture, model.rules
+    finest, rules = model.mixture, model.rules
     first = int(rung_of(np.array(rules.walk_limit))) if coarsen else RUNGS.value
-    by_rung = [own, *(own if rung < first else coarser(model, rung).mixture for rung in range(RUNGS.value))]
+    by_rung = [finest, *(finest if rung < first else coarser(model, rung).mixture for rung in range(RUNGS.value))]
     distinct = list({id(mixture): mixture for mixture in by_rung}.values())
     parts = [_columns(mixture, rules.linear_share) for mixture in distinct]
     starts = dict(zip(map(id, distinct), np.cumsum([0, *(len(part[1]) for part in parts)]).tolist(), strict=False))
     vectors, variances, constants = map(torch.cat, zip(*parts, strict=True))
-    width, spare = aligned(own.rank), -len(vectors) % ALIGNMENT
-    vectors = pad(vectors, (0, width - own.rank, 0, spare))
+    width, spare = aligned(finest.rank), -len(vectors) % ALIGNMENT
+    vectors = pad(vectors, (0, width - finest.rank, 0, spare))
     squares = vectors.square().sum(1)
 
     outside = rules.outside_variance * (model.frame.subspace is not None)
     linear_prior = math.log(rules.linear_share) if rules.linear_share else -math.inf
-    numbers = [rules.sigma, linear_prior, outside, float(own.spectrum.mean()), rules.walk_limit, miss_limit(own.rank)]
+    numbers = [
+        rules.sigma,
+        linear_prior,
+        outside,
+        float(finest.spectrum.mean()),
+        rules.walk_limit,
+        miss_limit(finest.rank),
+    ]
     numbers += [0.0] * (SPECTRUM.value - len(numbers))
-    head = [squares.new_tensor(numbers), pad(own.spectrum, (0, width - own.rank))]
+    head = [squares.new_tensor(numbers), pad(finest.spectrum, (0, width - finest.rank))]
     columns = [pad(variances, (0, spare)), pad(constants, (0, spare)), squares, model.graph.edge_embeddings.flatten()]
     reals = torch.cat([*head, vectors.flatten(), *columns])
     rungs = [number for mixture in by_rung for number in (starts[id(mixture)], *mixture.bases.shape[:2])]
-    indices = torch.cat([own.ranks.new_tensor([len(vectors), *rungs]), *_links(model.graph)])
+    indices = torch.cat([finest.ranks.new_tensor([len(vectors), *rungs]), *_links(model.graph)])
 
-    k = own.bases.shape[1]
-    spread = float(parts[0][1][own.size :].sum() / own.size + (own.rank - k) * own.normal_variance.mean())
+    k = finest.bases.shape[1]
+    spread = float(parts[0][1][finest.size :].sum() / finest.size + (finest.rank - k) * finest.normal_variance.mean())
     neighbours = (1 + float(model.graph.edge_spans[:, 1].float().mean())) * (k + 1)
     vectors = reals[SPECTRUM.value + width :][: vectors.numel()].view_as(vectors)
     return MixtureTables(reals, indices, vectors, float(squares.max()), spread, neighbours)

@@ -77,8 +77,8 @@ def walk(z, v, reals, indices, rank, width, moves, ROWS: tl.constexpr, TANGENTS:
             ahead, there = at, least
             start, degree = tl.load(spans + 4 * at), tl.load(spans + 4 * at + 1)
             if ((moves & const.FIRST_ORDER) != 0) & (degree > 0):
-                own = embeddings + start.to(tl.int64) * TANGENTS
-                steepest = tl.load(links + start + _steepest(z, vectors, at, own, degree, size, width, TANGENTS))
+                edge_block = embeddings + start.to(tl.int64) * TANGENTS
+                steepest = tl.load(links + start + _steepest(z, vectors, at, edge_block, degree, size, width, TANGENTS))
                 offset = z - load_vectors(vectors, steepest, width, z.shape[1])
                 distance = tl.sum(offset * offset)
                 ahead = tl.where(distance < least, steepest, at)
@@ -112,8 +112,8 @@ def walk_kernel(
     # fmt: on
     """Walk each row of z [B, width], and write its landmark, steps and multiplications to `out` [B, 3]."""
     row = tl.program_id(0).to(tl.int64)
-    own, v = load_vectors(z, row, width, COLUMNS), tl.load(variance + row)
-    at, steps, cost, checked = walk(own, v, reals, indices, rank, width, moves, ROWS, TANGENTS)
+    row_z, v = load_vectors(z, row, width, COLUMNS), tl.load(variance + row)
+    at, steps, cost, checked = walk(row_z, v, reals, indices, rank, width, moves, ROWS, TANGENTS)
     tl.store(out + 3 * row, at.to(tl.int64))
     tl.store(out + 3 * row + 1, steps)
     tl.store(out + 3 * row + 2, cost + rank * (1 + tl.load(ranks + checked, checked >= 0, other=-1)))

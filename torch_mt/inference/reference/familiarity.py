@@ -75,7 +75,9 @@ def noise_energy(model: Model) -> int:
 
 def as_if_complete(ratios: Tensor, freedom: Tensor, model: Model) -> Tensor:
     """Ratios of energy to its mean that have only so many degrees of `freedom`, less their greater scatter."""
-    limits = (chi_square.quantile(own, UNUSUAL) / own for own in (freedom.clamp(min=1), noise_energy(model)))
+    limits = (
+        chi_square.quantile(degrees, UNUSUAL) / degrees for degrees in (freedom.clamp(min=1), noise_energy(model))
+    )
     margin = torch.div(*limits).clamp(min=1)
     return ratios / ratios.maximum(1 / margin).minimum(margin)
 

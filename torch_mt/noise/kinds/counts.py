@@ -87,7 +87,7 @@ class Counts(NoiseKind):
 
 
 def dispersions(residuals: Residuals) -> Tensor | None:
-    """The variance of each coordinate over that of Poisson's law, if the data are counts and that law holds for most."""
+    """The variance of each coordinate over that of Poisson's law, if the data are counts and most obey that law."""
     step = residuals.step
     lowest = float((residuals.signal if residuals.measured is None else residuals.measured).min())
     if not step or lowest < -0.01 * step:

@@ -73,6 +73,6 @@ class Stationary(NoiseKind):
 
     def correlation(self, channels: int, lags: Shape) -> Tensor:
         lines = (map(autocorrelation, along, lags) for along in self.triangles)
-        grids = torch.stack([outer(own) for own in lines])
+        grids = torch.stack([outer(line) for line in lines])
         unmixing = self.mixing.double().inverse()
         return torch.einsum("cp,dp,p...->cd...", unmixing, unmixing, grids)

@@ -50,10 +50,12 @@ def _standing_out(kind: type[NoiseKind], rows: Tensor, shape: Shape) -> int:
 
     A pulse that may lie anywhere has no direction of its own. It shows by heavy tails, which count as one.
     """
-    own = kind.fit(Residuals(rows[:, None], rows[:, None], shape, even=True), False)
-    if own is None:
+    fitted = kind.fit(Residuals(rows[:, None], rows[:, None], shape, even=True), False)
+    if fitted is None:
         return 0
-    white = own.whiten(rows[:, None] / own.variances.sqrt())[: _LOOKED_AT // (1 + (rows.shape[1] > _LOOKED_AT // 2)), 0]
+    white = fitted.whiten(rows[:, None] / fitted.variances.sqrt())[
+        : _LOOKED_AT // (1 + (rows.shape[1] > _LOOKED_AT // 2)), 0
+    ]
     white = full_precision(white)
     count, size = white.shape
     variances = torch.linalg.eigvalsh(white.T @ white if size < count else white @ white.T) / count

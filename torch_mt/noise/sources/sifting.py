@@ -33,7 +33,7 @@ def units_of(rows: ndarray, described: NoiseCovariance | None) -> Scaling:
 
 
 class ColumnsAndSpikes:
-    """Decides which columns and spikes of rows [n, D] the search for noise leaves out, where the settings do not say."""
+    """Decides which columns and spikes of rows [n, D] the search for noise leaves out, unless the settings say."""
 
     def __init__(
         self,
@@ -64,8 +64,12 @@ class ColumnsAndSpikes:
         usual = 3 / 4 if self._settings.keep is None else 1.0  # the user has said that no other column is its own
         return InRows(filled, self._shape, live, zero, self._step, self._rough, usual)
 
-    def _less(self, source: InRows, own: Tensor) -> InRows:
-        return self._source(source.live.masked_scatter(source.live, ~own)) if own.any() and not own.all() else source
+    def _less(self, source: InRows, left_out: Tensor) -> InRows:
+        return (
+            self._source(source.live.masked_scatter(source.live, ~left_out))
+            if left_out.any() and not left_out.all()
+            else source
+        )
 
     def plain(self) -> InRows | None:
         """The source without the columns that the user keeps, or whose values set them apart.
@@ -79,14 +83,14 @@ class ColumnsAndSpikes:
     def without_own_columns(self, source: InRows, scales: Tensor | None = None, predicted_too: bool = False) -> InRows:
         """The source without the columns whose noise `scales` set them apart, by default those of their innovations."""
         regression, recurring = source.filled.regression, source.filled.recurring
-        own = torch.zeros(len(regression.mean), dtype=torch.bool)
+        apart = torch.zeros(len(regression.mean), dtype=torch.bool)
         if self._finds_kept:
             scales = regression.scales() if scales is None else scales
-            own = own_columns(scales, regression.explained(), self._chance, self.enough, predicted_too)
-            loud = own & (scales > scales.median())
+            apart = own_columns(scales, regression.explained(), self._chance, self.enough, predicted_too)
+            loud = apart & (scales > scales.median())
             # The coordinates of a sphere predict each other, though not along a line.
-            own &= ~loud if loud.any() and local_floor(source.filled.rows[:, loud]) else True
-        return self._less(source, own if recurring is None or self._settings.keep is not None else own | recurring)
+            apart &= ~loud if loud.any() and local_floor(source.filled.rows[:, loud]) else True
+        return self._less(source, apart if recurring is None or self._settings.keep is not None else apart | recurring)
 
     def _without_spikes(self, source: InRows) -> InRows | None:
         asked, live = self._settings.spikes, source.live

@@ -102,7 +102,7 @@ class InWindows:
     def _residuals(self, values: Tensor, of: CentredWindows, bins: list[Tensor], detail: Tensor) -> Residuals:
         """The residuals without the bins in which even the flattest windows show more `detail` than in others."""
         clear = (detail <= _ALIKE) | (torch.arange(len(bins)) == detail.nan_to_num(0).argmin())
-        chosen = torch.cat([own for own, used in zip(bins, clear, strict=True) if used]).sort().values
+        chosen = torch.cat([members for members, used in zip(bins, clear, strict=True) if used]).sort().values
         return Residuals(values[chosen], of.brightness[chosen], of.shape, sliding=True, even=True, step=self.step)
 
     @cached_property
@@ -112,7 +112,7 @@ class InWindows:
         spectra = windows.spectra()
         low, middle, top = spectra.tensor_split([max(spectra.shape[2] // 4, 2), spectra.shape[2] * 5 // 8], 2)
         bins = windows.by_brightness(low.square().mean((1, 2)))
-        slopes = torch.stack([middle[own].square().mean() / top[own].square().mean() for own in bins])
+        slopes = torch.stack([middle[members].square().mean() / top[members].square().mean() for members in bins])
         residuals = self._residuals(top, windows, bins, slopes / slopes.nan_to_num(1).min().clamp(min=1))
         return replace(residuals, values=_own_part(residuals.values))
 
@@ -140,9 +140,9 @@ class InWindows:
         energy = values.square().mean((1, 2))
         steps = values.unflatten(2, whole.shape).diff().flatten(1).square().mean(1)
         bins = whole.by_brightness(energy)
-        levels = torch.stack([energy[own].mean() for own in bins])
-        spreads = torch.stack([energy[own].median() / energy[own].quantile(0.08) for own in bins])
-        smoothness = levels / torch.stack([steps[own].mean() for own in bins])
+        levels = torch.stack([energy[members].mean() for members in bins])
+        spreads = torch.stack([energy[members].median() / energy[members].quantile(0.08) for members in bins])
+        smoothness = levels / torch.stack([steps[members].mean() for members in bins])
         detail = (spreads / spreads.min()).maximum(smoothness / smoothness[levels.argmin()])
         return kind.fit(self._residuals(values, whole, bins, detail), named)
 

@@ -152,7 +152,7 @@ _LEAST_POWER = 0.05  # of correlated noise at any frequency, over its mean. Less
 
 
 class NoiseSums:
-    """The variances of sums of noise with unit variance in each channel, on the device of `like` and in its precision."""
+    """The variances of sums of noise with unit variance in each channel, in the device and dtype of `like`."""
 
     def __init__(self, noise: WindowNoise | None, like: Tensor) -> None:
         self._dtype, self._device = like.dtype, like.device
@@ -161,8 +161,8 @@ class NoiseSums:
         # The degrees of freedom that one value adds to an energy: among the places, and among the channels.
         self.of_a_place = self.of_a_channel = 1.0
         if noise is not None and not noise.independent:
-            scales, own = noise.scales().double(), noise.correlation.double().diagonal().movedim(-1, 0)
-            self._correlation = own / scales.square().view(-1, *[1] * (own.ndim - 1))
+            scales, autocorrelation = noise.scales().double(), noise.correlation.double().diagonal().movedim(-1, 0)
+            self._correlation = autocorrelation / scales.square().view(-1, *[1] * (autocorrelation.ndim - 1))
             self.of_a_place = len(scales) / float(self._correlation.square().sum())
             self.of_a_channel = len(scales) / float((noise.at_one_place() / scales / scales[:, None]).square().sum())
 

@@ -144,9 +144,9 @@ def without_floor(excerpts: Excerpts, seed: int) -> Tensor:
     energies = low.square().mean(2)
     flat = (energies <= energies.quantile(1 / 4, 0))[..., None]
     regression = BlockRegression.of(bands[0].mT.flatten(0, 1))
-    own = (regression.innovations(band.mT.flatten(0, 1)).view(len(band), -1, len(scales)).mT for band in bands)
+    unpredicted = (regression.innovations(band.mT.flatten(0, 1)).view(len(band), -1, len(scales)).mT for band in bands)
     # The median over the frequencies, as a tone among them hides no floor.
-    middle, end = ((band.square() * flat).sum(0).median(1).values for band in own)
+    middle, end = ((band.square() * flat).sum(0).median(1).values for band in unpredicted)
     return middle > _FALLING * end * (1 + 4 / math.sqrt(len(pieces) / 4 * bands[1].shape[2]))
 
 
@@ -179,7 +179,7 @@ def _is_ordered(batch: Tensor) -> bool:
 
 
 def empty_channels(excerpts: Excerpts) -> Tensor:
-    """Mark the channels [C] in which nothing stands out: they are correlated neither with themselves nor with another."""
+    """Mark the channels [C] in which nothing stands out: they correlate neither with themselves nor with others."""
     largest = max(excerpts, key=Tensor.numel)
     if len(largest) > 1 and largest.shape[1] == 1 and not _is_ordered(largest):
         return torch.ones(1, dtype=torch.bool)

@@ -96,11 +96,11 @@ def squeezed(excerpts: Excerpts) -> tuple[Excerpts, list[bool]]:
     """Fold the axes that are too short to show noise into the samples. Also returns which axes are left."""
     extent = usual_extent(excerpts)
     live = [length >= min(_SHORTEST, max(extent)) for length in extent]
-    short = [axis for axis, own in enumerate(live, 2) if not own]
+    short = [axis for axis, is_live in enumerate(live, 2) if not is_live]
     return [batch.movedim(short, list(range(1, len(short) + 1))).flatten(0, len(short)) for batch in excerpts], live
 
 
 def unsqueezed(noise: WindowNoise, live: list[bool]) -> WindowNoise:
     sides = iter(noise.correlation.shape[2:])
-    shape = (*noise.correlation.shape[:2], *(next(sides) if own else 1 for own in live))
+    shape = (*noise.correlation.shape[:2], *(next(sides) if is_live else 1 for is_live in live))
     return noise._replace(correlation=noise.correlation.view(shape))
