@@ -30,6 +30,7 @@ plugins:
             filters: ["!^_", "!extra_state$"]
             group_by_category: false
             heading_level: 3
+            inherited_members: true
             members_order: source
             merge_init_into_class: true
             separate_signature: true

@@ -25,7 +25,7 @@ def call_on(model: Model, sigma: Any, batch: tuple[int, ...], like: Tensor) -> C
 def at_each_level(
     batch: Tensor, unchanged: Tensor, call: CallOptions, unit: float, denoise: Callable[[Tensor, CallOptions], Tensor]
 ) -> Tensor:
-    """Call `denoise` on the recordings of a batch that share a level. At zero, the part `unchanged` only loses its gaps."""
+    """Call `denoise` on the recordings that share a level. At zero they are `unchanged`, but for their gaps."""
 
     def at(values: Tensor, unchanged: Tensor, level: float | Tensor | None) -> Tensor:
         if isinstance(level, Tensor):

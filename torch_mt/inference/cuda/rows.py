@@ -69,17 +69,18 @@ def _posterior(
 
     for first in range(0, count, ROWS):
         slot = (first + tl.arange(0, ROWS))[:, None]
-        candidate = tl.minimum(slot, count - 1)
-        candidate = tl.where(at < 0, candidate, tl.where(candidate > 0, tl.load(targets + candidate - 1, (at >= 0) & (candidate > 0), other=0), at))
-        q = load_vectors(vectors, candidate, width, z.shape[1])
-        offset, normal = z - q, tl.load(variances + candidate)
+        near = tl.minimum(slot, count - 1)
+        target = tl.load(targets + near - 1, (at >= 0) & (near > 0), other=0)
+        near = tl.where(at < 0, near, tl.where(near > 0, target, at))
+        q = load_vectors(vectors, near, width, z.shape[1])
+        offset, normal = z - q, tl.load(variances + near)
         evidence, own_slope, own_drift = isotropic(inner(offset, offset), inner(g, offset), normal, v, rank)
         own_mean = gain(normal, v, weak) * offset + tl.where(weak, 0.0, q)
         own_pull = normal / (normal + v) * g
         for j in range(1, k + 1):
-            u = load_vectors(vectors, j * size + candidate, width, z.shape[1])
+            u = load_vectors(vectors, j * size + near, width, z.shape[1])
             c, g_u = inner(offset, u), inner(g, u)
-            more, more_slope, more_drift, extra = direction(c, g_u, tl.load(variances + j * size + candidate), normal, v)
+            more, more_slope, more_drift, extra = direction(c, g_u, tl.load(variances + j * size + near), normal, v)
             evidence += more
             own_mean += (extra * c) * u
             if BACKWARD:
@@ -87,7 +88,7 @@ def _posterior(
                 own_drift += more_drift
                 own_pull += (extra * g_u) * u
 
-        evidence = tl.where(slot < count, evidence + tl.load(constants + candidate), float("-inf"))
+        evidence = tl.where(slot < count, evidence + tl.load(constants + near), float("-inf"))
         higher = tl.maximum(top, tl.max(tl.max(evidence, 0), 0))
         fade, weight = tl.exp(top - higher), tl.exp(evidence - higher)
         top = higher

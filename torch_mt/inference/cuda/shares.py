@@ -19,7 +19,7 @@ def _directions(
     BACKWARD: tl.constexpr, DIRECTIONS: tl.constexpr,
 ):
     # fmt: on
-    """Load a tile of directions of the landmarks `landmark` [1, L]: their places, u·(z − q), g·u, and their variances."""
+    """Load a tile of directions of each `landmark` [1, L]: their places, u·(z − q), g·u, and their variances."""
     j = (first + tl.arange(0, DIRECTIONS))[:, None]
     place, used = j * size + landmark, (j <= k) & real
     c = tl.load(products + place, used, other=0) - tl.load(constants + place, used, other=0)
