@@ -37,7 +37,7 @@ __all__ = [
 # Imported on first use, so that `torch-mt --help` does not wait for torch.
 _HOMES = {
     "Assessment": ".inference.assessment",
-    "Checkpoint": ".learning.checkpoint",
+    "Checkpoint": ".learning.run",
     "Location": ".inference.interface",
     "ManifoldDenoiser": ".denoiser",
     "NoiseReport": ".noise.report",
