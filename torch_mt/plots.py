@@ -1,7 +1,9 @@
 """Pictures of a graph and of a denoised signal. Needs the `plots` extra."""
 
+import warnings
+from collections.abc import Sequence
 from pathlib import Path
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 import torch
@@ -15,6 +17,7 @@ from .model.buffers import GraphBuffers
 
 _SERIES_SHOWN = 1 << 11  # times; a plot has no more pixels across
 _MOST_CHANNELS = 4
+_SPECTRUM = 512  # values of a segment
 _MOST_LINES = 10_000  # of one kind; more only blacken the picture
 
 
@@ -96,35 +99,120 @@ def signal(noisy: Any, denoised: Any, clean: Any = None) -> Any:
     return figure
 
 
-def recording(noisy: Any, denoised: Any) -> Any:
-    """The input, the output and what was removed, of [C, *axes]: a few channels of a series, or a middle slice."""
-    noisy, denoised = np.asarray(noisy, float), np.asarray(denoised, float)
-    channels = np.argsort(-np.nan_to_num(denoised.reshape(len(denoised), -1).std(1)), kind="stable")
-    parts = {"input": noisy, "output": denoised, "removed": noisy - denoised}
-    if noisy.ndim == 2:
-        shown = np.sort(channels[:_MOST_CHANNELS])
-        figure = _figure(10, 1.6 + 1.6 * len(shown))
-        grid = figure.subplots(len(shown), 3, sharex=True, squeeze=False)
-        for axes, channel in zip(grid, shown, strict=True):
-            axes[0].set_ylabel(f"channel {channel}")
-            for ax, (title, values) in zip(axes, parts.items(), strict=True):
-                ax.plot(values[channel], color="tab:blue" if title == "output" else "0.4", linewidth=0.6)
-                ax.set(title=title if channel == shown[0] else "", xmargin=0)
-            low, high = axes[0].get_ylim()
-            axes[1].set_ylim(low, high)
-            axes[2].set_ylim((low - high) / 2, (high - low) / 2)
-        return figure
-    longest = np.argsort(noisy.shape[1:], kind="stable")[-2:]
-    at = (channels[0], *(slice(None) if axis in longest else n // 2 for axis, n in enumerate(noisy.shape[1:])))
-    figure = _figure(11, 3.6)
-    if len(noisy) > 1:
-        figure.suptitle(f"channel {channels[0]}", fontsize=10)
-    low, high = np.nanquantile(denoised[at], [0.002, 0.998])
+class Captions(NamedTuple):
+    """What a plot of a recording says of it. Each may be empty."""
+
+    title: str = ""
+    axes: str = ""  # the letters of those that windows slide along
+    channels: Sequence[str] = ()
+    units: Sequence[str] = ()  # one for all channels, or one for each
+    rate: float | None = None  # of a series, in hertz
+    corner: Sequence[int] = ()  # of the part that is shown, within the recording
+
+    def unit(self, channel: int) -> str:
+        return _plain(self.units[channel if len(self.units) > 1 else 0]) if self.units else ""
+
+    def channel(self, channel: int) -> str:
+        return _plain(self.channels[channel]) if self.channels else f"channel {channel}"
+
+
+def _plain(text: str) -> str:
+    """A user's text as matplotlib shows it unchanged, where dollars would start a formula."""
+    return text.replace("$", r"\$")
+
+
+_COLOURS = {"input": "0.55", "output": "tab:blue", "removed": "tab:orange"}
+
+
+def _draw_spectra(ax: Any, parts: dict[str, ndarray], rate: float | None, along: str) -> None:
+    """Welch's spectra along the last axis. What is removed should be level, unless the noise is correlated."""
+    from scipy.signal import welch  # which takes a second to import
+
+    for title, values in parts.items():
+        lines = values.reshape(-1, values.shape[-1])
+        lines = np.nan_to_num(lines - np.nanmean(lines, axis=1, keepdims=True))
+        frequencies, power = welch(lines, rate or 1, nperseg=min(lines.shape[1], _SPECTRUM))
+        if (power := power.mean(0)[1:-1]).any():
+            ax.semilogy(frequencies[1:-1], power, color=_COLOURS[title], linewidth=1, label=title)
+    ax.set(xlabel="Hz" if rate else f"cycles a step along {along}", xmargin=0)
+
+
+def _series(parts: dict[str, ndarray], level: ndarray | None, captions: Captions) -> Any:
+    """A row for each of a few channels: those from which most was removed, for their size."""
+    shares = np.nan_to_num(np.nanstd(parts["removed"], 1) / np.nanstd(parts["input"], 1).clip(1e-300))
+    shown = np.sort(np.argsort(-shares, kind="stable")[:_MOST_CHANNELS])
+    figure = _figure(13, 1.4 + 1.8 * len(shown))
+    grid = figure.subplots(len(shown), 3, sharex="col", squeeze=False, width_ratios=[2, 2, 1])
+    times = (np.arange(parts["input"].shape[1]) + sum(captions.corner)) / (captions.rate or 1)
+    for (both, removed, spectra), channel in zip(grid, shown, strict=True):
+        for title, ax in (("input", both), ("output", both), ("removed", removed)):
+            ax.plot(times, parts[title][channel], color=_COLOURS[title], linewidth=0.6)
+            ax.margins(x=0)
+        if level is not None:
+            removed.plot(times, level[channel, :, None] * [-2, 2], color="black", linewidth=0.8)
+        unit = captions.unit(channel)
+        both.set_ylabel(captions.channel(channel) + (f" ({unit})" if unit else ""))
+        _draw_spectra(spectra, {title: values[channel] for title, values in parts.items()}, captions.rate, "time")
+        spectra.set_xlabel(spectra.get_xlabel() if channel == shown[-1] else "")
+    titles = "input and output", "removed" if level is None else "removed, and ±2 σ of the noise", "power spectra"
+    for ax, title in zip(grid[0], titles, strict=True):
+        ax.set_title(title)
+    for ax in grid[-1, :2]:
+        ax.set_xlabel("seconds" if captions.rate else "samples")
+    if grid[0, 2].lines:
+        grid[0, 2].legend(fontsize=8)
+    return figure
+
+
+def _slices(parts: dict[str, ndarray], level: ndarray | None, captions: Captions) -> Any:
+    """The middle slice along the two longest axes, of the channel whose contrast is the median."""
+    noisy, denoised = parts["input"], parts["output"]
+    channel = int(np.argsort(np.nan_to_num(np.nanstd(denoised.reshape(len(noisy), -1), 1)))[len(noisy) // 2])
+    plane = np.sort(np.argsort(noisy.shape[1:], kind="stable")[-2:]) if min(noisy.shape[-2:]) < 8 else [-2, -1]
+    plane = np.mod(plane, noisy.ndim - 1)
+    at = (channel, *(slice(None) if axis in plane else n // 2 for axis, n in enumerate(noisy.shape[1:])))
+    down, across = ((captions.axes or "TZYX"[1 - noisy.ndim :])[axis] for axis in plane)
+    figure = _figure(12, 7)
+    axes = list(figure.subplots(2, 3).flat)
+    contrast = np.nanquantile(denoised[at], [0.002, 0.998])
     reach = np.nanquantile(np.abs(parts["removed"][at]), 0.998) or 1
-    for ax, (title, values) in zip(figure.subplots(1, 3), parts.items(), strict=True):
-        limits = (-reach, reach) if title == "removed" else (low, high)
-        figure.colorbar(ax.imshow(values[at], cmap="gray", clim=limits, interpolation="nearest"), ax=ax, shrink=0.8)
-        ax.set(title=title, xticks=[], yticks=[])
+    images = {title: (values[at], "gray", contrast) for title, values in parts.items()}
+    images["removed"] = (parts["removed"][at], "gray", (-reach, reach))
+    if level is not None:
+        images["σ of the noise"] = (level[at], "viridis", (0, 1.1 * level[at].max() or 1))
+    for title, (values, colours, limits) in images.items():
+        ax = axes.pop(0)
+        image = ax.imshow(values, cmap=colours, clim=limits, interpolation="nearest")
+        figure.colorbar(image, ax=ax, shrink=0.8, label=captions.unit(channel))
+        named = f"{title}, {captions.channel(channel)}" if len(noisy) > 1 else title
+        ax.set(title=named, xlabel=across, ylabel=down, xticks=[], yticks=[])
+    _draw_spectra(ax := axes.pop(0), {title: values[at] for title, values in parts.items()}, None, across)
+    ax.set_title("power spectra")
+    if ax.lines:
+        ax.legend(fontsize=8)
+    # One line through the middle: across the channels of a cube, and else along the axis that the slice lacks.
+    others = [axis + 1 for axis in range(noisy.ndim - 1) if axis not in plane]
+    axis = 0 if len(noisy) > _MOST_CHANNELS else others[0] if others else noisy.ndim - 1
+    line = tuple(slice(None) if other == axis else n // 2 if other else channel for other, n in enumerate(noisy.shape))
+    ax = axes.pop(0)
+    for title in ("input", "output"):
+        ax.plot(parts[title][line], color=_COLOURS[title], linewidth=1)
+    letter = (captions.axes or "TZYX"[1 - noisy.ndim :])[axis - 1] if axis else "channel"
+    ax.set(title="through the middle", xlabel=letter, ylabel=captions.unit(channel), xmargin=0)
+    for unused in axes:
+        unused.remove()
+    return figure
+
+
+def recording(noisy: Any, denoised: Any, level: Any = None, captions: Captions | None = None) -> Any:
+    """The input [C, *axes], the output, what was removed on its own scale, their spectra and the noise `level`."""
+    noisy, denoised, captions = np.asarray(noisy, float), np.asarray(denoised, float), captions or Captions()
+    parts = {"input": noisy, "output": denoised, "removed": noisy - denoised}
+    with warnings.catch_warnings(action="ignore", category=RuntimeWarning):  # a channel may be all NaN
+        figure = (_series if noisy.ndim == 2 else _slices)(
+            parts, None if level is None else np.asarray(level), captions
+        )
+    figure.suptitle(_plain(captions.title), fontsize=10, wrap=True)
     return figure
 
 

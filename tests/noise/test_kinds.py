@@ -53,8 +53,8 @@ def test_each_file_holds_its_kind(name):
 
 def test_a_new_kind_takes_one_file(tmp_path):
     (tmp_path / "ramp.py").write_text(
-        "import torch\nfrom ..kind import Kind\n"
-        "class Ramp(Kind):\n"
+        "import torch\nfrom ..kind import NoiseKind\n"
+        "class Ramp(NoiseKind):\n"
         "    @classmethod\n"
         "    def fit(cls, residuals, named):\n"
         "        ramp = torch.arange(1.0, 1 + residuals.values.shape[2])[None] ** 2\n"

@@ -2,7 +2,7 @@
 
 from dataclasses import replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import click
 
@@ -15,34 +15,15 @@ from .options import (
     file_options,
     find_device,
     float_option,
+    hum_option,
     mask_option,
     noise_option,
     protect,
+    rate_option,
     reading_options,
     unclip_option,
     window_option,
 )
-
-if TYPE_CHECKING:
-    from ..files.stored import Output
-    from ..pipeline.opening import Source
-
-_MOST_SHOWN = 1 << 22  # values
-
-
-def _plot(source: "Source", output: "Output", path: Path) -> None:
-    """Draw the middle of the first sample of a recording, or the first of whole samples as a series."""
-    from .. import plots
-    from ..files.reading import SliceableArray
-    from ..inputs.recordings import Recording
-    from ..pipeline.opening import are_whole_samples
-
-    assert source.axes is not None
-    axes = source.axes.replace("C", "T") if are_whole_samples(source.axes) else source.axes
-    noisy, denoised = (Recording(SliceableArray(stored), axes) for stored in (source.files[0], output.in_any_order()))
-    sides = plots.sides_shown(noisy.extent, max(_MOST_SHOWN // noisy.channels, 1))
-    box = tuple(range((n - side) // 2, (n + side) // 2) for n, side in zip(noisy.extent, sides, strict=True))
-    plots.save(plots.recording(noisy.read(range(1), box)[0], denoised.read(range(1), box)[0]), path)
 
 
 @click.command()
@@ -57,8 +38,13 @@ def _plot(source: "Source", output: "Output", path: Path) -> None:
 @click.option("--noise-sample", type=INPUT_FILE, help="A recording of the noise alone, with the same axes.")
 @click.option("--allow-missing", is_flag=True, help="Fill NaN and empty cells, where a window reaches across them.")
 @mask_option
+@hum_option
+@rate_option
 @click.option("--seed", type=int, help="Fixes every random choice.")
-@click.option("--plot", type=OUTPUT, help="Draw the input, the output and what was removed into this picture.")
+@click.option(
+    "--plot", type=OUTPUT, help="Draw the input, the output, what was removed, their spectra and the noise level."
+)
+@click.option("--noise-map", type=OUTPUT, help="Write the standard deviation of the noise in each value to this file.")
 @click.option("--save-model", type=OUTPUT, help="Also write the model that was learned.")
 @click.option("--log-dir", type=FOLDER, help="Write a TensorBoard run here.")
 @unclip_option
@@ -75,8 +61,11 @@ def clean(
     noise_sample: Path | None,
     allow_missing: bool,
     mask: Path | None,
+    hum: float | str | None,
+    rate: float | None,
     seed: int | None,
     plot: Path | None,
+    noise_map: Path | None,
     save_model: Path | None,
     log_dir: Path | None,
     unclip: bool,
@@ -93,13 +82,14 @@ def clean(
     from ..files.writing import write
     from ..pipeline import opening
     from ..pipeline.applying import Application, check_output_file
+    from ..pipeline.judging import check_noise_map, picture_of, write_noise_map
     from ..pipeline.learning import learn
     from ..pipeline.ranks import joined
     from .report import tell_clipping, tell_layout, tell_model
 
-    outputs = [path for path in (out, plot, save_model) if path]
+    outputs = [path for path in (out, plot, noise_map, save_model) if path]
     if len({path.resolve() for path in outputs}) < len(outputs):
-        raise click.UsageError("--out, --plot and --save-model must name different files")
+        raise click.UsageError("--out, --plot, --noise-map and --save-model must name different files")
     if answers["samples_in"]:
         raise click.UsageError("--axes says where the samples are: leave out --samples-in")
     target = find_device(device)
@@ -109,22 +99,28 @@ def clean(
         plots.check_format(plot)
 
     options = replace(reading_options(**answers, axes=axes), gaps=allow_missing, nan=False)
-    sources: list[Source]
+    sources: list[opening.Source]
     if opening.are_whole_samples(axes):
         sources = [opening.open_samples([noisy], options, axes, opening.mask_in(mask))]
     else:
         sources = [*opening.each_recording([noisy], options, axes, opening.mask_in(mask))]
     check_output_file(out, sources, floats)
+    if noise_map:
+        check_noise_map(noise_map, sources)
     settings = {"window": window, "sigma": sigma, "noise": noise, "allow_missing": allow_missing, "seed": seed}
+    settings |= {"hum": hum, "rate": rate}
 
     with joined(target) as job:
-        results = []
+        results, first = [], None
         # The series of one file may differ in everything, so each gets its own model, unless one is to be saved.
         for group in [sources] if save_model else [[source] for source in sources]:
             for source in group if job.rank == 0 else ():
                 tell_layout(source)
             alone = noise_sample and opening.open_noise_sample(noise_sample, options, group[0])
-            denoiser = learn(group, settings | {"noise_sample": alone}, job, log_dir=log_dir, progress=True)
+            denoiser = learn(
+                group, settings | {"noise_sample": alone}, job, is_kept=bool(save_model), log_dir=log_dir, progress=True
+            )
+            first = first or denoiser
             if job.rank == 0:
                 tell_model(denoiser)
             for source in group:
@@ -134,10 +130,12 @@ def clean(
                 if output := application.output(options.key):
                     tell_clipping(application)
                     results.append(output)
-        if job.rank:
+        if job.rank or first is None:
             return
         if plot:
-            _plot(sources[0], results[0], plot)
+            plots.save(picture_of(first, sources[0], results[0], rate), plot)
         write(out, *results, floats=floats)
+        if noise_map:
+            write_noise_map(noise_map, first, sources[0])
         if save_model:
             denoiser.save(save_model)

@@ -109,7 +109,7 @@ def image(
         sources += map(opening.recording_of, arrays_of(content, noisy, channels, apart=not is_stack))
         check_output_file(out, sources, floats)
         if is_stack:
-            denoisers = [learn([source], settings, job, progress=True) for source in sources]
+            denoisers = [learn([source], settings, job, is_kept=False, progress=True) for source in sources]
         else:
             others = opening.each_recording(album, FileOptions(channels=channels, frames_apart=True), None)
             denoisers = [learn(others if album else sources, settings, job, PatchDenoiser)]

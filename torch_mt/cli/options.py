@@ -24,7 +24,7 @@ _NAMES = "names, patterns with * or numbers from 1, with commas between. By defa
 
 noise_option = click.option(
     "--noise",
-    type=click.Choice(["auto", *LEARNABLE]),
+    type=click.Choice(["auto", *LEARNABLE, "rician"]),
     help="The kind of noise to learn. By default, whichever the data shows, if any.",
 )
 device_option = click.option("--device", default="cpu", show_default=True, help="cpu, cuda or cuda:N.")
@@ -48,6 +48,14 @@ window_option = click.option(
     metavar="SIDES",
     help="Along T, Z, Y and X in that order, as in 4x8x8. Chosen if not given.",
 )
+hum_option = click.option(
+    "--hum",
+    type=lambda text: text if text == "auto" else float(text),
+    metavar="HERTZ",
+    help="The frequency of the mains, or auto for 50 or 60, to remove their hum from a series. 0 leaves it in. "
+    "By default it is auto in EDF and BDF, and 0 elsewhere.",
+)
+rate_option = click.option("--rate", type=float, help="The samples a second, for --hum. EDF and BDF state it.")
 mask_option = click.option(
     "--mask",
     type=INPUT_FILE,

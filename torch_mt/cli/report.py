@@ -32,9 +32,10 @@ def tell_layout(source: Source) -> None:
 def tell_model(denoiser: AnyDenoiser) -> None:
     """Print the form of a model that was learned, the noise that it found, and the gain that it expects."""
     sigma, error = denoiser.sigma, denoiser.estimated_mse
-    click.echo(f"model: {denoiser.extra_repr()}")
+    if sigma or denoiser.noise.kind != "none":
+        click.echo(f"model: {denoiser.extra_repr()}")
     click.echo(f"noise: {denoiser.noise.describe()}" + (f"; sigma = {sigma:.4g}" if sigma else ""))
-    if sigma and error:
+    if sigma and error and not denoiser.noise.guessed:
         values = denoiser.noise.scale.numel() if isinstance(denoiser, ManifoldDenoiser) else 1  # that the error is of
         click.echo(f"estimated gain: {10 * math.log10(values * sigma**2 / error):.1f} dB")
 

@@ -18,9 +18,11 @@ from .options import (
     axes_option,
     file_options,
     find_device,
+    hum_option,
     mask_option,
     noise_option,
     protect,
+    rate_option,
     reading_options,
     window_option,
     words,
@@ -45,6 +47,8 @@ def _run_name(files: list[Path], *settings: object) -> str:
 @axes_option
 @window_option
 @mask_option
+@hum_option
+@rate_option
 @click.option("--config", type=INPUT_FILE, help="Settings in TOML. Without it, the default recipe.")
 @click.option(
     "--sigma",
@@ -87,6 +91,8 @@ def train(
     screen: bool | None,
     allow_missing: bool,
     mask: Path | None,
+    hum: float | str | None,
+    rate: float | None,
     noise_scale: Path | None,
     noise_sample: Path | None,
     clean: tuple[Path, ...],
@@ -100,8 +106,8 @@ def train(
 ) -> None:
     """Learn a denoiser from NOISY: files or folders of shards.
 
-    Reads .npy, .npz, .pt, .safetensors, HDF5, netCDF-4, .mat, NIfTI, EDF, CSV, TSV, Parquet and .xlsx.
-    Their rows are whole samples. With --axes, and from NIfTI, EDF and images, it learns windows of recordings instead.
+    Reads .npy, .npz, .pt, .safetensors, HDF5, netCDF-4, .mat, CSV, TSV, Parquet and .xlsx: rows of whole samples.
+    With --axes, and from NIfTI, MRC, FITS, HyperSpy, EDF, BDF and images, it learns windows of recordings.
     Under torchrun, the ranks share the rows.
     """
     from .. import Checkpoint, ManifoldDenoiser
@@ -138,14 +144,16 @@ def train(
         with joined(find_device("cpu")) as job:
             if job.rank == 0:
                 tell_layout(recordings[0])
-            settings |= {"window": window, "noise_sample": alone}
+            settings |= {"window": window, "noise_sample": alone, "hum": hum, "rate": rate}
             denoiser = learn(recordings, settings, job, log_dir=log_dir, progress=True)
             if job.rank == 0:
                 denoiser.save(out)
                 tell_model(denoiser)
         return
 
-    _refuse({"window": window}, "only with --axes that name one along which it slides, as T does")
+    _refuse(
+        {"window": window, "hum": hum, "rate": rate}, "only with --axes that name one along which it slides, as T does"
+    )
     make = partial(ManifoldDenoiser.from_config, config) if config else ManifoldDenoiser
     options = replace(options, gaps=allow_missing or make().allow_missing, nan=False)
     source = opening.open_samples(noisy, options, axes, opening.mask_in(mask))
@@ -179,7 +187,7 @@ def train(
             warn(f"there is no {path}: starting afresh")
         if path.exists() and not resume:
             warn(f"starting afresh, though --resume could use {path}")
-        monitoring = {"clean": truth, "validation": held_out, "log_dir": log_dir, "progress": True}
+        monitoring: dict[str, Any] = {"clean": truth, "validation": held_out, "log_dir": log_dir, "progress": True}
         denoiser = learn([source], settings, job, make, checkpoint=checkpoint, **monitoring)
         job.by_first(lambda: denoiser.save(out))
         path.unlink(missing_ok=True)

@@ -1,9 +1,11 @@
 """Arrays in files: what every format gives when it reads, and is given to write."""
 
 import math
+import shutil
 import tempfile
 import weakref
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from itertools import product
 from pathlib import Path
@@ -46,6 +48,8 @@ class StoredArray:
     labels: list[str] = field(default_factory=list)  # the columns of a table that are not in the array
     path: Path | None = None
     axes: str | None = None  # a letter for each, as `inputs.recordings` has them, if the file says what they are
+    rate: float | None = None  # of a series, in hertz
+    units: list[str] = field(default_factory=list)  # of the values: one for all, or one for each channel
 
 
 def choose_array(shapes: Mapping[str, Sequence[int]], key: str | None, auxiliary: Collection[str] = ()) -> str:
@@ -194,6 +198,15 @@ def spooled(chunks: Iterable[ndarray], width: int, dtype: np.dtype) -> StoredArr
         file.close()
         raise
     return mapped(file, 0, (file.tell() // (width * dtype.itemsize), width), False, dtype)
+
+
+@contextmanager
+def by_way_of_a_name(file: IO[bytes]) -> Iterator[Path]:
+    """A temporary path for a library that writes only to named files. What it writes there is copied into `file`."""
+    with tempfile.TemporaryDirectory() as folder:
+        yield (path := Path(folder, "output"))
+        with open(path, "rb") as written:
+            shutil.copyfileobj(written, file)
 
 
 def write_raw(file: IO[bytes], output: Output) -> None:

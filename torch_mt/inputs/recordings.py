@@ -19,11 +19,11 @@ SLIDING = "TZYX"  # the axes along which windows slide, in the order in which a 
 Box = tuple[range, ...]  # the places along each axis
 _NAMES = {
     "N": "n|trials?|epochs?|members?|realizations?",
-    "C": "c|chan|channels?|bands?|wavelengths?|energy|components?|sensors?|coils?",
+    "C": "c|chan|channels?|bands?|wavelengths?|energy(?: loss)?|components?|sensors?|coils?",
     "T": "t|(?:valid_)?times?|frames?",
     "Z": "z|depth|levels?|lev|altitude|slices?",
-    "Y": "y|lat|latitude|rows?",
-    "X": "x|lon|longitude|columns?|cols?",
+    "Y": "y|height|lat|latitude|rows?",
+    "X": "x|width|lon|longitude|columns?|cols?",
 }
 _LETTERS = "N (samples), C (channels), and T, Z, Y and X, along which windows slide"
 

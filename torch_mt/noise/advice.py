@@ -16,10 +16,13 @@ def nothing_shown_in_rows(count: int) -> str:
     )
 
 
-def nothing_shown() -> str:
+def nothing_shown(guess: float = 0.0, beside_hum: bool = False) -> str:
+    """`guess` is the level that white noise would have, if all of the finest detail were that."""
+    to_try = f". A sigma to try is {guess:.2g}, that of its finest detail" if guess else ""
+    result = "so nothing but mains hum is removed, if it has any" if beside_hum else "so it comes back as it is"
     return (
-        "no noise was found: any that the data holds cannot be told from its signal, so it comes back as it is. "
-        f"To have it removed, {_TELL}, or name its kind by noise= (--noise). For clean data, pass sigma=0"
+        f"no noise was found: any that the data holds cannot be told from its signal, {result}. "
+        f"To have it removed, {_TELL}, or name its kind by noise= (--noise){to_try}. For clean data, pass sigma=0"
     )
 
 
@@ -50,8 +53,9 @@ def columns(places: list[int], names: list[str] | None) -> str:
 
 
 def kept(places: list[int], names: list[str] | None) -> str:
+    named = columns(places, names) + ("" if names else " (counted from 0)")
     return (
-        f"the columns {columns(places, names)}{' (counted from 0)' * (not names)} keep their values: the others do not "
+        f"the columns {named} keep their values: the others do not "
         "predict them, so their noise cannot be told from their signal. Pass keep=[] (--keep-none) to denoise them "
         "too, or name those to keep in keep= (--keep)"
     )

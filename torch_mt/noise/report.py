@@ -36,6 +36,14 @@ class NoiseReport:
     """Whether the level of a recording's noise changes along it."""
     kept_channels: list[int] = field(default_factory=list)
     """The channels of a recording that keep their values. Their `scale` is 0."""
+    varies: bool = False
+    """Whether the level of a recording's noise is measured at each place. `scale` is then its root mean square."""
+    heavy_tails: bool = False
+    """Whether the extremes of a recording's noise are cut back where they stand alone."""
+    guessed: bool = False
+    """Whether its kind was named and the data shows no floor of it, so that its level is a guess."""
+    hum: list[float] = field(default_factory=list)
+    """The frequencies in hertz at which mains hum is removed."""
 
     @classmethod
     def of(cls, model: Model, names: list[str] | None = None) -> "NoiseReport":
@@ -48,19 +56,26 @@ class NoiseReport:
 
     def describe(self) -> str:
         """Describe the noise in one line of words."""
+        hum = [f"mains hum at {', '.join(f'{line:g}' for line in self.hum)} Hz"] if self.hum else []
         if self.kind == UNKNOWN:
-            return "none was found, so the data comes back as it is"
+            return f"{hum[0]}, and no other" if hum else "none was found, so the data comes back as it is"
         if not self.scale.any():
-            return "none: the training data was clean"
-        words = [kinds_named(self.kind)[0].words(self.gain)]
+            return f"{hum[0]}, and no other" if hum else "none: the training data was clean"
+        words = [
+            "Rician, whose bias is removed" if self.kind == "rician" else kinds_named(self.kind)[0].words(self.gain)
+        ]
         least, most = self.scale[self.scale > 0].aminmax()
-        if most > least:
-            words.append(f"scales from {least:.3g} to {most:.3g}")
-        words += ["a level for each row"] * self.levels_differ + ["in bursts"] * self.bursts + ["spikes"] * self.spikes
-        words += [f"the columns {advice.columns(self.kept, self._names)} keep their values"] * bool(self.kept)
-        if self.kept_channels:
-            words.append(f"the channels {advice.columns(self.kept_channels, None)} keep their values")
-        return ", ".join(words)
+        traits = {
+            f"scales from {least:.3g} to {most:.3g}": most > least,
+            "a level for each row": self.levels_differ,
+            "a level for each place": self.varies,
+            "in bursts": self.bursts,
+            "heavy tails": self.heavy_tails,
+            "spikes": self.spikes,
+            f"the columns {advice.columns(self.kept, self._names)} keep their values": self.kept,
+            f"the channels {advice.columns(self.kept_channels, None)} keep their values": self.kept_channels,
+        }
+        return ", ".join([*words, *(phrase for phrase, holds in traits.items() if holds), *hum])
 
     def spectra(self) -> list[Tensor]:
         """The power spectrum along each axis from frequency 0 to a half, over its mean.

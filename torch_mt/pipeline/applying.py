@@ -134,10 +134,21 @@ class Application:
     ) -> None:
         self.denoiser, self.source, self._job = denoiser.to(job.device), source, job
         self._fills_gaps, self._progress = fills_gaps, progress and job.rank == 0
+        self._check_rate()
         self.sigma = job.by_first(lambda: self._level(sigma, is_training_data))
         self.clipped: dict[int, ClippingBounds] = {}
         if unclip and isinstance(source, OneRecording) and self._deviations() is not None:
             self.clipped = job.by_first(lambda: clipping_of(source.recording))
+
+    def _check_rate(self) -> None:
+        """A model that removes hum seeks it at a share of the rate that it was learned at."""
+        stated = self.source.files[0].rate if self.source.files else None
+        if (
+            stated
+            and self.denoiser.noise.hum
+            and stated != (learned := getattr(self.denoiser, "rate", stated) or stated)
+        ):
+            raise ValueError(f"the model removes hum at a rate of {learned:g} Hz, and the file has {stated:g} Hz")
 
     def _level(self, sigma: float | str | None, is_training_data: bool) -> float | str | None:
         """The σ of the calls, which is None for the noise of training."""
@@ -158,7 +169,13 @@ class Application:
         """
         assert isinstance(self.source, OneRecording)
         noise, recording = self.denoiser.noise, self.source.recording
-        if recording.is_complex or self.sigma == 0 or len(noise.scale) != recording.channels:
+        if (
+            recording.is_complex
+            or self.sigma == 0
+            or noise.varies
+            or noise.hum
+            or len(noise.scale) != recording.channels
+        ):
             return None
         if isinstance(self.sigma, float):
             return [self.sigma] * recording.channels

@@ -89,7 +89,7 @@ def denoise(
 
     job = Job(values.device if isinstance(values, Tensor) else torch.device("cpu"))
     source = open_array(values, axes, mask, choice and choice.names)
-    denoiser = learn([source], settings, job, log_dir=log_dir, progress=progress)
+    denoiser = learn([source], settings, job, is_kept=False, log_dir=log_dir, progress=progress)
     fills_gaps = bool(settings.get("allow_missing"))
     application = Application(
         denoiser, source, job, is_training_data=True, unclip=unclip, fills_gaps=fills_gaps, progress=progress

@@ -12,7 +12,7 @@ from numpy import ndarray
 from ..denoiser import ManifoldDenoiser
 from ..errors import warn
 from ..files import images
-from ..files.formats import suffix_of
+from ..files.formats import RECORDINGS, suffix_of
 from ..files.images.stack import StoredFrames, arrays_of
 from ..files.reading import FileRows, SliceableArray, arrays_in, opened, shards
 from ..files.stored import FileOptions, StoredArray
@@ -89,7 +89,7 @@ def are_whole_samples(axes: str | None) -> bool:
 def hold_recordings(paths: Sequence[Path]) -> bool:
     """Whether these files are of a format that holds a recording, and not samples."""
     first = shards(paths)[0]
-    return images.is_image(first) or suffix_of(first) in (".nii", ".nii.gz", ".edf")
+    return images.is_image(first) or suffix_of(first) in RECORDINGS
 
 
 def _names_of(model: AnyDenoiser | None) -> ColumnNames | None:

@@ -1,13 +1,13 @@
 """Sums over boxes of recordings [N, C, *axes], and the ways back. They are plain torch, and wait for no device."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from functools import reduce
 
 import torch
 from torch import Tensor
 from torch.nn.functional import interpolate, pad
 
-from .geometry import by_kernel
+from .geometry import Piece, by_kernel
 
 _SHORT = 4  # neighbours in memory, which torch adds up faster one by one on the CPU than by `sum`
 
@@ -107,3 +107,34 @@ def interpolated(blocks: Tensor, sides: Sequence[int], extent: Sequence[int]) ->
             finer = interpolate(lines.reshape(1, -1, lines.shape[-1]), scale_factor=side, mode="linear")
             blocks = finer.view(*lines.shape[:-1], -1)[..., :length].movedim(-1, axis)
     return blocks
+
+
+def _median_along(values: Tensor, axis: int, size: int) -> Tensor:
+    """A running median of three or five, by comparisons, as `median` is slow on runs so short.
+
+    Of two pairs, the least and the greatest value cannot be the median of five.
+    """
+    low, high = apart(values.narrow(axis, 0, values.shape[axis] - 1), axis, 1)
+    if size == 5:
+        low, high = torch.maximum(*apart(low.minimum(high), axis, 2)), torch.minimum(*apart(low.maximum(high), axis, 2))
+    return apart(values, axis, size - 1)[1].clamp(low.minimum(high), low.maximum(high))
+
+
+def running_median(values: Tensor, size: int = 5) -> Tensor:
+    """The separable median filter of three or five places. The result is smaller by its reach on every side."""
+    for axis in reversed(range(2, values.ndim)):
+        values = _median_along(values, axis, size)
+    return values
+
+
+def with_margin(values: Tensor, margin: int) -> Tensor:
+    """Extend every axis on both sides, into the mirrored recording."""
+    return Piece.of(values).over(tuple(range(-margin, length + margin) for length in values.shape[2:]))
+
+
+def nearest_neighbours(values: Tensor) -> Iterator[Tensor]:
+    """Yield the values one place before and after each place, along every axis. Borders are mirrored."""
+    for axis in range(2, values.ndim):
+        if (length := values.shape[axis]) > 1:
+            wider = torch.cat([values.narrow(axis, 1, 1), values, values.narrow(axis, length - 2, 1)], axis)
+            yield from apart(wider, axis, 2)

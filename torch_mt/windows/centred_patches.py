@@ -14,7 +14,7 @@ from torch.nn.functional import avg_pool2d
 
 from ..model import Model
 from ..noise.marchenko_pastur import edge
-from .blocks import apart
+from .blocks import running_median, with_margin
 from .geometry import Box, Piece, by_kernel
 from .noise.covariance import WindowNoise
 from .passes import noise_in
@@ -27,28 +27,8 @@ _STUCK = 20.0
 _MANY_CHANNELS = 8  # from which on patches are so small that their means hold much of the noise
 
 
-def _median_of_five(images: Tensor, axis: int) -> Tensor:
-    """A running median, by comparisons, as `median` is slow on runs so short.
-
-    Of two pairs, the least and the greatest value cannot be the median.
-    """
-    first, second = apart(images.narrow(axis, 0, images.shape[axis] - 1), axis, 1)
-    low = torch.maximum(*apart(first.minimum(second), axis, 2))
-    high = torch.minimum(*apart(first.maximum(second), axis, 2))
-    return apart(images, axis, 4)[1].clamp(low.minimum(high), low.maximum(high))
-
-
-def _median(images: Tensor) -> Tensor:
-    """The separable median filter of images [N, C, H, W]. The result is smaller by its reach on every side."""
-    return _median_of_five(_median_of_five(images, 3), 2)
-
-
 def _inner(images: Tensor, margin: int) -> Tensor:
     return images[..., margin : -margin or None, margin : -margin or None]
-
-
-def _mirrored(images: Tensor, margin: int) -> Tensor:
-    return Piece.of(images).over(tuple(range(-margin, length + margin) for length in images.shape[2:]))
 
 
 def _filled(images: Tensor) -> Tensor:
@@ -58,7 +38,7 @@ def _filled(images: Tensor) -> Tensor:
     gaps, margin = images.isnan(), _FILL_REACHES[0]
     values_and_flags = torch.cat([images.detach().nan_to_num(0, 0, 0), ~gaps])
     fill = torch.div(*values_and_flags.mean((2, 3), keepdim=True).chunk(2)).nan_to_num(0)
-    values_and_flags = _mirrored(values_and_flags, margin)
+    values_and_flags = with_margin(values_and_flags, margin)
     for reach in _FILL_REACHES:
         columns = avg_pool2d(_inner(values_and_flags, margin - reach), (2 * reach + 1, 1), 1)
         sums, shares = avg_pool2d(columns, (1, 2 * reach + 1), 1).chunk(2)
@@ -69,12 +49,12 @@ def _filled(images: Tensor) -> Tensor:
 def without_defects(images: Tensor, sigma: Tensor | float) -> Tensor:
     """Images [N, C, H, W] with noise of about `sigma`, with their gaps filled and local medians for stuck pixels."""
     images = _filled(images)
-    wider = _mirrored(images.detach(), 2 * _MEDIAN_REACH)
-    median = _median(wider)
+    wider = with_margin(images.detach(), 2 * _MEDIAN_REACH)
+    median = running_median(wider)
     distance = (_inner(wider, _MEDIAN_REACH) - median).abs()
     if by_kernel(distance, sigma) and distance.amax() <= _STUCK * sigma / 2:
         return images
-    stuck = _inner(distance, _MEDIAN_REACH) > _STUCK * _median(distance).clamp(min=sigma / 2)
+    stuck = _inner(distance, _MEDIAN_REACH) > _STUCK * running_median(distance).clamp(min=sigma / 2)
     return torch.where(stuck, _inner(median, _MEDIAN_REACH), images)
 
 

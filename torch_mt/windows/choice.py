@@ -266,6 +266,18 @@ class PlanSearch:
             window = cube(self._most, math.prod(window) // 2)
         return window
 
+    def _along_independent_axis(self, window: Shape) -> Shape:
+        """A window of as many places, which is long where the noise is independent and so averages out fastest.
+
+        Steps along one axis at a time do not lead there. It is `window` itself unless just one axis is such.
+        """
+        sides = () if self._found.noise is None else self._found.noise.correlation.shape[2:]
+        if len(sides) < 3 or sides.count(1) != 1:
+            return window
+        length = max(math.prod(window) // 2 ** (len(sides) - 1), 1)
+        long = tuple(min(length if side == 1 else 2, most) for side, most in zip(sides, self._most, strict=True))
+        return long if self._fits_between_gaps(long) else window
+
     def _fits_between_gaps(self, window: Shape) -> bool:
         """Whether a good share of what was measured lies in windows without gaps, which alone are learned from."""
         if self._measured == self._places or math.prod(window) == 1:
@@ -279,7 +291,7 @@ class PlanSearch:
         quick = QUICK._replace(windows=min(max(self._places // _PLACES_A_WINDOW, QUICK.windows), 4 * QUICK.windows))
         # A larger window gains more from the further windows that the final model learns from.
         favour = _FAVOUR * max(math.log2(min(self._places, THOROUGH.windows) / quick.windows), 0)
-        first = window or self._first_window(self._kept)
+        first = window or self._along_independent_axis(self._first_window(self._kept))
         # Sparse counts are so skewed that filtering their means would lose some of them. Groups would too.
         form = _WindowLayout(first, self._reductions[0], self._found.sparse and math.prod(first) > 1)
         best, tried = self._judged(*self._learned(form, quick), judge), {form.window}
@@ -336,6 +348,6 @@ class PlanSearch:
             best = other if other.beats(best, _WORTH_THE_TIME) else best
         return best
 
-    def unjudged(self, window: Shape | None) -> tuple[Plan, Model]:
+    def unjudged(self, window: Shape | None, effort: LearningBudget) -> tuple[Plan, Model]:
         """A candidate for data without noise, which has no risk to go by. All its channels are kept."""
-        return self._learned(_WindowLayout(window or self._first_window(self._channels(None)), None), THOROUGH)
+        return self._learned(_WindowLayout(window or self._first_window(self._channels(None)), None), effort)

@@ -14,12 +14,14 @@ from ..inputs.arrays import Shape
 from ..model import Model
 from ..noise.imputation import allowing_gaps
 from ..noise.kinds.rounding import Rounding
-from .blocks import along_channels, dilated, eroded, may_hold
+from .blocks import along_channels, dilated, eroded, may_hold, neighbour_sums
 from .centred_patches import PatchTileDenoiser
 from .channels import in_data_units
 from .exact import continued, exact_values
 from .geometry import Box, Piece, by_kernel, whole
 from .noise.covariance import NoiseSums
+from .noise.rician import without_bias
+from .noise.standardising import Standardised
 from .plan import Plan, TileDenoiser
 from .residual import REACH, ResidualTests
 
@@ -154,6 +156,7 @@ class SectionCleaner:
         )
 
     def __call__(self, read: Callable[[Box], Tensor], box: Box) -> Tensor:
+        plan, call = self._plan, self._call
         needed, tested, (used, scales) = (
             needs(self._model, self._plan, self._call, self._extent, box),
             _tested(self._plan, self._call, self._extent, box),
@@ -170,18 +173,59 @@ class SectionCleaner:
         holes = exact if gaps is None else gaps if exact is None else gaps | exact
         values = given if scales is None else given / scales
         values = values if exact is None else values.masked_fill(exact, torch.nan)
+        standard = Standardised(values) if plan.standardiser is None else plan.standardiser(values, not call.given)
+        values = standard.values
         bridged, denoising = (values, self._denoising) if holes is None else self._bridged(values, holes)
         estimate = denoising.estimate(Piece(bridged, needed, self._extent), tested, self._tile)
 
         noise = self._noise_in(over(values, tested), estimate, None if holes is None else over(holes, tested))
         noise, estimate = over(noise, box, tested), over(estimate, box, tested)
+        if standard.cut is not None:
+            noise = noise + over(standard.cut if holes is None else standard.cut.masked_fill(holes, 0), box)
+        if standard.level is not None:
+            noise, estimate = noise * over(standard.level, box), estimate * over(standard.level, box)
+        if standard.baseline is not None:
+            estimate = estimate + over(standard.baseline.expand_as(values), box)
         result = over(given, box) - noise if scales is None else over(given, box).addcmul(noise, scales, value=-1)
         if self._call.traits.nonnegative:
             result = result.where(noise == 0, result.clamp(min=0))
+        elif call.tested:  # a channel that is never negative stays so
+            signed = (given < 0).flatten(2).any(2).view(*given.shape[:2], *[1] * len(box))
+            result = result.where(signed | ~(result < 0), 0) if may_hold(~signed) else result
+        if plan.rician and not call.given:
+            unbiased = without_bias(result, plan.sigma if scales is None else plan.sigma * scales)
+            result = unbiased if holes is None else result.where(over(holes, box), unbiased)
         if gaps is not None and self._call.traits.gaps:
             filled = gaps & self._fillable(given if scales is None else given / scales)
             result = (estimate if scales is None else estimate * scales).where(over(filled, box), result)
         return result if used is None else over(everything, box).index_copy(1, used, result)
+
+    def levels(self, everything: Tensor) -> Tensor:
+        """The standard deviation of the noise in each value of whole recordings, and 0 where there is none."""
+        plan, (used, scales) = self._plan, self._channels
+        given = everything if used is None else everything.index_select(1, used)
+        exact = exact_values(given) if self._finds_exact else None
+        holes = given.isnan() if exact is None else given.isnan() | exact
+        values = (given if scales is None else given / scales).masked_fill(holes, torch.nan)
+        standard = Standardised(values) if plan.standardiser is None else plan.standardiser(values)
+        levels = torch.full_like(given, plan.sigma)
+        if plan.whole:
+            unit = self._model.frame.scaling.to(given.dtype).unit.view(self._model.facts.shape)
+            levels = unit.expand_as(given) if unit.shape == given.shape[1:] else levels
+        elif plan.noise is not None:
+            filled = continued(standard.values, holes)
+            smooth = neighbour_sums(filled) / neighbour_sums(torch.ones_like(filled))
+            noise = plan.noise.to(given)
+            factors = (
+                self._denoising.variances(filled).sqrt()
+                if noise.bursts
+                else noise.amplitude(smooth.movedim(1, -1)).movedim(-1, 1)
+            )
+            levels = levels * factors * along_channels(noise.scales(), given)
+        for factor in (standard.level, scales):
+            levels = levels if factor is None else levels * factor
+        levels = levels.masked_fill(holes, 0)
+        return levels if used is None else torch.zeros_like(everything).index_copy(1, used, levels)
 
     def residual_energies(self, values: Tensor) -> tuple[float, float]:
         """The energy of the residual that goes back, and of all of it, for recordings in the model's units."""

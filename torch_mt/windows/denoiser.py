@@ -14,7 +14,7 @@ from torch import Tensor
 from ..errors import NotFittedError, expect
 from ..files.records import Path
 from ..inference.cache import cached
-from ..inference.call import CallOptions
+from ..inference.call import CallOptions, decode
 from ..inputs import arguments
 from ..inputs.arrays import Shape
 from ..inputs.columns import ColumnNames, ColumnRequest
@@ -75,8 +75,9 @@ class WindowDenoiser(Denoiser):
             which for many samples of one size may be the whole sample. It is shortened to an axis that is shorter.
         sigma: the standard deviation of the noise, in the data's units, and of each part of a complex value.
             Estimated if None, and 0 for clean data.
-        noise: the kind to learn: "white", "diagonal" (a level for each channel), "stationary", "counts", "speckle" or
-            "rounding". "auto" removes only what the data shows to be noise, and is white if sigma is given.
+        noise: the kind to learn: "white", "diagonal" (a level for each channel), "stationary", "counts", "speckle",
+            "rounding" or "rician" (magnitude MRI). "auto" removes only what the data shows to be noise, and is white
+            if sigma is given.
         noise_sample: a recording of the noise alone, of any lengths. It has the `axes` that `fit` is given, with or
             without N, or else is [N, C, *axes].
         allow_missing: whether a call fills the gaps that a window reaches across. They are NaN, or masked in a masked
@@ -84,6 +85,9 @@ class WindowDenoiser(Denoiser):
         seed: fixes every random choice of learning.
         tile: the number of values whose windows are worked on at once. A smaller one saves memory, and changes no
             result. By default it is from 2¹⁹ for one axis to 2²⁴ for four.
+        hum: the frequency of the mains in hertz, or "auto" for 50 or 60. Its hum and the harmonics are then removed
+            from a series, where they stand out. By default they stay, as a sine may be the signal.
+        rate: the samples a second of the series, which `hum` needs.
     """
 
     __module__ = "torch_mt"  # by which pickles name it
@@ -101,9 +105,11 @@ class WindowDenoiser(Denoiser):
         allow_missing: bool = False,
         seed: int = 0,
         tile: int | None = None,
+        hum: float | str | None = None,
+        rate: float | None = None,
     ) -> None:
         super().__init__()
-        self._options = WindowOptions(window, sigma, noise, allow_missing, seed, tile)  # type: ignore[arg-type]
+        self._options = WindowOptions(window, sigma, noise, allow_missing, seed, tile, hum, rate)  # type: ignore[arg-type]
         self._plan: Plan | None = None
         self._noise_sample = list(noise_sample) if isinstance(noise_sample, Iterator) else noise_sample
         if noise_sample is not None:
@@ -141,7 +147,12 @@ class WindowDenoiser(Denoiser):
         excerpts, alone = fitting.excerpts_for(data, self._options.seed), None
         if self._noise_sample is not None:
             alone = fitting.excerpts_of_noise(data.alike(self._noise_sample, "noise_sample"), excerpts)
-        return *fitting.choose_and_learn(data, excerpts, self._options, alone, watcher), excerpts
+        hum = fitting.hum_in(excerpts, self._options)
+        if hum is not None:
+            excerpts, alone = hum.taken_off(excerpts), alone and hum.taken_off(alone)
+            data.enter = lambda batch: batch - hum.in_series(batch)
+        model, plan = fitting.choose_and_learn(data, excerpts, self._options, alone, watcher)
+        return model, replace(plan, hum=hum), excerpts
 
     def _plan_for(self, model: Model, plan: Plan, given_sigma: bool) -> Plan:
         """The plan that a call follows, given the one that was learned. A preset puts its own settings into it."""
@@ -257,6 +268,8 @@ class WindowDenoiser(Denoiser):
         given = recording.array if recording.is_complex else arguments.floating(recording.array)
         everywhere = (slice(None),) * len(recording.axes)
         batch = _checked(arguments.working(recording.arranged(recording.masked(given, everywhere))))
+        if plan.hum is not None and sigma is None:
+            batch = by_tiles(batch, sections_of(tuple(batch.shape), None), partial(plan.hum.without, recording.extent))
 
         def denoise(values: Tensor, call: CallOptions) -> Tensor:
             sections = sections_of(tuple(values.shape), self._options.values_at_once(recording.channels))
@@ -286,6 +299,11 @@ class WindowDenoiser(Denoiser):
     def axes(self) -> str | None:
         """The axes that `fit` was given, if any."""
         return self._learned()[1].axes or None
+
+    @property
+    def rate(self) -> float | None:
+        """The samples a second of the series, if they were given."""
+        return self._options.rate
 
     @property
     def allow_missing(self) -> bool:
@@ -340,6 +358,22 @@ class WindowDenoiser(Denoiser):
         self._plan = record.plan
 
 
+def for_its_training_data_alone(denoiser: WindowDenoiser) -> None:
+    """Spare an unfitted denoiser the learning if it finds no noise, as it will then give its data back as it is."""
+    denoiser._options = replace(denoiser._options, as_prior=False)
+
+
+@torch.no_grad()
+def noise_levels(denoiser: WindowDenoiser, values: Tensor) -> Tensor:
+    """The standard deviation of the noise that a call takes each value of a section [N, C, *axes] to have."""
+    model, plan = denoiser._learned()
+    if model.facts.noise.noiseless:
+        return torch.zeros_like(values)
+    values = values.to(model.mixture.landmarks.device)
+    values = values if plan.hum is None else values - plan.hum.in_series(values)
+    return SectionCleaner(model, plan, decode(model, None), tuple(values.shape[2:]), values, None).levels(values).cpu()
+
+
 @torch.no_grad()
 def denoised_tiles(
     denoiser: WindowDenoiser, recording: Recording, sigma: Any, share: tuple[int, int], tested: bool = False
@@ -357,13 +391,19 @@ def denoised_tiles(
     def denoise(box: Box, values: Tensor, call: CallOptions) -> Tensor:
         return denoiser._cleaning(recording, call, values)(lambda _: values, box)
 
+    def read(samples: range, box: Box) -> Tensor:
+        return _checked(recording.read(samples, box)).to(model.mixture.landmarks.device)
+
     for samples, box in sections:
         # A section is computed whole, so its tiles are dealt out only if the sections are too few.
         tiles = tiles_in(box, recording.channels, tile if len(sections) < step else None)
         if not (tiles := [part for part in tiles if next(turns) % step == first]):
             continue
         needed = needs(model, plan, call, recording.extent, box)
-        values = _checked(recording.read(samples, needed)).to(model.mixture.landmarks.device)
+        if plan.hum is not None and (sigma is None or tested):
+            values = plan.hum.without(recording.extent, partial(read, samples), needed)
+        else:
+            values = read(samples, needed)
         section, levels = Piece(values, needed, recording.extent).over(box), call.sigma
         if isinstance(levels, Tensor) and len(levels) > 1:
             levels = levels[samples.start : samples.stop]

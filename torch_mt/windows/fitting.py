@@ -17,6 +17,7 @@ from ..inputs.recordings import Recordings, check_not_infinite
 from ..model import Model
 from ..model.traits import UNKNOWN
 from ..noise import advice
+from ..noise.kinds.diagonal import Diagonal
 from ..noise.kinds.rounding import Rounding
 from ..noise.kinds.stationary import Stationary
 from .channels import ChannelUnits
@@ -24,14 +25,19 @@ from .choice import Candidate, PlanSearch
 from .cleaning import share_given_back
 from .exact import exact_values
 from .excerpts import Excerpts, excerpts_of, near_gaps_filled, usual_extent
-from .noise import each_channel
-from .noise.covariance import RecordingNoise
+from .learning import THOROUGH, LearningBudget
+from .noise import each_channel, rician
+from .noise.covariance import DOUBT, RecordingNoise
 from .noise.each_channel import as_clean, empty_channels
+from .noise.hum import MAINS, Hum, find_hum
 from .noise.search import NoiseSample, measured_noise
+from .noise.standardising import Standardiser, across_channels, standard_noise, weakest_mixtures
 from .options import WindowOptions
 from .plan import Plan
 from .whole_samples import FitRecordings, FittedModel, WholeSampleTrial, of_whole_samples
 
+_NO_EFFORT = LearningBudget(16, 0)  # for a model that is never called under noise
+_LEAST_SHARE = 0.05  # of a channel in the weaker half of the mixtures: a tenth of the mean share
 _CLEARLY = 0.05  # share of the risk by which windows must beat whole samples
 # Channels are mixed by their covariance, which takes time by the cube of their number, and needs as many places.
 _MOST_CHANNELS = 4096
@@ -70,6 +76,7 @@ class NoisyPart(NamedTuple):
     units: ChannelUnits | None
     found: RecordingNoise
     doubtful: tuple[int, ...] = ()  # channels that keep their values, though they may hold noise
+    standardiser: Standardiser | None = None  # what else was done to the excerpts
 
 
 def _noise_of(excerpts: Excerpts, options: WindowOptions) -> RecordingNoise:
@@ -129,6 +136,51 @@ def _without_doubtful_channels(
     return part._replace(doubtful=tuple(places.tolist()))
 
 
+def _standardised(part: NoisyPart, options: WindowOptions) -> NoisyPart:
+    """Look for noise whose level varies, whose tails are heavy, or that is independent along one axis only."""
+    if part.found.kind == UNKNOWN and empty_channels(part.excerpts).all():  # all may as well be signal
+        return part
+    excerpts, found, standardiser = standard_noise(
+        part.excerpts, part.found, lambda changed: _noise_of(changed, options), options.seed
+    )
+    return part._replace(excerpts=excerpts, found=found, standardiser=standardiser)
+
+
+def _across_channels(
+    part: NoisyPart, excerpts: Excerpts, used: Tensor, floors: Tensor, options: WindowOptions
+) -> NoisyPart | None:
+    """The noise that the weakest mixtures of the channels show. A channel that has no share in them keeps its values."""
+    mixtures = weakest_mixtures(part.excerpts, part.found)
+    if mixtures is None or empty_channels(part.excerpts).all():
+        return None
+    places = used.nonzero()[:, 0][mixtures.square().sum(0) < _LEAST_SHARE]
+    if len(places):
+        part = _under_found_noise(excerpts, used.index_fill(0, places, False), floors, options)
+        mixtures = weakest_mixtures(part.excerpts, part.found)
+    shared = None if mixtures is None else across_channels(part.excerpts, mixtures)
+    return shared and NoisyPart(shared.excerpts, part.units, shared.found, tuple(places.tolist()), shared.standardiser)
+
+
+def _as_magnitudes(excerpts: Excerpts, used: Tensor, options: WindowOptions) -> NoisyPart | None:
+    """The `used` channels under Rician noise, if their background shows it or the user has named it."""
+    named = options.noise == rician.NAME
+    if named and any((batch < 0).any() for batch in excerpts):
+        raise ValueError(
+            'noise="rician" needs magnitudes, and the data has negative values: leave the kind to be found'
+        )
+    units = ChannelUnits.of(used.double())
+    excerpts = excerpts if units is None else list(map(units.entered, excerpts))
+    sigma = (named and options.sigma) or rician.background_level(max(excerpts, key=Tensor.numel))
+    if named and not sigma:
+        sigma = NoiseSample(excerpts, options.seed).find("white").sigma
+    if not sigma:
+        return None
+    noise = rician.variance_law(excerpts[0].shape[1], excerpts[0].ndim - 2, sigma)
+    return NoisyPart(
+        excerpts, units, RecordingNoise(Diagonal.name(), sigma, noise, nonnegative=True, doubt=DOUBT, rician=True)
+    )
+
+
 def noisy_part(
     data: FitRecordings, given: Excerpts, options: WindowOptions, alone: Excerpts | None = None, doubts: bool = False
 ) -> NoisyPart | None:
@@ -140,15 +192,23 @@ def noisy_part(
         return None
     excerpts = [_without_exact(batch, options) for batch in given]
     used, part = ~each_channel.exact_channels(excerpts, options.seed), None
+    searching = doubts and not options.sigma and options.noise == "auto"
+    long_recordings = not data.are_samples(excerpts)  # whole samples have levels and spikes of their own
+    seeks_magnitudes = options.noise == rician.NAME or (searching and long_recordings)
     if alone is not None:
         part = _under_described_noise(excerpts, used, alone, options.sigma)
+    elif used.any() and (magnitudes := seeks_magnitudes and _as_magnitudes(excerpts, used, options)):
+        return magnitudes
     elif used.any():
         floors = torch.zeros(len(used), dtype=torch.float64)
         if len(used) > 1 and options.window is None and data.are_samples(excerpts):
             floors = each_channel.floors_across_samples(excerpts[0])
         part = _under_found_noise(excerpts, used, floors, options)
-        if doubts and not options.sigma and options.noise == "auto":
+        if searching:
+            if long_recordings and (shared := _across_channels(part, excerpts, used, floors, options)):
+                return shared
             part = _without_doubtful_channels(part, excerpts, used, floors, options)
+            part = _standardised(part, options) if long_recordings else part
     if part is not None:
         return part
     told = measured_noise(alone) if alone else RecordingNoise("white", 0.0)
@@ -182,10 +242,12 @@ def _as_clean(
     if rows is not None and rows.fitted.model.mixture.size > 1:
         return rows.taken()
     if options.sigma != 0:
-        warn(advice.nothing_shown())
+        warn(advice.nothing_shown(each_channel.finest_detail(excerpts, options.seed), options.hum is not None))
     found = as_clean(excerpts, "white" if options.sigma == 0 else UNKNOWN)
     search = PlanSearch(_refilled(excerpts, found, options.seed), found, options.allow_missing, options.seed, watch)
-    return _finished(*search.unjudged(options.window_for(usual_extent(excerpts))), options)
+    if options.as_prior or options.allow_missing:
+        return _finished(*search.unjudged(options.window_for(usual_extent(excerpts)), THOROUGH), options)
+    return _finished(*search.unjudged((1,) * len(usual_extent(excerpts)), _NO_EFFORT), options)
 
 
 def _error_after_tests(best: Candidate, crops: list[Tensor], sigma: float) -> float:
@@ -205,16 +267,18 @@ def choose_and_learn(
     part = noisy_part(data, given, options, alone, doubts=True)
     if part is None:
         return _as_clean(given, options, of_whole_samples(data, given, options, None), watch)
-    excerpts, units, found, doubtful = part
+    excerpts, units, found, doubtful, standardiser = part
+
+    without_hum = data.enter
 
     def enter(batch: Tensor) -> Tensor:
-        batch = _without_exact(batch, options)
+        batch = _without_exact(without_hum(batch), options)
         return batch if units is None else units.entered(batch)
 
     data.enter = enter
     if alone is not None and units is not None:
         alone = list(map(units.entered, alone))
-    rows = of_whole_samples(data, excerpts, options, alone)
+    rows = None if found.rician else of_whole_samples(data, excerpts, options, alone)
     if rows is not None:
         rows = rows._replace(fitted=rows.fitted._replace(plan=replace(rows.fitted.plan, units=units)))
     if rows is not None and alone is None:
@@ -241,7 +305,21 @@ def choose_and_learn(
     if not found.shown:
         warn(advice.guess(found.sigma))
     error = _error_after_tests(best, search.judge.measured_crops(), found.sigma)
-    return _finished(replace(best.plan, units=units, estimated_mse=error), best.model, options)
+    plan = replace(best.plan, units=units, estimated_mse=error, standardiser=standardiser, rician=found.rician)
+    return _finished(replace(plan, guessed=not found.shown), best.model, options)
+
+
+def hum_in(excerpts: Excerpts, options: WindowOptions) -> Hum | None:
+    """The mains hum that the options ask for, if it stands out."""
+    if options.hum is None or options.rate is None:
+        return None
+    if excerpts[0].ndim != 3:
+        raise ValueError(f"hum is removed from series, and the data has {excerpts[0].ndim - 2} axes to slide along")
+    named = not isinstance(options.hum, str)
+    hum = find_hum(excerpts, (float(options.hum),) if named else MAINS, options.rate)
+    if hum is None and named:
+        warn(f"no hum stands out at {options.hum:g} Hz and its harmonics, at a rate of {options.rate:g} Hz")
+    return hum
 
 
 def excerpts_for(data: FitRecordings, seed: int) -> Excerpts:

@@ -8,6 +8,7 @@ from ..inputs.arguments import positive, whole
 from ..inputs.arrays import Shape
 from ..model import Settings
 from ..noise import kinds
+from .noise import rician
 
 
 @dataclass
@@ -20,6 +21,9 @@ class WindowOptions:
     allow_missing: bool = False
     seed: int = 0
     tile: int | None = None
+    hum: float | str | None = None
+    rate: float | None = None
+    as_prior: bool = True  # data without noise is learned all the same, for later calls with a given σ
 
     def __post_init__(self) -> None:
         if self.window is not None:
@@ -29,8 +33,22 @@ class WindowOptions:
         self.tile = None if self.tile is None else whole("tile", self.tile)
         self.allow_missing = bool(self.allow_missing)
         self.seed = whole("seed", self.seed, 0)
-        kinds.check_name(self.noise)
-        Settings(sigma=self.sigma, noise=self.noise)  # it knows which kinds go with a sigma
+        self.rate = None if self.rate is None else positive("rate", self.rate)
+        if self.hum is not None:
+            self._check_hum()
+        if self.noise != rician.NAME:
+            kinds.check_name(self.noise)
+            Settings(sigma=self.sigma, noise=self.noise)  # it knows which kinds go with a sigma
+
+    def _check_hum(self) -> None:
+        if isinstance(self.hum, str) and self.hum != "auto":
+            raise ValueError(f'hum must be the frequency of the mains in hertz, or "auto"; found {self.hum!r}')
+        if self.rate is None:
+            raise ValueError("hum needs rate (--rate), the samples a second of the series")
+        if self.hum != "auto":
+            self.hum = positive("hum", self.hum)
+            if 2 * self.hum >= self.rate:
+                raise ValueError(f"hum = {self.hum:g} Hz needs a rate above {2 * self.hum:g} Hz, found {self.rate:g}")
 
     def values_at_once(self, channels: int) -> int | None:
         """The size of a tile of a recording with so many channels. None stands for the default."""

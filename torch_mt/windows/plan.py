@@ -20,6 +20,8 @@ from .blocks import cropped
 from .channels import ChannelReduction, ChannelUnits
 from .geometry import Box, Piece, Windows, tiles_in
 from .noise.covariance import WindowNoise
+from .noise.hum import Hum
+from .noise.standardising import Standardiser
 from .passes import Passes, first_pass, levels_in, needs, recentred, window_removal
 from .rounds import Round
 from .second_pass import GroupNoise
@@ -49,6 +51,10 @@ class Plan:
     axes: str = ""  # the letters of the array that was learned from, if it had any
     units: ChannelUnits | None = None  # of the data's channels, if they differ or some keep their values
     names: ColumnNames | None = None  # of the data's channels
+    standardiser: Standardiser | None = None  # if the level of the noise varies, or its tails are heavy
+    rician: bool = False  # the data are magnitudes, whose bias is taken off the result
+    guessed: bool = False  # the noise was named, and its level could not be told from the signal
+    hum: Hum | None = None  # which comes off a series before all else
 
     @property
     def all_channels(self) -> int:
@@ -82,6 +88,11 @@ class Plan:
             self.reduction.check(self.channels, kept)
         if self.units is not None:
             self.units.check(self.channels)
+        if self.hum is not None:
+            expect(len(window) == 1, "it has hum, and is no model of series")
+            self.hum.check()
+        if self.standardiser is not None:
+            self.standardiser.check(self.channels, len(window))
         if self.centred_patches:
             expect(len(window) == 2 and window[0] == window[1] and not self.reduction, "its patches are not square")
         if self.names is not None:

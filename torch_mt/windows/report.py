@@ -20,6 +20,7 @@ from .choice import Candidate
 from .cleaning import SectionCleaner
 from .excerpts import Excerpts
 from .geometry import slices, whole
+from .noise import rician
 from .noise.covariance import WindowNoise
 from .plan import Plan
 
@@ -42,7 +43,16 @@ def noise_report(model: Model, plan: Plan) -> NoiseReport:
         report = replace(
             report, scale=(plan.sigma * scales).view(each).expand(-1, *report.scale.shape[1:]), _whitener=None
         )
-    report = replace(report, bursts=plan.noise is not None and plan.noise.bursts)
+    level, tails = plan.standardiser or (None, None)
+    report = replace(
+        report,
+        kind=rician.NAME if plan.rician else report.kind,
+        bursts=plan.noise is not None and plan.noise.bursts,
+        guessed=plan.guessed,
+        varies=level is not None,
+        heavy_tails=tails is not None,
+        hum=plan.hum.lines if plan.hum else [],
+    )
     if (units := plan.units) is None:
         return _with_gain(report, plan.noise, plan.sigma)
     even = report.kind == "white" and not units.uneven
@@ -63,9 +73,11 @@ def words_for(model: Model, plan: Plan) -> str:
         if plan.whole
         else f"windows of {size} at a stride of {' × '.join(map(str, plan.stride))}"
     ]
-    words += [f"{plan.channels} channels reduced to {kept}"] * (kept < plan.channels)
-    words += [f"{model.mixture.size} landmarks"]
-    words += [f"a second pass in {len(plan.rounds)} round{'s' * (len(plan.rounds) > 1)}"] * bool(plan.rounds)
+    if kept < plan.channels:
+        words.append(f"{plan.channels} channels reduced to {kept}")
+    words.append(f"{model.mixture.size} landmarks")
+    if plan.rounds:
+        words.append(f"a second pass in {len(plan.rounds)} round{'s' if len(plan.rounds) > 1 else ''}")
     return ", ".join(words)
 
 

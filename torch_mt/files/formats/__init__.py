@@ -7,7 +7,7 @@ from typing import IO, NamedTuple
 
 from ..images import SUFFIXES as IMAGE_SUFFIXES
 from ..stored import FileOptions, Output, StoredArray
-from . import delimited, edf, hdf5, mat, nifti, npy, parquet, pt, safetensor, xlsx
+from . import delimited, edf, fits, hdf5, mat, mrc, nifti, npy, parquet, pt, safetensor, xlsx
 
 
 class Format(NamedTuple):
@@ -26,11 +26,17 @@ FORMATS = {
     **dict.fromkeys((".h5", ".hdf5", ".hdf", ".nc", ".nc4"), Format(hdf5.read, hdf5.write)),
     ".mat": Format(mat.read, mat.write),
     **dict.fromkeys((".nii", ".nii.gz"), Format(nifti.read, nifti.write)),
+    ".hspy": Format(hdf5.read, None),
+    **dict.fromkeys((".mrc", ".mrcs", ".map", ".rec"), Format(mrc.read, mrc.write)),
+    **dict.fromkeys((".fits", ".fit", ".fts"), Format(fits.read, fits.write)),
     ".edf": Format(edf.read, None),
+    ".bdf": Format(edf.read, None),
     **{suffix: Format(delimited.read, partial(delimited.write, suffix), True) for suffix in (".csv", ".tsv", ".txt")},
     ".parquet": Format(parquet.read, parquet.write, True),
     ".xlsx": Format(xlsx.read, xlsx.write, True),
 }
+# The endings of files that hold one recording, and not a sample to a row.
+RECORDINGS = (".nii", ".nii.gz", ".hspy", ".mrc", ".mrcs", ".map", ".rec", ".fits", ".fit", ".fts", ".edf", ".bdf")
 
 
 def suffix_of(path: Path) -> str:

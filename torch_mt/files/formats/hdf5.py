@@ -1,6 +1,7 @@
 """Datasets in HDF5 files, netCDF-4's among them. Needs the `hdf5` extra."""
 
 import math
+import re
 import weakref
 from collections import deque
 from contextlib import suppress
@@ -127,6 +128,8 @@ def _chosen(file: Any, key: str | None, matlab: bool) -> tuple[str, list[str]]:
     if matlab:
         shapes = {name: shape[::-1] for name, shape in shapes.items()}
     auxiliary = {name for name, item in datasets.items() if key is None and _is_auxiliary(name, item, datasets, matlab)}
+    if key is None and "Experiments" in file:  # of HyperSpy, whose other datasets are metadata
+        auxiliary |= {name for name in datasets if not re.fullmatch("Experiments/[^/]+/data", name)}
     name = choose_array(shapes, key, auxiliary)
     return name, [other for other in datasets if other != name and not other.startswith("#")]
 
@@ -135,6 +138,8 @@ def _axes(dataset: Any) -> str | None:
     """A dataset's axis letters, from its attribute `axes` or from the names of its dimensions, as netCDF has them."""
     stated = text_of(dataset.attrs.get("axes", ""))
     names = list(stated) if len(stated) == dataset.ndim else []
+    if not names and all(f"axis-{n}" in dataset.parent for n in range(dataset.ndim)):  # as HyperSpy describes them
+        return letters_for([text_of(dataset.parent[f"axis-{n}"].attrs.get("name", "")) for n in range(dataset.ndim)])
     for axis in () if names else dataset.dims:
         scales = list(axis.values())
         names.append(text_of(scales[0].attrs.get("axis", scales[0].name.rpartition("/")[2])) if scales else axis.label)
@@ -183,7 +188,7 @@ def read(path: Path, options: FileOptions, matlab: bool = False) -> StoredArray:
                     values = np.rec.fromarrays([values.real, values.imag], dataset.dtype)
                 dataset[index[::-1] if matlab else index] = values.T if matlab else values
                 check()
-            if options.key is None and not matlab and path.suffix.lower() not in (".nc", ".nc4"):
+            if options.key is None and not matlab and path.suffix.lower() not in (".nc", ".nc4", ".hspy"):
                 add_default_name(file, name)
 
     described = [f"the dataset {other!r}" for other in others] + [

@@ -50,7 +50,8 @@ def _frames(page: Any, stack: Any, path: Path, file: IO[bytes], content: Frames)
         if ink_of(page) == "palette" and picture.palette is None:
             no_data = None
             stale = [tag for tag in carried if tag[0] == tags.DESCRIPTION and _SHAPED.match(bytes(tag[3]))]
-            content.lost += ["its description, as its palette becomes full colour"] * bool(stale)
+            if stale:
+                content.lost.append("its description, as its palette becomes full colour")
             carried = [tag for tag in carried if tag[0] != tags.COLOUR_MAP and tag not in stale]
         elif page.bitspersample != 8 * pixels.itemsize:
             content.lost += [f"its depth of {page.bitspersample} bits: the same values now take {8 * pixels.itemsize}"]

@@ -146,6 +146,7 @@ class RecordingNoise(NamedTuple):
     doubt: float = 0.0  # the relative error of its variance
     noiseless: bool = False  # σ is only the resolution of the model
     sparse: bool = False  # somewhere it is counts of which most are zero
+    rician: bool = False  # it is that of magnitudes
 
 
 _LEAST_POWER = 0.05  # of correlated noise at any frequency, over its mean. Less cannot be measured beside the rest.

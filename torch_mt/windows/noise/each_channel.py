@@ -120,6 +120,12 @@ def noise_scales(excerpts: Excerpts, floors: Tensor, seed: int) -> tuple[Tensor,
     return scales, float(scales.log().std()) * 2 > _UNEVEN + 2 * math.sqrt(2 / freedom)
 
 
+def finest_detail(excerpts: Excerpts, seed: int) -> float:
+    """The standard deviation of white noise that would have the second differences of the typical channel."""
+    detail = _ChannelStatistics.of(excerpts, seed).detail
+    return float(detail[detail > 0].median().nan_to_num(0))
+
+
 def deviations(excerpts: Excerpts) -> Tensor:
     """The standard deviation [C] of each channel, in a recording of the noise alone."""
     return torch.cat([batch.transpose(0, 1).flatten(1) for batch in excerpts], 1).double().std(1)

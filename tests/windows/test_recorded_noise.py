@@ -1,0 +1,284 @@
+"""Noise as instruments write it. Each decision is tried where it should act, and where it should do nothing."""
+
+import pickle
+
+import numpy as np
+import pytest
+import torch
+from scipy import ndimage, stats
+
+import torch_mt
+from torch_mt import WindowDenoiser
+from torch_mt.windows.noise import rician
+from torch_mt.windows.noise.along_axis import noise_along
+from torch_mt.windows.noise.hum import MAINS, find_hum
+from torch_mt.windows.noise.tails import heavy_tails
+
+RATE = 400
+
+
+def smooth(shape, width, seed=0):
+    values = ndimage.gaussian_filter(np.random.default_rng(seed).standard_normal(shape), width, mode="wrap")
+    return values / values.std()
+
+
+def white(shape, seed=1):
+    return np.random.default_rng(seed).standard_normal(shape)
+
+
+def batch(values):
+    return torch.tensor(values, dtype=torch.float32)[None, None]
+
+
+def left(result, noisy, clean, where=...):
+    """The share of the input's squared error that a result still has."""
+    return np.mean((np.asarray(result) - clean)[where] ** 2) / np.mean((noisy - clean)[where] ** 2)
+
+
+def film():
+    """Noise that is blurred within each frame, and four times as loud on the right as on the left."""
+    clean = 20 + smooth((48, 32, 32), (8, 3, 3)) + 3 * smooth((32, 32), 1, 2)
+    level = np.linspace(0.25, 1, 32)
+    return clean + level * smooth(clean.shape, (0, 0.7, 0.7), 1), clean, level
+
+
+def loud_start():
+    clean = 100 + smooth(12_000, 10)
+    return clean + np.repeat([0.6, 0.1], [3000, 9000]) * white(12_000), clean
+
+
+def sky():
+    """Two stars and a trail, under noise with a long tail downwards."""
+    clean = np.zeros((96, 96))
+    clean[20, 20], clean[60, 70] = 150, 60
+    clean = ndimage.gaussian_filter(clean, 1) + smooth(clean.shape, 8)
+    clean[80, 10:60] += 10
+    tail = np.random.default_rng(2).exponential(4, clean.shape) * (np.random.default_rng(3).random(clean.shape) < 0.06)
+    return clean + white(clean.shape) - tail + tail.mean(), clean
+
+
+def magnitudes():
+    radius = np.hypot(*np.meshgrid(*[np.linspace(-1, 1, 96)] * 2))
+    clean = np.select([radius < 0.45, radius < 0.7], [6.0, 1.0])
+    return np.hypot(clean + white(clean.shape), white(clean.shape, 2)), clean
+
+
+def humming(frequency=50):
+    times = np.arange(8000)[:, None] / RATE
+    phase = 2 * np.pi * frequency * times + 1.5 * np.sin(times / 3) + np.array([0, 2, 4])
+    hum = np.array([5, 2, 0]) * (1 + 0.2 * np.sin(times / 4)) * (np.sin(phase) + 0.2 * np.sin(3 * phase))
+    clean = smooth(hum.shape, (12, 0)) + 1000
+    return clean + hum + 0.1 * white(hum.shape), clean
+
+
+CASES = {
+    "film": (film, "TYX", {"window": (8, 2, 2)}),
+    "loud start": (loud_start, "T", {"window": 32}),
+    "sky": (sky, "YX", {"window": 6}),
+    "magnitudes": (magnitudes, "YX", {"window": 6}),
+    "hum": (humming, "TC", {"window": 24, "hum": "auto", "rate": RATE}),
+}
+
+
+@pytest.fixture(scope="module")
+def fit():
+    fitted = {}
+
+    def of(name):
+        make, axes, settings = CASES[name]
+        if name not in fitted:
+            fitted[name] = WindowDenoiser(**settings).fit(make()[0], axes=axes)
+        return fitted[name], *make()
+
+    return of
+
+
+def test_a_film_loses_noise_that_is_independent_only_from_frame_to_frame(fit):
+    model, noisy, clean, level = fit("film")
+    assert (model.noise.kind, model.noise.varies) == ("stationary", True)
+    assert model.sigma == pytest.approx(np.sqrt(np.mean(level**2)), rel=0.1)
+    assert left(model(noisy), noisy, clean, np.s_[..., :8]) < 0.4
+    assert left(model(noisy), noisy, clean, np.s_[..., -8:]) < 0.2
+
+
+def test_the_correlation_along_the_other_axes_is_measured():
+    noise = smooth((32, 48, 48), (0, 0.7, 0), 1)
+    found = noise_along(batch(smooth(noise.shape, 6) + 0.5 * noise), 0)
+    correlation = found.noise.correlation[0, 0, 0]
+    assert found.sigma == pytest.approx(0.5, rel=0.03)
+    assert correlation[8, 7] == pytest.approx(np.mean(noise[:, 1:] * noise[:, :-1]), abs=0.03)
+    assert correlation[7, 8] == pytest.approx(0, abs=0.03)
+
+
+NO_NOISE = {
+    "a texture": smooth((32, 48, 48), 0.8),
+    "a texture that pans": np.stack([np.roll(smooth((48, 256), 0.7), 3 * t, 1)[:, :48] for t in range(32)]),
+    "unrelated pictures": smooth((32, 48, 48), (0, 3, 3)),
+    "a random walk in each pixel": white((32, 48, 48)).cumsum(0),
+    "sparks": white((32, 48, 48)) ** 5,
+}
+
+
+@pytest.mark.parametrize("name", NO_NOISE)
+def test_no_axis_of_a_signal_has_a_floor(name):
+    assert [noise_along(batch(NO_NOISE[name]), axis) for axis in range(3)] == [None] * 3
+
+
+def test_channels_tell_noise_that_no_place_is_flat_enough_to_show():
+    shape = (16, 32, 32)
+    clean = 10 * smooth((*shape, 3), (0.8, 0.8, 0.8, 0)) @ white((3, 10), 3)
+    noisy = clean + np.linspace(0.5, 2, 32)[:, None] * smooth(clean.shape, (0, 0.6, 0.6, 0), 1)
+    assert left(torch_mt.denoise(noisy, "ZYXC", window=1), noisy, clean) < 0.5
+
+
+def test_a_loud_stretch_is_cleaned_and_so_is_the_rest(fit):
+    model, noisy, clean = fit("loud start")
+    assert model.noise.varies
+    assert left(model(noisy), noisy, clean, np.s_[:2500]) < 0.25
+    assert left(model(noisy), noisy, clean, np.s_[3000:]) < 0.25
+    assert left(model(noisy), noisy, clean, np.s_[3000:3064]) < 1
+
+
+def test_the_level_is_measured_in_each_recording_anew(fit):
+    model, noisy, clean = fit("loud start")
+    assert left(model(noisy[::-1].copy()), noisy[::-1], clean[::-1], np.s_[:9000]) < 0.25
+
+
+def test_even_noise_has_one_level_and_light_tails():
+    clean = smooth(12_000, 10)
+    clean[5000:5040] += 2 * white(40, 3)
+    noisy = clean + 0.1 * white(12_000)
+    model = WindowDenoiser(32).fit(noisy, axes="T")
+    assert model.noise.describe() == "white"
+    assert left(model(noisy), noisy, clean, np.s_[5000:5040]) < 2
+
+
+def test_heavy_tails_leave_no_specks_and_a_star_stays(fit):
+    model, noisy, clean = fit("sky")
+    result = model(noisy).numpy()
+    assert model.noise.heavy_tails
+    assert left(result, noisy, clean) < 0.1
+    assert np.sum(result - clean < -5) <= 2 < 100 < np.sum(noisy - clean < -5)
+    assert result[20, 20] == pytest.approx(clean[20, 20], rel=0.15)
+    assert result[80, 12:58].mean() == pytest.approx(clean[80, 12:58].mean(), rel=0.15)
+    assert np.mean(result - clean) == pytest.approx(0, abs=0.05)
+
+
+@pytest.mark.parametrize("height", [6, 20])
+def test_frequent_spikes_of_one_height_are_no_tail(height):
+    values = white(20_000)
+    values[::100] += height
+    assert heavy_tails([batch(values)], 0) is None
+
+
+def test_the_bias_of_magnitudes_is_removed(fit):
+    model, noisy, clean = fit("magnitudes")
+    result = model(noisy).numpy()
+    assert model.noise.kind == "rician"
+    assert model.sigma == pytest.approx(1, rel=0.05)
+    assert noisy[clean == 1].mean() > 1.5
+    assert result[clean == 1].mean() == pytest.approx(1, abs=0.15)
+    assert result[clean == 0].mean() < 0.4
+    assert result.min() >= 0
+
+
+def test_the_correction_inverts_the_mean_of_rices_law():
+    signal = np.linspace(0, 10, 41)
+    np.testing.assert_allclose(
+        rician.without_bias(torch.tensor(3 * stats.rice.mean(signal)), 3.0), 3 * signal, atol=0.1
+    )
+
+
+@pytest.mark.parametrize("kind", ["counts", "speckle", "gaussian"])
+def test_other_noise_on_a_dark_background_is_not_rician(kind):
+    clean, rng = magnitudes()[1], np.random.default_rng(0)
+    noisy = {
+        "counts": rng.poisson(3.66 + 2 * clean),
+        "speckle": rng.rayleigh(1 + 2 * clean),
+        "gaussian": np.abs(clean + 4 + white(clean.shape)),
+    }
+    assert rician.background_level(batch(noisy[kind])) is None
+
+
+def test_rician_noise_can_be_named():
+    noisy = np.hypot(1.5 + white((48, 48)), white((48, 48), 2))
+    assert torch_mt.denoise(noisy, "YX", noise="rician", sigma=1, window=6).mean() == pytest.approx(1.5, abs=0.1)
+    with pytest.raises(ValueError, match="negative values"):
+        torch_mt.denoise(noisy - 1, "YX", noise="rician")
+
+
+def test_a_wandering_hum_goes_with_its_harmonics(fit):
+    model, noisy, clean = fit("hum")
+    assert model.noise.hum == [50, 150]
+    assert "mains hum at 50, 150 Hz" in model.noise.describe()
+    assert np.mean((model(noisy).numpy() - clean) ** 2) < 0.1**2 / 2
+    assert np.abs(model(noisy).numpy() - clean).max() < 0.5
+    torch.testing.assert_close(model(torch.tensor(noisy)), model(noisy), atol=1e-3, rtol=0)
+
+
+def test_hum_is_sought_at_both_frequencies_and_found_in_no_other_series():
+    assert find_hum([torch.tensor(humming(60)[0].T[None])], MAINS, RATE).lines == [60, 180]
+    for seed, length in enumerate([1000, 3000, 20_000]):
+        assert find_hum([torch.tensor(white((1, 16, length), seed).cumsum(2))], MAINS, RATE) is None
+
+
+def test_a_flat_stretch_gets_no_hum(fit):
+    model, noisy, _ = fit("hum")
+    noisy[3000:3500] = 7
+    assert (model(noisy)[3000:3500] == 7).all()
+
+
+def test_a_sine_stays_unless_hum_is_asked_for():
+    sine = np.sin(2 * np.pi * 50 * np.arange(4000) / RATE + 0.3)
+    assert np.std(torch_mt.denoise(sine + 0.1 * white(4000), window=32) - sine) < 0.05
+
+
+@pytest.mark.parametrize(
+    ("settings", "axes", "message"),
+    [
+        ({"hum": 50}, "TC", "needs rate"),
+        ({"hum": 50, "rate": 90}, "TC", "above 100 Hz"),
+        ({"hum": "mains", "rate": 400}, "TC", "frequency of the mains"),
+        ({"hum": 50, "rate": 400}, "YX", "removed from series"),
+        ({"hum": 50, "rate": 400}, "NC", "removed from series"),
+    ],
+)
+def test_hum_that_cannot_be_removed_is_named(settings, axes, message):
+    with pytest.raises(ValueError, match=message):
+        torch_mt.denoise(white((100, 20)), axes, **settings)
+
+
+def test_what_is_never_negative_stays_so():
+    noisy = np.abs(np.maximum(smooth(4000, 10), 0) ** 4 + 0.02 * white(4000))
+    assert torch_mt.denoise(noisy, sigma=0.3, noise="white", window=32, unclip=False).min() >= 0
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_the_model_is_stored_whole(fit, name, tmp_path):
+    model, noisy = fit(name)[:2]
+    model.save(tmp_path / "model.safetensors")
+    loaded = WindowDenoiser()
+    loaded.load_state_dict(model.state_dict())
+    for other in (torch_mt.load(tmp_path / "model.safetensors"), pickle.loads(pickle.dumps(model)), loaded):
+        assert other.noise.describe() == model.noise.describe()
+        assert torch.equal(other(noisy), model(noisy))
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_gaps_gradients_short_inputs_and_a_given_level(fit, name):
+    model, noisy, clean = fit(name)[:3]
+    x = torch.tensor(noisy, requires_grad=True)
+    model(x).square().sum().backward()
+    assert x.grad.isfinite().all()
+    noisy[10:14] = np.nan
+    assert np.array_equal(model(noisy).isnan(), np.isnan(noisy))
+    assert model(noisy[:3]).isfinite().all()
+    again = clean + 0.3 * white(clean.shape, 5)
+    assert left(model(again, 0.3), again, clean) < 0.6
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_a_call_would_not_wait_for_a_gpu(fit, name):
+    model, noisy = fit(name)[:2]
+    x, without_gpu = torch.tensor(noisy, dtype=torch.float32), pytest.importorskip("scripts.benchmarks.without_gpu")
+    assert not without_gpu.cost_of(lambda: model(x)).waits

@@ -1,0 +1,120 @@
+"""A noise level that varies over space and time. It is measured in the recording that is being denoised."""
+
+import math
+from collections.abc import Sequence
+from functools import reduce
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ...errors import expect
+from ...inputs.arrays import Shape, cube
+from ...model.checks import check_tensors
+from ..blocks import block_sums, interpolated, nearest_neighbours, running_median, with_margin
+from ..exact import continued
+from .details import MIDDLE, PIECE, TOP, details_along
+
+_BLOCK = 128  # places whose details give one variance. With the median of its neighbours, that is good to a tenth.
+_COARSER = 4  # blocks along each axis make one of the baseline
+_STEP = 2.0  # ratio of the variances of two neighbouring blocks, from which on there is an edge between them
+_FALLING = 1.5  # ratio of the middle degrees to the top ones, beyond which those hold signal too
+_QUIETEST = 1e-6  # variance, over the usual one
+
+
+def _means(values: Tensor, sides: Sequence[int]) -> Tensor:
+    """The means of the measured values in blocks. A block without any continues its neighbours."""
+    sums, counts = block_sums(torch.cat([values.nan_to_num(0), ~values.isnan()]), sides).chunk(2)
+    return continued(sums / counts.clamp(min=1), counts == 0)
+
+
+class LevelMap(NamedTuple):
+    """How the level at each place is measured: by the details along one axis, or by the weakest mixtures of channels.
+
+    The level is shared by all channels.
+    """
+
+    sides: Shape  # of the blocks in which it is measured
+    axis: int | None = None  # of the details, counted from the first that windows slide along
+    mixtures: Tensor | None = None  # [k, C]: orthonormal, and without signal
+    steady: bool = False  # it is one level for each line along the axis, as for each pixel of a film
+    unit: float = 1.0  # the mean variance in training, at which the level is 1
+
+    @classmethod
+    def along(cls, axis: int, extent: Shape, steady: bool = False) -> "LevelMap":
+        if steady:
+            return cls((1,) * len(extent), axis, steady=True)
+        sides = list(cube(extent, _BLOCK))
+        sides[axis] = math.ceil(sides[axis] / PIECE) * PIECE
+        return cls(tuple(sides), axis)
+
+    @classmethod
+    def across(cls, mixtures: Tensor, extent: Shape) -> "LevelMap":
+        return cls(cube(extent, max(_BLOCK // 4 // len(mixtures), 1)), mixtures=mixtures)
+
+    def _sides(self, extent: Shape, factor: int = 1) -> list[int]:
+        if self.steady:
+            return [length if axis == self.axis else 1 for axis, length in enumerate(extent)]
+        return [side * factor for side in self.sides]
+
+    def energies(self, values: Tensor) -> tuple[Tensor, Tensor]:
+        """Two independent mean squares in each block [N, 1, *blocks]. Signal shows more in the first, if in any."""
+        sides = self._sides(values.shape[2:])
+        if self.axis is None:
+            assert self.mixtures is not None
+            mixed = self.mixtures.to(values.dtype).to(values.device) @ values.flatten(2)
+            halves = [half.unflatten(2, values.shape[2:]).square().mean(1, True) for half in mixed.tensor_split(2, 1)]
+        else:
+            details = details_along(values, self.axis + 2).square_()
+            halves = [details[degrees].mean(0).nanmean(1, True) for degrees in (MIDDLE, TOP)]
+            sides[self.axis] = math.ceil(sides[self.axis] / PIECE)
+        middle, top = _means(torch.cat(halves), sides).chunk(2)
+        return middle, top
+
+    def smoothed(self, energies: Tensor) -> Tensor:
+        """The running median of blocks, which keeps the edge of a loud stretch and ignores a single event."""
+        size = 5 if energies.ndim == 3 else 3
+        return running_median(with_margin(energies, size // 2), size)
+
+    def variances(self, values: Tensor) -> Tensor:
+        """The variance of the noise in each block [N, 1, *blocks], in the units of the values."""
+        middle, top = self.energies(values)
+        both, middle, top = self.smoothed(torch.cat([(middle + top) / 2, middle, top])).chunk(3)
+        # Where the spectrum still falls, its end is signal in part.
+        variances = both.minimum((1 + _FALLING) / 2 * top * (_FALLING * top / middle).nan_to_num(1).clamp(max=1))
+        if self.steady or self.axis is None:
+            return variances
+        # An edge may lie anywhere within a block, and it is safer to leave noise than to take signal.
+        quietest = reduce(torch.minimum, nearest_neighbours(variances), variances)
+        return variances.where(variances < _STEP * quietest, quietest)
+
+    @torch.no_grad()
+    def of(self, values: Tensor) -> Tensor:
+        """The factor on the noise at each place of values [N, C, *axes], in a shape that broadcasts to them."""
+        extent = values.shape[2:]
+        if self.axis is not None and extent[self.axis] < PIECE:
+            return values.new_ones(()).expand(len(values), 1, *extent)
+        logarithms = (self.variances(values) / self.unit).clamp(min=_QUIETEST).log() / 2
+        return interpolated(logarithms, self._sides(extent), extent).exp().expand(-1, -1, *extent)
+
+    def baseline(self, values: Tensor) -> Tensor | None:
+        """The slow part of the values, which must come off first: divided by the level, it would print that on them.
+
+        Across channels there is none, as a factor on all of them leaves the signal in the same mixtures.
+        """
+        if self.axis is None:
+            return None
+        extent = values.shape[2:]
+        sides = self._sides(extent, _COARSER)
+        return interpolated(_means(values, sides), sides, extent)
+
+    def check(self, channels: int, axes: int) -> None:
+        expect(
+            len(self.sides) == axes and min(self.sides) > 0 and self.unit > 0, "its map of the level is out of range"
+        )
+        if self.axis is None:
+            expect(self.mixtures is not None and len(self.mixtures) > 1, "its map of the level has nothing to measure")
+            check_tensors(self, {"mixtures": (torch.float64, "kC")}, {"C": channels})
+        else:
+            valid = 0 <= self.axis < axes and (self.steady or self.sides[self.axis] % PIECE == 0)
+            expect(valid, "its map of the level has no such axis")
