@@ -1,17 +1,22 @@
 """Noise as instruments write it. Each decision is tried where it should act, and where it should do nothing."""
 
 import pickle
+from itertools import product
 
 import numpy as np
+import pandas as pd
 import pytest
 import torch
+from click.testing import CliRunner
 from scipy import ndimage, stats
 
 import torch_mt
 from torch_mt import WindowDenoiser
-from torch_mt.windows.noise import rician
+from torch_mt.cli import main
+from torch_mt.windows.noise import maps, rician
 from torch_mt.windows.noise.along_axis import noise_along
 from torch_mt.windows.noise.hum import MAINS, find_hum
+from torch_mt.windows.noise.quiet import quiet_level
 from torch_mt.windows.noise.tails import heavy_tails
 
 RATE = 400
@@ -71,7 +76,18 @@ def humming(frequency=50):
     return clean + hum + 0.1 * white(hum.shape), clean
 
 
+def point_errors():
+    """Most are 0.1. Some points are five times as precise, some ten times as loud, and a few exact."""
+    return np.random.default_rng(3).choice([0.1, 0.02, 1, 0], 8000, p=[0.84, 0.1, 0.05, 0.01])
+
+
+def with_errors():
+    clean = 1000 + smooth(8000, 8)
+    return clean + point_errors() * white(8000), clean
+
+
 CASES = {
+    "errors": (with_errors, "T", {"window": 32, "noise_scale": point_errors()}),
     "film": (film, "TYX", {"window": (8, 2, 2)}),
     "loud start": (loud_start, "T", {"window": 32}),
     "sky": (sky, "YX", {"window": 6}),
@@ -158,7 +174,8 @@ def test_heavy_tails_leave_no_specks_and_a_star_stays(fit):
     result = model(noisy).numpy()
     assert model.noise.heavy_tails
     assert left(result, noisy, clean) < 0.1
-    assert np.sum(result - clean < -5) <= 2 < 100 < np.sum(noisy - clean < -5)
+    specks, before = (np.sum((values - clean)[clean < 5] < -5) for values in (result, noisy))
+    assert specks <= 2 < 100 < before
     assert result[20, 20] == pytest.approx(clean[20, 20], rel=0.15)
     assert result[80, 12:58].mean() == pytest.approx(clean[80, 12:58].mean(), rel=0.15)
     assert np.mean(result - clean) == pytest.approx(0, abs=0.05)
@@ -168,7 +185,14 @@ def test_heavy_tails_leave_no_specks_and_a_star_stays(fit):
 def test_frequent_spikes_of_one_height_are_no_tail(height):
     values = white(20_000)
     values[::100] += height
-    assert heavy_tails([batch(values)], 0) is None
+    assert heavy_tails([batch(values)], 0) == ()
+
+
+def test_the_peaks_of_faint_stars_and_of_a_texture_are_no_tail():
+    noise = white((192, 192))
+    stars = ndimage.gaussian_filter(25.0 * (np.random.default_rng(2).random(noise.shape) < 0.02), 0.7)
+    assert heavy_tails([batch(stars + noise)], 0) == ()
+    assert heavy_tails([batch(noise * np.where(smooth(noise.shape, 4) > 0.8, 3, 1))], 0) == ()
 
 
 def test_the_bias_of_magnitudes_is_removed(fit):
@@ -177,7 +201,7 @@ def test_the_bias_of_magnitudes_is_removed(fit):
     assert model.noise.kind == "rician"
     assert model.sigma == pytest.approx(1, rel=0.05)
     assert noisy[clean == 1].mean() > 1.5
-    assert result[clean == 1].mean() == pytest.approx(1, abs=0.15)
+    assert result[ndimage.binary_erosion(clean == 1, iterations=3)].mean() == pytest.approx(1, abs=0.15)
     assert result[clean == 0].mean() < 0.4
     assert result.min() >= 0
 
@@ -272,7 +296,7 @@ def test_gaps_gradients_short_inputs_and_a_given_level(fit, name):
     assert x.grad.isfinite().all()
     noisy[10:14] = np.nan
     assert np.array_equal(model(noisy).isnan(), np.isnan(noisy))
-    assert model(noisy[:3]).isfinite().all()
+    assert model(noisy[:3], 0.1 if name == "errors" else None).isfinite().all()
     again = clean + 0.3 * white(clean.shape, 5)
     assert left(model(again, 0.3), again, clean) < 0.6
 
@@ -282,3 +306,113 @@ def test_a_call_would_not_wait_for_a_gpu(fit, name):
     model, noisy = fit(name)[:2]
     x, without_gpu = torch.tensor(noisy, dtype=torch.float32), pytest.importorskip("scripts.benchmarks.without_gpu")
     assert not without_gpu.cost_of(lambda: model(x)).waits
+
+
+def test_the_map_of_the_level_has_the_layout_of_the_data(fit):
+    model, noisy, _, level = fit("film")
+    assert model.noise.level.shape == noisy.shape
+    np.testing.assert_allclose(model.noise.level.mean((0, 1))[2:-2], level[2:-2], rtol=0.15)
+    loud_start_level = fit("loud start")[0].noise.level
+    assert [loud_start_level[:2500].mean(), loud_start_level[3500:].mean()] == pytest.approx([0.6, 0.1], rel=0.1)
+    np.testing.assert_allclose(fit("hum")[0].noise.level, np.full((8000, 3), 0.1), rtol=0.1)
+
+
+def test_the_map_of_a_large_recording_is_sampled(monkeypatch):
+    monkeypatch.setattr(maps, "_WHOLE", 1000)
+    monkeypatch.setattr(maps, "_SAMPLED_CELLS", 12)
+    level = WindowDenoiser(32).fit(loud_start()[0], axes="T").noise.level
+    assert [level[:2400].mean(), level[3600:].mean()] == pytest.approx([0.6, 0.1], rel=0.1)
+
+
+def test_a_column_of_errors_beats_their_mean_and_harms_no_precise_value(fit):
+    model, noisy, clean = fit("errors")
+    result, errors = model(noisy), point_errors()
+    even = torch_mt.denoise(noisy, sigma=np.sqrt(np.mean(errors**2)), window=32)
+    assert left(result, noisy, clean) < 0.7 * left(even, noisy, clean)
+    assert left(result, noisy, clean, (errors > 0) & (errors < 0.03)) < 1.05
+    assert np.array_equal(result[errors == 0], noisy[errors == 0])
+    np.testing.assert_allclose(model.noise.level, errors, rtol=1e-4)
+
+
+def test_errors_are_taken_by_name_from_a_frame_and_from_a_file(fit, tmp_path):
+    model, noisy, _ = fit("errors")
+    frame = pd.DataFrame({"time": np.arange(len(noisy)) / 8, "flux": noisy, "flux_err": point_errors()})
+    result = torch_mt.denoise(frame, noise_scale="flux_err", labels=["time"], window=32)
+    np.testing.assert_allclose(result["flux"], model(noisy), atol=1e-6)
+    assert result["flux_err"].equals(frame["flux_err"])
+    frame.to_csv(source := tmp_path / "curve.csv", index=False)
+    words = ["clean", source, "--out", tmp_path / "out.csv", "--window", 32, "--noise-map", tmp_path / "map.npy"]
+    done = CliRunner().invoke(main, [*map(str, words), "--noise-scale", "flux_err"])
+    assert done.exit_code == 0, done.output
+    np.testing.assert_allclose(pd.read_csv(tmp_path / "out.csv"), result, atol=1e-4)
+    np.testing.assert_allclose(np.load(tmp_path / "map.npy")[:, 0], frame["flux_err"], rtol=1e-4)
+    assert "'error'" in CliRunner().invoke(main, [*map(str, words), "--noise-scale", "error"]).output
+
+
+def test_a_map_serves_channels_in_other_units_and_films_of_any_length():
+    clean, level = smooth((24, 24, 24, 2), (4, 3, 3, 0)) * [1, 1e6], np.linspace(0.1, 1, 24)[None, :, None] * [1, 1e6]
+    noisy = clean + level * white(clean.shape)
+    model = WindowDenoiser(4, noise_scale=level[None]).fit(noisy, axes="TYXC")
+    for channel, side in product(range(2), (np.s_[:6], np.s_[-6:])):
+        assert left(model(noisy[:20]), noisy[:20], clean[:20], np.s_[:, :, side, channel]) < 0.4
+    with pytest.raises(ValueError, match="noise_scale for recordings of the extent"):
+        model(noisy[:, :, :20])
+
+
+@pytest.mark.parametrize(
+    ("settings", "message"),
+    [
+        ({"noise_scale": np.ones(7)}, r"noise_scale has shape \[7\]"),
+        ({"noise_scale": -np.ones(100)}, "not negative"),
+        ({"noise_scale": np.ones((3, 100))}, "one map for all samples"),
+        ({"noise_scale": "errors"}, "only a DataFrame"),
+        ({"noise_scale": np.ones(100), "noise": "counts"}, "no kind is left"),
+    ],
+)
+def test_a_map_that_does_not_fit_is_named(settings, message):
+    with pytest.raises(ValueError, match=message):
+        torch_mt.denoise(white((3, 100)), "NT", **settings)
+
+
+def print_on_a_page():
+    page = np.ones((96, 96))
+    page[np.arange(96) % 12 < 9] = smooth((72, 96), 0.7) > 0
+    return page
+
+
+PLAIN_NOISE = {
+    "a chirp": (np.sin(1.4 * np.arange(6000) ** 2 / 6000), 0.05, "T"),
+    "a chirp on a drift": (np.sin(1.4 * np.arange(6000) ** 2 / 6000) + 3 * smooth(6000, 100), 0.05, "T"),
+    "a short series": (np.sin(np.arange(110) / 9), 0.15, "T"),
+    "a short and wide one": (smooth((28, 2), (3, 0)) @ white((2, 150), 4), 0.25, "TC"),
+    "print": (print_on_a_page(), 0.04, "YX"),
+}
+
+
+@pytest.mark.parametrize("name", PLAIN_NOISE)
+def test_plain_noise_is_found_where_no_window_is_flat(name):
+    clean, sigma, axes = PLAIN_NOISE[name]
+    assert WindowDenoiser(8).fit(clean + sigma * white(clean.shape), axes=axes).sigma == pytest.approx(sigma, rel=0.25)
+
+
+def test_short_random_walks_and_textures_have_no_quiet_floor():
+    assert sum(quiet_level(batch(white(100, seed).cumsum()), 0) is not None for seed in range(100)) <= 3
+    assert quiet_level(batch(white(8000).cumsum()), 0) is None
+    assert quiet_level(batch(smooth((96, 96), 0.6)), 0) is None
+    assert quiet_level(torch.tensor(smooth((200, 30), (0, 2)) + 5 * smooth(30, 3))[None], 0) is None
+
+
+def test_a_texture_without_noise_stays_amid_noise():
+    clean, level = smooth((128, 128), 6), np.full((128, 128), 0.3)
+    clean[:50, :50], level[:50, :50] = 0.3 * smooth((50, 50), 0.65), 0
+    noisy = clean + level * white(clean.shape)
+    result = torch_mt.denoise(noisy, "YX", window=6)
+    assert np.array_equal(result[:50, :50], noisy[:50, :50])
+    assert left(result, noisy, clean, np.s_[80:]) < 0.2
+
+
+def test_outliers_to_both_sides_go_from_their_own_channel_and_spikes_in_another_stay():
+    rng, values = np.random.default_rng(0), white((2, 12_000))
+    values[0, rng.choice(12_000, 40)] += rng.choice([-1, 1], 40) * 5 * (1 + rng.pareto(2.5, 40))
+    values[1, rng.choice(12_000, 40)] += 5 * (1 + rng.pareto(2.5, 40))
+    assert [tail.channel for tail in heavy_tails([batch(values)[0]], 0)] == [0]

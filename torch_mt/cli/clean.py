@@ -12,12 +12,14 @@ from .options import (
     OUTPUT,
     axes_option,
     device_option,
+    existing,
     file_options,
     find_device,
     float_option,
     hum_option,
     mask_option,
     noise_option,
+    noise_scale_option,
     protect,
     rate_option,
     reading_options,
@@ -36,6 +38,7 @@ from .options import (
 )
 @noise_option
 @click.option("--noise-sample", type=INPUT_FILE, help="A recording of the noise alone, with the same axes.")
+@noise_scale_option
 @click.option("--allow-missing", is_flag=True, help="Fill NaN and empty cells, where a window reaches across them.")
 @mask_option
 @hum_option
@@ -59,6 +62,7 @@ def clean(
     sigma: float | None,
     noise: str | None,
     noise_sample: Path | None,
+    noise_scale: str | None,
     allow_missing: bool,
     mask: Path | None,
     hum: float | str | None,
@@ -94,11 +98,12 @@ def clean(
         raise click.UsageError("--axes says where the samples are: leave out --samples-in")
     target = find_device(device)
     for path in outputs:
-        protect(path, [noisy, noise_sample, mask])
+        protect(path, [noisy, noise_sample, mask, existing(noise_scale)])
     if plot:
         plots.check_format(plot)
 
     options = replace(reading_options(**answers, axes=axes), gaps=allow_missing, nan=False)
+    scale, options = opening.noise_scale_in(noise_scale, noisy, options)
     sources: list[opening.Source]
     if opening.are_whole_samples(axes):
         sources = [opening.open_samples([noisy], options, axes, opening.mask_in(mask))]
@@ -108,7 +113,7 @@ def clean(
     if noise_map:
         check_noise_map(noise_map, sources)
     settings = {"window": window, "sigma": sigma, "noise": noise, "allow_missing": allow_missing, "seed": seed}
-    settings |= {"hum": hum, "rate": rate}
+    settings |= {"hum": hum, "rate": rate, "noise_scale": None if scale is None else scale[...]}
 
     with joined(target) as job:
         results, first = [], None

@@ -55,6 +55,12 @@ hum_option = click.option(
     help="The frequency of the mains, or auto for 50 or 60, to remove their hum from a series. 0 leaves it in. "
     "By default it is auto in EDF and BDF, and 0 elsewhere.",
 )
+noise_scale_option = click.option(
+    "--noise-scale",
+    metavar="FILE|NAMES",
+    help="A file with the noise's standard deviation in each coordinate of a sample, or at each place of a recording. "
+    "Or a table's column of errors: one for all its values, or one for each, with commas between.",
+)
 rate_option = click.option("--rate", type=float, help="The samples a second, for --hum. EDF and BDF state it.")
 mask_option = click.option(
     "--mask",
@@ -111,6 +117,11 @@ def reading_options(
         raise click.UsageError("--axes says where the samples are: leave out --samples-in")
     wanted = ColumnRequest(columns=words(columns), labels=words(labels))
     return FileOptions(key, samples_in == "columns", header, decimal and {"point": ".", "comma": ","}[decimal], wanted)
+
+
+def existing(name: str | None) -> Path | None:
+    """The file of this name, if it is that of one."""
+    return Path(name) if name and Path(name).is_file() else None
 
 
 def protect(output: Path, inputs: Iterable[Path | None]) -> None:

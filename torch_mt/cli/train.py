@@ -16,11 +16,13 @@ from .options import (
     INPUT_FILE,
     OUTPUT,
     axes_option,
+    existing,
     file_options,
     find_device,
     hum_option,
     mask_option,
     noise_option,
+    noise_scale_option,
     protect,
     rate_option,
     reading_options,
@@ -63,7 +65,7 @@ def _run_name(files: list[Path], *settings: object) -> str:
 @click.option("--levels/--no-levels", default=None, help="Whether each row has a noise level of its own.")
 @click.option("--screen/--no-screen", default=None, help="Whether to leave out repeated rows and gross outliers.")
 @click.option("--allow-missing", is_flag=True, help="Take NaN or an empty cell for a value that was not measured.")
-@click.option("--noise-scale", type=INPUT_FILE, help="A file with the noise's standard deviation in each coordinate.")
+@noise_scale_option
 @click.option("--noise-sample", type=INPUT, help="A file of samples of the noise alone, to whiten by.")
 @click.option("--clean", type=INPUT, multiple=True, help="The clean samples, for TensorBoard only.")
 @click.option("--clean-key", help="The array to read from the clean file, if it is not that of --key.")
@@ -93,7 +95,7 @@ def train(
     mask: Path | None,
     hum: float | str | None,
     rate: float | None,
-    noise_scale: Path | None,
+    noise_scale: str | None,
     noise_sample: Path | None,
     clean: tuple[Path, ...],
     clean_key: str | None,
@@ -123,7 +125,7 @@ def train(
     if validation_clean and not validation:
         raise click.UsageError("--validation-clean needs --validation, the same samples with their noise")
     options = reading_options(**answers, axes=axes)
-    others = (*clean, *validation, *validation_clean, noise_scale, noise_sample, config, mask)
+    others = (*clean, *validation, *validation_clean, existing(noise_scale), noise_sample, config, mask)
     files = shards([*noisy, *filter(None, others)])
     protect(out, files)
     settings: dict[str, Any] = {"sigma": sigma, "seed": seed, "noise": noise, "allow_missing": allow_missing or None}
@@ -131,20 +133,16 @@ def train(
     layout_is_told = opening.are_whole_samples(axes) or bool(answers["samples_in"])
 
     if not layout_is_told and (axes is not None or opening.hold_recordings(noisy)):
-        flags: dict[str, Any] = {
-            "config": config,
-            "keep": keep,
-            "keep_none": keep_none or None,
-            "noise_scale": noise_scale,
-        }
+        flags: dict[str, Any] = {"config": config, "keep": keep, "keep_none": keep_none or None}
         flags |= {"clean": clean, "resume": resume or None, "validation": validation}
         _refuse(flags | of_samples, "only for whole samples, and not for the windows of recordings")
+        by_place, options = opening.noise_scale_in(noise_scale, files[0], options)
         recordings = list(opening.each_recording(noisy, options, axes, opening.mask_in(mask)))
         alone = noise_sample and opening.open_noise_sample(noise_sample, options, recordings[0])
         with joined(find_device("cpu")) as job:
             if job.rank == 0:
                 tell_layout(recordings[0])
-            settings |= {"window": window, "noise_sample": alone, "hum": hum, "rate": rate}
+            settings |= {"window": window, "noise_sample": alone, "noise_scale": by_place, "hum": hum, "rate": rate}
             denoiser = learn(recordings, settings, job, log_dir=log_dir, progress=True)
             if job.rank == 0:
                 denoiser.save(out)
@@ -163,7 +161,7 @@ def train(
     if noise_sample:
         settings["noise_sample"] = opening.open_noise_sample(noise_sample, options, source)
     if noise_scale:
-        scale = read_whole(noise_scale, opening.options_like(replace(options, key=None), source))
+        scale = read_whole(Path(noise_scale), opening.options_like(replace(options, key=None), source))
         settings["noise_scale"] = (
             scale.reshape(source.shape[1:]) if scale.size == math.prod(source.shape[1:]) else scale
         )

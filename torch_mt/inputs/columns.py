@@ -44,6 +44,7 @@ class ColumnRequest(NamedTuple):
     labels: Sequence[str] | None = None
     order: list[str] | None = None  # that the values take, if these are their names
     by_position_too: bool = False  # a table that has none of the `names` goes by position, as other leads may
+    errors: Sequence[str] = ()  # labels beside those that are named or found
 
 
 class ColumnChoice(NamedTuple):
@@ -155,11 +156,12 @@ def choose(table: Sequence[Column], wanted: ColumnRequest) -> ColumnChoice:
     numeric = {n: column for n, column in enumerate(table) if column.numbers is not None and n not in empty}
     if any(names) and not names[0]:  # as pandas and R write the labels of the rows
         numeric.pop(0, None)
-    labels = set(by_hand(names, wanted.labels or (), "labels"))
+    labels = set(by_hand(names, wanted.labels or (), "labels")) | set(by_hand(names, wanted.errors, "noise_scale"))
     if wanted.columns is not None:
         places = by_hand(names, wanted.columns, "columns")
     else:
-        guessed = _guessed_labels(numeric) if wanted.labels is None and any(names) else set()
+        others = {n: column for n, column in numeric.items() if n not in labels}
+        guessed = _guessed_labels(others) if wanted.labels is None and any(names) else set()
         places = [n for n in numeric if n not in labels | guessed]
 
     known = wanted.names

@@ -49,8 +49,8 @@ def has_channels(shape: Shape, axes: str, channels: int) -> bool:
     return len(axes) == len(shape) and dict(zip(axes, shape, strict=True)).get("C", 1) == channels
 
 
-def _aligned_mask(mask: Any, axes: str, shape: Shape) -> tuple[Any, str]:
-    """The mask, and the letters of its axes: all of the data's, or without some of N, C and T."""
+def aligned_map(mask: Any, axes: str, shape: Shape, name: str = "the mask") -> tuple[Any, str]:
+    """A map of the data, and the letters of its axes: all of the data's, or without some of N, C and T."""
     mask = mask if hasattr(mask, "shape") and not hasattr(mask, "iloc") else np.asarray(mask)
     sizes = dict(zip(axes, shape, strict=True))
     for left_out in ("", "N", "C", "NC", "T", "NT", "CT", "NCT"):
@@ -60,7 +60,7 @@ def _aligned_mask(mask: Any, axes: str, shape: Shape) -> tuple[Any, str]:
         ):
             return mask, letters
     raise ValueError(
-        f"the mask has shape {list(mask.shape)}, expected that of the data, {list(shape)} with the axes {axes}. "
+        f"{name} has shape {list(mask.shape)}, expected that of the data, {list(shape)} with the axes {axes}. "
         "It may lack N, C or T, or have a length of 1 along any axis"
     )
 
@@ -70,7 +70,7 @@ class RecordingMask:
 
     def __init__(self, mask: Any, axes: str, shape: Shape) -> None:
         self._axes = axes
-        self._mask, self._letters = _aligned_mask(mask, axes, shape)
+        self._mask, self._letters = aligned_map(mask, axes, shape)
 
     def __getitem__(self, index: tuple[slice, ...]) -> Tensor:
         """Booleans that broadcast to this part of the array. Those of a tensor stay on its device."""

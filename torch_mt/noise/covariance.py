@@ -70,6 +70,8 @@ class NoiseCovariance:
     def level_for(self, plateau: float) -> float:
         """σ, given the plateau of all rows. That is more exact than the floor, but may hold weak signal as well."""
         louder = max(plateau / (self.plateau * self.level), 1) if self.plateau else 1  # than the first rows
+        # A scale that was learned too large leaves one direction too quiet, and the plateau sinks towards that one.
+        plateau = self.level if self.margin > 1 and plateau < self.level / self.margin else plateau
         return min(plateau, self.ceiling * self.level * louder)
 
     @property

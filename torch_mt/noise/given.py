@@ -75,19 +75,22 @@ def _from_sample(sample: Any, dense: bool) -> NoiseCovariance:
     return NoiseCovariance(list(shape), scale, kind.whitener, margin, NoiseTraits(kind.name()))
 
 
-def given_noise(settings: Settings, noise_scale: Any, noise_sample: Any) -> NoiseCovariance | None:
-    """The noise that the constructor's two arguments describe. None if neither is given."""
-    kinds.check_name(settings.noise)
+def check_description(kind: str, sigma: float | None, noise_scale: Any, noise_sample: Any) -> None:
+    """Check that these arguments of a denoiser do not contradict each other."""
     if noise_scale is not None and noise_sample is not None:
         raise ValueError("pass noise_scale or noise_sample, not both: the sample gives the scales")
     if noise_scale is not None or noise_sample is not None:
         name = "noise_sample" if noise_scale is None else "noise_scale"
-        if settings.noise != "auto":
-            raise ValueError(
-                f"{name} describes the noise, so no kind is left to learn: leave out noise={settings.noise!r}"
-            )
-        if settings.sigma == 0:
+        if kind != "auto":
+            raise ValueError(f"{name} describes the noise, so no kind is left to learn: leave out noise={kind!r}")
+        if sigma == 0:
             raise ValueError(f"sigma = 0 says that the data is clean, and {name} describes its noise: leave one out")
+
+
+def given_noise(settings: Settings, noise_scale: Any, noise_sample: Any) -> NoiseCovariance | None:
+    """The noise that the constructor's two arguments describe. None if neither is given."""
+    kinds.check_name(settings.noise)
+    check_description(settings.noise, settings.sigma, noise_scale, noise_sample)
     with plain_torch():
         if noise_scale is not None:
             return _from_scale(noise_scale)

@@ -1,5 +1,6 @@
 """What `m.noise` says."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -44,6 +45,15 @@ class NoiseReport:
     """Whether its kind was named and the data shows no floor of it, so that its level is a guess."""
     hum: list[float] = field(default_factory=list)
     """The frequencies in hertz at which mains hum is removed."""
+    _level: Callable[[Tensor], Tensor] | None = field(default=None, repr=False)
+
+    @property
+    def level(self) -> Tensor:
+        """The standard deviation of the noise by place, over the first recording of a fit and in its layout without N.
+
+        Noise that follows the signal is given at the usual brightness. For whole samples this is `scale`.
+        """
+        return self.scale if self._level is None else self._level(self.scale)
 
     @classmethod
     def of(cls, model: Model, names: list[str] | None = None) -> "NoiseReport":

@@ -118,11 +118,13 @@ class RowScreen:
             keep &= ~np.isnan(rows).all(1)  # nothing was measured
         if size >= _UNIQUE_FROM and not self.clean:
             known = self.fingerprints.numpy()
-            distinct, first = np.unique(fingerprints, return_index=True)
+            distinct, first, copies = np.unique(fingerprints, return_index=True, return_counts=True)
             places = np.searchsorted(known, distinct)
             new = known[places.clip(max=len(known) - 1)] != distinct if len(known) else np.ones(len(distinct), bool)
             fresh = np.zeros(len(rows), bool)
             fresh[first[new]] = True
+            repeated = first[(copies > 1) & (len(distinct) > 1)]
+            fresh[repeated[np.ptp(rows[repeated], axis=1) == 0]] = False  # rows that a mask has blanked hold no noise
             self.repeats += int((keep & ~fresh).sum())
             keep &= fresh
             if len(known) < _REMEMBERED:

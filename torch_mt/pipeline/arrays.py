@@ -38,6 +38,12 @@ def _like(array: Any, values: ndarray) -> Any:
     return np.ma.array(np.where(unfilled, array.data, values), mask=unfilled, fill_value=array.fill_value)
 
 
+def _column_names(given: Any) -> list[str]:
+    """The names that `given` is or lists, if it is no array."""
+    names = list(given) if isinstance(given, list | tuple) else [given]
+    return names if all(isinstance(name, str) for name in names) else []
+
+
 def denoise(
     array: Any,
     axes: str | None = None,
@@ -65,12 +71,17 @@ def denoise(
         unclip: whether to undo the bias of a recording's noise where that was clipped at the ends of the range.
         log_dir: a folder for a TensorBoard run.
         progress: whether to show a progress bar.
-        settings: keywords of `WindowDenoiser`. A `noise_sample` has the same axes.
+        settings: keywords of `WindowDenoiser`. A `noise_sample` has the same axes. `noise_scale` may name a
+            DataFrame's column of errors, or list one for each column of values.
     """
     choice = None
     if is_dataframe(array) and not any(dtype.kind == "c" for dtype in array.dtypes):
-        choice = choose_columns(array, ColumnRequest(columns=columns, labels=labels))
-        numeric = [name for name in choice.labels if name in array and array[name].dtype.kind in "fiu"]
+        errors = _column_names(settings.get("noise_scale"))
+        choice = choose_columns(array, ColumnRequest(columns=columns, labels=labels, errors=errors))
+        if errors:
+            settings["noise_scale"] = FrameValues(array, choose_columns(array, ColumnRequest(columns=errors)).places)[:]
+        numeric = [name for name in choice.labels if name in array and name not in errors]
+        numeric = [name for name in numeric if array[name].dtype.kind in "fiu"]
         if numeric and columns is None and labels is None:
             warn(f"the columns {listing(numeric)} are taken for labels; pass labels= or columns= to settle it")
         values = FrameValues(array, choice.places)[:]
@@ -78,6 +89,8 @@ def denoise(
         values = FrameValues(array.to_frame(), [0])[:][:, 0]
     else:
         values = array if hasattr(array, "shape") and not hasattr(array, "iloc") else np.asarray(array)
+    if _column_names(settings.get("noise_scale")):
+        raise ValueError("noise_scale names a column, and only a DataFrame has such: pass the values of the errors")
     if axes is None and len(values.shape) not in _USUAL_AXES:
         raise ValueError(f'the array has shape {list(values.shape)}: name its axes, as in axes="ZYX" or axes="YXC"')
     axes = checked_axes(_USUAL_AXES[len(values.shape)] if axes is None else axes, tuple(values.shape))

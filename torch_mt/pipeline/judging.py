@@ -29,7 +29,7 @@ def picture_of(denoiser: AnyDenoiser, source: Source, output: Output, rate: floa
     sides = plots.sides_shown(noisy.extent, max(_MOST_SHOWN // noisy.channels, 1))
     box = tuple(range((n - side) // 2, (n + side) // 2) for n, side in zip(noisy.extent, sides, strict=True))
     values = noisy.read(range(1), box)
-    level = noise_levels(denoiser, values)[0] if isinstance(denoiser, WindowDenoiser) else None
+    level = noise_levels(denoiser, noisy, range(1), box)[0] if isinstance(denoiser, WindowDenoiser) else None
     names = denoiser.columns if denoiser.columns and len(denoiser.columns) == noisy.channels else ()
     units = stored.units if len(stored.units) in (1, noisy.channels) else ()
     title = f"{stored.path and stored.path.name}. Noise: {denoiser.noise.describe()}"
@@ -55,7 +55,7 @@ def write_noise_map(path: Path, denoiser: AnyDenoiser, source: Source) -> None:
     recording, dtype = source.recording, np.dtype(np.float32)
     spool = Spool(source.shape, dtype)
     for samples, box in sections_of(recording.shape, None):
-        levels = recording.laid_out(noise_levels(denoiser, recording.read(samples, box)))
+        levels = recording.laid_out(noise_levels(denoiser, recording, samples, box))
         spool[recording.index(samples, box)] = levels.real.numpy()
     # The header of these formats says where the map lies. Another format would copy the data along with it.
     origin = source.files[0].path

@@ -1,5 +1,6 @@
 """The first step: files and arrays, opened as whole samples or as recordings, with their columns in a model's order."""
 
+import csv
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
@@ -17,7 +18,7 @@ from ..files.images.stack import StoredFrames, arrays_of
 from ..files.reading import FileRows, SliceableArray, arrays_in, opened, shards
 from ..files.stored import FileOptions, StoredArray
 from ..inputs.arrays import float_array
-from ..inputs.columns import ColumnNames, listing, share_a_name
+from ..inputs.columns import ColumnNames, ColumnRequest, listing, share_a_name
 from ..inputs.recordings import SLIDING, Recording, RecordingMask, checked_axes, has_channels
 from ..loading import AnyDenoiser
 from ..windows.denoiser import WindowDenoiser
@@ -105,6 +106,20 @@ def mask_in(path: Path | None) -> SliceableArray | None:
         column = stored.take((...,))[:, 0]
         stored = StoredArray(column.shape, column.__getitem__, path=path)
     return SliceableArray(stored)
+
+
+def noise_scale_in(given: str | None, table: Path, options: FileOptions) -> tuple[Any, FileOptions]:
+    """The map in the file that is `given`, or else in those columns of a table, and the options that leave them out."""
+    if given is None or Path(given).is_file():
+        return mask_in(Path(given)) if given else None, options
+    names = next(csv.reader([given], skipinitialspace=True))
+    try:
+        errors = opened(table, replace(options, wanted=ColumnRequest(columns=names), gaps=True))
+    except ValueError as error:
+        raise ValueError(f"--noise-scale {given} is no file, and cannot be read as a column: {error}") from error
+    if errors.names is None or len(errors.names.columns) != len(names):
+        raise ValueError(f"--noise-scale {given} is neither a file nor a column of {table}")
+    return SliceableArray(errors), replace(options, wanted=options.wanted._replace(errors=names))
 
 
 # Whole samples

@@ -14,17 +14,19 @@ from ..inputs.arrays import Shape
 from ..model import Model
 from ..noise.imputation import allowing_gaps
 from ..noise.kinds.rounding import Rounding
-from .blocks import along_channels, dilated, eroded, may_hold, neighbour_sums
+from .blocks import along_channels, cropped, dilated, eroded, may_hold, neighbour_sums
 from .centred_patches import PatchTileDenoiser
 from .channels import in_data_units
 from .exact import continued, exact_values
 from .geometry import Box, Piece, by_kernel, whole
 from .noise.covariance import NoiseSums
+from .noise.maps import GivenLevel
 from .noise.rician import without_bias
 from .noise.standardising import Standardised
 from .plan import Plan, TileDenoiser
 from .residual import REACH, ResidualTests
 
+_UNEVEN = 2.0  # variance of a value over that of its surroundings, from which on it is weighed
 _SHORT_GAP = 4  # places along an axis. A shorter gap is filled, however small the window is.
 
 
@@ -53,6 +55,16 @@ class _ChannelScaler(NamedTuple):
             return cls(None, None)
         used = plan.units.scales.nonzero()[:, 0].to(like.device) if plan.units.kept else None
         return cls(used, along_channels(plan.units.used.to(like.dtype).to(like.device), like))
+
+
+def _given_level(plan: Plan, like: Tensor) -> GivenLevel | None:
+    """The map that the user gave, for the channels that are denoised and on the device of the data."""
+    if plan.given_level is None:
+        return None
+    scale = plan.given_level.scale
+    return GivenLevel(
+        (scale if plan.units is None or scale.shape[1] == 1 else scale[:, plan.units.scales > 0]).to(like.device)
+    )
 
 
 def _holding_a_box(gaps: Tensor, sides: Shape) -> Tensor:
@@ -101,11 +113,38 @@ class SectionCleaner:
         self._finds_nan = masked or call.traits.gaps or call.tested or by_kernel(like.detach())
         self._denoising = (PatchTileDenoiser if plan.centred_patches else TileDenoiser)(model, plan, call, extent, like)
         noise = None if call.white else plan.noise
-        _, self._channels, self._sums = cached(
+        _, self._channels, self._sums, self._given_level = cached(
             model,
             ("channels", id(plan), like.dtype, call.white),
-            lambda: (plan, _ChannelScaler.of(plan, like), NoiseSums(noise, like)),
+            lambda: (plan, _ChannelScaler.of(plan, like), NoiseSums(noise, like), _given_level(plan, like)),
         )
+        if plan.given_level is not None and not call.given:
+            plan.given_level.check_fits(extent)
+
+    def _standardised(self, values: Tensor, box: Box) -> Standardised:
+        standardiser, own_noise = self._plan.standardiser, not self._call.given
+        if self._given_level is not None:
+            return self._given_level.standardised(values, box, own_noise)
+        return Standardised(values) if standardiser is None else standardiser(values, own_noise)
+
+    def _estimate(self, standard: Standardised, holes: Tensor | None, needed: Box, tested: Box) -> Tensor:
+        """The result of the passes. Values that are known to be loud count for less in a second run of them."""
+        values, denoising = (
+            (standard.values, self._denoising) if holes is None else self._bridged(standard.values, holes)
+        )
+        noisy = Piece(values, needed, self._extent)
+        estimate = denoising.estimate(noisy, tested, self._tile)
+        if standard.variances is None:
+            return estimate
+        variances = noisy._replace(values=standard.variances).over(tested)
+        if not may_hold(variances > _UNEVEN):
+            return estimate
+        weighed = values.clone()
+        corner = [inner.start - outer.start for inner, outer in zip(tested, needed, strict=True)]
+        cropped(weighed, corner, estimate.shape[2:]).copy_(
+            estimate.lerp(noisy.over(tested), 1 / variances.clamp(min=1))
+        )
+        return denoising.estimate(noisy._replace(values=weighed), tested, self._tile)
 
     def _bridged(self, values: Tensor, holes: Tensor) -> tuple[Tensor, TileDenoiser]:
         """Values that the passes can take, for values with NaN in these holes; and the passes."""
@@ -128,8 +167,11 @@ class SectionCleaner:
         sides = tuple(max(side, _SHORT_GAP) for side in self._plan.windows(self._model).shape)
         return ~_holding_a_box(gaps, sides)
 
-    def _noise_in(self, values: Tensor, estimate: Tensor, holes: Tensor | None) -> Tensor:
-        """The part of the residual that looks like noise. To autograd, which part that is counts as a constant."""
+    def _noise_in(self, values: Tensor, estimate: Tensor, holes: Tensor | None, known: Tensor | None = None) -> Tensor:
+        """The part of the residual that looks like noise. To autograd, which part that is counts as a constant.
+
+        `known` are the variances of single values, if the user gave them.
+        """
         residual = values - estimate
         residual = residual if holes is None else residual.masked_fill(holes, 0)
         if not self._tests:
@@ -137,6 +179,7 @@ class SectionCleaner:
         plan, bursts = self._plan, self._plan.noise is not None and self._plan.noise.bursts
         with torch.no_grad():
             variances, scales = self._denoising.noise_at(values, estimate)
+            variances = variances if known is None else known.expand_as(values)
             sigma = plan.sigma if self._call.sigma is None else self._call.sigma
             unit = sigma if scales is None else sigma * along_channels(scales, values)
             if holes is not None:
@@ -173,13 +216,20 @@ class SectionCleaner:
         holes = exact if gaps is None else gaps if exact is None else gaps | exact
         values = given if scales is None else given / scales
         values = values if exact is None else values.masked_fill(exact, torch.nan)
-        standard = Standardised(values) if plan.standardiser is None else plan.standardiser(values, not call.given)
+        standard = self._standardised(values, needed)
         values = standard.values
-        bridged, denoising = (values, self._denoising) if holes is None else self._bridged(values, holes)
-        estimate = denoising.estimate(Piece(bridged, needed, self._extent), tested, self._tile)
+        if standard.level is not None and may_hold(noiseless := standard.level == 0):
+            holes = noiseless.expand_as(values) if holes is None else holes | noiseless
+        estimate = self._estimate(standard, holes, needed, tested)
 
-        noise = self._noise_in(over(values, tested), estimate, None if holes is None else over(holes, tested))
+        beside = (None if part is None else over(part, tested) for part in (holes, standard.variances))
+        noise = self._noise_in(over(values, tested), estimate, *beside)
         noise, estimate = over(noise, box, tested), over(estimate, box, tested)
+        if plan.removed_share < 1 and not call.given:
+            noise = noise * plan.removed_share
+        if standard.variances is not None:  # a value that is more precise than the estimate keeps its say
+            error = (plan.estimated_mse or 0) / plan.sigma**2
+            noise = noise / (1 + error * (1 / over(standard.variances, box) - 1).clamp(min=0))
         if standard.cut is not None:
             noise = noise + over(standard.cut if holes is None else standard.cut.masked_fill(holes, 0), box)
         if standard.level is not None:
@@ -200,14 +250,14 @@ class SectionCleaner:
             result = (estimate if scales is None else estimate * scales).where(over(filled, box), result)
         return result if used is None else over(everything, box).index_copy(1, used, result)
 
-    def levels(self, everything: Tensor) -> Tensor:
-        """The standard deviation of the noise in each value of whole recordings, and 0 where there is none."""
+    def levels(self, everything: Tensor, box: Box) -> Tensor:
+        """The standard deviation of the noise in each value of a section, and 0 where there is none."""
         plan, (used, scales) = self._plan, self._channels
         given = everything if used is None else everything.index_select(1, used)
         exact = exact_values(given) if self._finds_exact else None
         holes = given.isnan() if exact is None else given.isnan() | exact
         values = (given if scales is None else given / scales).masked_fill(holes, torch.nan)
-        standard = Standardised(values) if plan.standardiser is None else plan.standardiser(values)
+        standard = self._standardised(values, box)
         levels = torch.full_like(given, plan.sigma)
         if plan.whole:
             unit = self._model.frame.scaling.to(given.dtype).unit.view(self._model.facts.shape)
@@ -222,7 +272,7 @@ class SectionCleaner:
                 else noise.amplitude(smooth.movedim(1, -1)).movedim(-1, 1)
             )
             levels = levels * factors * along_channels(noise.scales(), given)
-        for factor in (standard.level, scales):
+        for factor in (standard.level, None if standard.variances is None else standard.variances.sqrt(), scales):
             levels = levels if factor is None else levels * factor
         levels = levels.masked_fill(holes, 0)
         return levels if used is None else torch.zeros_like(everything).index_copy(1, used, levels)

@@ -23,6 +23,7 @@ from ..inputs.recordings import SLIDING, Recording, Recordings, check_not_infini
 from ..inverse.solution import Solution
 from ..model import Model, flat
 from ..native.modes import plain_torch
+from ..noise.given import check_description
 from ..noise.imputation import allowing_gaps
 from ..noise.report import NoiseReport
 from ..storage.base import Denoiser, RecordPurpose, check_model
@@ -80,6 +81,9 @@ class WindowDenoiser(Denoiser):
             if sigma is given.
         noise_sample: a recording of the noise alone, of any lengths. It has the `axes` that `fit` is given, with or
             without N, or else is [N, C, *axes].
+        noise_scale: the standard deviation of the noise in each value of one recording, such as a column of errors. It
+            is shaped like a `mask`, and a value at which it is 0 or NaN stays as it is. With `sigma`, only its ratios
+            count. The model keeps it, and then serves recordings that it fits.
         allow_missing: whether a call fills the gaps that a window reaches across. They are NaN, or masked in a masked
             array. By default they come back as NaN.
         seed: fixes every random choice of learning.
@@ -102,6 +106,7 @@ class WindowDenoiser(Denoiser):
         *,
         noise: str = "auto",
         noise_sample: Any = None,
+        noise_scale: Any = None,
         allow_missing: bool = False,
         seed: int = 0,
         tile: int | None = None,
@@ -112,11 +117,8 @@ class WindowDenoiser(Denoiser):
         self._options = WindowOptions(window, sigma, noise, allow_missing, seed, tile, hum, rate)  # type: ignore[arg-type]
         self._plan: Plan | None = None
         self._noise_sample = list(noise_sample) if isinstance(noise_sample, Iterator) else noise_sample
-        if noise_sample is not None:
-            expect(
-                noise == "auto", f"noise_sample describes the noise, so no kind is left to learn: leave out {noise=}"
-            )
-            expect(sigma != 0, "sigma = 0 says that the data is clean, and noise_sample describes its noise")
+        self._noise_scale = noise_scale
+        check_description(noise, sigma, noise_scale, noise_sample)
 
     def fit(
         self,
@@ -133,11 +135,11 @@ class WindowDenoiser(Denoiser):
         Y and X. Of a large memory map or HDF5 dataset, only some blocks are read. `mask` is as in a call, or a list
         with one for each recording. `log_dir` is a folder for a TensorBoard run, and `progress` shows a bar.
         """
-        data = FitRecordings(Recordings(noisy, axes, mask=mask))
+        data = FitRecordings(Recordings(noisy, axes, mask=mask), self._noise_scale)
         with plain_torch(), watching(log_dir, progress) as watcher:
             model, plan, excerpts = self._learn(data, watcher)
             is_complex = any(is_complex for _, is_complex in data.forms)
-            plan = replace(plan, axes=data.axes, is_complex=is_complex, names=data.names)
+            plan = replace(fitting.with_maps(plan, data), axes=data.axes, is_complex=is_complex, names=data.names)
             watcher.conclude(model, self._plan_for(model, plan, given_sigma=False), excerpts)
         self._take(WindowRecord(plan=plan, model=model))
         return self
@@ -364,14 +366,15 @@ def for_its_training_data_alone(denoiser: WindowDenoiser) -> None:
 
 
 @torch.no_grad()
-def noise_levels(denoiser: WindowDenoiser, values: Tensor) -> Tensor:
+def noise_levels(denoiser: WindowDenoiser, recording: Recording, samples: range, box: Box) -> Tensor:
     """The standard deviation of the noise that a call takes each value of a section [N, C, *axes] to have."""
     model, plan = denoiser._learned()
+    values = recording.read(samples, box)
     if model.facts.noise.noiseless:
         return torch.zeros_like(values)
     values = values.to(model.mixture.landmarks.device)
     values = values if plan.hum is None else values - plan.hum.in_series(values)
-    return SectionCleaner(model, plan, decode(model, None), tuple(values.shape[2:]), values, None).levels(values).cpu()
+    return SectionCleaner(model, plan, decode(model, None), recording.extent, values, None).levels(values, box).cpu()
 
 
 @torch.no_grad()

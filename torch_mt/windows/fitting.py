@@ -30,6 +30,7 @@ from .noise import each_channel, rician
 from .noise.covariance import DOUBT, RecordingNoise
 from .noise.each_channel import as_clean, empty_channels
 from .noise.hum import MAINS, Hum, find_hum
+from .noise.maps import LevelByCell
 from .noise.search import NoiseSample, measured_noise
 from .noise.standardising import Standardiser, across_channels, standard_noise, weakest_mixtures
 from .options import WindowOptions
@@ -37,7 +38,7 @@ from .plan import Plan
 from .whole_samples import FitRecordings, FittedModel, WholeSampleTrial, of_whole_samples
 
 _NO_EFFORT = LearningBudget(16, 0)  # for a model that is never called under noise
-_LEAST_SHARE = 0.05  # of a channel in the weaker half of the mixtures: a tenth of the mean share
+_LEAST_SHARE = 0.005  # of a channel in the weaker half of the mixtures: a hundredth of the mean share
 _CLEARLY = 0.05  # share of the risk by which windows must beat whole samples
 # Channels are mixed by their covariance, which takes time by the cube of their number, and needs as many places.
 _MOST_CHANNELS = 4096
@@ -101,6 +102,16 @@ def _under_described_noise(excerpts: Excerpts, used: Tensor, alone: Excerpts, si
     return NoisyPart(excerpts, units, found._replace(sigma=sigma or found.sigma))
 
 
+def _under_given_levels(excerpts: Excerpts, sigmas: Tensor, sigma: float | None) -> NoisyPart | None:
+    """The channels under white noise of these `sigmas` [C], or of such ratios and of `sigma`. None if all are 0."""
+    if not sigmas.any():
+        return None
+    units = ChannelUnits.of(sigmas)
+    level = float((sigmas if units is None else sigmas[sigmas > 0] / units.used).mean())
+    entered = excerpts if units is None else list(map(units.entered, excerpts))
+    return NoisyPart(entered, units, RecordingNoise("white", sigma or level, doubt=DOUBT))
+
+
 def _under_found_noise(excerpts: Excerpts, used: Tensor, floors: Tensor, options: WindowOptions) -> NoisyPart:
     """The `used` channels, each in units of its own noise unless one level was given for all."""
     scales, uneven = used.double(), False
@@ -149,7 +160,7 @@ def _standardised(part: NoisyPart, options: WindowOptions) -> NoisyPart:
 def _across_channels(
     part: NoisyPart, excerpts: Excerpts, used: Tensor, floors: Tensor, options: WindowOptions
 ) -> NoisyPart | None:
-    """The noise that the weakest mixtures of the channels show. A channel that has no share in them keeps its values."""
+    """The noise that the weakest mixtures of the channels show. A channel with no share in them keeps its values."""
     mixtures = weakest_mixtures(part.excerpts, part.found)
     if mixtures is None or empty_channels(part.excerpts).all():
         return None
@@ -197,6 +208,8 @@ def noisy_part(
     seeks_magnitudes = options.noise == rician.NAME or (searching and long_recordings)
     if alone is not None:
         part = _under_described_noise(excerpts, used, alone, options.sigma)
+    elif data.given_sigmas is not None:
+        part = _under_given_levels(excerpts, data.given_sigmas * used, options.sigma)
     elif used.any() and (magnitudes := seeks_magnitudes and _as_magnitudes(excerpts, used, options)):
         return magnitudes
     elif used.any():
@@ -269,6 +282,8 @@ def choose_and_learn(
         return _as_clean(given, options, of_whole_samples(data, given, options, None), watch)
     excerpts, units, found, doubtful, standardiser = part
 
+    if data.given_level is not None:
+        options = replace(options, sigma=found.sigma)
     without_hum = data.enter
 
     def enter(batch: Tensor) -> Tensor:
@@ -344,3 +359,12 @@ def excerpts_of_noise(alone: Recordings, data: Excerpts) -> Excerpts:
     if not each_channel.deviations(excerpts).any():
         raise ValueError("noise_sample holds no noise: all its values are the same")
     return excerpts
+
+
+def with_maps(plan: Plan, data: FitRecordings) -> Plan:
+    """Add the map of the level that was given, or that which the first recording shows."""
+    assert data.first is not None
+    plan = replace(plan, extent=data.first.extent, given_level=data.given_level)
+    if plan.standardiser is None or (level := plan.standardiser.level) is None:
+        return plan
+    return replace(plan, measured_level=LevelByCell.of(data.first, lambda values: level.of(data.enter(values))))

@@ -19,6 +19,7 @@ from ..model import Model
 from ..model.traits import UNKNOWN
 from ..native.modes import plain_torch
 from ..noise import advice
+from ..noise.kinds.stationary import Stationary
 from . import fitting
 from .centred_patches import without_defects
 from .denoiser import WindowDenoiser, WindowRecord
@@ -35,6 +36,9 @@ from .whole_samples import FitRecordings
 _PATCH_VALUES = 192  # by default, which are 8 × 8 in colour
 _LARGEST_SIDE = 10  # of a patch by default, and of the windows of the second pass
 _TILE_SIDES = 5  # times the option `tile`: the side of what is taken at once, as each piece is read with a margin
+# Even the flattest windows of a photograph hold texture, which passes for correlated noise. Leaving a tenth of what
+# the passes find costs under 1 % of the input's error where all of it is noise, and saves a fifth of the rest.
+_OF_CORRELATED_NOISE = 0.9
 _EFFORT = LearningBudget(1 << 16, 4)
 
 
@@ -226,6 +230,8 @@ class PatchDenoiser(WindowDenoiser):
         plan = Plan(
             channels, (1, 1), noise=found.noise, sigma=model.rules.sigma, units=part.units, centred_patches=True
         )
+        if found.kind == Stationary.name() and not options.sigma:
+            plan = replace(plan, removed_share=_OF_CORRELATED_NOISE)
         return model, plan, given
 
     def _plan_for(self, model: Model, plan: Plan, given_sigma: bool) -> Plan:

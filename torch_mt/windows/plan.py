@@ -21,6 +21,7 @@ from .channels import ChannelReduction, ChannelUnits
 from .geometry import Box, Piece, Windows, tiles_in
 from .noise.covariance import WindowNoise
 from .noise.hum import Hum
+from .noise.maps import GivenLevel, LevelByCell
 from .noise.standardising import Standardiser
 from .passes import Passes, first_pass, levels_in, needs, recentred, window_removal
 from .rounds import Round
@@ -55,6 +56,10 @@ class Plan:
     rician: bool = False  # the data are magnitudes, whose bias is taken off the result
     guessed: bool = False  # the noise was named, and its level could not be told from the signal
     hum: Hum | None = None  # which comes off a series before all else
+    given_level: GivenLevel | None = None  # for all of the data's channels
+    extent: Shape = ()  # of the first recording that was learned from
+    measured_level: LevelByCell | None = None  # over that, for `noise.level` alone
+    removed_share: float = 1.0  # of the noise that the passes find, under the noise of training
 
     @property
     def all_channels(self) -> int:
@@ -93,6 +98,12 @@ class Plan:
             self.hum.check()
         if self.standardiser is not None:
             self.standardiser.check(self.channels, len(window))
+        if self.given_level is not None:
+            self.given_level.check(self.all_channels, len(window))
+        if self.measured_level is not None:
+            self.measured_level.check(self.extent)
+        valid = len(self.extent) in (0, len(window)) and min(self.extent, default=1) > 0
+        expect(valid and 0 < self.removed_share <= 1, "its extent or the share that it removes is out of range")
         if self.centred_patches:
             expect(len(window) == 2 and window[0] == window[1] and not self.reduction, "its patches are not square")
         if self.names is not None:

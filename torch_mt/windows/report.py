@@ -4,6 +4,7 @@ import math
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
+from functools import partial
 from importlib.util import find_spec
 
 from torch import Tensor
@@ -13,6 +14,7 @@ from .. import plots
 from ..errors import progress_bar
 from ..files.records import Path
 from ..inference.call import decode
+from ..inputs.recordings import SLIDING
 from ..model import Model
 from ..monitor import Monitor
 from ..noise.report import NoiseReport
@@ -36,6 +38,19 @@ def _with_gain(
     return replace(report, gain=float(gains.mean()))
 
 
+def _level_by_place(plan: Plan, scale: Tensor) -> Tensor:
+    """The map of the level, given the `scale` [C, *window] of the noise."""
+    extent = plan.extent or (1,) * len(plan.stride)
+    level = scale.flatten(1).square().mean(1).sqrt().float().view(1, -1, *[1] * len(extent))
+    if plan.given_level is not None:
+        level = level * plan.given_level.scale
+    if plan.measured_level is not None:
+        level = level * plan.measured_level.by_place(extent)
+    level, letters = level[0, : plan.given_channels].expand(-1, *extent), plan.axes.replace("N", "")
+    order = [letter for letter in "C" + SLIDING if letter in letters]
+    return (level if "C" in letters else level[0]).permute([*map(order.index, letters)]) if letters else level
+
+
 def noise_report(model: Model, plan: Plan) -> NoiseReport:
     report, each = NoiseReport.of(model), (-1, *[1] * len(plan.stride))
     if plan.reduction is not None:
@@ -49,8 +64,9 @@ def noise_report(model: Model, plan: Plan) -> NoiseReport:
         kind=rician.NAME if plan.rician else report.kind,
         bursts=plan.noise is not None and plan.noise.bursts,
         guessed=plan.guessed,
-        varies=level is not None,
-        heavy_tails=tails is not None,
+        varies=level is not None or plan.given_level is not None,
+        _level=None if plan.whole and plan.given_level is None else partial(_level_by_place, plan),
+        heavy_tails=bool(tails),
         hum=plan.hum.lines if plan.hum else [],
     )
     if (units := plan.units) is None:
@@ -109,6 +125,7 @@ class TrialReporter:
             extent = tuple(excerpts[0].shape[2:])
             box = whole(extent if plan.whole else plots.sides_shown(extent, _EXAMPLE))
             noisy = excerpts[0][(slice(1), slice(None), *slices(box))]
+            plan = replace(plan, given_level=None)  # by which the excerpts have been divided
             denoised = SectionCleaner(model, plan, decode(model, None), tuple(noisy.shape[2:]), noisy, None)(
                 lambda _: noisy, box
             )

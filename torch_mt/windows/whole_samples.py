@@ -13,10 +13,12 @@ from ..denoiser import ManifoldDenoiser
 from ..inputs.arrays import Shape, chunk_rows
 from ..inputs.columns import ColumnNames
 from ..inputs.dataframes import is_dataframe
-from ..inputs.recordings import Recording, Recordings, has_channels
+from ..inputs.recordings import Box, Recording, Recordings, check_not_infinite, has_channels
 from ..model import Model, flat
 from ..noise.imputation import with_traits
+from .exact import exact_values
 from .excerpts import LARGEST_SAMPLE, Excerpts, drawn
+from .noise.maps import GivenLevel
 from .options import WindowOptions
 from .plan import Plan
 
@@ -30,11 +32,30 @@ class FittedModel(NamedTuple):
     plan: Plan
 
 
+class _Levelled(Recording):
+    """A recording that reads with one level of noise in each channel, and with NaN for the values without any."""
+
+    def __init__(self, recording: Recording, level: GivenLevel) -> None:
+        level.check_fits(recording.extent)
+        vars(self).update(vars(recording), _level=level)
+
+    _level: GivenLevel
+
+    def read(self, samples: range, box: Box) -> Tensor:
+        values = super().read(samples, box)
+        check_not_infinite(values, self.name)
+        exact = exact_values(values)
+        return self._level.standardised(values if exact is None else values.masked_fill(exact, torch.nan), box).values
+
+
 class FitRecordings:
     """The recordings of a fit. Once they have been gone through, it reads as batches of their whole samples."""
 
-    def __init__(self, data: Recordings) -> None:
-        self._data = data
+    def __init__(self, data: Recordings, noise_scale: Any = None) -> None:
+        self._data, self._noise_scale = data, noise_scale
+        self.first: Recording | None = None
+        self.given_level: GivenLevel | None = None  # by which they are divided as they are read
+        self.given_sigmas: Tensor | None = None  # [C]: the root mean square of the noise that it describes
         self.rereadable = data.rereadable
         self.enter: Callable[[Tensor], Tensor] = lambda batch: batch  # what was done to the excerpts
         self.forms: set[tuple[Shape, bool]] = set()  # extents, and whether the values are complex
@@ -45,9 +66,15 @@ class FitRecordings:
     def recordings(self) -> Iterator[Recording]:
         for recording in self._data:
             if not self.forms:
+                self.first = recording
+                if self._noise_scale is not None:
+                    self.given_level, self.given_sigmas = GivenLevel.of(self._noise_scale, recording)
                 self.names, self._channels = recording.names, recording.channels // (1 + recording.is_complex)
             self.forms.add((recording.extent, recording.is_complex))
-            yield recording
+            yield self._levelled(recording)
+
+    def _levelled(self, recording: Recording) -> Recording:
+        return recording if self.given_level is None else _Levelled(recording, self.given_level)
 
     def alike(self, other: Any, name: str) -> Recordings:
         """Other recordings, which have the same axes, or those without N, or else are laid out as by default."""
@@ -64,7 +91,7 @@ class FitRecordings:
         return alike and len(batch) >= _FEWEST_SAMPLES and batch[0].numel() <= LARGEST_SAMPLE
 
     def __iter__(self) -> Iterator[ndarray]:
-        for recording in self._data:
+        for recording in map(self._levelled, self._data):
             step = chunk_rows(math.prod(recording.shape[1:]))
             for first in range(0, recording.count, step):
                 yield self.enter(torch.from_numpy(recording[first : first + step])).numpy()

@@ -21,7 +21,7 @@ _STRICT = 0.25  # the same, as a logarithm, where they hold next to none
 
 
 def _line(tones: Tensor, variances: Tensor, counts: Tensor) -> Tensor:
-    """The slope, the base and the least value of a line through groups of like signal, robust to outliers."""
+    """The slope and the base of a robust line through groups of like signal, and the range of those near it."""
     variances = variances.clamp(min=1e-6 * float(variances.max()) + 1e-30)
     first, second = torch.triu_indices(len(tones), len(tones))
     slopes = ((variances[second] - variances[first]) / (tones[second] - tones[first])).nan_to_num(0, 0, 0)
@@ -34,7 +34,7 @@ def _line(tones: Tensor, variances: Tensor, counts: Tensor) -> Tensor:
     weights = weights / weights.sum()
     offsets = tones - weights @ tones
     slope = (weights @ (offsets * variances) / (weights @ offsets.square())).nan_to_num(0, 0, 0)
-    return torch.stack([slope, weights @ (variances - slope * tones), variances.min()])
+    return torch.stack([slope, weights @ (variances - slope * tones), variances.min(), variances[weights > 0].max()])
 
 
 class VarianceLine(NamedTuple):
@@ -43,14 +43,17 @@ class VarianceLine(NamedTuple):
     slope: Tensor
     base: Tensor
     least: Tensor
+    most: Tensor | None = None
 
     @classmethod
-    def through(cls, residuals: Residuals) -> "VarianceLine":
+    def through(cls, residuals: Residuals, bounded: bool = False) -> "VarianceLine":
+        """Fit the line. If `bounded`, it rises no higher than was measured, as no law says how it would go on."""
         channels = zip(residuals.signal.unbind(1), residuals.values.square().unbind(1), strict=True)
-        return cls(*torch.stack([_line(*by_signal(*channel)) for channel in channels], 1)[..., None].float())
+        slope, base, least, most = torch.stack([_line(*by_signal(*part)) for part in channels], 1)[..., None].float()
+        return cls(slope, base, least, most if bounded else None)
 
     def at(self, signal: Tensor) -> Tensor:
-        return (self.base + self.slope * signal).maximum(self.least)
+        return (self.base + self.slope * signal).clamp(self.least, self.most)
 
 
 @dataclass(frozen=True)

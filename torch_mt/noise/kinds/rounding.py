@@ -24,12 +24,18 @@ class Rounding(NoiseKind):
         if not variance:
             return None
         if not named:
-            crossing = residuals.measured is not None and residuals.measured.var(0).quantile(0.25) > 6 * variance
-            if not (crossing and variance / 64 < residuals.variances().median() < 1.5 * variance):
+            crossing = residuals.measured is not None and residuals.measured.var(0).median() > 6 * variance
+            if not (crossing and variance / 64 < residuals.variances().median() < 2.5 * variance):
                 return None
         return cls(torch.full((1, 1), variance))
 
     def floor(self, source: NoiseSource) -> FloorTest:
-        """Take the rounding error for the floor, unless other noise adds to it and shows one."""
+        """Take the rounding error for the floor, unless other noise adds to it.
+
+        Noise under a step shows no level floor either, as the signal decides how much of it outlasts the rounding.
+        Its variance is then the plateau of the eigenvalues, up to a factor at which an error does no harm.
+        """
         floor = source.floor(self)
-        return floor if floor.shown and floor.variance > 1 else FloorTest(True, 1.0, exact=True)
+        if floor.shown and floor.variance > 1:
+            return floor
+        return FloorTest(True, min(max(floor.plateau, 1.0), 2.0), exact=floor.plateau <= 1)

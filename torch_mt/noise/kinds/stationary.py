@@ -37,7 +37,7 @@ class Stationary(NoiseKind):
     @classmethod
     def fit(cls, residuals: Residuals, named: bool) -> Self | None:
         count, channels, size = residuals.values.shape
-        line = VarianceLine.through(residuals) if residuals.sliding and not residuals.alone else None
+        line = VarianceLine.through(residuals, bounded=True) if residuals.sliding and not residuals.alone else None
         variances = line.at(residuals.mean(residuals.signal)) if line else residuals.variances()
         standard = residuals.values / (line.at(residuals.signal) if line else variances).sqrt()
         mixing, mixed = torch.ones(1, 1), False

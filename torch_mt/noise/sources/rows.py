@@ -28,11 +28,12 @@ def _in_quietest_columns(squares: Tensor) -> tuple[Tensor, Tensor]:
     return quiet.mean()[None], torch.tensor([quiet.numel()])
 
 
-def variance_bound(standard: Tensor, signal: Tensor) -> float:
+def variance_bound(standard: Tensor, signal: Tensor, step: float = 0.0) -> float:
     """The most that independent noise can be, in residuals [n, D] that would all have its variance.
 
     Signal only adds to them. So the noise is no stronger than the residuals are in their quietest columns, or at any
-    one size of the signal, and its core is no wider than theirs.
+    one size of the signal, and its core is no wider than theirs. On a lattice of this `step`, most of that core
+    may have been rounded to zero, and the error of rounding vanishes where the signal rests on a step.
     """
     count, size = standard.shape
     some = slice(max(_BOUNDED // size, 256))
@@ -45,8 +46,8 @@ def variance_bound(standard: Tensor, signal: Tensor) -> float:
     # A regression fits an extreme value too well, by its leverage. That is large where there are few rows.
     squares /= relative.square().mul_(-len(signal) / count).add_(1 + 1 / count).clamp_(min=1 / 2)
     groups += [by_signal(tones, squares)[1:] for tones in (signal, relative)]
-    least = min(float((means * (1 + 3 * (2 / values).sqrt())).min()) for means, values in groups)
-    return min(least, TAILS * (float(standard.sub_(standard.median()).abs_().median()) / MEDIAN_SIZE) ** 2)
+    least = min(float((means * (1 + 3 * (2 / values).sqrt())).min()) for means, values in groups) + step**2 / 12
+    return min(least, TAILS * ((float(standard.sub_(standard.median()).abs_().median()) + step / 4) / MEDIAN_SIZE) ** 2)
 
 
 @dataclass
@@ -138,7 +139,8 @@ class InRows:
         if residuals is not None:
             standard = kind.whiten(residuals.values / kind.variance(residuals.signal).sqrt().to(rows.dtype))
             # A denoiser lets some of the noise through where the signal is strong.
-            bound = variance_bound(standard[:, 0], residuals.signal[:, 0]) * (1.5 if correlated else 1)
+            step = self.step / float(kind.variances.mean()) ** 0.5
+            bound = variance_bound(standard[:, 0], residuals.signal[:, 0], step) * (1.5 if correlated else 1)
             usual = float(standard.square().mean(0).quantile(self.usual_columns))
             del standard
         if not correlated and kind.variances.numel() > 1:

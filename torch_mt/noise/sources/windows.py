@@ -22,12 +22,14 @@ from ..residuals import Residuals
 from ..spikes import MEDIAN_SIZE
 from .rows import TAILS
 
-_FLAT_SHARE = 1 / 4  # of the windows
+_FLAT_SHARE, _LEAST_FLAT_SHARE = 1 / 4, 1 / 64  # of the windows
 _FEWEST_VALUES = 4096  # which a larger share must make up
 _LATTICE = 64  # values of each piece that show their step
 _EVEN = 1.1  # mean square of all windows over that of the flattest, below which there is nothing to choose
 _BINS = 8  # of brightness
 _ALIKE = math.sqrt(1.5)  # ratio of variances. Ignoring its square costs under a tenth of a decibel.
+_LOUDEST_TONE = 4.0  # variance of a camera's noise at any brightness, over that at the usual one
+_DETAILED = 1.5  # variance of the flat windows over that of their flattest quarter, from which on they hold detail
 _EMPTY = 1e-8  # variance of a mixture of channels, over the mean, as where grey is stored as colour
 _MANY_CHANNELS = 8  # predict each other's detail
 _FEWEST_PIECES = 8
@@ -36,7 +38,8 @@ _ROUNDED = 2 / 12  # squared steps. So low a floor is that of rounding, and may 
 _FALLING = 3.0  # from the middle of the spectrum to its end. Where it falls less, white noise lies under detail.
 _MOST_SHARE = 1 / 8  # of the recording's variance that correlated noise may be. The flat part of a texture has more.
 _SKEWED = 0.3  # as a field of stars is, or print on a page
-_MOST_KURTOSIS = 16.0  # of the innovations of a camera's noise, which its own processing has made sparse
+_QUANTISED = 12.0  # kurtosis of the innovations, beyond which compression has rounded most of the noise to zero
+_MOST_KURTOSIS = 6.0  # within a window. It is that of Laplace's law.
 
 
 class CentredWindows:
@@ -47,10 +50,20 @@ class CentredWindows:
         values = windows.flatten(2)
         self.brightness = (values.mean(2, keepdim=True) / unit).float()
         self.centred = ((values - values.mean(2, keepdim=True)) / unit).float()
-        self._share = min(max(_FLAT_SHARE, _FEWEST_VALUES / values.numel()), 1)
+        self.share = min(max(_FLAT_SHARE, _FEWEST_VALUES / values.numel()), 1)  # of them that count as flat
 
     def flattest(self, energy: Tensor, finer: float = 1) -> Tensor:
-        return energy.argsort()[: math.ceil(self._share / finer * len(energy))].sort().values
+        return energy.argsort()[: math.ceil(self.share / finer * len(energy))].sort().values
+
+    def flat_level(self, values: Tensor, finer: float = 1) -> float:
+        """The mean square of the flattest of these windows.
+
+        They are also those in which the noise happens to be weak. So one half of each chooses, and the other is
+        measured.
+        """
+        first, second = (half.square().mean((1, 2)) for half in values.chunk(2, 2))
+        levels = torch.cat([second[self.flattest(first, finer)], first[self.flattest(second, finer)]])
+        return float(levels.clamp(max=_LOUDEST_TONE * levels.median()).mean())  # the other half may hold an edge
 
     def by_brightness(self, energy: Tensor) -> list[Tensor]:
         """The flattest of each bin."""
@@ -80,6 +93,12 @@ def _own_part(spectra: Tensor) -> Tensor:
         detail = (covariance.sum() - covariance.trace()).clamp(min=0) / max(channels * (channels - 1), 1)
         rows = rows * (1 - detail / covariance.diagonal()).nan_to_num(1).clamp(min=1 / 4).sqrt()
     return rows.view(len(spectra), -1, channels).mT
+
+
+def _kurtosis(windows: Tensor) -> float:
+    """The mean kurtosis within each channel of each window [n, C, k]."""
+    squares = windows.square()
+    return float((squares.square().mean(2) / squares.mean(2) ** 2).nanmean())
 
 
 class InWindows:
@@ -133,6 +152,16 @@ class InWindows:
             return kind.fit(self.residuals, named)
         if not (named or self._white_in_brightness or (self._whole is not None and self._falls())):
             return None
+        fitted, whole = self._fit_correlated(kind, named), self._whole
+        while fitted is not None and whole is not None and whole.share > _LEAST_FLAT_SHARE:
+            standard = whole.without_planes() / fitted.variance(whole.brightness).sqrt().float()
+            if whole.flat_level(standard) < _DETAILED * whole.flat_level(standard, 4):
+                break
+            whole.share /= 4
+            fitted = self._fit_correlated(kind, named)
+        return fitted
+
+    def _fit_correlated(self, kind: type[NoiseKind], named: bool) -> NoiseKind | None:
         whole = self._whole or self._pieces
         # Correlated noise fills the low frequencies too. Where all windows of a brightness hold detail, the flattest
         # of them differ among themselves, or are smoother than the flattest of all.
@@ -144,6 +173,7 @@ class InWindows:
         spreads = torch.stack([energy[members].median() / energy[members].quantile(0.08) for members in bins])
         smoothness = levels / torch.stack([steps[members].mean() for members in bins])
         detail = (spreads / spreads.min()).maximum(smoothness / smoothness[levels.argmin()])
+        detail = detail.maximum(levels / levels.median() / _LOUDEST_TONE * _ALIKE)
         return kind.fit(self._residuals(values, whole, bins, detail), named)
 
     def floor(self, kind: NoiseKind) -> FloorTest:
@@ -207,14 +237,14 @@ class InWindows:
         flat = whole.flattest(standard.square().mean((1, 2)))
         share = values[flat].square().mean() / (whole.centred + whole.brightness).var((0, 2)).mean()
         skewness = standard[flat].pow(3).mean() / standard[flat].square().mean() ** 1.5
-        squares = kind.whiten(standard[flat]).square()
-        kurtosis = (squares.square().mean(2) / squares.mean(2) ** 2).nanmean()
-        shown = RESOLUTION**2 < share < _MOST_SHARE and skewness.abs() < _SKEWED and kurtosis < _MOST_KURTOSIS
-        # The flattest windows are also those in which the noise happens to be weak. So one half chooses, and the other
-        # is measured.
-        first, second = (half.square().mean((1, 2)) for half in standard.chunk(2, 2))
-        level = torch.cat([second[whole.flattest(first)], first[whole.flattest(second)]]).mean()
+        power = float(kind.correlation(values.shape[1], whole.shape).diagonal().flatten(0, -2).sum(0).mean())
+        chance = math.sqrt(6 * max(power, 1) / (whole.share * self._given[:, 0].numel()))
+        faint = bool(RESOLUTION**2 < share < _MOST_SHARE)
+        shown = faint and bool(skewness.abs() < _SKEWED + 2 * chance) and _kurtosis(standard[flat]) < _MOST_KURTOSIS
+        level = whole.flat_level(standard)
+        if _kurtosis(kind.whiten(standard[flat])) > _QUANTISED:
+            # The flattest windows are those that lost the most noise. Up to twice their variance does no harm.
+            level = min(whole.flat_level(standard, 1 / 3), 2 * level)
         # Each term of their planes took along the power of the noise at the lowest frequencies.
-        power = kind.correlation(values.shape[1], whole.shape).diagonal().flatten(0, -2).sum(0).mean()
-        level /= 1 - min((len(whole.shape) + 1) * float(power) / values.shape[2], 1 / 2)
-        return FloorTest(bool(shown) or self._white_in_brightness, float(level))
+        level /= 1 - min((len(whole.shape) + 1) * power / values.shape[2], 1 / 2)
+        return FloorTest(shown or self._white_in_brightness, level)

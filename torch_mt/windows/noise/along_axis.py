@@ -18,6 +18,7 @@ from .sampling import lags_for
 
 LEVEL = 1.15  # ratio of the middle degrees to the top ones, up to which they are a floor. That of 1/f noise is 1.4.
 _FLAT_SHARES = (1 / 4, 1 / 2, 3 / 4)  # of the places, in which the noise may be measured
+_SAME = 1.1  # factor by which a larger share may raise the variance. What it adds beyond that is signal.
 _FEWEST = 1024  # pieces among those
 _MOVING = 0.1  # correlation of two degrees at any offset. A texture that moves along the axis has four times that.
 _SHORT, _FAR = 4, 0.25  # places from which on the correlation of noise is below this. What reaches farther is signal.
@@ -51,7 +52,7 @@ class AxisFloor(NamedTuple):
 
     def is_level(self) -> bool:
         """Whether the upper degrees have one variance in every channel, and the tails of noise."""
-        if self.pieces < _FEWEST or not (top := self.variances(TOP)).all():
+        if not (top := self.variances(TOP)).all():
             return False
         slopes = (self.variances(MIDDLE) / top).log().abs()
         if slopes.max() > math.log(LEVEL) + math.sqrt(2 / self.pieces):
@@ -94,15 +95,16 @@ def floor_along(batch: Tensor, axis: int, shares: tuple[float, ...] = _FLAT_SHAR
     low = details[LOW].square().mean((0, 2))[:, None]
     measured = ~low.isnan()
     low = (neighbour_sums(low.nan_to_num(0)) / neighbour_sums(measured.to(low.dtype))).where(measured, torch.inf)
-    found = None
+    floors: list[AxisFloor] = []
     for share in shares:
         flat = measured & (low <= low.flatten().kthvalue(max(round(share * int(measured.sum())), 1)).values)
         floor = AxisFloor(axis, details.where(flat, 0), flat)
-        if floor.is_level():
-            found = floor
-        elif floor.pieces >= _FEWEST:
+        if floor.pieces < _FEWEST:
+            continue
+        if not floor.is_level() or (floors and (floor.variances() > _SAME * floors[0].variances()).any()):
             break
-    return found
+        floors.append(floor)
+    return floors[-1] if floors else None
 
 
 def noise_along(batch: Tensor, axis: int, shares: tuple[float, ...] = _FLAT_SHARES) -> RecordingNoise | None:

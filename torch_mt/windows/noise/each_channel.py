@@ -18,6 +18,7 @@ from ...noise.sources.windows import CentredWindows, InWindows
 from ..blocks import along_channels, cropped
 from ..excerpts import Excerpts, drawn, usual_extent
 from .covariance import RecordingNoise
+from .quiet import frame_powers
 from .sampling import SAMPLED, STRETCH, piece_shape, sampled, squeezed, with_noise
 
 _VALUES = 1 << 13  # of each channel, in which its steps and its codes are sought
@@ -164,6 +165,7 @@ def like_signal(excerpts: Excerpts, empty: Tensor, seed: int) -> Tensor:
     return empty & ((levels[:, None] - levels[~empty]).abs().amin(1) > math.log(_SAME_LEVEL))
 
 
+_PEAKED = 4.0  # mean square of a frame's spectrum over its squared mean. That of noise is 2.
 _STANDS_OUT = 6.0  # standard errors of a correlation, with other places or with other channels
 
 
@@ -184,6 +186,14 @@ def _is_ordered(batch: Tensor) -> bool:
     return any(step < 2 * (1 - chance) * centred.square().nanmean() for step in steps)
 
 
+def _has_peaks(batch: Tensor) -> bool:
+    """Whether the spectra of single frames have peaks, as those of a chirp do. Their mean may be level."""
+    powers = frame_powers(batch, max(range(2, batch.ndim), key=batch.size)) if max(batch.shape[2:]) >= STRETCH else None
+    if powers is None or not len(powers):
+        return False
+    return bool((powers.square().mean(1) / powers.mean(1).square()).median() > _PEAKED)
+
+
 def empty_channels(excerpts: Excerpts) -> Tensor:
     """Mark the channels [C] in which nothing stands out: they correlate neither with themselves nor with others."""
     largest = max(excerpts, key=Tensor.numel)
@@ -198,4 +208,7 @@ def empty_channels(excerpts: Excerpts) -> Tensor:
     size, chance = standard.shape[2], _STANDS_OUT / math.sqrt(standard[:, 0].numel())
     along = torch.fft.irfft(torch.fft.rfft(standard).abs().square().mean(0), size)[:, 1:] / size
     across = torch.einsum("nck,ndk->cd", standard, standard).fill_diagonal_(0) / standard[:, 0].numel()
-    return torch.cat([along, across], 1).abs().amax(1) < chance
+    empty = torch.cat([along, across], 1).abs().amax(1) < math.tanh(chance)
+    for channel in empty.nonzero()[:, 0].tolist():
+        empty[channel] = not _has_peaks(largest[:, channel : channel + 1])
+    return empty

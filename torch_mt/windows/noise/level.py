@@ -11,7 +11,16 @@ from torch import Tensor
 from ...errors import expect
 from ...inputs.arrays import Shape, cube
 from ...model.checks import check_tensors
-from ..blocks import block_sums, interpolated, nearest_neighbours, running_median, with_margin
+from ..blocks import (
+    block_sums,
+    interpolated,
+    near,
+    nearest_neighbours,
+    neighbour_sums,
+    repeated,
+    running_median,
+    with_margin,
+)
 from ..exact import continued
 from .details import MIDDLE, PIECE, TOP, details_along
 
@@ -19,10 +28,11 @@ _BLOCK = 128  # places whose details give one variance. With the median of its n
 _COARSER = 4  # blocks along each axis make one of the baseline
 _STEP = 2.0  # ratio of the variances of two neighbouring blocks, from which on there is an edge between them
 _FALLING = 1.5  # ratio of the middle degrees to the top ones, beyond which those hold signal too
+_NO_FLOOR = 2.0  # and beyond which most of them may be signal
 _QUIETEST = 1e-6  # variance, over the usual one
 
 
-def _means(values: Tensor, sides: Sequence[int]) -> Tensor:
+def block_means(values: Tensor, sides: Sequence[int]) -> Tensor:
     """The means of the measured values in blocks. A block without any continues its neighbours."""
     sums, counts = block_sums(torch.cat([values.nan_to_num(0), ~values.isnan()]), sides).chunk(2)
     return continued(sums / counts.clamp(min=1), counts == 0)
@@ -68,7 +78,7 @@ class LevelMap(NamedTuple):
             details = details_along(values, self.axis + 2).square_()
             halves = [details[degrees].mean(0).nanmean(1, True) for degrees in (MIDDLE, TOP)]
             sides[self.axis] = math.ceil(sides[self.axis] / PIECE)
-        middle, top = _means(torch.cat(halves), sides).chunk(2)
+        middle, top = block_means(torch.cat(halves), sides).chunk(2)
         return middle, top
 
     def smoothed(self, energies: Tensor) -> Tensor:
@@ -76,9 +86,8 @@ class LevelMap(NamedTuple):
         size = 5 if energies.ndim == 3 else 3
         return running_median(with_margin(energies, size // 2), size)
 
-    def variances(self, values: Tensor) -> Tensor:
-        """The variance of the noise in each block [N, 1, *blocks], in the units of the values."""
-        middle, top = self.energies(values)
+    def variances(self, middle: Tensor, top: Tensor) -> Tensor:
+        """The variance of the noise in each block [N, 1, *blocks], from its `energies`."""
         both, middle, top = self.smoothed(torch.cat([(middle + top) / 2, middle, top])).chunk(3)
         # Where the spectrum still falls, its end is signal in part.
         variances = both.minimum((1 + _FALLING) / 2 * top * (_FALLING * top / middle).nan_to_num(1).clamp(max=1))
@@ -88,14 +97,31 @@ class LevelMap(NamedTuple):
         quietest = reduce(torch.minimum, nearest_neighbours(variances), variances)
         return variances.where(variances < _STEP * quietest, quietest)
 
+    def _without_floor(self, middle: Tensor, top: Tensor) -> Tensor:
+        """The blocks at and next to places that are quieter than the usual noise, and show none of their own."""
+        quiet = self.smoothed(top) < self.unit / _STEP
+        shares = (middle / (middle + top)).nan_to_num(0).where(quiet, 0)
+        shares, counts = neighbour_sums(neighbour_sums(torch.cat([shares, quiet.to(shares.dtype)]))).chunk(2)
+        core, axes = quiet & (shares > _NO_FLOOR / (1 + _NO_FLOOR) * counts), top.ndim - 2
+        corners = near(core, [2] * axes) & (top < self.unit) & (middle > _FALLING * top)  # which the median cuts off
+        return near(core | corners, [1] * axes)
+
     @torch.no_grad()
     def of(self, values: Tensor) -> Tensor:
-        """The factor on the noise at each place of values [N, C, *axes], in a shape that broadcasts to them."""
+        """The factor on the noise at each place of values [N, C, *axes], in a shape that broadcasts to them.
+
+        It is 0 where no noise shows.
+        """
         extent = values.shape[2:]
         if self.axis is not None and extent[self.axis] < PIECE:
             return values.new_ones(()).expand(len(values), 1, *extent)
-        logarithms = (self.variances(values) / self.unit).clamp(min=_QUIETEST).log() / 2
-        return interpolated(logarithms, self._sides(extent), extent).exp().expand(-1, -1, *extent)
+        energies = self.energies(values)
+        logarithms = (self.variances(*energies) / self.unit).clamp(min=_QUIETEST).log() / 2
+        sides = self._sides(extent)
+        level = interpolated(logarithms, sides, extent).exp()
+        if not (self.steady or self.axis is None):
+            level = level.masked_fill(repeated(self._without_floor(*energies), sides, extent), 0)
+        return level.expand(-1, -1, *extent)
 
     def baseline(self, values: Tensor) -> Tensor | None:
         """The slow part of the values, which must come off first: divided by the level, it would print that on them.
@@ -106,7 +132,7 @@ class LevelMap(NamedTuple):
             return None
         extent = values.shape[2:]
         sides = self._sides(extent, _COARSER)
-        return interpolated(_means(values, sides), sides, extent)
+        return interpolated(block_means(values, sides), sides, extent)
 
     def check(self, channels: int, axes: int) -> None:
         expect(

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from ...inputs.arrays import cube
 from ...noise.spikes import MEDIAN_SIZE
-from ..blocks import block_sums, repeated
+from ..blocks import block_sums, near, repeated
 from .covariance import WindowNoise
 from .details import LOW, PIECE, TOP, details_along
 
@@ -54,6 +54,8 @@ def background_level(batch: Tensor) -> float | None:
     for _ in range(3):
         dark = means < typical * (1 + 3 * math.sqrt(_VARIANCE / size) / _MEAN)
         typical = means[dark].mean()
+    inner = ~near(~dark & ~means.isnan(), [1] * len(extent))  # a block at the rim may hold weak signal
+    dark &= inner if int((dark & inner).sum()) * size >= _FEWEST else True
     values = batch[repeated(dark, sides, extent) & ~batch.isnan()].double()
     if len(values) < _FEWEST:
         return None
@@ -66,7 +68,7 @@ def background_level(batch: Tensor) -> float | None:
     levels = []
     for details in (details_along(batch, axis) for axis in range(2, batch.ndim) if batch.shape[axis] >= PIECE):
         bright = details[:, details[0] > _BRIGHT * sigma * PIECE**0.5]
-        if (count := bright.shape[1] // 4) >= _BLOCK // 2:
+        if (count := bright.shape[1] // 2) >= _BLOCK // 2:
             flattest = bright[LOW].square().sum(0).topk(count, largest=False).indices
             levels.append(float(bright[TOP][:, flattest].abs().median()) / MEDIAN_SIZE)
     return sigma if levels and abs(math.log(min(levels) / sigma)) < math.log(1.3) else None

@@ -22,6 +22,7 @@ from ...noise.row_levels import levels_differ
 from ...noise.sources.windows import InWindows
 from ..excerpts import Excerpts, usual_extent
 from .covariance import DOUBT, WIDE_DOUBT, RecordingNoise, WindowNoise
+from .quiet import quiet_level
 from .sampling import SAMPLED, SIDES, STRETCH, lags_for, piece_shape, sampled, squeezed, suits, unsqueezed, with_noise
 
 _ALONE = 1024  # places of a window of the noise alone
@@ -60,6 +61,7 @@ def measured_noise(excerpts: Excerpts) -> RecordingNoise:
 
 _FEWEST = 2  # pieces
 _AGREE = 1.35  # ratio of two estimates of σ. Too much by that factor does no harm.
+_FAR_ABOVE = 2.0  # and this factor leaves three quarters of what would be removed to the signal
 _ROWS = 1 << 12  # in which correlated noise is sought
 _SPARSE = math.log(2)  # counts a value, below which most are zero
 _DARKEST = 1 / 16  # counts a value
@@ -81,9 +83,20 @@ class NoiseSample:
             larger = with_noise(sampled(excerpts, (side,) * len(extent), SAMPLED, seed, False)[0])
         self._pieces = pieces
         self.source = InWindows(pieces, larger) if len(pieces) >= _FEWEST and math.prod(shape) > 3 else None
+        self._step = self.source.step * self.source.unit if self.source else 0.0
 
     def find(self, name: str) -> RecordingNoise:
         """Search for noise of the kind with this name, or of any for "auto"."""
+        found = self._in_flat_windows(name)
+        if name not in ("auto", "white") or found.kind not in (UNKNOWN, "white"):
+            return found
+        sigma = quiet_level(max(self._excerpts, key=torch.Tensor.numel), self._step)
+        # A tone that is elsewhere in every window makes their mean spectrum level too, far above the noise.
+        if sigma and (found.kind == UNKNOWN or not found.shown or found.sigma > _FAR_ABOVE * sigma):
+            return RecordingNoise("white", sigma, doubt=2 * DOUBT)
+        return found
+
+    def _in_flat_windows(self, name: str) -> RecordingNoise:
         if not self._side:
             return self._found(self.source, name, SearchOrder)
         found = RecordingNoise(UNKNOWN, 0.0)

@@ -17,7 +17,7 @@ from .along_axis import LEVEL, floor_along, has_light_tails, noise_along
 from .covariance import WIDE_DOUBT, RecordingNoise, WindowNoise
 from .details import PIECE, TOP, details_along
 from .level import LevelMap
-from .tails import HeavyTails, heavy_tails
+from .tails import HeavyTails, cut_from, heavy_tails
 
 _VALUES = 1 << 21  # in which the tests are made
 _VARIES = 3.0  # ratio of the variances of loud and quiet places. Their errors alone make half of that.
@@ -30,19 +30,28 @@ _MISSED = 2.0  # variance of the weakest mixture over that which was found, from
 
 
 class Standardised(NamedTuple):
-    """Values with standard noise, and how they came about: given = baseline + level·(values + cut)."""
+    """Values with standard noise, and how they came about: given = baseline + level·(values + cut).
+
+    Where the level is 0 they hold no noise, and are NaN.
+    """
 
     values: Tensor
     baseline: Tensor | None = None
     level: Tensor | None = None
     cut: Tensor | None = None
+    variances: Tensor | None = None  # of the noise in each of the `values`, where those are known to differ
+
+
+def in_units_of(level: Tensor, values: Tensor) -> Tensor:
+    """Divide values by the level of their noise. Where that is 0 they become NaN, and their gradients do not."""
+    return (values / level.where(level > 0, 1)).where(level > 0, torch.nan)
 
 
 class Standardiser(NamedTuple):
     """The steps that a fit chose."""
 
     level: LevelMap | None = None
-    tails: HeavyTails | None = None
+    tails: tuple[HeavyTails, ...] = ()
 
     def __call__(self, values: Tensor, own_noise: bool = True) -> Standardised:
         """Standardise [N, C, *axes]. Under other noise than the recording's own, only the baseline comes off."""
@@ -51,14 +60,15 @@ class Standardiser(NamedTuple):
             baseline = self.level.baseline(values)
             level = self.level.of(values) if own_noise else None
             values = values if baseline is None else values - baseline
-            values = values if level is None else values / level
-        if self.tails is not None and own_noise:
-            cut = self.tails.cut_from(values)
+            values = values if level is None else in_units_of(level, values)
+        if self.tails and own_noise:
+            cut = cut_from(values, self.tails)
             values = values - cut
         return Standardised(values, baseline, level, cut)
 
     def check(self, channels: int, axes: int) -> None:
-        expect(self.tails is None or self.tails.sigma > 0, "the tails of its noise are out of range")
+        valid = all(tail.sigma > 0 and 0 <= (tail.channel or 0) < channels for tail in self.tails)
+        expect(valid, "the tails of its noise are out of range")
         if self.level is not None:
             self.level.check(channels, axes)
 
@@ -78,7 +88,7 @@ def _largest(excerpts: Excerpts) -> Tensor:
 
 
 def _levelled(excerpts: Excerpts, level: LevelMap) -> tuple[Excerpts, Standardiser]:
-    level = level._replace(unit=float(level.variances(_largest(excerpts)).mean()))
+    level = level._replace(unit=float(level.variances(*level.energies(_largest(excerpts))).mean()))
     standardiser = Standardiser(level)
     return [standardiser(batch).values for batch in excerpts], standardiser
 
@@ -156,8 +166,6 @@ def standard_noise(
     excerpts: Excerpts, found: RecordingNoise, search: Callable[[Excerpts], RecordingNoise], seed: int
 ) -> StandardNoise:
     """Improve on the noise that the `search` has `found` in the excerpts as they are."""
-    if (correlated := _along_an_axis(excerpts, found)) is not None:
-        return correlated
     best, batch = StandardNoise(excerpts, found), _largest(excerpts)
     follows_signal = found.noise is not None and bool(found.noise.law[1].any())
     axis = None if follows_signal else _smoothest_axis(batch)
@@ -165,10 +173,10 @@ def standard_noise(
         levelled, standardiser = _levelled(excerpts, level)
         if (noise := search(levelled)).kind != UNKNOWN:
             best = StandardNoise(levelled, noise, standardiser)
-    if not follows_signal and (tails := heavy_tails(best.excerpts, seed)) is not None:
-        lighter = [batch - tails.cut_from(batch) for batch in best.excerpts]
+    if not follows_signal and (tails := heavy_tails(best.excerpts, seed)):
+        lighter = [batch - cut_from(batch, tails) for batch in best.excerpts]
         if (noise := search(lighter)).kind != UNKNOWN:
             # A value that is cut takes on the error of its median, so means are as noisy as Huber's estimator is.
-            noise = noise._replace(sigma=noise.sigma / (1 - tails.share))
+            noise = noise._replace(sigma=noise.sigma / (1 - max(tail.share for tail in tails)))
             best = StandardNoise(lighter, noise, (best.standardiser or Standardiser())._replace(tails=tails))
-    return best
+    return _along_an_axis(excerpts, best.found) or best
