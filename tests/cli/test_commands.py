@@ -82,7 +82,7 @@ def test_no_rows_and_one_sample(default, shape):
         ("denoise model.safetensors x.npy --out link.npy", "would overwrite the input"),
         ("denoise model.safetensors x.npy --out model.safetensors", "would overwrite the input"),
         ("denoise model.safetensors . --out y.npy", "would become a shard"),
-        ("denoise model.safetensors x.npy --out y.fits", "format of y.fits is unknown"),
+        ("denoise model.safetensors x.npy --out y.xyz", "format of y.xyz is unknown"),
         ("denoise model.safetensors x.npy --out y.npy --sigma -1", "≥ 0"),
         ("denoise model.safetensors x.npy --out y.npy --device cuda:99", "needs a CUDA GPU"),
         ("denoise x.npy model.safetensors --out y.npy", "is damaged, or is no torch_mt file"),

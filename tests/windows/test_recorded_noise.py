@@ -64,7 +64,7 @@ def sky():
 
 def magnitudes():
     radius = np.hypot(*np.meshgrid(*[np.linspace(-1, 1, 96)] * 2))
-    clean = np.select([radius < 0.45, radius < 0.7], [6.0, 1.0])
+    clean = np.select([radius < 0.45, radius < 0.7], [6.0, 1.5])
     return np.hypot(clean + white(clean.shape), white(clean.shape, 2)), clean
 
 
@@ -200,8 +200,8 @@ def test_the_bias_of_magnitudes_is_removed(fit):
     result = model(noisy).numpy()
     assert model.noise.kind == "rician"
     assert model.sigma == pytest.approx(1, rel=0.05)
-    assert noisy[clean == 1].mean() > 1.5
-    assert result[ndimage.binary_erosion(clean == 1, iterations=3)].mean() == pytest.approx(1, abs=0.15)
+    assert noisy[clean == 1.5].mean() > 1.85
+    assert result[ndimage.binary_erosion(clean == 1.5, iterations=3)].mean() == pytest.approx(1.5, abs=0.15)
     assert result[clean == 0].mean() < 0.4
     assert result.min() >= 0
 
@@ -332,6 +332,12 @@ def test_a_column_of_errors_beats_their_mean_and_harms_no_precise_value(fit):
     assert left(result, noisy, clean, (errors > 0) & (errors < 0.03)) < 1.05
     assert np.array_equal(result[errors == 0], noisy[errors == 0])
     np.testing.assert_allclose(model.noise.level, errors, rtol=1e-4)
+
+
+def test_a_few_loud_values_do_not_bring_back_the_noise_of_the_rest():
+    clean, errors = smooth(8000, 8), np.random.default_rng(0).choice([0.1, 1], 8000, p=[0.95, 0.05])
+    noisy = clean + errors * white(8000)
+    assert left(torch_mt.denoise(noisy, noise_scale=errors, window=32), noisy, clean, errors < 1) < 0.5
 
 
 def test_errors_are_taken_by_name_from_a_frame_and_from_a_file(fit, tmp_path):

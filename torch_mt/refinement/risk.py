@@ -110,7 +110,8 @@ def with_errors(model: Model, z: ndarray, sure: ndarray) -> Model:
     variance = _posterior_variance(model, z)
     risk = reported_risk(model, z, sure, variance)
     excess = variance - risk
-    excess = max(excess - float(sure.var()) / len(sure) / excess, 0.0) if excess > 0 and model.mixture.size > 1 else 0.0
+    doubt = float(sure.var()) / len(sure) * (risk / (float(sure.mean()) or 1.0)) ** 2  # in the data's metric too
+    excess = max(excess - doubt / excess, 0.0) if excess > 0 and model.mixture.size > 1 else 0.0
     return with_estimated_mse(replace(model, facts=replace(model.facts, posterior_excess=excess)), risk)
 
 

@@ -179,9 +179,11 @@ class SectionCleaner:
         plan, bursts = self._plan, self._plan.noise is not None and self._plan.noise.bursts
         with torch.no_grad():
             variances, scales = self._denoising.noise_at(values, estimate)
-            variances = variances if known is None else known.expand_as(values)
             sigma = plan.sigma if self._call.sigma is None else self._call.sigma
             unit = sigma if scales is None else sigma * along_channels(scales, values)
+            if known is not None:  # a sum of squares follows its χ² law only if no value outweighs the others
+                largest = known.maximum(known.median())
+                variances, unit = (known / largest).expand_as(values), unit * largest.sqrt()
             if holes is not None:
                 variances = (~holes).to(values.dtype) if variances is None else variances.masked_fill(holes, 0)
             tested = ResidualTests(
@@ -292,5 +294,5 @@ def share_given_back(model: Model, plan: Plan, crops: list[Tensor]) -> float:
     energies = [
         SectionCleaner(model, plan, call, tuple(crop.shape[2:]), crop, None).residual_energies(crop) for crop in crops
     ]
-    given_back, total = map(sum, zip(*energies, strict=True))
+    given_back, total = (sum(pair[n] for pair in energies) for n in range(2))
     return min(given_back / total, 1.0) if total else 0.0

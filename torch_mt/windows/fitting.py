@@ -319,7 +319,8 @@ def choose_and_learn(
             return rows.taken()
     if not found.shown:
         warn(advice.guess(found.sigma))
-    error = _error_after_tests(best, search.judge.measured_crops(), found.sigma)
+    # The crops lack the variances of single values that were given, so a loud value would pass for an event in them.
+    error = _error_after_tests(best, search.judge.measured_crops() if data.given_level is None else [], found.sigma)
     plan = replace(best.plan, units=units, estimated_mse=error, standardiser=standardiser, rician=found.rician)
     return _finished(replace(plan, guessed=not found.shown), best.model, options)
 

@@ -240,7 +240,9 @@ class InWindows:
         power = float(kind.correlation(values.shape[1], whole.shape).diagonal().flatten(0, -2).sum(0).mean())
         chance = math.sqrt(6 * max(power, 1) / (whole.share * self._given[:, 0].numel()))
         faint = bool(RESOLUTION**2 < share < _MOST_SHARE)
-        shown = faint and bool(skewness.abs() < _SKEWED + 2 * chance) and _kurtosis(standard[flat]) < _MOST_KURTOSIS
+        # Any texture has one flat spot. It counts only if it holds enough independent values to show a skewness.
+        symmetric = chance < _SKEWED and bool(skewness.abs() < _SKEWED + 2 * chance)
+        shown = faint and symmetric and _kurtosis(standard[flat]) < _MOST_KURTOSIS
         level = whole.flat_level(standard)
         if _kurtosis(kind.whiten(standard[flat])) > _QUANTISED:
             # The flattest windows are those that lost the most noise. Up to twice their variance does no harm.

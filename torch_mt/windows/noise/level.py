@@ -103,7 +103,8 @@ class LevelMap(NamedTuple):
         shares = (middle / (middle + top)).nan_to_num(0).where(quiet, 0)
         shares, counts = neighbour_sums(neighbour_sums(torch.cat([shares, quiet.to(shares.dtype)]))).chunk(2)
         core, axes = quiet & (shares > _NO_FLOOR / (1 + _NO_FLOOR) * counts), top.ndim - 2
-        corners = near(core, [2] * axes) & (top < self.unit) & (middle > _FALLING * top)  # which the median cuts off
+        alike = (_FALLING * top < self.unit) | ((top < self.unit) & (middle > _FALLING * top))
+        corners = near(core, [2] * axes) & alike  # which the median cuts off
         return near(core | corners, [1] * axes)
 
     @torch.no_grad()

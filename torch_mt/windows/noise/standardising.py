@@ -24,6 +24,7 @@ _VARIES = 3.0  # ratio of the variances of loud and quiet places. Their errors a
 _FEWEST_BLOCKS = 16
 _FRAMES = 4 * PIECE  # from which on each pixel of a film tells its own level
 _MORE_NOISE = 1.1  # factor on the variance, by which correlated noise must exceed the independent noise that was found
+_OVERRULING = 4096  # pieces of a floor that replaces one already found. In fewer, fine texture is level by chance.
 _CORRELATED = 0.03  # sum of the squared correlations at other offsets, which one of 0.12 with each neighbour makes
 _FEWEST_CHANNELS = 8  # which predict each other well enough to tell the unit of each one's noise
 _MISSED = 2.0  # variance of the weakest mixture over that which was found, from which on the search has missed noise
@@ -97,10 +98,11 @@ def _varies(batch: Tensor, level: LevelMap) -> bool:
     """Whether the level differs between places by more than its error, and the loud ones hold a floor too."""
     assert level.axis is not None
     middle, top = level.energies(batch)
-    variances, middle, top = (part.flatten() for part in (level.smoothed((middle + top) / 2), middle, top))
-    if len(variances) < _FEWEST_BLOCKS:
+    if top.numel() < _FEWEST_BLOCKS:
         return False
-    quiet, loud = variances.quantile(variances.new_tensor([0.05, 0.95]))
+    quiet = level.smoothed(top).quantile(0.05)  # a texture without noise is quiet only in its finest details
+    variances, middle, top = (part.flatten() for part in (level.smoothed((middle + top) / 2), middle, top))
+    loud = variances.quantile(0.95)
     if not loud > _VARIES * quiet > 0:
         return False
     shares = (middle / (middle + top))[(variances > (quiet * loud).sqrt()) & (middle + top > 0)]
@@ -120,7 +122,8 @@ def _along_an_axis(excerpts: Excerpts, found: RecordingNoise) -> StandardNoise |
     batch, extent = _largest(excerpts), usual_extent(excerpts)
     best = None
     for axis in (axis for axis, length in enumerate(extent) if length >= PIECE and len(extent) > 1):
-        if floor_along(batch, axis) is None:
+        floor = floor_along(batch, axis)
+        if floor is None or (found.kind != UNKNOWN and floor.pieces < _OVERRULING):
             continue
         level = LevelMap.along(axis, extent, steady=len(extent) > 2 and extent[axis] >= _FRAMES)
         levelled, standardiser = _levelled(excerpts, level) if _varies(batch, level) else (excerpts, None)
