@@ -10,6 +10,7 @@ if TYPE_CHECKING:
     from .denoiser import ManifoldDenoiser
     from .inference.assessment import Assessment
     from .inference.interface import Location
+    from .inverse.prediction import Prediction
     from .inverse.solution import Solution
     from .learning.run import Checkpoint
     from .loading import load
@@ -28,6 +29,7 @@ __all__ = [
     "NoiseWarning",
     "NotFittedError",
     "PatchDenoiser",
+    "Prediction",
     "Solution",
     "WindowDenoiser",
     "denoise",
@@ -42,6 +44,7 @@ _HOMES = {
     "ManifoldDenoiser": ".denoiser",
     "NoiseReport": ".noise.report",
     "PatchDenoiser": ".windows.images",
+    "Prediction": ".inverse.prediction",
     "Solution": ".inverse.solution",
     "WindowDenoiser": ".windows.denoiser",
     "denoise": ".pipeline.arrays",

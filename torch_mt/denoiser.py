@@ -13,7 +13,7 @@ from torch.compiler import is_compiling
 from .errors import expect
 from .files.records import Path
 from .files.text import read_toml
-from .inference import estimate
+from .inference import aligned, estimate
 from .inference.assessment import Assessment, assess
 from .inference.call import CallOptions, decode, decode_own
 from .inference.direct import DirectCall
@@ -27,8 +27,9 @@ from .inputs.arguments import positive
 from .inputs.arrays import is_complex
 from .inputs.columns import ColumnNames, ColumnRequest
 from .inputs.dataframes import TabularInput, is_tabular, names_in
-from .inverse import solution
+from .inverse import draws, solution
 from .inverse.gaps import error_with_gaps
+from .inverse.prediction import Prediction, regressing
 from .inverse.solution import Solution
 from .learning import recipes
 from .learning.callback import Callback
@@ -105,6 +106,8 @@ class ManifoldDenoiser(Denoiser):
         spikes: whether gross errors in single values are removed. Found if None.
         levels: whether each sample has a noise level of its own. Found if None.
         screen: whether repeated samples and gross outliers are left out of learning.
+        align: "shift" learns the signals modulo a circular shift along their axes, and "phase" modulo a shift and a
+            phase, for series and complex data. "auto" does either where it clearly lowers the error, and None neither.
     """
 
     __module__ = "torch_mt"  # by which pickles name it
@@ -134,6 +137,7 @@ class ManifoldDenoiser(Denoiser):
         spikes: bool | None = None,
         levels: bool | None = None,
         screen: bool = True,
+        align: str | None = "auto",
     ) -> None:
         super().__init__()
         settings = Settings(
@@ -153,6 +157,7 @@ class ManifoldDenoiser(Denoiser):
             spikes=spikes,
             levels=levels,
             screen=screen,
+            align=align,
         )
         self._restore(ManifoldRecord(settings, noise=given_noise(settings, noise_scale, noise_sample)))
 
@@ -171,6 +176,7 @@ class ManifoldDenoiser(Denoiser):
         self,
         noisy: Any,
         *,
+        targets: Any = None,
         clean: Any = None,
         log_dir: Path | None = None,
         progress: bool = False,
@@ -185,6 +191,8 @@ class ManifoldDenoiser(Denoiser):
         Args:
             noisy: samples [N, *shape] as a tensor, an array, a memory map, an HDF5 dataset, a DataFrame or a sparse
                 matrix; or an iterable of batches, such as a DataLoader. An iterator is learned in one pass.
+            targets: what `predict` is to tell of a sample: numbers [N] or [N, P], class labels [N], or the names of
+                such columns of a DataFrame. NaN or None marks one that is unknown. They change no denoised value.
             clean: the same samples without their noise. They are not learned from, and only give TensorBoard the
                 training error.
             log_dir: a folder for a TensorBoard run.
@@ -198,7 +206,7 @@ class ManifoldDenoiser(Denoiser):
             distributed: True or a process group, to learn one model from the samples of all its ranks. Each passes its
                 own share, and all get the model. By default a fit is local, also within a process group.
         """
-        given = recipes.FitOptions(clean, validation, log_dir, progress, checkpoint, distributed)
+        given = recipes.FitOptions(clean, validation, log_dir, progress, checkpoint, distributed, targets)
         wanted = ColumnRequest(columns=columns, labels=labels)
         self._learner = recipes.fit(noisy, self._learner.settings, self._learner.noise, wanted, given)
         self._curves = None
@@ -352,13 +360,33 @@ class ManifoldDenoiser(Denoiser):
         """
         return solution.solve(self.graph_buffers.model(), y, operator, sigma)
 
-    def sample(self, n: int, generator: torch.Generator | None = None) -> Tensor:
+    def sample(self, n: int, generator: torch.Generator | None = None, *, given: Any = None) -> Tensor:
         """Draw n independent clean signals [n, *shape] from the learned mixture, in the precision of training.
 
         Each is drawn along the principal directions of its Gaussian. The small variance in all other directions, which
         `solve` allows for, would only add speckle.
+
+        Args:
+            n: the number of draws.
+            generator: the source of their randomness.
+            given: the targets that they are to have: numbers [P] or [n, P], a dict by their names, or one class label
+                or n of them. A number that is NaN, or that a dict leaves out, is free.
         """
-        return solution.sample(self.graph_buffers.model(), n, generator)
+        return draws.sample(self.graph_buffers.model(), n, generator, given)
+
+    def predict(self, x: Tensor, sigma: Any = None) -> Prediction:
+        """The posterior of the `targets` of each sample: its `mean`, `std` and `sample(n)`, or `probabilities`.
+
+        x and `sigma` are as in a call, but NaN is always a gap, and a model of clean data takes each sample at the
+        noise level that it shows. After `partial_fit` the answers stay those of the last `fit`.
+        """
+        if is_tabular(x):
+            x = self._tabular(x).whole()
+        model = regressing(self.graph_buffers.model())[0]
+        rows, batch = _rows(model, arguments.paired(x).detach())
+        return Prediction(
+            model, rows.contiguous(), decode_own(model) if sigma is None else _call(model, sigma, batch), batch
+        )
 
     # What was learned
 
@@ -405,7 +433,10 @@ class ManifoldDenoiser(Denoiser):
     def intrinsic_dim(self) -> int | None:
         """The manifold's dimension d, as given or estimated."""
         numbers = self.graph_buffers.numbers
-        return numbers.facts.intrinsic_dim if numbers else self._learner.settings.intrinsic_dim
+        given = self._learner.settings.intrinsic_dim
+        if numbers and numbers.aligned and numbers.aligned.symmetry:
+            return given or numbers.aligned.facts.intrinsic_dim + len(numbers.aligned.symmetry.axes)
+        return numbers.facts.intrinsic_dim if numbers else given
 
     @property
     def estimated_mse(self) -> float | None:
@@ -413,17 +444,24 @@ class ManifoldDenoiser(Denoiser):
 
         It is None for the paper's recipe, and if no noise is known.
         """
-        return self.graph_buffers.model().facts.estimated_mse
+        return aligned.estimated_mse(self.graph_buffers.model())
 
     def _details(self) -> dict[str, Any]:
         model, variance = self.graph_buffers.model(), (self.sigma or 0.0) ** 2
-        return {
+        details: dict[str, Any] = {
             "recipe": "default" if self._learner.settings.radius is None else "given radius, as in the paper",
             "noisy MSE": variance * model.frame.size or None,
-            "estimated MSE": model.facts.estimated_mse,
-            "intrinsic dim": model.facts.intrinsic_dim,
-            "floor σ²d": variance * model.facts.intrinsic_dim,
+            "estimated MSE": self.estimated_mse,
+            "intrinsic dim": self.intrinsic_dim,
+            "floor σ²d": variance * (self.intrinsic_dim or 0),
+            "alignment": "none",
         }
+        if (inner := model.aligned) is not None:
+            size = f"{inner.mixture.size} landmarks in a subspace of rank {inner.mixture.rank}"
+            details["alignment"] = f"{aligned.alignment_of(inner).describe()}, which leaves {size}"
+        if (regression := (model.predictor or model).regression) is not None:
+            details["classes" if regression.targets.label_type else "targets"] = list(regression.targets.names)
+        return details
 
     def extra_repr(self) -> str:
         linear = " (one Gaussian)" if self.num_landmarks == 1 else ""

@@ -50,6 +50,7 @@ class ManifoldTransformer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator)
         spikes: bool | None = None,
         levels: bool | None = None,
         screen: bool = True,
+        align: str | None = "auto",
     ) -> None:
         given = locals().copy()
         self.__dict__.update({name: value for name, value in given.items() if name != "self"})

@@ -55,6 +55,9 @@ def answers(model, x):
     if model.sigma == 0 or model.noise.kind == "rounding":
         # These rows get a level near float32's resolution, where their density would depend on the processor.
         found["log_density.auto"] = model.assess(x.double(), "auto").log_density
+    if model.noise.kind == "rounding":  # and these leave nothing but rounding errors outside the subspace
+        for name, sigma in [("own", None), ("auto", "auto"), ("level", LEVEL)]:
+            found[f"p_value.{name}"] = model.assess(x.double(), sigma).p_value
     return found
 
 

@@ -142,12 +142,13 @@ def test_gradients(request, name):
     assert float((in_x * direction).sum() + in_sigma) == pytest.approx(float(ahead - behind) / 2e-8, rel=1e-3)
 
 
-@pytest.mark.parametrize(("scale", "offset"), [(1e-21, 0), (1e12, 0), (1, 1e6)])
+@pytest.mark.parametrize(("scale", "offset"), [(1e-21, 0), (1e12, 0), (1, 100), (1, 1e6)])
 def test_scale_and_offset(series, scale, offset):
+    """All but the small offset change the rounding of the values, and so which windows learning groups together."""
     x = noisy(SERIES).double() if offset else noisy(SERIES)
     y = torch_mt.denoise((x + offset) * scale, "NCT") / scale - offset
     plain = torch_mt.denoise(x, "NCT") if offset else series(x)
-    assert gain(y, x, SERIES) == pytest.approx(gain(plain, x, SERIES), abs=0.05 if offset else 0.3)
+    assert gain(y, x, SERIES) == pytest.approx(gain(plain, x, SERIES), abs=0.05 if offset == 100 else 0.3)
 
 
 def test_a_baseline_may_drift_far_or_be_new(series):

@@ -8,10 +8,12 @@ import torch
 from torch import Tensor
 
 from ..model import Model, chi_square, flat
+from ..model.alignment import pose_size
 from ..native.modes import exact_products
-from . import operator
+from . import aligned, operator
 from .cache import cached
-from .call import CallOptions
+from .call import CallOptions, decode
+from .density import log_density_outside, log_volume, mixed
 from .dispatch import backend_for
 from .estimate import PreparedRows, deviations, judge, prepare
 from .interface import MIXED, free_directions, outside, variance_of
@@ -44,13 +46,6 @@ class Assessment(NamedTuple):
     """Whether it is like the training data: its `p_value` is at least 0.001."""
     p_value: Tensor
     """The probability that a sample like those of training fits the model as badly. It is uniform on such samples."""
-
-
-def _log_volume(model: Model) -> float:
-    """Half the log-determinant of the training noise's covariance."""
-    frame = flat.joined_frame(model.frame)
-    whitening = 0.0 if frame.whitener is None else frame.whitener.log_determinant()
-    return float(frame.scaling.unit.log().sum()) - whitening
 
 
 def _metric(model: Model) -> Tensor:
@@ -139,8 +134,7 @@ def _of_kept(
     return filtered if call.given else error_left(model), log_density
 
 
-def assess(model: Model, x: Tensor, call: CallOptions) -> Assessment:
-    """Assess the rows x [B, D], with their gaps filled. The numbers are float64 where the device has that."""
+def _as_they_are(model: Model, x: Tensor, call: CallOptions) -> Assessment:
     with torch.no_grad(), exact_products(x):
         prepared = prepare(model, x, call, "mixed")
         estimate = operator.denoise(model, prepared.rows, prepared.sigma, "mixed", call.white)
@@ -161,11 +155,7 @@ def assess(model: Model, x: Tensor, call: CallOptions) -> Assessment:
 
         scaled = model.frame.scaling.encode(judged)
         residual = outside(model, scaled, model.frame.reduce(scaled))
-        noisy = model.frame.size - model.rules.quiet_directions
-        if (others := noisy - model.mixture.rank) > 0:
-            spread = model.rules.outside_variance + variance
-            energy = residual.square().sum(1)
-            log_density = log_density - 0.5 * (energy / spread + others * torch.log(2 * math.pi * spread))
+        log_density = log_density + log_density_outside(model, residual.square().sum(1), variance)
         p_value = _p_value(model, misfit, residual / measured.sqrt()[:, None], variance, call.own_level)
         if call.own_level and not call.any_level:
             p_value = p_value.minimum(4 * _p_value_of_level(model, variance))  # a fourth test, by Bonferroni's rule
@@ -182,5 +172,31 @@ def assess(model: Model, x: Tensor, call: CallOptions) -> Assessment:
         numbers = (level, torch.where(level > 0, mse, level), log_density + kept_density, p_value)
         level, mse, log_density, p_value = (torch.where(finite, values, torch.nan).to(wide) for values in numbers)
         mse *= model.rules.sigma**2
-        log_density -= cached(model, "volume", lambda: _log_volume(model))
+        log_density -= log_volume(model)
         return Assessment(level, mse, log_density, familiar, p_value)
+
+
+def assess(model: Model, x: Tensor, call: CallOptions) -> Assessment:
+    """Assess the rows x [B, D], with their gaps filled. The numbers are float64 where the device has that."""
+    found = _as_they_are(model, x, call)
+    if (inner := model.aligned) is None or not len(x):
+        return found
+    with torch.no_grad(), exact_products(x):
+        _, rows, sigma = prepare(model, x, call, "mixed")
+        rows, _, peaks = aligned.align(inner, rows, call.white)
+        if call.traits.gaps:  # a filled gap holds no noise
+            rows_level = sigma * (x == x).to(sigma.dtype).mean(1).sqrt()
+            own = _as_they_are(inner, rows, decode(inner, rows_level)._replace(white=call.white, known=call.known))
+        else:
+            own = _as_they_are(
+                inner, rows, decode(inner, "auto" if call.any_level else call.sigma if call.known else None)
+            )
+        sigma = torch.where(sigma > 0, sigma, inner.rules.sigma)
+        variance = aligned.filter_variances(inner, x, sigma, call.white)
+        trust = aligned.trust_in(inner, peaks.heights, variance).to(found.mse.dtype)
+        symmetry = aligned.alignment_of(inner).symmetry
+        mse = own.mse + (pose_size(symmetry) if call.white else symmetry.pose_error) * found.sigma.square()
+        log_density = own.log_density + aligned.log_density_of_poses(inner, peaks, variance)
+        p_value = torch.where(trust > 1 / 2, own.p_value, found.p_value)
+        log_density = mixed(trust, log_density, found.log_density)
+        return Assessment(found.sigma, found.mse.lerp(mse, trust), log_density, p_value >= FAMILIAR, p_value)

@@ -42,9 +42,9 @@ class _DirectModel:
         self.task = task_for(model.rules, None)
         self.search = search_for(model, MIXED)
         self.guarded = is_guarded(model)
-        self.plain = model.facts.noise.plain and model.rules.walk_limit >= 1
+        self.plain = model.aligned is None and model.facts.noise.plain and model.rules.walk_limit >= 1
         given = decode(model, 1.0)
-        self.scales = given.plain and not given.white
+        self.scales = model.aligned is None and given.plain and not given.white
         self.walking: Compiled | None = None  # for one row
 
 

@@ -10,7 +10,7 @@ from torch.nn.functional import avg_pool1d, max_pool1d
 from ..inputs.arguments import check_levels
 from ..model import Model
 from ..native.modes import exact_products
-from . import operator
+from . import aligned, operator
 from .call import CallOptions, decode
 from .dispatch import is_readable, widest
 from .imputation import relative_variances, with_imputation
@@ -131,9 +131,9 @@ def nonnegative(estimate: Tensor) -> Tensor:
 def denoise(model: Model, x: Tensor, call: CallOptions, search: str) -> Tensor:
     """The estimates of x [B, D]. Unless σ is a given level, what does not look like noise is given back."""
     if call.plain:
-        return operator.denoise(model, x, call.sigma, search, call.white)
+        return aligned.denoise(model, x, call.sigma, search, call.white)
     prepared = prepare(model, x, call, search)
-    estimate = operator.denoise(model, prepared.rows, prepared.sigma, search, call.white)
+    estimate = aligned.denoise(model, prepared.rows, prepared.sigma, search, call.white)
     if is_guarded(model) and not call.given:
         judged = judge(model, prepared, estimate, call.own_level)
         estimate = estimate.lerp(judged.kept, judged.shares[:, None])
@@ -155,7 +155,7 @@ def score(model: Model, x: Tensor, call: CallOptions) -> Tensor:
         raise ValueError("the score needs sigma > 0: clean samples have no density")
     x = x.to(widest(x))  # the step is a small difference, and is divided by σ²
     prepared = prepare(model, x, call, "mixed")
-    step = operator.denoise(model, prepared.rows, prepared.sigma, "mixed", call.white) - prepared.rows
+    step = aligned.denoise(model, prepared.rows, prepared.sigma, "mixed", call.white) - prepared.rows
     unit = deviations(model, call, prepared)
     scaled = step / unit
     whitener = model.frame.whitener

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from ..model import Model
 from ..model.traits import NoiseTraits
-from . import operator
+from . import aligned, operator
 from .call import CallOptions
 from .dispatch import is_host, widest
 from .interface import free_directions, outside
@@ -116,7 +116,7 @@ def with_imputation(model: Model, x: Tensor, level: Tensor | None, call: CallOpt
         # What is still wrong in a row counts as more noise, which falls from round to round.
         current = level if level is not None and not traits.spike_odds else own_level(model, rows, measured)
         annealed = (current.square() + (1 + hidden) ** (1 - n / (rounds - 1)) - 1).clamp(min=_LEAST_LEVEL**2).sqrt()
-        estimate = operator.denoise(model, rows, annealed.to(widest(x)) * model.rules.sigma, search, call.white)
+        estimate = aligned.denoise(model, rows, annealed.to(widest(x)) * model.rules.sigma, search, call.white)
         weights = present
         if traits.spike_odds:
             # Huge spikes mislead the first estimate. What it misses of the signal must stay, to set the next one right.

@@ -36,6 +36,16 @@ class Location(NamedTuple):
     """Those of the search, counted as in the paper."""
 
 
+class Weighed(NamedTuple):
+    """What the weights of the landmarks tell of each row besides its signal, in units of the training noise."""
+
+    log_density: Tensor  # [B]: within the subspace
+    misfit: Tensor  # [B]: the expected Mahalanobis distance² from its landmark
+    outside: Tensor  # [B]: the energy outside the subspace, with each value in units of its noise
+    means: Tensor  # [B, P]: of the targets. P is 0 unless they are asked for.
+    variances: Tensor  # [B, P]
+
+
 class Backend(Protocol):
     """Rows x are [B, D], contiguous, float32 or float64, and on the model's device."""
 
@@ -46,6 +56,9 @@ class Backend(Protocol):
         self, model: Model, x: Tensor, sigma: Sigma, search: int, ends: Tensor, grad: Tensor
     ) -> tuple[Tensor, Tensor]:
         """The gradients of ⟨grad, denoise⟩ in x [B, D] and in each row's σ [B], given the landmarks `ends`."""
+
+    def weigh(self, model: Model, x: Tensor, variance: Tensor, features: Tensor | None) -> Weighed:
+        """Weigh the landmarks at the noise `variance` [1] or [B]. The targets need the `features` of the poses."""
 
     def locate(self, model: Model, x: Tensor, search: int) -> Tensor:
         """Find each row's landmark, and count the steps and multiplications of its search, [B, 3]."""

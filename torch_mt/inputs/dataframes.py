@@ -113,6 +113,10 @@ class TabularInput:
             row_levels = levels[rows] if isinstance(levels, Tensor) and len(levels) > 1 else levels
             yield rows, call(floating(self._rows[rows]), row_levels)
 
+    def whole(self) -> Tensor:
+        """All rows at once, in the model's order of columns."""
+        return floating(self._rows[:])
+
     def by_row(self, call: Callable[[Tensor, Any], Sequence[Tensor]], sigma: Any) -> list[Tensor]:
         return [torch.cat(parts) for parts in zip(*(found for _, found in self._results(call, sigma)), strict=True)]
 

@@ -16,6 +16,7 @@ from .dataframes import FrameValues, choose_columns, is_dataframe
 
 Chunk = tuple[ndarray, ndarray | None]  # noisy rows, and their clean ones if there are any
 _COMPARED = 8  # rows of a fingerprint
+_RUNS = 64
 
 
 def _is_array(data: Any) -> bool:
@@ -144,6 +145,19 @@ class Samples:
                     count = 0
         if held:
             yield np.concatenate(held)
+
+    def some_rows(self, count: int) -> ndarray:
+        """Up to `count` rows [n, D]: in short runs from all over an array, or the first of an iterable."""
+        if self.count is not None and self.count > count:
+            starts = np.linspace(0, self.count - count // _RUNS, _RUNS).astype(int).tolist()
+            parts = [real_array(self.data[n : n + count // _RUNS], self.name, pairs=True) for n in starts]
+            return np.concatenate(parts).reshape(_RUNS * len(parts[0]), -1)
+        parts = []
+        for rows in self:
+            parts.append(rows[: count - sum(map(len, parts))].copy())
+            if sum(map(len, parts)) == count:
+                break
+        return np.concatenate(parts)
 
     def fingerprint(self) -> int:
         """A checksum of a few rows across an array, or of the first batch of an iterable, which is not used up."""

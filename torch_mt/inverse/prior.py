@@ -93,7 +93,7 @@ class Prior:
         variances = variances.double()
         return (variances - self.shared_variance).maximum(_LEAST_SHARE * variances).clamp(min=_LEAST_VARIANCE)
 
-    def _shapes(self, which: slice | Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    def shapes(self, which: slice | Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """The bases [c, k, r] of these landmarks, their variances along them [c, k], and normal variances [c, 1]."""
         mixture = self.mixture
         used = torch.arange(mixture.bases.shape[1], device=mixture.bases.device) < mixture.ranks[which, None]
@@ -103,7 +103,7 @@ class Prior:
 
     def _gaussians(self, first: int, stop: int) -> Gaussians:
         rank = self.mixture.rank
-        bases, along, normal = self._shapes(slice(first, stop))
+        bases, along, normal = self.shapes(slice(first, stop))
         bases = torch.baddbmm(bases, bases @ bases.mT, bases, beta=1.5, alpha=-0.5)  # orthonormal to double precision
         precisions = (bases.mT * (1 / along - 1 / normal)[:, None]) @ bases
         precisions.diagonal(0, 1, 2).add_(1 / normal)
@@ -136,8 +136,12 @@ class Prior:
             n = min(step, count - first)
             chosen = torch.searchsorted(bounds, random("rand", (n,), bounds, generator))
             at, noise = chosen.clamp(max=mixture.size - 1), random("randn", (n, mixture.rank), bounds, generator)
-            bases, along, _ = self._shapes(at)
+            bases, along, _ = self.shapes(at)
             local = mixture.landmarks[at] + ((noise[:, : along.shape[1]] * along.sqrt())[:, None] @ bases)[:, 0]
             z = local.where((chosen == at)[:, None], noise * self._beside_floor(mixture.spectrum).sqrt())
-            isotropic = self.spreads * random("randn", (n, len(self.spreads)), bounds, generator)
-            yield self.bounded(self.origin + z @ self.basis + isotropic)
+            yield self.signals(z, generator)
+
+    def signals(self, z: Tensor, generator: torch.Generator | None) -> Tensor:
+        """The signals [n, D] of graph coordinates, with a draw of each column that keeps its values."""
+        isotropic = self.spreads * random("randn", (len(z), len(self.spreads)), z, generator)
+        return self.bounded(self.origin + z @ self.basis + isotropic)

@@ -1,6 +1,5 @@
 """What `solve` gives back."""
 
-import math
 from collections.abc import Iterator
 from functools import cached_property
 from typing import Any
@@ -141,12 +140,3 @@ def solve(model: Model, y: Any, operator: Any, sigma: Any) -> Solution:
     of_complex = y.is_complex() and len(shape) > 1 and shape[-1] == 2
     with exact_products(y):  # those of a function too
         return _ClosedForm(model, pose(y, operator, sigma, shape[:-1] if of_complex else shape, of_complex))
-
-
-def sample(model: Model, n: int, generator: torch.Generator | None) -> Tensor:
-    """Draw n signals [n, *shape] from the prior."""
-    shape, mixture = model.facts.shape, model.mixture
-    step = max(_AT_ONCE // 8 // max(math.prod(shape), mixture.bases[0].numel()), 1)
-    double = model.facts.double and not mixture.landmarks.is_mps
-    parts = [part if double else part.float() for part in Prior.of(model).draws(whole("n", n, 0), step, generator)]
-    return torch.cat(parts).to(mixture.landmarks.device).view(-1, *shape)

@@ -138,6 +138,7 @@ class LearnerMemory:
     warm_up: Tensor | None = None  # a stream's first rows, which are fitted afresh whenever they have doubled
     fitted: int = 0  # how many of them the model was fitted to
     pending: PendingBatches = field(default_factory=PendingBatches)
+    aligned: "LearnerMemory | None" = None  # of the learner of the aligned model
 
     def without_rows(self) -> "LearnerMemory":
         """A stream's statistics go too: a cell of one row, and the moments of a few, tell those rows."""
@@ -146,6 +147,9 @@ class LearnerMemory:
     def check(self, model: Model, sizes: Sizes) -> None:
         """Raise ValueError unless this fits the model, which has these sizes."""
         self.pending.check(model, sizes)
+        if self.aligned is not None:
+            expect(model.aligned and self.aligned.warm_up is None, "its stream has an aligned model that it lacks")
+            self.aligned.check(model.aligned or model, (model.aligned or model).check())
         if self.growth is not None:
             self.growth.check(sizes)
         if self.stream is not None:
@@ -163,8 +167,10 @@ class Learner(ABC):
     ) -> None:
         self.settings = settings
         self.noise = noise
-        self._model = model
+        self._model = model and model.alone()
         self._memory = memory
+        self._whole = model  # with all its parts, for as long as nothing more is learned
+        self._predictor = model and (model if model.regression else model.predictor)
 
     @property
     def shape(self) -> Shape | None:
@@ -176,8 +182,19 @@ class Learner(ABC):
     def has_learned(self) -> bool:
         return self._model is not None
 
-    def model(self) -> Model | None:
+    def _latest(self) -> Model | None:
+        """The model of all rows so far, without a regression."""
         return self._model
+
+    def model(self) -> Model | None:
+        """A regression cannot follow landmarks that move, so it stays with the model that it was learned on."""
+        if self._whole is None and (latest := self._latest()) is not None:
+            self._whole = latest if self._predictor is None else replace(latest, predictor=self._predictor)
+        return self._whole
+
+    def take_regression(self, model: Model) -> None:
+        """Take on the present model with a regression added."""
+        self._whole = self._predictor = model
 
     def memory(self) -> LearnerMemory:
         return self._memory
@@ -189,6 +206,10 @@ class Learner(ABC):
             if self.settings.noise == "counts":
                 check_counts(self._model, rows)
 
-    @abstractmethod
     def add(self, rows: ndarray, shape: Shape, clean: ndarray | None, callback: Callback) -> None:
         """Learn from rows [n, D] that passed `check`."""
+        self._whole = None
+        self._add(rows, shape, clean, callback)
+
+    @abstractmethod
+    def _add(self, rows: ndarray, shape: Shape, clean: ndarray | None, callback: Callback) -> None: ...

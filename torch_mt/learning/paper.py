@@ -35,7 +35,7 @@ class PaperLearner(Learner):
         self._online: OnlineGraph | None = None
         self._ahead = 0  # samples that the graph has seen and the model has not
 
-    def model(self) -> Model | None:
+    def _latest(self) -> Model | None:
         if self._online is not None and self._model is not None and self._ahead:
             mixture, graph = self._online.snapshot()
             facts = replace(self._model.facts, samples=self._model.facts.samples + self._ahead)
@@ -46,7 +46,7 @@ class PaperLearner(Learner):
     def memory(self) -> LearnerMemory:
         return self._memory if self._online is None else LearnerMemory(growth=self._online.state())
 
-    def add(self, rows: ndarray, shape: Shape, clean: ndarray | None, callback: Callback) -> None:
+    def _add(self, rows: ndarray, shape: Shape, clean: ndarray | None, callback: Callback) -> None:
         if self._model is None:
             self._online, self._model = self._start(rows, shape)
             if callback.validates:
@@ -61,7 +61,7 @@ class PaperLearner(Learner):
         self._ahead += len(rows)
         seen = model.facts.samples + self._ahead
         if seen - len(rows) < _SETTLED <= seen and not online.turned_away:
-            check_whiteness(self.model() or model, rows)
+            check_whiteness(self._latest() or model, rows)
         if online.turned_away and not was_full:
             warn_of_cap(online.law.max_landmarks)
 

@@ -11,15 +11,18 @@ from ..inference.dispatch import learning
 from ..inputs.arrays import is_complex
 from ..inputs.columns import ColumnRequest, listing
 from ..inputs.samples import Chunk, Samples
+from ..inputs.targets import without_targets
 from ..model import Model, Settings
 from ..native.modes import plain_torch
 from ..native.team import team_for
 from ..noise.covariance import NoiseCovariance
+from .alignment import with_alignment
 from .callback import Callback
 from .curves import TensorBoardCallback, Validation
 from .fit import fit_in_passes
 from .learner import Learner, LearnerMemory
 from .paper import PaperLearner
+from .regression import labelled_data, with_targets
 from .run import Checkpoint, CheckpointFile, Position, Run
 from .stream import StreamLearner
 
@@ -49,7 +52,12 @@ def _in_order_of_noise(wanted: ColumnRequest, settings: Settings, noise: NoiseCo
 
 
 def _say_if_linear(model: Model, settings: Settings) -> None:
-    if model.mixture.size == 1 and settings.radius is None and 1 not in (settings.landmarks, settings.max_landmarks):
+    if (
+        model.mixture.size == 1
+        and model.aligned is None
+        and settings.radius is None
+        and 1 not in (settings.landmarks, settings.max_landmarks)
+    ):
         warn(
             f"the model is one Gaussian: no mixture did better on rows held out of these {model.facts.samples:,}. "
             "It is a linear filter, and its draws and its solutions are Gaussian. If the data is not, learn from more "
@@ -58,7 +66,7 @@ def _say_if_linear(model: Model, settings: Settings) -> None:
 
 
 class FitOptions(NamedTuple):
-    """The keywords of `fit` that change no result."""
+    """The keywords of `fit` that change no denoised value."""
 
     clean: Any
     validation: Any
@@ -66,6 +74,7 @@ class FitOptions(NamedTuple):
     progress: bool
     checkpoint: Any
     distributed: Any
+    targets: Any
 
 
 def _run_for(samples: Samples, settings: Settings, noise: NoiseCovariance | None, given: FitOptions) -> Run:
@@ -89,18 +98,23 @@ def fit(
 ) -> Learner:
     """Learn afresh from an array or an iterable of batches."""
     wanted = _in_order_of_noise(wanted, settings, noise)
+    data, targets = without_targets(data, given.targets)
     if noise and noise.whitener is None and is_complex(data) and list(getattr(data, "shape", ()))[1:] == noise.shape:
         noise = replace(noise, shape=[*noise.shape, 2], scale=noise.scale.repeat_interleave(2))  # one for both parts
     samples = Samples(data, tuple(noise.shape) if noise else None, gaps=settings.allow_missing, wanted=wanted)
     with plain_torch(), learning(), closing((run := _run_for(samples, settings, noise, given)).callback):
         scored: Iterable[Chunk] = []
+        labelled = None if targets is None else labelled_data(targets, samples, run.team)
         if settings.radius is None and samples.rereadable:
-            learner = learner_for(settings, noise, fit_in_passes(samples, settings, noise, run))
+            unaligned = fit_in_passes(samples, settings, noise, run)
+            learner = learner_for(settings, noise, with_alignment(unaligned, samples, settings, run))
         else:
             learner, scored = _fit_in_one_pass(samples, settings, noise, run)
         model = learner.model()
         if model is None:
             raise ValueError("the data has no rows to learn from")
+        if labelled is not None:
+            learner.take_regression(model := with_targets(model, samples, labelled, settings.seed, run.team))
         if run.team.rank == 0:
             _say_if_linear(model, settings)
         if samples.rereadable:

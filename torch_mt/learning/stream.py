@@ -1,20 +1,22 @@
 """The default recipe in one pass: Algorithm 2 in a subspace that follows the data."""
 
 import math
+import warnings
 from dataclasses import replace
 
 import numpy as np
 import torch
 from numpy import ndarray
 
-from ..errors import warn
+from ..errors import DenoiserWarning, warn
 from ..growth.online_graph import OnlineGraph
 from ..growth.radius import adaptive_law, landmark_cap, warn_of_cap
 from ..inputs.arrays import Shape
 from ..inputs.columns import ColumnRequest
 from ..inputs.samples import Samples
-from ..model import Model
+from ..model import Model, Settings
 from ..noise import advice
+from ..noise.covariance import NoiseCovariance
 from ..noise.imputation import ImputedChunk, blanked, impute_by, with_traits
 from ..noise.row_levels import DIFFERING, at_lower_level, changed_level
 from ..noise.screen import RowScreen
@@ -25,9 +27,10 @@ from ..refinement.risk import SCORED_AT_ONCE
 from ..refinement.selection import tangents
 from ..subspace.blocks import find_subspace_again
 from ..subspace.search import SubspaceDrift
+from .alignment import aligned_rows, settings_when_aligned, with_alignment, with_poses
 from .callback import Callback
 from .fit import fit_in_passes
-from .learner import Learner, StreamStatistics, may_repeat
+from .learner import Learner, LearnerMemory, StreamStatistics, may_repeat
 from .run import Run
 
 _WARM_UP_VALUES = 1 << 23  # 32 MB, in which σ, d and the radius can be told
@@ -54,9 +57,40 @@ def _rows_to_score(count: int, total: int) -> ndarray:
 class StreamLearner(Learner):
     """The learner of the default recipe for streams: Algorithm 2 in a subspace that follows the data."""
 
-    def add(self, rows: ndarray, shape: Shape, clean: ndarray | None, callback: Callback) -> None:
+    def __init__(
+        self, settings: Settings, noise: NoiseCovariance | None, model: Model | None, memory: LearnerMemory
+    ) -> None:
+        super().__init__(settings, noise, model, memory)
+        self._follow(model)
+
+    def _follow(self, model: Model | None) -> None:
+        """Start a second learner for the aligned model of this one, if it has any. The template stays as it is."""
+        self._aligned, self._alignment = None, None
+        if model is not None and model.aligned is not None:
+            settings = settings_when_aligned(self.settings, model)
+            if settings.sigma:  # it follows the level of the noise as this one does
+                settings = replace(settings, sigma=self.settings.sigma, levels=self.settings.levels)
+            self._memory.aligned = self._memory.aligned or LearnerMemory()
+            self._aligned = StreamLearner(settings, None, model.aligned.alone(), self._memory.aligned)
+            self._alignment = model.aligned.alignment
+
+    def _latest(self) -> Model | None:
+        if self._model is None or self._aligned is None or (aligned := self._aligned.model()) is None:
+            return self._model
+        return replace(self._model, aligned=replace(aligned, alignment=self._alignment))
+
+    def _add_aligned(self, rows: ndarray, shape: Shape) -> None:
+        model, learner = self._latest(), self._aligned
+        assert model is not None and model.aligned is not None and learner is not None
+        rows, poses = aligned_rows(model, model.aligned, rows, [self.settings.seed, model.facts.samples])
+        with warnings.catch_warnings(action="ignore", category=DenoiserWarning):  # these rows have had their warnings
+            learner.add(rows, shape, None, Callback())
+        aligned = replace(learner.model() or model.aligned, alignment=self._alignment)
+        self._alignment = with_poses(aligned, rows, poses, self._alignment).alignment
+
+    def _add(self, rows: ndarray, shape: Shape, clean: ndarray | None, callback: Callback) -> None:
         keep: ndarray | slice = slice(None)
-        denoised = None
+        denoised, follower = None, self._aligned
         if not self._buffer_rows(rows):
             screen = RowScreen.of(self.settings)
             keep = screen.keep(rows if self._model is None else blanked(rows, self._model.facts.noise), self._model)
@@ -68,6 +102,8 @@ class StreamLearner(Learner):
             shown = self._model is None and callback.validates
             run = Run(None if clean is None else clean[keep].reshape(-1, *shape), callback) if shown else Run()
             denoised = self._learn(rows, shape, callback.wants_estimates, run)
+        if follower is not None and follower is self._aligned:  # or else it was fitted afresh, to these rows too
+            self._add_aligned(rows, shape)
         if callback.wants_estimates and self._model is not None:
             imputed = self._imputed(self._model, rows)
             clean = None if clean is None else blanked(clean[keep], self._model.facts.noise)
@@ -130,7 +166,8 @@ class StreamLearner(Learner):
             wanted = ColumnRequest(self.settings.names)
             samples = Samples(kept.view(-1, *shape), gaps=self.settings.allow_missing, wanted=wanted)
             self._model = fit_in_passes(samples, self.settings, self.noise, run)
-            memory.stream = None
+            memory.stream = memory.aligned = None
+            self._follow(with_alignment(self._model, samples, self.settings, Run()))
             memory.fitted = len(kept)
         memory.warm_up = None if full else kept
         return due

@@ -11,15 +11,8 @@ from ..errors import NotFittedError
 from ..native.modes import plain_torch
 from ..native.torch_private import FixedDtypes, buffers_of, versions_of
 from . import flat
-from .model import FitSummary, InferenceRules, Model
+from .model import Model, ModelScalars
 from .scaling import Scaling, SplitScaling
-
-
-class ModelScalars(NamedTuple):
-    """What a model has beside its tensors."""
-
-    rules: InferenceRules
-    facts: FitSummary
 
 
 def patched(resident: Tensor, before: Tensor, after: Tensor) -> Tensor:
@@ -90,8 +83,8 @@ class GraphBuffers(FixedDtypes):
         super().__init__()
         self.numbers = numbers  # of the model that the buffers hold
         self._on_cpu = _HeldModel(flat.as_buffers(None), None)  # what was last sent to the buffers, wherever they are
-        for name, placeholder in self._on_cpu.tensors.items():
-            self.register_buffer(name, placeholder if tensors is None else tensors[name])
+        for name in flat.names_for(numbers):
+            self.register_buffer(name, (tensors or self._on_cpu.tensors)[name])
         self._integers = _IntegerCopies(buffers_of(self))
         if numbers is not None and (model := self.model()).mixture.landmarks.is_cpu:
             self._on_cpu = _HeldModel(dict(buffers_of(self)), model)
@@ -140,6 +133,18 @@ class GraphBuffers(FixedDtypes):
     def _after_moving(self) -> None:
         self._integers = _IntegerCopies(buffers_of(self), self._integers)
 
+    def _renamed(self, names: list[str]) -> dict[str, Tensor]:
+        """Have buffers of just these names. Returns what the new ones hold, which is nothing."""
+        present = list(buffers_of(self))
+        if present == names:
+            return {}
+        for name in present[len(flat.NAMES) :]:
+            delattr(self, name)
+        added = {name: flat.placeholder(name, 0) for name in names[len(flat.NAMES) :]}
+        for name, placeholder in added.items():
+            self.register_buffer(name, placeholder.to(buffers_of(self)["landmarks"].device))
+        return added
+
     def hold(self, model: Model | None) -> None:
         """Make the buffers equal to this model, which lies on the CPU."""
         self._integers.mend()
@@ -148,9 +153,14 @@ class GraphBuffers(FixedDtypes):
         if model is not None:  # with the same tensors again, so that what was derived from them is kept
             split = before.model.frame.scaling if before.model and before.source is source else model.frame.scaling
             model = flat.with_scaling(model, SplitScaling.of(split))
+            model = flat.with_split_scalings(model) if model.aligned or model.predictor else model
+        numbers = None if model is None else ModelScalars.of(model)
+        names = flat.names_for(numbers)
         # Under the same frame the same parts are absent, and their placeholders stay.
         alike = model and before.model and all(map(is_, model.frame, before.model.frame))
-        tensors = before.tensors | flat.flatten(model) if model and alike else flat.as_buffers(model)
+        plain = len(names) == len(before.tensors) == len(flat.NAMES)
+        tensors = before.tensors | flat.flatten(model) if model and alike and plain else flat.as_buffers(model)
+        earlier = before.tensors | self._renamed(names)
         for name, resident in dict(buffers_of(self)).items():
             new = tensors[name]
             if new is resident:
@@ -158,9 +168,9 @@ class GraphBuffers(FixedDtypes):
             if not new.numel() and new.shape == resident.shape and resident.is_cpu and not resident.is_inference():
                 tensors[name] = resident
             else:
-                setattr(self, name, new if resident.is_cpu else patched(resident, before.tensors[name], new))
+                setattr(self, name, new if resident.is_cpu else patched(resident, earlier[name], new))
         self._on_cpu, self._moved = _HeldModel(tensors, model, source), _NOTHING
-        self.numbers = None if model is None else ModelScalars(model.rules, model.facts)
+        self.numbers = numbers
         self._integers = _IntegerCopies(buffers_of(self), self._integers)
 
     def await_buffers(self, stand_ins: dict[str, Tensor], then: Callable[[dict[str, Tensor]], None]) -> None:
@@ -168,12 +178,12 @@ class GraphBuffers(FixedDtypes):
         self._awaited = None
         self.hold(None)
         for name, tensor in stand_ins.items():
-            setattr(self, name, tensor)
+            self.register_buffer(name, tensor)
         self._awaited = (set(stand_ins), then)
 
     def __setattr__(self, name: str, value: Any) -> None:
         super().__setattr__(name, value)
-        if self._awaited is not None and name in flat.NAMES:
+        if self._awaited is not None and name in self._awaited[0]:
             lacking, then = self._awaited
             lacking.discard(name)
             if not lacking:
@@ -186,7 +196,7 @@ class GraphBuffers(FixedDtypes):
         state = super().state_dict(*arguments, **options)
         buffer_ids = {id(buffer) for buffer in self.buffers()}
         prefix = options.get("prefix", "")
-        for key in (prefix + name for name in flat.NAMES):
+        for key in (prefix + name for name in buffers_of(self)):
             if key in state and id(state[key]) not in buffer_ids:  # with `keep_vars`, the caller asks for the buffers
                 state[key] = state[key].clone()
         return state

@@ -1,16 +1,18 @@
 """A model: frame, mixture and graph, with the numbers that go with them."""
 
 import math
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from torch import Tensor
 
 from ..errors import expect
+from .alignment import NO_PHASE, Alignment, Symmetry
 from .checks import Sizes
 from .frame import Frame
 from .graph import Graph
 from .mixture import Mixture
+from .regression import Regression, Targets
 from .traits import NoiseTraits
 
 _MOST_AXES = 32
@@ -62,6 +64,12 @@ class Model:
     graph: Graph
     rules: InferenceRules
     facts: FitSummary
+    # Where signals move, a second model holds them with their poses taken off. This one still serves the samples whose
+    # pose is lost in the noise, and `solve`.
+    aligned: "Model | None" = None
+    alignment: Alignment | None = None  # of an aligned model: how samples are brought to it
+    regression: Regression | None = None
+    predictor: "Model | None" = None  # the model as it was with its regression, once a stream has gone on from that
 
     @classmethod
     def unframed(cls, mixture: Mixture, graph: Graph, linear_share: float = 0.0) -> "Model":
@@ -76,13 +84,42 @@ class Model:
 
     def without_frame(self) -> "Model":
         """The model for rows that are in its graph coordinates already."""
-        return replace(self, frame=Frame.identity(self.mixture.rank))
+        return Model(Frame.identity(self.mixture.rank), self.mixture, self.graph, self.rules, self.facts)
 
     def tensors(self) -> list[Tensor]:
         tensors = [*self.mixture, *self.graph]
         for stage in self.frame:
             tensors += stage or ()
+        for part in (self.alignment, self.regression):
+            tensors += part[1:] if part else ()
         return tensors
+
+    def alone(self) -> "Model":
+        """The frame, the mixture and the graph, without the parts that are added to them."""
+        if not (self.aligned or self.alignment or self.regression or self.predictor):
+            return self
+        return Model(self.frame, self.mixture, self.graph, self.rules, self.facts)
+
+    def with_those_within(self) -> list["Model"]:
+        others = filter(None, (self.aligned, self.predictor))
+        return [self, *(model for other in others for model in other.with_those_within())]
+
+    def _check_parts(self, sizes: Sizes) -> None:
+        pose_features = 0
+        if self.alignment is not None:
+            self.alignment.check(self.facts.shape, sizes["M"])
+            pose_features = len(self.alignment.symmetry.axes) + 2 * (self.alignment.symmetry.phase != NO_PHASE)
+        if self.regression is not None:
+            self.regression.check(sizes, pose_features)
+        if (aligned := self.aligned) is not None:
+            alike = (aligned.regression and aligned.regression.targets) == (self.regression and self.regression.targets)
+            whole = aligned.alignment and aligned.frame.subspace and not (aligned.aligned or aligned.predictor)
+            expect(alike and whole and not self.alignment, "its aligned model is incomplete")
+        if (predictor := self.predictor) is not None:
+            expect(predictor.regression and not (predictor.predictor or predictor.alignment), "it has no regression")
+        for other in filter(None, (self.aligned, self.predictor)):
+            expect(other.facts.shape == self.facts.shape, "its models are of samples of different shapes")
+            other.check()
 
     def check(self) -> Sizes:
         """Raise ValueError unless the kernels can safely run on this model. Returns the sizes of its axes."""
@@ -114,4 +151,23 @@ class Model:
             "the traits of the noise need a subspace",
         )
         expect(rules.quiet_directions < size, "no direction holds noise")
+        self._check_parts(sizes)
         return sizes
+
+
+class ModelScalars(NamedTuple):
+    """What a model has beside its tensors."""
+
+    rules: InferenceRules
+    facts: FitSummary
+    aligned: "ModelScalars | None" = None
+    symmetry: Symmetry | None = None
+    targets: Targets | None = None
+    predictor: "ModelScalars | None" = None
+
+    @classmethod
+    def of(cls, model: Model) -> "ModelScalars":
+        aligned, predictor = (None if other is None else cls.of(other) for other in (model.aligned, model.predictor))
+        symmetry = None if model.alignment is None else model.alignment.symmetry
+        targets = None if model.regression is None else model.regression.targets
+        return cls(model.rules, model.facts, aligned, symmetry, targets, predictor)

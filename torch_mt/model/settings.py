@@ -53,6 +53,7 @@ class Settings:
     spikes: bool | None = None
     levels: bool | None = None
     screen: bool = True
+    align: str | None = "auto"
 
     def __post_init__(self) -> None:
         values = vars(self)
@@ -66,6 +67,11 @@ class Settings:
             values[name] = bool(values[name]) if isinstance(values[name], np.bool_) else values[name]
             if not isinstance(values[name], bool) and not (values[name] is None and name in ("spikes", "levels")):
                 raise ValueError(f"{name} must be true or false, found {values[name]!r}")
+        values["align"] = None if self.align in (False, "none") else self.align  # TOML has no None
+        if self.align not in (None, "auto", "shift", "phase"):
+            raise ValueError(f'align must be "auto", "shift", "phase" or None, found {self.align!r}')
+        if self.align not in (None, "auto") and (self.radius is not None or self.projection):
+            raise ValueError("align belongs to the default recipe: leave it out, or radius and projection")
         if self.keep is not None:
             given = self.keep if isinstance(self.keep, Iterable) and not isinstance(self.keep, str) else [self.keep]
             values["keep"] = [str(column) if isinstance(column, str) else whole("keep", column, 0) for column in given]

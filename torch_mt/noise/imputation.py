@@ -9,6 +9,7 @@ import torch
 from numpy import ndarray
 from torch import Generator, Tensor
 
+from ..inference import aligned
 from ..inference.call import decode
 from ..inference.estimate import prepare
 from ..inference.imputation import inlier_weights, relative_variances, residual_spread
@@ -83,7 +84,7 @@ def _impute_part(teacher: Model, x: Tensor, generator: Generator) -> Tensor:
     levels = (call.sigma / teacher.rules.sigma).to(x.dtype)
     has_gaps = traits.gaps and bool(x.sum().isnan())
     if has_gaps or traits.weighs_values:
-        estimate = denoise(teacher, call.rows, call.sigma, "mixed", False)
+        estimate = aligned.denoise(teacher, call.rows, call.sigma, "mixed", False)
         if traits.follows_signal:
             x.copy_(damped(teacher, x, estimate))
         if has_gaps or traits.spike_odds:

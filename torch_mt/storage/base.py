@@ -18,9 +18,10 @@ from ..files import records
 from ..files.records import MAX_BYTES, Path
 from ..inputs.columns import ColumnNames
 from ..model import Model, flat
-from ..model.buffers import GraphBuffers, ModelScalars, has_only_drifted
+from ..model.buffers import GraphBuffers, has_only_drifted
 from ..model.checks import check_forms
-from ..model.scaling import SPLIT_LAYOUT, SplitScaling
+from ..model.model import ModelScalars
+from ..model.scaling import SPLIT_LAYOUT
 from ..model.traits import UNKNOWN
 from ..native.modes import plain_torch
 from ..native.simd import padded
@@ -59,11 +60,12 @@ def check_model(model: Model, max_bytes: int | None, scatter_matrices: bool) -> 
     Small tensors can describe large work: padded bases, and for learning the `scatter_matrices` of the landmarks.
     """
     sizes = model.check()
-    expect(model.facts.noise.kind in (*kinds.NAMES, UNKNOWN), "the traits of the noise are out of range")
-    landmarks, directions, rank = model.mixture.bases.shape
-    needed = 4 * landmarks * padded(rank) * (directions + 5)
-    if scatter_matrices:
-        needed += 8 * landmarks * (rank**2 + model.frame.size)
+    needed = 0
+    for each in model.with_those_within():
+        expect(each.facts.noise.kind in (*kinds.NAMES, UNKNOWN), "the traits of the noise are out of range")
+        landmarks, directions, rank = each.mixture.bases.shape
+        needed += 4 * landmarks * padded(rank) * (directions + 5)
+        needed += 8 * landmarks * (rank**2 + each.frame.size) if scatter_matrices else 0
     if max_bytes is not None and needed > max_bytes:
         raise ValueError(f"it would take {needed:,} bytes of memory, over the limit max_bytes = {max_bytes:,}")
     return sizes
@@ -189,9 +191,10 @@ class Denoiser(ResizedOnLoad):
         if state.cpu().equal(self.get_extra_state()):
             return
         with self._reading_state_dict():
-            shapes, empty = migrate.announced_shapes(state), flat.as_buffers(None)
+            shapes = migrate.announced_shapes(state)
             stand_ins = {
-                name: torch.empty(shapes[name], dtype=like.dtype, device="meta") for name, like in empty.items()
+                name: torch.empty(shapes[name], dtype=flat.placeholder(name, 0).dtype, device="meta")
+                for name in dict.fromkeys([*flat.NAMES, *shapes])
             }
 
         def load(buffers: dict[str, Tensor]) -> None:
@@ -215,7 +218,9 @@ class Denoiser(ResizedOnLoad):
         entries = self.state_dict(keep_vars=True)
         if not any(prefix + key in state for key in entries if key == EXTRA_STATE or key.startswith(BUFFERS)):
             return
-        entries = {key: entries[key] for key in (EXTRA_STATE, *(BUFFERS + name for name in flat.NAMES))}
+        entries = {
+            key: entries[key] for key in (EXTRA_STATE, *(BUFFERS + name for name in buffers_of(self.graph_buffers)))
+        }
         if record := self._record_unless_averaged(state, prefix, entries):
             self._take(record)
             with plain_torch():
@@ -242,12 +247,15 @@ class Denoiser(ResizedOnLoad):
             record = records.from_tree(self._RECORD, extra["record"])
             numbers = records.from_tree(ModelScalars | None, extra["numbers"])
             tensors = {
-                name: _copy_like(state[prefix + BUFFERS + name], like) for name, like in flat.as_buffers(None).items()
+                name: _copy_like(state[prefix + BUFFERS + name], flat.placeholder(name, 0))
+                for name in flat.names_for(numbers)
             }
             model = None
             if numbers is not None:
-                check_forms(flat.part(SplitScaling, tensors), SPLIT_LAYOUT, {"2": 2})
-                model = flat.joined(flat.assemble(tensors, *numbers))
+                model = flat.assemble(tensors, *numbers)
+                for each in model.with_those_within():
+                    check_forms(each.frame.scaling, SPLIT_LAYOUT, {"2": 2})
+                model = flat.joined(model)
             record = replace(record, model=model)
             record.check(None)
             for name, tensor in flat.as_buffers(model).items() if model else ():

@@ -22,7 +22,8 @@ from ..growth.radius import given_law
 from ..inference.interface import Location
 from ..inference.operator import estimate
 from ..model import Graph, Model, Settings, flat
-from ..model.buffers import GraphBuffers, ModelScalars
+from ..model.buffers import GraphBuffers
+from ..model.model import ModelScalars
 from ..model.scaling import Scaling, SplitScaling
 from ..native.torch_private import buffers_of, submodules_in
 from ..noise.covariance import kind_of

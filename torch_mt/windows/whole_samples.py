@@ -121,7 +121,7 @@ def of_whole_samples(
     with warnings.catch_warnings(record=True) as said:
         warnings.simplefilter("always")
         try:
-            told = {"noise": options.noise, "noise_sample": sample, "allow_missing": gaps}
+            told = {"noise": options.noise, "noise_sample": sample, "allow_missing": gaps, "align": None}
             denoiser = ManifoldDenoiser(None, options.sigma, seed=options.seed, **told)  # type: ignore[arg-type]
             denoiser.fit(data if data.rereadable else excerpts[0])
         except ValueError:  # such as too short a sample of the noise: windows go on alone

@@ -8,11 +8,21 @@ from torch import Tensor
 from ...model import Model
 from ...native.torch_private import is_ordinary
 from ..cache import cached
-from ..interface import EXHAUSTIVE, NOT_FINITE, Ends, Sigma, keep_noiseless, task_for, variances_on_host, with_shares
+from ..interface import (
+    EXHAUSTIVE,
+    NOT_FINITE,
+    Ends,
+    Sigma,
+    Weighed,
+    keep_noiseless,
+    task_for,
+    variances_on_host,
+    with_shares,
+)
 from ..reference.backend import TorchBackend
 from ..reference.familiarity import is_guarded, removed_energies
 from ..routes import Route, routes, search_for
-from . import backward, forward
+from . import backward, forward, weighing
 from .forward import LANDMARK, SUSPECT
 from .packed import pack, packed_frame, packed_once
 
@@ -73,6 +83,9 @@ class NumbaBackend(TorchBackend):
             float(model.frame.scaling.unit.max()),
         )
         return torch.from_numpy(in_x), torch.from_numpy(in_variance / model.rules.sigma).to(x.dtype)
+
+    def weigh(self, model: Model, x: Tensor, variance: Tensor, features: Tensor | None) -> Weighed:
+        return weighing.weigh(model, x, variance, features)
 
     def locate(self, model: Model, x: Tensor, search: int) -> Tensor:
         found = forward.locate(packed_once(model, _NUMPY[x.dtype]), x.numpy(), search)

@@ -64,7 +64,7 @@ def _give_rows(space: Workspace, seat: int, x: ndarray, out: ndarray, found: nda
 
 
 @inline
-def _start_walks(space: Workspace, seat: int, search: int, found: ndarray) -> None:
+def start_walks(space: Workspace, seat: int, search: int, found: ndarray) -> None:
     """Fill in `found` for the rows that were taken last, as far as they can go together."""
     model = space.core
     rank = len(model.mixture.spectrum)
@@ -106,7 +106,7 @@ def walking(
         if count == 0:
             return
         results = found[start : start + count]
-        _start_walks(space, seat, search, results)
+        start_walks(space, seat, search, results)
         for n in range(count):
             row = z[n, :width]
             v = variance[start + n if len(variance) > 1 else 0]

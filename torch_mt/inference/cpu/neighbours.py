@@ -178,14 +178,19 @@ def candidate(model: PackedMixture, i: int, n: int) -> int:
 
 
 @inline
+def evidence_of(model: PackedMixture, i: int, z: ndarray, v: float, gained: ndarray, place: int) -> tuple:
+    """The evidence of landmark i, and the Mahalanobis distance² of z from it. `gained` is filled as by `_fit`."""
+    distance, volume = _fit(model, i, z, v, gained, place)
+    height = item(model.heights, i) if v == 1 else item(model.log_weights, i) - 0.5 * volume
+    return max(height - 0.5 * BITS * distance, LOWEST / 2), distance  # a linear model of no weight stays below
+
+
+@inline
 def weigh(model: PackedMixture, i: int, z: ndarray, v: float, evidence: ndarray, gained: ndarray) -> int:
     """Fill in the evidence of each candidate and its row of `gained`, and return their number."""
     count = 1 + item(model.paths.graph.edge_spans, 2 * i + 1)
     for n in range(count):
-        j = candidate(model, i, n)
-        distance, volume = _fit(model, j, z, v, gained, n * gained.shape[1])
-        height = item(model.heights, j) if v == 1 else item(model.log_weights, j) - 0.5 * volume
-        evidence[n] = max(height - 0.5 * BITS * distance, LOWEST / 2)  # a linear model of no weight stays below
+        evidence[n] = evidence_of(model, candidate(model, i, n), z, v, gained, n * gained.shape[1])[0]
     return count
 
 

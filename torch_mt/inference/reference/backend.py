@@ -16,6 +16,7 @@ from ..interface import (
     PROJECT,
     Ends,
     Sigma,
+    Weighed,
     keep_noiseless,
     landmarks_and_shares,
     task_for,
@@ -27,6 +28,7 @@ from ..routes import Route, routes, search_for
 from . import walk
 from .familiarity import energy_limits, is_guarded, misfit_and_structure, misfit_limit, removed_energies
 from .posterior import Posterior, values_per_row
+from .weighing import weigh_all
 
 _GPU_PART = 16  # times the rows at once that a CPU takes, for fewer launches
 
@@ -119,6 +121,9 @@ class TorchBackend:
         if self._is_gpu(x) or shares.any():
             in_x = torch.where(shares[:, None] == 1, grad, in_x.lerp(grad, shares[:, None].to(x.dtype)))
         return in_x, in_sigma
+
+    def weigh(self, model: Model, x: Tensor, variance: Tensor, features: Tensor | None) -> Weighed:
+        return weigh_all(model, x, variance.to(x.dtype), features)
 
     def locate(self, model: Model, x: Tensor, search: int) -> Tensor:
         return locate_by(model, x, lambda z: self.walk(model, z, z.new_ones(len(z)), search))

@@ -92,12 +92,13 @@ class Posterior:
     def log_density(self) -> Tensor:
         return self._evidence.logsumexp(1) - 0.5 * self.z.shape[1] * torch.log(2 * math.pi * (1 + self.v[:, 0]))
 
-    def misfit(self) -> Tensor:
-        """The expected Mahalanobis distance² [B] of each row from its landmark.
+    def among_landmarks(self) -> Tensor:
+        """The weights [B, C] of the landmarks alone. The linear model has no say, as it fits any signal."""
+        return self._evidence[:, :-1].softmax(1)
 
-        The linear model has no say, as it fits any signal in the subspace.
-        """
-        return (self._evidence[:, :-1].softmax(1) * self._misfits[:, :-1]).sum(1)
+    def misfit(self) -> Tensor:
+        """The expected Mahalanobis distance² [B] of each row from its landmark."""
+        return (self.among_landmarks() * self._misfits[:, :-1]).sum(1)
 
     def total_variance(self, metric: Tensor) -> Tensor:
         """The expected squared distance [B] of the signal from the mean, in a metric [r, r] or its diagonal [r]."""

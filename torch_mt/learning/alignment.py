@@ -1,0 +1,273 @@
+"""Learning modulo shifts and phases: which of them the signals make, their template, and a model of the aligned rows.
+
+A move winds a manifold through many directions. So a few hundred rows tell whether aligning is worth a fit: it must
+clearly lower the error of their best linear filter. The estimated errors of the two models then decide.
+"""
+
+import math
+import warnings
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+import torch
+from numpy import ndarray
+from torch import Tensor
+
+from ..errors import DenoiserWarning
+from ..inference import aligned, operator, poses
+from ..inference.training import ModelQueries
+from ..inputs.samples import Samples
+from ..model import Alignment, Model, NoiseTraits, Settings, Symmetry
+from ..model.alignment import ANALYTIC, COMPLEX, NO_PHASE, pose_size
+from ..noise import marchenko_pastur
+from ..noise.covariance import NoiseCovariance
+from ..noise.imputation import impute_by
+from ..noise.standardise import standardise, whitened
+from .fit import fit_in_passes
+from .run import Run
+
+_SHORTEST = 8  # values of an axis along which signals may move
+_EVEN = 1.5  # ratio of the largest noise level along such an axis to the least
+_FEWEST_ROWS, _SCREENED_ROWS, _TEMPLATE_ROWS, POSES = 32, 256, 2048, 4096
+_PILOT_VALUES, _HELD_VALUES = 1 << 22, 1 << 25
+_SCREENING_ROUNDS, _ROUNDS = 3, 5
+_SIMPLER = 0.7  # share of the linear filter's error that must be left at most. Chance makes a tenth of difference.
+_BETTER = 0.9  # and share of the model's
+_IN_BAND = 0.995  # share of the template's energy
+_OVERSAMPLING = 3  # lags for each frequency of the band. With two, a parabola would miss the peak.
+
+
+def _obstacle(model: Model) -> str | None:
+    """Why the noise of this model does not move with its signals, if it does not."""
+    traits = model.facts.noise
+    if traits.follows_signal:
+        return f"{traits.kind} noise depends on the signal, and a shift by part of a value would change its law"
+    return "some columns keep their values, and so cannot move" if traits.kept else None
+
+
+def _symmetries(model: Model, align: str) -> list[Symmetry]:
+    """The moves to try: along all long axes that have even noise, and along fewer, as some may be channels."""
+    shape = tuple(model.facts.shape)
+    unit = model.frame.scaling.unit.view(shape)
+    long = [axis for axis, length in enumerate(shape) if length >= _SHORTEST]
+    long = [axis for axis in long if (unit.amax(axis) < _EVEN * unit.amin(axis)).all()]
+    choices = [tuple(long), tuple(long[-2:]), tuple(sorted(long, key=shape.__getitem__)[-1:])] if long else []
+    found = []
+    for axes in dict.fromkeys(choices):
+        phases = {NO_PHASE: align != "phase", ANALYTIC: len(axes) == 1, COMPLEX: len(shape) > 1 and shape[-1] == 2}
+        length = shape[axes[-1]]
+        tried = [phase for phase, fits in phases.items() if fits and not (phase and align == "shift")]
+        found += [Symmetry(shape, axes, phase, (length + 1) // 2, length) for phase in tried]
+    return found
+
+
+def _linear_risk(white: Tensor) -> float:
+    """The error of the Wiener filter for rows [n, D] under unit noise, as far as their eigenvalues show it."""
+    centred, (count, size) = white - white.mean(0), white.shape
+    gram = centred @ centred.T if count < size else centred.T @ centred
+    eigenvalues, samples = torch.linalg.eigvalsh(gram.double()) / count, torch.tensor(count, dtype=torch.float64)
+    signal = marchenko_pastur.signal(eigenvalues[eigenvalues > marchenko_pastur.edge(size, samples)], size / samples)
+    return float((signal / (1 + signal)).sum())
+
+
+def _filters(symmetry: Symmetry, template: Tensor) -> Tensor:
+    """The filters [1, 1 or 2, …] of unit norm for a template's spectrum. They ignore each channel's mean."""
+    band = template.narrow(symmetry.axes[-1] + 1, 0, symmetry.band)
+    band = band * (sum(rate.abs() for rate in poses.frequencies(symmetry, band)) > 0)
+    band = band / poses.inner_products(symmetry, band[:, None], band[:, None]).sqrt().clamp(min=poses.TINY).flatten()
+    return torch.stack([band, poses.quarter_turn(symmetry, band)] if symmetry.phase else [band], 1)
+
+
+def _aligned_spectra(symmetry: Symmetry, spectra: Tensor, rounds: int, template: Tensor | None = None) -> Tensor:
+    """Align spectra to their own mean, again and again. The first template is one of the strongest rows."""
+    if template is None:
+        energies = torch.view_as_real(spectra).flatten(1).square().sum(1)
+        template = spectra[energies.argsort()[len(spectra) * 9 // 10]][None]
+    for _ in range(rounds):
+        peaks = poses.find_peaks(symmetry, _filters(symmetry, template), spectra)
+        moved = poses.moved(symmetry, spectra, -peaks.poses)
+        template = moved.mean(0, keepdim=True)
+    return moved
+
+
+def _centred(symmetry: Symmetry, template: Tensor) -> Tensor:
+    """The spectrum of a template with its energy in the middle. A shift then wraps around where a signal leaves."""
+    energy = poses.rows_of(symmetry, template).view(symmetry.shape)
+    energy = (energy - energy.mean(symmetry.axes, keepdim=True)).square()
+    pose = torch.zeros(1, pose_size(symmetry))
+    for n, axis in enumerate(symmetry.axes):
+        length = symmetry.shape[axis]
+        first_harmonic = torch.fft.fft(energy.movedim(axis, 0).reshape(length, -1).sum(1))[1]
+        pose[0, n] = (length * (0.5 + first_harmonic.angle() / (2 * math.pi))).round()
+    return poses.moved(symmetry, template, pose)
+
+
+def _band_limited(symmetry: Symmetry, template: Tensor, rows: int) -> Symmetry:
+    """The symmetry with as few frequencies and lags as a template needs that is the mean of so many rows."""
+    axis = symmetry.axes[-1]
+    energy = (template[0].abs().square() - 2 / rows).clamp(min=0).movedim(axis, 0).reshape(template.shape[axis + 1], -1)
+    cumulative = energy.sum(1)[1 : symmetry.band].cumsum(0)
+    band = min(int((cumulative < _IN_BAND * cumulative[-1]).sum()) + 2, symmetry.band)
+    return symmetry._replace(band=band, lags=min(1 << math.ceil(math.log2(_OVERSAMPLING * band)), symmetry.shape[axis]))
+
+
+class _Pilot:
+    """A few rows from all over the data, in random order, on which the moves are tried."""
+
+    def __init__(self, model: Model, samples: Samples, seed: int) -> None:
+        rows = samples.some_rows(min(max(_PILOT_VALUES // model.frame.size, _SCREENED_ROWS), POSES))
+        self.rows = rows[np.random.default_rng(seed).permutation(len(rows))]
+        self._model, self._seed = model, seed
+
+    def _baseline(self, symmetry: Symmetry) -> Tensor:
+        origin = self._model.frame.scaling.origin.view(symmetry.shape)
+        return origin.mean(symmetry.axes, keepdim=True).expand_as(origin).flatten().contiguous()
+
+    def _white(self, count: int, baseline: Tensor) -> Tensor:
+        imputed, frame = impute_by(self._model, self.rows[:count], [self._seed]), self._model.frame
+        rows = imputed.rows if imputed.quietened is None else imputed.quietened
+        return whitened(standardise(rows, frame.scaling._replace(origin=baseline)), frame).float().nan_to_num(0)
+
+    def best_of(self, symmetries: list[Symmetry], asked: bool) -> tuple[Symmetry, Tensor] | None:
+        """The moves that leave the simplest rows, and a template. Unless `asked` for, they must be worth it."""
+        plain = _linear_risk(self._white(_SCREENED_ROWS, self._model.frame.scaling.origin))
+        least, best = math.inf if asked else _SIMPLER * plain, None
+        for symmetry in symmetries:
+            if pose_size(symmetry) + 1 < least:  # each part of a pose costs as much as a direction does
+                spectra = poses.spectra_of(symmetry, self._white(_SCREENED_ROWS, self._baseline(symmetry)))
+                moved = _aligned_spectra(symmetry, spectra, _SCREENING_ROUNDS)
+                risk = _linear_risk(poses.rows_of(symmetry, moved)) + pose_size(symmetry)
+                if risk < least:
+                    least, best = _BETTER * risk, (symmetry, moved.mean(0, keepdim=True))
+        return best
+
+    def alignment(self, symmetry: Symmetry, template: Tensor) -> tuple[Alignment, float]:
+        """The matched filter, as yet without the poses of training; and the mean trust in its peaks."""
+        model, baseline = self._model, self._baseline(symmetry)
+        frame, sigma = model.frame, model.rules.sigma
+        spectra = poses.spectra_of(symmetry, self._white(_TEMPLATE_ROWS, baseline))
+        template = _centred(symmetry, _aligned_spectra(symmetry, spectra, _ROUNDS, template).mean(0, keepdim=True))
+        symmetry = _band_limited(symmetry, template, len(spectra))
+        filters = _filters(symmetry, template)
+        peaks = poses.find_peaks(symmetry, filters, spectra)
+        in_data = to_output = poses.rows_of(symmetry, filters[:, 0])
+        if frame.whitener is not None:
+            in_data, to_output = frame.whitener.decode(in_data), frame.whitener.encode_adjoint(to_output)
+        relative = frame.scaling.unit / sigma
+        symmetry = symmetry._replace(
+            amplitude=sigma * float(peaks.heights.square().mean().sqrt()),
+            white_gain=float((to_output / relative).norm()) or 1.0,
+            pose_error=pose_size(symmetry) * float((in_data * relative).square().sum()),
+        )
+        stored = torch.view_as_real(filters[0]).flatten(1, -2).contiguous()
+        alignment = Alignment(
+            symmetry, stored, baseline.float(), peaks.poses, torch.zeros(len(spectra), dtype=torch.int32)
+        )
+        trust = aligned.trust_in(replace(model, alignment=alignment), peaks.heights, torch.ones(1))
+        return alignment, float(trust.mean())
+
+
+def aligned_rows(model: Model, by: Model, rows: ndarray, seed: list[int]) -> tuple[ndarray, Tensor]:
+    """Training rows with the gaps and spikes imputed by the `model`, aligned `by` another; and their poses."""
+    if model.facts.noise.gaps or model.facts.noise.spike_odds:
+        rows = impute_by(model, rows, seed).rows
+    found = aligned.align(by, torch.tensor(rows, dtype=torch.float32 if rows.dtype == np.float32 else torch.float64))
+    return found.rows.numpy(), found.peaks.poses.float()
+
+
+class _AlignedSamples:
+    """The batches of some samples, which are aligned whenever they are read."""
+
+    def __init__(self, samples: Samples, model: Model, alignment: Alignment, seed: int) -> None:
+        self._samples, self._model, self._by, self._seed = samples, model, replace(model, alignment=alignment), seed
+
+    def __iter__(self) -> Iterator[ndarray]:
+        for n, rows in enumerate(self._samples):
+            yield aligned_rows(self._model, self._by, rows, [self._seed, n])[0].reshape(-1, *self._model.facts.shape)
+
+    def as_samples(self) -> Samples:
+        fits = self._samples.count is not None and self._samples.count * self._model.frame.size <= _HELD_VALUES
+        return Samples(np.concatenate(list(self)) if fits else self)
+
+
+def settings_when_aligned(settings: Settings, model: Model) -> Settings:
+    """The settings for the aligned rows, whose noise the unaligned model has found, and whose gaps it has filled."""
+    traits = model.facts.noise
+    return Settings(
+        sigma=0 if traits.noiseless else model.rules.sigma,
+        seed=settings.seed,
+        landmarks=settings.landmarks,
+        max_landmarks=settings.max_landmarks,
+        max_rank=settings.max_rank,
+        check=settings.check,
+        spikes=False,
+        levels=traits.levels_differ,
+        screen=settings.screen,
+        align=None,
+    )
+
+
+def _fit_aligned(model: Model, samples: Samples, settings: Settings, run: Run) -> Model:
+    frame, facts = model.frame, model.facts
+    traits = NoiseTraits(facts.noise.kind, facts.noise.learned, null_directions=facts.noise.null_directions)
+    noise = NoiseCovariance(facts.shape, frame.scaling.unit, frame.whitener, facts.noise_margin, traits)
+    with warnings.catch_warnings(action="ignore", category=DenoiserWarning):  # the first fit has said it all
+        own = settings_when_aligned(settings, model)
+        inner = fit_in_passes(samples, own, noise if own.sigma else None, Run(progress=run.progress, team=run.team))
+    traits = inner.facts.noise._replace(kind=facts.noise.kind, learned=facts.noise.learned)
+    return replace(inner, facts=replace(inner.facts, noise=traits))
+
+
+def with_poses(model: Model, rows: ndarray, found: Tensor, earlier: Alignment | None = None) -> Model:
+    """An aligned model that remembers the poses of these aligned rows, and as many `earlier` ones as fit."""
+    owners = torch.from_numpy(ModelQueries(model, rows.dtype.type).ends(np.ascontiguousarray(rows))).int()
+    found, owners = found[owners >= 0], owners[owners >= 0]
+    if earlier is not None:
+        found, owners = torch.cat([found, earlier.poses]), torch.cat([owners, earlier.pose_owners])
+    alignment = aligned.alignment_of(model)._replace(poses=found[:POSES].clone(), pose_owners=owners[:POSES].clone())
+    return replace(model, alignment=alignment)
+
+
+def _is_better(model: Model, rows: ndarray) -> bool:
+    """Whether the aligned model errs clearly less. Clean rows are tried under the noise that they were learned at."""
+    assert model.aligned is not None
+    if model.facts.estimated_mse is not None:
+        return (aligned.estimated_mse(model) or math.inf) < _BETTER * model.facts.estimated_mse
+    clean = torch.tensor(rows[: 2 * _SCREENED_ROWS], dtype=torch.float64)
+    clean, sigma = clean[clean.isfinite().all(1)], model.rules.sigma
+    noisy = clean + sigma * torch.randn(clean.shape, generator=torch.Generator().manual_seed(0), dtype=clean.dtype)
+    with_it, without = (denoise(model, noisy, sigma, "mixed", False) for denoise in (aligned.denoise, operator.denoise))
+    return bool((with_it - clean).square().sum() < _BETTER * (without - clean).square().sum())
+
+
+def with_alignment(model: Model, samples: Samples, settings: Settings, run: Run) -> Model:
+    """Add an aligned model to one of these samples, if the settings ask for that or it lowers the error."""
+    if settings.align is None or settings.projection:
+        return model
+    asked = settings.align != "auto"
+    obstacle, symmetries = _obstacle(model), _symmetries(model, settings.align)
+    if not symmetries:
+        needs = "a series or complex values" if settings.align == "phase" else "an axis"
+        obstacle = obstacle or f"it needs {needs} of at least {_SHORTEST} values, with one level of noise along them"
+    if obstacle and asked:
+        raise ValueError(f"samples of shape {model.facts.shape} cannot have align={settings.align!r}: {obstacle}")
+    if obstacle or model.facts.samples < _FEWEST_ROWS:
+        return model
+    pilot = _Pilot(model, samples, settings.seed)
+
+    def propose() -> Alignment | None:
+        best = pilot.best_of(symmetries, asked)
+        alignment, trust = pilot.alignment(*best) if best else (None, 0.0)
+        return alignment if asked or trust > 1 / 2 else None
+
+    if (alignment := run.team.by_first(propose)) is None:
+        return model
+    inner = _fit_aligned(model, _AlignedSamples(samples, model, alignment, settings.seed).as_samples(), settings, run)
+    inner = replace(inner, alignment=alignment)
+
+    def decide() -> Model:
+        both = replace(model, aligned=with_poses(inner, *aligned_rows(model, inner, pilot.rows, [settings.seed])))
+        return both if asked or _is_better(both, pilot.rows) else model
+
+    return run.team.by_first(decide)
