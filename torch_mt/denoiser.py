@@ -422,7 +422,7 @@ class ManifoldDenoiser(Denoiser):
         numbers = self.graph_buffers.numbers
         if numbers is None:
             return self._learner.settings.sigma
-        return 0.0 if numbers.facts.noise.noiseless else numbers.rules.sigma
+        return 0.0 if numbers.facts.noise.noiseless else (numbers.aligned or numbers).rules.sigma
 
     @property
     def noise(self) -> NoiseReport:

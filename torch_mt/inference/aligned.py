@@ -20,6 +20,9 @@ from .dispatch import is_host
 from .interface import Sigma, clamped_variance
 
 _SURE = 0.02  # a probability this near to 0 or 1 counts as certain, which spares one of the two models
+# The unaligned model is nearly the best possible where a peak is in doubt, and an estimate at a false peak is far worse.
+# So a peak must be this much likelier than all other lags together to have half of the say.
+_ODDS = 10.0
 _KERNELS = 512  # poses of training from which their density is estimated
 
 
@@ -72,7 +75,7 @@ def filter_variances(model: Model, x: Tensor, sigma: Sigma, white: bool) -> Tens
 
 
 def trust_in(model: Model, heights: Tensor, variance: Tensor) -> Tensor:
-    """The probability [B] that each peak is the signal's, and that the signal does not lie unseen at another lag.
+    """The say [B] of the aligned model, by the odds that each peak is the signal's and that none lies unseen elsewhere.
 
     The output of each filter at the right lag is taken to be Gaussian, with the mean square of training.
     """
@@ -80,7 +83,7 @@ def trust_in(model: Model, heights: Tensor, variance: Tensor) -> Tensor:
     outputs = 2 if symmetry.phase else 1
     ratio = (symmetry.amplitude / model.rules.sigma) ** 2 / outputs / variance
     gain, others = ratio / (1 + ratio), math.prod([symmetry.shape[axis] for axis in symmetry.axes[:-1]]) * symmetry.band
-    odds = (gain * heights.square() / variance - outputs * ratio.log1p()) / 2 - math.log(others)
+    odds = (gain * heights.square() / variance - outputs * ratio.log1p()) / 2 - math.log(_ODDS * others)
     return ((gain * odds.sigmoid() - _SURE) / (1 - 2 * _SURE)).clamp(0, 1)
 
 
@@ -184,12 +187,15 @@ def pose_information(model: Model, dtype: torch.dtype) -> Tensor:
 def log_density_of_poses(model: Model, peaks: poses.Peaks, variance: Tensor) -> Tensor:
     """What turns the log density [B] of aligned rows into that of the rows as they came, by Laplace's approximation.
 
-    `variance` is that of the filter's output.
+    `variance` is that of the filter's output. Only the highest peak counts, so the density is too low where the pose
+    is in doubt. The unaligned model's is too low where it is not, and so the larger of the two is taken.
     """
     alignment = alignment_of(model)
     size, ratios = pose_size(alignment.symmetry), (peaks.heights / variance.sqrt()).clamp(min=1)
     volume = torch.linalg.cholesky_ex(pose_information(model, ratios.dtype)).L.diagonal().log().sum()
-    return _log_prior(alignment, peaks.poses) + size * (math.log(2 * math.pi) / 2 - ratios.log()) - volume
+    return (_log_prior(alignment, peaks.poses) + size * (math.log(2 * math.pi) / 2 - ratios.log()) - volume).clamp(
+        max=0
+    )
 
 
 def pose_features(model: Model, found: Tensor) -> Tensor:
@@ -203,10 +209,13 @@ def features_with_variances(model: Model, peaks: poses.Peaks, variance: Tensor) 
     """The `pose_features` of these peaks, stacked on the variances that noise beyond that of training adds."""
     features, dtype = pose_features(model, peaks.poses), peaks.poses.dtype
 
-    def at_unit_height() -> Tensor:
-        symmetry = alignment_of(model).symmetry
-        variances = torch.linalg.inv(pose_information(model, dtype)).diagonal() / _periods(symmetry, features).square()
-        return pad(variances[: len(symmetry.axes)], (0, features.shape[1] - len(symmetry.axes)))
+    symmetry, shifts = alignment_of(model).symmetry, peaks.curvatures.shape[1]
 
-    added = (variance - 1).clamp(min=0).to(dtype) / peaks.heights.square().maximum(variance.to(dtype))
-    return torch.stack([features, added[:, None] * cached(model, ("pose variances", dtype), at_unit_height)], 1)
+    def of_slopes() -> Tensor:
+        """The variance that unit noise gives the slope of the filter's output along each axis."""
+        return 1 / torch.linalg.inv(pose_information(model, dtype)).diagonal()[:shifts]
+
+    slopes, variance = cached(model, ("slopes", dtype), of_slopes), variance.to(dtype)[:, None]
+    added = (variance - 1).clamp(min=0) * slopes / peaks.curvatures.square().maximum(variance * slopes.square())
+    added = added / _periods(symmetry, features)[:shifts].square()
+    return torch.stack([features, pad(added, (0, features.shape[1] - shifts))], 1)

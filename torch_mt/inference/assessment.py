@@ -13,7 +13,7 @@ from ..native.modes import exact_products
 from . import aligned, operator
 from .cache import cached
 from .call import CallOptions, decode
-from .density import log_density_outside, log_volume, mixed
+from .density import log_density_outside, log_volume
 from .dispatch import backend_for
 from .estimate import PreparedRows, deviations, judge, prepare
 from .interface import MIXED, free_directions, outside, variance_of
@@ -198,5 +198,5 @@ def assess(model: Model, x: Tensor, call: CallOptions) -> Assessment:
         mse = own.mse + (pose_size(symmetry) if call.white else symmetry.pose_error) * found.sigma.square()
         log_density = own.log_density + aligned.log_density_of_poses(inner, peaks, variance)
         p_value = torch.where(trust > 1 / 2, own.p_value, found.p_value)
-        log_density = mixed(trust, log_density, found.log_density)
+        log_density = log_density.maximum(found.log_density)
         return Assessment(found.sigma, found.mse.lerp(mse, trust), log_density, p_value >= FAMILIAR, p_value)

@@ -42,11 +42,6 @@ def _as_they_are(model: Model, x: Tensor, sigma: Tensor, white: bool) -> Tensor:
     return inside + log_density_outside(model, energy, variance) - log_volume(model)
 
 
-def mixed(trust: Tensor, of_aligned: Tensor, of_unaligned: Tensor) -> Tensor:
-    """The log density of rows, from those under the two models and the trust in their poses."""
-    return torch.logaddexp(of_aligned + trust.log(), of_unaligned + (-trust).log1p())
-
-
 @torch.no_grad()
 def log_density(model: Model, x: Tensor, sigma: Tensor, white: bool) -> Tensor:
     """The log density [B] of complete rows [B, D] under noise of the levels `sigma` [1] or [B], in the data's units."""
@@ -57,4 +52,4 @@ def log_density(model: Model, x: Tensor, sigma: Tensor, white: bool) -> Tensor:
         rows, _, peaks = aligned.align(inner, x, white)
         variance = aligned.filter_variances(inner, x, sigma, white)
         own = _as_they_are(inner, rows, sigma, white) + aligned.log_density_of_poses(inner, peaks, variance)
-        return mixed(aligned.trust_in(inner, peaks.heights, variance), own, found)
+        return own.maximum(found)

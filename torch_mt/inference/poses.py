@@ -102,6 +102,7 @@ class Peaks(NamedTuple):
 
     poses: Tensor  # [B, Q], with shifts of at most half a length
     heights: Tensor  # [B]
+    curvatures: Tensor  # [B, A]: the negative second derivative of the height in each shift
 
 
 def find_peaks(symmetry: Symmetry, filters: Tensor, spectra: Tensor) -> Peaks:
@@ -110,21 +111,24 @@ def find_peaks(symmetry: Symmetry, filters: Tensor, spectra: Tensor) -> Peaks:
     lags = outputs.shape[2:]
     power = (outputs.square().sum(1) if symmetry.phase else outputs[:, 0]).flatten(1)
     best = power.argmax(1, keepdim=True)
-    top, shifts = power.gather(1, best), []
+    top, shifts, bends = power.gather(1, best), [], []
     for n, length in enumerate(_lengths(symmetry)):
         stride = math.prod(lags[n + 1 :])
         place = best // stride % lags[n]
         before, after = (power.gather(1, best + ((place + step) % lags[n] - place) * stride) for step in (-1, 1))
-        lag = place + (after - before) / (2 * (2 * top - before - after)).clamp(min=TINY)
+        bend = (2 * top - before - after).clamp(min=TINY)
+        lag = place + (after - before) / (2 * bend)
+        bends.append(bend * (lags[n] / length) ** 2)
         shifts.append((lag / lags[n] - (2 * lag >= lags[n]).to(lag.dtype)) * length)
     poses = torch.cat(shifts, 1)
     if not symmetry.phase:
-        return Peaks(poses, top[:, 0])
+        return Peaks(poses, top[:, 0], torch.cat(bends, 1))
     band = spectra.narrow(symmetry.axes[-1] + 1, 0, symmetry.band)
     band = moved(symmetry, band, torch.cat([-poses, torch.zeros_like(top)], 1))
     cosine, sine = inner_products(symmetry, band[:, None], filters).unbind(2)
     phase = torch.atan2(sine, torch.where(cosine.abs() > TINY, cosine, TINY))
-    return Peaks(torch.cat([poses, phase], 1), top[:, 0].clamp(min=TINY).sqrt())
+    heights = top.clamp(min=TINY).sqrt()
+    return Peaks(torch.cat([poses, phase], 1), heights[:, 0], torch.cat(bends, 1) / (2 * heights))
 
 
 def _solved(matrices: Tensor, right: Tensor) -> Tensor:

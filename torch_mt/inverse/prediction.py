@@ -14,7 +14,7 @@ from ..inference.dispatch import backend_for, is_host
 from ..inference.estimate import prepare
 from ..inference.interface import Weighed, free_directions, variance_of
 from ..inference.reference.familiarity import misfit_limit, noise_energy
-from ..inference.reference.weighing import local_targets
+from ..inference.reference.weighing import LEAST_VARIANCE, local_targets
 from ..inputs.arguments import whole
 from ..model import Model, Regression, Targets
 from ..native.modes import exact_products
@@ -128,7 +128,8 @@ def _drawn(view: _View, n: int, generator: torch.Generator | None) -> Tensor:
         residuals = regression.residuals[at, (uniform[1] * kept).long().clamp(max=kept - 1)]
         means, added = (values.take_along_dim(at[..., None], 1) for values in (means, added))
         noise = random("randn", tuple(means.shape), means, generator)
-        parts.append(means + residuals + noise * (added.clamp(min=0) + widths[at].square()).sqrt())
+        shares = (1 + added / regression.residual_variances[at]).nan_to_num(1).clamp(LEAST_VARIANCE, 1)
+        parts.append(means + residuals * shares.sqrt() + noise * (added.clamp(min=0) + widths[at].square()).sqrt())
     return torch.cat(parts).transpose(0, 1)
 
 
@@ -162,7 +163,12 @@ class Prediction:
         """The views of the rows. Those with gaps are imputed several times, so it also names the row of each copy."""
         has_gaps = model.frame.subspace is not None and bool(x.sum().isnan())
         if call.plain and call.sigma is None and not has_gaps:
-            sigma = torch.full((1,), model.rules.sigma, dtype=torch.float64 if is_host(x) else x.dtype, device=x.device)
+            sigma = torch.full(
+                (1,),
+                (model.aligned or model).rules.sigma,
+                dtype=torch.float64 if is_host(x) else x.dtype,
+                device=x.device,
+            )
             return list(_views(model, x.clone() if model.aligned is None else x, sigma, False)), None
         _, rows, sigma = prepare(model, x, call._replace(traits=call.traits._replace(gaps=has_gaps)), "mixed")
         if not has_gaps:

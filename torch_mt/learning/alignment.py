@@ -34,6 +34,7 @@ _PILOT_VALUES, _HELD_VALUES = 1 << 22, 1 << 25
 _SCREENING_ROUNDS, _ROUNDS = 3, 5
 _SIMPLER = 0.7  # share of the linear filter's error that must be left at most. Chance makes a tenth of difference.
 _BETTER = 0.9  # and share of the model's
+_LOUDER = 1.1  # factor by which the aligned rows may correct the noise level
 _IN_BAND = 0.995  # share of the template's energy
 _OVERSAMPLING = 3  # lags for each frequency of the band. With two, a parabola would miss the peak.
 
@@ -212,6 +213,10 @@ def _fit_aligned(model: Model, samples: Samples, settings: Settings, run: Run) -
     frame, facts = model.frame, model.facts
     traits = NoiseTraits(facts.noise.kind, facts.noise.learned, null_directions=facts.noise.null_directions)
     noise = NoiseCovariance(facts.shape, frame.scaling.unit, frame.whitener, facts.noise_margin, traits)
+    if (
+        settings.sigma is None and facts.noise.learned
+    ):  # aligned rows leave more directions to the noise, and tell its level better
+        noise = replace(noise, ceiling=_LOUDER)
     with warnings.catch_warnings(action="ignore", category=DenoiserWarning):  # the first fit has said it all
         own = settings_when_aligned(settings, model)
         inner = fit_in_passes(samples, own, noise if own.sigma else None, Run(progress=run.progress, team=run.team))

@@ -18,6 +18,7 @@ from ..inference.dispatch import backend_for
 from ..inputs.samples import Samples
 from ..inputs.targets import TargetTable, classes_in, read_targets
 from ..model import Model, Regression, Targets
+from ..model.regression import SPARE_DIRECTIONS
 from ..native.team import Team
 from ..noise.imputation import impute_by
 from ..noise.standardise import encode
@@ -147,7 +148,9 @@ def _local_fits(model: Model, examples: _Examples) -> _LocalFits:
     parts = []
     for some in torch.arange(mixture.size).split(max(_AT_ONCE // max(count, most * mixture.rank), 1)):
         nearest = torch.cdist(mixture.landmarks[some].double(), examples.z.double()).topk(most, largest=False).indices
-        bases = (mixture.bases[some] * (torch.arange(k) < mixture.ranks[some, None])[..., None])[:, :directions]
+        bases = (mixture.bases[some] * (torch.arange(k) < mixture.ranks[some, None] + SPARE_DIRECTIONS)[..., None])[
+            :, :directions
+        ]
         coordinates = (examples.z[nearest] - mixture.landmarks[some, None]).double() @ bases.double().mT
         design = torch.cat([torch.ones_like(coordinates[..., :1]), coordinates, examples.of_pose[nearest]], 2)
         values = examples.values[nearest].double()

@@ -8,6 +8,8 @@ from torch import Tensor
 from ..errors import expect
 from .checks import Layout, Sizes, check_tensors
 
+SPARE_DIRECTIONS = 2  # beyond the rank of a landmark. Too weak to help in denoising, they still tell of the targets.
+
 LAYOUT: Layout = {
     "slopes": (torch.float32, "MPG"),
     "residual_variances": (torch.float32, "MP"),

@@ -140,6 +140,20 @@ def where_less(_: Any, a: Any, b: Any, yes: Any, no: Any) -> Any:
     return _lanewise(emit, a, b, yes, no)
 
 
+def _times_in_pairs(builder: Any, a: Any, b: Any) -> Any:
+    lanes = range(a.type.count)
+    real, imaginary = (_shuffle(builder, a, [i & ~1 | odd for i in lanes]) for odd in (0, 1))
+    turned = _shuffle(builder, b, [i ^ 1 for i in lanes])
+    turned = builder.fmul(turned, ir.Constant(b.type, [1.0 if i % 2 else -1.0 for i in lanes]))
+    return _call(builder, "fmuladd", real, b, builder.fmul(imaginary, turned))
+
+
+@intrinsic
+def complex_product(_: Any, a: Any, b: Any) -> Any:
+    """The products of complex numbers, each of which takes two lanes."""
+    return _lanewise(_times_in_pairs, a, b)
+
+
 def _splat_of(lanes: int) -> Any:
     @intrinsic
     def splat(_: Any, like: Any, value: Any) -> Any:

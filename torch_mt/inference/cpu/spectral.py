@@ -12,31 +12,62 @@ import torch
 from numpy import ndarray
 from torch import Tensor
 
-from ...model import Frame, Model, Scaling, Subspace, flat
-from ...native.jit import inline, routine
-from ...native.simd import LANES, fma, item, load, splat, store, take_ticket, total
+from ...model import Frame, Model, Scaling, Subspace, Symmetry, flat
+from ...model.alignment import pose_size
+from ...model.traits import UNKNOWN
+from ...native.jit import Compiled, inline, routine
+from ...native.simd import (
+    WIDE,
+    at_least_lane,
+    complex_product,
+    fma,
+    load_wide,
+    maximum,
+    padded,
+    splat_wide,
+    store,
+    take_ticket,
+    total,
+    where_less,
+)
 from ...native.threads import scratch, share, shared, take_seat, threads_for
 from ..cache import cached
 from ..interface import SEARCHES, Sigma
-from ..poses import RIDGE, TINY, Peaks, correlations, filter_spectra, rows_of, spectra_of
-from ..reference.familiarity import energy_limits, is_guarded
+from ..poses import RIDGE, TINY, Peaks, correlations, filter_spectra, spectra_of
+from ..reference.familiarity import EnergyLimits, energy_limits, is_guarded
 from .backend import NumbaBackend
 
 _TASK = 16  # rows
-_CACHED = 1 << 17  # values of the rows that go through all steps together, for each thread
+_CACHED = 1 << 18  # values of the rows that go through all steps together, for each thread
+_RUN = 32 * WIDE  # values over which a ramp is carried on in the rows' own precision
+_SHIFT, _PHASE, _HEIGHT, _CURVATURE, _ENERGY = range(5)  # the columns of what the kernels find
+# The rows of a table with an entry for each real and each imaginary part, which is 0 where a frequency does not move.
+_ONE, _CYCLES, _SQUARES, _CONJUGATE, _REAL, _IMAGINARY, _TEMPLATE = range(7)
 
 
 def applies(model: Model, x: Tensor, sigma: Sigma) -> bool:
     learning = torch.is_grad_enabled() and (x.requires_grad or (isinstance(sigma, Tensor) and sigma.requires_grad))
-    series = len(model.facts.shape) == 1 and model.facts.noise.kind in ("white", "none")
-    return series and not learning and (sigma is None or bool(torch.as_tensor(sigma != 0, device="cpu").all()))
+    series = len(model.facts.shape) == 1 and model.facts.noise.kind in ("white", UNKNOWN)
+    return series and not learning and (bool(sigma.all()) if isinstance(sigma, Tensor) else sigma != 0)
 
 
 class _SpectralModel(NamedTuple):
-    """An aligned model of the real and imaginary parts of spectra, with the filters for spectra in the data's units."""
+    """An aligned model of the real and imaginary parts of spectra, with what the kernels need beside it."""
 
     model: Model
-    filters: Tensor
+    symmetry: Symmetry
+    filters: Tensor  # for spectra in the data's units
+    table: ndarray
+    limits: EnergyLimits
+
+
+def _table(template: Tensor, length: int, dtype: torch.dtype) -> ndarray:
+    cycles, imaginary = np.divmod(np.arange(padded(length + 2, WIDE)), 2)
+    rows = [np.ones_like(cycles), cycles, cycles**2, 1 - 2 * imaginary, 1 - imaginary, imaginary]
+    conjugate = torch.view_as_real(template.conj().resolve_conj()).flatten().numpy()
+    table = np.stack([*rows, np.pad(conjugate, (0, len(cycles) - len(conjugate)))]) * (2 * cycles < length)
+    table[:, :2] = 0
+    return torch.from_numpy(table).to(dtype).numpy()
 
 
 def _in_fourier_domain(model: Model, dtype: torch.dtype) -> _SpectralModel:
@@ -53,213 +84,185 @@ def _in_fourier_domain(model: Model, dtype: torch.dtype) -> _SpectralModel:
     subspace = Subspace(*((parts(matrix) / deviations).float() for matrix in frame.subspace))
     rules = model.rules._replace(quiet_directions=model.rules.quiet_directions + len(origin) - frame.size)
     turned = replace(model, frame=Frame(Scaling(origin, sigma * deviations), None, subspace), rules=rules)
-    return _SpectralModel(turned, filter_spectra(symmetry, alignment.filters.double() / sigma, dtype))
+    filters = filter_spectra(symmetry, alignment.filters.double() / sigma, dtype)
+    return _SpectralModel(turned, symmetry, filters, _table(filters[0, 0], frame.size, dtype), energy_limits(model))
 
 
-def spectral_model(model: Model, dtype: torch.dtype) -> _SpectralModel:
+def _spectral(model: Model, dtype: torch.dtype) -> _SpectralModel:
     return cached(model, ("spectral", dtype), lambda: _in_fourier_domain(model, dtype))
 
 
 @routine
-def _ramp(slope: float, offset: float, count: int, cosines: ndarray, sines: ndarray) -> None:
-    """The cosines and sines of offset + slope·k for k < count, by doubling the table again and again."""
-    real, imaginary = math.cos(offset), math.sin(offset)
+def _ramp(slope: float, offset: float, count: int, out: ndarray) -> None:
+    """Write the first `count` parts of exp(i·(offset + slope·k)), and the rest of a vector."""
     cosine, sine = math.cos(slope), math.sin(slope)
-    for k in range(LANES):
-        cosines[k], sines[k] = real, imaginary
-        real, imaginary = real * cosine - imaginary * sine, real * sine + imaginary * cosine
-    known = 1
-    while known < count:
-        for k in range(0, min(known, count - known) * (known >= LANES), LANES):
-            a, b = load(cosines, k), load(sines, k)
-            store(cosines, known + k, a * cosine - b * sine)
-            store(sines, known + k, fma(a, sine, b * cosine))
-        cosine, sine = cosine * cosine - sine * sine, 2 * cosine * sine
-        known *= 2
+    for first in range(0, count, _RUN):
+        real, imaginary = math.cos(offset + slope * (first // 2)), math.sin(offset + slope * (first // 2))
+        across, up = 1.0, 0.0
+        for j in range(0, WIDE, 2):
+            out[first + j], out[first + j + 1] = real * across - imaginary * up, real * up + imaginary * across
+            across, up = across * cosine - up * sine, across * sine + up * cosine
+        for j in range(0, WIDE, 2):
+            out[first + WIDE + j], out[first + WIDE + j + 1] = across, up
+        turn, step = load_wide(out, first), load_wide(out, first + WIDE)
+        for j in range(first + WIDE, min(first + _RUN, count), WIDE):
+            turn = complex_product(step, turn)
+            store(out, j, turn)
 
 
 @inline
-def _turn(row: ndarray, count: int, cosines: ndarray, sines: ndarray) -> None:
-    """Multiply the complex values from 1 to `count` − 1 by those of a ramp."""
-    for k in range(1, count):
-        a, b = item(row, 2 * k), item(row, 2 * k + 1)
-        row[np.uintp(2 * k)] = a * item(cosines, k) - b * item(sines, k)
-        row[np.uintp(2 * k + 1)] = a * item(sines, k) + b * item(cosines, k)
+def _turn(row: ndarray, count: int, ramp: ndarray) -> None:
+    """Multiply the first `count` parts of a spectrum by a ramp, except for its mean."""
+    ramp[0], ramp[1], whole = 1, 0, count // WIDE * WIDE
+    for j in range(0, whole, WIDE):
+        store(row, j, complex_product(load_wide(ramp, j), load_wide(row, j)))
+    for j in range(whole, count, 2):
+        row[j], row[j + 1] = row[j] * ramp[j] - row[j + 1] * ramp[j + 1], row[j] * ramp[j + 1] + row[j + 1] * ramp[j]
+
+
+@inline
+def _copy(row: ndarray, count: int, out: ndarray) -> None:
+    """Copy the first `count` values to where whole vectors can be read."""
+    for j in range(0, count - WIDE + 1, WIDE):
+        store(out, j, load_wide(row, j))
+    store(out, count // WIDE * WIDE, splat_wide(out, 0))
+    for j in range(count // WIDE * WIDE, count):
+        out[j] = row[j]
 
 
 @inline
 def _peak(outputs: ndarray, power: ndarray) -> tuple:
-    """The lag of the peak of outputs [1 or 2, lags], as a share of the length, and its height."""
+    """The lag of the peak of outputs [1 or 2, lags], as a share of the length; its height; and its curvature."""
     lags, turns = outputs.shape[1], len(outputs) > 1
-    for j in range(lags):
-        power[np.uintp(j)] = item(outputs, j) ** 2 + item(outputs, lags + j) ** 2 if turns else item(outputs, j)
-    best, top = 0, item(power, 0)
-    for j in range(lags):
-        if item(power, j) > top:
-            best, top = j, item(power, j)
-    before, after = item(power, (best + lags - 1) % lags), item(power, (best + 1) % lags)
-    lag = best + (after - before) / max(2 * (2 * top - before - after), TINY)
-    return lag / lags - (2 * lag >= lags), math.sqrt(max(top, TINY)) if turns else top + 0.0
+    most, places, whole = splat_wide(power, -np.inf), splat_wide(power, 0), lags // WIDE * WIDE
+    for j in range(0, whole, WIDE):
+        values = load_wide(outputs, j)
+        if turns:
+            values = fma(values, values, load_wide(outputs, lags + j) * load_wide(outputs, lags + j))
+        store(power, j, values)
+        most, places = maximum(values, most), where_less(most, values, splat_wide(power, j), places)
+    best = min(max(at_least_lane(0 - most, places), 0), lags - 1)
+    for j in range(whole, lags):
+        power[j] = outputs[0, j] ** 2 + outputs[1, j] ** 2 if turns else outputs[0, j]
+        best = j if power[j] > power[best] else best
+    before, top, after = power[best - 1 if best else lags - 1], power[best], power[best + 1 if best + 1 < lags else 0]
+    bend, height = max(2 * top - before - after, TINY), math.sqrt(max(top, TINY)) if turns else top + 0.0
+    lag = best + (after - before) / (2 * bend)
+    return lag / lags - (2 * lag >= lags), height, bend * lags**2 / (2 * height if turns else 1.0)
 
 
 @shared
 def _enter(
-    counter: ndarray, spectra: ndarray, outputs: ndarray, template: ndarray, length: int, peaks: ndarray, room: ndarray
+    counter: ndarray, spectra: ndarray, outputs: ndarray, table: ndarray, sizes: tuple, found: ndarray, room: ndarray
 ) -> None:
     """Find the shift, the phase and the height of each row, and take off its pose in place."""
-    seat, moving = take_seat(counter), (length + 1) // 2
-    cosines, sines = room[2 * seat], room[2 * seat + 1]
+    seat, (length, band) = take_seat(counter), sizes
+    ramp, copy, moving = room[2 * seat], room[2 * seat + 1], (length + 1) // 2 * 2
     while True:
         first = _TASK * take_ticket(counter)
         if first >= len(spectra):
             return
         for n in range(first, min(first + _TASK, len(spectra))):
-            row = spectra[n]
-            share, height = _peak(outputs[n], cosines)
+            share, height, bend = _peak(outputs[n], ramp)
             phase = 0.0
             if outputs.shape[1] > 1:
-                _ramp(2 * math.pi * share, 0.0, len(template) // 2, cosines, sines)
-                real = imaginary = item(row, 0) * item(template, 0)  # which is 0, in their precision
-                for k in range(1, len(template) // 2):
-                    a, b, c, d = (
-                        item(row, 2 * k),
-                        item(row, 2 * k + 1),
-                        item(template, 2 * k),
-                        item(template, 2 * k + 1),
-                    )
-                    a, b = a * c + b * d, b * c - a * d
-                    real += a * item(cosines, k) - b * item(sines, k)
-                    imaginary += a * item(sines, k) + b * item(cosines, k)
-                phase = math.atan2(imaginary + 0.0, real + 0.0)
-            _ramp(2 * math.pi * share, -phase, moving, cosines, sines)
-            _turn(row, moving, cosines, sines)
-            peaks[n, 0], peaks[n, 1], peaks[n, 2] = share * length, phase, height
+                _ramp(2 * math.pi * share, 0.0, 2 * band, ramp)
+                _copy(spectra[n], 2 * band, copy)
+                sums = splat_wide(ramp, 0)
+                for j in range(0, 2 * band, WIDE):
+                    product = complex_product(load_wide(table[_TEMPLATE], j), load_wide(copy, j))
+                    sums += complex_product(load_wide(ramp, j), product)
+                store(copy, 0, sums)
+                real = imaginary = 0.0
+                for j in range(0, WIDE, 2):
+                    real, imaginary = real + copy[j], imaginary + copy[j + 1]
+                phase = math.atan2(imaginary, real)
+            _ramp(2 * math.pi * share, -phase, moving, ramp)
+            _turn(spectra[n], moving, ramp)
+            found[n, _SHIFT], found[n, _PHASE], found[n, _HEIGHT] = share * length, phase, height
+            found[n, _CURVATURE] = bend / length**2
 
 
 @inline
-def _step(noisy: ndarray, estimate: ndarray, weights: ndarray, turns: bool, products: ndarray) -> tuple:
-    """The step of `poses.at_best_pose`, as the angle offset + slope·k by which it turns frequency k.
-
-    `weights` [3, ≥ F] are 1, k and k² at the frequencies that move. `products` is scratch.
-    """
-    count, width = len(noisy) // 2, weights.shape[1]
-    unit = item(weights, 3 * width - 1)
-    for k in range(count):
-        a, b = item(estimate, 2 * k) * unit, item(estimate, 2 * k + 1) * unit
-        products[np.uintp(k)] = a * a + b * b
-        products[np.uintp(width + k)] = (a * item(noisy, 2 * k + 1) - b * item(noisy, 2 * k)) * unit
-    p0 = p1 = p2 = c0 = c1 = splat(noisy, 0)
-    for k in range(0, count, LANES):
-        power, cross = load(products, k), load(products, width + k)
-        w0, w1, w2 = load(weights, k), load(weights, width + k), load(weights, 2 * width + k)
-        p0, p1, p2, c0, c1 = (
-            fma(power, w0, p0),
-            fma(power, w1, p1),
-            fma(power, w2, p2),
-            fma(cross, w0, c0),
-            fma(cross, w1, c1),
-        )
+def _step(noisy: ndarray, estimate: ndarray, table: ndarray, unit: float, turns: bool) -> tuple:
+    """The step of `poses.at_best_pose`, which turns frequency k by offset + slope·k; and the energy between the two."""
+    p0 = p1 = p2 = c0 = c1 = energy = splat_wide(noisy, 0)
+    for j in range(0, table.shape[1], WIDE):
+        x, y = load_wide(noisy, j) * unit, load_wide(estimate, j) * unit
+        power, cycles = y * y, load_wide(table[_CYCLES], j)
+        cross = complex_product(y * load_wide(table[_CONJUGATE], j), x) * load_wide(table[_IMAGINARY], j)
+        p0, p1 = fma(power, load_wide(table[_ONE], j), p0), fma(power, cycles, p1)
+        p2, c0, c1 = fma(power, load_wide(table[_SQUARES], j), p2), c0 + cross, fma(cross, cycles, c1)
+        energy = fma((x - y) * (x - y), load_wide(table[_ONE], j) + 1, energy)
     h0, h1, h2 = total(p0) * (1 + RIDGE) + TINY, total(p1) * (1.0 * turns), total(p2) * (1 + RIDGE) + TINY
-    g0, g1 = total(c0) * (1.0 * turns), total(c1) + 0.0
-    return (g0 * h2 - g1 * h1) / (h0 * h2 - h1 * h1), (g1 * h0 - g0 * h1) / (h0 * h2 - h1 * h1)
+    g0, g1, determinant = total(c0) * (1.0 * turns), total(c1) + 0.0, h0 * h2 - h1 * h1
+    return (g0 * h2 - g1 * h1) / determinant, (g1 * h0 - g0 * h1) / determinant, total(energy)
 
 
 @shared
 def _leave(
-    counter: ndarray,
-    noisy: ndarray,
-    estimates: ndarray,
-    weights: ndarray,
-    length: int,
-    turns: bool,
-    peaks: ndarray,
-    room: ndarray,
+    counter: ndarray, noisy: ndarray, estimates: ndarray, table: ndarray, sizes: tuple, found: ndarray, room: ndarray
 ) -> None:
     """Put each estimate at its best pose, in place, and note the energy that the model removed from its row."""
-    seat, moving, width = take_seat(counter), (length + 1) // 2, weights.shape[1]
-    cosines, sines, products = room[3 * seat], room[3 * seat + 1], room[3 * seat + 2]
-    unit = item(weights, 3 * width - 1)
+    seat, (length, unit, turns) = take_seat(counter), sizes
+    x, y, moving = room[2 * seat], room[2 * seat + 1], (length + 1) // 2 * 2
     while True:
         first = _TASK * take_ticket(counter)
         if first >= len(noisy):
             return
         for n in range(first, min(first + _TASK, len(noisy))):
-            x, y = noisy[n], estimates[n]
-            energy = unit - unit
-            for j in range(len(x)):
-                energy += ((item(x, j) - item(y, j)) * unit) ** 2
-            single = ((x[0] - y[0]) * unit) ** 2 + (1 - length % 2) * ((x[-2] - y[-2]) * unit) ** 2
-            peaks[n, 3] = 2 * energy - single
-            products[0], products[1] = _step(x, y, weights, turns, products)
-            offset, slope = item(products, 0), item(products, 1)
-            _ramp(-2 * math.pi * peaks[n, 0] / length, peaks[n, 1] + 0.0, moving, cosines, sines)
-            for k in range(0, moving, LANES):
-                angle, a, b = fma(load(weights, width + k), slope, offset), load(cosines, k), load(sines, k)
-                store(cosines, k, a - angle * b)
-                store(sines, k, fma(angle, a, b))
-            _turn(y, moving, cosines, sines)
+            for row, copy in ((noisy[n], x), (estimates[n], y)):
+                store(copy, table.shape[1] - WIDE, splat_wide(copy, 0))
+                _copy(row, len(row), copy)
+            offset, slope, found[n, _ENERGY] = _step(x, y, table, unit, turns)
+            _ramp(-2 * math.pi * found[n, _SHIFT] / length, found[n, _PHASE] + 0.0, moving, x)
+            for j in range(0, moving, WIDE):
+                angles = fma(load_wide(table[_CYCLES], j), slope, offset) * load_wide(table[_IMAGINARY], j)
+                store(x, j, complex_product(angles + load_wide(table[_REAL], j), load_wide(x, j)))
+            _turn(estimates[n], moving, x)
 
 
-def _weights(length: int, sigma: float, dtype: np.dtype) -> ndarray:
-    """The powers of each moving frequency, with room to spare. The last place holds 1/σ."""
-    cycles = np.arange(length // 2 + 2 * LANES + 1)
-    weights = cycles ** np.arange(3)[:, None] * ((cycles > 0) & (2 * cycles < length)) * 1.0
-    weights[-1, -1] = 1 / sigma
-    return weights.astype(dtype)
+def _run(kernel: Compiled, spectra: ndarray, other: ndarray, table: ndarray, sizes: tuple, found: ndarray) -> None:
+    threads = threads_for(8 * spectra.size)
+    room = scratch(2 * threads, table.shape[1] + 2 * WIDE, table.dtype.type)
+    share(kernel, threads, spectra, other, table, sizes, found, room)
 
 
-def _parts_of(spectra: Tensor) -> Tensor:
-    return torch.view_as_real(spectra).flatten(1)
-
-
-def _aligned(model: Model, x: Tensor) -> tuple[Tensor, ndarray]:
-    """The aligned spectra [B, 2F] of some rows, and their shifts, phases, heights and a spare column."""
-    assert model.alignment is not None
-    symmetry, filters = model.alignment.symmetry, spectral_model(model, x.dtype).filters
-    spectra = spectra_of(symmetry, x.detach())
-    outputs, parts = correlations(symmetry, filters, spectra).contiguous().numpy(), _parts_of(spectra).contiguous()
-    threads, peaks = threads_for(16 * x.numel()), np.empty((len(x), 4), outputs.dtype)
-    room = scratch(2 * threads, x.shape[1] + LANES, outputs.dtype.type)
-    share(_enter, threads, parts.numpy(), outputs, _parts_of(filters[0])[0].numpy(), x.shape[1], peaks, room)
-    return parts, peaks
+def _aligned(spectral: _SpectralModel, x: Tensor, found: ndarray) -> Tensor:
+    """The aligned spectra [B, 2F] of some rows. Their peaks go into `found`."""
+    symmetry = spectral.symmetry
+    spectra = torch.fft.rfft(x, norm="ortho").contiguous()
+    outputs, parts = correlations(symmetry, spectral.filters, spectra).contiguous(), spectra.view(x.dtype)
+    _run(_enter, parts.numpy(), outputs.numpy(), spectral.table, (x.shape[1], symmetry.band), found)
+    return parts
 
 
 def align(model: Model, x: Tensor) -> tuple[Model, Tensor, Peaks]:
     """The model in the Fourier domain, the aligned rows for it, and their peaks."""
-    assert model.alignment is not None
-    parts, peaks = _aligned(model, x)
-    found = torch.from_numpy(peaks)
+    spectral, found = _spectral(model, x.dtype), x.new_empty(len(x), 5)
+    parts = _aligned(spectral, x, found.numpy())
     return (
-        spectral_model(model, x.dtype).model,
+        spectral.model,
         parts,
-        Peaks(found[:, : 1 + bool(model.alignment.symmetry.phase)], found[:, 2]),
+        Peaks(found[:, : pose_size(spectral.symmetry)], found[:, _HEIGHT], found[:, _CURVATURE, None]),
     )
 
 
 def denoise(model: Model, x: Tensor, sigma: Sigma, search: str) -> tuple[Tensor, Tensor, Tensor]:
     """The estimates, the heights of the peaks, and the indices of the rows whose residual must be tested."""
-    assert model.alignment is not None
-    symmetry, length = model.alignment.symmetry, x.shape[1]
-    turned, found = spectral_model(model, x.dtype).model, []
-    out = np.empty(x.shape, x.detach().numpy().dtype)
-    weights = cached(model, ("powers", x.dtype), lambda: _weights(length, model.rules.sigma, out.dtype))
-    levels, step = (
-        model.rules.sigma if sigma is None else sigma,
-        max(torch.get_num_threads() * _CACHED // length, _TASK),
-    )
+    spectral, x, length = _spectral(model, x.dtype), x.detach(), x.shape[1]
+    sizes = (length, 1 / model.rules.sigma, bool(spectral.symmetry.phase))
+    out, found = torch.from_numpy(np.empty(x.shape, spectral.table.dtype)), np.empty((len(x), 5), spectral.table.dtype)
+    levels, step = model.rules.sigma if sigma is None else sigma, torch.get_num_threads() * _CACHED // length + _TASK
     for first in range(0, len(x), step):
         rows = slice(first, first + step)
-        parts, peaks = _aligned(model, x[rows])
+        parts = _aligned(spectral, x[rows], found[rows])
         level = levels[rows] if isinstance(levels, Tensor) and len(levels) > 1 else levels
-        estimates = NumbaBackend().denoise(turned, parts, level, SEARCHES[search])[0]
-        threads = threads_for(16 * parts.numel())
-        room = scratch(3 * threads, 2 * weights.shape[1], out.dtype.type)
-        share(_leave, threads, parts.numpy(), estimates.numpy(), weights, length, bool(symmetry.phase), peaks, room)
-        out[rows] = rows_of(symmetry, torch.view_as_complex(estimates.view(len(parts), -1, 2))).numpy()
-        found.append(peaks)
-    heights, energies = np.concatenate(found)[:, 2:].T
+        estimates = NumbaBackend().denoise(spectral.model, parts, level, SEARCHES[search])[0]
+        _run(_leave, parts.numpy(), estimates.numpy(), spectral.table, sizes, found[rows])
+        torch.fft.irfft(estimates.view(spectral.filters.dtype), length, norm="ortho", out=out[rows])
     suspects = np.zeros(0, np.int64)
     if sigma is None and is_guarded(model):
-        limits = cached(model, "limits", lambda: energy_limits(model))
-        suspects = np.flatnonzero((energies < limits.quiet) | (energies > limits.structured))
-    return torch.from_numpy(out), torch.from_numpy(heights), torch.from_numpy(suspects)
+        energies = found[:, _ENERGY]
+        suspects = np.flatnonzero((energies < spectral.limits.quiet) | (energies > spectral.limits.structured))
+    return out, torch.from_numpy(found[:, _HEIGHT]), torch.from_numpy(suspects)

@@ -8,6 +8,7 @@ from numpy import ndarray
 from torch import Tensor
 
 from ...model import Model
+from ...model.regression import SPARE_DIRECTIONS
 from ...native.jit import inline
 from ...native.products import along, assign
 from ...native.simd import LANES, item
@@ -31,7 +32,7 @@ def _add_targets(
     """Add the first and second moments under landmark i to `work[0]` and `work[1]`. Its other rows are scratch."""
     slopes, residual_variances, bounds = regression
     mixture, (_, count, width) = model.mixture, slopes.shape
-    rank, first_of_pose = item(mixture.ranks, i), width - pose.shape[1]
+    rank, first_of_pose = min(item(mixture.ranks, i) + SPARE_DIRECTIONS, mixture.bases.shape[1]), width - pose.shape[1]
     for a in range(rank):
         variance = max(mixture.variances[i, a], 1.0)
         gain = (variance + 1) / (variance + v)

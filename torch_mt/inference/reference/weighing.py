@@ -12,7 +12,7 @@ from ..interface import Weighed
 from .posterior import Posterior, values_per_row
 from .walk import rows_within_budget
 
-LEAST_VARIANCE = 0.25  # share of its residual variance that a target keeps under any noise weaker than that of training
+LEAST_VARIANCE = 0.5  # share of its residual variance that a target keeps under any noise weaker than that of training
 
 
 def regression_gains(variances: Tensor, noise: Tensor | float) -> Tensor:
