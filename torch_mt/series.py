@@ -87,4 +87,5 @@ def sweep(
         x, y = (rows.flatten(1) / sigma for rows in (x, model(x, sigma)))
         ratios.append((x * y).sum(1) / y.norm(dim=1).clamp(min=torch.finfo(y.dtype).tiny))
     threshold = None if false_alarms is None else _threshold(held, sigma, float(false_alarms), values)
-    return Sweep(*(part.to(series.device) for part in (starts, torch.cat(ratios), torch.cat(factors))), threshold)
+    start, ratio, factor = (part.to(series.device) for part in (starts, torch.cat(ratios), torch.cat(factors)))
+    return Sweep(start, ratio, factor, threshold)

@@ -12,7 +12,6 @@ import numpy as np
 import torch
 from matplotlib.figure import Figure
 from numpy import ndarray
-from torch.nn.functional import max_pool1d
 
 from scripts import strain
 from scripts.strain import RATE, Match, Whitened
@@ -20,13 +19,13 @@ from torch_mt import ManifoldDenoiser, plots
 from torch_mt.files.atomic import replacing
 from torch_mt.series import sweep
 
-STEP = 2  # samples between windows; the models learn arrival times as far to either side
+STEP = (
+    32  # samples between windows. Signals arrive up to as many early or late, which covers the way between detectors.
+)
 RATIOS = (5, 25)  # of the simulated signals to the noise
 INJECTED = 17.25  # seconds into the simulated noise
-_AFTER = 56  # samples of a window that follow the merger
-_NEARBY = 16  # windows to either side of a peak
-_PER_PAIR = 12  # samples from one pair of masses, at different phases, times and sizes
-_COINCIDENT = 0.04  # seconds: light crosses the Earth in about as long
+_AFTER = 80  # samples of a window that follow the merger, on average
+_RANK = 96  # at most. Aligned waveforms need no more, and unaligned ones would take long to learn.
 
 
 class Family(NamedTuple):
@@ -44,57 +43,47 @@ class Peak(NamedTuple):
     ratio: float
     place: int  # of the merger, in the whitened strain
     estimate: ndarray  # as long as that
+    chirp_mass: ndarray  # its median, and the ends of its 90 % interval
 
 
-def simulations(data: Whitened, family: Family, count: int) -> ndarray:
-    """Whitened waveforms [count, window] of any masses in the family, phase, size and arrival time."""
-    random = np.random.default_rng(0)
-    length = max(2 * RATE, 4 * family.window)
-    turns = -2j * np.pi * np.fft.rfftfreq(length)
-    rows = []
-    for masses in np.exp(random.uniform(*np.log(family[:2]), (-(-count // _PER_PAIR), 2))):
-        phases, shifts = random.uniform([0, -STEP], [2 * np.pi, STEP], (_PER_PAIR, 2)).T[..., None]
-        moved = data.waveform(tuple(masses), length) * np.exp(1j * phases + turns * (family.window - _AFTER + shifts))
-        rows.append(np.fft.irfft(moved)[:, : family.window] * random.uniform(*RATIOS, (_PER_PAIR, 1)))
-    return np.concatenate(rows)[:count].astype(np.float32)
+def chirp_mass(first: ndarray | float, second: ndarray | float) -> ndarray | float:
+    return (first * second) ** 0.6 / (first + second) ** 0.2
+
+
+def learned(data: Whitened, family: Family, count: int) -> ManifoldDenoiser:
+    """A model of whitened waveforms of any masses in the family, phase, size and arrival time."""
+    random, length = np.random.default_rng(0), max(2 * RATE, 4 * family.window)
+    masses = np.exp(random.uniform(*np.log(family[:2]), (count, 2)))
+    phases, times, sizes = random.uniform([0, -STEP, RATIOS[0]], [2 * np.pi, STEP, RATIOS[1]], (count, 3)).T[..., None]
+    times += family.window - _AFTER
+    spectra = np.stack([data.waveform(tuple(pair), length) for pair in masses])
+    rows = np.fft.irfft(spectra * sizes * np.exp(1j * phases - 2j * np.pi * np.fft.rfftfreq(length) * times))
+    targets = {"chirp mass": chirp_mass(*masses.T), "merger": times[:, 0]}
+    return ManifoldDenoiser(sigma=0, max_rank=_RANK).fit(rows[:, : family.window].astype(np.float32), targets=targets)
+
+
+def peak_in(model: ManifoldDenoiser, data: Whitened, window: slice) -> Peak:
+    x, y = torch.from_numpy(data.values[window]), np.zeros_like(data.values)
+    y[window] = model(x, 1.0).numpy()
+    masses, mergers = model.predict(x, 1.0).sample(4000, torch.Generator().manual_seed(0)).T.numpy()
+    place = window.start + round(np.median(mergers))
+    return Peak(float(data.values @ y / np.linalg.norm(y)), place, y, np.quantile(masses, [0.5, 0.05, 0.95]))
 
 
 def search(detectors: list[Whitened], families: list[Family], samples: int) -> list[Peak]:
-    """Each detector's peak, at the time and in the family where their squared ratios sum highest."""
-    origin = min(data.start for data in detectors)
-    offsets = [round((data.start - origin) * RATE) for data in detectors]
-    length = max(offset + len(data.values) for offset, data in zip(offsets, detectors, strict=True))
-    reach = round(_COINCIDENT * RATE)
-    best: tuple[float, list[Peak]] = (-1.0, [])
+    """Each detector's peak, in the window and the family whose log Bayes factors sum highest."""
+    firsts = [round((max(other.start for other in detectors) - data.start) * RATE) for data in detectors]
+    length = min(len(data.values) - first for data, first in zip(detectors, firsts, strict=True))
+    if length < RATE:
+        raise ValueError("the detectors have no strain at the same time: are the files of one event?")
+    candidates = []
     for family in families:
-        models = [ManifoldDenoiser(sigma=0).fit(simulations(data, family, samples)) for data in detectors]
-        ratios = torch.zeros(len(detectors), length)
-        for own, model, data, offset in zip(ratios, models, detectors, offsets, strict=True):
-            found = sweep(model, data.values.astype(np.float32), 1.0, step=STEP)
-            own[offset + found.start + family.window - _AFTER] = found.ratio.clamp(min=0)
-        nearby, places = max_pool1d(ratios, reach + 1 | 1, 1, (reach + 1) // 2, return_indices=True)
-        energy, time = nearby.square().sum(0).max(0)
-        if not nearby[:, time].all():
-            raise ValueError("the loudest signal lies where not all detectors have strain: are the files of one event?")
-        if energy > best[0]:
-            each = zip(models, detectors, (places[:, time] - torch.tensor(offsets)).tolist(), strict=True)
-            best = (float(energy), [peak_near(*arguments) for arguments in each])
-    return best[1]
-
-
-def peak_near(model: ManifoldDenoiser, data: Whitened, merger: int) -> Peak:
-    """An early merger of heavy black holes looks like a late one of light ones, so no one window holds the posterior.
-
-    The estimates of all windows nearby are averaged, each by how much likelier the model makes it than noise alone.
-    """
-    width = model.landmarks.shape[1]
-    mergers = merger + STEP * np.arange(-_NEARBY, _NEARBY + 1)
-    mergers = mergers[(mergers + _AFTER >= width) & (mergers + _AFTER <= len(data.values))]
-    places = mergers[:, None] + _AFTER + np.arange(-width, 0)
-    x = torch.from_numpy(data.values[places])
-    weights = (model.assess(x, 1.0).log_density + x.square().sum(1) / 2).softmax(0).numpy()
-    y = np.bincount(places.ravel(), (weights[:, None] * model(x, 1.0).numpy()).ravel(), len(data.values))
-    return Peak(float(data.values @ y / np.linalg.norm(y)), round(weights @ mergers), y)
+        each = [(learned(data, family, samples), data, first) for data, first in zip(detectors, firsts, strict=True)]
+        sweeps = [sweep(model, data.values[first:][:length], 1.0, step=STEP) for model, data, first in each]
+        total, best = torch.stack([found.log_bayes_factor for found in sweeps]).sum(0).max(0)
+        start, stop = STEP * int(best), STEP * int(best) + family.window
+        candidates.append((float(total), [peak_in(model, data, slice(n + start, n + stop)) for model, data, n in each]))
+    return max(candidates, key=lambda candidate: candidate[0])[1]
 
 
 def overlap(a: ndarray, b: ndarray) -> float:
@@ -137,7 +126,7 @@ def injection() -> list[strain.Strain]:
 @click.command(help=__doc__)
 @click.argument("files", nargs=-1, type=click.Path(exists=True, dir_okay=False, path_type=Path))
 @click.option("--out", type=click.Path(file_okay=False, path_type=Path), default="out/event", show_default=True)
-@click.option("--samples", type=click.IntRange(100), default=20_000, show_default=True, help="For each model.")
+@click.option("--samples", type=click.IntRange(100), default=6000, show_default=True, help="For each model.")
 @click.option("--masses", type=click.Choice(list(FAMILIES)), multiple=True, help="Search only these. By default, all.")
 def main(files: tuple[Path, ...], out: Path, samples: int, masses: tuple[str, ...]) -> None:
     try:
@@ -151,7 +140,9 @@ def main(files: tuple[Path, ...], out: Path, samples: int, masses: tuple[str, ..
         click.echo(
             f"{data.detector}: peak at GPS {data.start + peak.place / RATE:.3f}, SNR {peak.ratio:.1f}; "
             f"matched filter SNR {match.ratio:.1f}, at {match.masses[0]:.0f} + {match.masses[1]:.0f} solar masses; "
-            f"overlap {overlap(peak.estimate, match.template):.3f}"
+            f"overlap {overlap(peak.estimate, match.template):.3f}\n"
+            "    chirp mass in the detector's frame {:.1f} (90 %: {:.1f} to {:.1f}); ".format(*peak.chirp_mass)
+            + f"the best template's {chirp_mass(*match.masses):.1f}"
         )
         kept = np.arange(max(peak.place + _AFTER - RATE, 0), peak.place + _AFTER)
         columns = {"gps": data.start + kept / RATE, "whitened": data.values[kept], "denoised": peak.estimate[kept]}

@@ -7,7 +7,7 @@ from typing import Any
 import click
 from tqdm import tqdm
 
-from . import check, clean, demo, denoise, generate, image, inspect, train
+from . import check, clean, demo, denoise, generate, image, inspect, predict, train
 
 
 def _show_warning(message: object, *_: object, **__: object) -> None:
@@ -39,6 +39,7 @@ _COMMANDS = [
     generate.generate,
     train.train,
     denoise.denoise,
+    predict.predict,
     image.image,
     inspect.inspect,
     check.check,

@@ -14,6 +14,7 @@ from .options import (
     file_options,
     find_device,
     float_option,
+    level_option,
     mask_option,
     protect,
     reading_options,
@@ -21,23 +22,11 @@ from .options import (
 )
 
 
-def _level(text: str) -> float | str:
-    try:
-        return text if text == "auto" else float(text)
-    except ValueError:
-        raise click.BadParameter(f"it must be a number or auto, found {text!r}") from None
-
-
 @click.command()
 @click.argument("model", type=INPUT_FILE)
 @click.argument("noisy", nargs=-1, required=True, type=INPUT)
 @click.option("--out", required=True, type=OUTPUT, help="The file to write. Its ending chooses the format.")
-@click.option(
-    "--sigma",
-    type=_level,
-    metavar="NUMBER|auto",
-    help="The noise of these samples, if it is not that of training. With auto, each sample's own.",
-)
+@level_option
 @click.option(
     "--allow-missing",
     is_flag=True,

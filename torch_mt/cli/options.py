@@ -30,6 +30,21 @@ noise_option = click.option(
 device_option = click.option("--device", default="cpu", show_default=True, help="cpu, cuda or cuda:N.")
 
 
+def _level(text: str) -> float | str:
+    try:
+        return text if text == "auto" else float(text)
+    except ValueError:
+        raise click.BadParameter(f"it must be a number or auto, found {text!r}") from None
+
+
+level_option = click.option(
+    "--sigma",
+    type=_level,
+    metavar="NUMBER|auto",
+    help="The noise of these samples, if it is not that of training. With auto, each sample's own.",
+)
+
+
 def _sides(text: str) -> tuple[int, ...]:
     try:
         return tuple(int(side) for side in re.split("[x,×]", text))

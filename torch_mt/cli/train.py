@@ -64,6 +64,16 @@ def _run_name(files: list[Path], *settings: object) -> str:
 @click.option("--spikes/--no-spikes", default=None, help="Whether to remove gross errors in single values.")
 @click.option("--levels/--no-levels", default=None, help="Whether each row has a noise level of its own.")
 @click.option("--screen/--no-screen", default=None, help="Whether to leave out repeated rows and gross outliers.")
+@click.option(
+    "--align",
+    type=click.Choice(["auto", "shift", "phase", "none"]),
+    help="Learn modulo a shift, or a shift and a phase. By default, where that lowers the error.",
+)
+@click.option(
+    "--targets",
+    metavar="FILE|NAMES",
+    help="What `predict` is to tell: a file with a row for each sample, or columns of the table, with commas between.",
+)
 @click.option("--allow-missing", is_flag=True, help="Take NaN or an empty cell for a value that was not measured.")
 @noise_scale_option
 @click.option("--noise-sample", type=INPUT, help="A file of samples of the noise alone, to whiten by.")
@@ -91,6 +101,8 @@ def train(
     spikes: bool | None,
     levels: bool | None,
     screen: bool | None,
+    align: str | None,
+    targets: str | None,
     allow_missing: bool,
     mask: Path | None,
     hum: float | str | None,
@@ -114,9 +126,11 @@ def train(
     """
     from .. import Checkpoint, ManifoldDenoiser
     from ..files.reading import read_whole, shards
+    from ..inputs.columns import listing
     from ..pipeline import opening
     from ..pipeline.learning import learn
     from ..pipeline.ranks import joined
+    from ..pipeline.targets import target_names_in, targets_in
     from .layout import advising
     from .report import tell_layout, tell_model
 
@@ -125,16 +139,25 @@ def train(
     if validation_clean and not validation:
         raise click.UsageError("--validation-clean needs --validation, the same samples with their noise")
     options = reading_options(**answers, axes=axes)
-    others = (*clean, *validation, *validation_clean, existing(noise_scale), noise_sample, config, mask)
+    others = (
+        *clean,
+        *validation,
+        *validation_clean,
+        existing(noise_scale),
+        existing(targets),
+        noise_sample,
+        config,
+        mask,
+    )
     files = shards([*noisy, *filter(None, others)])
     protect(out, files)
     settings: dict[str, Any] = {"sigma": sigma, "seed": seed, "noise": noise, "allow_missing": allow_missing or None}
-    of_samples = {"spikes": spikes, "levels": levels, "screen": screen}
+    of_samples = {"spikes": spikes, "levels": levels, "screen": screen, "align": align}
     layout_is_told = opening.are_whole_samples(axes) or bool(answers["samples_in"])
 
     if not layout_is_told and (axes is not None or opening.hold_recordings(noisy)):
         flags: dict[str, Any] = {"config": config, "keep": keep, "keep_none": keep_none or None}
-        flags |= {"clean": clean, "resume": resume or None, "validation": validation}
+        flags |= {"clean": clean, "resume": resume or None, "validation": validation, "targets": targets}
         _refuse(flags | of_samples, "only for whole samples, and not for the windows of recordings")
         by_place, options = opening.noise_scale_in(noise_scale, files[0], options)
         recordings = list(opening.each_recording(noisy, options, axes, opening.mask_in(mask)))
@@ -154,6 +177,7 @@ def train(
     )
     make = partial(ManifoldDenoiser.from_config, config) if config else ManifoldDenoiser
     options = replace(options, gaps=allow_missing or make().allow_missing, nan=False)
+    target_names, options = target_names_in(targets, options)
     source = opening.open_samples(noisy, options, axes, opening.mask_in(mask))
     columns = source.names.columns if source.names else []
     kept = [int(word) if word.isdecimal() and word not in columns else word for word in words(keep) or ()]
@@ -186,6 +210,7 @@ def train(
         if path.exists() and not resume:
             warn(f"starting afresh, though --resume could use {path}")
         monitoring: dict[str, Any] = {"clean": truth, "validation": held_out, "log_dir": log_dir, "progress": True}
+        monitoring["targets"] = targets and targets_in(targets, target_names, options, source)
         denoiser = learn([source], settings, job, make, checkpoint=checkpoint, **monitoring)
         job.by_first(lambda: denoiser.save(out))
         path.unlink(missing_ok=True)
@@ -193,5 +218,8 @@ def train(
         assert isinstance(denoiser, ManifoldDenoiser)
         size = f"{denoiser.num_landmarks} landmarks, d = {denoiser.intrinsic_dim}"
         click.echo(f"{out}: {size}, sigma = {denoiser.sigma:.4g}\nnoise: {denoiser.noise.describe()}")
+        for key, value in denoiser.summary().items():
+            if key in ("alignment", "targets", "classes") and value != "none":
+                click.echo(f"{key}: {value if isinstance(value, str) else listing(value)}")
         if denoiser.sigma and not (noise or sigma or noise_scale or noise_sample or config):
             click.echo("--noise, --sigma, --keep, --[no-]spikes and --[no-]levels overrule what was found")

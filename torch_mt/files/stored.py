@@ -33,6 +33,7 @@ class FileOptions:
     nan: bool = True  # whether they may hold NaN even if not
     channels: int | None = None  # that the frames of an image file must have, if they are stored in as many
     frames_apart: bool = False  # those frames are separate samples, however the file arranges them
+    values: bool = True  # whether to choose and read the columns of values of a table, which may have none
 
 
 @dataclass

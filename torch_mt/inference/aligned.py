@@ -20,7 +20,7 @@ from .dispatch import is_host
 from .interface import Sigma, clamped_variance
 
 _SURE = 0.02  # a probability this near to 0 or 1 counts as certain, which spares one of the two models
-# The unaligned model is nearly the best possible where a peak is in doubt, and an estimate at a false peak is far worse.
+# The unaligned model is nearly optimal where a peak is in doubt, and an estimate at a false peak is far worse.
 # So a peak must be this much likelier than all other lags together to have half of the say.
 _ODDS = 10.0
 _KERNELS = 512  # poses of training from which their density is estimated
@@ -75,7 +75,7 @@ def filter_variances(model: Model, x: Tensor, sigma: Sigma, white: bool) -> Tens
 
 
 def trust_in(model: Model, heights: Tensor, variance: Tensor) -> Tensor:
-    """The say [B] of the aligned model, by the odds that each peak is the signal's and that none lies unseen elsewhere.
+    """The say [B] of the aligned model, by the odds that the signal is at the peak and not unseen elsewhere.
 
     The output of each filter at the right lag is taken to be Gaussian, with the mean square of training.
     """

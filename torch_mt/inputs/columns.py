@@ -45,6 +45,7 @@ class ColumnRequest(NamedTuple):
     order: list[str] | None = None  # that the values take, if these are their names
     by_position_too: bool = False  # a table that has none of the `names` goes by position, as other leads may
     errors: Sequence[str] = ()  # labels beside those that are named or found
+    targets: Sequence[str] = ()  # likewise
 
 
 class ColumnChoice(NamedTuple):
@@ -157,6 +158,7 @@ def choose(table: Sequence[Column], wanted: ColumnRequest) -> ColumnChoice:
     if any(names) and not names[0]:  # as pandas and R write the labels of the rows
         numeric.pop(0, None)
     labels = set(by_hand(names, wanted.labels or (), "labels")) | set(by_hand(names, wanted.errors, "noise_scale"))
+    labels |= set(by_hand(names, wanted.targets, "--targets"))
     if wanted.columns is not None:
         places = by_hand(names, wanted.columns, "columns")
     else:

@@ -26,9 +26,19 @@ class RankShare:
         return self._samples[self.first_row + start : self.first_row + stop]
 
 
+def _share_of_targets(targets: Any, count: int, team: Team) -> Any:
+    """This rank's part of an array, or of each column of a dict. The last rank gets what there is too much."""
+    if isinstance(targets, dict):
+        return {name: _share_of_targets(column, count, team) for name, column in targets.items()}
+    stop = count * (team.rank + 1) // team.size if team.rank + 1 < team.size else None
+    return targets[count * team.rank // team.size : stop]
+
+
 def _learn_samples(source: WholeSamples, denoiser: ManifoldDenoiser, team: Team, options: dict[str, Any]) -> None:
     if options.get("clean") is not None:
         options = options | {"clean": RankShare(options["clean"], team)}
+    if (targets := options.get("targets")) is not None and team.size > 1:
+        options = options | {"targets": _share_of_targets(targets, source.shape[0], team)}
     columns, labels = source.names or (None, None)
     denoiser.fit(RankShare(source, team), columns=columns, labels=labels, distributed=team.size > 1, **options)
 

@@ -248,7 +248,7 @@ def options_like(options: FileOptions, like: WholeSamples) -> FileOptions:
     """The options for other files that have the same layout and the same columns of values, with whatever labels."""
     turned = like.rows.options.turned
     names, size = (None, None) if turned else (like.names, math.prod(like.shape[1:]))
-    wanted = options.wanted._replace(names=names, size=size, columns=None, labels=None)
+    wanted = options.wanted._replace(names=names, size=size, columns=None, labels=None, targets=())
     return replace(options, turned=turned, wanted=wanted, frames_apart=True)
 
 

@@ -16,10 +16,19 @@ from ..stored import FileOptions, Output, StoredArray, spooled
 _TIME = re.compile(r"time|date|elapsed|second|^t\b", re.I)  # a label that makes the rows a series
 
 
-class Table(ABC):
-    """The interface of a table in a file: named columns that can be sampled, read as numbers and rewritten."""
+class NamedRows(ABC):
+    """Rows of cells under a header, which is all that it takes to write a new table."""
 
     names: list[str]  # empty for a column that has none
+
+    @abstractmethod
+    def cells(self) -> Iterator[list[Any]]:
+        """Yield each row as a list of Python values."""
+
+
+class Table(NamedRows):
+    """The interface of a table in a file: named columns that can be sampled, read as numbers and rewritten."""
+
     others: list[str]  # what the file holds beside its header and its rows
 
     @abstractmethod
@@ -30,10 +39,6 @@ class Table(ABC):
         """Yield the columns at these places as numbers, some rows at a time."""
 
     @abstractmethod
-    def cells(self) -> Iterator[list[Any]]:
-        """Yield each row as a list of Python values."""
-
-    @abstractmethod
     def rewrite(self, file: IO[bytes], places: list[int], rows: Iterator[ndarray]) -> None:
         """Write the same file, with the values of each of `rows` in these columns."""
 
@@ -42,7 +47,7 @@ class Table(ABC):
 class StoredTable(StoredArray):
     """The value columns of a table, as a stored array."""
 
-    table: Table = field(kw_only=True)
+    table: NamedRows = field(kw_only=True)
     places: list[int] = field(kw_only=True)
 
 
@@ -55,6 +60,8 @@ def _each_row(output: Output) -> Iterator[ndarray]:
 
 
 def values_of(table: Table, options: FileOptions) -> StoredTable:
+    if not options.values:
+        return StoredTable((0, 0), np.empty((0, 0)).__getitem__, table=table, places=[])
     places, names, labels = choose(table.sample(), options.wanted)
     values = spooled(table.numbers(places, options), len(places), np.dtype(float))
     return StoredTable(
@@ -76,7 +83,7 @@ class Sheet(NamedTuple):
     names: list[str]  # all empty without a header
     places: list[int]  # of the values
     rows: Iterator[list[Any]]
-    origin: Table | None  # whose columns these are
+    origin: NamedRows | None  # whose columns these are
 
 
 def _label_places(first: StoredTable, shard: StoredTable) -> list[int | None]:
