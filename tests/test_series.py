@@ -1,6 +1,7 @@
 import pytest
 import torch
 
+from tests.moving import LENGTH, burst_model, bursts
 from tests.support import SIZE, randn, ribbon
 from torch_mt.series import sweep
 
@@ -24,3 +25,19 @@ def test_a_series_that_does_not_fit_is_named(default):
     for series in (randn(SIZE - 1), randn(2, 100)):
         with pytest.raises(ValueError, match=rf"expected \[T\] with T at least the {SIZE}"):
             sweep(default, series, 1.0)
+
+
+def test_the_threshold_holds_its_rate_and_weak_signals_pass_it():
+    sigma, windows, clean = 6.0, 20_000, bursts(500, seed=1)[1]
+    noise = sigma * randn(windows * LENGTH, seed=7)
+    found = sweep(burst_model(), noise, sigma, step=LENGTH, false_alarms=0.005)
+    assert float((found.log_bayes_factor > found.threshold).float().mean()) == pytest.approx(0.005, rel=0.35)
+    with_signals = sweep(burst_model(), noise[: clean.numel()] + clean.flatten(), sigma, step=LENGTH)
+    assert with_signals.threshold is None and (with_signals.log_bayes_factor > found.threshold).float().mean() > 0.85
+    with pytest.raises(ValueError, match="must be below 1"):
+        sweep(burst_model(), noise, sigma, false_alarms=5)
+
+
+def test_the_bayes_factor_has_a_mean_of_one_under_noise():
+    found = sweep(burst_model(), 40 * randn(20_000 * LENGTH), 40.0, step=LENGTH)
+    assert float(found.log_bayes_factor.exp().mean()) == pytest.approx(1, abs=0.05)

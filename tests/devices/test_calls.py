@@ -8,6 +8,7 @@ import torch
 
 from tests import noises
 from tests.devices.simulated import DEVICE, OnDevice, moved, simulated
+from tests.moving import burst_model, bursts
 from tests.recordings import beats, blobs, noisy
 from tests.support import RECIPES, lowered_products, randn, ribbon
 from torch_mt import ManifoldDenoiser, PatchDenoiser, WindowDenoiser
@@ -38,6 +39,7 @@ MODELS = {
     **{name: lambda make=make: (make().fit(ribbon(1000)[0]), X) for name, make in RECIPES.items()},
     **{name: lambda name=name: rows_under(name) for name in ("coloured", "rows", "spikes", "gaps", "counts")},
     "kept": lambda: (ManifoldDenoiser(keep=[3]).fit(ribbon(1000)[0]), X),
+    "aligned": lambda: (burst_model(), bursts(3, seed=1)[0]),
     "picture": lambda: (PatchDenoiser(0.1, patch_size=4).fit(PICTURE), PICTURE.repeat(2, 1, 1, 1)),
     "counted picture": lambda: (PatchDenoiser(noise="counts").fit(x := counted(blobs(60, 64))), x[..., :20]),
     "series": lambda: (WindowDenoiser(16, 0.1).fit(SERIES), SERIES[..., :120].repeat(2, 1, 1)),
@@ -100,7 +102,7 @@ def test_a_call_and_its_gradient(name, level, passes_apart):
     agrees(name, call, x, sigma)
 
 
-@pytest.mark.parametrize("name", ["default", "paper", "coloured", "gaps", "kept"])
+@pytest.mark.parametrize("name", ["default", "paper", "coloured", "gaps", "kept", "aligned"])
 def test_the_other_calls_on_rows(name, passes_apart):
     x = fitted_model(name)[1]
     agrees(name, lambda m, x: [m(x, "auto"), m.score(x, [0.1] * len(x)) / 100, m.landmarks], x)
@@ -109,7 +111,7 @@ def test_the_other_calls_on_rows(name, passes_apart):
     )
 
 
-@pytest.mark.parametrize("name", ["default", "coloured", "spikes", "gaps", "counts", "picture", "volume"])
+@pytest.mark.parametrize("name", ["default", "coloured", "spikes", "gaps", "counts", "aligned", "picture", "volume"])
 def test_nothing_needs_float64(name):
     """Apple's GPUs have none. Nor may allowing TF32 bring it back."""
     model, x = fitted_model(name)
@@ -122,7 +124,7 @@ def test_nothing_needs_float64(name):
         assert not device.in_float64
 
 
-@pytest.mark.parametrize("name", ["default", "paper", "coloured", "picture"])
+@pytest.mark.parametrize("name", ["default", "paper", "coloured", "aligned", "picture"])
 def test_the_launches_of_the_kernels_neither_mix_devices_nor_wait(name, monkeypatch):
     launches = pytest.importorskip("torch_mt.inference.cuda.launches")
     launched = []
@@ -161,6 +163,15 @@ def test_solve(kind, sigma):
         return found.mean, found.std, found.log_evidence, found.p_value, *draws
 
     agrees("default", call, X, MATRIX, waits=OPERATORS[kind][1])
+
+
+def test_predict_and_draws_for_given_targets():
+    def call(model, x):
+        found, generator = [model.predict(x), model.predict(x, 8.0)], torch.Generator().manual_seed(0)
+        draws = found[1].sample(3, generator), model.sample(2, generator, given={"strength": 30})
+        return [(own.mean, own.std) for own in found], draws
+
+    agrees("aligned", call, fitted_model("aligned")[1], waits=None)
 
 
 def test_what_is_invalid_on_the_device_gives_nan():

@@ -134,7 +134,7 @@ def _of_kept(
     return filtered if call.given else error_left(model), log_density
 
 
-def _as_they_are(model: Model, x: Tensor, call: CallOptions) -> Assessment:
+def _as_they_are(model: Model, x: Tensor, call: CallOptions, quiet: int) -> Assessment:
     with torch.no_grad(), exact_products(x):
         prepared = prepare(model, x, call, "mixed")
         estimate = operator.denoise(model, prepared.rows, prepared.sigma, "mixed", call.white)
@@ -155,7 +155,7 @@ def _as_they_are(model: Model, x: Tensor, call: CallOptions) -> Assessment:
 
         scaled = model.frame.scaling.encode(judged)
         residual = outside(model, scaled, model.frame.reduce(scaled))
-        log_density = log_density + log_density_outside(model, residual.square().sum(1), variance)
+        log_density = log_density + log_density_outside(model, residual.square().sum(1), variance, quiet)
         p_value = _p_value(model, misfit, residual / measured.sqrt()[:, None], variance, call.own_level)
         if call.own_level and not call.any_level:
             p_value = p_value.minimum(4 * _p_value_of_level(model, variance))  # a fourth test, by Bonferroni's rule
@@ -178,7 +178,7 @@ def _as_they_are(model: Model, x: Tensor, call: CallOptions) -> Assessment:
 
 def assess(model: Model, x: Tensor, call: CallOptions) -> Assessment:
     """Assess the rows x [B, D], with their gaps filled. The numbers are float64 where the device has that."""
-    found = _as_they_are(model, x, call)
+    found = _as_they_are(model, x, call, quiet := model.rules.quiet_directions)
     if (inner := model.aligned) is None or not len(x):
         return found
     with torch.no_grad(), exact_products(x):
@@ -186,11 +186,10 @@ def assess(model: Model, x: Tensor, call: CallOptions) -> Assessment:
         rows, _, peaks = aligned.align(inner, rows, call.white)
         if call.traits.gaps:  # a filled gap holds no noise
             rows_level = sigma * (x == x).to(sigma.dtype).mean(1).sqrt()
-            own = _as_they_are(inner, rows, decode(inner, rows_level)._replace(white=call.white, known=call.known))
+            own_call = decode(inner, rows_level)._replace(white=call.white, known=call.known)
         else:
-            own = _as_they_are(
-                inner, rows, decode(inner, "auto" if call.any_level else call.sigma if call.known else None)
-            )
+            own_call = decode(inner, "auto" if call.any_level else call.sigma if call.known else None)
+        own = _as_they_are(inner, rows, own_call, quiet)
         sigma = torch.where(sigma > 0, sigma, inner.rules.sigma)
         variance = aligned.filter_variances(inner, x, sigma, call.white)
         trust = aligned.trust_in(inner, peaks.heights, variance).to(found.mse.dtype)

@@ -25,9 +25,12 @@ def log_volume(model: Model) -> float:
     return cached(model, "volume", derive)
 
 
-def log_density_outside(model: Model, energy: Tensor, variance: Tensor) -> Tensor:
-    """That of whitened residuals outside the subspace that have this energy [B], in units of the training noise."""
-    others = max(model.frame.size - model.rules.quiet_directions - model.mixture.rank, 0)
+def log_density_outside(model: Model, energy: Tensor, variance: Tensor, quiet: int = 0) -> Tensor:
+    """That of whitened residuals outside the subspace that have this energy [B], in units of the training noise.
+
+    `quiet` directions hold no noise. Those that aligning has emptied are not among them: the pose took their noise.
+    """
+    others = max(model.frame.size - quiet - model.mixture.rank, 0)
     spread = model.rules.outside_variance + variance
     return -0.5 * (energy / spread * (others > 0) + others * torch.log(2 * math.pi * spread))
 

@@ -205,8 +205,9 @@ def _with_regression(model: Model, chunks: list[_Examples], targets: Targets, se
     examples = _Examples._make(map(torch.cat, zip(*chunks, strict=True)))
     examples = examples.some(torch.from_numpy(np.random.default_rng(seed).permutation(len(examples.z))))
     regression = _regression(model, examples, targets)
-    variances = regression.residual_variances * _variance_factors(model, examples, targets)
-    return replace(model, regression=regression._replace(residual_variances=variances))
+    factors = _variance_factors(model, examples, targets)
+    variances, residuals = regression.residual_variances * factors, regression.residuals * factors.sqrt()
+    return replace(model, regression=regression._replace(residual_variances=variances, residuals=residuals))
 
 
 def with_targets(model: Model, samples: Samples, labelled: LabelledData, seed: int, team: Team) -> Model:

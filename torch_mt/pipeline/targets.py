@@ -37,7 +37,7 @@ def _column(table: Table, place: int) -> list[Any]:
     """A column's text or numbers, with None for an empty cell. Whole numbers are integers, as they may be classes."""
     if table.sample()[place].numbers is None:
         return [None if row[place] is None else str(row[place]).strip() for row in table.cells()]
-    numbers = np.concatenate([part[:, 0] for part in table.numbers([place], FileOptions(gaps=True))])
+    numbers = np.concatenate([part.ravel() for part in table.numbers([place], FileOptions(gaps=True))])
     kind = int if (np.isnan(numbers) | (np.isfinite(numbers) & (numbers == numbers.round()))).all() else float
     return [None if number != number else kind(number) for number in numbers.tolist()]
 

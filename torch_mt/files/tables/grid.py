@@ -92,6 +92,9 @@ class Grid(Table):
         # Where every row begins with #, that is part of its label.
         uncommented = [line for line in with_numbers if not line.comment]
         body = uncommented or [line for line in with_numbers if len(line.cells) > 2 and line.cells[0][1:2].strip()]
+        if not body and not options.values and ahead:
+            self._of_text([line for line in ahead if not line.comment] or ahead, options.header)
+            return
         if not body:
             raise ValueError("it has no rows of numbers")
         body = body[-max(min(len(body) // 2 + 1, 20), 3) :]
@@ -119,6 +122,17 @@ class Grid(Table):
 
     def cell_name(self, line: int, place: int) -> str:
         return f"line {line}, column {place + 1}"
+
+    def _of_text(self, lines: list[Line], header: bool | None) -> None:
+        """Lay out a table of labels alone. Its first line names the columns, unless one of its labels comes again."""
+        first, self._width = lines[0], len(lines[0].cells)
+        if header is None:
+            header = not any(cell in _column(lines[1:], n) for n, cell in enumerate(first.cells) if cell)
+        self._header, self._first = (first.number, first.number + 1) if header else (None, first.number)
+        self.names = first.cells if header else [""] * self._width
+        self._labelled, self._last_numeric, self.decimal = False, 0, "."
+        self._sample: list[Line] = []
+        self._numeric: list[int] = []
 
     def _find_header(self, lines: list[Line], numeric: list[int], header: bool | None) -> None:
         headings = []
