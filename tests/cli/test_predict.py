@@ -11,7 +11,7 @@ from torch_mt import load
 pytestmark = pytest.mark.usefixtures("in_a_folder")
 NOISY, _, PARAMETERS = (part.numpy() for part in ringing(800))
 TABLE = pd.DataFrame(NOISY).add_prefix("t")
-TABLE.insert(0, "id", [f"=s{n:03}" for n in range(800)])
+TABLE.insert(0, "id", [f"s{n:03}" for n in range(800)])
 
 
 def test_columns_of_the_table_are_targets_and_its_labels_are_kept():
@@ -30,12 +30,12 @@ def test_columns_of_the_table_are_targets_and_its_labels_are_kept():
 
 def test_classes_come_from_a_table_of_their_own():
     TABLE.to_csv("x.csv", index=False)
-    classes = pd.DataFrame({"id": TABLE.id, "pitch": np.where(PARAMETERS[:, 0] > 4, "high", "low")})
+    classes = pd.DataFrame({"id": TABLE.id, "pitch": np.where(PARAMETERS[:, 0] > 4, "type 1", "type 2")})
     classes.to_csv("classes.csv", index=False)
     cli("train", "x.csv", "--targets", "classes.csv", "--out", "m.safetensors")
     cli("predict", "m.safetensors", "x.csv", "--out", "told.parquet")
     told = pd.read_parquet("told.parquet")
-    assert list(told.columns) == ["id", "predicted_class", "probability_high", "probability_low"]
+    assert list(told.columns) == ["id", "predicted_class", "probability_type 1", "probability_type 2"]
     assert (told.predicted_class == classes.pitch).mean() > 0.97
     classes[::-1].to_csv("classes.csv", index=False)
     assert "put both in one order" in cli("train", "x.csv", "--targets", "classes.csv", "--out", "n.st", fails=True)

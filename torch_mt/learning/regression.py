@@ -206,7 +206,7 @@ def _with_regression(model: Model, chunks: list[_Examples], targets: Targets, se
     examples = examples.some(torch.from_numpy(np.random.default_rng(seed).permutation(len(examples.z))))
     regression = _regression(model, examples, targets)
     factors = _variance_factors(model, examples, targets)
-    variances, residuals = regression.residual_variances * factors, regression.residuals * factors.sqrt()
+    variances, residuals = regression.residual_variances * factors, regression.residuals * factors.clamp(min=1).sqrt()
     return replace(model, regression=regression._replace(residual_variances=variances, residuals=residuals))
 
 

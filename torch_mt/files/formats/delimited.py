@@ -108,7 +108,10 @@ class Delimited(Grid):
         self.others = []
         filled = (text.rstrip("\r\n") for text in _texts(path) if text.strip())
         head = list(islice(filled, _LOOK_AHEAD))
-        self.delimiter = _delimiter([text for text in head if not _COMMENT.match(text)][1:] or head)
+        lines = [text for text in head if not _COMMENT.match(text)]
+        # A table of targets may have no numbers to go by.
+        in_all = [mark for mark in _DELIMITERS[:-1] if not options.values and all(mark in text for text in lines)]
+        self.delimiter = in_all[0] if in_all else _delimiter(lines[1:] or head)
         super().__init__(options, None if self.delimiter == ";" else ".")
 
     def lines(self) -> Iterator[Line]:

@@ -86,6 +86,10 @@ def _is_header_of_numbers(lines: list[Line], numeric: list[int]) -> bool:
 class Grid(Table):
     """A table that is only a grid of cells, in which the header and the rows are found by their content."""
 
+    _header: int | None  # its line
+    _sample: list[Line]
+    _numeric: list[int]
+
     def __init__(self, options: FileOptions, usual_decimal: str | None) -> None:
         ahead = [line for line in islice(self.lines(), _LOOK_AHEAD) if any(line.cells)]
         with_numbers = [line for line in ahead if any(map(typed.is_number, line.cells))]
@@ -131,8 +135,7 @@ class Grid(Table):
         self._header, self._first = (first.number, first.number + 1) if header else (None, first.number)
         self.names = first.cells if header else [""] * self._width
         self._labelled, self._last_numeric, self.decimal = False, 0, "."
-        self._sample: list[Line] = []
-        self._numeric: list[int] = []
+        self._sample, self._numeric = [], []
 
     def _find_header(self, lines: list[Line], numeric: list[int], header: bool | None) -> None:
         headings = []
