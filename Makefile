@@ -41,7 +41,7 @@ paper: $(VENV)/.with-all
 	$(BIN)/python -m scripts.paper configs/experiments/$(SIZE).toml --out out/paper-$(SIZE)
 
 bench: $(VENV)/.with-bench
-	for name in accuracy noise diffusion inverse speed calls gpu scale images windows memory; do $(BIN)/python -m scripts.benchmarks.$$name || exit 1; done
+	for name in accuracy noise diffusion inverse parameters speed calls gpu scale images windows memory; do $(BIN)/python -m scripts.benchmarks.$$name || exit 1; done
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

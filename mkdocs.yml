@@ -53,6 +53,7 @@ nav:
       - guides/noise.md
       - guides/loops.md
       - guides/inverse.md
+      - guides/parameters.md
       - guides/events.md
       - guides/tensorboard.md
       - guides/gpu.md
@@ -63,6 +64,7 @@ nav:
       - method/noise.md
       - method/windows.md
       - Inverse problems: method/inverse.md
+      - method/alignment.md
   - Results:
       - benchmarks.md
       - paper.md

@@ -31,6 +31,10 @@ def test_an_injected_merger_is_found(tmp_path):
     for (time, ours, matched, overlap), injected in zip(np.array(lines, float), (20, 14), strict=True):
         assert time == pytest.approx(event.INJECTED, abs=0.02) and matched == pytest.approx(injected, abs=3)
         assert ours == pytest.approx(matched, rel=0.05) and overlap > 0.93
+    masses = np.array(re.findall(r"frame ([\d.]+) \(90 %: ([\d.]+) to ([\d.]+)\).*'s ([\d.]+)", output), float)
+    assert len(masses) == 2
+    for median, low, high, of_template in masses:
+        assert low < median < high < 1.25 * low and median == pytest.approx(of_template, rel=0.08)
     with np.load(tmp_path / "waveforms.npz") as saved:
         assert saved["H1_gps"][saved["H1_denoised"].argmax()] == pytest.approx(event.INJECTED, abs=0.03)
     assert (tmp_path / "event.png").stat().st_size > 10_000

@@ -6,6 +6,7 @@ import torch
 from torch import nn
 
 from tests.storage.test_stored import VERSIONS, needs_recent_torch
+from tests.stored.make_aligned import answers_and_predictions
 from tests.stored.make_noises import answers
 from tests.stored.make_pooled import answers_and_solutions
 from tests.support import mse
@@ -63,6 +64,15 @@ def test_the_answers_stay(folder, form):
 def test_a_pooled_mixture_keeps_its_answers_and_solutions(folder):
     expected, model = np.load(folder / "expected.npz"), ManifoldDenoiser.load(folder / "model.safetensors")
     assert_stored(answers_and_solutions(model, torch.from_numpy(expected["x"])), expected)
+
+
+@pytest.mark.parametrize("folder", [version / "aligned" for version in VERSIONS[5:]], ids=lambda own: own.parent.name)
+def test_an_aligned_model_keeps_its_answers_and_predictions(folder):
+    expected, filled = np.load(folder / "expected.npz"), ManifoldDenoiser()
+    filled.load_state_dict(torch.load(folder / "state_dict.pt", weights_only=True))
+    pickled = torch.load(folder / "module.pt", weights_only=False)
+    for model in (ManifoldDenoiser.load(folder / "model.safetensors"), filled, pickled):
+        assert_stored(answers_and_predictions(model, torch.from_numpy(expected["x"])), expected)
 
 
 @needs_recent_torch
