@@ -12,7 +12,7 @@ from torch import nn
 from tests import noises
 from tests.moving import LENGTH, burst_model, bursts, complex_bursts, ringing, spots
 from tests.processes import two_ranks
-from tests.support import assert_same_model, held, mse, randn
+from tests.support import assert_same_model, bumps, held, mse, randn
 from torch_mt import ManifoldDenoiser
 
 FLOOR = 4
@@ -200,3 +200,13 @@ def test_ranks_learn_one_alignment_and_one_regression(tmp_path):
     truth = bursts(500, seed=1)[2]
     assert mse(first(X), CLEAN) < 1.3 * FLOOR
     assert mse(first.predict(X).mean, truth) < 1.2 * mse(burst_model().predict(X).mean, truth)
+
+
+@pytest.mark.parametrize("noise", [noises.white, noises.coloured])
+def test_bumps_that_reach_the_ends_are_no_worse_for_it(noise):
+    """Under coloured noise their mean, taken for a baseline, would leave a step at the ends."""
+    train, clean = noise(bumps(1500)), bumps(400, seed=1)
+    errors = [
+        mse(ManifoldDenoiser(align=align).fit(train)(noise(clean, 1)), clean) for align in ("auto", "shift", None)
+    ]
+    assert errors[0] <= errors[2] and errors[1] < 1.1 * errors[2]

@@ -5,9 +5,9 @@ import warnings
 import pytest
 import torch
 
+import torch_mt
 from tests import noises
 from tests.support import SIGMA, assert_same_model, bumps, held, mse, randn
-from torch_mt import ManifoldDenoiser
 from torch_mt.learning import fit
 from torch_mt.model import Frame
 from torch_mt.model.blocks import by_block, from_blocks
@@ -15,13 +15,14 @@ from torch_mt.subspace.blocks import BlockMoments
 from torch_mt.subspace.moments import Moments
 from torch_mt.subspace.tiling import tiles
 
+unaligned = functools.partial(torch_mt.ManifoldDenoiser, align=None)  # or the bumps would be aligned
 TRAIN, CLEAN = bumps(1500), bumps(403, seed=1)
 X = noises.white(CLEAN, seed=1)
 
 
 @functools.cache
 def learned(name):
-    return ManifoldDenoiser(allow_missing=name == "gaps").fit(getattr(noises, name)(TRAIN))
+    return unaligned(allow_missing=name == "gaps").fit(getattr(noises, name)(TRAIN))
 
 
 @pytest.fixture
@@ -29,7 +30,7 @@ def dense(monkeypatch):
     def fitted(x, **options):
         with monkeypatch.context() as patch:
             patch.setattr(fit, "choose_blocks", lambda *_: None)
-            return ManifoldDenoiser(**options).fit(x)
+            return unaligned(**options).fit(x)
 
     return fitted
 
@@ -46,7 +47,7 @@ def test_blocks_are_cheaper_and_more_accurate_under_every_noise(name, dense):
 
 def test_coordinates_in_no_order_keep_the_dense_subspace(dense):
     x = noises.white(TRAIN) @ torch.linalg.qr(randn(500, 500)).Q
-    model = ManifoldDenoiser().fit(x)
+    model = unaligned().fit(x)
     assert held(model).frame.blocks is None
     assert_same_model(model, dense(x))
 
@@ -54,7 +55,7 @@ def test_coordinates_in_no_order_keep_the_dense_subspace(dense):
 def test_weak_axes_go_at_no_cost_in_accuracy(monkeypatch):
     model = learned("white")
     monkeypatch.setattr(fit, "thinned", lambda model: model)
-    whole = ManifoldDenoiser().fit(noises.white(TRAIN))
+    whole = unaligned().fit(noises.white(TRAIN))
     assert held(model).frame.multiplications < held(whole).frame.multiplications
     assert mse(model(X), CLEAN) < mse(whole(X), CLEAN) + 0.05 * SIGMA**2
 
@@ -67,7 +68,7 @@ def answers(model, x, sigma):
 
 @pytest.mark.parametrize("shape", [(500,), (30, 27), (2, 21, 20)])
 def test_the_factors_give_what_the_dense_matrices_give(shape, monkeypatch):
-    model = learned("white") if len(shape) == 1 else ManifoldDenoiser().fit(noises.white(bumps(1500, shape)))
+    model = learned("white") if len(shape) == 1 else unaligned().fit(noises.white(bumps(1500, shape)))
     frame = held(model).frame
     assert frame.multiplications < 2 * frame.subspace.encoder.numel()
     x = noises.white(bumps(23, shape, seed=1), seed=1)
@@ -79,7 +80,7 @@ def test_the_factors_give_what_the_dense_matrices_give(shape, monkeypatch):
 
 
 def test_a_value_that_no_block_reads_still_spoils_its_row():
-    model = ManifoldDenoiser().fit(noises.white(torch.cat([TRAIN, 0 * TRAIN], 1)))
+    model = unaligned().fit(noises.white(torch.cat([TRAIN, 0 * TRAIN], 1)))
     assert held(model).frame.blocks.block_ranks[-2].sum() == 0
     x = noises.white(torch.cat([CLEAN, 0 * CLEAN], 1))[:6]
     x[1, 950], x[4, 999] = torch.nan, torch.inf
@@ -92,7 +93,7 @@ def test_a_value_that_no_block_reads_still_spoils_its_row():
 def test_a_stream_keeps_its_blocks_and_goes_on_from_a_file(name, tmp_path):
     noisy = getattr(noises, name)
     learned(name).save(tmp_path / "m")
-    model = ManifoldDenoiser.load(tmp_path / "m")
+    model = torch_mt.load(tmp_path / "m")
     assert_same_model(model, learned(name))
     for seed in range(2, 5):
         model.partial_fit(noisy(bumps(1500, seed=seed), seed))
@@ -127,7 +128,7 @@ def test_invalid_blocks_are_refused(name, value):
     state = copy.deepcopy(learned("white").state_dict())
     state[f"graph_buffers.{name}"][0, 0] = value
     with pytest.raises(RuntimeError, match="block"):
-        ManifoldDenoiser().load_state_dict(state)
+        unaligned().load_state_dict(state)
 
 
 @pytest.mark.parametrize("told", [False, True])
@@ -136,7 +137,7 @@ def test_stationary_noise_in_long_samples_needs_no_square_matrix(told):
     x = noises.coloured(clean)
     options = {"noise_sample": noises.coloured(0 * clean[:200], seed=1)} if told else {"noise": "stationary"}
     with warnings.catch_warnings(action="ignore"):
-        model = ManifoldDenoiser(**options).fit(x[:200])
+        model = unaligned(**options).fit(x[:200])
     assert model.noise.kind == "stationary"
     assert max(tensor.numel() for tensor in model.state_dict().values()) < 64 * 8500
     assert mse(model(x[200:]), clean[200:]) < 8500 * SIGMA**2 / 20

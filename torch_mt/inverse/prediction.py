@@ -43,7 +43,11 @@ def labels_of(targets: Targets) -> list[Any]:
 def bandwidths(regression: Regression) -> Tensor:
     """The deviations [M, P] of a kernel around each residual, narrow enough to keep their modes apart."""
     gaps = regression.residuals.sort(1).values.diff(dim=1)
-    return _SMOOTHING * math.sqrt(gaps.shape[1]) * gaps.median(1).values if gaps.shape[1] else gaps.sum(1)
+    return (
+        _SMOOTHING * math.sqrt(gaps.shape[1]) * gaps.sort(1).values[:, (gaps.shape[1] - 1) // 2]
+        if gaps.shape[1]
+        else gaps.sum(1)
+    )
 
 
 def _imputations(model: Model, x: Tensor, gaps: Tensor, sigma: Tensor, white: bool) -> Tensor:

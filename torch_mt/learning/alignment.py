@@ -33,7 +33,8 @@ _FEWEST_ROWS, _SCREENED_ROWS, _TEMPLATE_ROWS, POSES = 32, 256, 2048, 4096
 _PILOT_VALUES, _HELD_VALUES = 1 << 22, 1 << 25
 _SCREENING_ROUNDS, _ROUNDS = 3, 5
 _SIMPLER = 0.7  # share of the linear filter's error that must be left at most. Chance makes a tenth of difference.
-_BETTER = 0.9  # and share of the model's
+_BETTER = 0.8  # and share of the model's, whose estimate is off by a tenth or more for few samples
+_NEXT = 0.9  # and share of the error under simpler moves
 _LOUDER = 1.1  # factor by which the aligned rows may correct the noise level
 _IN_BAND = 0.995  # share of the template's energy
 _OVERSAMPLING = 3  # lags for each frequency of the band. With two, a parabola would miss the peak.
@@ -122,8 +123,11 @@ class _Pilot:
         self._model, self._seed = model, seed
 
     def _baseline(self, symmetry: Symmetry) -> Tensor:
-        origin = self._model.frame.scaling.origin.view(symmetry.shape)
-        return origin.mean(symmetry.axes, keepdim=True).expand_as(origin).flatten().contiguous()
+        """Each channel's level at the ends of the axes. Any other would leave a step there for a whitener to ring at."""
+        level = self._model.frame.scaling.origin.view(symmetry.shape)
+        for axis in symmetry.axes:
+            level = level.index_select(axis, torch.tensor([0, level.shape[axis] - 1])).mean(axis, keepdim=True)
+        return level.expand(symmetry.shape).flatten().contiguous()
 
     def _white(self, count: int, baseline: Tensor) -> Tensor:
         imputed, frame = impute_by(self._model, self.rows[:count], [self._seed]), self._model.frame
@@ -140,7 +144,7 @@ class _Pilot:
                 moved = _aligned_spectra(symmetry, spectra, _SCREENING_ROUNDS)
                 risk = _linear_risk(poses.rows_of(symmetry, moved)) + pose_size(symmetry)
                 if risk < least:
-                    least, best = _BETTER * risk, (symmetry, moved.mean(0, keepdim=True))
+                    least, best = _NEXT * risk, (symmetry, moved.mean(0, keepdim=True))
         return best
 
     def alignment(self, symmetry: Symmetry, template: Tensor) -> tuple[Alignment, float]:

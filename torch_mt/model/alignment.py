@@ -48,7 +48,7 @@ class Alignment(NamedTuple):
 
     symmetry: Symmetry
     filters: Tensor  # [1 or 2, F, 2]: the spectrum of the template, and with a phase that of its quarter turn
-    baseline: Tensor  # [D]: the mean of each channel, which does not move
+    baseline: Tensor  # [D]: the level of each channel without a signal, which does not move
     poses: Tensor  # [n, Q]
     pose_owners: Tensor  # [n]: the landmark of the aligned model that each of those samples lies at
 
