@@ -34,6 +34,7 @@ def test_the_threshold_holds_its_rate_and_weak_signals_pass_it():
     assert float((found.log_bayes_factor > found.threshold).float().mean()) == pytest.approx(0.005, rel=0.35)
     with_signals = sweep(burst_model(), noise[: clean.numel()] + clean.flatten(), sigma, step=LENGTH)
     assert with_signals.threshold is None and (with_signals.log_bayes_factor > found.threshold).float().mean() > 0.85
+    assert (with_signals.ratio > found.ratio.quantile(0.995)).float().mean() > 0.7
     with pytest.raises(ValueError, match="must be below 1"):
         sweep(burst_model(), noise, sigma, false_alarms=5)
 

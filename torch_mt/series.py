@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from .denoiser import ManifoldDenoiser
+from .inference.aligned import at_the_peak
 from .inference.call import decode
 from .inference.density import log_density
 from .inference.dispatch import widest
@@ -42,6 +43,13 @@ def _log_bayes_factors(model: Model, x: Tensor, sigma: float) -> Tensor:
     return of_signal - of_noise
 
 
+def _templates(denoiser: ManifoldDenoiser, model: Model, x: Tensor, sigma: float) -> Tensor:
+    """The estimates of windows. Where signals move, an unaligned one would match noise in too many directions."""
+    if model.aligned is None:
+        return denoiser(x, sigma)
+    return at_the_peak(model.aligned, x.flatten(1), sigma, decode(model, sigma).white)
+
+
 def _threshold(model: Model, sigma: float, rate: float, like: Tensor) -> float:
     """The quantile of simulated noise. Beyond what the simulation reaches, its tail goes on as an exponential one."""
     count, step = min(max(math.ceil(_ALARMS / rate), _FEWEST_TRIALS), _MOST_TRIALS), max(_VALUES // model.frame.size, 1)
@@ -63,7 +71,7 @@ def sweep(
 
     The model's samples are [..., W], with the same leading axes. A window x with the estimate y has the ratio
     x·y / (σ‖y‖), which is a matched filter's with y for its template. The Bayes factor weighs all signals of the
-    model, and finds more of the weak ones. `false_alarms` is the share of the windows of noise alone that may pass
+    model. `false_alarms` is the share of the windows of noise alone that may pass
     the threshold.
     """
     sigma, step = positive("sigma", sigma), whole("step", step)
@@ -84,7 +92,7 @@ def sweep(
     for some in starts.split(max(_VALUES // held.frame.size, 1)):
         x = cut(values, some, elements).view(-1, *held.facts.shape)
         factors.append(_log_bayes_factors(held, x.flatten(1), sigma).to(x.dtype))
-        x, y = (rows.flatten(1) / sigma for rows in (x, model(x, sigma)))
+        x, y = (rows.flatten(1) / sigma for rows in (x, _templates(model, held, x, sigma)))
         ratios.append((x * y).sum(1) / y.norm(dim=1).clamp(min=torch.finfo(y.dtype).tiny))
     threshold = None if false_alarms is None else _threshold(held, sigma, float(false_alarms), values)
     start, ratio, factor = (part.to(series.device) for part in (starts, torch.cat(ratios), torch.cat(factors)))

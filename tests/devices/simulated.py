@@ -91,7 +91,7 @@ class Device(TorchDispatchMode):
 
         plain, values = _mapped(OnDevice, lambda tensor: tensor.on_cpu, (arguments, list(options.values())))
         plain_options = dict(zip(options, values, strict=True)) | ({"device": torch.device("cpu")} if target else {})
-        result = function(*plain, **plain_options)
+        result = (torch.conj_physical if name == "_conj" else function)(*plain, **plain_options)  # nothing is lazy here
         if not stays:
             return result
         self.in_float64 += [name for tensor in _tensors_in([result]) if tensor.dtype is torch.float64]

@@ -165,7 +165,9 @@ def test_solve(kind, sigma):
     agrees("default", call, X, MATRIX, waits=OPERATORS[kind][1])
 
 
-def test_predict_and_draws_for_given_targets():
+def test_predict_and_draws_for_given_targets(monkeypatch):
+    monkeypatch.setenv("TORCH_MT_BACKEND", "torch")  # the CPU's kernel leaves out landmarks of little weight
+
     def call(model, x):
         found, generator = [model.predict(x), model.predict(x, 8.0)], torch.Generator().manual_seed(0)
         draws = found[1].sample(3, generator), model.sample(2, generator, given={"strength": 30})

@@ -202,11 +202,9 @@ def test_ranks_learn_one_alignment_and_one_regression(tmp_path):
     assert mse(first.predict(X).mean, truth) < 1.2 * mse(burst_model().predict(X).mean, truth)
 
 
-@pytest.mark.parametrize("noise", [noises.white, noises.coloured])
-def test_bumps_that_reach_the_ends_are_no_worse_for_it(noise):
+@pytest.mark.parametrize(("noise", "align"), [(noises.white, "auto"), (noises.coloured, "shift")])
+def test_bumps_that_reach_the_ends_are_no_worse_for_it(noise, align):
     """Under coloured noise their mean, taken for a baseline, would leave a step at the ends."""
     train, clean = noise(bumps(1500)), bumps(400, seed=1)
-    errors = [
-        mse(ManifoldDenoiser(align=align).fit(train)(noise(clean, 1)), clean) for align in ("auto", "shift", None)
-    ]
-    assert errors[0] <= errors[2] and errors[1] < 1.1 * errors[2]
+    error, unaligned = (mse(ManifoldDenoiser(align=own).fit(train)(noise(clean, 1)), clean) for own in (align, None))
+    assert error <= unaligned

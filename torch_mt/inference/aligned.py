@@ -145,6 +145,11 @@ def denoise(model: Model, x: Tensor, sigma: Sigma, search: str, white: bool) -> 
     return estimates.index_copy(0, rows, unaligned.lerp(estimates[rows], trust[rows]))
 
 
+def at_the_peak(model: Model, x: Tensor, sigma: float, white: bool) -> Tensor:
+    """The estimates of an aligned model, however low their peaks are."""
+    return (_on_host if is_host(x) else _estimates)(model, x, sigma, "mixed", white)[0]
+
+
 def coordinates(model: Model, x: Tensor) -> tuple[Model, Tensor, poses.Peaks]:
     """Aligned rows in whichever basis is quickest to reach, with the aligned model for that basis and their peaks."""
     if is_host(x) and spectral.applies(model, x, None):

@@ -123,7 +123,7 @@ class _Pilot:
         self._model, self._seed = model, seed
 
     def _baseline(self, symmetry: Symmetry) -> Tensor:
-        """Each channel's level at the ends of the axes. Any other would leave a step there for a whitener to ring at."""
+        """Each channel's level at the ends of the axes. Any other leaves a step there, where a whitener rings."""
         level = self._model.frame.scaling.origin.view(symmetry.shape)
         for axis in symmetry.axes:
             level = level.index_select(axis, torch.tensor([0, level.shape[axis] - 1])).mean(axis, keepdim=True)
