@@ -3,7 +3,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 OLDEST ?= .venv-oldest
 
-.PHONY: demo test test-quick test-gpu test-oldest lint docs paper bench
+.PHONY: demo test test-quick test-gpu gpu-report test-oldest lint docs paper bench
 
 demo: $(VENV)/.with-all
 	$(BIN)/torch-mt demo
@@ -20,6 +20,12 @@ test-quick: $(VENV)/.with-test
 test-gpu: $(VENV)/.with-test
 	$(BIN)/python -c "import sys, torch; sys.exit(0 if torch.cuda.is_available() else 'torch finds no CUDA GPU')"
 	$(BIN)/pytest tests/inference/test_gpu.py
+
+# With whichever Python is given, as it installs nothing. The table and the logs go into OUT.
+DEVICE ?= cuda
+OUT ?= out
+gpu-report:
+	$(PYTHON) -m scripts.gpu_report --device $(DEVICE) --out "$(OUT)"
 
 # The tests with every dependency at the lowest version that pyproject.toml allows.
 test-oldest: $(OLDEST)/.installed

@@ -1,4 +1,4 @@
-"""What the CUDA path costs. Launches, waits, bytes and registers need no GPU; times are printed where there is one."""
+"""What the CUDA path costs, as far as that needs no GPU: launches, waits, bytes and registers."""
 
 import os
 import subprocess
@@ -13,19 +13,15 @@ from skimage import data as photos
 from torch import Tensor
 
 from scripts.benchmarks import noises
+from scripts.benchmarks.on_device import with_backward
 from scripts.benchmarks.without_gpu import compiling_for, cost_of, hasten_interpreter, resources
-from scripts.common import SIGMA, Pca, machine, paper_denoiser, race, table, with_noise, workload
-from torch_mt import ManifoldDenoiser, PatchDenoiser, datasets
+from scripts.common import SIGMA, paper_denoiser, table, with_noise, workload
+from torch_mt import ManifoldDenoiser, PatchDenoiser, WindowDenoiser, datasets
 
 BATCH = 1024
 INTERPRETED = 16  # rows, a whole tile. The interpreter is slow, so only one call takes the whole batch.
 NOISES = ("uneven", "coloured", "rows", "impulses", "gaps")
 Calls = dict[str, tuple[Callable[[], object], int]]  # each with the bytes of its input and output
-
-
-def with_backward(model: ManifoldDenoiser, x: Tensor, sigma: object) -> Tensor:
-    leaf = x.detach().requires_grad_()
-    return torch.autograd.grad(model(leaf, sigma), leaf, x)[0]
 
 
 def calls_of(model: ManifoldDenoiser, clean: Tensor, batch: int = BATCH) -> Calls:
@@ -76,16 +72,6 @@ def compiled(calls: dict[str, list[Callable[[], object]]]) -> Iterator[list[obje
             yield [name, kernel.removesuffix("_kernel"), len(found[80]), *most]
 
 
-def timed(model: ManifoldDenoiser, noisy: Tensor, clean: Tensor) -> Iterator[list[object]]:
-    x = with_noise(clean[:BATCH], SIGMA).cuda()
-    axes = Pca(noisy, SIGMA).axes[:20].T.contiguous().cuda()
-    points = model.cuda().landmarks
-    calls = {name: call for name, (call, _) in calls_of(model, clean).items()}
-    calls |= {"rank-20 PCA": lambda: x @ axes @ axes.T, "a scan": lambda: points[torch.cdist(x, points).argmin(1)]}
-    times = race(calls)
-    return ([name, 1e6 * t / BATCH, t / times["rank-20 PCA"]] for name, t in times.items())
-
-
 def main() -> None:
     gw, pulses = (workload(name, test=BATCH) for name in ("gw", "pulses"))
     model = ManifoldDenoiser().fit(gw.train)
@@ -97,7 +83,13 @@ def main() -> None:
 
     photo = with_noise(torch.from_numpy(photos.astronaut()).permute(2, 0, 1) / 255, 0.1)
     patches = partial(PatchDenoiser(0.1).fit(photo), photo)
-    others = {"`PatchDenoiser`, 512 × 512 in colour": patches}
+    others = {"`PatchDenoiser`, 512 × 512 in colour": patches, "the same with σ": partial(patches, 0.1)}
+    small, levels = photo[:, :128].reshape(3, 4, 32, 16, 32).permute(1, 3, 0, 2, 4).flatten(0, 1), torch.rand(32) / 4
+    for own in (patches.func, WindowDenoiser(8, 0.1).fit(photo)):
+        for count in (1, 32):
+            name = f"`{type(own).__name__}`, {count} of 32 × 32 with a σ for each"
+            others[name] = partial(own, small[:count], levels[:count])
+    others["`m(x)` on `pulses`, aligned"] = partial(ManifoldDenoiser().fit(pulses.train[:8000]), pulses.test)
     signals = torch.from_numpy(datasets.clean("gw", 8000))
     for name in NOISES:
         x = getattr(noises, name)(signals, SIGMA)
@@ -106,16 +98,12 @@ def main() -> None:
 
     models = {
         "gw": (model, gw.clean),
-        "pulses": (ManifoldDenoiser().fit(pulses.train), pulses.clean),
+        "pulses": (ManifoldDenoiser(align=None).fit(pulses.train), pulses.clean),
         "gw, denoiser 1": (paper_denoiser(1).fit(gw.train[:20_000]), gw.clean),
     }
     calls = {name: [call for call, _ in calls_of(*pair).values()] for name, pair in models.items()}
     header = ["sm_80 / sm_90", "kernel", "variants", "registers", "spilled bytes", "shared bytes"]
     print(table(header, compiled(calls | {"patches": [patches]})))
-
-    if torch.cuda.is_available():
-        print(machine("cuda"))
-        print(table(["gw, batch 1,024", "µs a sample", "÷ PCA"], timed(model, gw.train, gw.clean)))
 
 
 if __name__ == "__main__":

@@ -3,6 +3,7 @@
 import re
 import subprocess
 import warnings
+from functools import partial
 from types import SimpleNamespace
 from unittest import mock
 
@@ -91,6 +92,17 @@ def test_an_image_under_a_given_level_is_few_launches(sigma, tf32):
     of_medians = [name for name in cost.launches if name in ("minimum", "maximum")]
     assert cost.launches.count("enter_kernel") == 1 and len(of_medians) == 24 and len(cost.launches) - 24 < 200
     assert not cost.waits and not cost.in_float64
+
+
+@pytest.mark.parametrize("channels", [3, 9])
+@pytest.mark.parametrize(
+    "make", [lambda: PatchDenoiser(0.1), lambda: WindowDenoiser(4, 0.1)], ids=["patches", "windows"]
+)
+def test_a_batch_takes_no_more_launches_than_one_image(make, channels):
+    model, x = make().fit(noisy(blobs(40, 44, channels=channels))), randn(32, channels, 32, 32)
+    for sigma in (lambda n: None, lambda n: 0.2, lambda n: torch.linspace(0.1, 0.3, n)):
+        one, batch = (without_gpu.cost_of(partial(model, x[:n], sigma(n))).launches for n in (1, 32))
+        assert len(batch) <= len(one) + 4 * ("shares_kernel" in batch)  # many windows are weighed by matrix products
 
 
 def test_the_tests_of_an_images_residual_wait_for_nothing():

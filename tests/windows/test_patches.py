@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 
 from scripts.photos import photos, psnr
 from tests.support import randn
-from torch_mt import DenoiserWarning, NotFittedError, PatchDenoiser
+from torch_mt import DenoiserWarning, NotFittedError, PatchDenoiser, WindowDenoiser
 
 CLEAN = photos()["astronaut"][:, 60:156, 180:270].contiguous()
 NOISY = CLEAN + 0.1 * randn(*CLEAN.shape)
@@ -145,3 +145,15 @@ def test_deepinvs_stacked_physics(denoiser):
     physics = deepinv.physics.stack(*(deepinv.physics.Inpainting(SMALL.shape, mask) for mask in masks))
     clean = CLEAN[None, :, :43, :37]
     assert psnr(denoiser.solve(physics.A(clean), physics, 0.02).mean, clean) > 28
+
+
+@pytest.mark.parametrize("channels", [1, 9])
+@pytest.mark.parametrize(
+    "make", [lambda: PatchDenoiser(0.1), lambda: WindowDenoiser(4, 0.1)], ids=["patches", "windows"]
+)
+def test_levels_of_a_whole_batch_give_what_each_gives_alone(make, channels):
+    """A gradient takes the CPU down the path of the devices, on which the images are not taken apart."""
+    x = torch.linspace(0, 1, 40).square() + 0.1 * randn(3, channels, 36, 40, dtype=torch.float64)
+    model, levels = make().fit(x), [0.05, 0.0, 0.3]
+    alone = torch.stack([model(image, level) for image, level in zip(x, levels, strict=True)])
+    torch.testing.assert_close(model(x.requires_grad_(), levels).detach(), alone, rtol=0, atol=1e-5)

@@ -85,7 +85,7 @@ def _replayed(model: Any, x: Tensor) -> Tensor:
 
 def _of_pulses(device: torch.device) -> Iterator[Case]:
     noisy, clean = map(torch.from_numpy, datasets.sample("pulses", 6000, _SIGMA))
-    model, clean = ManifoldDenoiser().fit(noisy), clean[:_BATCH]
+    model, clean = ManifoldDenoiser(align=None).fit(noisy), clean[:_BATCH]
     light, heavy = (clean + sigma * _noise(clean) for sigma in (_SIGMA, 1.0))
     mixed = clean + _levels(clean)[:, None] * _noise(clean)
     for batch in (1, _BATCH, 16 * _BATCH):
@@ -100,8 +100,13 @@ def _of_pulses(device: torch.device) -> Iterator[Case]:
     yield Case("`score`", model, heavy, lambda m, x: m.score(x, 1.0))
     yield Case("`assess`", model, light[:_COMPARED], lambda m, x: m.assess(x).mse)
     yield Case("`solve`, with error bars", model, light[:8], _solved)
+    aligning = ManifoldDenoiser(max_rank=32, align="shift").fit(noisy[:2000], targets=noisy[:2000].norm(dim=1))
+    yield Case("`m(x)`, aligned", aligning, light)
+    yield Case("`m(x)`, aligned, and its gradient", aligning, light, partial(_gradient, sigma=None))
+    yield Case("`predict`", aligning, light, lambda m, x: m.predict(x).mean)
     if device.type == "cuda":
         yield Case("capturing and replaying a CUDA graph", model, light, _replayed)
+        yield Case("the same, aligned", aligning, light, _replayed)
 
 
 def _of_other_noise() -> Iterator[Case]:

@@ -10,12 +10,13 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
-from torch.nn.functional import avg_pool2d
+from torch.nn.functional import avg_pool2d, pad
 
 from ..model import Model
 from ..noise.marchenko_pastur import edge
 from .blocks import running_median, with_margin
 from .geometry import Box, Piece, by_kernel
+from .levels import of_windows
 from .noise.covariance import WindowNoise
 from .passes import noise_in
 from .plan import TileDenoiser
@@ -52,7 +53,7 @@ def without_defects(images: Tensor, sigma: Tensor | float) -> Tensor:
     wider = with_margin(images.detach(), 2 * _MEDIAN_REACH)
     median = running_median(wider)
     distance = (_inner(wider, _MEDIAN_REACH) - median).abs()
-    if by_kernel(distance, sigma) and distance.amax() <= _STUCK * sigma / 2:
+    if by_kernel(distance, sigma) and bool((distance.amax() <= torch.as_tensor(_STUCK * sigma / 2)).all()):
         return images
     stuck = _inner(distance, _MEDIAN_REACH) > _STUCK * running_median(distance).clamp(min=sigma / 2)
     return torch.where(stuck, _inner(median, _MEDIAN_REACH), images)
@@ -68,23 +69,27 @@ class _MeansFilter(NamedTuple):
     def of(cls, images: Tensor, size: int, sigma: float | Tensor, noise: WindowNoise | None) -> "_MeansFilter":
         """Estimated from the patches of this `size` that tile the images."""
         means = avg_pool2d(images, [min(size, length) for length in images.shape[2:]]).nan_to_num(0, 0, 0).flatten(2)
+        sigma = sigma.reshape(-1, 1, 1) if isinstance(sigma, Tensor) else sigma
         tones = means.mean(2)
         centred, (_, channels, count) = means - tones[..., None], means.shape
         if channels < _MANY_CHANNELS:
             return cls(tones, (centred / (sigma / size)).square().mean(2).clamp(min=1).reciprocal())
-        scales = ((tones.new_ones(channels) if noise is None else noise.scales()) * (sigma / size)).detach()
-        white = centred.detach() / scales[:, None]
+        scales = ((tones.new_ones(channels) if noise is None else noise.scales())[:, None] * (sigma / size)).detach()
+        white = centred.detach() / scales
         variances, axes = torch.linalg.eigh(white @ white.mT / count)
         signal = variances > float(edge(channels, torch.tensor(float(count), device="cpu")))
-        return cls(tones, (axes / torch.where(signal, variances, 1)[:, None]) @ axes.mT * (scales / scales[:, None]))
+        return cls(tones, (axes / torch.where(signal, variances, 1)[:, None]) @ axes.mT * (scales.mT / scales))
 
     def noise_in(self, means: Tensor, images: Tensor) -> Tensor:
         """The noise in the means [n, C] of patches, which come from these `images` [n] in rising order."""
         centred = means - self.tones[images]
         if self.to_noise.ndim == 2:
             return centred * self.to_noise[images]
-        counts = images.bincount(minlength=len(self.tones)).tolist()
-        return torch.cat([part @ matrix for part, matrix in zip(centred.split(counts), self.to_noise, strict=True)])
+        # All images have equally many patches, but the first and the last may be here only in part.
+        first, counts = int(images[0]), images.unique_consecutive(return_counts=True)[1].tolist()
+        before, after = max(counts) - counts[0], max(counts) - counts[-1]
+        by_image = pad(centred, (0, 0, before, after)).view(len(counts), max(counts), -1)
+        return (by_image @ self.to_noise[first : first + len(counts)]).flatten(0, 1)[before : before + len(means)]
 
 
 def _noise_in_patches(
@@ -99,7 +104,7 @@ def _noise_in_patches(
     """A `Removal` for a model of centred patches, each channel of which was divided by the amplitude of its noise."""
     planes = rows.unflatten(1, (model.facts.shape[0], -1))
     means = planes.mean(2)
-    centred = planes - means[..., None]
+    centred, sigma = planes - means[..., None], of_windows(sigma, images)
     if noise is None:
         removed = noise_in(model, centred.flatten(1), sigma, white).view_as(planes)
     else:

@@ -89,7 +89,7 @@ def needs(model: Model, plan: Plan, call: CallOptions, extent: Shape, box: Box) 
 class SectionCleaner:
     """Denoises sections of recordings of one extent, and gives back what is no noise.
 
-    It works on the device of `like` and in its precision. `call.sigma` is one level or None.
+    It works on the device of `like` and in its precision. `call.sigma` is a `Level` or None.
 
     With `masked`, the caller has made some values NaN. A call that is not `tested` is a step of a loop, and pulls every
     other value to the manifold: it seeks no exact values and gives nothing back. On a device it seeks no NaN either.

@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, ClassVar, Self
@@ -30,8 +30,8 @@ from ..storage.base import Denoiser, RecordPurpose, check_model
 from . import fitting
 from .cleaning import SectionCleaner, for_white_noise, needs
 from .excerpts import Excerpts
-from .geometry import Box, Piece, by_kernel, by_tiles, sections_of, tiles_in
-from .levels import at_each_level, call_on
+from .geometry import Box, Piece, Tile, by_kernel, by_tiles, sections_of, tiles_in
+from .levels import at_each_level, call_on, of_samples
 from .options import WindowOptions
 from .plan import Plan
 from .report import TrialReporter, noise_report, watching, words_for
@@ -270,12 +270,16 @@ class WindowDenoiser(Denoiser):
         given = recording.array if recording.is_complex else arguments.floating(recording.array)
         everywhere = (slice(None),) * len(recording.axes)
         batch = _checked(arguments.working(recording.arranged(recording.masked(given, everywhere))))
-        if plan.hum is not None and sigma is None:
-            batch = by_tiles(batch, sections_of(tuple(batch.shape), None), partial(plan.hum.without, recording.extent))
+        if (hum := plan.hum) is not None and sigma is None:
+            sections = sections_of(tuple(batch.shape), None)
+            batch = by_tiles(batch, sections, lambda read, tile: hum.without(recording.extent, read, tile.box))
 
         def denoise(values: Tensor, call: CallOptions) -> Tensor:
+            def of_section(read: Callable[[Box], Tensor], tile: Tile) -> Tensor:
+                return self._cleaning(recording, of_samples(call, tile.samples), values)(read, tile.box)
+
             sections = sections_of(tuple(values.shape), self._options.values_at_once(recording.channels))
-            return by_tiles(values, sections, self._cleaning(recording, call, values))
+            return by_tiles(values, sections, of_section)
 
         result = recording.laid_out(at_each_level(batch, batch, call, plan.sigma, denoise).to(given.real.dtype))
         return recording.masked(result, everywhere, given)
@@ -407,10 +411,8 @@ def denoised_tiles(
             values = plan.hum.without(recording.extent, partial(read, samples), needed)
         else:
             values = read(samples, needed)
-        section, levels = Piece(values, needed, recording.extent).over(box), call.sigma
-        if isinstance(levels, Tensor) and len(levels) > 1:
-            levels = levels[samples.start : samples.stop]
-        result = at_each_level(values, section, call._replace(sigma=levels), plan.sigma, partial(denoise, box)).cpu()
+        section = Piece(values, needed, recording.extent).over(box)
+        result = at_each_level(values, section, of_samples(call, samples), plan.sigma, partial(denoise, box)).cpu()
         for part in tiles:
             index = recording.index(samples, part)
             values = recording.laid_out(Piece(result, box, recording.extent).over(part))

@@ -264,15 +264,15 @@ def tiles_in(box: Box, channels: int, values: int | None) -> list[Box]:
     return [tuple(span[part.start : part.stop] for span, part in zip(box, parts, strict=True)) for parts in inner]
 
 
-def by_tiles(batch: Tensor, every: list[Tile], denoise: Callable[[Callable[[Box], Tensor], Box], Tensor]) -> Tensor:
+def by_tiles(batch: Tensor, every: list[Tile], denoise: Callable[[Callable[[Box], Tensor], Tile], Tensor]) -> Tensor:
     """Denoise a batch tile by tile.
 
-    `denoise` is given a reader of any box of the tile's samples, and the tile's box.
+    `denoise` is given a reader of any box of the tile's samples, and the tile.
     """
     out = None if len(every) == 1 else torch.empty_like(batch)
     for samples, box in every:
         tile_batch = batch[samples.start : samples.stop]
-        result = denoise(lambda needed, tile_batch=tile_batch: tile_batch[(..., *slices(needed))], box)  # type: ignore[misc]
+        result = denoise(lambda needed, own=tile_batch: own[(..., *slices(needed))], Tile(samples, box))  # type: ignore[misc]
         if out is None:
             return result.contiguous()
         out[(slice(samples.start, samples.stop), slice(None), *slices(box))] = result

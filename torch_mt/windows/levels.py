@@ -12,6 +12,10 @@ from ..inference.dispatch import is_readable
 from ..inputs import arguments
 from ..model import Model
 from ..native.modes import exact_products
+from .geometry import by_kernel
+
+# One for all recordings, as a number or a tensor without axes; or one for each, as [N, 1, …] beside [N, C, *axes].
+Level = float | Tensor
 
 
 def call_on(model: Model, sigma: Any, batch: tuple[int, ...], like: Tensor) -> CallOptions:
@@ -22,12 +26,27 @@ def call_on(model: Model, sigma: Any, batch: tuple[int, ...], like: Tensor) -> C
     return call
 
 
+def of_samples(call: CallOptions, samples: range) -> CallOptions:
+    """The call on some recordings of a batch."""
+    if isinstance(call.sigma, Tensor) and call.sigma.numel() > 1:
+        return call._replace(sigma=call.sigma[samples.start : samples.stop])
+    return call
+
+
+def of_windows(level: Level, recordings: Tensor) -> Level:
+    """The level of windows [n], given the index of the recording that each is from. One level stays one."""
+    return level.flatten()[recordings] if isinstance(level, Tensor) and level.ndim else level
+
+
 def at_each_level(
     batch: Tensor, unchanged: Tensor, call: CallOptions, unit: float, denoise: Callable[[Tensor, CallOptions], Tensor]
 ) -> Tensor:
-    """Call `denoise` on the recordings that share a level. At zero they are `unchanged`, but for their gaps."""
+    """Call `denoise` with a `Level`. At zero the recordings are `unchanged`, but for their gaps.
 
-    def at(values: Tensor, unchanged: Tensor, level: float | Tensor | None) -> Tensor:
+    The CPU's kernels take one level at a time.
+    """
+
+    def at(values: Tensor, unchanged: Tensor, level: Level | None) -> Tensor:
         if isinstance(level, Tensor):
             noiseless = level == 0
             result = denoise(values, call._replace(sigma=level.masked_fill(noiseless, unit)))
@@ -43,6 +62,8 @@ def at_each_level(
             return at(batch, unchanged, call.sigma)
         levels = call.sigma.to(batch.dtype)
         levels = levels.to(batch.device, non_blocking=levels.is_cpu)
+        if not by_kernel(batch, levels):
+            return at(batch, unchanged, levels.expand(len(batch)).view(-1, *[1] * (batch.ndim - 1)))
         size = len(batch) // len(levels)
         results = [at(*parts) for parts in zip(batch.split(size), unchanged.split(size), levels, strict=True)]
         return results[0] if len(results) == 1 else torch.cat(results)

@@ -22,6 +22,7 @@ from ..model.mixture import miss_limit
 from ..model.traits import NoiseTraits
 from ..native.linalg import outer
 from .geometry import Box, Piece, Windows, added, by_kernel, corner, covering, cut, offsets, remembered, within
+from .levels import Level, of_windows
 from .noise.covariance import WindowNoise
 from .rounds import Round
 from .second_pass import GroupNoise, second_pass
@@ -118,15 +119,16 @@ def recentred(model: Model, bounds: Tensor, rows: Tensor) -> Tensor:
 def window_removal(
     model: Model,
     call: CallOptions,
-    sigma: float | Tensor,
+    sigma: Level,
     noise: WindowNoise | None,
     bounds: Tensor | None,
     given: Tensor,
-    _recordings: Tensor,
+    recordings: Tensor,
 ) -> Tensor:
     """A `Removal` for windows with their means and their gaps."""
     rows = given if bounds is None else recentred(model, bounds, given)
     levels = levels_in(model, noise, rows if noise is not None and noise.bursts else given)
+    sigma = of_windows(sigma, recordings)
     sigma = sigma if levels is None else sigma * levels
     if not call.traits.gaps:
         return noise_in(model, rows, sigma, call.white)
@@ -148,13 +150,13 @@ def needs(windows: Windows, rounds: Sequence[Round], extent: Shape, box: Box) ->
 
 @dataclass
 class Passes:
-    """The first pass and the rounds of the second, for recordings of this `extent` at one level of noise."""
+    """The first pass and the rounds of the second, for recordings of this `extent`."""
 
     extent: Shape
     windows: Windows
     removal: Removal
     rounds: list[Round]
-    sigma: float | Tensor
+    sigma: Level
     unit: float  # the level of training
     noise: GroupNoise | None
     gaps: bool = False

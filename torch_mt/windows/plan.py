@@ -19,6 +19,7 @@ from ..model import Model
 from .blocks import cropped
 from .channels import ChannelReduction, ChannelUnits
 from .geometry import Box, Piece, Windows, tiles_in
+from .levels import of_windows
 from .noise.covariance import WindowNoise
 from .noise.hum import Hum
 from .noise.maps import GivenLevel, LevelByCell
@@ -130,7 +131,8 @@ class Plan:
         return noise._replace(correlation=noise.correlation / variance), self.sigma * math.sqrt(variance)
 
 
-def _whole_removal(model: Model, call: CallOptions, rows: Tensor, _recordings: Tensor) -> Tensor:
+def _whole_removal(model: Model, call: CallOptions, rows: Tensor, recordings: Tensor) -> Tensor:
+    call = call if call.sigma is None else call._replace(sigma=of_windows(call.sigma, recordings))
     result = estimate.denoise(model, rows, call, "mixed")
     if not call.traits.gaps:
         return rows - result
@@ -140,7 +142,7 @@ def _whole_removal(model: Model, call: CallOptions, rows: Tensor, _recordings: T
 class TileDenoiser:
     """Runs a plan's passes on tiles of recordings of one extent.
 
-    It works on the device of `like` and in its precision. `call.sigma` is one level or None.
+    It works on the device of `like` and in its precision. `call.sigma` is a `Level` or None.
 
     Their channels are in the units of the model.
     """
@@ -225,12 +227,12 @@ class TileDenoiser:
     def variances(self, batch: Tensor, windows: Windows | None = None) -> Tensor:
         """The noise variance [N, 1, *axes] at each place of whole recordings, relative to its mean."""
 
-        def of_windows(rows: Tensor, _recordings: Tensor) -> Tensor:
+        def of_rows(rows: Tensor, _recordings: Tensor) -> Tensor:
             levels = self._levels(rows)
             return torch.ones_like(rows) if levels is None else levels.square()[:, None].expand_as(rows)
 
         noisy = Piece.of(self._entered(batch))
-        return first_pass(noisy, noisy.box, windows or self._passes.windows, of_windows)[:, :1]
+        return first_pass(noisy, noisy.box, windows or self._passes.windows, of_rows)[:, :1]
 
     def estimate(self, values: Piece, box: Box, tile: int | None) -> Tensor:
         """The result of both passes in a box, worked out in tiles of so many values."""

@@ -4,6 +4,7 @@ Around each reference window, the most similar windows of that guide give a mean
 at those places are filtered by them (as in the second step of Lebrun, Buades and Morel's NL-Bayes).
 """
 
+import math
 from collections.abc import Iterable
 from typing import NamedTuple
 
@@ -16,6 +17,7 @@ from ..inputs.arrays import Shape
 from ..native.linalg import outer
 from .geometry import Box, Piece, added, by_kernel, corner, covering, cut, kaiser, offsets, remembered
 from .group_kernel import GroupTask, filter_groups
+from .levels import Level, of_windows
 from .noise.covariance import WindowNoise
 from .rounds import Round
 
@@ -44,6 +46,7 @@ def noise_in_groups(guide: Tensor, excess: Tensor, variance: float | Tensor, pre
     """The noise in groups of windows `guide + excess` [G, n, D], by the Gaussian of the centred `guide`.
 
     The noise is white with this `variance`, or `precision` is the guide times the inverse of its covariance.
+    The variance is one number, or [G, 1, 1].
     With P the guide, E the excess and v the variance, v(P + E)(PᵀP/n + v)⁻¹ = E + (nv − EPᵀ)(PPᵀ + nv)⁻¹P,
     in which no large terms cancel.
     """
@@ -51,15 +54,14 @@ def noise_in_groups(guide: Tensor, excess: Tensor, variance: float | Tensor, pre
     across = (guide if precision is None else precision).mT
     gram, overlap = guide @ across, excess @ across
     diagonal = gram.diagonal(dim1=1, dim2=2)
-    ridge = 1e-6 * diagonal.sum(1, keepdim=True) + count * variance  # keeps float32 definite as σ goes to 0
-    diagonal += ridge
-    overlap.diagonal(dim1=1, dim2=2).sub_(ridge)
+    total = count * variance
+    ridge = 1e-6 * diagonal.sum(1)[:, None, None] + total  # keeps float32 definite as σ goes to 0
+    diagonal += ridge[:, 0]
+    overlap.diagonal(dim1=1, dim2=2).sub_(ridge[:, 0])
     # On matrices this small, products with the root's inverse are faster than `cholesky_solve`.
     identity = torch.eye(count, dtype=gram.dtype, device=gram.device)
     inverse = torch.linalg.solve_triangular(torch.linalg.cholesky_ex(gram).L, identity, upper=False)
-    return torch.baddbmm(excess, overlap @ inverse.mT @ inverse, guide, alpha=-1) * (
-        count * variance / ridge[..., None]
-    )
+    return torch.baddbmm(excess, overlap @ inverse.mT @ inverse, guide, alpha=-1) * (total / ridge)
 
 
 class _GroupIndices(NamedTuple):
@@ -71,6 +73,7 @@ class _GroupIndices(NamedTuple):
     corners: Tensor  # [B]: the first candidate of each block
     candidates: Tensor  # [*span]: from there
     references: Tensor  # [B, R]
+    recordings: Tensor  # [B, R]: that each of those lies in
 
 
 @remembered
@@ -89,6 +92,7 @@ def _layout(
     samples, axes = [torch.arange(n, device=device) for n in (shape[0], 1)], len(box)
     references = offsets([*samples, *starts], shape).view(-1, *sizes)
     references = references.permute(0, *range(1, 2 * axes, 2), *range(2, 2 * axes + 1, 2))
+    references = references.flatten(axes + 1).flatten(0, axes)
     tapers = [kaiser(size, torch.empty(0, dtype=dtype, device=device)) for size in how.shape]
     return _GroupIndices(
         corner((shape[1], *how.shape), shape[1:], device),
@@ -96,7 +100,8 @@ def _layout(
         tapers,
         offsets([*samples, *corners], shape).flatten(),
         corner(how.span, shape[2:], device).view(how.span),
-        references.flatten(axes + 1).flatten(0, axes),
+        references,
+        references // math.prod(shape[1:]),
     )
 
 
@@ -108,14 +113,9 @@ class _RoundOnRegion(NamedTuple):
     compared: Tensor
     guide: Tensor
     excess: Tensor  # the noisy data less the guide
-    variance: float | Tensor
+    variance: Level
     noise: GroupNoise | None
     unit: float
-
-    @property
-    def of_mean(self) -> float | Tensor:
-        """The two means are averaged at the training level. More noise leans on the guide's."""
-        return 1 / (1 + self.variance) if self.how.corrects_mean else 0.0
 
 
 def _by_torch(work: _RoundOnRegion) -> tuple[Tensor, Tensor]:
@@ -124,7 +124,8 @@ def _by_torch(work: _RoundOnRegion) -> tuple[Tensor, Tensor]:
     elements, candidates = layout.elements, layout.candidates.flatten()
     sums, uses = (torch.zeros_like(work.excess).flatten() for _ in range(2))
     size = max(_COMPARED // (len(candidates) * len(elements)) // (64 if is_host(sums) else 1), 1)
-    for corners, references in zip(layout.corners.split(size), layout.references.split(size), strict=True):
+    chunks = (part.split(size) for part in (layout.corners, layout.references, layout.recordings))
+    for corners, references, recordings in zip(*chunks, strict=True):
         places = corners[:, None] + candidates
         near, reference = (
             cut(work.compared, at.flatten(), elements).view(*at.shape, -1) for at in (places, references)
@@ -136,9 +137,13 @@ def _by_torch(work: _RoundOnRegion) -> tuple[Tensor, Tensor]:
         members = places.gather(1, distances.topk(how.group, largest=False, sorted=False).indices.flatten(1)).flatten()
         guide, excess = (cut(x, members, elements).unflatten(0, (-1, how.group)) for x in (work.guide, work.excess))
         centre = guide.mean(1, keepdim=True)
-        guide, excess = guide - centre, excess - excess.mean(1, keepdim=True) * work.of_mean
+        variance = of_windows(work.variance, recordings.flatten())
+        variance = variance.view(-1, 1, 1) if isinstance(variance, Tensor) else variance
+        guide = guide - centre
+        if how.corrects_mean:  # the two means are averaged at the training level. More noise leans on the guide's.
+            excess = excess - excess.mean(1, keepdim=True) / (1 + variance)
         precision = work.noise and work.noise.solved(guide, centre * work.unit, how.shape)
-        removed = noise_in_groups(guide, excess, work.variance / how.trust, precision)
+        removed = noise_in_groups(guide, excess, variance / how.trust, precision)
         sums = added(sums, members, elements, removed.flatten(0, 1), layout.taper)
         uses = uses.index_add(0, members, uses.new_ones(len(members)))
     return sums, uses
@@ -153,7 +158,9 @@ def _by_kernel(work: _RoundOnRegion) -> tuple[Tensor, Tensor]:
     corners = layout.corners.repeat_interleave(layout.references.shape[1])
     flat = (work.compared, guide, work.excess, layout.elements, layout.taper, corners, layout.references)
     arrays = [x.contiguous().numpy() for x in (*map(torch.flatten, flat), precision, law)]
-    task = GroupTask._make([*arrays, how.group, float(work.variance / how.trust), float(work.of_mean)])
+    task = GroupTask._make(
+        [*arrays, how.group, float(work.variance / how.trust), how.corrects_mean / (1 + float(work.variance))]
+    )
     rows = layout.candidates[..., 0].flatten()
     sums, uses = torch.from_numpy(filter_groups(task, rows.numpy(), how.span[-1]))
     return sums, uses
@@ -164,7 +171,7 @@ def _spread(uses: Tensor, tapers: list[Tensor]) -> Tensor:
     for axis, taper in enumerate(tapers, 2):
         before = pad(uses, (0, 0) * (uses.ndim - 1 - axis) + (len(taper) - 1, 0))
         if not by_kernel(uses):
-            uses = before.unfold(axis, len(taper), 1) @ taper
+            uses = (before.unfold(axis, len(taper), 1) * taper).sum(-1)
             continue
         uses = torch.zeros_like(uses)
         for offset, weight in enumerate(taper.tolist()):
@@ -173,7 +180,7 @@ def _spread(uses: Tensor, tapers: list[Tensor]) -> Tensor:
 
 
 def second_pass(
-    noisy: Piece, guide: Piece, box: Box, how: Round, variance: float | Tensor, unit: float, noise: GroupNoise | None
+    noisy: Piece, guide: Piece, box: Box, how: Round, variance: Level, unit: float, noise: GroupNoise | None
 ) -> Tensor:
     """Estimate a box by one round. `unit` is the training noise level, and `variance` is in its square."""
     region = covering(how.runs(noisy.extent)[1], box)
@@ -184,7 +191,8 @@ def second_pass(
     compared = compared if noise is None else compared / noise.noise.scales().view(-1, *[1] * len(box))
     layout = _layout(how, noisy.extent, box, first.shape, first.dtype, first.device)
     work = _RoundOnRegion(how, layout, compared, first, excess, variance, noise, unit)
-    sums, uses = (_by_kernel if by_kernel(first, excess, variance) else _by_torch)(work)
+    one_level = not isinstance(variance, Tensor) or variance.numel() == 1
+    sums, uses = (_by_kernel if one_level and by_kernel(first, excess, variance) else _by_torch)(work)
     weights = _spread(uses.view_as(first)[:, :1], layout.tapers)
     sums, weights = (Piece(x, region, noisy.extent).over(box) for x in (sums.view_as(first), weights))
     return torch.addcdiv(noisy.over(box), sums, weights, value=-unit)
