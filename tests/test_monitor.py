@@ -2,9 +2,13 @@ import numpy as np
 import pytest
 import torch
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
+from torch.utils.tensorboard import SummaryWriter
 
-from tests.noises import uneven
-from tests.support import FLOOR, RECIPES, SIGMA, SIZE, assert_same_model, mse, one_gaussian, over_floor, ribbon
+from tests.moving import bursts
+from tests.noises import uneven, white
+from tests.recordings import beats, blobs, noisy
+from tests.support import FLOOR, RECIPES, SIGMA, SIZE, assert_same_model, bumps, mse, one_gaussian, over_floor, ribbon
+from torch_mt import DenoiserWarning, ManifoldDenoiser, PatchDenoiser, WindowDenoiser
 
 NOISY, CLEAN = ribbon(6000)
 
@@ -100,3 +104,63 @@ def test_validation_data_that_does_not_fit_is_refused(validation, tmp_path):
     with pytest.raises(ValueError, match=r"validation|clean"):
         model.fit(NOISY, validation=validation, log_dir=tmp_path)
     assert model.num_landmarks == 0
+
+
+@pytest.mark.parametrize("streamed", [False, True])
+def test_the_training_and_the_validation_error_are_of_one_model(streamed, tmp_path):
+    (x, clean, _), validation, model = bursts(6000), bursts(1000, seed=1)[:2], ManifoldDenoiser()
+    for batch, own in zip(x.split(1000), clean.split(1000), strict=True) if streamed else [(x, clean)]:
+        (model.partial_fit if streamed else model.fit)(batch, clean=own, validation=validation, log_dir=tmp_path)
+    curves, run = read(tmp_path)
+    assert [event.step for event in run.Scalars("mse/window")] == [
+        event.step for event in run.Scalars("mse/validation")
+    ]
+    assert curves["mse/window"] == pytest.approx(curves["mse/validation"], rel=0.25)
+    assert curves["mse/validation"][-1] == pytest.approx(mse(model(validation[0]), validation[1]), rel=1e-3)
+    assert curves["mse/estimated"][-1] == pytest.approx(model.estimated_mse)
+
+
+def test_a_stream_shares_a_run_with_a_network(tmp_path):
+    model = ManifoldDenoiser()
+    with SummaryWriter(tmp_path) as writer:
+        for step, batch in enumerate(NOISY[:3000].split(1000)):
+            model.partial_fit(batch, validation=NOISY[3000:], writer=writer, step=step)
+            writer.add_scalar("loss", 1.0, step)
+        with pytest.raises(ValueError, match="not both"):
+            model.partial_fit(NOISY, writer=writer, log_dir=tmp_path)
+        with pytest.raises(ValueError, match="the validation data has shape"):
+            model.partial_fit(NOISY, writer=writer, validation=NOISY[:, :5])
+    curves, run = read(tmp_path)
+    assert all([event.step for event in run.Scalars(tag)] == [0, 1, 2] for tag in ("loss", "mse/validation"))
+    assert curves["mse/validation"][-1] == pytest.approx(mse(model(NOISY[3000:]), CLEAN[3000:]), rel=0.3)
+    assert model.summary()["samples seen"] == 3000 and len(list(tmp_path.iterdir())) == 1
+    with pytest.warns(DenoiserWarning, match="no effect without"):
+        model.partial_fit(NOISY, validation=NOISY)
+
+
+RECORDINGS = {
+    "series": (WindowDenoiser, beats(6000), 0.1),
+    "image": (PatchDenoiser, blobs(64, 64), 0.1),
+    "whole samples": (WindowDenoiser, bumps(400, (60,))[:, None], SIGMA),
+}
+
+
+@pytest.mark.parametrize("name", RECORDINGS)
+def test_the_curves_of_windows(name, tmp_path):
+    kind, clean, sigma = RECORDINGS[name]
+    x, unseen = (clean + white(0 * clean, seed) * (sigma / SIGMA) for seed in (0, 1))
+    model = kind().fit(x, validation=(unseen, clean), log_dir=tmp_path)
+    curves, error = read(tmp_path)[0], float((model(unseen) - clean).square().mean())
+    assert min(len(curves[f"mse/{tag}"]) for tag in ("validation", "linear", "noisy")) >= 20
+    assert curves["mse/validation"][-1] == pytest.approx(error, rel=1e-3) and curves["mse/validation"][0] > error
+    assert error < curves["mse/linear"][-1] < curves["mse/noisy"][-1] == pytest.approx(sigma**2, rel=0.05)
+
+
+def test_the_error_of_windows_is_estimated_without_clean_data(tmp_path):
+    clean = blobs(96, 96)
+    unseen = clean + 0.1 * torch.randn(clean.shape, generator=torch.Generator().manual_seed(5))
+    model = PatchDenoiser(0.1).fit(noisy(clean), validation=unseen, log_dir=tmp_path)
+    error = float((model(unseen) - clean).square().mean())
+    assert read(tmp_path)[0]["mse/validation"][-1] == pytest.approx(error, rel=0.25)
+    with pytest.raises(ValueError, match="validation data has 2 channels and 2 axes, but the training data 1"):
+        model.fit(noisy(clean)[:, :1], validation=torch.zeros(1, 2, 30, 30), log_dir=tmp_path)

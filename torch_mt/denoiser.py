@@ -1,7 +1,7 @@
 """ManifoldDenoiser, the module that users hold."""
 
 import os
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any, Self
@@ -10,17 +10,19 @@ import torch
 from torch import Tensor
 from torch.compiler import is_compiling
 
-from .errors import expect
+from .errors import expect, warn
 from .files.records import Path
 from .files.text import read_toml
 from .inference import aligned, estimate
 from .inference.assessment import Assessment, assess
 from .inference.call import CallOptions, decode, decode_own
+from .inference.compiled import Handle, Method
 from .inference.direct import DirectCall
 from .inference.dispatch import backend_for, widest
 from .inference.estimate import score
 from .inference.interface import SEARCHES, Location
 from .inference.kept import kept_columns
+from .inference.log_prob import log_prob
 from .inference.reference import three_phase
 from .inputs import arguments
 from .inputs.arguments import positive
@@ -32,14 +34,13 @@ from .inverse.gaps import error_with_gaps
 from .inverse.prediction import Prediction, regressing
 from .inverse.solution import Solution
 from .learning import recipes
-from .learning.callback import Callback
 from .learning.curves import TensorBoardCallback
 from .learning.learner import Learner, LearnerMemory
 from .learning.run import Checkpoint
 from .model import Model, Settings
 from .model.settings import from_table
 from .native.modes import exact_products, plain_torch
-from .native.torch_private import submodule
+from .native.torch_private import only_compiling, submodule
 from .noise import kinds
 from .noise.covariance import NoiseCovariance
 from .noise.given import given_noise
@@ -108,13 +109,16 @@ class ManifoldDenoiser(Denoiser):
         screen: whether repeated samples and gross outliers are left out of learning.
         align: "shift" learns the signals modulo a circular shift along their axes, and "phase" modulo a shift and a
             phase, for series and complex data. "auto" does either where it clearly lowers the error, and None neither.
+        half_life: lets a stream forget, so that it follows data that drifts. Half of the samples are forgotten after so
+            many more have come. A `fit` to an array weighs all alike.
     """
 
     __module__ = "torch_mt"  # by which pickles name it
     _KIND = "ManifoldDenoiser"
     _RECORD = ManifoldRecord
-    _RESTORED = ("_learner", "_curves", "_direct")
+    _RESTORED = ("_learner", "_curves", "_direct", "_handle")
     _learner: Learner
+    _handle: Handle
     _curves: TensorBoardCallback | None  # of `partial_fit`, whose curves go on from call to call
 
     def __init__(
@@ -138,6 +142,7 @@ class ManifoldDenoiser(Denoiser):
         levels: bool | None = None,
         screen: bool = True,
         align: str | None = "auto",
+        half_life: float | None = None,
     ) -> None:
         super().__init__()
         settings = Settings(
@@ -158,6 +163,7 @@ class ManifoldDenoiser(Denoiser):
             levels=levels,
             screen=screen,
             align=align,
+            half_life=half_life,
         )
         self._restore(ManifoldRecord(settings, noise=given_noise(settings, noise_scale, noise_sample)))
 
@@ -221,18 +227,30 @@ class ManifoldDenoiser(Denoiser):
         sync: bool = True,
         columns: Sequence[str] | None = None,
         labels: Sequence[str] | None = None,
+        validation: Any = None,
+        writer: Any = None,
+        step: int | None = None,
     ) -> Self:
-        """Learn from one more batch, on the CPU. The other arguments are those of `fit`.
+        """Learn from one more batch, on the CPU. The arguments that are not listed here are those of `fit`.
 
-        With `sync=False` the buffers, and so the calls, stay as they are until `sync()`.
+        Args:
+            sync: if False the buffers, and so the calls, stay as they are until `sync()`.
+            writer: a `SummaryWriter` in the place of `log_dir`, to share a run with a network. It stays open.
+            step: the step of this call's points. By default it is the number of samples so far.
         """
-        callback = Callback()
-        if log_dir is not None:
-            if self._curves is None or self._curves.monitor.log_dir != os.fspath(log_dir):
+        if writer is not None and log_dir is not None:
+            raise ValueError("pass log_dir or writer, and not both: a writer has a folder of its own")
+        curves, run = None, writer if log_dir is None else os.fspath(log_dir)
+        if run is not None:
+            if self._curves is None or self._curves.monitor.run != run:
                 numbers = self.graph_buffers.numbers
-                self._curves = TensorBoardCallback(log_dir, numbers.facts.samples if numbers else 0)
-            callback = self._curves
-        recipes.partial_fit(self._learner, batch, clean, callback, ColumnRequest(columns=columns, labels=labels))
+                self._curves = TensorBoardCallback(run, numbers.facts.samples if numbers else 0)
+            curves = self._curves
+            curves.monitor.given_step = None if step is None else arguments.whole("step", step, 0)
+        elif validation is not None or step is not None:
+            warn("validation and step are only for TensorBoard, so they have no effect without log_dir or writer")
+        wanted = ColumnRequest(columns=columns, labels=labels)
+        recipes.partial_fit(self._learner, batch, clean, wanted, curves, validation)
         return self.sync() if sync else self
 
     def sync(self) -> Self:
@@ -261,14 +279,15 @@ class ManifoldDenoiser(Denoiser):
             return y
         if is_tabular(x):
             return self._tabular(x).by_value(partial(self.forward, search=search), sigma)
-        if is_complex(x):
-            return torch.view_as_complex(self.forward(arguments.paired(x), sigma, search=search).contiguous())
-        model = buffers.model()
-        x = arguments.floating(x)
-        rows, batch = _rows(model, x)
         _check_search(search)
-        y = estimate.denoise(model, rows, _call(model, sigma, batch), search)
-        return y if rows is x else y.reshape(x.shape).to(x.dtype)
+        return self._applied(search, x, sigma)
+
+    def _applied(self, method: str, x: Tensor, sigma: Any) -> Tensor:
+        x = torch.view_as_complex(arguments.paired(x)) if is_complex(x) else arguments.floating(x)
+        if not only_compiling():
+            return _method(method)(self.graph_buffers.model(), x, sigma)
+        axes = len(self.graph_buffers.numbers.facts.shape) - x.is_complex() if method == "log_prob" else 0  # type: ignore[union-attr]
+        return self._handle.call(method, x, sigma, axes)
 
     def score(self, x: Tensor, sigma: Any = None) -> Tensor:
         """∇ log p(x) for samples with noise of the level `sigma` > 0, by Tweedie's formula.
@@ -277,12 +296,16 @@ class ManifoldDenoiser(Denoiser):
         """
         if is_tabular(x):
             return self._tabular(x).by_value(self.score, sigma)
-        if is_complex(x):
-            return torch.view_as_complex(self.score(arguments.paired(x), sigma).contiguous())
-        model = self.graph_buffers.model()
-        x = arguments.floating(x)
-        rows, batch = _rows(model, x)
-        return score(model, rows, _call(model, sigma, batch)).reshape(x.shape).to(x.dtype)
+        return self._applied("score", x, sigma)
+
+    def log_prob(self, x: Tensor, sigma: Any = None) -> Tensor:
+        """log p(x) for each sample, under noise of the level `sigma` > 0 and in the data's units.
+
+        It is the `log_density` of `assess`, in the precision of x. Gradients pass to `sigma`, and that in x is `score`.
+        """
+        if is_tabular(x):
+            return self._tabular(x).by_row(lambda *given: [self.log_prob(*given)], sigma)[0]
+        return self._applied("log_prob", x, sigma)
 
     def assess(self, x: Tensor, sigma: Any = None) -> Assessment:
         """Estimate each sample's noise level, error and log density, and test how like the training data it is.
@@ -432,11 +455,11 @@ class ManifoldDenoiser(Denoiser):
     @property
     def intrinsic_dim(self) -> int | None:
         """The manifold's dimension d, as given or estimated."""
-        numbers = self.graph_buffers.numbers
         given = self._learner.settings.intrinsic_dim
-        if numbers and numbers.aligned and numbers.aligned.symmetry:
-            return given or numbers.aligned.facts.intrinsic_dim + len(numbers.aligned.symmetry.axes)
-        return numbers.facts.intrinsic_dim if numbers else given
+        if self.graph_buffers.numbers is None:
+            return given
+        model = self.graph_buffers.model()
+        return (model.aligned and given) or aligned.intrinsic_dim(model)
 
     @property
     def estimated_mse(self) -> float | None:
@@ -491,6 +514,7 @@ class ManifoldDenoiser(Denoiser):
         self._learner = recipes.learner_for(record.settings, record.noise, record.model, record.memory)
         self._curves = None
         self._direct = DirectCall()
+        self._handle = getattr(self, "_handle", None) or Handle(self.graph_buffers, _method)
 
 
 def _rows(model: Model, x: Tensor) -> tuple[Tensor, tuple[int, ...]]:
@@ -500,6 +524,27 @@ def _rows(model: Model, x: Tensor) -> tuple[Tensor, tuple[int, ...]]:
     arguments.check_device(x, model.mixture.landmarks)
     flat = x.ndim == 2 and len(shape) == 1
     return arguments.working(x if flat else x.reshape(-1, model.sizes()[0])), batch
+
+
+def _by_value(function: Callable[[Model, Tensor, CallOptions], Tensor], model: Model, x: Tensor, sigma: Any) -> Tensor:
+    """Apply a function of rows, which gives a value for each of theirs, to samples of any shape and dtype."""
+    if x.is_complex():
+        return torch.view_as_complex(_by_value(function, model, arguments.paired(x), sigma).contiguous())
+    rows, batch = _rows(model, x)
+    y = function(model, rows, _call(model, sigma, batch))
+    return y if rows is x and y.dtype == x.dtype else y.reshape(x.shape).to(x.dtype)
+
+
+def _log_prob(model: Model, x: Tensor, sigma: Any) -> Tensor:
+    rows, batch = _rows(model, arguments.paired(x))
+    return log_prob(model, rows, _call(model, sigma, batch)).reshape(batch).to(x.real.dtype)
+
+
+def _method(name: str) -> Method:
+    """The function behind `log_prob`, `score`, or a call with this search."""
+    if name == "log_prob":
+        return _log_prob
+    return partial(_by_value, score if name == "score" else partial(estimate.denoise, search=name))
 
 
 def _call(model: Model, sigma: Any, batch: tuple[int, ...]) -> CallOptions:

@@ -1,7 +1,6 @@
 """Training curves and figures for TensorBoard."""
 
 import math
-import os
 import time
 from functools import cached_property
 from importlib.util import find_spec
@@ -11,6 +10,7 @@ import torch
 from numpy import ndarray
 
 from . import plots
+from .inference import aligned
 from .inference.call import decode_own
 from .inference.estimate import denoise
 from .model import Model
@@ -18,13 +18,16 @@ from .noise.report import NoiseReport
 
 
 class Monitor:
-    """Writes one run. Its step is the number of samples processed, counting each pass."""
+    """Writes to a `run`: a folder, or someone else's `SummaryWriter`.
 
-    def __init__(self, log_dir: str | os.PathLike[str], step: int = 0, validates: bool = False) -> None:
-        self.log_dir = os.fspath(log_dir)
-        self.step = step
+    Its step is the number of samples processed, counting each pass.
+    """
+
+    def __init__(self, run: Any, step: int = 0) -> None:
+        self.run, self.step = run, step
+        self.given_step: int | None = None  # at which points are written instead
+        self.charts: dict[str, list[str]] = {}  # of the tab Custom Scalars: the tags of each, by its title
         self.example: tuple[ndarray, ndarray | None] | None = None  # a noisy row to draw, and its clean one
-        self._validates = validates  # whether the run has curves of validation data
         self._error_sum = 0.0
         self._error_count = 0
         self._drawn_at = 0
@@ -33,15 +36,17 @@ class Monitor:
     @cached_property
     def _writer(self) -> Any:
         """Opened on first use, so that a rank that only observes leaves no file."""
+        if not isinstance(self.run, str):
+            return self.run
         from torch.utils.tensorboard import SummaryWriter
 
-        writer = SummaryWriter(self.log_dir)
-        curves = ["mse/running", "mse/window", "mse/estimated", "mse/floor"]
-        charts = {"MSE and the floor": curves, "MSE and the noisy input": [*curves, "mse/noisy"]}
-        if self._validates:
-            charts = {"Validation": ["mse/validation", "mse/linear", "mse/floor"]} | charts
-        writer.add_custom_scalars({"error": {title: ["Multiline", tags] for title, tags in charts.items()}})
+        writer = SummaryWriter(self.run)
+        writer.add_custom_scalars({"error": {title: ["Multiline", tags] for title, tags in self.charts.items()}})
         return writer
+
+    @property
+    def _at(self) -> int:
+        return self.step if self.given_step is None else self.given_step
 
     def restart_clock(self) -> None:
         self._clock = time.perf_counter()
@@ -61,11 +66,11 @@ class Monitor:
         values = {f"graph/{name}": float(total) for name, total in totals.items()} | {
             "speed/samples_per_second": count / seconds,
             "residual/window": variance * residual,
-            "mse/floor": variance * model.facts.intrinsic_dim,
+            "mse/floor": variance * aligned.intrinsic_dim(model),
             "mse/noisy": variance * math.prod(model.facts.shape),
         }
-        if model.facts.estimated_mse is not None:
-            values["mse/estimated"] = model.facts.estimated_mse
+        if (estimated := aligned.estimated_mse(model)) is not None:
+            values["mse/estimated"] = estimated
         elif risk is not None:
             values["mse/estimated"] = variance * risk
         if error is not None:
@@ -73,12 +78,12 @@ class Monitor:
             self._error_count += count
             values |= {"mse/window": variance * error, "mse/running": self._error_sum / self._error_count}
         for tag, value in values.items():
-            self._writer.add_scalar(tag, value, self.step)
+            self._writer.add_scalar(tag, value, self._at)
 
     def record_more(self, values: dict[str, float]) -> None:
         """Add points of other curves, at the step of the last point."""
         for tag, value in values.items():
-            self._writer.add_scalar(tag, value, self.step)
+            self._writer.add_scalar(tag, value, self._at)
         self.restart_clock()
 
     def conclude(self, model: Model) -> None:
@@ -99,13 +104,13 @@ class Monitor:
         """A point of these curves for a model that was tried on `count` more samples, and what it is."""
         self.step += count
         for tag, value in values.items():
-            self._writer.add_scalar(tag, value, self.step)
-        self._writer.add_text("model", words, self.step)
+            self._writer.add_scalar(tag, value, self._at)
+        self._writer.add_text("model", words, self._at)
 
     def show(self, noise: str, figures: dict[str, Any]) -> None:
-        self._writer.add_text("noise", noise, self.step)
+        self._writer.add_text("noise", noise, self._at)
         for tag, figure in figures.items():
-            self._writer.add_image(tag, plots.pixels(figure), self.step, dataformats="HWC")
+            self._writer.add_image(tag, plots.pixels(figure), self._at, dataformats="HWC")
         self._writer.flush()
 
     def close(self) -> None:

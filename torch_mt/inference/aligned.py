@@ -165,6 +165,13 @@ def estimated_mse(model: Model) -> float | None:
     return inner.facts.estimated_mse + alignment_of(inner).symmetry.pose_error * inner.rules.sigma**2
 
 
+def intrinsic_dim(model: Model) -> int:
+    """That of a model, or of its aligned model together with the shifts."""
+    if (inner := model.aligned) is None:
+        return model.facts.intrinsic_dim
+    return inner.facts.intrinsic_dim + len(alignment_of(inner).symmetry.axes)
+
+
 def _periods(symmetry: Symmetry, like: Tensor) -> Tensor:
     periods = [symmetry.shape[axis] for axis in symmetry.axes] + [2 * math.pi] * bool(symmetry.phase)
     return torch.stack([like.new_ones(()) * period for period in periods])

@@ -60,6 +60,8 @@ class DirectCall:
             return None
         if not is_unwatched() or is_forced():
             return None
+        if torch.is_grad_enabled():
+            buffers.refuse_gradients()
         known = self._prepared
         if (
             known is None

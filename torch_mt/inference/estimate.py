@@ -145,14 +145,20 @@ def denoise(model: Model, x: Tensor, call: CallOptions, search: str) -> Tensor:
     return columns.restored(x, estimate, deviations(model, call, prepared) if call.given else None)
 
 
-def score(model: Model, x: Tensor, call: CallOptions) -> Tensor:
-    """Tweedie's formula for x [B, D]: the noise's inverse covariance, times the step to the posterior mean."""
+def at_some_noise(model: Model, call: CallOptions) -> CallOptions:
+    """The call for a density or its score, which need σ > 0."""
     if not call.known:  # the density of the data itself, as finely as the model resolves it
         call = decode(model, model.rules.sigma)
     sigma = call.sigma
     readable = isinstance(sigma, float) or (isinstance(sigma, Tensor) and sigma.is_cpu)
     if readable and not torch.compiler.is_compiling() and torch.as_tensor(sigma == 0, device="cpu").any():
-        raise ValueError("the score needs sigma > 0: clean samples have no density")
+        raise ValueError("the score and log_prob need sigma > 0: clean samples have no density")
+    return call
+
+
+def score(model: Model, x: Tensor, call: CallOptions) -> Tensor:
+    """Tweedie's formula for x [B, D]: the noise's inverse covariance, times the step to the posterior mean."""
+    call = at_some_noise(model, call)
     x = x.to(widest(x))  # the step is a small difference, and is divided by σ²
     prepared = prepare(model, x, call, "mixed")
     step = aligned.denoise(model, prepared.rows, prepared.sigma, "mixed", call.white) - prepared.rows

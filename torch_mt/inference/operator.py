@@ -21,7 +21,7 @@ _PLAIN = (Tensor, torch.nn.Parameter)
 _MODEL = "Tensor[] tensors, float[] numbers, str names"
 # The operators read a σ on the host, and keep tables on the device from call to call. A CUDA graph of the user's own
 # allows both. Those of `torch.compile` would miss a new σ and hand the tables' memory out again, so they are told.
-_OUTSIDE_CUDA_GRAPHS: dict[str, Any] = (
+OUTSIDE_CUDA_GRAPHS: dict[str, Any] = (
     {"tags": (torch.Tag.cudagraph_unsafe,)} if hasattr(torch.Tag, "cudagraph_unsafe") else {}  # since torch 2.8
 )
 
@@ -55,7 +55,7 @@ def _run(model: Model, x: Tensor, sigma: Sigma, search: str) -> tuple[Tensor, Te
 @torch.library.custom_op(
     "torch_mt::estimate",
     mutates_args=(),
-    **_OUTSIDE_CUDA_GRAPHS,
+    **OUTSIDE_CUDA_GRAPHS,
     schema=f"(Tensor x, Tensor? sigma, {_MODEL}, str search, bool white) -> (Tensor, Tensor)",
 )
 def estimate(
@@ -69,23 +69,23 @@ def _(x: Tensor, *_: Any) -> tuple[Tensor, Tensor]:
     return x.new_empty(x.shape), x.new_empty(x.shape[0], dtype=torch.int64)
 
 
-def _leading(info: Any, array: Tensor, axis: int | None) -> Tensor:
+def leading(info: Any, array: Tensor, axis: int | None) -> Tensor:
     """Move the axis that `vmap` runs over to the front."""
     return array.expand(info.batch_size, *array.shape) if axis is None else array.movedim(axis, 0)
 
 
 @estimate.register_vmap
 def _(info: Any, axes: tuple, x: Tensor, sigma: Tensor | None, *rest: Any) -> tuple[Any, Any]:
-    x = _leading(info, x, axes[0])
+    x = leading(info, x, axes[0])
     if sigma is not None:
-        sigma = _leading(info, sigma, axes[1]).expand(x.shape[:2]).flatten()
+        sigma = leading(info, sigma, axes[1]).expand(x.shape[:2]).flatten()
     return tuple(y.unflatten(0, x.shape[:2]) for y in estimate(x.flatten(0, 1), sigma, *rest)), (0, 0)
 
 
 @torch.library.custom_op(
     "torch_mt::estimate_backward",
     mutates_args=(),
-    **_OUTSIDE_CUDA_GRAPHS,
+    **OUTSIDE_CUDA_GRAPHS,
     schema=f"(Tensor x, Tensor? sigma, Tensor ends, Tensor grad, {_MODEL}, str search, bool white) -> (Tensor, Tensor)",
 )
 def _estimate_backward(
@@ -164,7 +164,7 @@ def _for_each_row(method: str, argument: str) -> Any:
     @torch.library.custom_op(
         f"torch_mt::{method}",
         mutates_args=(),
-        **_OUTSIDE_CUDA_GRAPHS,
+        **OUTSIDE_CUDA_GRAPHS,
         schema=f"(Tensor x, Tensor {argument}, {_MODEL}) -> Tensor",
     )
     def operator(x: Tensor, values: Tensor, tensors: list[Tensor], numbers: list[float], names: str) -> Tensor:
@@ -176,8 +176,8 @@ def _for_each_row(method: str, argument: str) -> Any:
 
     @operator.register_vmap
     def _(info: Any, axes: tuple, x: Tensor, values: Tensor, *rest: Any) -> tuple[Tensor, int]:
-        values = _leading(info, values, axes[1])
-        return operator(_leading(info, x, axes[0]).flatten(0, 1), values.flatten(), *rest).view(values.shape), 0
+        values = leading(info, values, axes[1])
+        return operator(leading(info, x, axes[0]).flatten(0, 1), values.flatten(), *rest).view(values.shape), 0
 
     return operator
 

@@ -2,6 +2,7 @@
 
 import math
 import numbers
+from collections.abc import Iterator
 from typing import Any, Literal
 
 import numpy as np
@@ -46,6 +47,13 @@ def paired(x: Any) -> Tensor:
     if not is_complex(x):
         return floating(x)
     return torch.view_as_real(x.resolve_conj()) if isinstance(x, Tensor) else floating(real_array(x, pairs=True))
+
+
+def noisy_and_clean(validation: Any) -> tuple[Any, Any]:
+    """Validation data is noisy, or a tuple of that and the clean. Either comes back so that it can be read again."""
+    noisy, clean = validation if isinstance(validation, tuple) and len(validation) == 2 else (validation, None)
+    noisy, clean = (list(own) if isinstance(own, Iterator) else own for own in (noisy, clean))
+    return noisy, clean
 
 
 def working(x: Tensor) -> Tensor:

@@ -1,5 +1,6 @@
 """Arrays of any type and layout, as plain arrays of floats."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -27,11 +28,22 @@ def is_sparse(data: Any) -> bool:
     return hasattr(data, "tocsr") and hasattr(data, "toarray")
 
 
+def refuse_dict(data: Any, name: str) -> None:
+    """Loaders often give dicts, and nothing tells which entry holds the samples."""
+    if isinstance(data, Mapping):
+        key = next((key for key, value in data.items() if getattr(value, "ndim", 0) > 1), "x")
+        raise ValueError(
+            f"{name} has a dict, with the keys {', '.join(map(repr, data))}: pick the entry that holds the samples, as "
+            f"in batch[{key!r}], or for a DataLoader by collate_fn=lambda items: default_collate(items)[{key!r}]"
+        )
+
+
 def real_array(data: Any, name: str = "the data", pairs: bool = False) -> ndarray:
     """A C-contiguous array of float32, or of float64 where float32 could not hold the values.
 
     With `pairs`, complex values gain a last axis, of their real and imaginary parts.
     """
+    refuse_dict(data, name)
     if isinstance(data, torch.Tensor):
         data = data.detach().cpu()
         data = (data.float() if data.is_floating_point() and data.itemsize < 4 else data).numpy(force=True)

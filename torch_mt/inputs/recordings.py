@@ -11,7 +11,7 @@ import torch
 from numpy import ndarray
 from torch import Tensor
 
-from .arrays import Shape, is_complex, real_array
+from .arrays import Shape, is_complex, real_array, refuse_dict
 from .columns import ColumnNames, ColumnRequest
 from .dataframes import FrameValues, choose_columns, is_dataframe
 
@@ -186,6 +186,7 @@ class Recordings:
     def _one(self, array: Any, batch: bool, name: str, mask: Any) -> Recording:
         if isinstance(array, Recording):
             return array
+        refuse_dict(array, name)
         if is_dataframe(array) and str(self.axes).upper()[1:] == "C":
             choice = choose_columns(array, ColumnRequest(self.names, labels=[], by_position_too=True))
             self.names = self.names or choice.names
@@ -194,7 +195,7 @@ class Recordings:
         return Recording.of(array, batch, name, mask) if self.axes is None else Recording(array, self.axes, name, mask)
 
     def __iter__(self) -> Iterator[Recording]:
-        data = self.data
+        refuse_dict(data := self.data, self.name)
         if hasattr(data, "shape"):
             yield self._one(data, True, self.name, self.mask)
             return

@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from numpy import ndarray
 
-from .arrays import Shape, chunk_rows, is_complex, is_sparse, real_array
+from .arrays import Shape, chunk_rows, is_complex, is_sparse, real_array, refuse_dict
 from .columns import ColumnNames, ColumnRequest
 from .dataframes import FrameValues, choose_columns, is_dataframe
 
@@ -51,6 +51,7 @@ class Samples:
         self.names: ColumnNames | None = self._wanted.names  # of the first DataFrame, if none were known
         self.labels: list[str] = []
         data = self._sliceable(data)
+        refuse_dict(data, name)
         if isinstance(data, str | bytes) or not (_is_array(data) or isinstance(data, Iterable)):
             raise ValueError(f"{name} must be an array or an iterable of batches, found {type(data).__name__}")
         if _is_array(data) and (not hasattr(data, "shape") or hasattr(data, "iloc")):

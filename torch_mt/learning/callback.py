@@ -15,8 +15,8 @@ from ..subspace.search import SubspaceFit
 class Callback:
     """The events of learning, each of which does nothing here. `TensorBoardCallback` draws curves from them."""
 
-    wants_estimates = False  # whether a stream should denoise each row before it learns from it
-    validates = False  # whether it scores models on other data, and so wants to see those of a stream's first fit
+    listens = False  # whether it does anything, so that models are worth assembling for it
+    shows_first_fit = False  # whether it wants to see how a stream's first rows are fitted
 
     def observe(self, frame: Frame, rows: ndarray, clean: ndarray | None) -> ndarray:
         """What it needs to remember of raw rows [n, D] and their clean ones, as some more columns for each row."""
@@ -32,8 +32,8 @@ class Callback:
         """Run Algorithm 2 on the coordinates z of these rows. A listener may do so in parts, and look in between."""
         online.grow(z)
 
-    def batch_learned(self, model: Model, rows: ndarray, clean: ndarray | None, denoised: ndarray | None) -> None:
-        """A stream has learned these rows. `denoised` are their estimates from before, in graph coordinates."""
+    def batch_learned(self, model: Model, rows: ndarray, clean: ndarray | None) -> None:
+        """A stream has learned these rows, and become this model."""
 
     def call_ended(self, model: Model) -> None:
         """A call of `partial_fit` is over."""

@@ -1,8 +1,7 @@
 """The callback that draws the curves of learning in TensorBoard, with the errors on validation data."""
 
 import math
-import os
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from dataclasses import replace
 from itertools import pairwise
 from typing import Any
@@ -13,22 +12,25 @@ from numpy import ndarray
 
 from ..growth.online_graph import OnlineGraph
 from ..growth.radius import adaptive_law, landmark_cap
+from ..inference.aligned import alignment_of
 from ..inference.assessment import error_outside
 from ..inference.call import decode_own
 from ..inference.estimate import denoise
 from ..inference.kept import error_left
 from ..inference.training import estimate
+from ..inputs.arguments import noisy_and_clean
 from ..inputs.columns import ColumnRequest
 from ..inputs.samples import Chunk, Samples
 from ..model import FitSummary, Frame, Graph, InferenceRules, Model, Settings
 from ..monitor import Monitor
 from ..native.team import Team
 from ..noise.imputation import impute_by
-from ..noise.standardise import encode, standardise
+from ..noise.standardise import standardise
 from ..refinement.pooled import partition, pooled_model
 from ..refinement.risk import held_out, reported_risk
 from ..refinement.selection import growth_tangents, linear_trial, split
 from ..subspace.search import SubspaceFit
+from .alignment import aligned_rows
 from .callback import Callback
 
 _ALONG_THE_WAY = 1 << 23  # values that score each model but the last, which takes all
@@ -43,6 +45,10 @@ def squared_errors(model: Model, noisy: ndarray, clean: ndarray | None) -> ndarr
 
 def _risk(model: Model, noisy: ndarray) -> float:
     """The summed squared error of a model on noisy rows, estimated by SURE."""
+    if (inner := model.aligned) is not None:
+        rows = aligned_rows(model, inner, noisy, [0])[0]
+        risk = _risk(inner, rows) + len(rows) * alignment_of(inner).symmetry.pose_error
+        return risk * (inner.rules.sigma / model.rules.sigma) ** 2
     imputed = impute_by(model, noisy, [0])
     z = imputed.coordinates(model.frame)
     if model.rules.projection:
@@ -66,8 +72,7 @@ class Validation:
     """The validation data of a fit. It is called with each model, and gives the points of the curves."""
 
     def __init__(self, given: Any, training: Samples) -> None:
-        noisy, clean = given if isinstance(given, tuple) and len(given) == 2 else (given, None)
-        noisy, self._clean = (list(given) if isinstance(given, Iterator) else given for given in (noisy, clean))
+        noisy, self._clean = noisy_and_clean(given)
         self._noisy = Samples(
             noisy, training.shape, "the validation data", training.gaps, ColumnRequest(training.names)
         )
@@ -107,19 +112,20 @@ def _estimated(model: Model, risk: float) -> float | None:
 
 
 class TensorBoardCallback(Callback):
-    """Writes one run into `log_dir`, from the `step` on. `total` is the number of samples to come, if that is known."""
+    """Writes to a `run` of `Monitor`, from the `step` on. `total` is the number of samples to come, if it is known."""
 
-    wants_estimates = True
+    listens = True
 
-    def __init__(
-        self,
-        log_dir: str | os.PathLike[str],
-        step: int = 0,
-        validation: Validation | None = None,
-        total: int | None = None,
-    ) -> None:
-        self.monitor = Monitor(log_dir, step, validates=validation is not None)
-        self.validates, self._validation, self._total = validation is not None, validation, total
+    def __init__(self, run: Any, step: int = 0, validation: Validation | None = None, total: int | None = None) -> None:
+        self.monitor, self._total = Monitor(run, step), total
+        self.shows_first_fit = validation is not None
+        self.validate_on(validation)
+
+    def validate_on(self, validation: Validation | None) -> None:
+        self._validation = validation
+        curves = ["mse/running", "mse/window", "mse/estimated", "mse/floor"]
+        charts = {"Validation": ["mse/validation", "mse/linear", "mse/floor"]} if validation else {}
+        self.monitor.charts = charts | {"MSE and the floor": curves, "MSE and the noisy input": [*curves, "mse/noisy"]}
 
     def observe(self, frame: Frame, rows: ndarray, clean: ndarray | None) -> ndarray:
         """The energy of each row outside the subspace and, with clean data, its energy outside and its coordinates."""
@@ -144,7 +150,7 @@ class TensorBoardCallback(Callback):
             law = adaptive_law(model.facts.radius_scale, rank, cap, settings.seed)
             grown = split(z)[1]
             self._grow(model, OnlineGraph(law, growth_tangents(settings, rank)), grown, split(observed)[1], len(grown))
-        elif not self.monitor.step and self.validates:
+        elif not self.monitor.step and self._validation:
             self._fit_to_ever_more_rows(model, z, observed, settings.seed)
         self.monitor.restart_mean()
         self._score(model, z, observed)
@@ -152,8 +158,13 @@ class TensorBoardCallback(Callback):
     def grow(self, model: Model, online: OnlineGraph, z: ndarray, rows: ndarray, clean: ndarray | None) -> None:
         self._grow(model, online, z, self.observe(model.frame, rows, clean), self._total)
 
-    def batch_learned(self, model: Model, rows: ndarray, clean: ndarray | None, denoised: ndarray | None) -> None:
-        self._score(model, encode(rows, model.frame), self.observe(model.frame, rows, clean), denoised)
+    def batch_learned(self, model: Model, rows: ndarray, clean: ndarray | None) -> None:
+        self.monitor.example = (rows[-1].copy(), None if clean is None else clean[-1].copy())
+        residual, error = squared_errors(model, rows, clean) / len(rows)
+        known = model.facts.estimated_mse is not None or model.facts.noise.noiseless
+        risk = None if known else max(_risk(model, rows[:_SCORED]), 0.0) / len(rows[:_SCORED])
+        self.monitor.record(model, len(rows), residual, None if clean is None else error, model.graph.totals(), risk)
+        self._validate(model)
 
     def call_ended(self, model: Model) -> None:
         self.monitor.conclude(model)
@@ -188,34 +199,36 @@ class TensorBoardCallback(Callback):
             error = float((np.square(denoised - observed[:, 2:]).sum(1) + observed[:, 1]).mean())
         self.monitor.record(model, len(z), residual, error, graph.totals(), risk)
 
-    def _score(self, model: Model, z: ndarray, observed: ndarray, denoised: ndarray | None = None) -> None:
-        """Add a point for a whole pass or batch: by its estimates if it has them, or by the model that it led to."""
-        if denoised is None:
-            denoised = estimate(model.without_frame(), z)
-        risk = None
-        if model.facts.estimated_mse is None:
+    def _score(self, model: Model, z: ndarray, observed: ndarray) -> None:
+        """Add a point of each curve for this model, on these training rows and on the validation data."""
+        denoised, risk = estimate(model.without_frame(), z), None
+        if model.facts.estimated_mse is None and not model.rules.projection:
             risk = _estimated(model, reported_risk(model, z, held_out(model, z[:_SCORED])[1]))
         self._record(model, model.graph, z, denoised, observed, risk)
         self._validate(model)
 
     def _grow(self, model: Model, online: OnlineGraph, z: ndarray, observed: ndarray, total: int | None) -> None:
-        """Run Algorithm 2 on z, which are some of a `total` of rows, and score each row before it is learned from."""
-        if total is None and self.validates:  # an iterator may end with these rows
+        """Run Algorithm 2 on z, which are some of a `total` of rows, and score each part before it is learned from."""
+        if total is None and self._validation:  # an iterator may end with these rows
             total = self.monitor.step + len(z)
-        fewest = math.ceil(_FEWEST_POINTS * len(z) / total) if total else 1
+        fewest = math.ceil((_FEWEST_POINTS + 1) * len(z) / total) if total else 1
         points = min(max(len(z) // _WINDOW, fewest), _MOST_POINTS, len(z))
         for first, stop in pairwise(len(z) * n // points for n in range(points + 1)):
             part = slice(first, stop)
             self.monitor.restart_clock()
-            denoised = online.grow(z[part], denoise=True)[1]
-            graph = online.graph()
-            # SURE of a projection on so many tangents. A given radius has no estimate of its error.
-            sure = np.square(z[part] - denoised).sum(1) - z.shape[1] + 2 * graph.tangents
-            risk = _estimated(model, float(sure.mean())) if model.facts.radius_scale else None
-            self._record(model, graph, z[part], denoised, observed[part], risk)
-            if self.validates:
-                mixture, graph = online.snapshot()
-                self._validate(replace(model, mixture=mixture._replace(spectrum=model.mixture.spectrum), graph=graph))
+            if model.rules.projection and not self._validation:  # the paper's curve, which scores row by row
+                denoised = online.grow(z[part], denoise=True)[1]
+                self._record(model, online.graph(), z[part], denoised, observed[part], None)
+                continue
+            if not online.size:
+                online.grow(z[part])
+                self.monitor.step += stop - first
+                continue
+            mixture, graph = online.snapshot()
+            online.grow(z[part])
+            facts = replace(model.facts, estimated_mse=None)
+            before = replace(model, mixture=mixture._replace(spectrum=model.mixture.spectrum), graph=graph, facts=facts)
+            self._score(before, z[part], observed[part])
 
     def _fit_to_ever_more_rows(self, model: Model, z: ndarray, observed: ndarray, seed: int) -> None:
         """The learning curve of a mixture that does not grow: one like it, from more and more of the rows z."""

@@ -130,6 +130,25 @@ class StreamStatistics:
 
 
 @dataclass
+class Successor:
+    """The learner that a stream with a half-life has started on its newest samples."""
+
+    seen: int = 0
+    waiting: list[Tensor] = field(default_factory=list)  # batches that it has not learned yet
+    model: Model | None = None
+    memory: "LearnerMemory | None" = None
+
+    def check(self, stream: Model) -> None:
+        for rows in self.waiting:
+            fits = rows.is_floating_point() and rows.shape[1:] == (stream.frame.size,)
+            expect(fits and (stream.facts.noise.gaps or rows.isfinite().all()), "the stream's newest rows are invalid")
+        if self.model is not None:
+            fits = self.model.facts.shape == stream.facts.shape and self.model.frame.subspace is not None
+            expect(fits and self.memory, "the model of the stream's newest rows does not fit")
+            (self.memory or LearnerMemory()).check(self.model, self.model.check())
+
+
+@dataclass
 class LearnerMemory:
     """What a learner knows beyond its model. Learning can go on without it, from the model's own summary."""
 
@@ -139,6 +158,7 @@ class LearnerMemory:
     fitted: int = 0  # how many of them the model was fitted to
     pending: PendingBatches = field(default_factory=PendingBatches)
     aligned: "LearnerMemory | None" = None  # of the learner of the aligned model
+    successor: Successor | None = None
 
     def without_rows(self) -> "LearnerMemory":
         """A stream's statistics go too: a cell of one row, and the moments of a few, tell those rows."""
@@ -150,6 +170,8 @@ class LearnerMemory:
         if self.aligned is not None:
             expect(model.aligned and self.aligned.warm_up is None, "its stream has an aligned model that it lacks")
             self.aligned.check(model.aligned or model, (model.aligned or model).check())
+        if self.successor is not None:
+            self.successor.check(model)
         if self.growth is not None:
             self.growth.check(sizes)
         if self.stream is not None:

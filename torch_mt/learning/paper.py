@@ -49,7 +49,7 @@ class PaperLearner(Learner):
     def _add(self, rows: ndarray, shape: Shape, clean: ndarray | None, callback: Callback) -> None:
         if self._model is None:
             self._online, self._model = self._start(rows, shape)
-            if callback.validates:
+            if callback.shows_first_fit:
                 callback.subspace_found(_subspace_of(rows, self._model), replace(self._model.facts, samples=len(rows)))
         model = self._model
         if self._online is None:

@@ -1,5 +1,6 @@
 """The way into learning: picks the recipe, and whether it reads the data once or several times."""
 
+import os
 import zlib
 from collections.abc import Iterable, Iterator
 from contextlib import closing
@@ -20,6 +21,7 @@ from .alignment import with_alignment
 from .callback import Callback
 from .curves import TensorBoardCallback, Validation
 from .fit import fit_in_passes
+from .forgetting import ForgettingLearner
 from .learner import Learner, LearnerMemory
 from .paper import PaperLearner
 from .regression import labelled_data, with_targets
@@ -36,7 +38,7 @@ def learner_for(
     """A learner that goes on from this model, if there is one. The noise defaults to the model's own."""
     if noise is None and model is not None:
         noise = NoiseCovariance.from_model(model)
-    kind = StreamLearner if settings.radius is None else PaperLearner
+    kind = PaperLearner if settings.radius else ForgettingLearner if settings.half_life else StreamLearner
     return kind(settings, noise, model, memory or LearnerMemory())
 
 
@@ -82,7 +84,7 @@ def _run_for(samples: Samples, settings: Settings, noise: NoiseCovariance | None
     if given.log_dir is not None:
         validates = given.validation is not None and run.team.rank == 0
         validation = Validation(given.validation, samples) if validates else None
-        run.callback = TensorBoardCallback(given.log_dir, validation=validation, total=samples.count)
+        run.callback = TensorBoardCallback(os.fspath(given.log_dir), validation=validation, total=samples.count)
     elif given.validation is not None:
         warn("validation data is only scored for TensorBoard, so it has no effect without log_dir (--log-dir)")
     if given.checkpoint is not None:
@@ -158,14 +160,23 @@ def _fit_in_one_pass(
     return learner, last
 
 
-def partial_fit(learner: Learner, batch: object, clean: object, callback: Callback, wanted: ColumnRequest) -> None:
+def partial_fit(
+    learner: Learner,
+    batch: object,
+    clean: object,
+    wanted: ColumnRequest,
+    curves: TensorBoardCallback | None,
+    validation: object,
+) -> None:
     """Learn from one more batch. All of it is checked before any of it is learned."""
     if learner.noise and not learner.has_learned:
         wanted = _in_order_of_noise(wanted, learner.settings, learner.noise)
     else:
         wanted = wanted._replace(names=learner.settings.names)
     samples = Samples(batch, learner.shape, gaps=learner.settings.allow_missing, wanted=wanted)
-    chunks = list(samples.beside(clean))
+    chunks, callback = list(samples.beside(clean)), curves or Callback()
+    if curves is not None:
+        curves.validate_on(None if validation is None else Validation(validation, samples))
     with plain_torch(), learning():
         for rows, _ in chunks:
             learner.check(rows)
@@ -173,5 +184,5 @@ def partial_fit(learner: Learner, batch: object, clean: object, callback: Callba
             _remember_names(learner, samples, wanted)
         for rows, partner in chunks:
             learner.add(rows, samples.shape or (), partner, callback)
-        if callback.wants_estimates and (model := learner.model()) is not None:
+        if callback.listens and (model := learner.model()) is not None:
             callback.call_ended(model)

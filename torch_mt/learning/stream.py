@@ -40,6 +40,11 @@ _FEWEST_LOUDER = 8  # rows of a batch, which tell louder noise from a new signal
 _SCORING_GROWTH = 1.05  # large batches are scored whenever the samples have grown by this factor
 
 
+def warm_up_rows(size: int) -> int:
+    """How many of its first rows a stream keeps, to fit them afresh."""
+    return min(_WARM_UP_ROWS, max(_WARM_UP_VALUES // size, 256))
+
+
 def _rows_to_score(count: int, total: int) -> ndarray:
     """Which of the latest `count` rows, of `total` so far, test the model before it learns from them.
 
@@ -90,7 +95,7 @@ class StreamLearner(Learner):
 
     def _add(self, rows: ndarray, shape: Shape, clean: ndarray | None, callback: Callback) -> None:
         keep: ndarray | slice = slice(None)
-        denoised, follower = None, self._aligned
+        follower = self._aligned
         if not self._buffer_rows(rows):
             screen = RowScreen.of(self.settings)
             keep = screen.keep(rows if self._model is None else blanked(rows, self._model.facts.noise), self._model)
@@ -99,15 +104,16 @@ class StreamLearner(Learner):
             if not len(rows):
                 return
             # The first rows are fitted as an array is, and with validation data that fit is shown as well.
-            shown = self._model is None and callback.validates
+            shown = self._model is None and callback.shows_first_fit
             run = Run(None if clean is None else clean[keep].reshape(-1, *shape), callback) if shown else Run()
-            denoised = self._learn(rows, shape, callback.wants_estimates, run)
+            self._learn(rows, shape, run)
         if follower is not None and follower is self._aligned:  # or else it was fitted afresh, to these rows too
             self._add_aligned(rows, shape)
-        if callback.wants_estimates and self._model is not None:
-            imputed = self._imputed(self._model, rows)
-            clean = None if clean is None else blanked(clean[keep], self._model.facts.noise)
-            callback.batch_learned(self._model, imputed.rows, clean, denoised)
+        self._report(rows, None if clean is None else clean[keep], callback)
+
+    def _report(self, rows: ndarray, clean: ndarray | None, callback: Callback) -> None:
+        if callback.listens and (model := self._latest()) is not None:
+            callback.batch_learned(model, rows, clean)
 
     def _imputed(self, model: Model, rows: ndarray) -> ImputedChunk:
         return impute_by(model, rows, [self.settings.seed, model.facts.samples])
@@ -123,17 +129,13 @@ class StreamLearner(Learner):
         self._model = moved or model
         return moved is not None
 
-    def _learn(self, rows: ndarray, shape: Shape, denoise: bool, run: Run) -> ndarray | None:
-        """Learn from these rows and those that wait.
-
-        If asked, returns their estimates from before, unless it fits afresh.
-        """
-        count = len(rows)
+    def _learn(self, rows: ndarray, shape: Shape, run: Run) -> None:
+        """Learn from these rows and those that wait."""
         if self._model is not None:
             self._model, waiting = self._memory.pending.release(self._model)
             rows = np.concatenate([*waiting, rows]) if waiting else rows
         if self._warm_up(rows, shape, run):
-            return None
+            return
         model = self._model
         assert model is not None
         statistics = self._memory.stream = self._memory.stream or StreamStatistics.from_model(model)
@@ -151,8 +153,7 @@ class StreamLearner(Learner):
             if len(rows) >= _FEWEST_LOUDER and self.settings.sigma is None and self.settings.levels is None:
                 warn(advice.louder(level))
                 model = louder
-        self._model, denoised = self._absorb(model, statistics, imputed, denoise)
-        return denoised[-count:]
+        self._model = self._absorb(model, statistics, imputed)
 
     def _warm_up(self, rows: ndarray, shape: Shape, run: Run) -> bool:
         """Keep the rows if the stream is young. True if the model was fitted afresh, to them and all before."""
@@ -160,7 +161,7 @@ class StreamLearner(Learner):
         if self._model is not None and memory.warm_up is None:
             return False
         kept = torch.tensor(rows) if memory.warm_up is None else torch.cat([memory.warm_up, torch.tensor(rows)])
-        full = len(kept) >= min(_WARM_UP_ROWS, max(_WARM_UP_VALUES // rows.shape[1], 256))
+        full = len(kept) >= warm_up_rows(rows.shape[1])
         due = full or len(kept) >= 2 * memory.fitted
         if due:
             wanted = ColumnRequest(self.settings.names)
@@ -172,10 +173,8 @@ class StreamLearner(Learner):
         memory.warm_up = None if full else kept
         return due
 
-    def _absorb(
-        self, model: Model, statistics: StreamStatistics, imputed: ImputedChunk, denoise: bool
-    ) -> tuple[Model, ndarray]:
-        """The model after these rows, and if asked their estimates, in its coordinates, from before it saw them."""
+    def _absorb(self, model: Model, statistics: StreamStatistics, imputed: ImputedChunk) -> Model:
+        """The model after these rows."""
         moments = statistics.moments
         rows = imputed.rows
         weighted = imputed.weighted(model.frame.scaling.origin)
@@ -188,15 +187,13 @@ class StreamLearner(Learner):
             model, shrink = self._change_subspace(model, statistics)
             z = imputed.coordinates(model.frame) * shrink
         held = _rows_to_score(len(z), moments.count)
-        denoised = np.empty((len(z) * denoise, z.shape[1]), np.float32)
         for part in (~held, held):
             if not part.any():
                 continue
             if part is held:
                 model = statistics.risk.score(model, z[part])
-            model, estimates = self._grow(model, statistics, rows if part.all() else rows[part], z[part], denoise)
-            denoised[part[: len(denoised)]] = estimates
-        return model, denoised
+            model = self._grow(model, statistics, rows if part.all() else rows[part], z[part])
+        return model
 
     def _change_subspace(self, model: Model, statistics: StreamStatistics) -> tuple[Model, ndarray]:
         """The model in a subspace found anew, and the factor that shrinks the rows which that has seen."""
@@ -224,15 +221,13 @@ class StreamLearner(Learner):
         statistics.cells.fade(factor)
         return replace(model, facts=replace(model.facts, radius_scale=model.facts.radius_scale * factor))
 
-    def _grow(
-        self, model: Model, statistics: StreamStatistics, rows: ndarray, z: ndarray, denoise: bool
-    ) -> tuple[Model, ndarray]:
+    def _grow(self, model: Model, statistics: StreamStatistics, rows: ndarray, z: ndarray) -> Model:
         rank = model.mixture.rank
         cap = landmark_cap(self.settings, model.frame.size, rank)
         law = adaptive_law(model.facts.radius_scale, rank, cap, self.settings.seed)
         online = OnlineGraph.resume(law, model.mixture, model.graph)
-        owners, denoised = online.grow(z, denoise)
+        owners = online.grow(z)[0]
         if online.turned_away:
             warn_of_cap(cap)
         grown, graph = online.snapshot()
-        return statistics.cells.add(model, grown, graph, rows, z, owners), denoised
+        return statistics.cells.add(model, grown, graph, rows, z, owners)

@@ -1,7 +1,7 @@
 """A model as the buffers of a module."""
 
 from collections.abc import Callable, Mapping
-from operator import is_
+from operator import attrgetter, is_
 from typing import Any, NamedTuple
 
 import torch
@@ -37,6 +37,7 @@ class _HeldModel(NamedTuple):
     source: Scaling | None = None  # of its split scaling
 
 
+_REQUIRES_GRAD = attrgetter("requires_grad")
 _NOTHING = _HeldModel({}, None)
 _AVERAGE_DRIFT = 1e-2  # relative: the rounding of float32, over the 10⁵ steps that a slow average remembers
 
@@ -108,6 +109,15 @@ class GraphBuffers(FixedDtypes):
         self._integers.mend()
         return dict(buffers_of(self))
 
+    def refuse_gradients(self) -> None:
+        """Raise RuntimeError if autograd is to find the gradient of a buffer, as it would come out as None."""
+        if any(map(_REQUIRES_GRAD, buffers_of(self).values())):
+            name = next(name for name, buffer in buffers_of(self).items() if buffer.requires_grad)
+            raise RuntimeError(
+                f"the buffer {name} requires a gradient, but gradients pass only to x and sigma: the model learns "
+                "by fit and partial_fit. Undo that by requires_grad_(False)"
+            )
+
     def model(self) -> Model:
         """The model that the buffers hold, on their device."""
         if self.numbers is None:
@@ -118,6 +128,7 @@ class GraphBuffers(FixedDtypes):
         if torch.compiler.is_compiling():
             return flat.assemble(buffers, *self.numbers)
         self._integers.mend()
+        self.refuse_gradients()
         for tensors, model, _ in (self._on_cpu, self._moved):  # assembling it would be a fifth of a call on one row
             if model is not None and all(map(is_, buffers.values(), tensors.values())):
                 return model

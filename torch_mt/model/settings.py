@@ -54,6 +54,7 @@ class Settings:
     levels: bool | None = None
     screen: bool = True
     align: str | None = "auto"
+    half_life: float | None = None
 
     def __post_init__(self) -> None:
         values = vars(self)
@@ -72,6 +73,10 @@ class Settings:
             raise ValueError(f'align must be "auto", "shift", "phase" or None, found {self.align!r}')
         if self.align not in (None, "auto") and (self.radius is not None or self.projection):
             raise ValueError("align belongs to the default recipe: leave it out, or radius and projection")
+        if self.half_life is not None:
+            values["half_life"] = positive("half_life", self.half_life)
+            if self.radius is not None:
+                raise ValueError("half_life belongs to the default recipe: leave it out, or radius")
         if self.keep is not None:
             given = self.keep if isinstance(self.keep, Iterable) and not isinstance(self.keep, str) else [self.keep]
             values["keep"] = [str(column) if isinstance(column, str) else whole("keep", column, 0) for column in given]

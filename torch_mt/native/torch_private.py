@@ -1,7 +1,8 @@
 """Every private name of torch that we use, each with a way out for a release that lacks it."""
 
 import ctypes
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import ExitStack, contextmanager, suppress
 from operator import attrgetter
 from typing import Any, Self
 
@@ -26,6 +27,30 @@ def is_unwatched() -> bool:
         return not (torch._C._is_tracing() or transforms_active())
     except AttributeError:
         return False
+
+
+_EXPORTING = next((name for name in ("_is_exporting_flag", "_is_compiling_flag") if hasattr(torch.compiler, name)), "")
+
+
+def only_compiling() -> bool:
+    """Whether `torch.compile` is tracing, with neither `torch.export` nor a transform. If in doubt it is not.
+
+    The public `is_exporting` is missing from torch 2.6, and later ones take it for true under `torch.compile` as well.
+    """
+    return torch.compiler.is_dynamo_compiling() and not (
+        getattr(torch.compiler, _EXPORTING, True) or transforms_active()
+    )
+
+
+@contextmanager
+def recording_gradients() -> Iterator[None]:
+    """Switch autograd on inside a custom operator, which runs below it. Without this way, a backward pass raises."""
+    with ExitStack() as stack, torch.enable_grad():
+        with suppress(AttributeError):
+            keys = torch._C.DispatchKey
+            for key in (keys.AutogradFunctionality, keys.AutogradOther, keys.ADInplaceOrView):
+                stack.enter_context(torch._C._SetExcludeDispatchKeyGuard(key, False))
+        yield
 
 
 def is_ordinary(tensor: Tensor) -> bool:

@@ -335,7 +335,9 @@ class PlanSearch:
         """The best candidate with this window, or with any if it is None."""
         if window is not None and math.prod(window) * self._kept > _LARGEST:
             raise ValueError(f"the window {list(window)} has over {_LARGEST} values in {self._kept} channels")
-        plan, model = self._learned(self._best_form(window), self._thorough())
+        self._form = self._best_form(window)
+        plan, model = self._learned(self._form, self._thorough())
+        self._windows = model.facts.samples
         channels, *sizes = model.facts.shape
         bursts = self._found.noise is not None and self._found.noise.bursts  # a group has one level for all its windows
         largest, extent = tuple(map(min, (2 * size for size in sizes), self._most)), usual_extent(self._excerpts)
@@ -347,6 +349,10 @@ class PlanSearch:
             other = self._judged(replace(plan, stride=finer), model, self.judge)
             best = other if other.beats(best, _WORTH_THE_TIME) else best
         return best
+
+    def from_share(self, share: float) -> Model:
+        """A model like the `best`, from this share of its windows."""
+        return self._learned(self._form, self._thorough().for_share(share, self._windows))[1]
 
     def unjudged(self, window: Shape | None, effort: LearningBudget) -> tuple[Plan, Model]:
         """A candidate for data without noise, which has no risk to go by. All its channels are kept."""

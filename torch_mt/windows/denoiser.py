@@ -36,7 +36,7 @@ from .options import WindowOptions
 from .plan import Plan
 from .report import TrialReporter, noise_report, watching, words_for
 from .solving import WindowPrior, solve
-from .whole_samples import FitRecordings
+from .whole_samples import FitRecordings, FittedModel
 
 
 @dataclass
@@ -128,33 +128,36 @@ class WindowDenoiser(Denoiser):
         mask: Any = None,
         log_dir: Path | None = None,
         progress: bool = False,
+        validation: Any = None,
     ) -> Self:
         """Learn afresh from [N, C, *axes], or from an iterable of [C, *axes] of any lengths.
 
         An array of another layout needs `axes`, a letter for each of its own: N for samples, C for channels, and T, Z,
         Y and X. Of a large memory map or HDF5 dataset, only some blocks are read. `mask` is as in a call, or a list
-        with one for each recording. `log_dir` is a folder for a TensorBoard run, and `progress` shows a bar.
+        with one for each recording. `log_dir` is a folder for a TensorBoard run, and `progress` shows a bar. The run
+        shows the error on the `validation` recordings, which are noisy, or a tuple of those and their clean ones.
         """
         data = FitRecordings(Recordings(noisy, axes, mask=mask), self._noise_scale)
-        with plain_torch(), watching(log_dir, progress) as watcher:
-            model, plan, excerpts = self._learn(data, watcher)
+        with plain_torch(), watching(log_dir, progress, data, validation) as watcher:
+            (model, plan, from_share), excerpts = self._learn(data, watcher)
             is_complex = any(is_complex for _, is_complex in data.forms)
             plan = replace(fitting.with_maps(plan, data), axes=data.axes, is_complex=is_complex, names=data.names)
-            watcher.conclude(model, self._plan_for(model, plan, given_sigma=False), excerpts)
+            watcher.conclude(FittedModel(model, self._plan_for(model, plan, given_sigma=False), from_share), excerpts)
         self._take(WindowRecord(plan=plan, model=model))
         return self
 
-    def _learn(self, data: FitRecordings, watcher: TrialReporter) -> tuple[Model, Plan, Excerpts]:
+    def _learn(self, data: FitRecordings, watcher: TrialReporter) -> tuple[FittedModel, Excerpts]:
         """Choose the window and fit its mixture. Returns them, and the excerpts that they were learned from."""
         excerpts, alone = fitting.excerpts_for(data, self._options.seed), None
+        watcher.check_against(excerpts)
         if self._noise_sample is not None:
             alone = fitting.excerpts_of_noise(data.alike(self._noise_sample, "noise_sample"), excerpts)
         hum = fitting.hum_in(excerpts, self._options)
         if hum is not None:
             excerpts, alone = hum.taken_off(excerpts), alone and hum.taken_off(alone)
             data.enter = lambda batch: batch - hum.in_series(batch)
-        model, plan = fitting.choose_and_learn(data, excerpts, self._options, alone, watcher)
-        return model, replace(plan, hum=hum), excerpts
+        fitted = fitting.choose_and_learn(data, excerpts, self._options, alone, watcher)
+        return fitted._replace(plan=replace(fitted.plan, hum=hum)), excerpts
 
     def _plan_for(self, model: Model, plan: Plan, given_sigma: bool) -> Plan:
         """The plan that a call follows, given the one that was learned. A preset puts its own settings into it."""

@@ -311,7 +311,7 @@ def choose_and_learn(
     search = PlanSearch(_refilled(excerpts, found, options.seed), found, options.allow_missing, options.seed, watch)
     best = search.best(options.window_for(usual_extent(excerpts)))
     if rows is not None and not rows.fitted.model.facts.noise.noiseless:
-        model, plan = rows.fitted
+        model, plan, _ = rows.fitted
         # The judge counts more fitted numbers than pooled local models have. Its own estimate holds rows out.
         risk = search.judge.risks(plan, model, model.facts.samples).of(plan.shares)
         watch(other := Candidate(plan, model, min(risk, (plan.estimated_mse or math.inf) / found.sigma**2)))
@@ -322,7 +322,8 @@ def choose_and_learn(
     # The crops lack the variances of single values that were given, so a loud value would pass for an event in them.
     error = _error_after_tests(best, search.judge.measured_crops() if data.given_level is None else [], found.sigma)
     plan = replace(best.plan, units=units, estimated_mse=error, standardiser=standardiser, rician=found.rician)
-    return _finished(replace(plan, guessed=not found.shown), best.model, options)
+    fitted = _finished(replace(plan, guessed=not found.shown), best.model, options)
+    return fitted._replace(from_share=search.from_share)
 
 
 def hum_in(excerpts: Excerpts, options: WindowOptions) -> Hum | None:

@@ -4,6 +4,7 @@ import math
 import os
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple, Self
 
@@ -13,7 +14,8 @@ from torch import Tensor
 from ..errors import warn
 from ..files import records
 from ..files.images import images_in, read_frames
-from ..inputs.arguments import whole
+from ..inputs.arguments import noisy_and_clean, whole
+from ..inputs.arrays import refuse_dict
 from ..inputs.recordings import Recording, Recordings
 from ..model import Model
 from ..model.traits import UNKNOWN
@@ -31,7 +33,7 @@ from .options import WindowOptions
 from .plan import Plan
 from .report import TrialReporter
 from .rounds import rounds_for
-from .whole_samples import FitRecordings
+from .whole_samples import FitRecordings, FittedModel
 
 _PATCH_VALUES = 192  # by default, which are 8 × 8 in colour
 _LARGEST_SIDE = 10  # of a patch by default, and of the windows of the second pass
@@ -80,6 +82,7 @@ def _each_image(images: Any) -> Iterator[tuple[str, Any]]:
 
     Each comes with the name of its file, which is empty if it has none.
     """
+    refuse_dict(images, "the data")
     if isinstance(images, str | os.PathLike):
         for path in images_in(Path(images)):
             yield from ((str(path), frame.planes()) for frame in read_frames(path).frames)
@@ -165,12 +168,20 @@ class PatchDenoiser(WindowDenoiser):
         mask: Any = None,
         log_dir: records.Path | None = None,
         progress: bool = False,
+        validation: Any = None,
     ) -> Self:
         """Learn afresh from [N, C, H, W], an iterable of [C, H, W] of any sizes, or an image file or folder.
 
         The keywords are those of `WindowDenoiser.fit`.
         """
-        return super().fit(self._arrays(images, axes), axes=axes, mask=mask, log_dir=log_dir, progress=progress)
+        if validation is not None:
+            validation = (
+                tuple(own if own is None else list(self._arrays(own, None)) for own in noisy_and_clean(validation))
+                if axes is None
+                else validation
+            )
+        images = self._arrays(images, axes)
+        return super().fit(images, axes=axes, mask=mask, log_dir=log_dir, progress=progress, validation=validation)
 
     def forward(
         self,
@@ -208,8 +219,9 @@ class PatchDenoiser(WindowDenoiser):
             raise ValueError(f"images have two axes to slide along, found {excerpts[0].ndim - 2}: use WindowDenoiser")
         return [_without_stuck_pixels(batch) for batch in excerpts]
 
-    def _learn(self, data: FitRecordings, watcher: TrialReporter) -> tuple[Model, Plan, Excerpts]:
+    def _learn(self, data: FitRecordings, watcher: TrialReporter) -> tuple[FittedModel, Excerpts]:
         options, given = self._options, self._excerpts(data)
+        watcher.check_against(given)
         part = fitting.noisy_part(data, given, options)
         if part is None or part.found.kind == UNKNOWN:
             if options.sigma != 0:
@@ -226,13 +238,14 @@ class PatchDenoiser(WindowDenoiser):
         excerpts = [near_gaps_filled(batch) for batch in part.excerpts]
         if not count_complete(excerpts, (size, size)):
             excerpts = [continued(batch, batch.isnan()) for batch in excerpts]
-        model = learn(excerpts, (size, size), found, _EFFORT, options.seed, centred=True, by_amplitude=True)
+        learned = partial(learn, excerpts, (size, size), found, seed=options.seed, centred=True, by_amplitude=True)
+        model = learned(_EFFORT)
         plan = Plan(
             channels, (1, 1), noise=found.noise, sigma=model.rules.sigma, units=part.units, centred_patches=True
         )
         if found.kind == Stationary.name() and not options.sigma:
             plan = replace(plan, removed_share=_OF_CORRELATED_NOISE)
-        return model, plan, given
+        return FittedModel(model, plan, lambda share: learned(_EFFORT.for_share(share, model.facts.samples))), given
 
     def _plan_for(self, model: Model, plan: Plan, given_sigma: bool) -> Plan:
         """The stride and the rounds follow from the options, and so a state dict changes neither."""

@@ -29,6 +29,7 @@ _PER_DIMENSION = 16  # windows for each Gaussian and graph coordinate: enough fo
 _MOST_GAUSSIANS = 512
 _SCATTER_WORK = 1 << 15  # multiplications for each window that is asked for, to find the subspace
 _COORDINATES = 96  # likewise. Learning takes time by the square of the rank, and a high rank means little noise.
+_FEWEST_WINDOWS = 32
 _SUMMED = 1024  # rows whose scatter is summed in single precision
 
 
@@ -37,6 +38,10 @@ class LearningBudget(NamedTuple):
 
     windows: int  # that are learned from, however many there are
     passes: int  # of expectation–maximisation
+
+    def for_share(self, share: float, of_windows: int) -> "LearningBudget":
+        """That of a model like one which was learned from so many windows, but from a share of them."""
+        return self._replace(windows=max(round(share * of_windows), _FEWEST_WINDOWS))
 
 
 QUICK = LearningBudget(1 << 14, 2)

@@ -30,6 +30,7 @@ class FittedModel(NamedTuple):
 
     model: Model
     plan: Plan
+    from_share: Callable[[float], Model] | None = None  # learns one like it from this share of its windows
 
 
 class _Levelled(Recording):
@@ -118,18 +119,28 @@ def of_whole_samples(
     channels, extent = excerpts[0].shape[1], tuple(excerpts[0].shape[2:])
     sample = alone and torch.cat(list(drawn(alone, extent, 1 << 14, 0, extent))).view(-1, channels, *extent)
     gaps = options.allow_missing or bool(excerpts[0].isnan().any())
+    told: dict[str, Any] = {"sigma": options.sigma, "seed": options.seed, "noise": options.noise, "align": None}
+    told |= {"noise_sample": sample, "allow_missing": gaps}
+
+    def learned(samples: Any, **more: Any) -> tuple[ManifoldDenoiser, Model]:
+        denoiser = ManifoldDenoiser(**told | more).fit(samples)
+        model = flat.joined(denoiser.graph_buffers.model())
+        return denoiser, with_traits(model, model.facts.noise._replace(gaps=options.allow_missing))
+
+    def from_share(share: float) -> Model:
+        """Under the level that all samples have shown, if the noise is white."""
+        known = {"sigma": denoiser.sigma} if model.facts.noise.kind == "white" and sample is None else {}
+        with warnings.catch_warnings(action="ignore"):
+            return learned(excerpts[0][: max(round(share * model.facts.samples), _FEWEST_SAMPLES // 4)], **known)[1]
+
     with warnings.catch_warnings(record=True) as said:
         warnings.simplefilter("always")
         try:
-            told = {"noise": options.noise, "noise_sample": sample, "allow_missing": gaps, "align": None}
-            denoiser = ManifoldDenoiser(None, options.sigma, seed=options.seed, **told)  # type: ignore[arg-type]
-            denoiser.fit(data if data.rereadable else excerpts[0])
+            denoiser, model = learned(data if data.rereadable else excerpts[0])
         except ValueError:  # such as too short a sample of the noise: windows go on alone
             return None
-    model = flat.joined(denoiser.graph_buffers.model())
-    model = with_traits(model, model.facts.noise._replace(gaps=options.allow_missing))
     error = denoiser.estimated_mse and denoiser.estimated_mse / model.frame.size
     plan = Plan(
         channels, tuple(max(size // 2, 1) for size in extent), sigma=model.rules.sigma, whole=True, estimated_mse=error
     )
-    return WholeSampleTrial(FittedModel(model, plan), said)
+    return WholeSampleTrial(FittedModel(model, plan, from_share), said)
