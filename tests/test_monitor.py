@@ -135,7 +135,7 @@ def test_a_stream_shares_a_run_with_a_network(tmp_path):
     assert curves["mse/validation"][-1] == pytest.approx(mse(model(NOISY[3000:]), CLEAN[3000:]), rel=0.3)
     assert model.summary()["samples seen"] == 3000 and len(list(tmp_path.iterdir())) == 1
     with pytest.warns(DenoiserWarning, match="no effect without"):
-        model.partial_fit(NOISY, validation=NOISY)
+        model.partial_fit(NOISY[3000:], validation=NOISY)
 
 
 RECORDINGS = {

@@ -30,12 +30,12 @@ def test_log_prob_is_the_density_of_assess_and_its_gradient_the_score(name, sigm
 
 
 def test_the_derivatives_of_log_prob_are_those_of_its_values(default):
-    """Under light noise. Under heavy noise the score is that of a coarser mixture."""
-    x, sigma = (
-        X[:2].double().requires_grad_(),
-        torch.tensor([SIGMA, 0.8 * SIGMA], dtype=torch.float64, requires_grad=True),
-    )
-    assert torch.autograd.gradcheck(default.log_prob, (x, sigma), rtol=5e-3, atol=0.3)
+    """In x they differ by what the regression of the decoder adds to the estimate, which is no gradient."""
+    x, sigma = X[:2].double().requires_grad_(), torch.tensor([SIGMA, 0.3], dtype=torch.float64, requires_grad=True)
+    assert torch.autograd.gradcheck(lambda sigma: default.log_prob(x.detach(), sigma), sigma, rtol=5e-3, atol=0.1)
+    steps = 1e-5 * torch.eye(SIZE)
+    slopes = (default.log_prob(x[:, None] + steps) - default.log_prob(x[:, None] - steps)) / 2e-5
+    assert (slopes - default.score(x)).norm() < 0.1 * slopes.norm()
     assert torch.autograd.gradgradcheck(lambda x: default.log_prob(x, 0.05), x, rtol=1e-3, atol=0.1, fast_mode=True)
     torch.testing.assert_close(torch.func.vmap(torch.func.grad(default.log_prob))(X), default.score(X))
     assert default.log_prob(X.view(4, 5, SIZE), 0.1).shape == (4, 5) and default.log_prob(X[:0], 0.1).shape == (0,)

@@ -5,25 +5,38 @@ kernel. This one asks only whether a call is of the plainest kind, and leaves ev
 """
 
 import math
-from operator import is_
-from typing import Any
+from operator import attrgetter, is_
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
+from numpy import ndarray
 from torch import Tensor
 
 from ..model.buffers import GraphBuffers
 from ..native.jit import Compiled, for_types_of
-from ..native.torch_private import buffers_of, is_unwatched, versions_of
+from ..native.torch_private import buffers_of, is_ordinary, is_unwatched, versions_of
 from .call import decode
-from .cpu import forward
+from .cpu import backward, forward
 from .cpu.backend import NumbaBackend
-from .cpu.forward import SUSPECT, walking
-from .cpu.packed import borrow, packed_once
+from .cpu.forward import LANDMARK, SUSPECT, walking, weighing_all
+from .cpu.packed import PackedModel, borrow, packed_frame, packed_once
 from .dispatch import is_forced
-from .interface import MIXED, POSTERIOR, TRAINING_VARIANCE, task_for, variances_on_host
+from .interface import MIXED, POSTERIOR, SHARE_SHIFT, TRAINING_VARIANCE, task_for, variances_on_host
 from .reference.familiarity import is_guarded
-from .routes import search_for
+from .routes import routes, rung_of, search_for
+
+_LEVELS = 2048  # that are remembered, which is more than a sampler has
+_REQUIRES_GRAD = attrgetter("requires_grad")
+
+
+class _Way(NamedTuple):
+    """How the kernels take the rows of one σ."""
+
+    packed: PackedModel
+    variance: ndarray  # [1]
+    task: int
+    walks: bool
 
 
 class _DirectModel:
@@ -35,17 +48,89 @@ class _DirectModel:
         self.tensors = list(buffers_of(buffers).values())
         self.used = model.tensors()
         self.versions = versions_of(self.used)
-        self.packed = packed_once(model, np.float32)
+        self.floats = [tensor for tensor in self.tensors if tensor.is_floating_point() and tensor.numel()]
         self.row = (1, model.frame.size)
         self.shape = tuple(model.facts.shape)
         self.lone = (self.shape, (1, *self.shape))
-        self.task = task_for(model.rules, None)
         self.search = search_for(model, MIXED)
         self.guarded = is_guarded(model)
-        self.plain = model.aligned is None and model.facts.noise.plain and model.rules.walk_limit >= 1
         given = decode(model, 1.0)
-        self.scales = model.aligned is None and given.plain and not given.white
-        self.walking: Compiled | None = None  # for one row
+        self._scales = model.aligned is None and given.plain and not given.white
+        self._by_rung: dict[int, PackedModel] = {}
+        self.ways: dict[float | None, _Way | None] = {None: None}  # of the levels that were given lately
+        if model.aligned is None and model.facts.noise.plain:
+            self.ways[None] = self._way_at(TRAINING_VARIANCE, task_for(model.rules, None))
+        self.kernels: dict[bool, Compiled] = {}  # for one row, by whether it walks
+
+    def _way_at(self, variance: ndarray, task: int) -> _Way:
+        walks = task != POSTERIOR or variance[0] <= self.model.rules.walk_limit
+        rung = -1 if walks else int(rung_of(variance)[0])
+        if rung not in self._by_rung:
+            self._by_rung[rung] = packed_once(routes(self.model, variance, task, False)[0].model, np.float32)
+        return _Way(self._by_rung[rung], variance, task, bool(walks))
+
+    def way_for(self, sigma: float) -> _Way | None:
+        if not (self._scales and 0 < sigma < math.inf):
+            return None
+        if len(self.ways) > _LEVELS:
+            self.ways = {None: self.ways[None]}
+        way = self.ways[sigma] = self._way_at(variances_on_host(self.model.rules, sigma)[0], POSTERIOR)
+        return way
+
+    def denoise(self, values: ndarray, way: _Way, guarded: bool) -> tuple[Tensor, ndarray]:
+        """The estimates of contiguous samples, and what the kernel found, with a row to spare for one sample."""
+        shape, (packed, variance, task, walks) = values.shape, way
+        if shape in self.lone:
+            rows = values if shape == self.row else values.reshape(self.row)
+            out = np.empty(self.row, np.float32)
+            found = np.zeros((2, 4), np.int64)  # its spare row is the counter
+            space = borrow(packed, 1)
+            arguments: tuple = (0, 1, found[1], space, rows, variance, task, self.search, out, found)
+            if not walks:
+                arguments = (*arguments[:6], out, found)
+            if (kernel := self.kernels.get(walks)) is None:
+                kernel = self.kernels[walks] = for_types_of(walking if walks else weighing_all, *arguments)
+            kernel(*arguments)
+            packed.idle.append(space)
+            suspect = guarded and found.item(SUSPECT)
+        else:
+            rows = values.reshape(-1, self.row[1])
+            if walks:
+                out, found = forward.denoise(packed, rows, variance, task, self.search)
+            else:
+                out, found = forward.denoise_by_all(packed, rows, variance)
+            suspect = guarded and int(np.count_nonzero(found[:, SUSPECT]))
+        if suspect:
+            NumbaBackend().give_back(self.model, rows, out, found[: len(rows)])
+        return torch.from_numpy(out if shape == out.shape else out.reshape(shape)), found
+
+
+class _WithGradient(torch.autograd.Function):
+    """The same call, for an x that requires a gradient."""
+
+    @staticmethod
+    def forward(ctx: Any, x: Tensor, values: ndarray, known: _DirectModel, way: _Way, sigma: float | None) -> Tensor:
+        y, found = known.denoise(values, way, known.guarded and sigma is None)
+        ctx.save_for_backward(x)
+        ctx.call = (known, way, sigma, found[: values.size // known.row[1], LANDMARK])
+        return y
+
+    @staticmethod
+    def backward(ctx: Any, grad: Tensor) -> tuple:
+        (x,), (known, way, sigma, ends) = ctx.saved_tensors, ctx.call
+        shape = (len(ends), known.row[1])
+        # A second derivative, a batch of gradients, and rows that were given back take the general way.
+        if torch.is_grad_enabled() or not is_ordinary(grad) or ends.max(initial=0) >> SHARE_SHIFT:
+            rows, grads, at = x.reshape(shape), grad.reshape(shape), torch.from_numpy(ends.copy())
+            in_x = NumbaBackend().gradients(known.model, rows, sigma, MIXED, at, grads)[0].reshape(x.shape)
+        else:
+            adjoint = packed_frame(known.model, np.float32, adjoint=True)
+            arrays = (x.numpy(force=True).reshape(shape), way.variance, ends if way.walks else None)
+            found = backward.gradients(
+                way.packed, adjoint, *arrays, grad.contiguous().numpy().reshape(shape), way.task, None
+            )
+            in_x = torch.from_numpy(found[0].reshape(x.shape))
+        return in_x, None, None, None, None
 
 
 class DirectCall:
@@ -56,57 +141,29 @@ class DirectCall:
 
     def denoise(self, buffers: GraphBuffers, x: Any, sigma: Any) -> Tensor | None:
         """What `m(x, sigma)` gives, or None if the call must take the general way."""
-        if type(x) is not Tensor or x.dtype is not torch.float32 or x.requires_grad or not x.is_cpu:
+        if type(x) is not Tensor or x.dtype is not torch.float32 or not x.is_cpu or not is_unwatched() or is_forced():
             return None
-        if not is_unwatched() or is_forced():
+        if type(sigma) is Tensor and sigma.is_cpu and not (sigma.ndim or sigma.requires_grad or sigma.is_complex()):
+            sigma = float(sigma)  # as a loop over a schedule gives it
+        if sigma is not None and type(sigma) is not float:
             return None
-        if torch.is_grad_enabled():
-            buffers.refuse_gradients()
         known = self._prepared
         if (
             known is None
             or known.numbers is not buffers.numbers
             or not all(map(is_, buffers_of(buffers).values(), known.tensors))
             or known.versions != versions_of(known.used)
+            or any(map(_REQUIRES_GRAD, known.floats))  # which the buffers refuse
         ):
             if not buffers.model().mixture.landmarks.is_cpu:
                 return None
             known = self._prepared = _DirectModel(buffers)
-
-        if sigma is None and known.plain:
-            variance = TRAINING_VARIANCE
-            task = known.task
-        elif type(sigma) is float and 0 < sigma < math.inf and known.scales:
-            variance = variances_on_host(known.model.rules, sigma)[0]
-            task = POSTERIOR
-            if variance[0] > known.model.rules.walk_limit:
-                return None
-        else:
+        way = known.ways.get(sigma) or (None if sigma is None else known.way_for(sigma))
+        if way is None:
             return None
-
-        values = x.numpy()
-        shape = values.shape
-        packed = known.packed
-        if not values.flags.c_contiguous:
+        values = x.detach().numpy() if x.requires_grad else x.numpy()
+        if not values.flags.c_contiguous or values.shape[-len(known.shape) :] != known.shape:
             return None
-        if shape in known.lone:
-            rows = values if shape == known.row else values.reshape(known.row)
-            out = np.empty(known.row, np.float32)
-            found = np.zeros((2, 4), np.int64)  # its spare row is the counter
-            space = borrow(packed, 1)
-            arguments = (0, 1, found[1], space, rows, variance, task, known.search, out, found)
-            if known.walking is None:
-                known.walking = for_types_of(walking, *arguments)
-            known.walking(*arguments)
-            packed.idle.append(space)
-            suspect = found.item(SUSPECT)
-        elif shape[-len(known.shape) :] == known.shape:
-            rows = values.reshape(-1, known.row[1])
-            out, found = forward.denoise(packed, rows, variance, task, known.search)
-            suspect = int(np.count_nonzero(found[:, SUSPECT]))
-        else:
-            return None
-        y = torch.from_numpy(out if shape == out.shape else out.reshape(shape))
-        if suspect and sigma is None and known.guarded:
-            NumbaBackend().give_back(known.model, rows, out, found[: len(rows)])
-        return y
+        if x.requires_grad and torch.is_grad_enabled():
+            return _WithGradient.apply(x, values, known, way, sigma)
+        return known.denoise(values, way, known.guarded and sigma is None)[0]

@@ -25,6 +25,7 @@ _STEP = 2 ** (1 / RUNGS_PER_OCTAVE)
 _REACH = 5.0
 _WEAKEST = 1 / 64  # variance of a direction that is kept, likewise; a weaker one is under a hundredth of the floor
 _SPARE_DIRECTIONS = 8
+_FEWEST_GROUPS = 32  # which cost little. Fewer would lose the curvature of a manifold that lies within the noise.
 _MOST_GROUPS = 4096  # finding more would take longer than the calls that they could save
 _BUDGET = 1 << 22  # values at once
 
@@ -55,7 +56,7 @@ def _mixture_at(model: Model, rung: int) -> Mixture | None:
     It is made on the CPU, so that every device gets the same.
     """
     net = _net_of(model)
-    count = int((net.reach > _REACH * _STEP**rung).sum()) + 1
+    count = max(int((net.reach > _REACH * _STEP**rung).sum()) + 1, min(_FEWEST_GROUPS, len(net.centres)))
     if count > len(net.centres):
         return None
     rung = min(rung, net.top_rung)

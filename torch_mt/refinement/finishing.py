@@ -18,7 +18,7 @@ from ..subspace.search import SubspaceFit
 _JUDGED = 4096  # rows on which the usual misfit is measured
 PROBES = 256  # rows on which the walk's limit is measured
 _SCAN_ADVANTAGE = 4  # multiplications of a scan, which fills its vectors and never waits, for one of a walk
-_WORTH_COARSENING = 1 << 15  # multiplications; weighing a smaller mixture takes no longer than a few walks
+_WORTH_COARSENING = 1 << 12  # multiplications; weighing a smaller mixture takes no longer than a walk
 
 
 def _weighing_all(model: Model) -> Callable[[ndarray, float], ndarray]:

@@ -232,8 +232,9 @@ def _backward(
             elif len(ends):
                 row, gradient, result = z[n, :width], g[n, :width], gz[n, :width]
                 in_v[n] = pull_back(model, at, row, v[n] + 0.0, gradient, weights, gained, spare, result)
-            outside = _outside(space.frame, x[start + n], grads[n], per_unit) - dot(g[n], z[n])
-            in_variance[start + n] = in_v[n] - outside * gains[n] / (model.numbers[OUTSIDE_VARIANCE] + v[n])
+            if len(in_variance):
+                outside = _outside(space.frame, x[start + n], grads[n], per_unit) - dot(g[n], z[n])
+                in_variance[start + n] = in_v[n] - outside * gains[n] / (model.numbers[OUTSIDE_VARIANCE] + v[n])
         leave(adjoint, grads, g, gz, gains, stage, along, in_x[start:], in_v)
 
 
@@ -245,17 +246,17 @@ def gradients(
     ends: ndarray | None,
     grad: ndarray,
     task: int,
-    unit: float,
+    unit: float | None,
 ) -> tuple[ndarray, ndarray]:
     """The gradients in x [B, D] and in each row's variance [B].
 
     The rows walked to `ends`, or with None weighed all landmarks.
 
-    `unit` is the largest of the frame, to which that of the adjoint is relative.
+    `unit` is the largest of the frame, to which that of the adjoint is relative. Without it, only x gets a gradient.
     """
     in_x = output_for(x)
-    in_variance = np.empty(len(x))
+    in_variance = np.empty(len(x) if unit else 0)
     work = 2 * len(x) * (model.work + (model.core.mixture.bases.size if ends is None else 0))
     at = np.empty(0, np.int64) if ends is None else np.ascontiguousarray(ends)
-    run(_backward, model, work, adjoint, x, variance, at, grad, task, 1 / unit, in_x, in_variance)
-    return in_x, in_variance * unit
+    run(_backward, model, work, adjoint, x, variance, at, grad, task, 1 / (unit or 1.0), in_x, in_variance)
+    return in_x, in_variance * (unit or 1.0)

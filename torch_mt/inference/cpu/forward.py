@@ -131,7 +131,7 @@ def walking(
 
 
 @shared
-def _weighing_all(
+def weighing_all(
     counter: ndarray, space: Workspace, x: ndarray, variance: ndarray, out: ndarray, found: ndarray
 ) -> None:
     rank = len(space.core.mixture.spectrum)
@@ -176,7 +176,7 @@ def denoise_by_all(model: PackedModel, x: ndarray, variance: ndarray) -> tuple[n
     """Denoise rows by the posterior mean over all landmarks."""
     out = output_for(x)
     found = np.empty((len(x), 4), np.int64)
-    run(_weighing_all, model, len(x) * (model.work + model.core.mixture.bases.size), x, variance, out, found)
+    run(weighing_all, model, len(x) * (model.work + model.core.mixture.bases.size), x, variance, out, found)
     return out, found
 
 
