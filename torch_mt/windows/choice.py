@@ -21,7 +21,7 @@ from ..model import Model
 from .channels import ChannelReduction, reductions
 from .exact import continued
 from .excerpts import Excerpts, Reservoir, count_complete, count_windows, usual_extent
-from .learning import QUICK, THOROUGH, LearningBudget, learn
+from .learning import QUICK, THOROUGH, UNDER_NOISE, LearningBudget, learn
 from .noise.covariance import RecordingNoise
 from .plan import Plan, TileDenoiser
 from .rounds import rounds_for
@@ -329,7 +329,7 @@ class PlanSearch:
     def _thorough(self) -> LearningBudget:
         """The budget of the final model: up to twice the passes for more values, as a call then takes longer too."""
         passes = THOROUGH.passes * self._kept * self._places / min(self._places, THOROUGH.windows)
-        return THOROUGH._replace(passes=min(round(passes), 2 * THOROUGH.passes))
+        return THOROUGH._replace(passes=min(round(passes), 2 * THOROUGH.passes), per_dimension=UNDER_NOISE)
 
     def best(self, window: Shape | None) -> Candidate:
         """The best candidate with this window, or with any if it is None."""

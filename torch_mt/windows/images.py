@@ -27,7 +27,7 @@ from .centred_patches import without_defects
 from .denoiser import WindowDenoiser, WindowRecord
 from .exact import continued
 from .excerpts import Excerpts, count_complete, near_gaps_filled
-from .learning import LearningBudget, learn
+from .learning import UNDER_NOISE, LearningBudget, learn
 from .noise.each_channel import as_clean
 from .options import WindowOptions
 from .plan import Plan
@@ -239,13 +239,13 @@ class PatchDenoiser(WindowDenoiser):
         if not count_complete(excerpts, (size, size)):
             excerpts = [continued(batch, batch.isnan()) for batch in excerpts]
         learned = partial(learn, excerpts, (size, size), found, seed=options.seed, centred=True, by_amplitude=True)
-        model = learned(_EFFORT)
+        model = learned(effort := _EFFORT if found.noiseless else _EFFORT._replace(per_dimension=UNDER_NOISE))
         plan = Plan(
             channels, (1, 1), noise=found.noise, sigma=model.rules.sigma, units=part.units, centred_patches=True
         )
         if found.kind == Stationary.name() and not options.sigma:
             plan = replace(plan, removed_share=_OF_CORRELATED_NOISE)
-        return FittedModel(model, plan, lambda share: learned(_EFFORT.for_share(share, model.facts.samples))), given
+        return FittedModel(model, plan, lambda share: learned(effort.for_share(share, model.facts.samples))), given
 
     def _plan_for(self, model: Model, plan: Plan, given_sigma: bool) -> Plan:
         """The stride and the rounds follow from the options, and so a state dict changes neither."""

@@ -26,6 +26,7 @@ from .noise.covariance import RecordingNoise, WindowNoise
 from .passes import levels_in
 
 _PER_DIMENSION = 16  # windows for each Gaussian and graph coordinate: enough for its covariance
+UNDER_NOISE = 32  # as many for a final model. Noise hides what more Gaussians would tell apart, and each costs time.
 _MOST_GAUSSIANS = 512
 _SCATTER_WORK = 1 << 15  # multiplications for each window that is asked for, to find the subspace
 _COORDINATES = 96  # likewise. Learning takes time by the square of the rank, and a high rank means little noise.
@@ -38,13 +39,14 @@ class LearningBudget(NamedTuple):
 
     windows: int  # that are learned from, however many there are
     passes: int  # of expectation–maximisation
+    per_dimension: int = _PER_DIMENSION  # windows for each Gaussian and graph coordinate
 
     def for_share(self, share: float, of_windows: int) -> "LearningBudget":
         """That of a model like one which was learned from so many windows, but from a share of them."""
         return self._replace(windows=max(round(share * of_windows), _FEWEST_WINDOWS))
 
 
-QUICK = LearningBudget(1 << 14, 2)
+QUICK = LearningBudget(1 << 14, 1)
 THOROUGH = LearningBudget(1 << 18, 5)
 
 Chunks = Callable[[int], Iterator[tuple[Tensor, Tensor]]]  # so many windows [n, D], with their noise variances [n]
@@ -157,7 +159,7 @@ def learn(
         summed = max(effort.windows * _SCATTER_WORK // frame.size**2, _PER_DIMENSION * frame.size)
         subspace = _subspace(chunks, min(count, summed), frame, sigma, bursts)
         z, variances = _coordinates(chunks, min(count, effort.windows * _COORDINATES // subspace.rank), subspace)
-        size = min(max(len(z) // (_PER_DIMENSION * subspace.rank), 1), _MOST_GAUSSIANS)
+        size = min(max(len(z) // (effort.per_dimension * subspace.rank), 1), _MOST_GAUSSIANS)
         fitted = fit_gaussians(z, variances, subspace.spectrum, size, effort.passes, seed)
         # These Gaussians differ in their directions more than in their places, so all are weighed at any σ.
         rules = InferenceRules(sigma, 1 / (8 * size), subspace.outside_variance, walk_limit=0.0, check=True, scan=True)

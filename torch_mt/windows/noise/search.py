@@ -61,6 +61,7 @@ def measured_noise(excerpts: Excerpts) -> RecordingNoise:
 
 _FEWEST = 2  # pieces
 _AGREE = 1.35  # ratio of two estimates of σ. Too much by that factor does no harm.
+_GLANCE = 1 << 16  # places
 _FAR_ABOVE = 2.0  # and this factor leaves three quarters of what would be removed to the signal
 _ROWS = 1 << 12  # in which correlated noise is sought
 _SPARSE = math.log(2)  # counts a value, below which most are zero
@@ -90,7 +91,10 @@ class NoiseSample:
         found = self._in_flat_windows(name)
         if name not in ("auto", "white") or found.kind not in (UNKNOWN, "white"):
             return found
-        sigma = quiet_level(max(self._excerpts, key=torch.Tensor.numel), self._step)
+        batch = max(self._excerpts, key=torch.Tensor.numel)
+        if found.kind != UNKNOWN and found.shown:  # only a far lower level would count, which any part can show
+            batch = batch[(..., *map(slice, cube(tuple(batch.shape[2:]), _GLANCE)))]
+        sigma = quiet_level(batch, self._step)
         # A tone that is elsewhere in every window makes their mean spectrum level too, far above the noise.
         if sigma and (found.kind == UNKNOWN or not found.shown or found.sigma > _FAR_ABOVE * sigma):
             return RecordingNoise("white", sigma, doubt=2 * DOUBT)
