@@ -17,7 +17,7 @@ from torch.utils.checkpoint import checkpoint
 from ..inference.reference.familiarity import misfit_moments
 from ..model import Model, chi_square
 from .excess import ExcessVariance
-from .operators import DenseOperator, DiagonalOperator, inverted
+from .operators import DiagonalOperator, Operator, inverted
 from .prior import Prior, random
 
 T = TypeVar("T")
@@ -31,22 +31,23 @@ _ROUNDING = 1e-12  # the same over the largest signal, at σ = 0: a row of a mat
 class Likelihood:
     """The part of the posterior that depends on the operators and on σ [O, 1, m], and not on y."""
 
-    def __init__(self, prior: Prior, operator: DiagonalOperator | DenseOperator, sigma: Tensor, strict: bool) -> None:
+    def __init__(self, prior: Prior, operator: Operator, sigma: Tensor, strict: bool) -> None:
         through = operator.apply(prior.basis[None])
         signal = (prior.mixture.spectrum[:, None] * through.square()).sum(1, keepdim=True)
-        signal = (signal + type(operator)(operator.values.square()).apply(prior.floor[None, None])).detach()
+        signal = (signal + operator.row_variances(prior.floor)).detach()
         noise = sigma.square().maximum(_EXACT * signal)
-        if isinstance(operator, DenseOperator) and signal.numel():
+        if not isinstance(operator, DiagonalOperator) and signal.numel():
             noise = noise + (sigma == 0) * _ROUNDING * signal.amax(2, keepdim=True)
         # A value that holds neither signal nor noise is no measurement.
-        self.measured = (noise != 0) & (operator.values != 0 if strict else True)
+        self.measured = (noise != 0) & (
+            operator.values != 0 if strict and isinstance(operator, DiagonalOperator) else True
+        )
         noise = noise.where(self.measured, 1)
-        self.whitener: DiagonalOperator | DenseOperator
         self.whitener, volume = operator.whitener(prior.floor, noise)
         self.log_scale = -volume[:, None] - self.measured.sum(2, dtype=volume.dtype) * math.log(2 * math.pi) / 2
         self.deviations = noise.sqrt()
         self.expected = operator.apply(prior.origin[None, None])
-        self.white = operator.then(self.whitener)  # type: ignore[arg-type]  # it is of the operator's own kind
+        self.white = operator.then(self.whitener)
         self.through = self.whitener.apply(through)  # [O, r, m]
         self.gram = self.through @ self.through.mT
         self._floor = prior.floor
@@ -55,7 +56,7 @@ class Likelihood:
 
     def floor_variance(self) -> Tensor:
         """The variance [O, 1, D] of the isotropic part e, given y and z."""
-        return self._floor * (1 - self._floor * self.white.values.square().sum(1, keepdim=True)).clamp(min=0)
+        return self._floor * (1 - self._floor * self.white.column_energies).clamp(min=0)
 
 
 class _Components(NamedTuple):
@@ -210,7 +211,7 @@ class ConditionedMixture:
         mean, deviation = misfit_moments(model, inside, variance.nan_to_num(1))
         # The floor's part of the rest varies among the signals too, and is large where their misfit is.
         rest = count - inside
-        of_floor = (likelihood.white.values.square() * self._prior.floor).sum((1, 2))[:, None] * rest / count
+        of_floor = (likelihood.white.column_energies * self._prior.floor).sum((1, 2))[:, None] * rest / count
         spread = 2 * (mean**2 / inside + rest) + (deviation + model.facts.outside_spread * of_floor) ** 2
         return chi_square.tail(misfit, mean + rest, spread).where(count > 0, 1)
 

@@ -13,7 +13,7 @@ from torch import Tensor
 
 from ..inference.reference.familiarity import DRIFT, UNUSUAL
 from ..model import chi_square
-from .operators import DenseOperator, DiagonalOperator
+from .operators import Operator
 from .prior import random
 
 # The variance is rounded up to one of a few, so that rows can share a Cholesky factor. They are in units of the
@@ -33,14 +33,14 @@ class ExcessVariance:
 
     def __init__(
         self,
-        white: DiagonalOperator | DenseOperator,
+        white: Operator,
         residual: Tensor,
         count: Tensor,
         variances: Tensor,
         foreign: Tensor,
     ) -> None:
         self._white, self._residual, self._variances = white, residual, variances
-        gain = (white.values.square() * variances).sum((1, 2), keepdim=True).detach().clamp(min=1e-300)
+        gain = (white.column_energies * variances).sum((1, 2), keepdim=True).detach().clamp(min=1e-300)
         self._unit = variances * count / gain
         count = count.clamp(min=1)
         energy = residual.detach().square().sum(2, keepdim=True)
@@ -53,7 +53,7 @@ class ExcessVariance:
         self._doubt = (energy / count - 1).where(raised & ~(beyond > 0), 0)
         self.is_idle = residual.is_cpu and not raised.any()
 
-    def _rungs(self) -> Iterator[tuple[Tensor, Tensor, DiagonalOperator | DenseOperator]]:
+    def _rungs(self) -> Iterator[tuple[Tensor, Tensor, Operator]]:
         """Yield for each variance that may be in use its rows [O, n, 1], its variances [O, 1, D] and its whitener."""
         for rung in _RUNGS:
             rows = self._rung == rung
@@ -74,10 +74,10 @@ class ExcessVariance:
 
     def variance(self, floor: Tensor) -> Tensor:
         """The posterior variance [O, n, D] of the excess and the prior's `floor` [D], which y cannot tell apart."""
-        left = (1 - floor * self._white.values.square().sum(1, keepdim=True)).clamp(min=0)
+        left = (1 - floor * self._white.column_energies).clamp(min=0)
         variance = floor * left + self._doubt * self._unit * left.square()
         for rows, variances, whitener in self._rungs():
-            seen = self._white.then(whitener).values.square().sum(1, keepdim=True)  # type: ignore[arg-type]
+            seen = self._white.then(whitener).column_energies
             both = floor + variances
             variance = (both * (1 - both * seen).clamp(min=0)).where(rows, variance)
         return variance

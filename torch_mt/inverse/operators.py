@@ -4,7 +4,7 @@ Their first axis is that of the O operators. Each serves n rows, so signals are 
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import torch
 from torch import Tensor
@@ -21,6 +21,27 @@ def inverted(lower: Tensor) -> Tensor:
     return torch.linalg.solve_triangular(lower, identity, upper=False).contiguous()
 
 
+class Operator(Protocol):
+    """What the closed form asks of an operator A."""
+
+    def apply(self, x: Tensor, /) -> Tensor: ...
+
+    def adjoint(self, y: Tensor, /) -> Tensor: ...
+
+    @property
+    def column_energies(self) -> Tensor:
+        """The diagonal [O, 1, D] of AᵀA."""
+
+    def row_variances(self, variances: Tensor) -> Tensor:
+        """The diagonal [O, 1, m] of A·diag(variances)·Aᵀ."""
+
+    def whitener(self, floor: Tensor, noise: Tensor) -> tuple["Operator", Tensor]:
+        """The inverse root of diag(noise) + A·diag(floor)·Aᵀ, and half the log-determinant [O] of that covariance."""
+
+    def then(self, other: Any) -> "Operator":
+        """This operator, followed by one of its own whiteners."""
+
+
 class DiagonalOperator(NamedTuple):
     """An operator that weighs each value, as a mask does."""
 
@@ -32,9 +53,15 @@ class DiagonalOperator(NamedTuple):
     def adjoint(self, y: Tensor) -> Tensor:
         return y * self.values
 
+    @property
+    def column_energies(self) -> Tensor:
+        return self.values.square()
+
+    def row_variances(self, variances: Tensor) -> Tensor:
+        return self.values.square() * variances
+
     def whitener(self, floor: Tensor, noise: Tensor) -> tuple["DiagonalOperator", Tensor]:
-        """The inverse root of diag(noise) + A·diag(floor)·Aᵀ, and half the log-determinant [O] of that covariance."""
-        variances = noise + self.values.square() * floor
+        variances = noise + self.row_variances(floor)
         return DiagonalOperator(variances.rsqrt()), variances.log().sum((1, 2)) / 2
 
     def then(self, other: "DiagonalOperator") -> "DiagonalOperator":
@@ -52,6 +79,13 @@ class DenseOperator(NamedTuple):
     def adjoint(self, y: Tensor) -> Tensor:
         return y @ self.values
 
+    @property
+    def column_energies(self) -> Tensor:
+        return self.values.square().sum(1, keepdim=True)
+
+    def row_variances(self, variances: Tensor) -> Tensor:
+        return variances[None, None] @ self.values.square().mT
+
     def whitener(self, floor: Tensor, noise: Tensor) -> tuple["DenseOperator", Tensor]:
         covariance = (self.values * floor) @ self.values.mT + noise[:, 0].diag_embed()
         root = torch.linalg.cholesky_ex(covariance).L
@@ -61,7 +95,7 @@ class DenseOperator(NamedTuple):
         return DenseOperator(other.values @ self.values)
 
 
-def _unit_vectors(first: int, stop: int, size: int, like: Tensor) -> Tensor:
+def unit_vectors(first: int, stop: int, size: int, like: Tensor) -> Tensor:
     places = torch.arange(size, device=like.device)
     return (places[first:stop, None] == places).to(like.dtype)
 
@@ -77,11 +111,20 @@ def _entries(function: FunctionOperator, problem: Problem) -> Tensor:
     apply, shape = (function.apply, problem.shape) if adjoint is None else (adjoint, y.shape[1:])
     parts = []
     for first in range(0, count, step):
-        units = _unit_vectors(first, first + step, count, y)
+        units = unit_vectors(first, first + step, count, y)
         units = torch.nn.functional.pad(units, (0, 0, 0, step - len(units))).expand(len(like), -1)
         parts.append(apply(units.reshape(len(like), *shape)).reshape(-1, step, width))
     entries = torch.cat(parts, 1)[:, :count]
     return entries.mT if adjoint is None else entries
+
+
+def check_entries(count: int, measured: int, size: int) -> None:
+    """Raise ValueError if so many operators are too large to be written out."""
+    if (entries := measured * max(count * size, measured)) > _MOST_ENTRIES:
+        raise ValueError(
+            f"{count} × {measured:,} measurements of {size:,} values need a matrix of {entries:,} entries, and solve "
+            f"holds {_MOST_ENTRIES:,}. For whole images and recordings, use the solve of WindowDenoiser"
+        )
 
 
 def written_out(problem: Problem) -> DiagonalOperator | DenseOperator:
@@ -89,11 +132,7 @@ def written_out(problem: Problem) -> DiagonalOperator | DenseOperator:
     if isinstance(operator, MaskOperator):
         return DiagonalOperator(operator.weights.reshape(-1, 1, size))
     count = len(problem.y) if isinstance(operator, FunctionOperator) and not operator.shared else 1
-    if (entries := measured * max(count * size, measured)) > _MOST_ENTRIES:
-        raise ValueError(
-            f"{count} × {measured:,} measurements of {size:,} values need a matrix of {entries:,} entries, and solve "
-            f"holds {_MOST_ENTRIES:,}. For whole images and recordings, use the solve of WindowDenoiser"
-        )
+    check_entries(count, measured, size)
     if not isinstance(operator, FunctionOperator):
         return DenseOperator(operator.entries[None])
     return DenseOperator(_entries(operator, problem) if measured else problem.y.new_zeros(1, 0, size))

@@ -12,11 +12,13 @@ from ..inputs.arguments import whole
 from ..model import Model
 from ..native.modes import exact_products
 from .conditioned import ConditionedMixture, Likelihood
-from .operators import written_out
+from .implicit import ImplicitOperator, implicit
+from .operators import DenseOperator, DiagonalOperator, written_out
 from .prior import Prior
 from .problem import MaskOperator, Problem, measured_values, pose, unstacked
 
 _AT_ONCE = 1 << 23  # values in float64
+_CACHED_ROWS = 256  # that share the Cholesky factors on the CPU. With more, each would wait for memory.
 
 
 class Solution:
@@ -59,6 +61,10 @@ class Solution:
         raise self._lacking("draws")
 
 
+def _copied(operator: DiagonalOperator | DenseOperator) -> DiagonalOperator | DenseOperator:
+    return operator._replace(values=operator.values.clone())
+
+
 class _ClosedForm(Solution):
     """The exact posterior of a Gaussian mixture under a linear measurement."""
 
@@ -66,16 +72,19 @@ class _ClosedForm(Solution):
         prior = Prior.of(model)
         self._model, self._prior, self._problem = model, prior, problem
         self._y = problem.y.flatten(1).clone() if problem.y.ndim > 1 else problem.y[:, None].clone()
-        operator, self._size = written_out(problem), len(prior.origin)
-        self._operator = operator._replace(values=operator.values.clone())
+        self._size, self._operator = len(prior.origin), implicit(problem, prior.origin) or _copied(written_out(problem))
         self._sigma = problem.sigma.expand(-1, *problem.y.shape[1:]).reshape(len(problem.sigma), 1, -1).clone()
+        self._shared = (
+            isinstance(self._operator, ImplicitOperator) or len(self._operator.values) == len(self._sigma) == 1
+        )
         self._kept: list[ConditionedMixture] = []
-        means, evidence = [self._y.new_zeros(0, self._size)], [self._y.new_zeros(0)]
+        means, evidence, kept = [self._y.new_zeros(0, self._size)], [self._y.new_zeros(0)], []
         for part in self._parts():
             means.append(self._narrowed(part.mean().flatten(0, 1)))
             evidence.append(self._narrowed(part.log_evidence().flatten()))
-        self._kept = [part] if len(means) == 2 else []
-        super().__init__(problem.given_back(means[1] if self._kept else torch.cat(means)))
+            kept = [*kept, part] if self._shared and self._y.numel() <= _AT_ONCE else [part]
+        self._kept = kept if len(kept) == len(means) - 1 else []
+        super().__init__(problem.given_back(means[1] if len(means) == 2 else torch.cat(means)))
         self._log_evidence = torch.cat(evidence).reshape(problem.batch)
 
     def _widened(self, values: Tensor) -> Tensor:
@@ -85,11 +94,14 @@ class _ClosedForm(Solution):
         return values.to(self._y.dtype).to(self._y.device)
 
     def _likelihood(self, rows: slice) -> Likelihood:
-        values, sigma = (
-            tensor if len(tensor) == 1 else tensor[rows] for tensor in (self._operator.values, self._sigma)
+        def own(tensor: Tensor) -> Tensor:
+            return self._widened(tensor if len(tensor) == 1 else tensor[rows])
+
+        operator, posed = self._operator, self._problem.operator
+        operator = (
+            operator if isinstance(operator, ImplicitOperator) else operator._replace(values=own(operator.values))
         )
-        operator, posed = self._operator._replace(values=self._widened(values)), self._problem.operator
-        return Likelihood(self._prior, operator, self._widened(sigma), isinstance(posed, MaskOperator) and posed.strict)
+        return Likelihood(self._prior, operator, own(self._sigma), isinstance(posed, MaskOperator) and posed.strict)
 
     def _parts(self) -> Iterator[ConditionedMixture]:
         """Yield the conditioned mixtures of all rows in order, some rows at a time."""
@@ -97,11 +109,12 @@ class _ClosedForm(Solution):
             yield from self._kept
             return
         rank, width = self._prior.mixture.rank, max(self._size, self._y.shape[1])
-        if len(self._operator.values) == len(self._sigma) == 1:
-            likelihood = self._likelihood(slice(None))
-            for y in self._y.split(max(_AT_ONCE // width, 1)):
+        if self._shared:
+            likelihood, step = self._likelihood(slice(None)), max(_AT_ONCE // width, 1)
+            for y in self._y.split(min(step, max(_CACHED_ROWS, 2 * rank)) if self._y.is_cpu else step):
                 yield ConditionedMixture(self._prior, likelihood, self._widened(y)[None])
             return
+        assert not isinstance(self._operator, ImplicitOperator)
         step = max(_AT_ONCE // 8 // (width * max(rank, self._operator.values.shape[1])), 1)
         for first in range(0, len(self._y), step):
             rows = slice(first, first + step)

@@ -20,6 +20,7 @@ from ...noise.kinds.stationary import RIDGE, Stationary
 from ...noise.residuals import Residuals
 from ...noise.row_levels import levels_differ
 from ...noise.sources.windows import InWindows
+from ..blocks import cropped
 from ..excerpts import Excerpts, usual_extent
 from .covariance import DOUBT, WIDE_DOUBT, RecordingNoise, WindowNoise
 from .quiet import quiet_level
@@ -93,7 +94,7 @@ class NoiseSample:
             return found
         batch = max(self._excerpts, key=torch.Tensor.numel)
         if found.kind != UNKNOWN and found.shown:  # only a far lower level would count, which any part can show
-            batch = batch[(..., *map(slice, cube(tuple(batch.shape[2:]), _GLANCE)))]
+            batch = cropped(batch, [0] * (batch.ndim - 2), cube(tuple(batch.shape[2:]), _GLANCE))
         sigma = quiet_level(batch, self._step)
         # A tone that is elsewhere in every window makes their mean spectrum level too, far above the noise.
         if sigma and (found.kind == UNKNOWN or not found.shown or found.sigma > _FAR_ABOVE * sigma):
