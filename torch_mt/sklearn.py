@@ -51,6 +51,7 @@ class ManifoldTransformer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator)
         levels: bool | None = None,
         screen: bool = True,
         align: str | None = "auto",
+        half_life: float | None = None,
     ) -> None:
         given = locals().copy()
         self.__dict__.update({name: value for name, value in given.items() if name != "self"})

@@ -13,7 +13,7 @@ def brief(monkeypatch):
 
 def test_every_call_agrees_on_the_cpu():
     report = cli("check")
-    assert report.count("| agrees |") == 22 and "all calls agree" in report and "Warning" not in report
+    assert report.count("| agrees |") == 25 and "all calls agree" in report and "Warning" not in report
 
 
 def test_a_wrong_result_and_an_exception_are_reported(default, monkeypatch):

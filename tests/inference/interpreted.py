@@ -121,6 +121,7 @@ def odd_sizes():
     assert holding(hub)(torch.zeros(0, 2), 1.0).shape == (0, 2)
 
 
+@mock.patch("torch_mt.inference.routes._FEWEST_GROUPS", 1)  # or so small a model would have but one
 def coarser_mixtures():
     model = holding(with_rules(held(ManifoldDenoiser().fit(ribbon(1000)[0])), coarsen=True, walk_limit=1.5))
     sizes = ModelTables(held(model)).mixtures(coarsen=True).indices[2 : 3 * RUNGS.value : 3].tolist()

@@ -39,7 +39,7 @@ def test_the_derivatives_of_log_prob_are_those_of_its_values(default):
     assert torch.autograd.gradgradcheck(lambda x: default.log_prob(x, 0.05), x, rtol=1e-3, atol=0.1, fast_mode=True)
     torch.testing.assert_close(torch.func.vmap(torch.func.grad(default.log_prob))(X), default.score(X))
     assert default.log_prob(X.view(4, 5, SIZE), 0.1).shape == (4, 5) and default.log_prob(X[:0], 0.1).shape == (0,)
-    with pytest.raises(ValueError, match="need sigma > 0"):
+    with pytest.raises(ValueError, match="needs sigma > 0"):
         default.log_prob(X, 0.0)
 
 

@@ -148,6 +148,8 @@ def test_it_compiles_and_exports():
     model, levels = burst_model(), torch.linspace(0, 20, len(X))
     compiled = torch.compile(model, fullgraph=True, backend="aot_eager")
     torch.testing.assert_close(compiled(X, levels), model(X, levels), rtol=0, atol=2e-3)
+    x = X.clone().requires_grad_()
+    torch.testing.assert_close(*(torch.autograd.grad(own(x, levels), x, X) for own in (compiled, model)))
     program = torch.export.export(model, (X[:5],), dynamic_shapes=({0: torch.export.Dim("batch")},))
     torch.export.save(program, file := io.BytesIO())
     torch.testing.assert_close(torch.export.load(io.BytesIO(file.getvalue())).module()(X), model(X), rtol=0, atol=2e-3)

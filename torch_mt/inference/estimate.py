@@ -152,7 +152,7 @@ def at_some_noise(model: Model, call: CallOptions) -> CallOptions:
     sigma = call.sigma
     readable = isinstance(sigma, float) or (isinstance(sigma, Tensor) and sigma.is_cpu)
     if readable and not torch.compiler.is_compiling() and torch.as_tensor(sigma == 0, device="cpu").any():
-        raise ValueError("the score and log_prob need sigma > 0: clean samples have no density")
+        raise ValueError("the score needs sigma > 0, and so does log_prob: clean samples have no density")
     return call
 
 

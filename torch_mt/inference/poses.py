@@ -91,7 +91,9 @@ def filter_spectra(symmetry: Symmetry, filters: Tensor, dtype: torch.dtype) -> T
 
 def correlations(symmetry: Symmetry, filters: Tensor, spectra: Tensor) -> Tensor:
     """The output [B, 1 or 2, *lags] of each filter at every lag."""
-    products = spectra.narrow(symmetry.axes[-1] + 1, 0, symmetry.band)[:, None] * filters.conj()
+    products = (
+        spectra.narrow(symmetry.axes[-1] + 1, 0, symmetry.band)[:, None] * filters.conj_physical()
+    )  # a lazy one is lost inside a custom operator
     if channels := [axis + 2 for axis in range(len(symmetry.shape)) if axis not in symmetry.axes]:
         products = products.sum(channels)
     return torch.fft.irfftn(products, [*_lengths(symmetry)[:-1], symmetry.lags], norm="forward")

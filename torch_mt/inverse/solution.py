@@ -78,7 +78,8 @@ class _ClosedForm(Solution):
             isinstance(self._operator, ImplicitOperator) or len(self._operator.values) == len(self._sigma) == 1
         )
         self._kept: list[ConditionedMixture] = []
-        means, evidence, kept = [self._y.new_zeros(0, self._size)], [self._y.new_zeros(0)], []
+        means, evidence = [self._y.new_zeros(0, self._size)], [self._y.new_zeros(0)]
+        kept: list[ConditionedMixture] = []
         for part in self._parts():
             means.append(self._narrowed(part.mean().flatten(0, 1)))
             evidence.append(self._narrowed(part.log_evidence().flatten()))

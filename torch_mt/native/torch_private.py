@@ -9,6 +9,7 @@ from typing import Any, Self
 import torch
 import torch.distributed as dist
 from torch import Tensor, nn
+from torch.compiler import is_dynamo_compiling
 
 _VERSION = attrgetter("_version")
 
@@ -37,18 +38,25 @@ def only_compiling() -> bool:
 
     The public `is_exporting` is missing from torch 2.6, and later ones take it for true under `torch.compile` as well.
     """
-    return torch.compiler.is_dynamo_compiling() and not (
-        getattr(torch.compiler, _EXPORTING, True) or transforms_active()
-    )
+    return is_dynamo_compiling() and not (getattr(torch.compiler, _EXPORTING, True) or transforms_active())
 
 
 @contextmanager
 def recording_gradients() -> Iterator[None]:
-    """Switch autograd on inside a custom operator, which runs below it. Without this way, a backward pass raises."""
+    """Switch autograd on inside a custom operator, which runs below it and below the lazy conjugates that it makes.
+
+    Without this way, a backward pass raises.
+    """
     with ExitStack() as stack, torch.enable_grad():
         with suppress(AttributeError):
             keys = torch._C.DispatchKey
-            for key in (keys.AutogradFunctionality, keys.AutogradOther, keys.ADInplaceOrView):
+            for key in (
+                keys.AutogradFunctionality,
+                keys.AutogradOther,
+                keys.ADInplaceOrView,
+                keys.Conjugate,
+                keys.Negative,
+            ):
                 stack.enter_context(torch._C._SetExcludeDispatchKeyGuard(key, False))
         yield
 

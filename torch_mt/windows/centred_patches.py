@@ -53,7 +53,7 @@ def without_defects(images: Tensor, sigma: Tensor | float) -> Tensor:
     wider = with_margin(images.detach(), 2 * _MEDIAN_REACH)
     median = running_median(wider)
     distance = (_inner(wider, _MEDIAN_REACH) - median).abs()
-    if by_kernel(distance, sigma) and bool((distance.amax() <= torch.as_tensor(_STUCK * sigma / 2)).all()):
+    if by_kernel(distance, sigma) and (distance.amax() <= _STUCK * sigma / 2).all():
         return images
     stuck = _inner(distance, _MEDIAN_REACH) > _STUCK * running_median(distance).clamp(min=sigma / 2)
     return torch.where(stuck, _inner(median, _MEDIAN_REACH), images)

@@ -46,7 +46,7 @@ class LearningBudget(NamedTuple):
         return self._replace(windows=max(round(share * of_windows), _FEWEST_WINDOWS))
 
 
-QUICK = LearningBudget(1 << 14, 1)
+QUICK = LearningBudget(1 << 14, 2)
 THOROUGH = LearningBudget(1 << 18, 5)
 
 Chunks = Callable[[int], Iterator[tuple[Tensor, Tensor]]]  # so many windows [n, D], with their noise variances [n]
