@@ -84,7 +84,8 @@ def main() -> None:
     models = {name: ManifoldDenoiser().fit(data.train) for name, data in sets.items()}
     header = ["µs a sample", "with backward ÷ forward, σ = 0.01", "the same, σ = 0.3", "σ = 0.3 ÷ σ = 0.01"]
     print(table(["batch 1,024", *header], ([name, *in_loops(models[name], sets[name])] for name in sets)))
-    graphs = chain(((name, models[name], sets[name].test) for name in sets), wrinkled_models())
+    unaligned = ((name, ManifoldDenoiser(align=None).fit(data.train), data.test) for name, data in sets.items())
+    graphs = chain(unaligned, wrinkled_models())
     print(table(["data", "landmarks", "a call by scan ÷ by walk", "chosen"], walk_and_scan(graphs)))
     header = ["`partial_fit` and a call on 16 rows", "median, ms", "mean, ms"]
     print(table(header, ([name, *online(models[name], sets[name])] for name in sets)))
