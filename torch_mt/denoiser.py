@@ -13,11 +13,10 @@ from torch.compiler import is_compiling
 from .errors import expect, warn
 from .files.records import Path
 from .files.text import read_toml
-from .inference import aligned, estimate
+from .inference import aligned, direct, estimate
 from .inference.assessment import Assessment, assess
 from .inference.call import CallOptions, decode, decode_own
 from .inference.compiled import Handle, Method
-from .inference.direct import DirectCall
 from .inference.dispatch import backend_for, widest
 from .inference.estimate import score
 from .inference.interface import SEARCHES, Location
@@ -116,7 +115,7 @@ class ManifoldDenoiser(Denoiser):
     __module__ = "torch_mt"  # by which pickles name it
     _KIND = "ManifoldDenoiser"
     _RECORD = ManifoldRecord
-    _RESTORED = ("_learner", "_curves", "_direct", "_handle")
+    _RESTORED = ("_learner", "_curves", "_handle")
     _learner: Learner
     _handle: Handle
     _curves: TensorBoardCallback | None  # of `partial_fit`, whose curves go on from call to call
@@ -275,7 +274,7 @@ class ManifoldDenoiser(Denoiser):
                 edges and tunnels, and "exhaustive" compares all landmarks.
         """
         buffers = submodule(self, "graph_buffers")
-        if not is_compiling() and search == "mixed" and (y := self._direct.denoise(buffers, x, sigma)) is not None:
+        if not is_compiling() and search == "mixed" and (y := direct.denoise(buffers, x, sigma)) is not None:
             return y
         if is_tabular(x):
             return self._tabular(x).by_value(partial(self.forward, search=search), sigma)
@@ -513,7 +512,6 @@ class ManifoldDenoiser(Denoiser):
     def _restore(self, record: ManifoldRecord) -> None:
         self._learner = recipes.learner_for(record.settings, record.noise, record.model, record.memory)
         self._curves = None
-        self._direct = DirectCall()
         self._handle = getattr(self, "_handle", None) or Handle(self.graph_buffers, _method)
 
 

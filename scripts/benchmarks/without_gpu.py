@@ -22,7 +22,7 @@ from torch.utils._python_dispatch import TorchDispatchMode, _disable_current_mod
 from torch.utils._pytree import tree_leaves
 
 from torch_mt.inference import dispatch
-from torch_mt.inference.cuda import backend, launches
+from torch_mt.inference.cuda import backend, plan
 
 Run = Callable[[Any, tuple[int, ...], dict[str, Any]], None]  # takes a kernel, its grid and its arguments
 # The arguments of the kernels that are no part of the model.
@@ -122,26 +122,18 @@ def _traffic(cost: Cost, arguments: dict[str, Any]) -> Iterator[None]:
         yield
 
 
-class _Diverted:
-    """Stands in for a kernel, and hands each of its launches to `run`."""
-
-    def __init__(self, kernel: Any, run: Run) -> None:
-        self._names = kernel.arg_names
-        self._run = partial(run, kernel)
-
-    def __getitem__(self, grid: tuple[int, ...]) -> Callable[..., None]:
-        return lambda *values, **options: self._run(grid, dict(zip(self._names, values, strict=True)) | options)
-
-
 @contextmanager
 def _on_the_cuda_path(run: Run) -> Iterator[None]:
     """Sends CPU tensors down it."""
-    kernels = {name: _Diverted(kernel, run) for name, kernel in vars(launches).items() if name.endswith("_kernel")}
+
+    def launch(kernel: Any, grid: tuple[int, ...], values: list, options: dict[str, Any]) -> None:
+        run(kernel, grid, dict(zip(kernel.arg_names, values, strict=True)) | options)
+
     with (
         mock.patch.dict(os.environ, TORCH_MT_BACKEND="triton"),
         mock.patch.object(backend, "runs_on", lambda _: True),
         mock.patch.object(dispatch, "_triton", mock.Mock(return_value=backend.TritonBackend())),
-        mock.patch.multiple(launches, **kernels),
+        mock.patch.object(plan, "_launch", launch),
     ):
         yield
 

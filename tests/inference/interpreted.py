@@ -11,7 +11,7 @@ from tests import noises
 from tests.by_hand import holding, model_of, random_model, three_gaussians, with_rules
 from tests.support import RECIPES, ROOT, SIGMA, bumps, held, randn, ribbon
 from torch_mt import ManifoldDenoiser, PatchDenoiser, WindowDenoiser
-from torch_mt.inference.cuda import launches
+from torch_mt.inference.cuda import launches, plan
 from torch_mt.inference.cuda.constants import RUNGS
 from torch_mt.inference.cuda.tables import ModelTables
 from torch_mt.inference.interface import MIXED, SEARCHES
@@ -24,7 +24,7 @@ X = ribbon(3, seed=1)[0]
 def by(backend, call, *arguments):
     with (
         mock.patch.dict(os.environ, TORCH_MT_BACKEND=backend),
-        mock.patch.object(launches, "_launch", wraps=launches._launch) as launched,
+        mock.patch.object(plan, "_launch", wraps=plan._launch) as launched,
     ):
         result = call(*arguments)
     assert launched.called == (backend == "triton")

@@ -69,7 +69,7 @@ def test_a_call_is_a_few_launches_with_no_wait_and_no_float64(model, recipe, lev
 def test_a_large_batch_under_heavy_noise_goes_through_products(default, tf32):
     x = X.repeat(1000, 1)
     cost = without_gpu.cost_of(lambda: default(x, 1.0))
-    assert cost.launches == ["enter_kernel", "mm", "shares_kernel", "addmm_", "leave_kernel"]
+    assert cost.launches == ["enter_kernel", "addmm_", "shares_kernel", "addmm_", "leave_kernel"]
 
 
 @pytest.mark.parametrize("name", ["coloured", "rows", "spikes", "gaps", "counts"])
@@ -182,7 +182,7 @@ def test_any_other_failure_is_raised_and_leaves_triton_on(default, failure, monk
     monkeypatch.setenv("TORCH_MT_BACKEND", "triton")
     monkeypatch.setattr(without_gpu.backend, "runs_on", lambda _: True)
     monkeypatch.setattr(dispatch, "_triton", mock.Mock(return_value=without_gpu.backend.TritonBackend()))
-    monkeypatch.setattr(without_gpu.launches, "_launch", launch := mock.Mock(side_effect=[failure, None, None, None]))
+    monkeypatch.setattr(without_gpu.plan, "_launch", launch := mock.Mock(side_effect=[failure, None, None, None]))
     with pytest.raises(type(failure)):
         default(X, 0.1)
     default(X, 0.1)

@@ -78,6 +78,7 @@ class GraphBuffers(FixedDtypes):
 
     _awaited: tuple[set[str], Callable[[dict[str, Tensor]], None]] | None = None
     _moved = _NOTHING  # the model that the buffers held at the last call, if that was not `_on_cpu`
+    shortcut: Any = None  # what `inference.direct` has prepared for the present buffers
 
     def __init__(self, tensors: Mapping[str, Tensor] | None = None, numbers: ModelScalars | None = None) -> None:
         """Empty, or with the `tensors` and the `numbers` of another, on any device."""
@@ -139,7 +140,7 @@ class GraphBuffers(FixedDtypes):
 
     def _before_moving(self) -> None:
         self._integers.mend()
-        self._moved = _NOTHING  # or it would hold on to the memory that the buffers leave
+        self._moved, self.shortcut = _NOTHING, None  # or they would hold on to the memory that the buffers leave
 
     def _after_moving(self) -> None:
         self._integers = _IntegerCopies(buffers_of(self), self._integers)
@@ -180,7 +181,7 @@ class GraphBuffers(FixedDtypes):
                 tensors[name] = resident
             else:
                 setattr(self, name, new if resident.is_cpu else patched(resident, earlier[name], new))
-        self._on_cpu, self._moved = _HeldModel(tensors, model, source), _NOTHING
+        self._on_cpu, self._moved, self.shortcut = _HeldModel(tensors, model, source), _NOTHING, None
         self.numbers = numbers
         self._integers = _IntegerCopies(buffers_of(self), self._integers)
 
@@ -191,6 +192,9 @@ class GraphBuffers(FixedDtypes):
         for name, tensor in stand_ins.items():
             self.register_buffer(name, tensor)
         self._awaited = (set(stand_ins), then)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return super().__getstate__() | {"shortcut": None}
 
     def __setattr__(self, name: str, value: Any) -> None:
         super().__setattr__(name, value)

@@ -128,6 +128,16 @@ def split_product(a: Tensor, b: Tensor) -> Tensor:
     return _SplitProduct.apply(a[None], b)[..., 0, :] if a.ndim == 1 else _SplitProduct.apply(a, b)
 
 
+def add_product(out: Tensor, a: Tensor, b: Tensor, keep: bool) -> None:
+    """Write a @ b to `out` in float32's precision, or with `keep` add it. This is quicker than `exact_products`."""
+    if not (out.is_cuda and _is_lowered("cuda")):
+        out.addmm_(a, b, beta=int(keep))
+    elif keep:
+        out.add_(split_product(a, b))
+    else:
+        out.copy_(split_product(a, b))
+
+
 def widened_product(a: Tensor, b: Tensor) -> Tensor:
     """Compute a @ b by way of float64."""
     return (a.double() @ b.double()).float()

@@ -37,7 +37,7 @@ def _cannot_build(error: Exception) -> bool:
     )
 
 
-def _request_for(model: Model, x: Tensor, sigma: Sigma, search: int) -> RequestedOutputs:
+def request_for(model: Model, x: Tensor, sigma: Sigma, search: int) -> RequestedOutputs:
     """Levels on the host are checked, and those on the device are never read."""
     task = task_for(model.rules, sigma)
     if sigma is None:
@@ -85,7 +85,7 @@ class TritonBackend(TorchBackend):
         found = None
         if x.dtype == torch.float32:
             guarded = sigma is None and is_guarded(model)
-            found = self._tried(launches.denoise, model, x, _request_for(model, x, sigma, search), guarded)
+            found = self._tried(launches.denoise, model, x, request_for(model, x, sigma, search), guarded)
         return found or super().denoise(model, x, sigma, search)
 
     def gradients(
@@ -93,7 +93,7 @@ class TritonBackend(TorchBackend):
     ) -> tuple[Tensor, Tensor]:
         found = None
         if x.dtype == torch.float32 and not torch.is_grad_enabled() and is_ordinary(x) and is_ordinary(grad):
-            asked = _request_for(model, x, sigma, search)
+            asked = request_for(model, x, sigma, search)
             rows, at, slopes = (tensor.detach().contiguous() for tensor in (x, ends, grad))
             found = self._tried(launches.gradients, model, rows, asked, at, slopes, isinstance(sigma, Tensor))
         return found or super().gradients(model, x, sigma, search, ends, grad)

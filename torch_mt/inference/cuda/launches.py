@@ -1,6 +1,7 @@
-"""From a model and a batch of float32 rows to launches of the kernels. Nothing here waits for the device."""
+"""From a model and a batch of float32 rows to a plan of launches. Nothing here waits for the device."""
 
-from functools import cache, lru_cache
+from collections.abc import Callable
+from functools import cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,12 +11,13 @@ from torch.nn.functional import pad
 from triton import next_power_of_2
 
 from ...model import Model
-from ...native.modes import exact_products
+from ...native.modes import add_product
 from ..interface import EXHAUSTIVE, FIRST, MIXED, PROJECT, ZERO
 from ..routes import coarser, rung_of, search_for
 from . import constants as const
 from .frame import enter_kernel, leave_kernel
 from .guard import guard_kernel
+from .plan import Array, Plan, Slot
 from .rows import rows_kernel
 from .shares import shares_kernel
 from .tables import MixtureTables, ModelTables, aligned
@@ -55,6 +57,7 @@ _TABLE, _ROOM = 1 << 26, 1 << 24  # values of the first products at once, and of
 _WORTH_PRODUCTS, _LONGEST_ROW = 1 << 25, 1 << 16
 _PRODUCT_ADVANTAGE = 32  # multiplications of the products that may be spent in vain, for each that a light row needs
 _CANCELLATION = 256  # by which ‖q‖² may exceed the distances that ‖z‖² − 2z·q + ‖q‖² must tell apart
+_PLANS = 1024  # that are kept for a model
 _LIGHT, _HEAVY, _BOTH, _PROJECT = (kind.value for kind in (const.LIGHT, const.HEAVY, const.BOTH, const.PROJECT))
 
 
@@ -67,21 +70,36 @@ class RequestedOutputs(NamedTuple):
     sigma: Tensor | None  # float32 levels [1] or [B] on the device
 
 
-class WeighedRows(NamedTuple):
+class _Route(NamedTuple):
+    """All that the launches depend on, besides the model."""
+
+    batch: int
+    search: int
+    does: int  # see `constants.LIGHT`
+    rung: int | None  # of the one coarser mixture that all rows weigh
+    stride: int | None  # of the levels on the device
+    by_products: bool
+
+
+class _Weighed(NamedTuple):
     """The results of weighing, in graph coordinates."""
 
-    inside: Tensor  # [B, width]: see `rows_kernel`
-    gains: Tensor  # [B]
-    ends: Tensor  # [B]
-    in_sigma: Tensor  # [B, 2]: see `conclude`
+    inside: Array  # [B, width]: see `rows_kernel`
+    gains: Array  # [B]
+    in_sigma: Array  # [B, 2]: see `conclude`
 
 
-def _launch(kernel: Any, grid: tuple[int, ...], warps: int, *arguments: Any) -> None:
-    # Left to itself the assembler spills a little to fit one more program, and prefetching holds more registers still.
-    options = {"num_warps": warps, "num_stages": 1, "maxnreg": min(2048 // warps, 255)}
-    # The lanes of a warp add up a sum each in its own order. If a multiplication were fused into that, their sums
-    # would differ in the last digit, and they could disagree on where to walk. The two products branch on no sum.
-    kernel[grid](*arguments, const.DIGEST, **options, enable_fp_fusion=kernel in (enter_kernel, leave_kernel))
+# The arguments of a run: the rows, the result, `Ends`, the levels or the variance, and those of a backward pass.
+_X, _OUT, _ENDS, _SIGMA, _VARIANCE, _GRAD, _IN_SIGMA = map(Slot, range(7))
+
+
+def _options(warps: int, fused: bool = False, stages: int = 1) -> dict[str, Any]:
+    """The compiler's options. Left to itself the assembler spills a little to fit one more program.
+
+    The lanes of a warp add up a sum each in its own order. If a multiplication were `fused` into that, their sums would
+    differ in the last digit, and they could disagree on where to walk. The two products branch on no sum.
+    """
+    return {"num_warps": warps, "num_stages": stages, "maxnreg": min(2048 // warps, 255), "enable_fp_fusion": fused}
 
 
 def _count(length: int, tile: int) -> int:
@@ -98,46 +116,35 @@ def _moves(check: bool, search: int) -> int:
     )
 
 
-@lru_cache(256)
-def _entering(batch: int, size: int, width: int, subspace: bool) -> tuple[tuple[int, int, int], int, int]:
-    """The grid of `enter_kernel`, whose last axis is the parts of the sum, and the columns and axes of a program."""
-    axes = entering_axes(width)
+def _enter(plan: Plan, tables: ModelTables, batch: int, backward: bool = False) -> Array:
+    """The graph coordinates of the rows or of their gradients, as a sum of parts [parts, B, width]."""
+    size, width, (origin, into, _) = tables.size, tables.width, tables.frame(backward)
+    axes, subspace = entering_axes(width), into.ndim > 1
     grid = (_count(batch, const.ENTERING_ROWS.value), _count(width, axes))
     parts = min(_count(_BUSY, grid[0] * grid[1]), _MOST_PARTS) if subspace else 1
     span = _count(size, parts * _LEAST_SPAN) * _LEAST_SPAN
-    return (*grid, _count(size, span)), span, axes
-
-
-def _enter(tables: ModelTables, x: Tensor, backward: bool = False) -> Tensor:
-    """The graph coordinates of rows or of their gradients, as a sum of parts [parts, B, width]."""
-    (batch, size), width = x.shape, tables.width
-    origin, into, _ = tables.frame(backward)
-    grid, span, axes = _entering(batch, size, width, subspace := into.ndim > 1)
-    z = x.new_empty(grid[2], batch, width)
-    _launch(enter_kernel, grid, 4, x, z, origin, into, batch, span, size, width, subspace, not backward, axes)
+    z = plan.empty(_count(size, span), batch, width)
+    arguments = (_GRAD if backward else _X, z, origin, into, batch, span, size, width, subspace, not backward, axes)
+    plan.launch(enter_kernel, (*grid, z.shape[0]), _options(4, fused=True), *arguments)
     return z
 
 
-def _leave(
-    tables: ModelTables, x: Tensor, grad: Tensor | None, weighed: WeighedRows, measure: bool
-) -> tuple[Tensor, Tensor]:
-    """The estimates or the gradients, and with `measure` the `sums` of `leave_kernel`."""
-    (batch, size), backward = x.shape, grad is not None
-    origin, _, out_of = tables.frame(backward)
+def _leave(plan: Plan, tables: ModelTables, weighed: _Weighed, backward: bool, measure: bool) -> Array:
+    """Write the estimates or the gradients. With `measure` this gives the `sums` of `leave_kernel`."""
+    (batch, width), size, (origin, _, out_of) = weighed.inside.shape, tables.size, tables.frame(backward)
     columns = _count(size, const.LEAVING_COLUMNS.value)
-    out, sums = torch.empty_like(x), x.new_empty(batch, columns) if measure else x
-    arguments = (grad if backward else x, x, weighed.inside, weighed.gains, out, sums, origin, out_of)
-    numbers = (batch, 1 / tables.model.rules.sigma, size, tables.width, out_of.ndim > 1, backward, measure)
-    _launch(leave_kernel, (_count(batch, const.LEAVING_ROWS.value) * columns,), 4, *arguments, *numbers)
-    return out, sums
+    sums = plan.empty(batch * measure, columns)
+    arguments = (_GRAD if backward else _X, _X, weighed.inside, weighed.gains, _OUT, sums, origin, out_of)
+    numbers = (batch, 1 / tables.model.rules.sigma, size, width, out_of.ndim > 1, backward, measure)
+    grid = (_count(batch, const.LEAVING_ROWS.value) * columns,)
+    plan.launch(leave_kernel, grid, _options(4, fused=True), *arguments, *numbers)
+    return sums
 
 
-def _levels(asked: RequestedOutputs, like: Tensor, rows: slice | None = None) -> tuple[Tensor, int, float]:
-    """The noise levels of a call, as the kernels' `level_of` takes them."""
-    sigma = asked.sigma
-    if sigma is None or sigma.shape[0] == 1:
-        return like if sigma is None else sigma, 0, asked.variance
-    return sigma if rows is None else sigma[rows], sigma.stride(0), asked.variance
+def _mixtures(tables: ModelTables, search: int, rung: int | None, levels: bool) -> MixtureTables:
+    if rung is not None:
+        return ModelTables(coarser(tables.model, rung)).mixtures()
+    return tables.mixtures(levels and tables.model.rules.coarsen and search != EXHAUSTIVE)
 
 
 def _products_pay(tables: ModelTables, mixtures: MixtureTables, asked: RequestedOutputs, batch: int) -> bool:
@@ -151,104 +158,168 @@ def _products_pay(tables: ModelTables, mixtures: MixtureTables, asked: Requested
     )
 
 
-def _by_products(
-    tables: ModelTables, mixtures: MixtureTables, asked: RequestedOutputs, given: list[Tensor], weighed: WeighedRows
-) -> None:
-    vectors, (length, width) = mixtures.vectors, mixtures.vectors.shape
-    given = [parts[0] if len(parts) == 1 else parts.sum(0) for parts in given]
-    tile = row_tile(width, 1 if tables.model.mixture.bases.shape[1] <= FEW_DIRECTIONS else 4)
-    step = _count(_TABLE, len(given) * length * const.ENTERING_ROWS.value) * const.ENTERING_ROWS.value
-    numbers = (length, tables.rank, width, asked.sigma is not None, len(given) > 1, tile.columns, 2 * tile.warps)
-    with exact_products(vectors):
-        for first in range(0, len(weighed.ends), step):
-            some = slice(first, first + step)
-            part, z = WeighedRows._make(values[some] for values in weighed), [rows[some] for rows in given]
-            products = [rows @ vectors.T for rows in z]
-            arguments = (products[0], products[-1], z[0], z[-1], *part, *_levels(asked, vectors, some))
-            _launch(shares_kernel, (len(z[0]),), tile.warps, *arguments, *mixtures[:2], *numbers)
-            part.inside.addmm_(products[0], vectors)
-
-
-def _weigh(tables: ModelTables, asked: RequestedOutputs, given: list[Tensor], ends: Tensor) -> WeighedRows:
-    """Launch the weighing.
-
-    `given` is what `_enter` gave for the rows, and in a backward pass for their gradients too.
-    """
-    z, backward, model = given[0], len(given) > 1, tables.model
-    (parts, batch, width), coarsen = z.shape, model.rules.coarsen and asked.search != EXHAUSTIVE
-    gains = z.new_empty(batch)
-    weighed = WeighedRows(z.new_empty(batch, width), gains, ends, z.new_empty(batch, 2) if backward else gains)
-    if asked.sigma is not None:
-        does = _BOTH
+def _route_for(tables: ModelTables, asked: RequestedOutputs, batch: int) -> _Route:
+    rules, sigma, rung, stride = tables.model.rules, asked.sigma, None, None
+    if sigma is not None:
+        does, stride = _BOTH, sigma.stride(0) if sigma.shape[0] > 1 else 0
+    elif asked.task == PROJECT or asked.variance <= rules.walk_limit:
+        return _Route(batch, asked.search, _PROJECT if asked.task == PROJECT else _LIGHT, None, None, False)
     else:
-        does = _PROJECT if asked.task == PROJECT else _HEAVY if asked.variance > model.rules.walk_limit else _LIGHT
-    if does == _HEAVY and coarsen:
-        tables = ModelTables(model := coarser(model, int(rung_of(np.array(asked.variance)))))
-    mixtures = tables.mixtures(coarsen and asked.sigma is not None)
-    if does in (_HEAVY, _BOTH) and _products_pay(tables, mixtures, asked, batch):
-        _by_products(tables, mixtures, asked, given, weighed)
+        does = _HEAVY
+        if rules.coarsen and asked.search != EXHAUSTIVE:
+            rung = int(rung_of(np.array(asked.variance)))
+    mixtures = _mixtures(tables, asked.search, rung, sigma is not None)
+    return _Route(batch, asked.search, does, rung, stride, _products_pay(tables, mixtures, asked, batch))
+
+
+def _add_up(parts: Tensor, total: Tensor) -> None:
+    torch.sum(parts, 0, out=total)
+
+
+def _by_products(
+    plan: Plan, tables: ModelTables, mixtures: MixtureTables, route: _Route, given: list[Array], weighed: _Weighed
+) -> None:
+    vectors, (length, width), batch = mixtures.vectors, mixtures.vectors.shape, route.batch
+    totals = [parts if parts.shape[0] == 1 else plan.empty(batch, width) for parts in given]
+    for parts, total in zip(given, totals, strict=True):
+        if total is not parts:
+            plan.call(_add_up, parts, total)
+    tile = row_tile(width, 1 if mixtures.directions <= FEW_DIRECTIONS else 4)
+    step = min(_count(_TABLE, len(given) * length), batch)
+    products = [plan.empty(step, length) for _ in given]
+    arguments = (
+        products[0],
+        products[-1],
+        totals[0],
+        totals[-1],
+        *weighed,
+        _ENDS,
+        _SIGMA,
+        route.stride or 0,
+        _VARIANCE,
+    )
+    numbers = (length, tables.rank, width, route.stride is not None, len(given) > 1, tile.columns, 2 * tile.warps)
+    for first in range(0, batch, step):
+        count = min(step, batch - first)
+        for product, total in zip(products, totals, strict=True):
+            plan.call(add_product, product.rows(0, count), total.rows(first, count), vectors.T, False)
+        plan.launch(shares_kernel, (count,), _options(tile.warps), *arguments, first, *mixtures[:2], *numbers)
+        plan.call(add_product, weighed.inside.rows(first, count), products[0].rows(0, count), vectors, True)
+
+
+def _weigh(plan: Plan, tables: ModelTables, route: _Route, given: list[Array]) -> _Weighed:
+    """`given` is what `_enter` gave for the rows, and in a backward pass for their gradients too."""
+    (parts, batch, width), backward, model = given[0].shape, len(given) > 1, tables.model
+    weighed = _Weighed(plan.empty(batch, width), plan.empty(batch), plan.empty(batch * backward, 2))
+    does, levels = route.does, route.stride is not None
+    mixtures = _mixtures(tables, route.search, route.rung, levels)
+    if route.by_products:
+        _by_products(plan, tables, mixtures, route, given, weighed)
         if does == _HEAVY:
             return weighed
         does = _LIGHT  # after the products, which write to all rows
     tile = row_tile(width, 8 if mixtures.neighbours * width > _LONGEST_ROW else 4 if does == _HEAVY else 1)
-    arguments = (z, given[-1], *weighed, *_levels(asked, z), parts, *mixtures[:2])
-    numbers = (tables.rank, _moves(model.rules.check, search_for(model, asked.search)), width)
-    shape = (does, asked.sigma is not None, backward, tile.columns, tile.rows, model.graph.tangents)
-    _launch(rows_kernel, (batch,), tile.warps, *arguments, *numbers, *shape)
+    arguments = (given[0], given[-1], *weighed, _ENDS, _SIGMA, route.stride or 0, _VARIANCE, parts, *mixtures[:2])
+    numbers = (tables.rank, _moves(model.rules.check, search_for(model, route.search)), width)
+    shape = (does, levels, backward, tile.columns, tile.rows, model.graph.tangents)
+    plan.launch(rows_kernel, (batch,), _options(tile.warps), *arguments, *numbers, *shape)
     return weighed
 
 
-def _guard(tables: ModelTables, x: Tensor, z: Tensor, ends: Tensor, left: tuple[Tensor, Tensor] | None) -> None:
-    """Launch the test of residuals. `left` is what `_leave` gave, or None if `ends` names the suspects."""
-    (batch, size), width, model = x.shape, tables.width, tables.model
-    (origin, _, decoder), residual, (out, sums) = tables.frame(), tables.residual(), left or (x, x)
+def _guard(plan: Plan, tables: ModelTables, z: Array, sums: Array | None) -> None:
+    """Test the residuals. `sums` is what `_leave` gave, or None if the ends name the suspects."""
+    (parts, batch, width), size, model = z.shape, tables.size, tables.model
     own_room, tile = width + aligned(size) * (1 + (model.frame.whitener is not None)), row_tile(width, 4)
-    programs = min(batch, _BUSY, _count(_ROOM, own_room))
-    arguments = (x, z, sums, out, ends, x.new_empty(programs, own_room), batch, z.shape[0])
-    numbers = (tables.rank, _moves(model.rules.check, search_for(model, MIXED)), size, width, sums.shape[1])
-    shape = (left is not None, tile.columns, tile.rows, model.graph.tangents)
-    model_part = (origin, decoder, *residual, *tables.mixtures()[:2])
-    _launch(guard_kernel, (programs,), tile.warps, *arguments, *model_part, *numbers, *shape)
+    programs, (origin, _, decoder) = min(batch, _BUSY, _count(_ROOM, own_room)), tables.frame()
+    arguments = (_X, z, sums or _X, _OUT, _ENDS, plan.empty(programs, own_room), batch, parts)
+    model_part = (origin, decoder, *tables.residual(), *tables.mixtures()[:2])
+    numbers = (tables.rank, _moves(model.rules.check, search_for(model, MIXED)), size, width)
+    shape = (sums.shape[1] if sums else 0, sums is not None, tile.columns, tile.rows, model.graph.tangents)
+    plan.launch(guard_kernel, (programs,), _options(tile.warps), *arguments, *model_part, *numbers, *shape)
+
+
+def _forward(plan: Plan, tables: ModelTables, route: _Route, guarded: bool) -> None:
+    z = _enter(plan, tables, route.batch)
+    sums = _leave(plan, tables, _weigh(plan, tables, route, [z]), False, guarded)
+    if guarded:
+        _guard(plan, tables, z, sums)
+
+
+def _gradient_in_sigma(terms: Tensor, sums: Tensor, out: Tensor) -> None:
+    torch.addcmul(terms[:, 0], terms[:, 1], sums.sum(1), out=out)
+
+
+def _backward(plan: Plan, tables: ModelTables, route: _Route, in_sigma: bool) -> None:
+    weighed = _weigh(plan, tables, route, [_enter(plan, tables, route.batch, backward) for backward in (False, True)])
+    sums = _leave(plan, tables, weighed, True, in_sigma)
+    if in_sigma:
+        plan.call(_gradient_in_sigma, weighed.in_sigma, sums, _IN_SIGMA)
+
+
+def _testing(plan: Plan, tables: ModelTables, batch: int) -> None:
+    _guard(plan, tables, _enter(plan, tables, batch), None)
+
+
+def _planned(build: Callable[..., None], tables: ModelTables, *arguments: Any) -> Plan:
+    plan = tables.plans.get((build, *arguments))
+    if plan is None:
+        if len(tables.plans) >= _PLANS:
+            tables.plans.clear()
+        build(plan := Plan(), tables, *arguments)
+        tables.plans[build, *arguments] = plan
+    return plan
+
+
+def is_aligned(x: Tensor) -> bool:
+    """Whether rows start where the kernels were compiled to find them, at a multiple of 16 bytes."""
+    return not x.data_ptr() % 16
+
+
+def _aligned(x: Tensor) -> Tensor:
+    return x if is_aligned(x) else x.clone()
+
+
+def forward_plan(model: Model, batch: int, asked: RequestedOutputs, guarded: bool) -> Plan:
+    tables = ModelTables(model)
+    return _planned(_forward, tables, _route_for(tables, asked, batch), guarded)
+
+
+def run_forward(plan: Plan, x: Tensor, batch: int, sigma: Tensor | None, variance: float) -> tuple[Tensor, Tensor]:
+    """The estimates of contiguous, aligned samples of any shape, and their `Ends`."""
+    out, ends = torch.empty_like(x), x.new_empty(batch, dtype=torch.int64)
+    plan.run(x, out, ends, x if sigma is None else sigma, variance)
+    return out, ends
 
 
 def denoise(model: Model, x: Tensor, asked: RequestedOutputs, guarded: bool) -> tuple[Tensor, Tensor]:
-    tables = ModelTables(model)
-    z = _enter(tables, x)
-    weighed = _weigh(tables, asked, [z], x.new_empty(x.shape[0], dtype=torch.int64))
-    left = _leave(tables, x, None, weighed, guarded)
-    if guarded:
-        _guard(tables, x, z, weighed.ends, left)
-    return left[0], weighed.ends
+    batch = x.shape[0]
+    return run_forward(forward_plan(model, batch, asked, guarded), _aligned(x), batch, asked.sigma, asked.variance)
 
 
 def gradients(
     model: Model, x: Tensor, asked: RequestedOutputs, ends: Tensor, grad: Tensor, in_sigma: bool
 ) -> tuple[Tensor, Tensor]:
     """The gradient in σ costs another read of x, and holds nothing unless it is asked for."""
-    tables = ModelTables(model)
-    weighed = _weigh(tables, asked, [_enter(tables, x), _enter(tables, grad, backward=True)], ends)
-    in_x, sums = _leave(tables, x, grad, weighed, in_sigma)
-    return in_x, weighed.in_sigma[:, 0].addcmul(weighed.in_sigma[:, 1], sums.sum(1)) if in_sigma else weighed.gains
+    tables, found = ModelTables(model), (torch.empty_like(x), x.new_empty(x.shape[0]))
+    plan = _planned(_backward, tables, _route_for(tables, asked, x.shape[0]), in_sigma)
+    sigma = x if asked.sigma is None else asked.sigma
+    plan.run(_aligned(x), found[0], ends, sigma, asked.variance, _aligned(grad), found[1])
+    return found
 
 
 def unfamiliar(model: Model, x: Tensor, suspects: Tensor) -> Tensor:
-    tables, found = ModelTables(model), suspects.clone(memory_format=torch.contiguous_format)
-    _guard(tables, x, _enter(tables, x), found, None)
+    x, found = _aligned(x), suspects.clone(memory_format=torch.contiguous_format)
+    _planned(_testing, ModelTables(model), x.shape[0]).run(x, x, found)
     return found
 
 
 def locate(model: Model, z: Tensor, variance: Tensor, search: int) -> Tensor:
     """What the reference's `locate` returns, in float32 or float64."""
-    tables, out = ModelTables(model), z.new_empty(len(z), 3, dtype=torch.int64)
+    tables, out, plan = ModelTables(model), z.new_empty(len(z), 3, dtype=torch.int64), Plan()
     z, tile = pad(z, (0, tables.width - tables.rank)).contiguous(), row_tile(tables.width, 1)
-    arguments = (z, variance.to(z.dtype).contiguous(), out, model.mixture.ranks.contiguous())
-    shape = (
-        tables.rank,
-        _moves(model.rules.check, search),
-        tables.width,
-        tile.columns,
-        tile.rows,
-        model.graph.tangents,
-    )
-    _launch(walk_kernel, (len(z),), tile.warps, *arguments, *tables.mixtures()[:2], *shape)
+    arguments = (z, variance.to(z.dtype).contiguous(), out, model.mixture.ranks.contiguous(), *tables.mixtures()[:2])
+    numbers = (tables.rank, _moves(model.rules.check, search), tables.width)
+    shape = (tile.columns, tile.rows, model.graph.tangents)
+    plan.launch(walk_kernel, (len(z),), _options(tile.warps), *arguments, *numbers, *shape)
+    plan.run(z)
     return out

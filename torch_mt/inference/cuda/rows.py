@@ -63,9 +63,10 @@ def _posterior(
     # Each slot sums its own components, by the weights exp(evidence − top). The linear model is in the first.
     top, mean, pulled, slope, drift = linear_model(z, g, v, weak, reals, rank)
     total = (tl.arange(0, ROWS)[:, None] == 0).to(tl.float32)
-    value = tl.sum(g * mean)
-    means, pulls = total * mean, total * (pulled + value / v * mean)
-    values, slopes, drifts = total * value, total * slope, total * (drift + value * slope)
+    # Each g·mean counts from that of the likeliest component so far, or the covariances would cancel under weak noise.
+    base = tl.sum(g * mean)
+    means, pulls = total * mean, total * pulled
+    values, slopes, drifts = tl.zeros_like(total), total * slope, total * drift
 
     for first in range(0, count, ROWS):
         slot = (first + tl.arange(0, ROWS))[:, None]
@@ -91,15 +92,18 @@ def _posterior(
         evidence = tl.where(slot < count, evidence + tl.load(constants + near), float("-inf"))
         higher = tl.maximum(top, tl.max(tl.max(evidence, 0), 0))
         fade, weight = tl.exp(top - higher), tl.exp(evidence - higher)
+        if BACKWARD:
+            own_value = inner(g, own_mean)
+            leading = tl.max(tl.max(tl.where(evidence == higher, own_value, float("-inf")), 0), 0)
+            leading = tl.where(higher > top, leading, base)
+            shift, own_value, base = base - leading, own_value - leading, leading
+            pulls = (pulls + shift / v * means) * fade + weight * (own_pull + own_value / v * own_mean)
+            values = (values + shift * total) * fade + weight * own_value
+            drifts = (drifts + shift * slopes) * fade + weight * (own_drift + own_value * own_slope)
+            slopes = slopes * fade + weight * own_slope
         top = higher
         total = total * fade + weight
         means = means * fade + weight * own_mean
-        if BACKWARD:
-            own_value = inner(g, own_mean)
-            pulls = pulls * fade + weight * (own_pull + own_value / v * own_mean)
-            values = values * fade + weight * own_value
-            slopes = slopes * fade + weight * own_slope
-            drifts = drifts * fade + weight * (own_drift + own_value * own_slope)
 
     norm = 1 / _total(total)
     mean, value = tl.sum(means, 0)[None, :] * norm, _total(values) * norm
@@ -110,7 +114,7 @@ def _posterior(
 # fmt: off
 @triton.jit(do_not_specialize=["parts", "stride", "rank", "moves"], do_not_specialize_on_alignment=["sigma", "ends"])
 def rows_kernel(
-    z, grad_z, inside, gains, ends, in_sigma, sigma, stride, variance, parts, reals, indices, rank, moves,
+    z, grad_z, inside, gains, in_sigma, ends, sigma, stride, variance, parts, reals, indices, rank, moves,
     width: tl.constexpr, DOES: tl.constexpr, LEVELS: tl.constexpr, BACKWARD: tl.constexpr,
     COLUMNS: tl.constexpr, ROWS: tl.constexpr, TANGENTS: tl.constexpr,
     DIGEST: tl.constexpr,

@@ -28,18 +28,20 @@ def _directions(
 
 
 # fmt: off
-@triton.jit(do_not_specialize=["stride", "rank"], do_not_specialize_on_alignment=["sigma", "gains", "ends", "in_sigma"])
+@triton.jit(do_not_specialize=["stride", "skipped", "rank"], do_not_specialize_on_alignment=["sigma", "ends"])
 def shares_kernel(
-    table, pulls, z, grad_z, inside, gains, ends, in_sigma, sigma, stride, variance, reals, indices, length, rank,
-    width: tl.constexpr, LEVELS: tl.constexpr, BACKWARD: tl.constexpr, COLUMNS: tl.constexpr, DIRECTIONS: tl.constexpr,
-    DIGEST: tl.constexpr,
+    table, pulls, z, grad_z, inside, gains, in_sigma, ends, sigma, stride, variance, skipped, reals, indices, length,
+    rank, width: tl.constexpr, LEVELS: tl.constexpr, BACKWARD: tl.constexpr, COLUMNS: tl.constexpr,
+    DIRECTIONS: tl.constexpr, DIGEST: tl.constexpr,
 ):
     # fmt: on
     """Rewrites the first product `table` [B, length], and stores in `inside` what the second is added to.
 
-    With BACKWARD, `pulls` is that product of the gradient. Light rows are left alone.
+    With BACKWARD, `pulls` is that product of the gradient. Both begin after the `skipped` rows of the other arrays.
+    Light rows are left alone.
     """
-    row = tl.program_id(0).to(tl.int64)
+    line = tl.program_id(0).to(tl.int64)
+    row = skipped + line
     level = level_of(sigma, row, stride, variance, reals, LEVELS)
     if LEVELS and (level > tl.load(reals + const.WALK_LIMIT)) == 0:
         return
@@ -49,8 +51,8 @@ def shares_kernel(
     g = load_vectors(grad_z, row, width, COLUMNS) if BACKWARD else own_z
     energy, g_z = tl.sum(own_z * own_z), tl.sum(g * own_z)
     _vectors, variances, constants, start, size, k = mixture_at(reals, indices, v, True, width)
-    table += row * length
-    products, pulls = table + start, pulls + row * length + start
+    table += line * length
+    products, pulls = table + start, pulls + line * length + start
     squares = constants + length
 
     # The landmarks' own places take their log evidence, and with BACKWARD g·mean. The sums are by exp(evidence − top).

@@ -22,6 +22,7 @@ from ..interface import free_directions
 from ..reference.familiarity import LAGS, energy_limits, misfit_limit, structure_limit, usual_correlations
 from ..routes import coarser, rung_of
 from .constants import RUNGS, SPECTRUM
+from .plan import Plan
 
 T = TypeVar("T")
 ALIGNMENT = 16  # values. Triton reads four at a time only where it knows a length to be a multiple of this.
@@ -64,6 +65,7 @@ class MixtureTables(NamedTuple):
     reach: float  # the largest of their squared lengths
     spread: float  # the mean variance of a cell, in all of its directions
     neighbours: float  # the mean number of vectors that a row weighs after a walk
+    directions: int  # of each landmark
 
 
 def _links(graph: Graph) -> list[Tensor]:
@@ -118,7 +120,7 @@ def _mixtures(model: Model, coarsen: bool) -> MixtureTables:
     spread = float(parts[0][1][finest.size :].sum() / finest.size + (finest.rank - k) * finest.normal_variance.mean())
     neighbours = (1 + float(model.graph.edge_spans[:, 1].float().mean())) * (k + 1)
     vectors = reals[SPECTRUM.value + width :][: vectors.numel()].view_as(vectors)
-    return MixtureTables(reals, indices, vectors, float(squares.max()), spread, neighbours)
+    return MixtureTables(reals, indices, vectors, float(squares.max()), spread, neighbours, k)
 
 
 class GuardTables(NamedTuple):
@@ -143,9 +145,11 @@ class ModelTables:
 
     def __init__(self, model: Model) -> None:
         self.model = model
-        self.rank = model.mixture.rank
+        self.size, self.rank = model.sizes()
         self.width = aligned(self.rank)
-        self._kept: dict[tuple, Any] = cached(model, "kernels", dict)
+        self._kept: dict[tuple, Any]
+        self.plans: dict[tuple, Plan]
+        self._kept, self.plans = cached(model, "kernels", lambda: ({}, {}))
 
     def _derived(self, derive: Callable[..., T], *arguments: bool) -> T:
         with plain_torch():

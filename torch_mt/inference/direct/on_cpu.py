@@ -1,11 +1,6 @@
-"""The shortest way to the CPU kernel, for the plain calls of which loops make thousands.
-
-On a few rows, the general way through the checks, the operator and a back end takes several times as long as the
-kernel. This one asks only whether a call is of the plainest kind, and leaves every other to that.
-"""
+"""The shortest way to the CPU kernel."""
 
 import math
-from operator import attrgetter, is_
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,21 +8,17 @@ import torch
 from numpy import ndarray
 from torch import Tensor
 
-from ..model.buffers import GraphBuffers
-from ..native.jit import Compiled, for_types_of
-from ..native.torch_private import buffers_of, is_ordinary, is_unwatched, versions_of
-from .call import decode
-from .cpu import backward, forward
-from .cpu.backend import NumbaBackend
-from .cpu.forward import LANDMARK, SUSPECT, walking, weighing_all
-from .cpu.packed import PackedModel, borrow, packed_frame, packed_once
-from .dispatch import is_forced
-from .interface import MIXED, POSTERIOR, SHARE_SHIFT, TRAINING_VARIANCE, task_for, variances_on_host
-from .reference.familiarity import is_guarded
-from .routes import routes, rung_of, search_for
-
-_LEVELS = 2048  # that are remembered, which is more than a sampler has
-_REQUIRES_GRAD = attrgetter("requires_grad")
+from ...model import Model
+from ...native.jit import Compiled, for_types_of
+from ...native.torch_private import is_ordinary
+from ..cpu import backward, forward
+from ..cpu.backend import NumbaBackend
+from ..cpu.forward import LANDMARK, SUSPECT, walking, weighing_all
+from ..cpu.packed import PackedModel, borrow, packed_frame, packed_once
+from ..interface import MIXED, POSTERIOR, SHARE_SHIFT, TRAINING_VARIANCE, task_for, variances_on_host
+from ..reference.familiarity import is_guarded
+from ..routes import routes, rung_of, search_for
+from .plain import REMEMBERED, is_plain
 
 
 class _Way(NamedTuple):
@@ -39,26 +30,20 @@ class _Way(NamedTuple):
     walks: bool
 
 
-class _DirectModel:
+class OnCpu:
     """What the calls need of a model on the CPU."""
 
-    def __init__(self, buffers: GraphBuffers) -> None:
-        model = self.model = buffers.model()
-        self.numbers = buffers.numbers
-        self.tensors = list(buffers_of(buffers).values())
-        self.used = model.tensors()
-        self.versions = versions_of(self.used)
-        self.floats = [tensor for tensor in self.tensors if tensor.is_floating_point() and tensor.numel()]
+    def __init__(self, model: Model) -> None:
+        self.model = model
         self.row = (1, model.frame.size)
         self.shape = tuple(model.facts.shape)
         self.lone = (self.shape, (1, *self.shape))
         self.search = search_for(model, MIXED)
         self.guarded = is_guarded(model)
-        given = decode(model, 1.0)
-        self._scales = model.aligned is None and given.plain and not given.white
+        self._scales = is_plain(model, 1.0)
         self._by_rung: dict[int, PackedModel] = {}
         self.ways: dict[float | None, _Way | None] = {None: None}  # of the levels that were given lately
-        if model.aligned is None and model.facts.noise.plain:
+        if is_plain(model, None):
             self.ways[None] = self._way_at(TRAINING_VARIANCE, task_for(model.rules, None))
         self.kernels: dict[bool, Compiled] = {}  # for one row, by whether it walks
 
@@ -72,10 +57,23 @@ class _DirectModel:
     def way_for(self, sigma: float) -> _Way | None:
         if not (self._scales and 0 < sigma < math.inf):
             return None
-        if len(self.ways) > _LEVELS:
+        if len(self.ways) > REMEMBERED:
             self.ways = {None: self.ways[None]}
         way = self.ways[sigma] = self._way_at(variances_on_host(self.model.rules, sigma)[0], POSTERIOR)
         return way
+
+    def call(self, x: Tensor, sigma: Any) -> Tensor | None:
+        if type(sigma) is Tensor or not x.is_cpu:
+            return None
+        way = self.ways.get(sigma) or (None if sigma is None else self.way_for(sigma))
+        if way is None:
+            return None
+        values = x.detach().numpy() if x.requires_grad else x.numpy()
+        if not values.flags.c_contiguous or values.shape[-len(self.shape) :] != self.shape:
+            return None
+        if x.requires_grad and torch.is_grad_enabled():
+            return _WithGradient.apply(x, values, self, way, sigma)
+        return self.denoise(values, way, self.guarded and sigma is None)[0]
 
     def denoise(self, values: ndarray, way: _Way, guarded: bool) -> tuple[Tensor, ndarray]:
         """The estimates of contiguous samples, and what the kernel found, with a row to spare for one sample."""
@@ -109,7 +107,7 @@ class _WithGradient(torch.autograd.Function):
     """The same call, for an x that requires a gradient."""
 
     @staticmethod
-    def forward(ctx: Any, x: Tensor, values: ndarray, known: _DirectModel, way: _Way, sigma: float | None) -> Tensor:
+    def forward(ctx: Any, x: Tensor, values: ndarray, known: OnCpu, way: _Way, sigma: float | None) -> Tensor:
         y, found = known.denoise(values, way, known.guarded and sigma is None)
         ctx.save_for_backward(x)
         ctx.call = (known, way, sigma, found[: values.size // known.row[1], LANDMARK])
@@ -131,39 +129,3 @@ class _WithGradient(torch.autograd.Function):
             )
             in_x = torch.from_numpy(found[0].reshape(x.shape))
         return in_x, None, None, None, None
-
-
-class DirectCall:
-    """A denoiser's shortcut to the CPU kernel, which keeps the packed model while the buffers are unchanged."""
-
-    def __init__(self) -> None:
-        self._prepared: _DirectModel | None = None
-
-    def denoise(self, buffers: GraphBuffers, x: Any, sigma: Any) -> Tensor | None:
-        """What `m(x, sigma)` gives, or None if the call must take the general way."""
-        if type(x) is not Tensor or x.dtype is not torch.float32 or not x.is_cpu or not is_unwatched() or is_forced():
-            return None
-        if type(sigma) is Tensor and sigma.is_cpu and not (sigma.ndim or sigma.requires_grad or sigma.is_complex()):
-            sigma = float(sigma)  # as a loop over a schedule gives it
-        if sigma is not None and type(sigma) is not float:
-            return None
-        known = self._prepared
-        if (
-            known is None
-            or known.numbers is not buffers.numbers
-            or not all(map(is_, buffers_of(buffers).values(), known.tensors))
-            or known.versions != versions_of(known.used)
-            or any(map(_REQUIRES_GRAD, known.floats))  # which the buffers refuse
-        ):
-            if not buffers.model().mixture.landmarks.is_cpu:
-                return None
-            known = self._prepared = _DirectModel(buffers)
-        way = known.ways.get(sigma) or (None if sigma is None else known.way_for(sigma))
-        if way is None:
-            return None
-        values = x.detach().numpy() if x.requires_grad else x.numpy()
-        if not values.flags.c_contiguous or values.shape[-len(known.shape) :] != known.shape:
-            return None
-        if x.requires_grad and torch.is_grad_enabled():
-            return _WithGradient.apply(x, values, known, way, sigma)
-        return known.denoise(values, way, known.guarded and sigma is None)[0]
