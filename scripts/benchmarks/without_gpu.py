@@ -20,6 +20,7 @@ from torch import Tensor
 from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode, _disable_current_modes
 from torch.utils._pytree import tree_leaves
+from triton.backends.compiler import GPUTarget
 
 from torch_mt.inference import dispatch
 from torch_mt.inference.cuda import backend, plan
@@ -123,18 +124,24 @@ def _traffic(cost: Cost, arguments: dict[str, Any]) -> Iterator[None]:
 
 
 @contextmanager
-def _on_the_cuda_path(run: Run) -> Iterator[None]:
+def _on_the_cuda_path() -> Iterator[None]:
     """Sends CPU tensors down it."""
-
-    def launch(kernel: Any, grid: tuple[int, ...], values: list, options: dict[str, Any]) -> None:
-        run(kernel, grid, dict(zip(kernel.arg_names, values, strict=True)) | options)
-
     with (
         mock.patch.dict(os.environ, TORCH_MT_BACKEND="triton"),
         mock.patch.object(backend, "runs_on", lambda _: True),
         mock.patch.object(dispatch, "_triton", mock.Mock(return_value=backend.TritonBackend())),
-        mock.patch.object(plan, "_launch", launch),
     ):
+        yield
+
+
+@contextmanager
+def _diverted(run: Run) -> Iterator[None]:
+    """Hands each launch of the CUDA path to `run`."""
+
+    def launch(kernel: Any, grid: tuple[int, ...], values: list, options: dict[str, Any]) -> None:
+        run(kernel, grid, dict(zip(kernel.arg_names, values, strict=True)) | options)
+
+    with _on_the_cuda_path(), mock.patch.object(plan, "_launch", launch):
         yield
 
 
@@ -158,29 +165,45 @@ def cost_of(call: Callable[[], object], interpret: bool = False) -> Cost:
         with _disable_current_modes(), torch._C.DisableTorchFunction(), _traffic(cost, arguments):
             kernel[grid](**arguments)
 
-    with _on_the_cuda_path(lambda _kernel, _grid, arguments: _skip(arguments)):
+    with _diverted(lambda _kernel, _grid, arguments: _skip(arguments)):
         call()
-    with _on_the_cuda_path(run), _Reads(cost), _Operations(cost):
+    with _diverted(run), _Reads(cost), _Operations(cost):
         call()
     return cost
+
+
+def _driver(capability: int) -> SimpleNamespace:
+    active = mock.Mock()
+    active.get_current_device.return_value = capability
+    active.get_current_target.return_value = GPUTarget("cuda", capability, 32)
+    return SimpleNamespace(active=active)
 
 
 @contextmanager
 def compiling_for(capability: int) -> Iterator[list[Any]]:
     """Triton binds and compiles each launch as it would for that GPU, and runs none. Yields a list of the binaries."""
-    from triton.backends.compiler import GPUTarget
-
     binaries = []
 
     def run(kernel: Any, grid: tuple[int, ...], arguments: dict[str, Any]) -> None:
         binaries.append(kernel.run(grid=grid, warmup=True, **arguments))
         _skip(arguments)
 
-    driver = mock.Mock()
-    driver.get_current_device.return_value = capability
-    driver.get_current_target.return_value = GPUTarget("cuda", capability, 32)
-    with mock.patch("triton.runtime.jit.driver", SimpleNamespace(active=driver)), _on_the_cuda_path(run):
+    with mock.patch("triton.runtime.jit.driver", _driver(capability)), _diverted(run):
         yield binaries
+
+
+@contextmanager
+def launching_through(launch: Callable[..., None]) -> Iterator[None]:
+    """Triton compiles for sm_80 as usual, and `launch` stands in for the driver's launcher."""
+    driver = _driver(80)
+    driver.active.get_current_stream.return_value = 7
+    with (
+        mock.patch("triton.runtime.jit.driver", driver),
+        mock.patch.object(plan, "driver", driver),
+        mock.patch.multiple(plan.CompiledKernel, run=staticmethod(launch), _init_handles=mock.Mock(), create=True),
+        _on_the_cuda_path(),
+    ):
+        yield
 
 
 def resources(binary: Any) -> tuple[int, int, int]:

@@ -2,6 +2,7 @@
 
 import os
 from dataclasses import replace
+from functools import partial
 from unittest import mock
 
 import torch
@@ -12,7 +13,7 @@ from tests.by_hand import holding, model_of, random_model, three_gaussians, with
 from tests.support import RECIPES, ROOT, SIGMA, bumps, held, randn, ribbon
 from torch_mt import ManifoldDenoiser, PatchDenoiser, WindowDenoiser
 from torch_mt.inference.cuda import launches, plan
-from torch_mt.inference.cuda.constants import RUNGS
+from torch_mt.inference.cuda.constants import LEAVING_COLUMNS, RUNGS
 from torch_mt.inference.cuda.tables import ModelTables
 from torch_mt.inference.interface import MIXED, SEARCHES
 from torch_mt.inference.reference import walk as reference
@@ -100,6 +101,15 @@ def every_level():
         assert_rows_close(by("triton", model, noisy, levels), by("torch", model, noisy.double(), levels), 2e-5)
     agrees(holding(with_rules(three_gaussians(), walk_limit=0.0, linear_share=0.1)), randn(3, 7), None)
     assert by("triton", model, X, torch.tensor([-1, torch.nan, torch.inf])).isnan().all()
+
+
+def gradients_under_weak_noise():
+    """One landmark has nearly all the weight, and the covariances of the gradient must not cancel."""
+    model = RECIPES["paper"]().fit(ribbon(4000)[0])
+    found, expected = (
+        by(b, with_gradients, model, x, SIGMA / 10)[1] for b, x in (("triton", X), ("torch", X.double()))
+    )
+    assert_rows_close(found, expected, 1e-4)
 
 
 def odd_sizes():
@@ -221,6 +231,7 @@ def patches():
 def traffic():
     model = ManifoldDenoiser(landmarks=40).fit(ribbon(2000, size=1024)[0])
     x = randn(32, 1024)
+    shared = ModelTables(held(model)).width / LEAVING_COLUMNS.value  # each tile of columns reads the graph coordinates
     with mock.patch.object(launches, "_BUSY", 1):  # as in a large batch, whose sums are not split
-        assert 2 * x.nbytes < cost_of(lambda: model(x, 100.0), interpret=True).bytes < 2.3 * x.nbytes
-        assert cost_of(lambda: model(x, 0.1), interpret=True).bytes < 3.3 * x.nbytes
+        passes = [cost_of(partial(model, x, sigma), interpret=True).bytes / x.nbytes - shared for sigma in (100.0, 0.1)]
+    assert 2 < passes[0] < 2.25 and passes[1] < 3.25

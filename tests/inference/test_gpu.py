@@ -1,11 +1,12 @@
 import copy
+import gc
 
 import pytest
 import torch
 
 from tests import noises
 from tests.recordings import blobs, noisy
-from tests.support import assert_same_model, cli, randn, ribbon
+from tests.support import assert_same_model, cli, lowered_products, randn, ribbon
 from torch_mt import PatchDenoiser, WindowDenoiser
 from torch_mt.inference.interface import SEARCHES
 from torch_mt.pipeline.applying import denoise_chunks
@@ -62,6 +63,39 @@ def test_a_cuda_graph_captures_forward_and_backward(model, sigma):
     torch.testing.assert_close(found, with_gradient(model, x, sigma))
 
 
+@pytest.mark.parametrize("batch", [1, 70, 20_000])
+def test_repeated_calls_agree_with_the_first(default, batch):
+    """Later calls take a shorter way, which must follow their addresses, their stream and their σ."""
+    model, x = copy.deepcopy(default).cuda(), ribbon(batch + 1, seed=2)[0].cuda()
+    levels = torch.linspace(0.01, 2, batch + 1).cuda()
+    calls = [(x[:-1], None), (x[1:], None), (x[1:], 0.9), (x[:-1], 1.0), (x[:-1], 0.0), (x[:-1], levels[:-1])]
+    calls += [(x[:-1], levels[1:]), (x[:-1], levels[1]), (x[:-1, None], levels[1:, None]), (x[0], levels[1])]
+    for rows, sigma in calls:
+        expected = with_gradient(copy.deepcopy(default).cuda(), rows, sigma)
+        for stream in (torch.cuda.default_stream(), torch.cuda.Stream()):
+            torch.cuda.synchronize()
+            with torch.cuda.stream(stream):
+                found = (model(rows, sigma), with_gradient(model, rows, sigma)[1])
+                torch.testing.assert_close(found, expected, rtol=0, atol=0)
+
+
+def test_products_keep_their_digits_where_tf32_is_allowed(default):
+    x = ribbon(50_000, seed=2)[0]
+    expected = default(x.double(), 0.2).float()
+    with lowered_products():
+        torch.testing.assert_close(default.cuda()(x.cuda(), 0.2).cpu(), expected, rtol=0, atol=1e-5)
+
+
+def test_a_model_that_leaves_the_gpu_frees_its_memory(default):
+    x = X.cuda()
+    gc.collect()
+    before = torch.cuda.memory_allocated()
+    default.cuda()(x), default(x), default(x, 0.02)
+    assert torch.cuda.memory_allocated() > before
+    default.cpu(), gc.collect()
+    assert torch.cuda.memory_allocated() == before
+
+
 def test_compiling_for_less_overhead_follows_a_new_level(default):
     compiled = torch.compile(default.cuda(), mode="reduce-overhead")
     for sigma in (0.02, 0.02, 0.02, 1.0, 0.3):
@@ -98,7 +132,7 @@ def deterministic(monkeypatch):
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
 @pytest.mark.parametrize("sigma", [None, [0.2], torch.tensor(0.2)])
 def test_patches_agree_with_the_cpu(sigma, dtype, deterministic):
-    image = (torch.linspace(0, 1, 48) + 0.1 * randn(1, 3, 48, 48)).to(dtype)
+    image = noisy(blobs(48, 48, channels=3)).to(dtype)  # on a ramp, rounding would decide between tied windows
     model = PatchDenoiser(0.1).fit(image)
     expected = with_gradient(model, image, sigma)
     assert_close_on_the_whole(with_gradient(model.cuda(), image.cuda(), sigma), expected)

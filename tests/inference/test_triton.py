@@ -13,7 +13,7 @@ import torch
 from tests import noises
 from tests.processes import apart
 from tests.recordings import blobs, noisy
-from tests.support import RECIPES, SIGMA, lowered_products, randn, ribbon
+from tests.support import RECIPES, SIGMA, held, lowered_products, randn, ribbon
 from torch_mt import DenoiserWarning, ManifoldDenoiser, PatchDenoiser, WindowDenoiser
 from torch_mt.inference import dispatch
 
@@ -38,13 +38,13 @@ def interpret(parts):
 @pytest.mark.parametrize(
     "parts",
     [
-        "the_walk every_level odd_sizes traffic far_clusters",
+        "the_walk every_level odd_sizes traffic far_clusters gradients_under_weak_noise",
         "coarser_mixtures products_in_parts odd_input every_noise patches",
     ],
 )
 def test_the_interpreter_agrees(parts):
     """In a process of its own, as Triton picks the interpreter on import."""
-    assert apart(interpret, parts.split(), TRITON_INTERPRET="1") == 5
+    assert apart(interpret, parts.split(), TRITON_INTERPRET="1") == len(parts.split())
 
 
 @pytest.fixture
@@ -148,11 +148,39 @@ def test_the_kernels_compile_once_for_any_batch_and_graph():
     assert model.num_landmarks > 2 * before and hashes(1)[1] == hashes(37)[1] == first
 
 
+def test_a_repeated_call_gives_the_kernels_what_triton_would(default):
+    launched, memory, allocate = [], {}, torch.Tensor.new_empty
+
+    def launch(*arguments):
+        values = [own.data_ptr() if torch.is_tensor(own) else own for own in arguments]
+        launched.append(values[:6] + values[9:])  # without the profiler's hooks
+
+    def same_memory(like, *size, **options):
+        return memory.setdefault((size, *options.values()), allocate(like, *size, **options))
+
+    x, levels = X.clone(), torch.rand(40)
+    with (
+        without_gpu.launching_through(launch),
+        mock.patch.object(torch.Tensor, "new_empty", same_memory),
+        mock.patch.object(torch, "empty_like", return_value=X.clone()),
+        mock.patch.object(without_gpu.plan, "_launch", wraps=without_gpu.plan._launch) as through_triton,
+    ):
+        for first, second in ((None, None), (0.02, 0.03), (torch.rand(40), levels)):
+            default(X, first)
+            launched.clear(), through_triton.reset_mock()
+            default(x, second)
+            repeated, launched[:] = launched[:], []
+            assert not through_triton.called
+            without_gpu.backend.launches.ModelTables(held(default)).plans.clear()
+            default(x, second)
+            assert repeated == launched and len(launched) == through_triton.call_count >= 3
+
+
 def test_wide_rows_compile():
     x = ribbon(20, size=2048)[0]
     model = RECIPES["paper"]().fit(x)
     with without_gpu.compiling_for(90) as binaries:
-        gradient(model, x), model(x, 1.0), model(x, SIGMA), gradient(model, x.repeat(100, 1), torch.rand(2000))
+        gradient(model, x), model(x, 1.0), model(x, SIGMA), gradient(model, x.repeat(200, 1), torch.rand(4000))
     assert "shares_kernel" in {binary.name for binary in binaries}
     assert_sound(binaries, 90)
 

@@ -29,11 +29,6 @@ _HELD = 16  # values of a tile in each thread
 _WARP = 32
 
 
-def entering_axes(width: int) -> int:
-    """32 or 64 where that wastes no more columns."""
-    return 16 if width == 16 else 64 if -width % 64 < 32 else 32
-
-
 class RowTile(NamedTuple):
     """The tile and the warps with which a program holds its row."""
 
@@ -43,19 +38,21 @@ class RowTile(NamedTuple):
 
 
 @cache
-def row_tile(width: int, least_warps: int) -> RowTile:
+def row_tile(width: int, least_warps: int, held: int = _HELD) -> RowTile:
     """Choose the tile for rows of this width. One warp needs no barrier, and serves up to 256 coordinates."""
     columns = next_power_of_2(width)
     warps = min(max(2 * columns // (_HELD * _WARP), least_warps), 16)
-    return RowTile(columns, min(max(_HELD * _WARP * warps // columns, 1), 16 * warps), warps)
+    return RowTile(columns, min(max(held * _WARP * warps // columns, 1), held * warps), warps)
 
 
 _BUSY = 512  # programs that give each multiprocessor of a large GPU a few
 _MOST_PARTS, _LEAST_SPAN = 32, 64  # into which a small batch splits the sum over D, and the columns of each
 _TABLE, _ROOM = 1 << 26, 1 << 24  # values of the first products at once, and of the guard's room
 # Multiplications of a batch, and of one row, that take about as long by rows as the launches of the two products.
-_WORTH_PRODUCTS, _LONGEST_ROW = 1 << 25, 1 << 16
-_PRODUCT_ADVANTAGE = 32  # multiplications of the products that may be spent in vain, for each that a light row needs
+_WORTH_PRODUCTS, _LONGEST_ROW = 1 << 26, 1 << 16
+# Multiplications of the products that may be spent in vain, for each that a light row needs. They are thirty times as
+# fast, and a heavy row that is weighed like a light one loses about as much as a light row does at this limit.
+_PRODUCT_ADVANTAGE = 512
 _CANCELLATION = 256  # by which ‖q‖² may exceed the distances that ‖z‖² − 2z·q + ‖q‖² must tell apart
 _PLANS = 1024  # that are kept for a model
 _LIGHT, _HEAVY, _BOTH, _PROJECT = (kind.value for kind in (const.LIGHT, const.HEAVY, const.BOTH, const.PROJECT))
@@ -93,13 +90,14 @@ class _Weighed(NamedTuple):
 _X, _OUT, _ENDS, _SIGMA, _VARIANCE, _GRAD, _IN_SIGMA = map(Slot, range(7))
 
 
-def _options(warps: int, fused: bool = False, stages: int = 1) -> dict[str, Any]:
+def _options(warps: int, product: bool = False) -> dict[str, Any]:
     """The compiler's options. Left to itself the assembler spills a little to fit one more program.
 
-    The lanes of a warp add up a sum each in its own order. If a multiplication were `fused` into that, their sums would
-    differ in the last digit, and they could disagree on where to walk. The two products branch on no sum.
+    Only a matrix `product` prefetches, and fuses multiplications into sums. The lanes of a warp add up a sum each in
+    its own order, so fused ones would differ in the last digit, and the lanes could disagree on where to walk.
     """
-    return {"num_warps": warps, "num_stages": stages, "maxnreg": min(2048 // warps, 255), "enable_fp_fusion": fused}
+    options = {"num_warps": warps, "maxnreg": min(2048 // warps, 255)}
+    return options | {"num_stages": 3 if product else 1, "enable_fp_fusion": product}
 
 
 def _count(length: int, tile: int) -> int:
@@ -119,13 +117,13 @@ def _moves(check: bool, search: int) -> int:
 def _enter(plan: Plan, tables: ModelTables, batch: int, backward: bool = False) -> Array:
     """The graph coordinates of the rows or of their gradients, as a sum of parts [parts, B, width]."""
     size, width, (origin, into, _) = tables.size, tables.width, tables.frame(backward)
-    axes, subspace = entering_axes(width), into.ndim > 1
+    axes, subspace = min(next_power_of_2(width), 64), into.ndim > 1
     grid = (_count(batch, const.ENTERING_ROWS.value), _count(width, axes))
     parts = min(_count(_BUSY, grid[0] * grid[1]), _MOST_PARTS) if subspace else 1
     span = _count(size, parts * _LEAST_SPAN) * _LEAST_SPAN
     z = plan.empty(_count(size, span), batch, width)
     arguments = (_GRAD if backward else _X, z, origin, into, batch, span, size, width, subspace, not backward, axes)
-    plan.launch(enter_kernel, (*grid, z.shape[0]), _options(4, fused=True), *arguments)
+    plan.launch(enter_kernel, (*grid, z.shape[0]), _options(max(axes // 16, 2), product=True), *arguments)
     return z
 
 
@@ -133,11 +131,11 @@ def _leave(plan: Plan, tables: ModelTables, weighed: _Weighed, backward: bool, m
     """Write the estimates or the gradients. With `measure` this gives the `sums` of `leave_kernel`."""
     (batch, width), size, (origin, _, out_of) = weighed.inside.shape, tables.size, tables.frame(backward)
     columns = _count(size, const.LEAVING_COLUMNS.value)
-    sums = plan.empty(batch * measure, columns)
+    sums = plan.empty(batch, columns)
     arguments = (_GRAD if backward else _X, _X, weighed.inside, weighed.gains, _OUT, sums, origin, out_of)
     numbers = (batch, 1 / tables.model.rules.sigma, size, width, out_of.ndim > 1, backward, measure)
     grid = (_count(batch, const.LEAVING_ROWS.value) * columns,)
-    plan.launch(leave_kernel, grid, _options(4, fused=True), *arguments, *numbers)
+    plan.launch(leave_kernel, grid, _options(4, product=True), *arguments, *numbers)
     return sums
 
 
@@ -210,7 +208,7 @@ def _by_products(
 def _weigh(plan: Plan, tables: ModelTables, route: _Route, given: list[Array]) -> _Weighed:
     """`given` is what `_enter` gave for the rows, and in a backward pass for their gradients too."""
     (parts, batch, width), backward, model = given[0].shape, len(given) > 1, tables.model
-    weighed = _Weighed(plan.empty(batch, width), plan.empty(batch), plan.empty(batch * backward, 2))
+    weighed = _Weighed(plan.empty(batch, width), plan.empty(batch), plan.empty(batch, 2))
     does, levels = route.does, route.stride is not None
     mixtures = _mixtures(tables, route.search, route.rung, levels)
     if route.by_products:
@@ -218,7 +216,10 @@ def _weigh(plan: Plan, tables: ModelTables, route: _Route, given: list[Array]) -
         if does == _HEAVY:
             return weighed
         does = _LIGHT  # after the products, which write to all rows
-    tile = row_tile(width, 8 if mixtures.neighbours * width > _LONGEST_ROW else 4 if does == _HEAVY else 1)
+    if does == _HEAVY and width <= _WARP:
+        tile = row_tile(width, 1, _HELD if backward else 2 * _HELD)
+    else:
+        tile = row_tile(width, 8 if mixtures.neighbours * width > _LONGEST_ROW else 4 if does == _HEAVY else 1)
     arguments = (given[0], given[-1], *weighed, _ENDS, _SIGMA, route.stride or 0, _VARIANCE, parts, *mixtures[:2])
     numbers = (tables.rank, _moves(model.rules.check, search_for(model, route.search)), width)
     shape = (does, levels, backward, tile.columns, tile.rows, model.graph.tangents)
