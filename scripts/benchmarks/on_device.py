@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from scripts.common import SIGMA, race, with_noise
-from torch_mt import ManifoldDenoiser, PatchDenoiser, WindowDenoiser
+from torch_mt import ManifoldDenoiser, PatchDenoiser, WindowDenoiser, datasets
 
 SIZE, BATCHES = 2048, (1, 64, 1024, 16_384)
 Case = tuple[str, Tensor, Callable[[], object]]  # with the batch whose size counts
@@ -31,22 +31,41 @@ def with_backward(model: ManifoldDenoiser, x: Tensor, sigma: object) -> Tensor:
     return torch.autograd.grad(model(leaf, sigma), leaf, x)[0]
 
 
-def of_rows(device: str) -> Iterator[Case]:
-    model = ManifoldDenoiser(align=None).fit(with_noise(chirps(20_000, 0), SIGMA)).to(device)
-    clean, noise = chirps(BATCHES[-1], 1).to(device), with_noise(torch.zeros(BATCHES[-1], SIZE), 1.0, 2).to(device)
+def of_calls(model: ManifoldDenoiser, clean: Tensor) -> Iterator[Case]:
+    sizes = model.graph_buffers.landmarks.shape
+    click.echo(f"D = {clean[0].numel():,}, with {sizes[0]:,} landmarks in {sizes[1]} coordinates", err=True)
+    noise = with_noise(torch.zeros(clean.shape), 1.0, 2).to(clean.device)
     for batch in BATCHES:
         for sigma in (None, 0.1, 1.0):
             x, name = clean[:batch] + (sigma or SIGMA) * noise[:batch], f"`m(x, {sigma})`" if sigma else "`m(x)`"
             yield name, x, partial(model, x, sigma)
             if batch == 1024:
                 yield f"{name}, with backward", x, partial(with_backward, model, x, sigma)
-    levels = torch.logspace(-2, 1, 1024, device=device)
+    levels = torch.logspace(-2, 1, 1024, device=clean.device)
     x = clean[:1024] + levels[:, None] * noise[:1024]
     yield "a σ for each row", x, partial(model, x, levels)
-    x, matrix = clean[:300], noise[:12] / SIZE**0.5
+
+
+def of_chirps(device: str) -> Iterator[Case]:
+    model = ManifoldDenoiser(align=None).fit(with_noise(chirps(20_000, 0), SIGMA)).to(device)
+    clean = chirps(BATCHES[-1], 1).to(device)
+    yield from of_calls(model, clean)
+    x, matrix = clean[:300], with_noise(torch.zeros(12, SIZE), SIZE**-0.5, 2).to(device)
     y = x @ matrix.T
     yield "`solve`, 12 projections", x, lambda: model.solve(y, matrix, 0.001).mean
     yield "`solve`, with `std`", x, lambda: model.solve(y, matrix, 0.001).std
+
+
+def of_file(path: str, device: str) -> Iterator[Case]:
+    model = ManifoldDenoiser.load(path)
+    clean = model.sample(BATCHES[-1], generator=torch.Generator().manual_seed(0))
+    return of_calls(model.to(device), clean.to(device))
+
+
+def of_moving_rows(device: str) -> Iterator[Case]:
+    noisy = torch.from_numpy(datasets.sample("pulses", 8000)[0])
+    x = noisy[:1024].to(device)
+    yield "`m(x)` on `pulses`, aligned", x, partial(ManifoldDenoiser().fit(noisy).to(device), x)
 
 
 def of_windows(device: str) -> Iterator[Case]:
@@ -62,20 +81,33 @@ def of_windows(device: str) -> Iterator[Case]:
         yield f"`{name}`, 64 × 64 with a σ for each", small, partial(model, small, levels)
 
 
+def captured(call: Callable[[], object]) -> Callable[[], object]:
+    graph = torch.cuda.CUDAGraph()
+    with torch.cuda.stream(torch.cuda.Stream()):
+        call()
+    torch.cuda.synchronize()
+    with torch.cuda.graph(graph):
+        call()
+    return graph.replay
+
+
 def row(name: str, x: Tensor, call: Callable[[], object]) -> list[str]:
-    rows = x.reshape(-1, SIZE)
-    axes = rows.new_ones(SIZE, 20)
-    times = race({"call": call, "pca": lambda: rows @ axes @ axes.T, "copy": x.clone}, rounds=3)
+    rows = x if x.ndim == 2 else x.reshape(-1, SIZE)
+    axes = rows.new_ones(rows.shape[1], 20)
+    contestants = {"call": call, "pca": lambda: rows @ axes @ axes.T, "copy": x.clone}
+    times = race(contestants | ({"graph": captured(call)} if x.is_cuda else {}), rounds=9)
     ratios = (f"{times['call'] / times[key]:,.2f}" for key in ("pca", "copy"))
-    return [name, f"{len(x):,}", f"{1e6 * times['call']:,.0f}", *ratios, "ran"]
+    result = f"{1e6 * times['graph']:,.0f} µs from a CUDA graph" if x.is_cuda else "ran"
+    return [name, f"{len(x):,}", f"{1e6 * times['call']:,.0f}", *ratios, result]
 
 
 @click.command(help=__doc__)
 @click.option("--device", default="cuda", show_default=True)
-def main(device: str) -> None:
+@click.option("--model", type=click.Path(exists=True), help="Time only the calls of this model, of rows at σ = 0.01.")
+def main(device: str, model: str | None) -> None:
     click.echo("| case | batch | µs | ÷ PCA | ÷ copy | result |\n" + "| --- " * 6 + "|")
     failed = False
-    for cases in (of_rows, of_windows):
+    for cases in [partial(of_file, model)] if model else [of_chirps, of_moving_rows, of_windows]:
         for name, x, call in cases(device):
             try:
                 cells = row(name, x, call)

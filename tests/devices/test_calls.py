@@ -129,10 +129,10 @@ def test_the_launches_of_the_kernels_neither_mix_devices_nor_wait(name, monkeypa
     launches = pytest.importorskip("torch_mt.inference.cuda.launches")
     launched = []
 
-    def launch(kernel, grid, warps, *arguments):
+    def launch(kernel, grid, arguments, options):
         launched.append(all(isinstance(value, OnDevice) for value in arguments if torch.is_tensor(value)))
 
-    monkeypatch.setattr(launches, "_launch", launch)
+    monkeypatch.setattr("torch_mt.inference.cuda.plan._launch", launch)
     monkeypatch.setattr(launches, "_WORTH_PRODUCTS", 0)
     monkeypatch.setattr(dispatch, "_TORCH", dispatch._triton())
     model, x = fitted_model(name)

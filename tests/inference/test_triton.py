@@ -180,7 +180,7 @@ def test_wide_rows_compile():
     x = ribbon(20, size=2048)[0]
     model = RECIPES["paper"]().fit(x)
     with without_gpu.compiling_for(90) as binaries:
-        gradient(model, x), model(x, 1.0), model(x, SIGMA), gradient(model, x.repeat(200, 1), torch.rand(4000))
+        gradient(model, x), model(x, 1.0), model(x, SIGMA), gradient(model, x.repeat(400, 1), torch.rand(8000))
     assert "shares_kernel" in {binary.name for binary in binaries}
     assert_sound(binaries, 90)
 

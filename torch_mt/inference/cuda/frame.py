@@ -46,9 +46,9 @@ def enter_kernel(
 
 
 # fmt: off
-@triton.jit(do_not_specialize=["batch"])
+@triton.jit(do_not_specialize=["batch", "rank"])
 def leave_kernel(
-    given, x, inside, gains, out, sums, origin, matrix, batch, scale,
+    given, x, inside, gains, out, sums, origin, matrix, batch, scale, rank,
     size: tl.constexpr, width: tl.constexpr, SUBSPACE: tl.constexpr, BACKWARD: tl.constexpr, MEASURE: tl.constexpr,
     DIGEST: tl.constexpr,
 ):
@@ -66,8 +66,9 @@ def leave_kernel(
     wanted = (row < batch) & (column < size)
     if SUBSPACE:
         values = tl.zeros([const.LEAVING_ROWS, const.LEAVING_COLUMNS], tl.float32)
-        for first in range(0, width, const.LEAVING_STEP):
-            axis = first + tl.arange(0, const.LEAVING_STEP)
+        # Not up to the constant `width`: a product that is known to take one step is laid out so that it spills.
+        for first in range(0, rank, const.LEAVING_STEP):
+            axis = tl.multiple_of(first, const.LEAVING_STEP) + tl.arange(0, const.LEAVING_STEP)
             part = tl.load(inside + row * width + axis[None, :], row < batch, other=0)
             entries = tl.load(matrix + axis[:, None].to(tl.int64) * size + column, column < size, other=0)
             values = tl.dot(part, entries, values, input_precision="ieee")
@@ -79,8 +80,7 @@ def leave_kernel(
     read = wanted if MEASURE else wanted & (gain > (0 if BACKWARD else const.NEGLIGIBLE))
     before = tl.load(given + place, read, other=0)
     if BACKWARD:
-        # Not `+`, which Triton 3.6 moves into the accumulator of a product of one step, where it spills registers.
-        result = tl.fma(gain, before, values)
+        result = gain * before + values
     else:
         near = tl.load(origin + column, column < size, other=0)
         rest = tl.load(origin + size + column, column < size, other=0)

@@ -27,6 +27,7 @@ WIDEST = 8192  # graph coordinates that the registers of a program hold
 FEW_DIRECTIONS = 8  # for which one warp serves in `shares_kernel`
 _HELD = 16  # values of a tile in each thread
 _WARP = 32
+_NARROW = 32  # graph coordinates, up to which one warp weighs a whole mixture twice as fast as several
 
 
 class RowTile(NamedTuple):
@@ -49,10 +50,9 @@ _BUSY = 512  # programs that give each multiprocessor of a large GPU a few
 _MOST_PARTS, _LEAST_SPAN = 32, 64  # into which a small batch splits the sum over D, and the columns of each
 _TABLE, _ROOM = 1 << 26, 1 << 24  # values of the first products at once, and of the guard's room
 # Multiplications of a batch, and of one row, that take about as long by rows as the launches of the two products.
-_WORTH_PRODUCTS, _LONGEST_ROW = 1 << 26, 1 << 16
-# Multiplications of the products that may be spent in vain, for each that a light row needs. They are thirty times as
-# fast, and a heavy row that is weighed like a light one loses about as much as a light row does at this limit.
-_PRODUCT_ADVANTAGE = 512
+_WORTH_PRODUCTS, _LONGEST_ROW = 1 << 25, 1 << 16
+_PRODUCT_SPEED = 4  # they multiply eight times as fast, but a typical row weighs half of the longest mixture
+_PRODUCT_WASTE = 512  # multiplications in vain for each that a light row needs, where the host cannot tell it is light
 _CANCELLATION = 256  # by which ‖q‖² may exceed the distances that ‖z‖² − 2z·q + ‖q‖² must tell apart
 _PLANS = 1024  # that are kept for a model
 _LIGHT, _HEAVY, _BOTH, _PROJECT = (kind.value for kind in (const.LIGHT, const.HEAVY, const.BOTH, const.PROJECT))
@@ -133,7 +133,7 @@ def _leave(plan: Plan, tables: ModelTables, weighed: _Weighed, backward: bool, m
     columns = _count(size, const.LEAVING_COLUMNS.value)
     sums = plan.empty(batch, columns)
     arguments = (_GRAD if backward else _X, _X, weighed.inside, weighed.gains, _OUT, sums, origin, out_of)
-    numbers = (batch, 1 / tables.model.rules.sigma, size, width, out_of.ndim > 1, backward, measure)
+    numbers = (batch, 1 / tables.model.rules.sigma, tables.rank, size, width, out_of.ndim > 1, backward, measure)
     grid = (_count(batch, const.LEAVING_ROWS.value) * columns,)
     plan.launch(leave_kernel, grid, _options(4, product=True), *arguments, *numbers)
     return sums
@@ -146,12 +146,13 @@ def _mixtures(tables: ModelTables, search: int, rung: int | None, levels: bool) 
 
 
 def _products_pay(tables: ModelTables, mixtures: MixtureTables, asked: RequestedOutputs, batch: int) -> bool:
-    """Whether heavy rows are better weighed by matrix products. Those take all rows, as the levels may be unknown."""
+    """Whether heavy rows are better weighed by matrix products. Those take all rows and all the mixtures at hand."""
     least = tables.model.rules.walk_limit if asked.sigma is not None else asked.variance
-    work = mixtures.vectors.numel()
+    work, length = mixtures.longest * tables.width, len(mixtures.vectors)
     return (
-        (work > _LONGEST_ROW or batch * work > _WORTH_PRODUCTS)
-        and (asked.sigma is None or not least or len(mixtures.vectors) <= _PRODUCT_ADVANTAGE * mixtures.neighbours)
+        (work > _LONGEST_ROW or batch * work > _WORTH_PRODUCTS * (2 if tables.width <= _NARROW else 1))
+        and length <= _PRODUCT_SPEED * aligned(mixtures.longest)
+        and (asked.sigma is None or not least or length <= _PRODUCT_WASTE * mixtures.neighbours)
         and mixtures.reach <= _CANCELLATION * (mixtures.spread + tables.rank * least)
     )
 
@@ -216,7 +217,7 @@ def _weigh(plan: Plan, tables: ModelTables, route: _Route, given: list[Array]) -
         if does == _HEAVY:
             return weighed
         does = _LIGHT  # after the products, which write to all rows
-    if does == _HEAVY and width <= _WARP:
+    if does == _HEAVY and width <= _NARROW:
         tile = row_tile(width, 1, _HELD if backward else 2 * _HELD)
     else:
         tile = row_tile(width, 8 if mixtures.neighbours * width > _LONGEST_ROW else 4 if does == _HEAVY else 1)

@@ -16,6 +16,7 @@ from . import constants as const
 
 _OWN = -1  # the slot of the plan's own allocation
 _LINE = 32  # values, to which each of its arrays is aligned
+_STREAM = 3  # its place among the arguments of a compiled kernel, after the grid
 
 
 class Slot(NamedTuple):
@@ -56,12 +57,10 @@ class _Step(NamedTuple):
 class _Bound(NamedTuple):
     """A launch of a compiled kernel, with addresses in the place of tensors."""
 
+    binary: CompiledKernel  # which stays loaded while it is held
     launch: Callable[..., None]
     arguments: list
-    open: list[tuple[int, int, int]]  # those that change: the place, the slot, and the bytes into that
-
-
-_STREAM = 3  # its place among the arguments of a compiled kernel, after the grid
+    changing: list[tuple[int, int, int]]  # the place among the arguments, the slot, and the bytes into that
 
 
 def _launch(kernel: Any, grid: tuple[int, ...], arguments: list, options: dict[str, Any]) -> Any:
@@ -75,7 +74,16 @@ def _bound(step: _Step, binary: CompiledKernel) -> _Bound:
     arguments = [*(*step.grid, 1, 1)[:3], None, binary.function, binary.packed_metadata, None, None, None, *taken]
     given = [(place, own.position, 0) for place, own in enumerate(arguments) if type(own) is Slot]
     arrays = [(place, _OWN, 4 * own.start) for place, own in enumerate(arguments) if type(own) is Array]
-    return _Bound(binary.run, arguments, given + arrays)
+    return _Bound(binary, binary.run, arguments, given + arrays)
+
+
+def _run_through_triton(step: _Step, given: tuple, memory: Tensor) -> _Bound | _Step:
+    """Run a step, and return the quickest way to run it again."""
+    if step.options is None:
+        step.function(*step.resolved(given, memory))
+        return step
+    binary = _launch(step.function, step.grid, step.resolved(given, memory), step.options)
+    return _bound(step, binary) if isinstance(binary, CompiledKernel) else step
 
 
 class Plan:
@@ -110,19 +118,10 @@ class Plan:
                 return self._repeat(given, memory)
             except TypeError:  # from the first launch, should a later Triton take its arguments in another way
                 pass
-        binaries = [self._through_triton(step, given, memory) for step in self._steps]
-        if all(
-            isinstance(binary, CompiledKernel) for step, binary in zip(self._steps, binaries, strict=True) if step.grid
-        ):
-            self._stream_of = driver.active.get_current_stream
-            self._bound = [
-                _bound(step, own) if step.grid else step for step, own in zip(self._steps, binaries, strict=True)
-            ]
+        steps = [_run_through_triton(step, given, memory) for step in self._steps]
+        if any(isinstance(step, _Bound) for step in steps):  # which none is in Triton's interpreter
+            self._stream_of, self._bound = driver.active.get_current_stream, steps
         return None
-
-    def _through_triton(self, step: _Step, given: tuple, memory: Tensor) -> Any:
-        arguments = step.resolved(given, memory)
-        return _launch(step.function, step.grid, arguments, step.options) if step.options else step.function(*arguments)
 
     def _repeat(self, given: tuple, memory: Tensor) -> None:
         addresses = [own if isinstance(own, float) else own.data_ptr() for own in (*given, memory)]
@@ -133,6 +132,6 @@ class Plan:
                 continue
             arguments = step.arguments.copy()
             arguments[_STREAM] = stream
-            for place, slot, offset in step.open:
+            for place, slot, offset in step.changing:
                 arguments[place] = addresses[slot] + offset
             step.launch(*arguments)

@@ -65,6 +65,7 @@ class MixtureTables(NamedTuple):
     reach: float  # the largest of their squared lengths
     spread: float  # the mean variance of a cell, in all of its directions
     neighbours: float  # the mean number of vectors that a row weighs after a walk
+    longest: int  # the most that a row weighs under heavy noise
     directions: int  # of each landmark
 
 
@@ -119,8 +120,9 @@ def _mixtures(model: Model, coarsen: bool) -> MixtureTables:
     k = finest.bases.shape[1]
     spread = float(parts[0][1][finest.size :].sum() / finest.size + (finest.rank - k) * finest.normal_variance.mean())
     neighbours = (1 + float(model.graph.edge_spans[:, 1].float().mean())) * (k + 1)
+    longest = max(own.size * (own.bases.shape[1] + 1) for own in by_rung[1 + min(first, RUNGS.value - 1) :])
     vectors = reals[SPECTRUM.value + width :][: vectors.numel()].view_as(vectors)
-    return MixtureTables(reals, indices, vectors, float(squares.max()), spread, neighbours, k)
+    return MixtureTables(reals, indices, vectors, float(squares.max()), spread, neighbours, longest, k)
 
 
 class GuardTables(NamedTuple):
