@@ -13,7 +13,7 @@ from tests import noises
 from tests.moving import LENGTH, burst_model, bursts, complex_bursts, ringing, spots
 from tests.processes import two_ranks
 from tests.support import assert_same_model, bumps, held, mse, randn
-from torch_mt import ManifoldDenoiser
+from torch_mt import ManifoldDenoiser, datasets
 
 FLOOR = 4
 TRAINING, (X, CLEAN, _) = bursts(3000), bursts(500, seed=1)
@@ -47,6 +47,12 @@ def test_signals_that_stay_get_the_model_that_they_would_get_without_it():
     noisy = ringing(3000)[0]
     model = ManifoldDenoiser().fit(noisy)
     assert moves(model) == "none" and torch.equal(model(noisy), ManifoldDenoiser(align=None).fit(noisy)(noisy))
+
+
+def test_weak_signals_are_not_aligned_to_their_noise():
+    """These merge at one time. A single template finds false peaks, which no estimate from the aligned rows shows."""
+    noisy = datasets.clean("gw", 200) + 0.1 * randn(200, 2048).numpy()
+    assert moves(ManifoldDenoiser().fit(noisy)) == "none"
 
 
 def test_pictures_move_along_both_axes():

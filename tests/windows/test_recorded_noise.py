@@ -126,6 +126,12 @@ def test_the_correlation_along_the_other_axes_is_measured():
     assert correlation[7, 8] == pytest.approx(0, abs=0.03)
 
 
+def test_faint_differences_between_slices_are_no_noise():
+    shape = (48, 64, 64)
+    clean = 4 * smooth(shape, 4) + 0.4 * smooth(shape, (0, 0.8, 0.8), 1)
+    assert WindowDenoiser(4).fit(batch(clean + white(shape, 2))).noise.kind == "white"
+
+
 NO_NOISE = {
     "a texture": smooth((32, 48, 48), 0.8),
     "a texture that pans": np.stack([np.roll(smooth((48, 256), 0.7), 3 * t, 1)[:, :48] for t in range(32)]),

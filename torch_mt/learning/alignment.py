@@ -32,6 +32,8 @@ _EVEN = 1.5  # ratio of the largest noise level along such an axis to the least
 _FEWEST_ROWS, _SCREENED_ROWS, _TEMPLATE_ROWS, POSES = 32, 256, 2048, 4096
 _PILOT_VALUES, _HELD_VALUES = 1 << 22, 1 << 25
 _SCREENING_ROUNDS, _ROUNDS = 3, 5
+_FOLDS, _ADDED = 4, 0.5  # one of so many rows is held out, and gets this much more noise
+_SURE = 2.0  # standard errors
 _SIMPLER = 0.7  # share of the linear filter's error that must be left at most. Chance makes a tenth of difference.
 _BETTER = 0.8  # and share of the model's, whose estimate is off by a tenth or more for few samples
 _NEXT = 0.9  # and share of the error under simpler moves
@@ -71,6 +73,16 @@ def _linear_risk(white: Tensor) -> float:
     eigenvalues, samples = torch.linalg.eigvalsh(gram.double()) / count, torch.tensor(count, dtype=torch.float64)
     signal = marchenko_pastur.signal(eigenvalues[eigenvalues > marchenko_pastur.edge(size, samples)], size / samples)
     return float((signal / (1 + signal)).sum())
+
+
+def _linear_estimates(white: Tensor, new: Tensor, variance: float) -> Tensor:
+    """Filter `new` rows that have this noise variance, by the Wiener filter of rows [n, D] under unit noise."""
+    mean, (count, size) = white.mean(0), white.shape
+    _, singular, axes = torch.linalg.svd(white - mean, full_matrices=False)
+    eigenvalues, samples = singular.square() / count, torch.tensor(count, dtype=white.dtype)
+    shown = eigenvalues > marchenko_pastur.edge(size, samples)
+    signal = marchenko_pastur.captured(marchenko_pastur.signal(eigenvalues[shown], size / samples), size / samples)
+    return mean + ((new - mean) @ axes[shown].T * (signal / (signal + variance))) @ axes[shown]
 
 
 def _filters(symmetry: Symmetry, template: Tensor) -> Tensor:
@@ -145,7 +157,28 @@ class _Pilot:
                 risk = _linear_risk(poses.rows_of(symmetry, moved)) + pose_size(symmetry)
                 if risk < least:
                     least, best = _NEXT * risk, (symmetry, moved.mean(0, keepdim=True))
-        return best
+        return best if best is None or asked or self._helps_new_rows(best[0]) else None
+
+    def _helps_new_rows(self, symmetry: Symmetry) -> bool:
+        """Whether aligning lowers the linear filter's error on rows that are held out.
+
+        False peaks scatter a weak signal below the edge of the noise, and that seems simpler to the eigenvalues and to
+        the models' own estimates. Here noise is added to each row and taken from a copy, which makes them independent.
+        """
+        new, *others = self._white(_SCREENED_ROWS, self._baseline(symmetry)).chunk(_FOLDS)
+        seen, new = torch.cat(others), new.repeat(_FOLDS, 1)
+        # Not from torch's generator, whose stream at this seed may well be the noise of simulated data.
+        noise = torch.from_numpy(np.random.default_rng([self._seed, 1]).standard_normal(new.shape, np.float32))
+        given, copy, variance = new + _ADDED * noise, new - noise / _ADDED, 1 + _ADDED**2
+        moved = _aligned_spectra(symmetry, poses.spectra_of(symmetry, seen), _SCREENING_ROUNDS)
+        spectra = poses.spectra_of(symmetry, given)
+        found = poses.find_peaks(symmetry, _filters(symmetry, moved.mean(0, keepdim=True)), spectra).poses
+        rows = poses.rows_of(symmetry, poses.moved(symmetry, spectra, -found))
+        estimates = poses.spectra_of(symmetry, _linear_estimates(poses.rows_of(symmetry, moved), rows, variance))
+        with_it = poses.rows_of(symmetry, poses.moved(symmetry, estimates, found))
+        without = _linear_estimates(seen, given, variance)
+        gains = ((without - copy).square() - (with_it - copy).square()).sum(1).view(_FOLDS, -1).mean(0)
+        return bool(gains.mean() > _SURE * gains.std() / math.sqrt(len(gains)))
 
     def alignment(self, symmetry: Symmetry, template: Tensor) -> tuple[Alignment, float]:
         """The matched filter, as yet without the poses of training; and the mean trust in its peaks."""

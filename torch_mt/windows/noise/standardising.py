@@ -25,7 +25,7 @@ _FEWEST_BLOCKS = 16
 _FRAMES = 4 * PIECE  # from which on each pixel of a film tells its own level
 _MORE_NOISE = 1.1  # factor on the variance, by which correlated noise must exceed the independent noise that was found
 _OVERRULING = 4096  # pieces of a floor that replaces one already found. In fewer, fine texture is level by chance.
-_CORRELATED = 0.03  # sum of the squared correlations at other offsets, which one of 0.12 with each neighbour makes
+_CORRELATED = 0.03  # sum of the squared correlations along each other axis, which 0.12 with both neighbours makes
 _FEWEST_CHANNELS = 8  # which predict each other well enough to tell the unit of each one's noise
 _MISSED = 2.0  # variance of the weakest mixture over that which was found, from which on the search has missed noise
 
@@ -133,7 +133,7 @@ def _along_an_axis(excerpts: Excerpts, found: RecordingNoise) -> StandardNoise |
     if best is None or best.found.noise is None:
         return None
     spread = float(best.found.noise.correlation.square().sum()) / batch.shape[1]
-    correlated = spread > 1 + _CORRELATED or found.kind == UNKNOWN
+    correlated = spread > 1 + _CORRELATED * (len(extent) - 1) or found.kind == UNKNOWN
     return best if correlated and best.found.sigma**2 > _MORE_NOISE * found.sigma**2 else None
 
 
