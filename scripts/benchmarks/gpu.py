@@ -85,7 +85,7 @@ def main() -> None:
     patches = partial(PatchDenoiser(0.1).fit(photo), photo)
     others = {"`PatchDenoiser`, 512 × 512 in colour": patches, "the same with σ": partial(patches, 0.1)}
     small, levels = photo[:, :128].reshape(3, 4, 32, 16, 32).permute(1, 3, 0, 2, 4).flatten(0, 1), torch.rand(32) / 4
-    for own in (patches.func, WindowDenoiser(8, 0.1).fit(photo)):
+    for own in (patches.func, WindowDenoiser(8, 0.1).fit(photo[None])):
         for count in (1, 32):
             name = f"`{type(own).__name__}`, {count} of 32 × 32 with a σ for each"
             others[name] = partial(own, small[:count], levels[:count])

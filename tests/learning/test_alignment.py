@@ -51,8 +51,9 @@ def test_signals_that_stay_get_the_model_that_they_would_get_without_it():
 
 def test_weak_signals_are_not_aligned_to_their_noise():
     """These merge at one time. A single template finds false peaks, which no estimate from the aligned rows shows."""
-    noisy = datasets.clean("gw", 200) + 0.1 * randn(200, 2048).numpy()
-    assert moves(ManifoldDenoiser().fit(noisy)) == "none"
+    own, clean = datasets.sample("gw", 200, sigma=0.1)
+    for noisy in (own, clean + 0.1 * randn(200, 2048).numpy()):
+        assert moves(ManifoldDenoiser().fit(noisy)) == "none"
 
 
 def test_pictures_move_along_both_axes():

@@ -167,8 +167,9 @@ class _Pilot:
         """
         new, *others = self._white(_SCREENED_ROWS, self._baseline(symmetry)).chunk(_FOLDS)
         seen, new = torch.cat(others), new.repeat(_FOLDS, 1)
-        # Not from torch's generator, whose stream at this seed may well be the noise of simulated data.
-        noise = torch.from_numpy(np.random.default_rng([self._seed, 1]).standard_normal(new.shape, np.float32))
+        # A generator with a plain seed may well repeat the noise of simulated data.
+        (generator,) = np.random.default_rng(self._seed).spawn(1)
+        noise = torch.from_numpy(generator.standard_normal(new.shape, np.float32))
         given, copy, variance = new + _ADDED * noise, new - noise / _ADDED, 1 + _ADDED**2
         moved = _aligned_spectra(symmetry, poses.spectra_of(symmetry, seen), _SCREENING_ROUNDS)
         spectra = poses.spectra_of(symmetry, given)
