@@ -31,6 +31,7 @@ _SHORTEST = 8  # values of an axis along which signals may move
 _EVEN = 1.5  # ratio of the largest noise level along such an axis to the least
 _FEWEST_ROWS, _SCREENED_ROWS, _TEMPLATE_ROWS, POSES = 32, 256, 2048, 4096
 _PILOT_VALUES, _HELD_VALUES = 1 << 22, 1 << 25
+_ALIGNED_VALUES = 1 << 18  # at once. Larger temporaries fragment the heap, which then grows with the data.
 _SCREENING_ROUNDS, _ROUNDS = 3, 5
 _FOLDS, _ADDED = 4, 0.5  # one of so many rows is held out, and gets this much more noise
 _SURE = 2.0  # standard errors
@@ -211,8 +212,13 @@ def aligned_rows(model: Model, by: Model, rows: ndarray, seed: list[int]) -> tup
     """Training rows with the gaps and spikes imputed by the `model`, aligned `by` another; and their poses."""
     if model.facts.noise.gaps or model.facts.noise.spike_odds:
         rows = impute_by(model, rows, seed).rows
-    found = aligned.align(by, torch.tensor(rows, dtype=torch.float32 if rows.dtype == np.float32 else torch.float64))
-    return found.rows.numpy(), found.peaks.poses.float()
+    out = np.empty(rows.shape, np.float32 if rows.dtype == np.float32 else np.float64)
+    found = torch.empty(len(rows), pose_size(aligned.alignment_of(by).symmetry), dtype=torch.float32)
+    step = max(_ALIGNED_VALUES // rows.shape[1], 1)
+    for some in (slice(first, first + step) for first in range(0, len(rows), step)):
+        part = aligned.align(by, torch.from_numpy(rows[some].astype(out.dtype)))
+        out[some], found[some] = part.rows.numpy(), part.peaks.poses
+    return out, found
 
 
 class _AlignedSamples:
