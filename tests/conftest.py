@@ -3,6 +3,7 @@ import functools
 import gc
 
 import pytest
+import torch
 from hypothesis import settings
 
 from tests import noises
@@ -41,6 +42,12 @@ def pytest_collection_finish():
 def fitted():
     """One model of each recipe on the ribbon. Tests that change a model take `model`, which is a copy."""
     return {name: make().fit(ribbon(4000)[0]) for name, make in RECIPES.items()}
+
+
+@pytest.fixture(autouse=True)
+def seeded():
+    """What a test draws from torch's own generator must not depend on the tests before it."""
+    torch.default_generator.manual_seed(0)
 
 
 @pytest.fixture

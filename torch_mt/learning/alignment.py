@@ -158,7 +158,9 @@ class _Pilot:
                 risk = _linear_risk(poses.rows_of(symmetry, moved)) + pose_size(symmetry)
                 if risk < least:
                     least, best = _NEXT * risk, (symmetry, moved.mean(0, keepdim=True))
-        return best if best is None or asked or self._helps_new_rows(best[0]) else None
+        if best is None or asked or self._model.facts.noise.noiseless:  # clean rows have no false peaks
+            return best
+        return best if self._helps_new_rows(best[0]) else None
 
     def _helps_new_rows(self, symmetry: Symmetry) -> bool:
         """Whether aligning lowers the linear filter's error on rows that are held out.
