@@ -13,7 +13,7 @@ from tests import noises
 from tests.moving import LENGTH, burst_model, bursts, complex_bursts, ringing, spots
 from tests.processes import two_ranks
 from tests.support import assert_same_model, bumps, held, mse, randn
-from torch_mt import ManifoldDenoiser, datasets
+from torch_mt import DenoiserWarning, ManifoldDenoiser, datasets
 
 FLOOR = 4
 TRAINING, (X, CLEAN, _) = bursts(3000), bursts(500, seed=1)
@@ -54,6 +54,13 @@ def test_weak_signals_are_not_aligned_to_their_noise():
     own, clean = datasets.sample("gw", 200, sigma=0.1)
     for noisy in (own, clean + 0.1 * randn(200, 2048).numpy()):
         assert moves(ManifoldDenoiser().fit(noisy)) == "none"
+
+
+def test_blank_rows_do_not_spoil_the_alignment():
+    noisy = 3 + TRAINING[0]
+    with pytest.warns(DenoiserWarning, match="repeat"):
+        model = ManifoldDenoiser().fit(torch.cat([0 * noisy, noisy, 0 * noisy]))
+    assert mse(model(3 + X), 3 + CLEAN) < 1.05 * mse(burst_model()(X), CLEAN)
 
 
 def test_pictures_move_along_both_axes():

@@ -66,7 +66,13 @@ def _(x: Tensor, sigma: Tensor | None, handle: Tensor, method: str, form: str, a
     return result, torch.empty_like(handle)
 
 
-@torch.library.custom_op("torch_mt::call_backward", mutates_args=(), **OUTSIDE_CUDA_GRAPHS)
+@torch.library.custom_op(
+    "torch_mt::call_backward",
+    mutates_args=(),
+    **OUTSIDE_CUDA_GRAPHS,
+    schema="(Tensor x, Tensor? sigma, Tensor handle, Tensor number, Tensor grad, str method, str form, bool in_sigma)"
+    " -> Tensor[]",  # which torch 2.6 cannot infer from `list`
+)
 def _gradients(
     x: Tensor,
     sigma: Tensor | None,

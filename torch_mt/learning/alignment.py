@@ -23,6 +23,7 @@ from ..model.alignment import ANALYTIC, COMPLEX, NO_PHASE, pose_size
 from ..noise import marchenko_pastur
 from ..noise.covariance import NoiseCovariance
 from ..noise.imputation import impute_by
+from ..noise.screen import RowScreen
 from ..noise.standardise import standardise, whitened
 from .fit import fit_in_passes
 from .run import Run
@@ -130,10 +131,11 @@ def _band_limited(symmetry: Symmetry, template: Tensor, rows: int) -> Symmetry:
 class _Pilot:
     """A few rows from all over the data, in random order, on which the moves are tried."""
 
-    def __init__(self, model: Model, samples: Samples, seed: int) -> None:
+    def __init__(self, model: Model, samples: Samples, settings: Settings) -> None:
         rows = samples.some_rows(min(max(_PILOT_VALUES // model.frame.size, _SCREENED_ROWS), POSES))
-        self.rows = rows[np.random.default_rng(seed).permutation(len(rows))]
-        self._model, self._seed = model, seed
+        rows = rows[RowScreen.of(settings).keep(rows)]
+        self.rows = rows[np.random.default_rng(settings.seed).permutation(len(rows))]
+        self._model, self._seed = model, settings.seed
 
     def _baseline(self, symmetry: Symmetry) -> Tensor:
         """Each channel's level at the ends of the axes. Any other leaves a step there, where a whitener rings."""
@@ -224,14 +226,18 @@ def aligned_rows(model: Model, by: Model, rows: ndarray, seed: list[int]) -> tup
 
 
 class _AlignedSamples:
-    """The batches of some samples, which are aligned whenever they are read."""
+    """The batches of some samples, which are screened and aligned whenever they are read."""
 
-    def __init__(self, samples: Samples, model: Model, alignment: Alignment, seed: int) -> None:
-        self._samples, self._model, self._by, self._seed = samples, model, replace(model, alignment=alignment), seed
+    def __init__(self, samples: Samples, model: Model, alignment: Alignment, settings: Settings) -> None:
+        self._samples, self._settings = samples, settings
+        self._model, self._by = model, replace(model, alignment=alignment)
 
     def __iter__(self) -> Iterator[ndarray]:
-        for n, rows in enumerate(self._samples):
-            yield aligned_rows(self._model, self._by, rows, [self._seed, n])[0].reshape(-1, *self._model.facts.shape)
+        screen = RowScreen.of(self._settings)  # once it is moved, a blank row would no longer look so
+        for n, chunk in enumerate(self._samples):
+            if len(rows := chunk[screen.keep(chunk)]):
+                moved, _ = aligned_rows(self._model, self._by, rows, [self._settings.seed, n])
+                yield moved.reshape(-1, *self._model.facts.shape)
 
     def as_samples(self) -> Samples:
         fits = self._samples.count is not None and self._samples.count * self._model.frame.size <= _HELD_VALUES
@@ -305,16 +311,16 @@ def with_alignment(model: Model, samples: Samples, settings: Settings, run: Run)
         raise ValueError(f"samples of shape {model.facts.shape} cannot have align={settings.align!r}: {obstacle}")
     if obstacle or model.facts.samples < _FEWEST_ROWS:
         return model
-    pilot = _Pilot(model, samples, settings.seed)
+    pilot = _Pilot(model, samples, settings)
 
     def propose() -> Alignment | None:
-        best = pilot.best_of(symmetries, asked)
+        best = pilot.best_of(symmetries, asked) if len(pilot.rows) >= _FEWEST_ROWS else None
         alignment, trust = pilot.alignment(*best) if best else (None, 0.0)
         return alignment if asked or trust > 1 / 2 else None
 
     if (alignment := run.team.by_first(propose)) is None:
         return model
-    inner = _fit_aligned(model, _AlignedSamples(samples, model, alignment, settings.seed).as_samples(), settings, run)
+    inner = _fit_aligned(model, _AlignedSamples(samples, model, alignment, settings).as_samples(), settings, run)
     inner = replace(inner, alignment=alignment)
 
     def decide() -> Model:
