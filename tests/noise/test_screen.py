@@ -42,11 +42,11 @@ def spoilt_chunks():
 def test_an_array_is_screened_once_to_the_same_effect(monkeypatch):
     train, screened, keep = spoilt_chunks(), [], screen.RowScreen.keep
     monkeypatch.setattr(screen.RowScreen, "keep", lambda self, rows: screened.append(len(rows)) or keep(self, rows))
-    once = ManifoldDenoiser().fit(train)
+    once = ManifoldDenoiser(align=None).fit(train)
     assert sum(screened[1:]) == len(train)  # the first call is the pilot's
     screened.clear()
     monkeypatch.setattr(screen, "_MOST_NOTED", 10)
-    assert_same_model(ManifoldDenoiser().fit(train), once)
+    assert_same_model(ManifoldDenoiser(align=None).fit(train), once)
     assert sum(screened[1:]) == 3 * len(train)
 
 

@@ -41,7 +41,8 @@ class Handle:
 
     def call(self, method: str, x: Tensor, sigma: Any, axes: int = 0) -> Tensor:
         """The result has the shape of x without so many last `axes`."""
-        form = sigma if isinstance(sigma, str) else "number" * isinstance(sigma, int | float)
+        is_number = isinstance(sigma, (int, float))  # torch 2.6 traces no union
+        form = sigma if isinstance(sigma, str) else "number" * is_number
         level = (
             as_tensor(float(sigma)) if form == "number" else None if form or sigma is None else torch.as_tensor(sigma)
         )

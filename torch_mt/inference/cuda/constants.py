@@ -7,6 +7,7 @@ its cache on disk would miss a change of one. So each kernel takes the DIGEST of
 import zlib
 
 import numpy as np
+import triton
 from triton.language import constexpr
 
 from .. import interface, routes
@@ -38,7 +39,8 @@ UNIT = constexpr(USUAL.value + LAGS.value)
 # How much a program takes at a time, as was fastest on an H100.
 # No tile spills registers, which `scripts.benchmarks.gpu` shows.
 ENTERING_ROWS, ENTERING_STEP = constexpr(64), constexpr(32)
-LEAVING_ROWS, LEAVING_COLUMNS, LEAVING_STEP = constexpr(64), constexpr(64), constexpr(16)
+LEAVING_ROWS = constexpr(32 if triton.__version__.startswith("3.2.") else 64)  # its products need more registers
+LEAVING_COLUMNS, LEAVING_STEP = constexpr(64), constexpr(16)
 NEIGHBOURS = constexpr(8)  # landmarks after a walk, as most have fewer neighbours
 LANDMARKS = constexpr(64)  # in `shares_kernel`
 RUN, TERMS = constexpr(128), constexpr(16)  # in the guard: coordinates, and terms of each of their sums
