@@ -147,7 +147,27 @@ def product(
     """
     in_out, across, down, in_b = steps
     for i in range(0, rows, ROWS):
-        for j in range(0, min(columns, i + ROWS) if lower else columns, WIDE):
+        end = min(columns, i + ROWS) if lower else columns
+        paired = (end + WIDE - 1) // PANEL * PANEL
+        for j in range(0, paired, PANEL):
+            for row in range(i, i + ROWS, TILE):
+                s0 = s1 = s2 = s3 = s4 = s5 = s6 = s7 = splat_wide(out, 0)
+                for k in range(depth):
+                    w, v, at = load_wide(b, k * in_b + j), load_wide(b, k * in_b + j + WIDE), row * across + k * down
+                    s0, s1 = fma(item(a, at), w, s0), fma(item(a, at), v, s1)
+                    s2, s3 = fma(item(a, at + across), w, s2), fma(item(a, at + across), v, s3)
+                    s4, s5 = fma(item(a, at + 2 * across), w, s4), fma(item(a, at + 2 * across), v, s5)
+                    s6, s7 = fma(item(a, at + 3 * across), w, s6), fma(item(a, at + 3 * across), v, s7)
+                at = row * in_out + j
+                _put(out, at, s0, lower)
+                _put(out, at + WIDE, s1, lower)
+                _put(out, at + in_out, s2, lower)
+                _put(out, at + in_out + WIDE, s3, lower)
+                _put(out, at + 2 * in_out, s4, lower)
+                _put(out, at + 2 * in_out + WIDE, s5, lower)
+                _put(out, at + 3 * in_out, s6, lower)
+                _put(out, at + 3 * in_out + WIDE, s7, lower)
+        for j in range(paired, end, WIDE):
             s0 = s1 = s2 = s3 = s4 = s5 = s6 = s7 = splat_wide(out, 0)
             for k in range(depth):
                 w, at = load_wide(b, k * in_b + j), i * across + k * down

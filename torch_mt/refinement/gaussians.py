@@ -34,14 +34,15 @@ class _MixtureWithCells(NamedTuple):
     bounds: ndarray  # [M + 1]
 
 
-def _maximise(z: ndarray, noise: ndarray, owners: ndarray, before: Mixture, steps: int) -> _MixtureWithCells:
+def _maximise(
+    z: ndarray, noise: ndarray, owners: ndarray, before: Mixture, steps: int, last: bool
+) -> _MixtureWithCells:
     """The Gaussians of these cells. So many `steps` of subspace iteration go on from the directions they had."""
     order, bounds, kept = by_cell(owners, before.size)
     cells = Cells.of_runs(z, order, bounds, before.rank)
     level = torch.from_numpy(np.add.reduceat(noise[order], bounds[:-1], dtype=float)) / cells.mass
-    return _MixtureWithCells(
-        continued_models(cells, level, before.bases[kept], steps, before.spectrum), level.float(), order, bounds
-    )
+    mixture = continued_models(cells, level, before._replace(bases=before.bases[kept]), steps, last)
+    return _MixtureWithCells(mixture, level.float(), order, bounds)
 
 
 def _rivals(z: ndarray, fit: _MixtureWithCells) -> ndarray:
@@ -70,15 +71,17 @@ def fit_gaussians(z: ndarray, noise: ndarray, spectrum: Tensor, size: int, passe
     owners = k_means(z, np.pad((spectrum.numpy() + 1) ** -0.5, (0, z.shape[1] - rank)), size, _LLOYD, generator)
     axes = torch.eye(min(rank, max(_DIRECTIONS, _ALL_DIRECTIONS // size)), rank, dtype=torch.float32)
     empty = torch.empty(size, 0)
-    fit = _maximise(z, noise, owners, Mixture(spectrum, empty, axes.expand(size, -1, -1), *[empty] * 4), 2)
+    start, passes = Mixture(spectrum, empty, axes.expand(size, -1, -1), *[empty] * 4), passes * (size > 1)
+    fit = _maximise(z, noise, owners, start, 2, not passes)
     # The largest evidence under Gumbel noise is a draw from the posterior. Each pass reads it from another offset.
     gumbel = -np.log(generator.standard_exponential(len(z) * _RIVALS + passes, np.float32).clip(1e-20))
-    for turn in range(passes * (size > 1)):
+    for turn in range(passes):
         rivals = _rivals(z, fit)
         evidence = evidence_among(fit.mixture, fit.noise, z, fit.order, fit.bounds, rivals)
         evidence += gumbel[turn : turn + evidence.size].reshape(evidence.shape)
         owners[fit.order] = rivals[np.repeat(np.arange(len(rivals)), np.diff(fit.bounds)), evidence.argmax(1)]
-        fit = _maximise(z, noise, owners, fit.mixture, 1 + (turn == passes - 1))
+        last = turn == passes - 1
+        fit = _maximise(z, noise, owners, fit.mixture, 1 + last, last)
     return _linked(fit.mixture)
 
 

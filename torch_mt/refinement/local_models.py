@@ -22,16 +22,26 @@ _SINGLE = 1e5  # the variance of a cell up to which float32 tells eigenvalues to
 _REGION_RANK = 24  # a region of a manifold that needs more directions has too little in common to help its cells
 
 
-def _iterated(scatter: Tensor, block: Tensor, steps: int, shift: float) -> tuple[Tensor, Tensor]:
-    """The leading eigenpairs of matrices [M, r, r], by subspace iteration from a `block` [M, r, k] and Rayleigh–Ritz.
+def _iterated(scatter: Tensor, block: Tensor, steps: int, shift: float) -> Tensor:
+    """So many steps of subspace iteration for matrices [M, r, r], from a `block` [M, r, k].
 
     A `shift` of the spectrum loses no direction of a matrix that has too low a rank.
     """
     for _ in range(steps):
         block = orthonormal(torch.baddbmm(block, scatter, block, beta=shift))
-    block = block if shift else orthonormal(block)
+    return block if shift else orthonormal(block)
+
+
+def _ritz_pairs(scatter: Tensor, block: Tensor) -> tuple[Tensor, Tensor]:
+    """The best approximations to eigenpairs within the span of an orthonormal `block` (Rayleigh–Ritz)."""
     energy, mixing = descending(block.mT @ scatter @ block)
     return energy, mixing @ block.mT
+
+
+def _rayleigh_pairs(scatter: Tensor, block: Tensor) -> tuple[Tensor, Tensor]:
+    """The columns of a `block` as they are, by falling energy. Only those of about equal energy are still mixed."""
+    energy, order = (scatter @ block).mul_(block).sum(1).sort(1, descending=True)
+    return energy, block.mT.take_along_dim(order[..., None], 1)
 
 
 def _leading(scatter: Tensor, count: int) -> tuple[Tensor, Tensor]:
@@ -39,7 +49,7 @@ def _leading(scatter: Tensor, count: int) -> tuple[Tensor, Tensor]:
     if 3 * count > scatter.shape[1]:
         return descending(scatter)
     block = torch.randn(scatter.shape[1], count, generator=torch.Generator().manual_seed(0), dtype=scatter.dtype)
-    return _iterated(scatter, block.expand(len(scatter), -1, -1), 6, shift=0)
+    return _ritz_pairs(scatter, _iterated(scatter, block.expand(len(scatter), -1, -1), 6, shift=0))
 
 
 def _regions(cells: Cells, which: Tensor, near: Tensor) -> Cells:
@@ -137,10 +147,14 @@ def _pooled(cells: Cells, region: Cells, spectrum: Tensor, pooling: float) -> _L
     return _LandmarkGaussians(cells.mean, bases[:, :k], *local_variances(energy[:, :k], energy.sum(1), count + 1, rank))
 
 
-def continued_models(cells: Cells, noise: Tensor, bases: Tensor, steps: int, spectrum: Tensor) -> Mixture:
-    """The mixture of cells whose rows have the `noise` variances [M], by so many `steps` on from their last `bases`."""
-    scatter = cells.scatter / noise[:, None, None]
-    energy, bases = _iterated(scatter, bases.mT.double(), steps, shift=1)
+def continued_models(cells: Cells, noise: Tensor, before: Mixture, steps: int, last: bool) -> Mixture:
+    """The mixture of cells whose rows have the `noise` variances [M], by so many `steps` on from the bases `before`.
+
+    Only the `last` M step solves eigenproblems, which take most of its time.
+    """
+    scatter, spectrum = cells.scatter / noise[:, None, None], before.spectrum
+    block = _iterated(scatter, before.bases.mT.double(), steps, shift=1)
+    energy, bases = (_ritz_pairs if last else _rayleigh_pairs)(scatter, block)
     variances, normal, ranks = local_variances(energy, trace(scatter), cells.mass, len(spectrum))
     noise, counts = noise.float(), cells.mass.round().long()
     return Mixture(

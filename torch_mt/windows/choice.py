@@ -21,7 +21,7 @@ from ..model import Model
 from .channels import ChannelReduction, reductions
 from .exact import continued
 from .excerpts import Excerpts, Reservoir, count_complete, count_windows, usual_extent
-from .learning import QUICK, THOROUGH, UNDER_NOISE, LearningBudget, learn
+from .learning import QUICK, THOROUGH, LearningBudget, learn
 from .noise.covariance import RecordingNoise
 from .plan import Plan, TileDenoiser
 from .rounds import rounds_for
@@ -46,6 +46,7 @@ class PassRisks(NamedTuple):
     response: Tensor | None  # [S, S]: the products of their responses to it, unless it is correlated
     noise: float  # its variance
     doubt: float  # the standard error of that, which is the error of SURE too
+    results: list[Tensor]  # [S, N, C, *axes] for each crop
 
     def _weights(self, shares: tuple[float, ...]) -> Tensor:
         return pad(self.passed.new_tensor(shares), (0, len(self.passed) - len(shares)))
@@ -54,6 +55,10 @@ class PassRisks(NamedTuple):
         """SURE for this mean of the first stages."""
         weights = self._weights(shares)
         return float(weights @ self.removed @ weights + 2 * weights @ self.passed) - self.noise
+
+    def estimates(self, shares: tuple[float, ...]) -> list[Tensor]:
+        """The crops as this mean of the first stages denoises them."""
+        return [torch.tensordot(self._weights(shares).to(stages.dtype), stages, 1) for stages in self.results]
 
     def best_shares(self, stages: int) -> tuple[float, ...]:
         """The weights of the stages with the least risk, in quarters, as the risk is flat around its minimum."""
@@ -99,7 +104,7 @@ class RiskEstimator:
         return [crop.where(measured, torch.nan) for crop, measured in zip(self.crops, self._measured, strict=True)]
 
     def _of_crop(self, plan: Plan, model: Model, crop: Tensor, probe: Tensor, measured: Tensor) -> tuple[Tensor, ...]:
-        """The sums behind `PassRisks`. For a probe b, bᵀJΣb has the mean tr(JΣ)."""
+        """The results of the stages, and the sums behind `PassRisks`. For a probe b, bᵀJΣb has the mean tr(JΣ)."""
         sigma, noise = self._found.sigma, self._found.noise
         push = probe if noise is None else noise.times(probe)
         size = _STEP * sigma / float((push.square().sum() / measured.sum()).sqrt())
@@ -116,25 +121,23 @@ class RiskEstimator:
         removed = ((crop - results) * measured / sigma).flatten(1).double()
         passed = ((moved - results) / size * probe * relative).flatten(1).double().sum(1)
         response = ((moved - results) / size * (relative * measured).sqrt()).flatten(1).double()
-        return removed @ removed.T, passed, response @ response.T, (variances * measured).double().sum()
+        return results, removed @ removed.T, passed, response @ response.T, (variances * measured).double().sum()
 
     def risks(self, plan: Plan, model: Model, samples: int | None = None) -> PassRisks:
         """Estimate the risks of a plan.
 
         `samples` are those that a model of whole samples has learned from, which the excerpts may not all hold.
         """
-        sums = (
-            self._of_crop(plan, model, *crop) for crop in zip(self.crops, self._probes, self._measured, strict=True)
-        )
+        crops = zip(self.crops, self._probes, self._measured, strict=True)
+        results, *sums = zip(*(self._of_crop(plan, model, *crop) for crop in crops), strict=True)
         size = sum(int(mask.count_nonzero()) for mask in self._measured)
-        removed, passed, response, noise = (torch.stack(parts).sum(0) / size for parts in zip(*sums, strict=True))
+        removed, passed, response, noise = (torch.stack(parts).sum(0) / size for parts in sums)
         window = tuple(model.facts.shape[1:])
         values = (samples or count_windows(self._excerpts, window)) * plan.channels * math.prod(window)
         passed[0] += _fitted_values(model) / values  # the groups owe next to nothing to those
         independent = self._found.noise is None or self._found.noise.independent
-        return PassRisks(
-            removed, passed, response if independent else None, float(noise), math.sqrt(2 / size + self._found.doubt**2)
-        )
+        doubt = math.sqrt(2 / size + self._found.doubt**2)
+        return PassRisks(removed, passed, response if independent else None, float(noise), doubt, list(results))
 
 
 _FIRST_VALUES = 64  # of the first window that is tried
@@ -144,12 +147,14 @@ _GROWTH = 2.25  # of a window's places from one trial to the next; the risk is f
 _OVERLAP = 10  # windows that hold each place, at most
 _FINE_OVERLAP = 32
 _PLACES_A_WINDOW = 16  # of the excerpts, for each window of a quick model
+_INDEPENDENT = (
+    0.5  # share of all windows that count for the final model, as neighbours have most of their noise in common
+)
 _FEWEST_COMPLETE = 1 / 16  # windows without gaps, for each place that was measured
 _FAVOUR = 0.01  # share of the risk, for each doubling of a window and each of the windows that are still to be learned
 _SEARCHED = 1 << 16  # values of the crops on which windows are compared. They tell risks apart that differ by 2 %.
 _JUDGED = 1 << 17  # and on which the rest is chosen
-_WORTH_A_STEP = 0.005  # share of the risk that another window or another round must gain
-_WORTH_THE_TIME = 0.01  # and a finer stride, which takes several times as long
+_WORTH_A_STEP = 0.005  # share of the risk that another window, another round or a finer stride must gain
 _UNSURE = 0.015  # the error of a round's risk, as a share of it
 
 
@@ -159,6 +164,7 @@ class Candidate(NamedTuple):
     plan: Plan
     model: Model
     risk: float  # of one value, in units of σ²
+    judged: PassRisks  # on the crops
 
     @classmethod
     def of(cls, plan: Plan, model: Model, risks: PassRisks, stages: int = 1) -> "Candidate":
@@ -166,7 +172,10 @@ class Candidate(NamedTuple):
         shares = risks.best_shares(stages)
         error = risks.reported(shares) * plan.sigma**2
         return cls(
-            replace(plan, rounds=plan.rounds[: stages - 1], shares=shares, estimated_mse=error), model, risks.of(shares)
+            replace(plan, rounds=plan.rounds[: stages - 1], shares=shares, estimated_mse=error),
+            model,
+            risks.of(shares),
+            risks,
         )
 
     def beats(self, other: "Candidate", margin: float) -> bool:
@@ -329,7 +338,7 @@ class PlanSearch:
     def _thorough(self) -> LearningBudget:
         """The budget of the final model: up to twice the passes for more values, as a call then takes longer too."""
         passes = THOROUGH.passes * self._kept * self._places / min(self._places, THOROUGH.windows)
-        return THOROUGH._replace(passes=min(round(passes), 2 * THOROUGH.passes), per_dimension=UNDER_NOISE)
+        return THOROUGH._replace(passes=min(round(passes), 2 * THOROUGH.passes), independent=_INDEPENDENT)
 
     def best(self, window: Shape | None) -> Candidate:
         """The best candidate with this window, or with any if it is None."""
@@ -347,7 +356,7 @@ class PlanSearch:
         finer = _stride(tuple(sizes), _FINE_OVERLAP)
         if not best.plan.rounds and finer != plan.stride:
             other = self._judged(replace(plan, stride=finer), model, self.judge)
-            best = other if other.beats(best, _WORTH_THE_TIME) else best
+            best = other if other.beats(best, _WORTH_A_STEP) else best
         return best
 
     def from_share(self, share: float) -> Model:

@@ -1,6 +1,6 @@
 """A call on one section of some recordings: what holds no noise is set aside, and what is no noise goes back."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import replace
 from functools import reduce
 from typing import NamedTuple
@@ -18,7 +18,7 @@ from .blocks import along_channels, cropped, dilated, eroded, may_hold, neighbou
 from .centred_patches import PatchTileDenoiser
 from .channels import in_data_units
 from .exact import continued, exact_values
-from .geometry import Box, Piece, by_kernel, whole
+from .geometry import Box, Piece, by_kernel
 from .noise.covariance import NoiseSums
 from .noise.maps import GivenLevel
 from .noise.rician import without_bias
@@ -279,20 +279,23 @@ class SectionCleaner:
         levels = levels.masked_fill(holes, 0)
         return levels if used is None else torch.zeros_like(everything).index_copy(1, used, levels)
 
-    def residual_energies(self, values: Tensor) -> tuple[float, float]:
+    def residual_energies(self, values: Tensor, estimate: Tensor) -> tuple[float, float]:
         """The energy of the residual that goes back, and of all of it, for recordings in the model's units."""
         holes, sigma = values.isnan(), self._plan.sigma
-        estimate = self._denoising.estimate(Piece.of(continued(values, holes)), whole(self._extent), None)
         residual = (values - estimate).nan_to_num(0) / sigma
         given_back = residual - self._noise_in(values, estimate, holes) / sigma
         return float(given_back.square().sum()), float(residual.square().sum())
 
 
-def share_given_back(model: Model, plan: Plan, crops: list[Tensor]) -> float:
-    """The share that fails the tests for noise, of the energy that the passes would remove from these recordings."""
+def share_given_back(model: Model, plan: Plan, denoised: Iterable[tuple[Tensor, Tensor]]) -> float:
+    """The share that fails the tests for noise, of the energy that the passes removed from recordings.
+
+    `denoised` pairs each recording with its estimate.
+    """
     call = decode(model, None)
     energies = [
-        SectionCleaner(model, plan, call, tuple(crop.shape[2:]), crop, None).residual_energies(crop) for crop in crops
+        SectionCleaner(model, plan, call, tuple(crop.shape[2:]), crop, None).residual_energies(crop, estimate)
+        for crop, estimate in denoised
     ]
     given_back, total = (sum(pair[n] for pair in energies) for n in range(2))
     return min(given_back / total, 1.0) if total else 0.0

@@ -266,7 +266,8 @@ def _as_clean(
 def _error_after_tests(best: Candidate, crops: list[Tensor], sigma: float) -> float:
     """The estimated error of a value, with the noise that comes back along with what fails the residual's tests."""
     error = best.plan.estimated_mse or 0.0
-    return error + share_given_back(best.model, best.plan, crops) * max(sigma**2 - error, 0)
+    denoised = zip(crops, best.judged.estimates(best.plan.shares), strict=False)
+    return error + share_given_back(best.model, best.plan, denoised) * max(sigma**2 - error, 0)
 
 
 def choose_and_learn(
@@ -313,8 +314,9 @@ def choose_and_learn(
     if rows is not None and not rows.fitted.model.facts.noise.noiseless:
         model, plan, _ = rows.fitted
         # The judge counts more fitted numbers than pooled local models have. Its own estimate holds rows out.
-        risk = search.judge.risks(plan, model, model.facts.samples).of(plan.shares)
-        watch(other := Candidate(plan, model, min(risk, (plan.estimated_mse or math.inf) / found.sigma**2)))
+        risks = search.judge.risks(plan, model, model.facts.samples)
+        risk = min(risks.of(plan.shares), (plan.estimated_mse or math.inf) / found.sigma**2)
+        watch(other := Candidate(plan, model, risk, risks))
         if not best.beats(other, _CLEARLY):
             return rows.taken()
     if not found.shown:

@@ -4,13 +4,13 @@ It does what `second_pass._by_torch` does. A group is held transposed, with a wi
 lanes of the guide, and then those of the noisy data less the guide.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy import ndarray
 
 from ..native.jit import inline, routine
-from ..native.products import ROWS, product
+from ..native.products import ROWS, TILE, product
 from ..native.simd import (
     WIDE,
     aligned,
@@ -30,7 +30,7 @@ from ..native.simd import (
 from ..native.threads import scratch, share, shared, threads_for
 
 _FAR = 1e30  # the distance of a candidate that is none
-_RUNS = 4  # vectors of candidates that are compared side by side
+_RUNS = 8  # vectors of candidates that are compared side by side
 _MOST_HALVINGS = 48
 
 
@@ -59,28 +59,28 @@ class _GroupSearch(NamedTuple):
     lanes: ndarray  # 1 in the W lanes that hold a window of a group, and else 0
 
 
+@inline
+def _add_distances(values: ndarray, runs: ndarray, n: int, at: int, reference: Any, sums: tuple) -> tuple:
+    """Add one element's squared differences to the sums of four runs."""
+    a, b = load_wide(values, at + item(runs, n)) - reference, load_wide(values, at + item(runs, n + 1)) - reference
+    c, d = load_wide(values, at + item(runs, n + 2)) - reference, load_wide(values, at + item(runs, n + 3)) - reference
+    return fma(a, a, sums[0]), fma(b, b, sums[1]), fma(c, c, sums[2]), fma(d, d, sums[3])
+
+
 @routine
 def _compare(task: GroupTask, search: _GroupSearch, g: int, distances: ndarray) -> float:
     """Fills in the distances of the candidates from reference g, and returns the largest."""
-    values, runs, corner = task.compared, search.runs, task.corners[g]
+    values, runs, corner, start = task.compared, search.runs, task.corners[g], task.references[g]
     most = splat_wide(values, 0)
     for n in range(0, len(runs), _RUNS):
-        a = b = c = d = splat_wide(values, 0)
-        first, second, third, fourth = (
-            corner + runs[n],
-            corner + runs[n + 1],
-            corner + runs[n + 2],
-            corner + runs[n + 3],
-        )
+        first = second = (most, most, most, most)
         for element in task.elements:
-            reference = splat_wide(values, item(values, task.references[g] + element))
-            u, v = load_wide(values, first + element) - reference, load_wide(values, second + element) - reference
-            x, y = load_wide(values, third + element) - reference, load_wide(values, fourth + element) - reference
-            a, b, c, d = fma(u, u, a), fma(v, v, b), fma(x, x, c), fma(y, y, d)
-        store(distances, n * WIDE, a)
-        store(distances, (n + 1) * WIDE, b)
-        store(distances, (n + 2) * WIDE, c)
-        store(distances, (n + 3) * WIDE, d)
+            reference = splat_wide(values, item(values, start + element))
+            first = _add_distances(values, runs, n, corner + element, reference, first)
+            second = _add_distances(values, runs, n + 4, corner + element, reference, second)
+        for run in range(4):
+            store(distances, (n + run) * WIDE, first[run])
+            store(distances, (n + 4 + run) * WIDE, second[run])
     for n in range(0, len(search.absent), WIDE):
         found = load_wide(distances, n) + load_wide(search.absent, n)
         most = maximum(most, where_less(found, _FAR, found, 0.0))
@@ -138,8 +138,8 @@ def _gather(task: GroupTask, lanes: ndarray, members: ndarray, both: ndarray, me
     for j in range(size):
         guide, excess, element = both[2 * j * width :], both[(2 * j + 1) * width :], task.elements[j]
         for n in range(task.group):
-            guide[n] = item(task.guide, members[n] + element)
-            excess[n] = item(task.excess, members[n] + element)
+            place = item(members, n) + element
+            guide[n], excess[n] = item(task.guide, place), item(task.excess, place)
     for j in range(size):
         means[j] = _centre(both[2 * j * width :], lanes, 1 / task.group)
         if task.of_mean:
@@ -173,24 +173,39 @@ def _times_precision(task: GroupTask, width: int, both: ndarray, means: ndarray,
     _scale_rows(out, out, width, width, means[:size])
 
 
+@inline
+def _eliminate_among(rows: ndarray, k: int, step: int) -> None:
+    """Gauss–Jordan elimination within TILE rows, whose pivots lie in the columns from k on."""
+    for pivot in range(TILE):
+        inverse = 1 / item(rows, pivot * step + k + pivot)
+        one, two, three = (pivot + 1) % TILE * step, (pivot + 2) % TILE * step, (pivot + 3) % TILE * step
+        a, b, c = -item(rows, one + k + pivot), -item(rows, two + k + pivot), -item(rows, three + k + pivot)
+        for n in range(k // WIDE * WIDE, step, WIDE):
+            scaled = load_wide(rows, pivot * step + n) * inverse
+            store(rows, pivot * step + n, scaled)
+            store(rows, one + n, fma(a, scaled, load_wide(rows, one + n)))
+            store(rows, two + n, fma(b, scaled, load_wide(rows, two + n)))
+            store(rows, three + n, fma(c, scaled, load_wide(rows, three + n)))
+
+
 @routine
 def _solve(system: ndarray, count: int, width: int, ridge: float) -> None:
-    """Turn [G, O] into [·, (G + ridge)⁻¹(O − ridge)], by Gauss–Jordan elimination."""
-    step = 2 * width
+    """Turn [G, O] into [·, (G + ridge)⁻¹(O − ridge)], by Gauss–Jordan elimination of TILE columns at a time."""
+    step, count = 2 * width, count + -count % TILE
     for k in range(count):
         system[k * step + k] += ridge
         system[k * step + width + k] -= ridge
-    for k in range(count):
-        first = k // WIDE * WIDE
-        inverse = 1 / item(system, k * step + k)
-        for n in range(first, step, WIDE):
-            store(system, k * step + n, load_wide(system, k * step + n) * inverse)
-        for i in range(count):
-            factor = splat_wide(system, -item(system, i * step + k) if i != k else 0)
-            for n in range(first, step, WIDE):
-                store(
-                    system, i * step + n, fma(factor, load_wide(system, k * step + n), load_wide(system, i * step + n))
-                )
+    for k in range(0, count, TILE):
+        rows = system[k * step :]
+        _eliminate_among(rows, k, step)
+        for n in range(step - WIDE, k - WIDE, -WIDE):  # backwards, as the first vector holds the factors
+            a, b = load_wide(rows, n), load_wide(rows, step + n)
+            c, d = load_wide(rows, 2 * step + n), load_wide(rows, 3 * step + n)
+            for i in range(count - TILE):
+                row = (i if i < k else i + TILE) * step
+                known = fma(item(system, row + k), a, item(system, row + k + 1) * b)
+                known = fma(item(system, row + k + 2), c, fma(item(system, row + k + 3), d, known))
+                store(system, row + n, load_wide(system, row + n) - known)
 
 
 @routine

@@ -27,7 +27,7 @@ from .centred_patches import without_defects
 from .denoiser import WindowDenoiser, WindowRecord
 from .exact import continued
 from .excerpts import Excerpts, count_complete, near_gaps_filled
-from .learning import UNDER_NOISE, LearningBudget, learn
+from .learning import LearningBudget, learn
 from .noise.each_channel import as_clean
 from .options import WindowOptions
 from .plan import Plan
@@ -42,6 +42,7 @@ _TILE_SIDES = 5  # times the option `tile`: the side of what is taken at once, a
 # the passes find costs under 1 % of the input's error where all of it is noise, and saves a fifth of the rest.
 _OF_CORRELATED_NOISE = 0.9
 _EFFORT = LearningBudget(1 << 16, 4)
+_UNDER_NOISE = _EFFORT._replace(per_dimension=32)  # noise hides what more Gaussians would tell apart
 
 
 @dataclass
@@ -239,7 +240,7 @@ class PatchDenoiser(WindowDenoiser):
         if not count_complete(excerpts, (size, size)):
             excerpts = [continued(batch, batch.isnan()) for batch in excerpts]
         learned = partial(learn, excerpts, (size, size), found, seed=options.seed, centred=True, by_amplitude=True)
-        model = learned(effort := _EFFORT if found.noiseless else _EFFORT._replace(per_dimension=UNDER_NOISE))
+        model = learned(effort := _EFFORT if found.noiseless else _UNDER_NOISE)
         plan = Plan(
             channels, (1, 1), noise=found.noise, sigma=model.rules.sigma, units=part.units, centred_patches=True
         )

@@ -26,7 +26,6 @@ from .noise.covariance import RecordingNoise, WindowNoise
 from .passes import levels_in
 
 _PER_DIMENSION = 16  # windows for each Gaussian and graph coordinate: enough for its covariance
-UNDER_NOISE = 32  # as many for a final model. Noise hides what more Gaussians would tell apart, and each costs time.
 _MOST_GAUSSIANS = 512
 _SCATTER_WORK = 1 << 15  # multiplications for each window that is asked for, to find the subspace
 _COORDINATES = 96  # likewise. Learning takes time by the square of the rank, and a high rank means little noise.
@@ -40,6 +39,7 @@ class LearningBudget(NamedTuple):
     windows: int  # that are learned from, however many there are
     passes: int  # of expectation–maximisation
     per_dimension: int = _PER_DIMENSION  # windows for each Gaussian and graph coordinate
+    independent: float = 1.0  # share of all the data's windows that count towards the number of Gaussians
 
     def for_share(self, share: float, of_windows: int) -> "LearningBudget":
         """That of a model like one which was learned from so many windows, but from a share of them."""
@@ -152,14 +152,15 @@ def learn(
     traits = NoiseTraits(found.kind, learned, found.noiseless, nonnegative=found.nonnegative)
     facts = FitSummary([channels, *shape], intrinsic_dim=1, noise=traits)
     sigma = float(unit.square().mean().sqrt()) if noise is not None else found.sigma
-    bursts = noise is not None and noise.bursts
+    bursts, available = noise is not None and noise.bursts, count_windows(excerpts, shape)
 
     def model(effort: LearningBudget) -> Model:
-        count = min(effort.windows, count_windows(excerpts, shape))
+        count = min(effort.windows, available)
         summed = max(effort.windows * _SCATTER_WORK // frame.size**2, _PER_DIMENSION * frame.size)
         subspace = _subspace(chunks, min(count, summed), frame, sigma, bursts)
         z, variances = _coordinates(chunks, min(count, effort.windows * _COORDINATES // subspace.rank), subspace)
-        size = min(max(len(z) // (effort.per_dimension * subspace.rank), 1), _MOST_GAUSSIANS)
+        counting = min(len(z), int(effort.independent * available))
+        size = min(max(counting // (effort.per_dimension * subspace.rank), 1), _MOST_GAUSSIANS)
         fitted = fit_gaussians(z, variances, subspace.spectrum, size, effort.passes, seed)
         # These Gaussians differ in their directions more than in their places, so all are weighed at any σ.
         rules = InferenceRules(sigma, 1 / (8 * size), subspace.outside_variance, walk_limit=0.0, check=True, scan=True)

@@ -12,7 +12,7 @@ from ...native.simd import WIDE, fma, item, load_wide, log2, maximum, splat_wide
 from .neighbours import running
 from .packed import BITS, LOG_LINEAR, PackedMixture
 
-_AT_ONCE = 5  # directions. A sum waits for its last term, and so many side by side take no longer than one.
+_AT_ONCE = 6  # directions. A sum waits for its last term, and so many side by side take no longer than one.
 
 
 @inline
@@ -20,7 +20,14 @@ def _directions(basis: ndarray, k: int, first: int) -> tuple:
     """_AT_ONCE rows, of which the last of the k stands in for any beyond it."""
     last = max(k - 1, 0)
     second, third = basis[min(first + 1, last)], basis[min(first + 2, last)]
-    return basis[first], second, third, basis[min(first + 3, last)], basis[min(first + 4, last)]
+    return (
+        basis[first],
+        second,
+        third,
+        basis[min(first + 3, last)],
+        basis[min(first + 4, last)],
+        basis[min(first + 5, last)],
+    )
 
 
 @inline
@@ -28,8 +35,8 @@ def coordinates(basis: ndarray, k: int, rank: int, z: ndarray, q: ndarray, c: nd
     """Set c[j] = basis[j]·(z − q) for j < k, and return ‖z − q‖²."""
     squares = splat_wide(z, 0)
     for j in range(0, max(k, 1), _AT_ONCE):
-        b0, b1, b2, b3, b4 = _directions(basis, k, j)
-        squares = c0 = c1 = c2 = c3 = c4 = splat_wide(z, 0)
+        b0, b1, b2, b3, b4, b5 = _directions(basis, k, j)
+        squares = c0 = c1 = c2 = c3 = c4 = c5 = splat_wide(z, 0)
         for n in range(rank):
             x = load_wide(z, n * WIDE) - item(q, n)
             squares = fma(x, x, squares)
@@ -38,11 +45,13 @@ def coordinates(basis: ndarray, k: int, rank: int, z: ndarray, q: ndarray, c: nd
             c2 = fma(x, item(b2, n), c2)
             c3 = fma(x, item(b3, n), c3)
             c4 = fma(x, item(b4, n), c4)
+            c5 = fma(x, item(b5, n), c5)
         store(c, j * WIDE, c0)
         store(c, (j + 1) * WIDE, c1)
         store(c, (j + 2) * WIDE, c2)
         store(c, (j + 3) * WIDE, c3)
         store(c, (j + 4) * WIDE, c4)
+        store(c, (j + 5) * WIDE, c5)
     return squares
 
 
@@ -53,13 +62,13 @@ def add_point(basis: ndarray, k: int, rank: int, c: ndarray, weight: Any, q: nda
     for j in range(k, max(k, 1) + _AT_ONCE - 1):
         store(c, j * WIDE, zero)
     for j in range(0, max(k, 1), _AT_ONCE):
-        b0, b1, b2, b3, b4 = _directions(basis, k, j)
+        b0, b1, b2, b3, b4, b5 = _directions(basis, k, j)
         c0, c1, c2 = load_wide(c, j * WIDE), load_wide(c, (j + 1) * WIDE), load_wide(c, (j + 2) * WIDE)
-        c3, c4 = load_wide(c, (j + 3) * WIDE), load_wide(c, (j + 4) * WIDE)
+        c3, c4, c5 = load_wide(c, (j + 3) * WIDE), load_wide(c, (j + 4) * WIDE), load_wide(c, (j + 5) * WIDE)
         for n in range(rank):
             y = fma(c0, item(b0, n), fma(weight, item(q, n), load_wide(out, n * WIDE) * fade))
             y = fma(c2, item(b2, n), fma(c1, item(b1, n), y))
-            store(out, n * WIDE, fma(c4, item(b4, n), fma(c3, item(b3, n), y)))
+            store(out, n * WIDE, fma(c5, item(b5, n), fma(c4, item(b4, n), fma(c3, item(b3, n), y))))
         weight, fade = zero, zero + 1
 
 
@@ -98,7 +107,7 @@ def log_evidence(model: PackedMixture, i: int, z: ndarray, v: Any, c: ndarray) -
 def posterior_means(model: PackedMixture, z: ndarray, variance: ndarray, c: ndarray, out: ndarray) -> None:
     """Write the posterior means over all landmarks to `out`.
 
-    z and out are [r, WIDE], variance is [WIDE], and the scratch c is [r + 4, WIDE].
+    z and out are [r, WIDE], variance is [WIDE], and the scratch c is [r + 5, WIDE].
     """
     mixture = model.mixture
     rank = len(mixture.spectrum)

@@ -260,7 +260,7 @@ class Workspace(NamedTuple):
     centred: ndarray  # [TILE·B]
     along: ndarray  # [TILE, > K]
     rows: ndarray  # [_ROWS, WIDE, ≥ r]: graph coordinates
-    lanes: ndarray  # [_LANE_ARRAYS, (r + TILE)·WIDE]: the same with a row to a lane
+    lanes: ndarray  # [_LANE_ARRAYS, (r + LANES)·WIDE]: the same with a row to a lane
     per_row: ndarray  # [3, ≥ WIDE]: noise variances, gains outside the subspace, and a result
     weights: ndarray  # of the candidates
     gained: ndarray  # [degree + 1, ≥ k]
@@ -294,7 +294,7 @@ def borrow(model: PackedModel, threads: int) -> Workspace:
         (TILE * length,),
         (TILE, padded(axes + 1, PANEL)),
         (_ROWS, WIDE, padded(width, PANEL)),
-        (_LANE_ARRAYS, (width + TILE) * WIDE),
+        (_LANE_ARRAYS, (width + LANES) * WIDE),
         (3, 2 * LINE),
         *_candidates_shapes(model),
     ]

@@ -3,19 +3,77 @@
 Rows z are in graph coordinates, under the training noise.
 """
 
+from typing import Any
+
 import numpy as np
 import torch
 from numpy import ndarray
 from torch import Tensor
 
 from ...model import Mixture
-from ...native.jit import kernel
-from ...native.products import ROWS, add_scaled, clear, product, squared_distance
-from ...native.simd import LANES, WIDE, aligned, fma, item, load, load_wide, splat, splat_wide, store, take_ticket
+from ...native.jit import inline, kernel
+from ...native.products import ROWS, TILE, add_scaled, clear, squared_distance
+from ...native.simd import (
+    LANES,
+    LINE,
+    WIDE,
+    aligned,
+    fma,
+    item,
+    load,
+    load_wide,
+    prefetch,
+    splat,
+    splat_wide,
+    store,
+    take_ticket,
+)
 from ...native.threads import scratch, share, shared, take_seat, threads_for
 from ..interface import NOT_FINITE
 from .neighbours import add_mean, candidate, linear_height, misfit, normalise, weigh, weigh_with_linear
 from .packed import PackedMixture, PackedModel, candidates_scratch
+
+_SIDE_BY_SIDE = 3 * WIDE  # rows. With TILE directions their sums take twelve of sixteen registers.
+
+
+@inline
+def _offsets(lanes: ndarray, mean: ndarray, out: ndarray) -> tuple:
+    """Subtract a mean from three vectors of rows, and return their squared lengths."""
+    a = b = c = splat_wide(lanes, 0)
+    for j in range(len(mean)):
+        at, value = j * _SIDE_BY_SIDE, item(mean, j)
+        x, y = load_wide(lanes, at) - value, load_wide(lanes, at + WIDE) - value
+        z = load_wide(lanes, at + 2 * WIDE) - value
+        store(out, at, x)
+        store(out, at + WIDE, y)
+        store(out, at + 2 * WIDE, z)
+        a, b, c = fma(x, x, a), fma(y, y, b), fma(z, z, c)
+    return a, b, c
+
+
+@inline
+def _add_squares(sums: ndarray, at: int, a: Any, b: Any, c: Any, d: Any) -> None:
+    store(sums, at, fma(a, a, fma(b, b, fma(c, c, fma(d, d, load_wide(sums, at))))))
+
+
+@inline
+def _add_along(offsets: ndarray, tile: ndarray, sums: ndarray) -> None:
+    """Add the squares of the coordinates of three vectors of rows along the directions [r, TILE]."""
+    x0 = x1 = x2 = x3 = y0 = y1 = y2 = y3 = z0 = z1 = z2 = z3 = splat_wide(offsets, 0)
+    for j in range(len(tile)):
+        at = j * _SIDE_BY_SIDE
+        x, y, z = load_wide(offsets, at), load_wide(offsets, at + WIDE), load_wide(offsets, at + 2 * WIDE)
+        w = item(tile, j * TILE)
+        x0, y0, z0 = fma(w, x, x0), fma(w, y, y0), fma(w, z, z0)
+        w = item(tile, j * TILE + 1)
+        x1, y1, z1 = fma(w, x, x1), fma(w, y, y1), fma(w, z, z1)
+        w = item(tile, j * TILE + 2)
+        x2, y2, z2 = fma(w, x, x2), fma(w, y, y2), fma(w, z, z2)
+        w = item(tile, j * TILE + 3)
+        x3, y3, z3 = fma(w, x, x3), fma(w, y, y3), fma(w, z, z3)
+    _add_squares(sums, 0, x0, x1, x2, x3)
+    _add_squares(sums, WIDE, y0, y1, y2, y3)
+    _add_squares(sums, 2 * WIDE, z0, z1, z2, z3)
 
 
 @shared
@@ -30,33 +88,33 @@ def _weigh(
     room: ndarray,
 ) -> None:
     """The rows lie one to a lane."""
-    means, bases, ranks, precisions, heights = gaussians
+    means, tiles, ranks, precisions, heights = gaussians
     rank = means.shape[1]
     lanes = room[take_seat(counter)]
-    offsets, along = lanes[rank * WIDE :], lanes[2 * rank * WIDE :]
+    offsets, sums = lanes[rank * _SIDE_BY_SIDE :], lanes[2 * rank * _SIDE_BY_SIDE :]
     while True:
         cell = take_ticket(counter)
         if cell >= len(rivals):
             return
-        for first in range(bounds[cell], bounds[cell + 1], WIDE):
-            count = min(bounds[cell + 1] - first, WIDE)
+        for first in range(bounds[cell], bounds[cell + 1], _SIDE_BY_SIDE):
+            count = min(bounds[cell + 1] - first, _SIDE_BY_SIDE)
             for n in range(count):
-                row = z[order[first + n]]
+                row = item(order, first + n) * z.shape[1]
+                ahead = item(order, min(first + n + _SIDE_BY_SIDE, len(order) - 1)) * z.shape[1]
+                for j in range(0, rank, LINE):
+                    prefetch(z, ahead + j)
                 for j in range(rank):
-                    lanes[np.uintp(j * WIDE + n)] = row[j]
-            for c in range(rivals.shape[1]):
-                i = rivals[cell, c]
-                outer = inner = splat_wide(z, 0)
-                for j in range(rank):
-                    offset = load_wide(lanes, j * WIDE) - item(means, i * rank + j)
-                    store(offsets, j * WIDE, offset)
-                    outer = fma(offset, offset, outer)
-                product(along, bases[i], offsets, (WIDE, rank, 1, WIDE), ranks[i], rank, WIDE, False)
-                for j in range(ranks[i]):
-                    inner = fma(load_wide(along, j * WIDE), load_wide(along, j * WIDE), inner)
-                store(along, 0, (inner - outer * precisions[i]) * 0.5 + heights[i])
+                    lanes[np.uintp(j * _SIDE_BY_SIDE + n)] = item(z, row + j)
+            for rival in range(rivals.shape[1]):
+                i = rivals[cell, rival]
+                a, b, c = _offsets(lanes, means[i], offsets)
+                store(sums, 0, a * -precisions[i])
+                store(sums, WIDE, b * -precisions[i])
+                store(sums, 2 * WIDE, c * -precisions[i])
+                for tile in range((ranks[i] + TILE - 1) // TILE):
+                    _add_along(offsets, tiles[i, tile], sums)
                 for n in range(count):
-                    out[first + n, c] = along[n]
+                    out[np.uintp(first + n), np.uintp(rival)] = item(sums, n) / 2 + heights[i]
 
 
 def evidence_among(
@@ -73,10 +131,11 @@ def evidence_among(
     heights = mixture.counts.float().log() - ((along / normal[:, None]).log().sum(1) + mixture.rank * normal.log()) / 2
     parts = (mixture.landmarks, mixture.ranks.long(), 1 / normal, heights)
     means, ranks, precisions, tops = (part.numpy() for part in parts)
-    gaussians = (means, aligned(bases.numpy(), ROWS, 1), ranks, precisions, tops)
+    tiles = aligned(bases.numpy(), TILE, 1).reshape(mixture.size, -1, TILE, mixture.rank).swapaxes(2, 3)
+    gaussians = (means, np.ascontiguousarray(tiles), ranks, precisions, tops)
     out = np.empty((len(order), rivals.shape[1]), np.float32)
     threads = threads_for(out.size * mixture.rank * ROWS)
-    room = scratch(threads, (3 * mixture.rank + ROWS) * WIDE, np.float32)
+    room = scratch(threads, (2 * mixture.rank + 1) * _SIDE_BY_SIDE, np.float32)
     share(_weigh, threads, z, order, bounds, rivals, gaussians, out, room)
     return out
 
