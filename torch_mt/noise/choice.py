@@ -1,13 +1,15 @@
 """Which noise the data shows. Likelihood ranks the kinds, but cannot tell noise from signal: only a floor can.
 
-So the search begins with no noise, and takes the first kind under which `noise.floor` finds one.
+So rows and recordings have one policy, `search`. It begins with no noise, and goes through hypotheses in their order.
+The first under which a floor shows is taken, and yields only to a later one that explains what it has missed.
 """
 
-from collections.abc import Iterable, Iterator
-from functools import cache
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass
+from functools import cache, partial
 from importlib import import_module
 from inspect import getmembers, isclass
-from typing import NamedTuple
+from typing import Generic, NamedTuple, Protocol, TypeVar
 
 from . import kinds
 from .floor import FloorTest
@@ -21,11 +23,46 @@ _MARGIN = 0.15**2 / 4
 _RANKED = 1 << 20  # values
 
 
+class Evidence(Protocol):
+    """What the test of a hypothesis returns: some description of the noise."""
+
+    @property
+    def shown(self) -> bool:
+        """Whether the data bears it out. Otherwise it is a guess."""
+
+
+Found = TypeVar("Found", bound=Evidence)
+
+
+@dataclass(frozen=True)
+class Hypothesis(Generic[Found]):
+    """One way in which noise may show. Once some noise is shown, it is tested only if it `contests` that."""
+
+    test: Callable[[Found | None], Found | None]  # is given the best so far, and returns None if it cannot hold
+    contests: Callable[[Found], bool] = lambda _best: False
+    beats: Callable[[Found, Found], bool] = lambda _found, _best: True  # where both are shown
+
+
+def search(hypotheses: Iterable[Hypothesis[Found]], best: Found | None = None) -> Found | None:
+    """The noise that is shown under these hypotheses. Failing that, the last guess, if any was made."""
+    for hypothesis in hypotheses:
+        if best is None or not best.shown:
+            best = hypothesis.test(best) or best
+        elif hypothesis.contests(best) and (found := hypothesis.test(best)) and found.shown:
+            best = found if hypothesis.beats(found, best) else best
+    return best
+
+
 class AcceptedNoise(NamedTuple):
     """A fitted kind of noise, and the test of its floor."""
 
     kind: NoiseKind
     floor: FloorTest
+
+    @property
+    def shown(self) -> bool:
+        """No noise at all can be shown too: where many directions hold nothing, no whitening can make a floor."""
+        return self.floor.shown or (isinstance(self.kind, White) and not self.floor.variance)
 
 
 @cache
@@ -47,35 +84,38 @@ def ranked(candidates: list[type[NoiseKind]], residuals: Residuals, margin: floa
     return sorted(scores, key=lambda kind: -scores[kind])
 
 
-def _independent(source: NoiseSource, candidates: list[type[NoiseKind]], named: bool) -> Iterator[AcceptedNoise]:
+def _fitted(source: NoiseSource, kind: type[NoiseKind], named: bool, _best: object) -> AcceptedNoise | None:
+    fitted = source.fit(kind, named)
+    return None if fitted is None else AcceptedNoise(fitted, fitted.floor(source))
+
+
+def _independent(
+    source: NoiseSource, candidates: list[type[NoiseKind]], named: bool, _best: object
+) -> AcceptedNoise | None:
     """The kinds that are likelier than white noise, and then that. A level floor yields only to another."""
     white = AcceptedNoise(UNIT, UNIT.floor(source))
-    rivals: list[type[NoiseKind]] = [White] if named or white.floor.even else ranked(candidates, source.residuals)
-    for finding in _fitted(source, rivals[: rivals.index(White)], False):
-        if finding.floor.level or not white.floor.level:
-            yield finding
-    yield white
+
+    def rival(kind: type[NoiseKind], best: AcceptedNoise | None) -> AcceptedNoise | None:
+        found = _fitted(source, kind, False, best)
+        return found if found and (found.floor.level or not white.floor.level) else None
+
+    order: list[type[NoiseKind]] = [White] if named or white.floor.even else ranked(candidates, source.residuals)
+    likelier = (Hypothesis(partial(rival, kind)) for kind in order[: order.index(White)])
+    return search([*likelier, Hypothesis(lambda _: white)])
 
 
-def _fitted(source: NoiseSource, candidates: list[type[NoiseKind]], named: bool) -> Iterator[AcceptedNoise]:
-    fitted = filter(None, (source.fit(kind, named) for kind in candidates))
-    return (AcceptedNoise(kind, kind.floor(source)) for kind in fitted)
-
-
-def _findings(source: NoiseSource, name: str, turns: Iterable[SearchOrder]) -> Iterator[AcceptedNoise]:
+def _of_kinds(source: NoiseSource, name: str, turns: Iterable[SearchOrder]) -> Iterator[Hypothesis[AcceptedNoise]]:
     for turn in turns:
         candidates = [kind for kind in kinds_named(name) if kind.turn == turn]
-        yield from (_independent if White in candidates else _fitted)(source, candidates, name != "auto")
+        if White in candidates:
+            yield Hypothesis(partial(_independent, source, candidates, name != "auto"))
+        else:
+            yield from (Hypothesis(partial(_fitted, source, kind, name != "auto")) for kind in candidates)
 
 
 def choose(source: NoiseSource, name: str = "auto", turns: Iterable[SearchOrder] = SearchOrder) -> AcceptedNoise | None:
-    """The first noise that is shown in these turns. Failing that, the last that was tried, if any was."""
-    finding = None
-    for finding in _findings(source, name, turns):
-        # Where many directions hold nothing at all, no whitening can make a floor.
-        if finding.floor.shown or (isinstance(finding.kind, White) and not finding.floor.variance):
-            break
-    return finding
+    """Search a source for the kinds of this name that have these turns."""
+    return search(_of_kinds(source, name, turns))
 
 
 def refusal(name: str) -> ValueError:

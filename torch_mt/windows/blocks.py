@@ -73,8 +73,9 @@ def neighbour_sums(values: Tensor) -> Tensor:
     """The sum of each value and those next to it, diagonals included."""
     for axis in range(2, values.ndim):
         if values.shape[axis] > 1:
-            wider = padded(values, axis, 1, 1)
-            values = values + torch.add(*apart(wider, axis, 2))
+            (before, after), values = apart(values, axis, 1), values.clone()
+            values.narrow(axis, 1, before.shape[axis]).add_(before)
+            values.narrow(axis, 0, after.shape[axis]).add_(after)
     return values
 
 

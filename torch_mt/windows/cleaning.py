@@ -17,6 +17,7 @@ from ..noise.kinds.rounding import Rounding
 from .blocks import along_channels, cropped, dilated, eroded, may_hold, neighbour_sums
 from .centred_patches import PatchTileDenoiser
 from .channels import in_data_units
+from .events import REACH
 from .exact import continued, exact_values
 from .geometry import Box, Piece, by_kernel
 from .noise.covariance import NoiseSums
@@ -24,7 +25,7 @@ from .noise.maps import GivenLevel
 from .noise.rician import without_bias
 from .noise.standardising import Standardised
 from .plan import Plan, TileDenoiser
-from .residual import REACH, ResidualTests
+from .residual import ResidualTests
 
 _UNEVEN = 2.0  # variance of a value over that of its surroundings, from which on it is weighed
 _SHORT_GAP = 4  # places along an axis. A shorter gap is filled, however small the window is.
@@ -211,7 +212,7 @@ class SectionCleaner:
         def over(values: Tensor, wanted: Box, held: Box = needed) -> Tensor:
             return Piece(values, held, self._extent).over(wanted)
 
-        everything = read(needed)
+        everything = read(needed).contiguous()
         given = everything if used is None else everything.index_select(1, used)
         gaps = given.isnan() if self._finds_nan and not (by_kernel(given) and given.sum().isfinite()) else None
         exact = exact_values(given.detach()) if self._finds_exact else None
@@ -242,7 +243,7 @@ class SectionCleaner:
         if self._call.traits.nonnegative:
             result = result.where(noise == 0, result.clamp(min=0))
         elif call.tested:  # a channel that is never negative stays so
-            signed = (given < 0).flatten(2).any(2).view(*given.shape[:2], *[1] * len(box))
+            signed = (given if gaps is None else given.nan_to_num(0)).amin(list(range(2, given.ndim)), keepdim=True) < 0
             result = result.where(signed | ~(result < 0), 0) if may_hold(~signed) else result
         if plan.rician and not call.given:
             unbiased = without_bias(result, plan.sigma if scales is None else plan.sigma * scales)

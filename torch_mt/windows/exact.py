@@ -32,6 +32,11 @@ def _equal(a: Tensor, b: Tensor) -> Tensor:
     return torch.from_numpy(a.numpy() == b.numpy()) if by_kernel(a, b) else a == b
 
 
+def _both(a: Tensor, b: Tensor) -> Tensor:
+    """Where both flags are set, likewise."""
+    return torch.from_numpy(a.numpy() & b.numpy()) if by_kernel(a, b) else a & b
+
+
 def _count(flags: Tensor) -> Tensor:
     """Count the flags that are set in each channel of each recording."""
     return flags.flatten(2).sum(2, dtype=torch.int32).view(*flags.shape[:2], *[1] * (flags.ndim - 2))
@@ -40,7 +45,7 @@ def _count(flags: Tensor) -> Tensor:
 def _runs_along(values: Tensor, axis: int) -> Tensor | None:
     """The places in runs that noise would not make. None if there are none."""
     ties = _equal(*apart(values, axis, 1))
-    runs = torch.logical_and(*apart(ties, axis, 1))
+    runs = _both(*apart(ties, axis, 1))
     if not runs.numel() or not may_hold(runs):
         return None
     # How often noise repeats a value shows in the runs of just two, whose share of all runs is p·(1 − p).

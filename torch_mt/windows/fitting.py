@@ -7,7 +7,6 @@ come the noise itself, and windows or whole samples, whichever has less risk.
 import math
 from collections.abc import Callable
 from dataclasses import replace
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -17,28 +16,21 @@ from ..inputs.recordings import Recordings, check_not_infinite
 from ..model import Model
 from ..model.traits import UNKNOWN
 from ..noise import advice
-from ..noise.kinds.diagonal import Diagonal
-from ..noise.kinds.rounding import Rounding
-from ..noise.kinds.stationary import Stationary
-from .channels import ChannelUnits
 from .choice import Candidate, PlanSearch
 from .cleaning import share_given_back
-from .exact import exact_values
 from .excerpts import Excerpts, excerpts_of, near_gaps_filled, usual_extent
+from .finding_noise import noisy_part, without_exact
 from .learning import THOROUGH, LearningBudget
-from .noise import each_channel, rician
-from .noise.covariance import DOUBT, RecordingNoise
-from .noise.each_channel import as_clean, empty_channels
+from .noise import each_channel
+from .noise.covariance import RecordingNoise
+from .noise.each_channel import as_clean
 from .noise.hum import MAINS, Hum, find_hum
 from .noise.maps import LevelByCell
-from .noise.search import NoiseSample, measured_noise
-from .noise.standardising import Standardiser, across_channels, standard_noise, weakest_mixtures
 from .options import WindowOptions
 from .plan import Plan
 from .whole_samples import FitRecordings, FittedModel, WholeSampleTrial, of_whole_samples
 
 _NO_EFFORT = LearningBudget(16, 0)  # for a model that is never called under noise
-_LEAST_SHARE = 0.005  # of a channel in the weaker half of the mixtures: a hundredth of the mean share
 _CLEARLY = 0.05  # share of the risk by which windows must beat whole samples
 # Channels are mixed by their covariance, which takes time by the cube of their number, and needs as many places.
 _MOST_CHANNELS = 4096
@@ -62,171 +54,6 @@ def _check_channels(excerpts: Excerpts) -> None:
             'swapped, name them in its own order, as in axes="CT" (--axes). If the channels have an order, as the '
             "bands of a spectrum do, give their axis one of the letters T, Z, Y and X"
         )
-
-
-def _without_exact(batch: Tensor, options: WindowOptions) -> Tensor:
-    """Put NaN for the values that hold no noise. Under rounding, runs of equal values are a slow signal, and stay."""
-    exact = None if options.noise == Rounding.name() else exact_values(batch, short_runs=False)
-    return batch if exact is None else batch.masked_fill(exact, torch.nan)
-
-
-class NoisyPart(NamedTuple):
-    """The part of the data that holds noise, in the units of the model."""
-
-    excerpts: Excerpts
-    units: ChannelUnits | None
-    found: RecordingNoise
-    doubtful: tuple[int, ...] = ()  # channels that keep their values, though they may hold noise
-    standardiser: Standardiser | None = None  # what else was done to the excerpts
-
-
-def _noise_of(excerpts: Excerpts, options: WindowOptions) -> RecordingNoise:
-    sigma, name = options.sigma, options.noise
-    if sigma and name in ("auto", "white"):
-        return RecordingNoise("white", sigma)
-    found = NoiseSample(excerpts, options.seed).as_named(name)
-    if sigma:
-        return RecordingNoise("white", sigma) if found.kind == UNKNOWN else found._replace(sigma=sigma)
-    return found
-
-
-def _under_described_noise(excerpts: Excerpts, used: Tensor, alone: Excerpts, sigma: float | None) -> NoisyPart | None:
-    """The `used` channels, under the noise of a recording of that `alone`. None if it has none in them."""
-    scales = each_channel.deviations(alone) * used
-    if not scales.any():
-        return None
-    units = ChannelUnits.of(scales)
-    if units is not None:
-        excerpts, alone = list(map(units.entered, excerpts)), list(map(units.entered, alone))
-    found = measured_noise(alone)
-    return NoisyPart(excerpts, units, found._replace(sigma=sigma or found.sigma))
-
-
-def _under_given_levels(excerpts: Excerpts, sigmas: Tensor, sigma: float | None) -> NoisyPart | None:
-    """The channels under white noise of these `sigmas` [C], or of such ratios and of `sigma`. None if all are 0."""
-    if not sigmas.any():
-        return None
-    units = ChannelUnits.of(sigmas)
-    level = float((sigmas if units is None else sigmas[sigmas > 0] / units.used).mean())
-    entered = excerpts if units is None else list(map(units.entered, excerpts))
-    return NoisyPart(entered, units, RecordingNoise("white", sigma or level, doubt=DOUBT))
-
-
-def _under_found_noise(excerpts: Excerpts, used: Tensor, floors: Tensor, options: WindowOptions) -> NoisyPart:
-    """The `used` channels, each in units of its own noise unless one level was given for all."""
-    scales, uneven = used.double(), False
-    if used.sum() > 1 and options.noise != "white" and not (options.sigma and options.noise == "auto"):
-        channels = [batch[:, used] for batch in excerpts]
-        scales[used], uneven = each_channel.noise_scales(channels, floors[used], options.seed)
-    units = ChannelUnits.of(scales, uneven)
-    entered = excerpts if units is None else list(map(units.entered, excerpts))
-    return NoisyPart(entered, units, _noise_of(entered, options))
-
-
-def _without_doubtful_channels(
-    part: NoisyPart, excerpts: Excerpts, used: Tensor, floors: Tensor, options: WindowOptions
-) -> NoisyPart:
-    """Leave out the channels whose noise cannot be told from their signal.
-
-    If that is all of them, no noise is known.
-    """
-    empty = empty_channels(part.excerpts) & (floors[used] == 0)
-    if empty.all():  # all may as well be signal
-        return part._replace(found=RecordingNoise(UNKNOWN, 0.0))
-    if len(empty) == 1:
-        return part
-    doubtful = each_channel.like_signal([batch[:, used] for batch in excerpts], empty, options.seed)
-    if part.found.kind != Stationary.name():
-        doubtful |= each_channel.without_floor(part.excerpts, options.seed) & (floors[used] == 0)
-    if not doubtful.any():
-        return part
-    if (doubtful | empty).all():
-        return part._replace(found=RecordingNoise(UNKNOWN, 0.0))
-    places = used.nonzero()[:, 0][doubtful]
-    part = _under_found_noise(excerpts, used.index_fill(0, places, False), floors, options)
-    return part._replace(doubtful=tuple(places.tolist()))
-
-
-def _standardised(part: NoisyPart, options: WindowOptions) -> NoisyPart:
-    """Look for noise whose level varies, whose tails are heavy, or that is independent along one axis only."""
-    if part.found.kind == UNKNOWN and empty_channels(part.excerpts).all():  # all may as well be signal
-        return part
-    excerpts, found, standardiser = standard_noise(
-        part.excerpts, part.found, lambda changed: _noise_of(changed, options), options.seed
-    )
-    return part._replace(excerpts=excerpts, found=found, standardiser=standardiser)
-
-
-def _across_channels(
-    part: NoisyPart, excerpts: Excerpts, used: Tensor, floors: Tensor, options: WindowOptions
-) -> NoisyPart | None:
-    """The noise that the weakest mixtures of the channels show. A channel with no share in them keeps its values."""
-    mixtures = weakest_mixtures(part.excerpts, part.found)
-    if mixtures is None or empty_channels(part.excerpts).all():
-        return None
-    places = used.nonzero()[:, 0][mixtures.square().sum(0) < _LEAST_SHARE]
-    if len(places):
-        part = _under_found_noise(excerpts, used.index_fill(0, places, False), floors, options)
-        mixtures = weakest_mixtures(part.excerpts, part.found)
-    shared = None if mixtures is None else across_channels(part.excerpts, mixtures)
-    return shared and NoisyPart(shared.excerpts, part.units, shared.found, tuple(places.tolist()), shared.standardiser)
-
-
-def _as_magnitudes(excerpts: Excerpts, used: Tensor, options: WindowOptions) -> NoisyPart | None:
-    """The `used` channels under Rician noise, if their background shows it or the user has named it."""
-    named = options.noise == rician.NAME
-    if named and any((batch < 0).any() for batch in excerpts):
-        raise ValueError(
-            'noise="rician" needs magnitudes, and the data has negative values: leave the kind to be found'
-        )
-    units = ChannelUnits.of(used.double())
-    excerpts = excerpts if units is None else list(map(units.entered, excerpts))
-    sigma = (named and options.sigma) or rician.background_level(max(excerpts, key=Tensor.numel))
-    if named and not sigma:
-        sigma = NoiseSample(excerpts, options.seed).find("white").sigma
-    if not sigma:
-        return None
-    noise = rician.variance_law(excerpts[0].shape[1], excerpts[0].ndim - 2, sigma)
-    return NoisyPart(
-        excerpts, units, RecordingNoise(Diagonal.name(), sigma, noise, nonnegative=True, doubt=DOUBT, rician=True)
-    )
-
-
-def noisy_part(
-    data: FitRecordings, given: Excerpts, options: WindowOptions, alone: Excerpts | None = None, doubts: bool = False
-) -> NoisyPart | None:
-    """Set aside the values and the channels without noise, and find that of the rest. None if the data is clean.
-
-    `alone` is a recording of the noise alone. With `doubts`, channels whose noise may be signal are set aside too.
-    """
-    if options.sigma == 0:
-        return None
-    excerpts = [_without_exact(batch, options) for batch in given]
-    used, part = ~each_channel.exact_channels(excerpts, options.seed), None
-    searching = doubts and not options.sigma and options.noise == "auto"
-    long_recordings = not data.are_samples(excerpts)  # whole samples have levels and spikes of their own
-    seeks_magnitudes = options.noise == rician.NAME or (searching and long_recordings)
-    if alone is not None:
-        part = _under_described_noise(excerpts, used, alone, options.sigma)
-    elif data.given_sigmas is not None:
-        part = _under_given_levels(excerpts, data.given_sigmas * used, options.sigma)
-    elif used.any() and (magnitudes := seeks_magnitudes and _as_magnitudes(excerpts, used, options)):
-        return magnitudes
-    elif used.any():
-        floors = torch.zeros(len(used), dtype=torch.float64)
-        if len(used) > 1 and options.window is None and data.are_samples(excerpts):
-            floors = each_channel.floors_across_samples(excerpts[0])
-        part = _under_found_noise(excerpts, used, floors, options)
-        if searching:
-            if long_recordings and (shared := _across_channels(part, excerpts, used, floors, options)):
-                return shared
-            part = _without_doubtful_channels(part, excerpts, used, floors, options)
-            part = _standardised(part, options) if long_recordings else part
-    if part is not None:
-        return part
-    told = measured_noise(alone) if alone else RecordingNoise("white", 0.0)
-    sigma = options.sigma or told.sigma
-    return NoisyPart(given, None, told._replace(sigma=sigma)) if sigma else None
 
 
 def _refilled(excerpts: Excerpts, found: RecordingNoise, seed: int) -> Excerpts:
@@ -288,7 +115,7 @@ def choose_and_learn(
     without_hum = data.enter
 
     def enter(batch: Tensor) -> Tensor:
-        batch = _without_exact(without_hum(batch), options)
+        batch = without_exact(without_hum(batch), options)
         return batch if units is None else units.entered(batch)
 
     data.enter = enter
@@ -371,4 +198,5 @@ def with_maps(plan: Plan, data: FitRecordings) -> Plan:
     plan = replace(plan, extent=data.first.extent, given_level=data.given_level)
     if plan.standardiser is None or (level := plan.standardiser.level) is None:
         return plan
-    return replace(plan, measured_level=LevelByCell.of(data.first, lambda values: level.of(data.enter(values))))
+    measured = LevelByCell.of(data.first, lambda values: level.of(data.enter(values)))
+    return replace(plan, measured_level=measured if plan.units is None else measured.among(plan.units.scales > 0))

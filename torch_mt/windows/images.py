@@ -27,6 +27,7 @@ from .centred_patches import without_defects
 from .denoiser import WindowDenoiser, WindowRecord
 from .exact import continued
 from .excerpts import Excerpts, count_complete, near_gaps_filled
+from .finding_noise import NoisyPart, noisy_part
 from .learning import LearningBudget, learn
 from .noise.each_channel import as_clean
 from .options import WindowOptions
@@ -205,7 +206,7 @@ class PatchDenoiser(WindowDenoiser):
         """The noise that `fit` would find in these images under this denoiser's `noise`, with no model learned."""
         with plain_torch():
             data = FitRecordings(Recordings(self._arrays(images, axes), axes, mask=mask))
-            part = fitting.noisy_part(data, self._excerpts(data), replace(self._options, sigma=None))
+            part = noisy_part(data, self._excerpts(data), replace(self._options, sigma=None))
         if part is None or not part.found.shown:
             return FoundNoise(UNKNOWN, part.found.sigma if part else 0.0)
         uneven = part.found.kind == "white" and part.units is not None and part.units.uneven
@@ -223,11 +224,11 @@ class PatchDenoiser(WindowDenoiser):
     def _learn(self, data: FitRecordings, watcher: TrialReporter) -> tuple[FittedModel, Excerpts]:
         options, given = self._options, self._excerpts(data)
         watcher.check_against(given)
-        part = fitting.noisy_part(data, given, options)
+        part = noisy_part(data, given, options)
         if part is None or part.found.kind == UNKNOWN:
             if options.sigma != 0:
                 warn(advice.nothing_shown())
-            part = fitting.NoisyPart(given, None, as_clean(given, "white" if options.sigma == 0 else UNKNOWN))
+            part = NoisyPart(given, None, as_clean(given, "white" if options.sigma == 0 else UNKNOWN))
         elif not part.found.shown:
             warn(advice.guess(part.found.sigma))
         channels, found = part.excerpts[0].shape[1], part.found

@@ -102,7 +102,7 @@ class Plan:
         if self.given_level is not None:
             self.given_level.check(self.all_channels, len(window))
         if self.measured_level is not None:
-            self.measured_level.check(self.extent)
+            self.measured_level.check(self.all_channels, self.extent)
         valid = len(self.extent) in (0, len(window)) and min(self.extent, default=1) > 0
         expect(valid and 0 < self.removed_share <= 1, "its extent or the share that it removes is out of range")
         if self.centred_patches:

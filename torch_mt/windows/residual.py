@@ -1,15 +1,12 @@
 """The tests that what is removed from a recording looks like noise, at every scale and in every channel.
 
-What fails them goes back: single events, which stand out once the residual is smoothed, and excess energy.
-
 The residual is tested as the noise that it is said to be. First come its slow and its steady parts, and the bands of a
 series: those that fail go back, with the little noise that they hold. Then single events, which go back whole. Last
 its local energy and the shape of its law, which decide what share of the remainder is removed.
 """
 
 import math
-from collections.abc import Callable, Iterator
-from itertools import product
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -18,137 +15,11 @@ from torch import Tensor
 
 from ..inference.reference.familiarity import DRIFT, LEAST_REMOVED
 from ..inputs.arrays import Shape, cube
-from ..model import chi_square
 from ..native.linalg import outer
-from .blocks import apart, block_sums, cropped, dilated, interpolated, may_hold, near, neighbour_sums, padded, repeated
-from .geometry import by_kernel, sine_taper
+from .blocks import apart, block_sums, cropped, interpolated, may_hold, near, neighbour_sums, padded, repeated
+from .events import CONNECTED, FEWEST_FRAMES, SURE, energy_limit, events_in
+from .geometry import sine_taper
 from .noise.covariance import NoiseSums
-
-# Standard deviations. Noise passes so many at one place in two million, so what false alarms give back costs under a
-# hundredth of the error even after a gain of 20 dB.
-SURE = 5.0
-CONNECTED = 2.0  # and from so many on, a place next to an event belongs to it
-_RECURRING = 3.0  # and so many make an event, at a place where many others have been
-REACH = 10  # places beyond a value, from which an event can have a say in it
-FEWEST_FRAMES = 8  # along an axis, for anything to be called steady or recurring along it
-_CACHED = 1 << 18  # values that are smoothed at once on the CPU, if the channels are small enough
-_WORTH = 1 / 4  # least energy of an event, over that of the noise which comes back with it: half its amplitude
-# The kernels by their lengths: a value, a pair, a box and a triangle. Each is the last, with pairs added at more lags.
-_LAGS = {1: (), 2: (1,), 4: (1, 2), 7: (1, 2, 1, 2)}
-_WEIGHTS = {1: np.ones(1), 2: np.ones(2), 4: np.ones(4), 7: np.convolve(np.ones(4), np.ones(4))}
-_CORES = {1: 1, 2: 2, 4: 4, 7: 3}  # the places in the middle of each, that go back if its sum stands out
-
-
-def energy_limit(freedom: Tensor | float, deviations: float) -> Tensor | float:
-    """The limit on the mean square of noise of so many degrees of freedom, as rare as so many `deviations`."""
-    if isinstance(freedom, Tensor):
-        return (chi_square.quantile(freedom.clamp(min=1), deviations) / freedom.clamp(min=1)).clamp(max=deviations**2)
-    return min(chi_square.quantile(max(freedom, 1), deviations) / max(freedom, 1), deviations**2)
-
-
-def _kernels_for(extent: Shape) -> set[Shape]:
-    """The lengths of the smoothing kernels along each axis.
-
-    The first of three or more axes may be time, and so has scales of its own.
-    """
-    count = len(extent)
-    wanted = {*product((1, 2), repeat=count), (4,) * count, (7,) * count}
-    if count > 2:
-        wanted |= {(first, *[rest] * (count - 1)) for first, rest in ((1, 4), (1, 7), (2, 7), (7, 1), (7, 2))}
-    return {tuple(side if side <= n else 1 for side, n in zip(sides, extent, strict=True)) for sides in wanted}
-
-
-def _smoothed(sums: Tensor, wanted: set[Shape], done: Shape = ()) -> Iterator[tuple[Shape, Tensor]]:
-    """The sums under each kernel, wherever it fits. `done` are the lengths already summed along the last axes."""
-    axis, lags = sums.ndim - 3 - len(done), 0
-    if axis < 0:
-        yield done, sums
-        return
-    for side in sorted({sides[axis] for sides in wanted if sides[axis + 1 :] == done}):
-        for lag in _LAGS[side][lags:]:
-            sums = torch.add(*apart(sums, axis + 2, lag))
-        lags = len(_LAGS[side])
-        yield from _smoothed(sums, wanted, (side, *done))
-
-
-def _grown(seeds: Tensor, connected: Tensor, sides: Shape) -> Tensor:
-    """The places under the kernels that are seeds, or are `connected` and near one."""
-    found = dilated(near(seeds, [min(side, 4) for side in sides]) & connected, [_CORES[side] for side in sides])
-    for axis, side in enumerate(sides, 2):
-        found = padded(found, axis, *[(side - _CORES[side]) // 2] * 2)
-    return found
-
-
-def _in_each_channel(events: Tensor, sums: Tensor, seed_level: Tensor | float, deviation: float, sides: Shape) -> None:
-    """Mark the events that stand out of one channel. On the CPU, a channel without any is skipped by its extremes."""
-    if by_kernel(sums) and isinstance(seed_level, float):
-        flat = sums.flatten(2)
-        rows = (flat.amax(2).maximum(-flat.amin(2)) > seed_level * deviation).nonzero(as_tuple=True)
-        if not len(rows[0]):
-            return
-        sizes = sums[rows][None].abs()
-        events[rows] |= _grown(sizes > seed_level * deviation, sizes > CONNECTED * deviation, sides)[0]
-    else:
-        sizes = sums.abs()
-        events |= _grown(sizes > seed_level * deviation, sizes > CONNECTED * deviation, sides)
-
-
-def _worthwhile(sides: Shape) -> float:
-    """The least mean square under this kernel, for which the places beneath it go back."""
-    places = math.prod(float(weights.sum() ** 2 / (weights @ weights)) for weights in map(_WEIGHTS.__getitem__, sides))
-    return max(1 + _WORTH * places, DRIFT)
-
-
-def _by_energy(events: Tensor, energies: Tensor, freedom: float, sides: Shape) -> None:
-    """Set the events that stand out in these mean squares, each of which has so many degrees of freedom."""
-    if may_hold(seeds := energies > max(energy_limit(freedom, SURE), _worthwhile(sides))):
-        events |= _grown(seeds, energies > energy_limit(freedom, CONNECTED), sides)
-
-
-def _in_some_channels(
-    events: Tensor, values: Tensor, variances: Tensor | None, noise: NoiseSums, which: slice
-) -> Iterator[tuple[Shape, Tensor, float]]:
-    """Set the events of these channels. Yields each kernel, its sums, and the variance that noise gives those."""
-    _, _, first, *others = values.shape
-    both = values[:, which] if variances is None else torch.cat([values[:, which], variances[:, which]])
-    for sides, sums in _smoothed(both, _kernels_for((first, *others))):
-        weights = [_WEIGHTS[side] for side in sides]
-        variance = noise.variance(weights)
-        variance = variance[which] if isinstance(variance, Tensor) else variance
-        if variances is not None:
-            sums, weighted = sums.chunk(2)
-            variance = (weighted * (variance / math.prod(map(np.sum, weights)))).clamp(min=1e-30)
-        if isinstance(variance, Tensor):
-            sums, variance = sums * variance.rsqrt(), 1.0
-        seed_level: Tensor | float = max(SURE, math.sqrt(_worthwhile(sides)))
-        if len(others) > 1 and sides[0] == 1 and first >= FEWEST_FRAMES:  # events that recur add up over the frames
-            energies, freedom = sums.square().mean(2, keepdim=True) / variance, first * noise.of_a_place
-            _by_energy(events[:, which], energies, freedom, sides)
-            # Against the usual place too, as noise that is a little louder raises all of them.
-            usual = energies.mean(list(range(3, values.ndim)), keepdim=True).clamp(min=1)
-            if may_hold(active := energies > energy_limit(freedom, SURE) * usual):
-                seed_level = torch.where(near(active, [0, *[2] * len(others)]), _RECURRING, seed_level)
-        _in_each_channel(events[:, which], sums, seed_level, math.sqrt(variance), sides)
-        yield sides, sums, variance
-
-
-def events_in(values: Tensor, variances: Tensor | None, noise: NoiseSums) -> Tensor:
-    """The places of all events in a residual [N, C, *axes], whose noise has these variances or else 1.
-
-    One that is too weak for any channel may still show in the energy of all.
-    """
-    events, channels = torch.zeros_like(values, dtype=torch.bool), values.shape[1]
-    step = max(_CACHED // values[:, 0].numel(), 1) if by_kernel(values) else channels
-    energies: dict[Shape, Tensor] = {}
-    for first in range(0, channels, step):
-        for sides, sums, variance in _in_some_channels(events, values, variances, noise, slice(first, first + step)):
-            if channels > 1:
-                squares = sums.square().sum(1, keepdim=True)
-                energies.setdefault(sides, torch.zeros_like(squares)).add_(squares, alpha=1 / (channels * variance))
-    for sides, squares in energies.items():
-        _by_energy(events, squares, channels * noise.of_a_channel, sides)
-    return events
-
 
 _SLOW = {1: (256, 16), 2: (16, 4), 3: (4,), 4: (4,)}  # by the number of axes: sides of blocks whose means are tested
 _POOLED = {1: 16, 2: 4, 3: 3, 4: 2}  # and of the smallest block whose energy is, together with its neighbours

@@ -10,9 +10,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ...inputs.arrays import Shape
 from ...noise.kinds.stationary import Stationary
 from ..blocks import neighbour_sums
-from .covariance import DOUBT, RecordingNoise, WindowNoise
+from .covariance import DOUBT, WIDE_DOUBT, RecordingNoise, WindowNoise
 from .details import LOW, MIDDLE, PIECE, TOP, UPPER, details_along
 from .sampling import lags_for
 
@@ -26,6 +27,10 @@ _LAPLACE = math.log(10) / math.log(2)  # the ninth decile of the size of its val
 _MOST_SORTED = 1 << 18  # values
 _MIXED_CHANNELS = 4  # up to which the correlation between channels is measured
 _CHANCE = 4.0  # standard errors
+_CORRELATED = 0.03  # sum of the squared correlations along each other axis, which 0.12 with both neighbours makes
+_FEWEST_CHANNELS = 8  # which predict each other well enough to tell the unit of each one's noise
+_PLACES_A_CHANNEL = 16  # for their covariance
+_MISSED = 2.0  # variance of the weakest mixture over that which was found, from which on the search has missed noise
 
 
 def has_light_tails(details: Tensor) -> bool:
@@ -85,6 +90,29 @@ class AxisFloor(NamedTuple):
         sums = self._products(self.details[PIECE - 2 : PIECE - 1], self.details[PIECE - 1 :], lags)
         return float(sums.abs().max() / self.variances(TOP).max()) / self.pieces > _MOVING + _CHANCE / self.pieces**0.5
 
+    def noise(self, extent: Shape) -> RecordingNoise | None:
+        """The noise that this floor shows in recordings of this extent, if it is like noise along the other axes."""
+        if self.moves():
+            return None
+        lags = [
+            min(lag, length - 1) for lag, length in zip(lags_for(self.details.shape[2], extent), extent, strict=True)
+        ]
+        covariance = self.covariance(lags)
+        variances = self.variances()
+        offsets = torch.stack(
+            torch.meshgrid([torch.arange(n) - n // 2 for n in covariance.shape[2:]], indexing="ij")
+        ).abs()
+        scales = (variances * variances[:, None]).sqrt().view(*covariance.shape[:2], *[1] * len(extent))
+        correlation = covariance / scales
+        if (correlation.abs() * (offsets.amax(0) >= _SHORT)).max() > _FAR:
+            return None
+        # A triangular taper would shrink the near lags, which are the well measured ones.
+        reach = torch.tensor(covariance.shape[2:]).view(-1, *[1] * len(extent)) // 2 + 1
+        covariance = covariance * (math.pi / 2 * offsets / reach).cos().prod(0)
+        variance = float(variances.mean())
+        noise = WindowNoise.steady(covariance / variance)
+        return RecordingNoise(Stationary.name(), math.sqrt(variance), noise, doubt=2 * DOUBT)
+
 
 def floor_along(batch: Tensor, axis: int, shares: tuple[float, ...] = _FLAT_SHARES) -> AxisFloor | None:
     """The floor in the largest of these `shares` of the flattest places that has one, if any has.
@@ -107,22 +135,38 @@ def floor_along(batch: Tensor, axis: int, shares: tuple[float, ...] = _FLAT_SHAR
     return floors[-1] if floors else None
 
 
-def noise_along(batch: Tensor, axis: int, shares: tuple[float, ...] = _FLAT_SHARES) -> RecordingNoise | None:
-    """The noise of recordings [N, C, *axes] if it shows a floor along this axis, and is like noise along the others."""
+def long_axes(extent: Shape) -> list[int]:
+    """The axes that have room for a piece."""
+    return [axis for axis, length in enumerate(extent) if length >= PIECE]
+
+
+def is_correlated(found: RecordingNoise) -> bool:
+    """Whether the noise that a floor along one axis shows is correlated along the others."""
+    assert found.noise is not None
+    correlation = found.noise.correlation
+    return float(correlation.square().sum()) / len(correlation) > 1 + _CORRELATED * (correlation.ndim - 3)
+
+
+def weakest_mixtures(batch: Tensor, found: RecordingNoise) -> Tensor | None:
+    """The weaker half [k, C] of the principal components of the channels, if they hold more than the noise `found`."""
+    if batch.shape[1] < _FEWEST_CHANNELS or batch.ndim < 4:
+        return None
+    rows = batch.movedim(1, -1).flatten(0, -2).double()
+    if len(rows := rows[~rows.isnan().any(1)]) < _PLACES_A_CHANNEL * batch.shape[1]:
+        return None
+    variances, axes = torch.linalg.eigh(rows.T @ rows / len(rows))
+    return axes.T[: batch.shape[1] // 2].contiguous() if variances[0] > _MISSED * found.sigma**2 else None
+
+
+def noise_in_mixtures(batch: Tensor, mixtures: Tensor) -> RecordingNoise | None:
+    """Noise that is independent between channels, from these mixtures of them, if they show a floor along an axis."""
     extent = tuple(batch.shape[2:])
-    if (floor := floor_along(batch, axis, shares)) is None or floor.moves():
+    weak = (mixtures.to(batch.dtype) @ batch.flatten(2)).unflatten(2, extent)
+    floors = filter(None, (floor_along(weak, axis, (1.0,)) for axis in long_axes(extent)))
+    shown = filter(None, (floor.noise(extent) for floor in floors))
+    if (found := max(shown, key=lambda found: found.sigma, default=None)) is None:
         return None
-    lags = [min(lag, length - 1) for lag, length in zip(lags_for(batch.shape[1], extent), extent, strict=True)]
-    covariance = floor.covariance(lags)
-    variances = floor.variances()
-    offsets = torch.stack(torch.meshgrid([torch.arange(n) - n // 2 for n in covariance.shape[2:]], indexing="ij")).abs()
-    scales = (variances * variances[:, None]).sqrt().view(*covariance.shape[:2], *[1] * len(extent))
-    correlation = covariance / scales
-    if (correlation.abs() * (offsets.amax(0) >= _SHORT)).max() > _FAR:
-        return None
-    # A triangular taper would shrink the near lags, which are the well measured ones.
-    reach = torch.tensor(covariance.shape[2:]).view(-1, *[1] * len(extent)) // 2 + 1
-    covariance = covariance * (math.pi / 2 * offsets / reach).cos().prod(0)
-    variance = float(variances.mean())
-    noise = WindowNoise.steady(covariance / variance)
-    return RecordingNoise(Stationary.name(), math.sqrt(variance), noise, doubt=2 * DOUBT)
+    assert found.noise is not None
+    shared = found.noise.correlation.diagonal().mean(-1)
+    correlation = torch.eye(batch.shape[1]).view(*[batch.shape[1]] * 2, *[1] * len(extent)) * shared
+    return found._replace(noise=WindowNoise.steady(correlation), doubt=WIDE_DOUBT)

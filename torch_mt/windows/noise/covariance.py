@@ -12,6 +12,7 @@ from torch import Tensor
 from ...errors import expect
 from ...inputs.arrays import Shape
 from ...model.checks import check_tensors
+from ...model.traits import UNKNOWN
 from ...native.linalg import outer
 from ...native.modes import plain_torch
 from ...noise.kind import NoiseKind, SearchOrder
@@ -148,7 +149,12 @@ class RecordingNoise(NamedTuple):
     sparse: bool = False  # somewhere it is counts of which most are zero
     rician: bool = False  # it is that of magnitudes
 
+    @property
+    def follows_signal(self) -> bool:
+        return self.noise is not None and bool(self.noise.law[1].any())
 
+
+NOTHING_SHOWN = RecordingNoise(UNKNOWN, 0.0, shown=False)
 _LEAST_POWER = 0.05  # of correlated noise at any frequency, over its mean. Less cannot be measured beside the rest.
 
 

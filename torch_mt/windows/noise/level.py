@@ -25,6 +25,7 @@ from ..exact import continued
 from .details import MIDDLE, PIECE, TOP, details_along
 
 _BLOCK = 128  # places whose details give one variance. With the median of its neighbours, that is good to a tenth.
+_FRAMES = 4 * PIECE  # from which on each pixel of a film tells its own level
 _COARSER = 4  # blocks along each axis make one of the baseline
 _STEP = 2.0  # ratio of the variances of two neighbouring blocks, from which on there is an edge between them
 _FALLING = 1.5  # ratio of the middle degrees to the top ones, beyond which those hold signal too
@@ -41,7 +42,7 @@ def block_means(values: Tensor, sides: Sequence[int]) -> Tensor:
 class LevelMap(NamedTuple):
     """How the level at each place is measured: by the details along one axis, or by the weakest mixtures of channels.
 
-    The level is shared by all channels.
+    All channels share one level, but for those that have their `own`.
     """
 
     sides: Shape  # of the blocks in which it is measured
@@ -49,34 +50,61 @@ class LevelMap(NamedTuple):
     mixtures: Tensor | None = None  # [k, C]: orthonormal, and without signal
     steady: bool = False  # it is one level for each line along the axis, as for each pixel of a film
     unit: float = 1.0  # the mean variance in training, at which the level is 1
+    own: tuple[int, ...] = ()
 
     @classmethod
-    def along(cls, axis: int, extent: Shape, steady: bool = False) -> "LevelMap":
-        if steady:
-            return cls((1,) * len(extent), axis, steady=True)
+    def along(cls, axis: int, extent: Shape) -> "LevelMap":
         sides = list(cube(extent, _BLOCK))
         sides[axis] = math.ceil(sides[axis] / PIECE) * PIECE
         return cls(tuple(sides), axis)
 
     @classmethod
+    def of_lines(cls, axis: int, extent: Shape) -> "LevelMap":
+        """A level for each line along the axis where those are many and long, and else for each block."""
+        steady = len(extent) > 2 and extent[axis] >= _FRAMES
+        return cls((1,) * len(extent), axis, steady=True) if steady else cls.along(axis, extent)
+
+    @classmethod
     def across(cls, mixtures: Tensor, extent: Shape) -> "LevelMap":
         return cls(cube(extent, max(_BLOCK // 4 // len(mixtures), 1)), mixtures=mixtures)
 
-    def _sides(self, extent: Shape, factor: int = 1) -> list[int]:
+    def normalised(self, values: Tensor) -> "LevelMap":
+        """The same map, with a mean variance of 1 in these values."""
+        return self._replace(unit=float(self._by_channel(self.variances(*self.energies(values)), values).mean()))
+
+    def block_sides(self, extent: Shape, factor: int = 1) -> list[int]:
         if self.steady:
             return [length if axis == self.axis else 1 for axis, length in enumerate(extent)]
         return [side * factor for side in self.sides]
 
+    def channels_of(self, which: int, channels: int) -> list[int]:
+        """The channels that one of the maps is for."""
+        return [self.own[which]] if which < len(self.own) else [c for c in range(channels) if c not in self.own]
+
+    def by_map(self, squares: Tensor) -> Tensor:
+        """Pool the channels of each map: that of every channel with its own, and then that of all others."""
+        if not self.own:
+            return squares.nanmean(1, True)
+        if len(self.own) == squares.shape[1]:
+            return squares
+        others = torch.stack([squares[:, c] for c in self.channels_of(len(self.own), squares.shape[1])], 1)
+        return torch.stack([*(squares[:, c] for c in self.own), others.nanmean(1)], 1)
+
+    def _by_channel(self, maps: Tensor, values: Tensor) -> Tensor:
+        if not self.own:
+            return maps
+        return torch.stack([maps[:, self.own.index(c) if c in self.own else -1] for c in range(values.shape[1])], 1)
+
     def energies(self, values: Tensor) -> tuple[Tensor, Tensor]:
-        """Two independent mean squares in each block [N, 1, *blocks]. Signal shows more in the first, if in any."""
-        sides = self._sides(values.shape[2:])
+        """Two independent mean squares in each block [N, maps, *blocks]. Signal shows more in the first, if in any."""
+        sides = self.block_sides(values.shape[2:])
         if self.axis is None:
             assert self.mixtures is not None
             mixed = self.mixtures.to(values.dtype).to(values.device) @ values.flatten(2)
             halves = [half.unflatten(2, values.shape[2:]).square().mean(1, True) for half in mixed.tensor_split(2, 1)]
         else:
             details = details_along(values, self.axis + 2).square_()
-            halves = [details[degrees].mean(0).nanmean(1, True) for degrees in (MIDDLE, TOP)]
+            halves = [self.by_map(details[degrees].mean(0)) for degrees in (MIDDLE, TOP)]
             sides[self.axis] = math.ceil(sides[self.axis] / PIECE)
         middle, top = block_means(torch.cat(halves), sides).chunk(2)
         return middle, top
@@ -87,7 +115,7 @@ class LevelMap(NamedTuple):
         return running_median(with_margin(energies, size // 2), size)
 
     def variances(self, middle: Tensor, top: Tensor) -> Tensor:
-        """The variance of the noise in each block [N, 1, *blocks], from its `energies`."""
+        """The variance of the noise in each block [N, maps, *blocks], from its `energies`."""
         both, middle, top = self.smoothed(torch.cat([(middle + top) / 2, middle, top])).chunk(3)
         # Where the spectrum still falls, its end is signal in part.
         variances = both.minimum((1 + _FALLING) / 2 * top * (_FALLING * top / middle).nan_to_num(1).clamp(max=1))
@@ -118,11 +146,11 @@ class LevelMap(NamedTuple):
             return values.new_ones(()).expand(len(values), 1, *extent)
         energies = self.energies(values)
         logarithms = (self.variances(*energies) / self.unit).clamp(min=_QUIETEST).log() / 2
-        sides = self._sides(extent)
+        sides = self.block_sides(extent)
         level = interpolated(logarithms, sides, extent).exp()
         if not (self.steady or self.axis is None):
             level = level.masked_fill(repeated(self._without_floor(*energies), sides, extent), 0)
-        return level.expand(-1, -1, *extent)
+        return self._by_channel(level, values).expand(-1, -1, *extent)
 
     def baseline(self, values: Tensor) -> Tensor | None:
         """The slow part of the values, which must come off first: divided by the level, it would print that on them.
@@ -132,7 +160,7 @@ class LevelMap(NamedTuple):
         if self.axis is None:
             return None
         extent = values.shape[2:]
-        sides = self._sides(extent, _COARSER)
+        sides = self.block_sides(extent, _COARSER)
         return interpolated(block_means(values, sides), sides, extent)
 
     def check(self, channels: int, axes: int) -> None:
@@ -145,3 +173,6 @@ class LevelMap(NamedTuple):
         else:
             valid = 0 <= self.axis < axes and (self.steady or self.sides[self.axis] % PIECE == 0)
             expect(valid, "its map of the level has no such axis")
+        expect(
+            list(self.own) == sorted(set(self.own) & set(range(channels))), "its map of the level has no such channel"
+        )

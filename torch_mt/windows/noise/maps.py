@@ -82,7 +82,7 @@ class GivenLevel(NamedTuple):
 class LevelByCell(NamedTuple):
     """The level that was measured over the first recording of a fit, as a factor on σ."""
 
-    factors: Tensor  # [1, 1, *cells]
+    factors: Tensor  # [1, C or 1, *cells]
     sides: Shape  # of a cell
 
     @classmethod
@@ -90,10 +90,9 @@ class LevelByCell(NamedTuple):
         """Of a large recording, only the middle of each cell is read."""
         extent, places = recording.extent, math.prod(recording.extent)
         if places * recording.channels <= _WHOLE:
-            sides = cube(extent, math.ceil(places / _CELLS))
-            return cls(
-                block_means(measure(recording.read(range(1), whole(extent))).square(), sides).sqrt().float(), sides
-            )
+            levels = measure(recording.read(range(1), whole(extent)))
+            sides = cube(extent, math.ceil(levels.numel() / _CELLS))
+            return cls(block_means(levels.square(), sides).sqrt().float(), sides)
         sides = cube(extent, math.ceil(places / _SAMPLED_CELLS))
         inner = cube(sides, _SAMPLED)
         starts = [
@@ -103,15 +102,23 @@ class LevelByCell(NamedTuple):
         boxes = (
             tuple(range(at, at + part) for at, part in zip(corner, inner, strict=True)) for corner in product(*starts)
         )
-        factors = torch.stack([measure(recording.read(range(1), box)).square().mean().sqrt() for box in boxes])
-        return cls(factors.view(1, 1, *map(len, starts)).float(), sides)
+        variances = [measure(recording.read(range(1), box)).square().flatten(2).mean(2) for box in boxes]
+        return cls(torch.stack(variances, 2).sqrt().view(1, -1, *map(len, starts)).float(), sides)
+
+    def among(self, used: Tensor) -> "LevelByCell":
+        """The map for all channels [C], of which it was measured in the `used` ones."""
+        if self.factors.shape[1] == 1:
+            return self
+        ones = self.factors.new_ones(1, len(used), *self.factors.shape[2:])
+        return self._replace(factors=ones.index_copy(1, used.nonzero()[:, 0], self.factors))
 
     def by_place(self, extent: Shape) -> Tensor:
         return interpolated(self.factors, self.sides, extent)
 
-    def check(self, extent: Shape) -> None:
+    def check(self, channels: int, extent: Shape) -> None:
         valid = len(self.sides) == len(extent) and min(self.sides) > 0
         cells = valid and tuple(-(-length // side) for length, side in zip(extent, self.sides, strict=True))
         expect(
-            self.factors.shape[2:] == cells and len(self.factors.flatten(0, 1)) == 1, "its map does not fit its extent"
+            self.factors.shape[2:] == cells and self.factors.shape[:2] in ((1, 1), (1, channels)),
+            "its map does not fit its extent",
         )

@@ -9,10 +9,9 @@ from ...errors import warn
 from ...inputs.arrays import cube
 from ...learning.noise_search import rough_model
 from ...model import Settings
-from ...model.traits import UNKNOWN
 from ...native.linalg import outer
 from ...noise.autoregression import autocorrelation
-from ...noise.choice import choose, refusal
+from ...noise.choice import Hypothesis, choose, refusal, search
 from ...noise.in_rows import account_for
 from ...noise.kind import SearchOrder
 from ...noise.kinds.diagonal import Diagonal
@@ -22,7 +21,7 @@ from ...noise.row_levels import levels_differ
 from ...noise.sources.windows import InWindows
 from ..blocks import cropped
 from ..excerpts import Excerpts, usual_extent
-from .covariance import DOUBT, WIDE_DOUBT, RecordingNoise, WindowNoise
+from .covariance import DOUBT, NOTHING_SHOWN, WIDE_DOUBT, RecordingNoise, WindowNoise
 from .quiet import quiet_level
 from .sampling import SAMPLED, SIDES, STRETCH, lags_for, piece_shape, sampled, squeezed, suits, unsqueezed, with_noise
 
@@ -69,6 +68,20 @@ _SPARSE = math.log(2)  # counts a value, below which most are zero
 _DARKEST = 1 / 16  # counts a value
 
 
+def _is_independent(found: RecordingNoise) -> bool:
+    return found.kind in ("white", Diagonal.name())
+
+
+def _is_clearly_more(found: RecordingNoise, best: RecordingNoise) -> bool:
+    """Independent noise is only the high frequencies of correlated noise."""
+    return found.sigma > _AGREE * best.sigma
+
+
+def _is_far_less(found: RecordingNoise, best: RecordingNoise) -> bool:
+    """A tone that is elsewhere in every window makes their mean spectrum level too, far above the noise."""
+    return best.sigma > _FAR_ABOVE * found.sigma
+
+
 class NoiseSample:
     """The windows in which the noise of these excerpts is sought, in sizes that suit them."""
 
@@ -89,28 +102,15 @@ class NoiseSample:
 
     def find(self, name: str) -> RecordingNoise:
         """Search for noise of the kind with this name, or of any for "auto"."""
-        found = self._in_flat_windows(name)
-        if name not in ("auto", "white") or found.kind not in (UNKNOWN, "white"):
-            return found
-        batch = max(self._excerpts, key=torch.Tensor.numel)
-        if found.kind != UNKNOWN and found.shown:  # only a far lower level would count, which any part can show
-            batch = cropped(batch, [0] * (batch.ndim - 2), cube(tuple(batch.shape[2:]), _GLANCE))
-        sigma = quiet_level(batch, self._step)
-        # A tone that is elsewhere in every window makes their mean spectrum level too, far above the noise.
-        if sigma and (found.kind == UNKNOWN or not found.shown or found.sigma > _FAR_ABOVE * sigma):
-            return RecordingNoise("white", sigma, doubt=2 * DOUBT)
-        return found
-
-    def _in_flat_windows(self, name: str) -> RecordingNoise:
-        if not self._side:
-            return self._found(self.source, name, SearchOrder)
-        found = RecordingNoise(UNKNOWN, 0.0)
-        if name != Stationary.name():
-            found = self._found(self.source, name, (SearchOrder.MARKED, SearchOrder.INDEPENDENT))
-        if name in ("auto", Stationary.name()) and found.kind in (UNKNOWN, "white", "diagonal"):
-            other = self._as_rows(name)
-            found = other if other.sigma > _AGREE * found.sigma else found
-        return found
+        hypotheses: list[Hypothesis[RecordingNoise]] = []
+        if not (self._side and name == Stationary.name()):
+            turns = [turn for turn in SearchOrder if not (self._side and turn is SearchOrder.CORRELATED)]
+            hypotheses.append(Hypothesis(lambda _: self._in_flat_windows(self.source, name, turns)))
+        if self._side and name in ("auto", Stationary.name()):
+            hypotheses.append(Hypothesis(lambda _: self._as_rows(name), _is_independent, _is_clearly_more))
+        if name in ("auto", "white"):
+            hypotheses.append(Hypothesis(self._in_quiet_spectra, lambda best: best.kind == "white", _is_far_less))
+        return search(hypotheses) or NOTHING_SHOWN
 
     def as_named(self, name: str) -> RecordingNoise:
         """Search as `find` does, but let white noise stand in for a named kind that cannot be learned."""
@@ -120,7 +120,14 @@ class NoiseSample:
         warn(f"the data is too small or too flat to learn {name} noise from, so it is taken to be white")
         return self.find("white")
 
-    def _as_rows(self, name: str) -> RecordingNoise:
+    def _in_quiet_spectra(self, best: RecordingNoise | None) -> RecordingNoise | None:
+        batch = max(self._excerpts, key=torch.Tensor.numel)
+        if best is not None and best.shown:  # only a far lower level would count, which any part can show
+            batch = cropped(batch, [0] * (batch.ndim - 2), cube(tuple(batch.shape[2:]), _GLANCE))
+        sigma = quiet_level(batch, self._step)
+        return RecordingNoise("white", sigma, doubt=2 * DOUBT) if sigma else None
+
+    def _as_rows(self, name: str) -> RecordingNoise | None:
         """Correlated noise, as it is found in rows: from what a denoiser removes from each channel of each window.
 
         Unlike a photograph, a series or a volume seldom has places that are flat over the whole range of the noise.
@@ -130,15 +137,15 @@ class NoiseSample:
         shape = cube(extent, self._side ** len(extent))
         values = sampled(self._excerpts, shape, max(_ROWS // channels, 8) * math.prod(shape), self._seed, False)[0]
         if self.source is None or len(values) < _FEWEST:
-            return RecordingNoise(UNKNOWN, 0.0)
+            return None
         scales = values.diff().flatten(2).abs().transpose(0, 1).flatten(1).nanmedian(1).values.double()
         if not scales.gt(0).all():
-            return RecordingNoise(UNKNOWN, 0.0)
+            return None
         rows = (values.flatten(2) / scales[:, None]).flatten(0, 1).numpy()
         settings = Settings(seed=self._seed, noise=name, keep=[], spikes=False, levels=False)
         account = account_for(rows, rows[:0], shape, settings, None, rough_model)
         if account is None or account.noise.traits.kind != Stationary.name() or account.noise.whitener is None:
-            return RecordingNoise(UNKNOWN, 0.0)
+            return None
         lines = (
             autocorrelation(taps.double()[None], lags)
             for taps, lags in zip(account.noise.whitener.taps(list(shape)), self._lags, strict=True)
@@ -150,19 +157,21 @@ class NoiseSample:
         if name == "auto":
             halves = cube(extent, max(math.prod(shape) // 2, 4 ** len(shape)))
             smaller = with_noise(sampled(self._excerpts, halves, SAMPLED // 8, self._seed, False)[0])
-            bound = self._found(InWindows(self._pieces, smaller), Stationary.name(), SearchOrder)
-            if not (bound.shown and sigma < _AGREE * bound.sigma):
-                return RecordingNoise(UNKNOWN, 0.0)
+            bound = self._in_flat_windows(InWindows(self._pieces, smaller), Stationary.name(), SearchOrder)
+            if not (bound and bound.shown and sigma < _AGREE * bound.sigma):
+                return None
         return RecordingNoise(Stationary.name(), sigma, unsqueezed(noise, self._live), doubt=WIDE_DOUBT)
 
-    def _found(self, source: InWindows | None, name: str, turns: Iterable[SearchOrder]) -> RecordingNoise:
+    def _in_flat_windows(
+        self, source: InWindows | None, name: str, turns: Iterable[SearchOrder]
+    ) -> RecordingNoise | None:
         if source is None:
-            return RecordingNoise(UNKNOWN, 0.0)
+            return None
         finding = choose(source, name, turns)
         if finding is None and name != "auto":
             raise refusal(name)
         if finding is None or not finding.floor.variance > 0 or (name == "auto" and not finding.floor.shown):
-            return RecordingNoise(UNKNOWN, 0.0)
+            return None
         kind, floor = finding
         # A count of zero has not been clipped, and a window without any may yet expect one.
         counted = kind.turn is SearchOrder.MARKED and kind.follows_signal
