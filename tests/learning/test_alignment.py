@@ -56,6 +56,10 @@ def test_weak_signals_are_not_aligned_to_their_noise():
         assert moves(ManifoldDenoiser().fit(noisy)) == "none"
 
 
+def test_a_dozen_rows_are_aligned_if_that_is_asked_for():
+    assert moves(ManifoldDenoiser(sigma=1, align="phase").fit(TRAINING[0][:12])) == "a shift and a phase"
+
+
 def test_blank_rows_do_not_spoil_the_alignment():
     noisy = 3 + TRAINING[0]
     with pytest.warns(DenoiserWarning, match="repeat"):

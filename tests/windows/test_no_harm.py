@@ -9,7 +9,9 @@ from scipy import ndimage
 
 from tests.support import one_gaussian, ribbon
 from torch_mt import WindowDenoiser, denoise
+from torch_mt.windows import events
 from torch_mt.windows.exact import exact_values
+from torch_mt.windows.noise.covariance import NoiseSums
 
 LENGTH = 4000
 EXTENTS = {"TC": (LENGTH, 3), "YX": (96, 96), "TYX": (40, 24, 24)}
@@ -362,3 +364,14 @@ def test_tiles_change_none_of_this():
 def test_swapped_axes_are_named(shape):
     with pytest.raises(ValueError, match='axes="CT"'):
         denoise(np.random.default_rng(0).standard_normal(shape, np.float32))
+
+
+@pytest.mark.parametrize("shape", [(2, 20, 37, 41), (1, 16, 901), (1, 17, 3, 50)])
+def test_screening_many_channels_misses_no_event(shape, monkeypatch):
+    values = torch.randn(shape)
+    values[0, 3, ..., 10:14] += 4
+    values[-1, 9].view(-1)[-1] = -9
+    values[0, ..., 30] *= 3
+    screened = events.events_in(values, None, NoiseSums(None, values))
+    monkeypatch.setattr(events, "_MANY_CHANNELS", 99)
+    assert screened.any() and torch.equal(screened, events.events_in(values, None, NoiseSums(None, values)))

@@ -14,7 +14,7 @@ import torch_mt
 from torch_mt import WindowDenoiser
 from torch_mt.cli import main
 from torch_mt.windows.noise import maps, rician
-from torch_mt.windows.noise.along_axis import noise_along
+from torch_mt.windows.noise.along_axis import floor_along
 from torch_mt.windows.noise.hum import MAINS, find_hum
 from torch_mt.windows.noise.quiet import quiet_level
 from torch_mt.windows.noise.tails import heavy_tails
@@ -40,6 +40,11 @@ def left(result, noisy, clean, where=...):
     return np.mean((np.asarray(result) - clean)[where] ** 2) / np.mean((noisy - clean)[where] ** 2)
 
 
+def noise_along(values, axis):
+    floor = floor_along(values, axis)
+    return floor and floor.noise(values.shape[2:])
+
+
 def film():
     """Noise that is blurred within each frame, and four times as loud on the right as on the left."""
     clean = 20 + smooth((48, 32, 32), (8, 3, 3)) + 3 * smooth((32, 32), 1, 2)
@@ -50,6 +55,20 @@ def film():
 def loud_start():
     clean = 100 + smooth(12_000, 10)
     return clean + np.repeat([0.6, 0.1], [3000, 9000]) * white(12_000), clean
+
+
+def loose_electrodes():
+    """Two of three channels are loud for a while, each at its own time. A fourth holds codes."""
+    clean = np.column_stack([np.arange(12_000) // 3000, smooth((12_000, 3), (10, 0))])
+    level = np.full(clean.shape, 0.1) * [0, 1, 1, 1]
+    level[:3000, 1] = level[7000:10_000, 3] = 0.5
+    return clean + level * white(clean.shape), clean, level
+
+
+def flat_fielded():
+    """Counts that were divided by a sensitivity, which falls to a tenth at the right."""
+    clean, gain = 60 + 15 * smooth((128, 128), 4).clip(-3, 3), np.geomspace(1, 10, 128)
+    return gain * np.random.default_rng(1).poisson(clean / gain) / 15, clean / 15
 
 
 def sky():
@@ -90,6 +109,8 @@ CASES = {
     "errors": (with_errors, "T", {"window": 32, "noise_scale": point_errors()}),
     "film": (film, "TYX", {"window": (8, 2, 2)}),
     "loud start": (loud_start, "T", {"window": 32}),
+    "loose electrodes": (loose_electrodes, "TC", {"window": 16}),
+    "flat-fielded": (flat_fielded, "YX", {"window": 6}),
     "sky": (sky, "YX", {"window": 6}),
     "magnitudes": (magnitudes, "YX", {"window": 6}),
     "hum": (humming, "TC", {"window": 24, "hum": "auto", "rate": RATE}),
@@ -164,6 +185,41 @@ def test_a_loud_stretch_is_cleaned_and_so_is_the_rest(fit):
 def test_the_level_is_measured_in_each_recording_anew(fit):
     model, noisy, clean = fit("loud start")
     assert left(model(noisy[::-1].copy()), noisy[::-1], clean[::-1], np.s_[:9000]) < 0.25
+
+
+def test_each_channel_is_cleaned_where_it_is_loud_and_where_it_is_not(fit):
+    model, noisy, clean, level = fit("loose electrodes")
+    result = model(noisy)
+    for where in np.s_[:2500, 1], np.s_[:2500, 2], np.s_[3000:, 1], np.s_[7500:9500, 3], np.s_[7500:9500, 2]:
+        assert left(result, noisy, clean, where) < 0.3
+        assert float(model.noise.level[where].median()) == pytest.approx(np.median(level[where]), rel=0.15)
+    assert np.array_equal(result[:, 0], noisy[:, 0])
+
+
+@pytest.mark.parametrize(("channels", "frequency"), [(3, 2.4), (1, 2.8)])
+def test_a_fast_oscillation_is_no_loud_stretch(channels, frequency):
+    clean = smooth((12_000, channels), (10, 0))
+    clean[2000:5000, 0] += 2 * np.sin(np.cumsum(frequency + 0.3 * smooth(3000, 30)))
+    noisy = clean + 0.1 * white(clean.shape)
+    assert left(torch_mt.denoise(noisy, "TC", window=16), noisy, clean, np.s_[2000:5000, 0]) < 0.7
+
+
+def test_fine_stripes_are_neither_a_loud_place_nor_a_sign_of_correlated_noise():
+    clean, places = smooth((192, 192), 6), np.arange(96)
+    clean[:96, :96] += 2 * np.sin(2.4 * (places[:, None] + places) + 3 * smooth((96, 96), 10, 4))
+    noisy = clean + 0.1 * white(clean.shape)
+    assert left(torch_mt.denoise(noisy, "YX", window=6), noisy, clean, np.s_[:96, :96]) < 0.4
+
+
+def test_counts_are_cleaned_where_their_gain_is_high_and_where_it_is_low(fit):
+    model, noisy, clean = fit("flat-fielded")
+    result = model(noisy)
+    assert left(result, noisy, clean, np.s_[:, -32:]) < 0.1 and left(result, noisy, clean, np.s_[:, :32]) < 0.2
+
+
+def test_counts_of_one_gain_need_no_map_however_their_brightness_varies():
+    noisy = np.random.default_rng(1).poisson(np.exp(4 + smooth((128, 128), 8))).astype(float)
+    assert WindowDenoiser(4).fit(noisy, axes="YX").noise.kind == "counts"
 
 
 def test_even_noise_has_one_level_and_light_tails():

@@ -5,7 +5,8 @@ model, by the probability that the filter's peak is the signal's.
 """
 
 import math
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -74,17 +75,31 @@ def filter_variances(model: Model, x: Tensor, sigma: Sigma, white: bool) -> Tens
     return noise_variances(model, x, sigma) * (alignment_of(model).symmetry.white_gain ** 2 if white else 1.0)
 
 
+def _log_odds(model: Model, variance: Any, log1p: Callable[[Any], Any]) -> tuple[Any, Any]:
+    """The Wiener gain of the filter's output, and the log odds of a peak of height 0, for a number or a tensor."""
+    symmetry = alignment_of(model).symmetry
+    outputs = 2 if symmetry.phase else 1
+    ratio = (symmetry.amplitude / model.rules.sigma) ** 2 / outputs / variance
+    others = math.prod([symmetry.shape[axis] for axis in symmetry.axes[:-1]]) * symmetry.band
+    return ratio / (1 + ratio), -outputs * log1p(ratio) / 2 - math.log(_ODDS * others)
+
+
 def trust_in(model: Model, heights: Tensor, variance: Tensor) -> Tensor:
     """The say [B] of the aligned model, by the odds that the signal is at the peak and not unseen elsewhere.
 
     The output of each filter at the right lag is taken to be Gaussian, with the mean square of training.
     """
-    symmetry = alignment_of(model).symmetry
-    outputs = 2 if symmetry.phase else 1
-    ratio = (symmetry.amplitude / model.rules.sigma) ** 2 / outputs / variance
-    gain, others = ratio / (1 + ratio), math.prod([symmetry.shape[axis] for axis in symmetry.axes[:-1]]) * symmetry.band
-    odds = (gain * heights.square() / variance - outputs * ratio.log1p()) / 2 - math.log(_ODDS * others)
+    gain, odds = _log_odds(model, variance, torch.log1p)
+    odds = odds + gain * heights.square() / variance / 2
     return ((gain * odds.sigmoid() - _SURE) / (1 - 2 * _SURE)).clamp(0, 1)
+
+
+def _are_certain(model: Model, heights: Tensor, sigma: float | None) -> bool:
+    """Whether `trust_in` gives 1 for all these peaks on the CPU, in a tenth of its time."""
+    variance = clamped_variance(1.0 if sigma is None else sigma / model.rules.sigma)
+    gain, odds = _log_odds(model, variance, math.log1p)
+    odds += gain * float(abs(heights.numpy(force=True)).min()) ** 2 / variance / 2
+    return odds > 0 and gain / (1 + math.exp(-odds)) >= 1 - _SURE
 
 
 class AlignedRows(NamedTuple):
@@ -125,7 +140,8 @@ def _on_host(model: Model, x: Tensor, sigma: Sigma, search: str, white: bool) ->
         return _estimates(model, x, sigma, search, white)
     estimates, heights, suspects = spectral.denoise(model, x, sigma, search)
     if len(suspects):
-        estimates[suspects] = _estimates(model, x[suspects], _of_rows(sigma, suspects), search, white)[0]
+        rows = torch.from_numpy(suspects)
+        estimates[rows] = _estimates(model, x[rows], _of_rows(sigma, rows), search, white)[0]
     return estimates, heights
 
 
@@ -136,6 +152,8 @@ def denoise(model: Model, x: Tensor, sigma: Sigma, search: str, white: bool) -> 
         return operator.denoise(model, x, sigma, search, white)
     may_look = operator.runs_eagerly(x) and is_host(x)
     estimates, heights = (_on_host if may_look else _estimates)(aligned, x, sigma, search, white)
+    if may_look and not (white or isinstance(sigma, Tensor)) and _are_certain(aligned, heights, sigma):
+        return estimates
     trust = trust_in(aligned, heights, filter_variances(aligned, x, sigma, white))[:, None]
     if not may_look:
         return operator.denoise(model, x, sigma, search, white).lerp(estimates, trust)

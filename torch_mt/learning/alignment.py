@@ -1,7 +1,8 @@
 """Learning modulo shifts and phases: which of them the signals make, their template, and a model of the aligned rows.
 
 A move winds a manifold through many directions. So a few hundred rows tell whether aligning is worth a fit: it must
-clearly lower the error of their best linear filter. The estimated errors of the two models then decide.
+clearly lower the error of their best linear filter, both in the limit of many rows and on rows that are held out. The
+estimated errors of the two models then decide.
 """
 
 import math
@@ -20,6 +21,7 @@ from ..inference.training import ModelQueries
 from ..inputs.samples import Samples
 from ..model import Alignment, Model, NoiseTraits, Settings, Symmetry
 from ..model.alignment import ANALYTIC, COMPLEX, NO_PHASE, pose_size
+from ..native.linalg import principal_axes
 from ..noise import marchenko_pastur
 from ..noise.covariance import NoiseCovariance
 from ..noise.imputation import impute_by
@@ -68,23 +70,24 @@ def _symmetries(model: Model, align: str) -> list[Symmetry]:
     return found
 
 
-def _linear_risk(white: Tensor) -> float:
-    """The error of the Wiener filter for rows [n, D] under unit noise, as far as their eigenvalues show it."""
-    centred, (count, size) = white - white.mean(0), white.shape
-    gram = centred @ centred.T if count < size else centred.T @ centred
-    eigenvalues, samples = torch.linalg.eigvalsh(gram.double()) / count, torch.tensor(count, dtype=torch.float64)
-    signal = marchenko_pastur.signal(eigenvalues[eigenvalues > marchenko_pastur.edge(size, samples)], size / samples)
-    return float((signal / (1 + signal)).sum())
+class _WienerFilter:
+    """The best linear filter of rows [n, D] under unit noise, as far as their eigenvalues show it."""
 
+    def __init__(self, white: Tensor) -> None:
+        self._mean, (count, size) = white.mean(0), white.shape
+        variances, axes = principal_axes(white - self._mean)
+        samples = variances.new_tensor(count)
+        shown, self._ratio = variances > marchenko_pastur.edge(size, samples), size / samples
+        self._signal, self._axes = marchenko_pastur.signal(variances[shown], self._ratio), axes[shown].to(white.dtype)
 
-def _linear_estimates(white: Tensor, new: Tensor, variance: float) -> Tensor:
-    """Filter `new` rows that have this noise variance, by the Wiener filter of rows [n, D] under unit noise."""
-    mean, (count, size) = white.mean(0), white.shape
-    _, singular, axes = torch.linalg.svd(white - mean, full_matrices=False)
-    eigenvalues, samples = singular.square() / count, torch.tensor(count, dtype=white.dtype)
-    shown = eigenvalues > marchenko_pastur.edge(size, samples)
-    signal = marchenko_pastur.captured(marchenko_pastur.signal(eigenvalues[shown], size / samples), size / samples)
-    return mean + ((new - mean) @ axes[shown].T * (signal / (signal + variance))) @ axes[shown]
+    def risk(self) -> float:
+        """Its error, once it has learned from ever more rows."""
+        return float((self._signal / (1 + self._signal)).sum())
+
+    def __call__(self, new: Tensor, variance: float) -> Tensor:
+        """Filter rows that have this noise variance."""
+        signal = marchenko_pastur.captured(self._signal, self._ratio).to(new.dtype)
+        return self._mean + ((new - self._mean) @ self._axes.T * (signal / (signal + variance))) @ self._axes
 
 
 def _filters(symmetry: Symmetry, template: Tensor) -> Tensor:
@@ -151,13 +154,13 @@ class _Pilot:
 
     def best_of(self, symmetries: list[Symmetry], asked: bool) -> tuple[Symmetry, Tensor] | None:
         """The moves that leave the simplest rows, and a template. Unless `asked` for, they must be worth it."""
-        plain = _linear_risk(self._white(_SCREENED_ROWS, self._model.frame.scaling.origin))
+        plain = _WienerFilter(self._white(_SCREENED_ROWS, self._model.frame.scaling.origin)).risk()
         least, best = math.inf if asked else _SIMPLER * plain, None
         for symmetry in symmetries:
             if pose_size(symmetry) + 1 < least:  # each part of a pose costs as much as a direction does
                 spectra = poses.spectra_of(symmetry, self._white(_SCREENED_ROWS, self._baseline(symmetry)))
                 moved = _aligned_spectra(symmetry, spectra, _SCREENING_ROUNDS)
-                risk = _linear_risk(poses.rows_of(symmetry, moved)) + pose_size(symmetry)
+                risk = _WienerFilter(poses.rows_of(symmetry, moved)).risk() + pose_size(symmetry)
                 if risk < least:
                     least, best = _NEXT * risk, (symmetry, moved.mean(0, keepdim=True))
         if best is None or asked or self._model.facts.noise.noiseless:  # clean rows have no false peaks
@@ -180,9 +183,9 @@ class _Pilot:
         spectra = poses.spectra_of(symmetry, given)
         found = poses.find_peaks(symmetry, _filters(symmetry, moved.mean(0, keepdim=True)), spectra).poses
         rows = poses.rows_of(symmetry, poses.moved(symmetry, spectra, -found))
-        estimates = poses.spectra_of(symmetry, _linear_estimates(poses.rows_of(symmetry, moved), rows, variance))
+        estimates = poses.spectra_of(symmetry, _WienerFilter(poses.rows_of(symmetry, moved))(rows, variance))
         with_it = poses.rows_of(symmetry, poses.moved(symmetry, estimates, found))
-        without = _linear_estimates(seen, given, variance)
+        without = _WienerFilter(seen)(given, variance)
         gains = ((without - copy).square() - (with_it - copy).square()).sum(1).view(_FOLDS, -1).mean(0)
         return bool(gains.mean() > _SURE * gains.std() / math.sqrt(len(gains)))
 
@@ -270,7 +273,7 @@ def _fit_aligned(model: Model, samples: Samples, settings: Settings, run: Run) -
     ):  # aligned rows leave more directions to the noise, and tell its level better
         noise = replace(noise, ceiling=_LOUDER)
     with warnings.catch_warnings(action="ignore", category=DenoiserWarning):  # the first fit has said it all
-        own = settings_when_aligned(settings, model)
+        own = replace(settings_when_aligned(settings, model), screen=False)  # as the samples have been
         inner = fit_in_passes(samples, own, noise if own.sigma else None, Run(progress=run.progress, team=run.team))
     traits = inner.facts.noise._replace(kind=facts.noise.kind, learned=facts.noise.learned)
     return replace(inner, facts=replace(inner.facts, noise=traits))
@@ -309,12 +312,13 @@ def with_alignment(model: Model, samples: Samples, settings: Settings, run: Run)
         obstacle = obstacle or f"it needs {needs} of at least {_SHORTEST} values, with one level of noise along them"
     if obstacle and asked:
         raise ValueError(f"samples of shape {model.facts.shape} cannot have align={settings.align!r}: {obstacle}")
-    if obstacle or model.facts.samples < _FEWEST_ROWS:
+    fewest = 2 if asked else _FEWEST_ROWS
+    if obstacle or model.facts.samples < fewest:
         return model
     pilot = _Pilot(model, samples, settings)
 
     def propose() -> Alignment | None:
-        best = pilot.best_of(symmetries, asked) if len(pilot.rows) >= _FEWEST_ROWS else None
+        best = pilot.best_of(symmetries, asked) if len(pilot.rows) >= fewest else None
         alignment, trust = pilot.alignment(*best) if best else (None, 0.0)
         return alignment if asked or trust > 1 / 2 else None
 

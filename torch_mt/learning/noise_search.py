@@ -158,7 +158,7 @@ def learn_noise(
         learned = NoiseAndRoughModel(replace(known, traits=known.traits._replace(gaps=told.gaps)))
     else:
         return _as_clean(rows, shape, settings, UNKNOWN)._replace(advice=advice.nothing_shown_in_rows(len(rows)))
-    if known is not None and not told.gaps:
+    if known is not None and not (told.gaps or known.traits.learned):
         if account is not None and learned.noise.traits.spike_odds:  # which are no part of the level that was told
             rows = account.filled_rows()
         return learned._replace(advice=_too_low(blanked(rows, learned.noise.traits), learned.noise))

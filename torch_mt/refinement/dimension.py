@@ -1,6 +1,8 @@
 """The intrinsic dimension, from the samples in a model's cells."""
 
 import math
+from functools import reduce
+from itertools import combinations_with_replacement
 
 import numpy as np
 import torch
@@ -32,8 +34,9 @@ def neighbourhood_rank(z: ndarray) -> int:
 
 
 def _monomials(coordinates: Tensor, degree: int) -> Tensor:
-    factors = torch.cat([torch.ones_like(coordinates[:, :1]), coordinates], 1)
-    return factors[:, torch.combinations(torch.arange(factors.shape[1]), degree, with_replacement=True)].prod(-1)
+    factors = torch.cat([torch.ones_like(coordinates[:, :1]), coordinates], 1).T.contiguous()
+    choices = torch.tensor(list(combinations_with_replacement(range(len(factors)), degree)))
+    return reduce(torch.mul, (factors[chosen] for chosen in choices.T)).T
 
 
 def _cell_dimension(x: Tensor, generator: torch.Generator) -> int:

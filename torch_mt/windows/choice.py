@@ -154,7 +154,7 @@ _FEWEST_COMPLETE = 1 / 16  # windows without gaps, for each place that was measu
 _FAVOUR = 0.01  # share of the risk, for each doubling of a window and each of the windows that are still to be learned
 _SEARCHED = 1 << 16  # values of the crops on which windows are compared. They tell risks apart that differ by 2 %.
 _JUDGED = 1 << 17  # and on which the rest is chosen
-_WORTH_A_STEP = 0.005  # share of the risk that another window, another round or a finer stride must gain
+_WORTH_A_STEP = 0.005  # share of the risk that a larger window, another round or a finer stride must gain
 _UNSURE = 0.015  # the error of a round's risk, as a share of it
 
 
@@ -309,7 +309,7 @@ class PlanSearch:
             nonlocal form, best
             candidate = self._judged(*self._learned(other, quick), judge)
             doublings = math.log2(math.prod(other.window) / math.prod(form.window))
-            if better := candidate.beats(best, _WORTH_A_STEP - favour * doublings):
+            if better := candidate.beats(best, _WORTH_A_STEP * (doublings >= 0) - favour * doublings):
                 form, best = other, candidate
             return better
 

@@ -24,6 +24,7 @@ from .noise.covariance import NoiseSums
 SURE = 5.0
 CONNECTED = 2.0  # and from so many on, a place next to an event belongs to it
 _RECURRING = 3.0  # and so many make an event, at a place where many others have been
+_NEAR = 4  # places from a sum that stands out, up to which others can belong to its event
 REACH = 10  # places beyond a value, from which an event can have a say in it
 FEWEST_FRAMES = 8  # along an axis, for anything to be called steady or recurring along it
 _CACHED = 1 << 18  # values that are smoothed at once on the CPU, if the channels are small enough
@@ -68,8 +69,12 @@ def _smoothed(sums: Tensor, wanted: set[Shape], done: Shape = ()) -> Iterator[tu
 
 
 def _grown(seeds: Tensor, connected: Tensor, sides: Shape) -> Tensor:
-    """The places under the kernels that are seeds, or are `connected` and near one."""
-    found = dilated(near(seeds, [min(side, 4) for side in sides]) & connected, [_CORES[side] for side in sides])
+    """The places under the kernels that are seeds, or are `connected` and near one.
+
+    An event leaks into the estimate around it. In a series the farthest reach takes in few places, and so always holds.
+    """
+    reaches = [min(side, _NEAR) for side in sides] if len(sides) > 1 else [_NEAR]
+    found = dilated(near(seeds, reaches) & connected, [_CORES[side] for side in sides])
     for axis, side in enumerate(sides, 2):
         found = padded(found, axis, *[(side - _CORES[side]) // 2] * 2)
     return found
@@ -189,6 +194,20 @@ def _screened(values: Tensor, noise: NoiseSums) -> tuple[Tensor, dict[Shape, Ten
     return torch.from_numpy((peaks > limits).any((0, 2))), energies
 
 
+def _ringing(events: Tensor, values: Tensor, variances: Tensor | None, noise: NoiseSums) -> None:
+    """Set the events of series that show in the energy of a few values.
+
+    The estimate takes up the slow part of a short pulse. What is left changes its sign, and cancels in every sum.
+    """
+    sides, weights = (max(_WEIGHTS),), _WEIGHTS[max(_WEIGHTS)]
+    if values.shape[2] >= len(weights):
+        squares = values.square() if variances is None else values.square() / variances.clamp(min=1e-30)
+        ((_, sums),) = _smoothed(squares, {sides})
+        _by_energy(
+            events, sums / weights.sum(), float(weights.sum() ** 2 / (weights @ weights)) * noise.of_a_place, sides
+        )
+
+
 def events_in(values: Tensor, variances: Tensor | None, noise: NoiseSums) -> Tensor:
     """The places of all events in a residual [N, C, *axes], whose noise has these variances or else 1.
 
@@ -211,4 +230,6 @@ def events_in(values: Tensor, variances: Tensor | None, noise: NoiseSums) -> Ten
         events.index_copy_(1, some, found)
     for sides, squares in energies.items():
         _by_energy(events, squares, channels * noise.of_a_channel, sides)
+    if values.ndim == 3:
+        _ringing(events, values, variances, noise)
     return events

@@ -1,6 +1,7 @@
 """The call of an aligned model on the CPU, for series under white noise. `inference/aligned.py` states it in torch.
 
 The rows stay in the Fourier domain, into which the model's subspace is turned once. That spares two transforms of four.
+The transforms are not normalised, which would be two more passes.
 """
 
 import math
@@ -18,9 +19,11 @@ from ...model.traits import UNKNOWN
 from ...native.jit import Compiled, inline, routine
 from ...native.simd import (
     WIDE,
+    aligned,
     at_least_lane,
     complex_product,
     fma,
+    item,
     load_wide,
     maximum,
     padded,
@@ -38,8 +41,8 @@ from ..reference.familiarity import EnergyLimits, energy_limits, is_guarded
 from .backend import NumbaBackend
 
 _TASK = 16  # rows
-_CACHED = 1 << 18  # values of the rows that go through all steps together, for each thread
-_RUN = 32 * WIDE  # values over which a ramp is carried on in the rows' own precision
+_CACHED = 1 << 19  # values of the rows that go through all steps together, for each thread
+_DIRECT = 1 << 14  # multiplications for a row, up to which a product of matrices filters it sooner than a transform
 _SHIFT, _PHASE, _HEIGHT, _CURVATURE, _ENERGY = range(5)  # the columns of what the kernels find
 # The rows of a table with an entry for each real and each imaginary part, which is 0 where a frequency does not move.
 _ONE, _CYCLES, _SQUARES, _CONJUGATE, _REAL, _IMAGINARY, _TEMPLATE = range(7)
@@ -56,7 +59,10 @@ class _SpectralModel(NamedTuple):
 
     model: Model
     symmetry: Symmetry
-    filters: Tensor  # for spectra in the data's units
+    filters: Tensor  # for spectra as the transform of the data gives them
+    at_lags: (
+        ndarray  # [2·band, outputs, lags]: the filters as a matrix on the parts. It has no rows unless it is small.
+    )
     table: ndarray
     limits: EnergyLimits
 
@@ -73,51 +79,69 @@ def _table(template: Tensor, length: int, dtype: torch.dtype) -> ndarray:
 def _in_fourier_domain(model: Model, dtype: torch.dtype) -> _SpectralModel:
     alignment, frame = model.alignment, flat.joined_frame(model.frame)
     assert alignment is not None and frame.subspace is not None
-    symmetry, sigma = alignment.symmetry, model.rules.sigma
+    symmetry, gain = alignment.symmetry, math.sqrt(frame.size)
+    sigma = gain * model.rules.sigma
 
     def parts(rows: Tensor) -> Tensor:
         return torch.view_as_real(spectra_of(symmetry, rows.double())).flatten(1)
 
-    origin = parts(frame.scaling.origin[None])[0]
+    origin = gain * parts(frame.scaling.origin[None])[0]
     cycles = torch.arange(len(origin)) // 2
     deviations = torch.full_like(origin, 0.5**0.5).masked_fill((cycles == 0) | (2 * cycles == frame.size), 1)
     subspace = Subspace(*((parts(matrix) / deviations).float() for matrix in frame.subspace))
     rules = model.rules._replace(quiet_directions=model.rules.quiet_directions + len(origin) - frame.size)
     turned = replace(model, frame=Frame(Scaling(origin, sigma * deviations), None, subspace), rules=rules)
     filters = filter_spectra(symmetry, alignment.filters.double() / sigma, dtype)
-    return _SpectralModel(turned, symmetry, filters, _table(filters[0, 0], frame.size, dtype), energy_limits(model))
+    direct = 2 * filters.numel() * symmetry.lags <= _DIRECT and symmetry.lags % WIDE == 0
+    units = torch.eye(2 * symmetry.band if direct else 1, 2 * symmetry.band, dtype=dtype).view(filters.dtype)
+    at_lags = aligned(correlations(symmetry, filters, units)[: len(units) * direct].numpy())
+    table = _table(filters[0, 0], frame.size, dtype)
+    return _SpectralModel(turned, symmetry, filters, at_lags, table, energy_limits(model))
 
 
 def _spectral(model: Model, dtype: torch.dtype) -> _SpectralModel:
     return cached(model, ("spectral", dtype), lambda: _in_fourier_domain(model, dtype))
 
 
+@inline
+def _fill(real: float, imaginary: float, out: ndarray, at: int) -> None:
+    """Repeat a complex number over a vector."""
+    for j in range(at, at + WIDE, 2):
+        out[j], out[j + 1] = real, imaginary
+
+
 @routine
 def _ramp(slope: float, offset: float, count: int, out: ndarray) -> None:
-    """Write the first `count` parts of exp(i·(offset + slope·k)), and the rest of a vector."""
-    cosine, sine = math.cos(slope), math.sin(slope)
-    for first in range(0, count, _RUN):
-        real, imaginary = math.cos(offset + slope * (first // 2)), math.sin(offset + slope * (first // 2))
-        across, up = 1.0, 0.0
-        for j in range(0, WIDE, 2):
-            out[first + j], out[first + j + 1] = real * across - imaginary * up, real * up + imaginary * across
-            across, up = across * cosine - up * sine, across * sine + up * cosine
-        for j in range(0, WIDE, 2):
-            out[first + WIDE + j], out[first + WIDE + j + 1] = across, up
-        turn, step = load_wide(out, first), load_wide(out, first + WIDE)
-        for j in range(first + WIDE, min(first + _RUN, count), WIDE):
-            turn = complex_product(step, turn)
-            store(out, j, turn)
+    """Write the first `count` parts of exp(i·(offset + slope·k)), and the rest of a vector.
+
+    Each doubling of the ramp is one product with the last, so that no value waits for more than a few others.
+    """
+    across, up = math.cos(slope), math.sin(slope)
+    real, imaginary = (math.cos(offset), math.sin(offset)) if offset else (1.0, 0.0)
+    for j in range(0, WIDE, 2):
+        out[j], out[j + 1] = real, imaginary
+        real, imaginary = real * across - imaginary * up, real * up + imaginary * across
+    done = 2
+    while done < count:
+        if done >= WIDE:
+            _fill(across, up, out, done)
+            step = load_wide(out, done)
+            for j in range(0, min(done, count - done), WIDE):
+                store(out, done + j, complex_product(step, load_wide(out, j)))
+        across, up, done = across * across - up * up, 2 * across * up, 2 * done
 
 
 @inline
-def _turn(row: ndarray, count: int, ramp: ndarray) -> None:
-    """Multiply the first `count` parts of a spectrum by a ramp, except for its mean."""
-    ramp[0], ramp[1], whole = 1, 0, count // WIDE * WIDE
+def _turn(row: ndarray, count: int, ramp: ndarray, scale: float) -> None:
+    """Multiply the first `count` parts of a spectrum by a ramp. Its mean and the rest get the `scale` alone."""
+    mean, whole = row[0] * scale, count // WIDE * WIDE
     for j in range(0, whole, WIDE):
         store(row, j, complex_product(load_wide(ramp, j), load_wide(row, j)))
     for j in range(whole, count, 2):
         row[j], row[j + 1] = row[j] * ramp[j] - row[j + 1] * ramp[j + 1], row[j] * ramp[j + 1] + row[j + 1] * ramp[j]
+    for j in range(count, len(row)):
+        row[j] *= scale
+    row[0], row[1] = mean, 0
 
 
 @inline
@@ -151,19 +175,36 @@ def _peak(outputs: ndarray, power: ndarray) -> tuple:
     return lag / lags - (2 * lag >= lags), height, bend * lags**2 / (2 * height if turns else 1.0)
 
 
+@inline
+def _filter(parts: ndarray, at_lags: ndarray, out: ndarray) -> None:
+    """The outputs of the filters for one spectrum, as a product with their matrix."""
+    for j in range(0, out.size, WIDE):
+        real = imaginary = splat_wide(parts, 0)
+        for k in range(0, len(at_lags), 2):
+            real = fma(item(parts, k), load_wide(at_lags, k * out.size + j), real)
+            imaginary = fma(item(parts, k + 1), load_wide(at_lags, (k + 1) * out.size + j), imaginary)
+        store(out, j, real + imaginary)
+
+
 @shared
 def _enter(
-    counter: ndarray, spectra: ndarray, outputs: ndarray, table: ndarray, sizes: tuple, found: ndarray, room: ndarray
+    counter: ndarray, spectra: ndarray, outputs: ndarray, table: ndarray, given: tuple, found: ndarray, room: ndarray
 ) -> None:
-    """Find the shift, the phase and the height of each row, and take off its pose in place."""
-    seat, (length, band) = take_seat(counter), sizes
+    """Find the shift, the phase and the height of each row, and take off its pose in place.
+
+    The `outputs` of the filters are those of each row, or scratch for each thread if their matrix is given.
+    """
+    seat, (length, band, at_lags) = take_seat(counter), given
     ramp, copy, moving = room[2 * seat], room[2 * seat + 1], (length + 1) // 2 * 2
     while True:
         first = _TASK * take_ticket(counter)
         if first >= len(spectra):
             return
         for n in range(first, min(first + _TASK, len(spectra))):
-            share, height, bend = _peak(outputs[n], ramp)
+            own = outputs[seat if len(at_lags) else n]
+            if len(at_lags):
+                _filter(spectra[n], at_lags, own)
+            share, height, bend = _peak(own, ramp)
             phase = 0.0
             if outputs.shape[1] > 1:
                 _ramp(2 * math.pi * share, 0.0, 2 * band, ramp)
@@ -178,7 +219,7 @@ def _enter(
                     real, imaginary = real + copy[j], imaginary + copy[j + 1]
                 phase = math.atan2(imaginary, real)
             _ramp(2 * math.pi * share, -phase, moving, ramp)
-            _turn(spectra[n], moving, ramp)
+            _turn(spectra[n], moving, ramp, 1.0)
             found[n, _SHIFT], found[n, _PHASE], found[n, _HEIGHT] = share * length, phase, height
             found[n, _CURVATURE] = bend / length**2
 
@@ -218,22 +259,26 @@ def _leave(
             _ramp(-2 * math.pi * found[n, _SHIFT] / length, found[n, _PHASE] + 0.0, moving, x)
             for j in range(0, moving, WIDE):
                 angles = fma(load_wide(table[_CYCLES], j), slope, offset) * load_wide(table[_IMAGINARY], j)
-                store(x, j, complex_product(angles + load_wide(table[_REAL], j), load_wide(x, j)))
-            _turn(estimates[n], moving, x)
+                store(x, j, complex_product(angles + load_wide(table[_REAL], j), load_wide(x, j) * (1 / length)))
+            _turn(estimates[n], moving, x, 1 / length)
 
 
-def _run(kernel: Compiled, spectra: ndarray, other: ndarray, table: ndarray, sizes: tuple, found: ndarray) -> None:
+def _run(kernel: Compiled, spectra: ndarray, other: ndarray, table: ndarray, given: tuple, found: ndarray) -> None:
     threads = threads_for(8 * spectra.size)
     room = scratch(2 * threads, table.shape[1] + 2 * WIDE, table.dtype.type)
-    share(kernel, threads, spectra, other, table, sizes, found, room)
+    share(kernel, threads, spectra, other, table, given, found, room)
 
 
 def _aligned(spectral: _SpectralModel, x: Tensor, found: ndarray) -> Tensor:
     """The aligned spectra [B, 2F] of some rows. Their peaks go into `found`."""
     symmetry = spectral.symmetry
-    spectra = torch.fft.rfft(x, norm="ortho").contiguous()
-    outputs, parts = correlations(symmetry, spectral.filters, spectra).contiguous(), spectra.view(x.dtype)
-    _run(_enter, parts.numpy(), outputs.numpy(), spectral.table, (x.shape[1], symmetry.band), found)
+    spectra = torch.fft.rfft(x).contiguous()
+    parts, at_lags = spectra.view(x.dtype), spectral.at_lags
+    if len(at_lags):
+        outputs = np.empty((torch.get_num_threads(), *at_lags.shape[1:]), at_lags.dtype)
+    else:
+        outputs = correlations(symmetry, spectral.filters, spectra).contiguous().numpy()
+    _run(_enter, parts.numpy(), outputs, spectral.table, (x.shape[1], symmetry.band, at_lags), found)
     return parts
 
 
@@ -248,21 +293,26 @@ def align(model: Model, x: Tensor) -> tuple[Model, Tensor, Peaks]:
     )
 
 
-def denoise(model: Model, x: Tensor, sigma: Sigma, search: str) -> tuple[Tensor, Tensor, Tensor]:
+def _denoised(spectral: _SpectralModel, x: Tensor, sigma: float | Tensor, search: int, found: ndarray) -> Tensor:
+    length, parts = x.shape[1], _aligned(spectral, x, found)
+    estimates = NumbaBackend().denoise(spectral.model, parts, sigma, search)[0]
+    sizes = (length, 1 / spectral.model.rules.sigma / math.sqrt(length), bool(spectral.symmetry.phase))
+    _run(_leave, parts.numpy(), estimates.numpy(), spectral.table, sizes, found)
+    return torch.fft.irfft(estimates.view(spectral.filters.dtype), length, norm="forward")
+
+
+def denoise(model: Model, x: Tensor, sigma: Sigma, search: str) -> tuple[Tensor, Tensor, ndarray]:
     """The estimates, the heights of the peaks, and the indices of the rows whose residual must be tested."""
-    spectral, x, length = _spectral(model, x.dtype), x.detach(), x.shape[1]
-    sizes = (length, 1 / model.rules.sigma, bool(spectral.symmetry.phase))
-    out, found = torch.from_numpy(np.empty(x.shape, spectral.table.dtype)), np.empty((len(x), 5), spectral.table.dtype)
+    spectral, x, (count, length) = _spectral(model, x.dtype), x.detach(), x.shape
+    found = np.empty((count, 5), spectral.table.dtype)
     levels, step = model.rules.sigma if sigma is None else sigma, torch.get_num_threads() * _CACHED // length + _TASK
-    for first in range(0, len(x), step):
-        rows = slice(first, first + step)
-        parts = _aligned(spectral, x[rows], found[rows])
-        level = levels[rows] if isinstance(levels, Tensor) and len(levels) > 1 else levels
-        estimates = NumbaBackend().denoise(spectral.model, parts, level, SEARCHES[search])[0]
-        _run(_leave, parts.numpy(), estimates.numpy(), spectral.table, sizes, found[rows])
-        torch.fft.irfft(estimates.view(spectral.filters.dtype), length, norm="ortho", out=out[rows])
-    suspects = np.zeros(0, np.int64)
-    if sigma is None and is_guarded(model):
-        energies = found[:, _ENERGY]
-        suspects = np.flatnonzero((energies < spectral.limits.quiet) | (energies > spectral.limits.structured))
-    return out, torch.from_numpy(found[:, _HEIGHT]), torch.from_numpy(suspects)
+    if count <= step:
+        out = _denoised(spectral, x, levels, SEARCHES[search], found)
+    else:
+        out = torch.from_numpy(np.empty(x.shape, found.dtype))
+        for rows in (slice(first, first + step) for first in range(0, count, step)):
+            level = levels[rows] if isinstance(levels, Tensor) and len(levels) > 1 else levels
+            out[rows] = _denoised(spectral, x[rows], level, SEARCHES[search], found[rows])
+    energies, limits = found[: count * (sigma is None and is_guarded(model)), _ENERGY], spectral.limits
+    suspects = ((energies < limits.quiet) | (energies > limits.structured)).nonzero()[0]
+    return out, torch.from_numpy(found[:, _HEIGHT]), suspects

@@ -42,6 +42,7 @@ def _add_targets(
         mean, variance = item(slopes, at) + 0.0, own + 0.0
         for a in range(rank):
             mean += item(slopes, at + 1 + a) * work[2, a]
+        for a in range(rank * (v != 1)):
             variance += item(slopes, at + 1 + a) ** 2 * work[3, a]
         for a in range(pose.shape[1]):
             mean += item(slopes, at + first_of_pose + a) * pose[0, a]

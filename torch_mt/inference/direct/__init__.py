@@ -61,7 +61,7 @@ def denoise(buffers: GraphBuffers, x: Any, sigma: Any) -> Tensor | None:
         or known.numbers is not buffers.numbers
         or not all(map(is_, buffers_of(buffers).values(), known.tensors))
         or known.versions != versions_of(known.used)
-        or any(map(_REQUIRES_GRAD, known.floats))  # which the buffers refuse
+        or (torch.is_grad_enabled() and any(map(_REQUIRES_GRAD, known.floats)))  # which the buffers refuse
     ):
         known = buffers.shortcut = _Prepared(buffers)
     return known.call(x, sigma)

@@ -20,6 +20,8 @@ from ..reference.familiarity import is_guarded
 from ..routes import routes, rung_of, search_for
 from .plain import REMEMBERED, is_plain
 
+_FLOAT, _INTEGER = np.dtype(np.float32), np.dtype(np.int64)
+
 
 class _Way(NamedTuple):
     """How the kernels take the rows of one σ."""
@@ -37,7 +39,7 @@ class OnCpu:
         self.model = model
         self.row = (1, model.frame.size)
         self.shape = tuple(model.facts.shape)
-        self.lone = (self.shape, (1, *self.shape))
+        self.lone = ((1, *self.shape), self.shape)
         self.search = search_for(model, MIXED)
         self.guarded = is_guarded(model)
         self._scales = is_plain(model, 1.0)
@@ -68,10 +70,12 @@ class OnCpu:
         way = self.ways.get(sigma) or (None if sigma is None else self.way_for(sigma))
         if way is None:
             return None
-        values = x.detach().numpy() if x.requires_grad else x.numpy()
-        if not values.flags.c_contiguous or values.shape[-len(self.shape) :] != self.shape:
+        learns = x.requires_grad
+        values = x.detach().numpy() if learns else x.numpy()
+        shape = values.shape
+        if not values.flags.c_contiguous or (shape not in self.lone and shape[-len(self.shape) :] != self.shape):
             return None
-        if x.requires_grad and torch.is_grad_enabled():
+        if learns and torch.is_grad_enabled():
             return _WithGradient.apply(x, values, self, way, sigma)
         return self.denoise(values, way, self.guarded and sigma is None)[0]
 
@@ -80,8 +84,8 @@ class OnCpu:
         shape, (packed, variance, task, walks) = values.shape, way
         if shape in self.lone:
             rows = values if shape == self.row else values.reshape(self.row)
-            out = np.empty(self.row, np.float32)
-            found = np.zeros((2, 4), np.int64)  # its spare row is the counter
+            out = np.empty(self.row, _FLOAT)
+            found = np.zeros((2, 4), _INTEGER)  # its spare row is the counter
             space = borrow(packed, 1)
             arguments: tuple = (0, 1, found[1], space, rows, variance, task, self.search, out, found)
             if not walks:

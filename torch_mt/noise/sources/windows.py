@@ -29,6 +29,7 @@ _EVEN = 1.1  # mean square of all windows over that of the flattest, below which
 _BINS = 8  # of brightness
 _ALIKE = math.sqrt(1.5)  # ratio of variances. Ignoring its square costs under a tenth of a decibel.
 _LOUDEST_TONE = 4.0  # variance of a camera's noise at any brightness, over that at the usual one
+_OSCILLATING = 16.0  # high frequencies of a piece over the usual ones, which is beyond noise at any brightness
 _DETAILED = 1.5  # variance of the flat windows over that of their flattest quarter, from which on they hold detail
 _EMPTY = 1e-8  # variance of a mixture of channels, over the mean, as where grey is stored as colour
 _MANY_CHANNELS = 8  # predict each other's detail
@@ -184,6 +185,8 @@ class InWindows:
         energy = spectra[..., : self._low].square().mean((1, 2))
         upper = spectra[..., self._low :].square().mean((1, 2))
         even = upper.mean() < _EVEN * upper[self._pieces.flattest(energy)].mean()
+        # A fast oscillation leaves the low frequencies as flat as any.
+        energy = energy.masked_fill(upper > _OSCILLATING * upper.median(), torch.inf)
         choices = (self._pieces.flattest(energy, finer) for finer in ((_FLAT_SHARE,) if even else (1, 4, 1 / 3)))
         floors = (self._floor_of(spectra, deviations, flat) for flat in choices)
         first = next(floors)

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from functools import reduce
+from statistics import NormalDist
 from typing import NamedTuple
 
 import torch
@@ -10,6 +11,7 @@ from torch import Tensor
 
 from ...errors import expect
 from ...inputs.arrays import Shape, cube
+from ...model import chi_square
 from ...model.checks import check_tensors
 from ..blocks import (
     block_sums,
@@ -22,6 +24,7 @@ from ..blocks import (
     with_margin,
 )
 from ..exact import continued
+from ..geometry import sine_taper
 from .details import MIDDLE, PIECE, TOP, details_along
 
 _BLOCK = 128  # places whose details give one variance. With the median of its neighbours, that is good to a tenth.
@@ -30,6 +33,8 @@ _COARSER = 4  # blocks along each axis make one of the baseline
 _STEP = 2.0  # ratio of the variances of two neighbouring blocks, from which on there is an edge between them
 _FALLING = 1.5  # ratio of the middle degrees to the top ones, beyond which those hold signal too
 _NO_FLOOR = 2.0  # and beyond which most of them may be signal
+_SHORTEST_FRAME = 32  # values, in whose spectrum a tone leaves half of the frequencies empty
+_BY_CHANCE = 2.0  # factor by which one block in twenty falls short of its noise in the lower third of its spectrum
 _QUIETEST = 1e-6  # variance, over the usual one
 
 
@@ -37,6 +42,24 @@ def block_means(values: Tensor, sides: Sequence[int]) -> Tensor:
     """The means of the measured values in blocks. A block without any continues its neighbours."""
     sums, counts = block_sums(torch.cat([values.nan_to_num(0), ~values.isnan()]), sides).chunk(2)
     return continued(sums / counts.clamp(min=1), counts == 0)
+
+
+def _spectral_floors(values: Tensor, axis: int, sides: Sequence[int]) -> Tensor:
+    """The variance of white noise whose periodogram along an axis has the same lower third, in each block.
+
+    It is NaN where every line through a block has a gap.
+    """
+    length, side = values.shape[axis + 2], sides[axis]
+    size = min(max(side, _SHORTEST_FRAME), length)
+    starts = (torch.arange(0, length, side, device=values.device) + (side - size) // 2).clamp(0, length - size)
+    frames = values.movedim(axis + 2, -1)[..., starts[:, None] + torch.arange(size, device=values.device)]
+    spectra = torch.fft.rfft((frames - frames.mean(-1, keepdim=True)) * sine_taper(size, values).square())
+    powers = torch.view_as_real(spectra[..., size // 8 :]).square().sum(-1).movedim(-2, axis + 2)
+    lines = [1 if other == axis else own for other, own in enumerate(sides)]
+    sums, counts = block_sums(torch.cat([powers.nan_to_num(0), ~powers.isnan()]), [*lines, 1]).chunk(2)
+    freedom, third = 2 * math.prod(lines), NormalDist().inv_cdf(1 / 3)
+    usual = 3 / 8 * size * chi_square.quantile(freedom, third) / freedom  # under Hann's window
+    return (sums / counts).sort().values[..., sums.shape[-1] // 3] / usual
 
 
 class LevelMap(NamedTuple):
@@ -96,18 +119,26 @@ class LevelMap(NamedTuple):
         return torch.stack([maps[:, self.own.index(c) if c in self.own else -1] for c in range(values.shape[1])], 1)
 
     def energies(self, values: Tensor) -> tuple[Tensor, Tensor]:
-        """Two independent mean squares in each block [N, maps, *blocks]. Signal shows more in the first, if in any."""
+        """Two independent mean squares in each block [N, maps, *blocks]. Signal shows more in the first, if in any.
+
+        A fast oscillation fills both as noise does. So they are held to what the other frequencies of the block allow.
+        """
         sides = self.block_sides(values.shape[2:])
         if self.axis is None:
             assert self.mixtures is not None
             mixed = self.mixtures.to(values.dtype).to(values.device) @ values.flatten(2)
             halves = [half.unflatten(2, values.shape[2:]).square().mean(1, True) for half in mixed.tensor_split(2, 1)]
-        else:
-            details = details_along(values, self.axis + 2).square_()
-            halves = [self.by_map(details[degrees].mean(0)) for degrees in (MIDDLE, TOP)]
-            sides[self.axis] = math.ceil(sides[self.axis] / PIECE)
-        middle, top = block_means(torch.cat(halves), sides).chunk(2)
-        return middle, top
+            middle, top = block_means(torch.cat(halves), sides).chunk(2)
+            return middle, top
+        details = details_along(values, self.axis + 2).square_()
+        pieces = [math.ceil(side / PIECE) if axis == self.axis else side for axis, side in enumerate(sides)]
+        halves = [self.by_map(details[degrees].mean(0)) for degrees in (MIDDLE, TOP)]
+        middle, top = block_means(torch.cat(halves), pieces).chunk(2)
+        if values.shape[self.axis + 2] < _SHORTEST_FRAME:
+            return middle, top
+        most = _BY_CHANCE * self.by_map(_spectral_floors(values, self.axis, sides))
+        share = (2 * most / (middle + top)).nan_to_num(1).clamp(max=1)
+        return middle * share, top * share
 
     def smoothed(self, energies: Tensor) -> Tensor:
         """The running median of blocks, which keeps the edge of a loud stretch and ignores a single event."""
