@@ -56,6 +56,15 @@ def test_weak_signals_are_not_aligned_to_their_noise():
         assert moves(ManifoldDenoiser().fit(noisy)) == "none"
 
 
+def test_pulses_near_the_noise_are_not_made_worse_by_false_peaks():
+    start, strength = 30 + 100 * torch.rand(4000, 1), 3 + 13 * torch.rand(4000, 1)
+    times = torch.arange(256) - start
+    clean = strength * nn.functional.normalize((-times.clamp(min=0) / 16).exp() * (times / 3).sigmoid(), dim=1)
+    noisy = clean + randn(4000, 256)
+    default, unaligned = (ManifoldDenoiser(align=align).fit(noisy[:2000]) for align in ("auto", None))
+    assert mse(default(noisy[2000:]), clean[2000:]) < 1.02 * mse(unaligned(noisy[2000:]), clean[2000:])
+
+
 def test_a_dozen_rows_are_aligned_if_that_is_asked_for():
     assert moves(ManifoldDenoiser(sigma=1, align="phase").fit(TRAINING[0][:12])) == "a shift and a phase"
 

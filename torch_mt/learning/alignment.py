@@ -2,12 +2,12 @@
 
 A move winds a manifold through many directions. So a few hundred rows tell whether aligning is worth a fit: it must
 clearly lower the error of their best linear filter, both in the limit of many rows and on rows that are held out. The
-estimated errors of the two models then decide.
+errors of the two models on recorrupted rows then decide.
 """
 
 import math
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -39,7 +39,6 @@ _SCREENING_ROUNDS, _ROUNDS = 3, 5
 _FOLDS, _ADDED = 4, 0.5  # one of so many rows is held out, and gets this much more noise
 _SURE = 2.0  # standard errors
 _SIMPLER = 0.7  # share of the linear filter's error that must be left at most. Chance makes a tenth of difference.
-_BETTER = 0.8  # and share of the model's, whose estimate is off by a tenth or more for few samples
 _NEXT = 0.9  # and share of the error under simpler moves
 _LOUDER = 1.1  # factor by which the aligned rows may correct the noise level
 _IN_BAND = 0.995  # share of the template's energy
@@ -131,6 +130,10 @@ def _band_limited(symmetry: Symmetry, template: Tensor, rows: int) -> Symmetry:
     return symmetry._replace(band=band, lags=min(1 << math.ceil(math.log2(_OVERSAMPLING * band)), symmetry.shape[axis]))
 
 
+def _are_positive(gains: Tensor) -> bool:
+    return bool(gains.mean() > _SURE * gains.std() / math.sqrt(len(gains)))
+
+
 class _Pilot:
     """A few rows from all over the data, in random order, on which the moves are tried."""
 
@@ -147,10 +150,20 @@ class _Pilot:
             level = level.index_select(axis, torch.tensor([0, level.shape[axis] - 1])).mean(axis, keepdim=True)
         return level.expand(symmetry.shape).flatten().contiguous()
 
+    def _complete(self, count: int) -> ndarray:
+        """The first rows, without gaps and spikes, and at one level of noise."""
+        imputed = impute_by(self._model, self.rows[:count], [self._seed])
+        return imputed.rows if imputed.quietened is None else imputed.quietened
+
     def _white(self, count: int, baseline: Tensor) -> Tensor:
-        imputed, frame = impute_by(self._model, self.rows[:count], [self._seed]), self._model.frame
-        rows = imputed.rows if imputed.quietened is None else imputed.quietened
-        return whitened(standardise(rows, frame.scaling._replace(origin=baseline)), frame).float().nan_to_num(0)
+        frame = self._model.frame
+        scaled = standardise(self._complete(count), frame.scaling._replace(origin=baseline))
+        return whitened(scaled, frame).float().nan_to_num(0)
+
+    def _noise_like(self, rows: Tensor) -> Tensor:
+        """Unit noise. A generator with a plain seed may well repeat that of simulated data."""
+        (generator,) = np.random.default_rng(self._seed).spawn(1)
+        return torch.from_numpy(generator.standard_normal(rows.shape, np.float32))
 
     def best_of(self, symmetries: list[Symmetry], asked: bool) -> tuple[Symmetry, Tensor] | None:
         """The moves that leave the simplest rows, and a template. Unless `asked` for, they must be worth it."""
@@ -171,13 +184,12 @@ class _Pilot:
         """Whether aligning lowers the linear filter's error on rows that are held out.
 
         False peaks scatter a weak signal below the edge of the noise, and that seems simpler to the eigenvalues and to
-        the models' own estimates. Here noise is added to each row and taken from a copy, which makes them independent.
+        the models' own estimates. Here each row is recorrupted: noise is added to it and taken from a copy,
+        which makes the two independent.
         """
         new, *others = self._white(_SCREENED_ROWS, self._baseline(symmetry)).chunk(_FOLDS)
         seen, new = torch.cat(others), new.repeat(_FOLDS, 1)
-        # A generator with a plain seed may well repeat the noise of simulated data.
-        (generator,) = np.random.default_rng(self._seed).spawn(1)
-        noise = torch.from_numpy(generator.standard_normal(new.shape, np.float32))
+        noise = self._noise_like(new)
         given, copy, variance = new + _ADDED * noise, new - noise / _ADDED, 1 + _ADDED**2
         moved = _aligned_spectra(symmetry, poses.spectra_of(symmetry, seen), _SCREENING_ROUNDS)
         spectra = poses.spectra_of(symmetry, given)
@@ -187,7 +199,26 @@ class _Pilot:
         with_it = poses.rows_of(symmetry, poses.moved(symmetry, estimates, found))
         without = _WienerFilter(seen)(given, variance)
         gains = ((without - copy).square() - (with_it - copy).square()).sum(1).view(_FOLDS, -1).mean(0)
-        return bool(gains.mean() > _SURE * gains.std() / math.sqrt(len(gains)))
+        return _are_positive(gains)
+
+    def is_better_aligned(self, model: Model) -> bool:
+        """Whether a model errs less with its aligned model than without.
+
+        Its own estimate knows nothing of false peaks. So the rows are recorrupted as in `_helps_new_rows`, once with
+        each sign of the noise. Clean rows just get the noise that they were learned at.
+        """
+        rows, frame, clean = torch.tensor(self._complete(POSES)), model.frame, model.facts.noise.noiseless
+        rows = rows[rows.isfinite().all(1)]
+        noise = self._noise_like(rows).to(rows.dtype)
+        noise = (noise if frame.whitener is None else frame.whitener.decode(noise)) * frame.scaling.to(rows.dtype).unit
+        sigma = model.rules.sigma * (1.0 if clean else math.hypot(1, _ADDED))
+
+        def errors(denoise: Callable[[Model, Tensor, float, str, bool], Tensor], noise: Tensor) -> Tensor:
+            given, copy = (rows + noise, rows) if clean else (rows + _ADDED * noise, rows - noise / _ADDED)
+            return (denoise(model, given, sigma, "mixed", False) - copy).div_(sigma).square_().sum(1)
+
+        with_it, without = (errors(way, noise) + errors(way, -noise) for way in (aligned.denoise, operator.denoise))
+        return _are_positive(without - with_it)
 
     def alignment(self, symmetry: Symmetry, template: Tensor) -> tuple[Alignment, float]:
         """The matched filter, as yet without the poses of training; and the mean trust in its peaks."""
@@ -289,18 +320,6 @@ def with_poses(model: Model, rows: ndarray, found: Tensor, earlier: Alignment | 
     return replace(model, alignment=alignment)
 
 
-def _is_better(model: Model, rows: ndarray) -> bool:
-    """Whether the aligned model errs clearly less. Clean rows are tried under the noise that they were learned at."""
-    assert model.aligned is not None
-    if model.facts.estimated_mse is not None:
-        return (aligned.estimated_mse(model) or math.inf) < _BETTER * model.facts.estimated_mse
-    clean = torch.tensor(rows[: 2 * _SCREENED_ROWS], dtype=torch.float64)
-    clean, sigma = clean[clean.isfinite().all(1)], model.rules.sigma
-    noisy = clean + sigma * torch.randn(clean.shape, generator=torch.Generator().manual_seed(0), dtype=clean.dtype)
-    with_it, without = (denoise(model, noisy, sigma, "mixed", False) for denoise in (aligned.denoise, operator.denoise))
-    return bool((with_it - clean).square().sum() < _BETTER * (without - clean).square().sum())
-
-
 def with_alignment(model: Model, samples: Samples, settings: Settings, run: Run) -> Model:
     """Add an aligned model to one of these samples, if the settings ask for that or it lowers the error."""
     if settings.align is None or settings.projection:
@@ -329,6 +348,6 @@ def with_alignment(model: Model, samples: Samples, settings: Settings, run: Run)
 
     def decide() -> Model:
         both = replace(model, aligned=with_poses(inner, *aligned_rows(model, inner, pilot.rows, [settings.seed])))
-        return both if asked or _is_better(both, pilot.rows) else model
+        return both if asked or pilot.is_better_aligned(both) else model
 
     return run.team.by_first(decide)
