@@ -2,12 +2,12 @@
 
 A move winds a manifold through many directions. So a few hundred rows tell whether aligning is worth a fit: it must
 clearly lower the error of their best linear filter, both in the limit of many rows and on rows that are held out. The
-errors of the two models on recorrupted rows then decide.
+estimated errors of the two models then decide.
 """
 
 import math
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -33,12 +33,14 @@ from .run import Run
 _SHORTEST = 8  # values of an axis along which signals may move
 _EVEN = 1.5  # ratio of the largest noise level along such an axis to the least
 _FEWEST_ROWS, _SCREENED_ROWS, _TEMPLATE_ROWS, POSES = 32, 256, 2048, 4096
+_BOOTSTRAPPED = 1024  # rows
 _PILOT_VALUES, _HELD_VALUES = 1 << 22, 1 << 25
 _ALIGNED_VALUES = 1 << 18  # at once. Larger temporaries fragment the heap, which then grows with the data.
 _SCREENING_ROUNDS, _ROUNDS = 3, 5
 _FOLDS, _ADDED = 4, 0.5  # one of so many rows is held out, and gets this much more noise
 _SURE = 2.0  # standard errors
 _SIMPLER = 0.7  # share of the linear filter's error that must be left at most. Chance makes a tenth of difference.
+_BETTER = 0.9  # and share of the model's, whose estimate is off by a tenth for few samples
 _NEXT = 0.9  # and share of the error under simpler moves
 _LOUDER = 1.1  # factor by which the aligned rows may correct the noise level
 _IN_BAND = 0.995  # share of the template's energy
@@ -130,10 +132,6 @@ def _band_limited(symmetry: Symmetry, template: Tensor, rows: int) -> Symmetry:
     return symmetry._replace(band=band, lags=min(1 << math.ceil(math.log2(_OVERSAMPLING * band)), symmetry.shape[axis]))
 
 
-def _are_positive(gains: Tensor) -> bool:
-    return bool(gains.mean() > _SURE * gains.std() / math.sqrt(len(gains)))
-
-
 class _Pilot:
     """A few rows from all over the data, in random order, on which the moves are tried."""
 
@@ -184,8 +182,7 @@ class _Pilot:
         """Whether aligning lowers the linear filter's error on rows that are held out.
 
         False peaks scatter a weak signal below the edge of the noise, and that seems simpler to the eigenvalues and to
-        the models' own estimates. Here each row is recorrupted: noise is added to it and taken from a copy,
-        which makes the two independent.
+        the models' own estimates. Here noise is added to each row and taken from a copy, which makes them independent.
         """
         new, *others = self._white(_SCREENED_ROWS, self._baseline(symmetry)).chunk(_FOLDS)
         seen, new = torch.cat(others), new.repeat(_FOLDS, 1)
@@ -199,26 +196,7 @@ class _Pilot:
         with_it = poses.rows_of(symmetry, poses.moved(symmetry, estimates, found))
         without = _WienerFilter(seen)(given, variance)
         gains = ((without - copy).square() - (with_it - copy).square()).sum(1).view(_FOLDS, -1).mean(0)
-        return _are_positive(gains)
-
-    def is_better_aligned(self, model: Model) -> bool:
-        """Whether a model errs less with its aligned model than without.
-
-        Its own estimate knows nothing of false peaks. So the rows are recorrupted as in `_helps_new_rows`, once with
-        each sign of the noise. Clean rows just get the noise that they were learned at.
-        """
-        rows, frame, clean = torch.tensor(self._complete(POSES)), model.frame, model.facts.noise.noiseless
-        rows = rows[rows.isfinite().all(1)]
-        noise = self._noise_like(rows).to(rows.dtype)
-        noise = (noise if frame.whitener is None else frame.whitener.decode(noise)) * frame.scaling.to(rows.dtype).unit
-        sigma = model.rules.sigma * (1.0 if clean else math.hypot(1, _ADDED))
-
-        def errors(denoise: Callable[[Model, Tensor, float, str, bool], Tensor], noise: Tensor) -> Tensor:
-            given, copy = (rows + noise, rows) if clean else (rows + _ADDED * noise, rows - noise / _ADDED)
-            return (denoise(model, given, sigma, "mixed", False) - copy).div_(sigma).square_().sum(1)
-
-        with_it, without = (errors(way, noise) + errors(way, -noise) for way in (aligned.denoise, operator.denoise))
-        return _are_positive(without - with_it)
+        return bool(gains.mean() > _SURE * gains.std() / math.sqrt(len(gains)))
 
     def alignment(self, symmetry: Symmetry, template: Tensor) -> tuple[Alignment, float]:
         """The matched filter, as yet without the poses of training; and the mean trust in its peaks."""
@@ -244,6 +222,28 @@ class _Pilot:
         )
         trust = aligned.trust_in(replace(model, alignment=alignment), peaks.heights, torch.ones(1))
         return alignment, float(trust.mean())
+
+    def with_error_of_poses(self, inner: Model) -> Model:
+        """Measure what finding the poses adds to the error of an aligned model, by a parametric bootstrap.
+
+        The estimates of some rows get fresh noise, and are denoised with their poses known and unknown. That counts
+        the false peaks of weak signals too, of which an estimate from the aligned rows knows nothing.
+        """
+        rows, frame, sigma = torch.tensor(self._complete(_BOOTSTRAPPED)), inner.frame, inner.rules.sigma
+        found = aligned.align(inner, rows[rows.isfinite().all(1)])
+        signals = operator.denoise(inner, found.rows, sigma, "mixed", False)
+        noise = self._noise_like(signals).to(rows.dtype)
+        noise = (noise if frame.whitener is None else frame.whitener.decode(noise)) * frame.scaling.to(rows.dtype).unit
+
+        def error(model: Model, truth: Tensor) -> float:
+            estimates = aligned.denoise(model, truth + noise, sigma, "mixed", False)
+            return float(((estimates - truth) / sigma).square().sum(1).mean())
+
+        at_poses = aligned.moved(inner, signals, found.peaks.poses)
+        added = error(replace(self._model, aligned=inner), at_poses) - error(inner, signals)
+        alignment = aligned.alignment_of(inner)
+        symmetry = alignment.symmetry._replace(pose_error=max(alignment.symmetry.pose_error, added))
+        return replace(inner, alignment=alignment._replace(symmetry=symmetry))
 
 
 def aligned_rows(model: Model, by: Model, rows: ndarray, seed: list[int]) -> tuple[ndarray, Tensor]:
@@ -320,6 +320,18 @@ def with_poses(model: Model, rows: ndarray, found: Tensor, earlier: Alignment | 
     return replace(model, alignment=alignment)
 
 
+def _is_better(model: Model, rows: ndarray) -> bool:
+    """Whether the aligned model errs clearly less. Clean rows are tried under the noise that they were learned at."""
+    assert model.aligned is not None
+    if model.facts.estimated_mse is not None:
+        return (aligned.estimated_mse(model) or math.inf) < _BETTER * model.facts.estimated_mse
+    clean = torch.tensor(rows[: 2 * _SCREENED_ROWS], dtype=torch.float64)
+    clean, sigma = clean[clean.isfinite().all(1)], model.rules.sigma
+    noisy = clean + sigma * torch.randn(clean.shape, generator=torch.Generator().manual_seed(0), dtype=clean.dtype)
+    with_it, without = (denoise(model, noisy, sigma, "mixed", False) for denoise in (aligned.denoise, operator.denoise))
+    return bool((with_it - clean).square().sum() < _BETTER * (without - clean).square().sum())
+
+
 def with_alignment(model: Model, samples: Samples, settings: Settings, run: Run) -> Model:
     """Add an aligned model to one of these samples, if the settings ask for that or it lowers the error."""
     if settings.align is None or settings.projection:
@@ -347,7 +359,8 @@ def with_alignment(model: Model, samples: Samples, settings: Settings, run: Run)
     inner = replace(inner, alignment=alignment)
 
     def decide() -> Model:
-        both = replace(model, aligned=with_poses(inner, *aligned_rows(model, inner, pilot.rows, [settings.seed])))
-        return both if asked or pilot.is_better_aligned(both) else model
+        posed = with_poses(inner, *aligned_rows(model, inner, pilot.rows, [settings.seed]))
+        both = replace(model, aligned=pilot.with_error_of_poses(posed))
+        return both if asked or _is_better(both, pilot.rows) else model
 
     return run.team.by_first(decide)
