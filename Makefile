@@ -8,6 +8,9 @@ OLDEST ?= .venv-oldest
 demo: $(VENV)/.with-all
 	$(BIN)/torch-mt demo
 
+# glibc then keeps freed memory, and the tests spend less time on page faults.
+test test-quick test-oldest: export GLIBC_TUNABLES = glibc.malloc.mmap_threshold=33554432:glibc.malloc.top_pad=67108864
+
 test: $(VENV)/.with-test
 	$(BIN)/python -m compileall -q torch_mt  # once, for the many processes that the tests start
 	$(BIN)/pytest --numprocesses 2

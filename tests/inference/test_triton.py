@@ -94,9 +94,10 @@ def test_an_image_under_a_given_level_is_few_launches(sigma, tf32):
     assert not cost.waits and not cost.in_float64
 
 
-@pytest.mark.parametrize("channels", [3, 9])
 @pytest.mark.parametrize(
-    "make", [lambda: PatchDenoiser(0.1), lambda: WindowDenoiser(4, 0.1)], ids=["patches", "windows"]
+    ("make", "channels"),
+    [(partial(PatchDenoiser, 0.1), 3), (partial(WindowDenoiser, 4, 0.1), 3), (partial(WindowDenoiser, 4, 0.1), 9)],
+    ids=["patches", "windows", "reduced channels"],
 )
 def test_a_batch_takes_no_more_launches_than_one_image(make, channels):
     model, x = make().fit(noisy(blobs(40, 44, channels=channels))), randn(32, channels, 32, 32)

@@ -144,6 +144,7 @@ def product(
     """Set out = AB, in whole multiples of ROWS rows and WIDE columns. With `lower`, AB is added to the lower triangle.
 
     `steps` are from one row of `out` to the next, from one row and from one column of A, and from one row of B.
+    The arrays are flat, as each other type would be compiled anew.
     """
     in_out, across, down, in_b = steps
     for i in range(0, rows, ROWS):
@@ -187,14 +188,14 @@ def product(
 
 
 @shared
-def _times(counter: ndarray, rows: ndarray, matrix: ndarray, out: ndarray) -> None:
-    depth, width = matrix.shape
+def _times(counter: ndarray, rows: ndarray, matrix: ndarray, out: ndarray, sizes: tuple) -> None:
+    size, depth, width = sizes
     while True:
         first = take_ticket(counter) * _TASK
-        if first >= len(rows):
+        if first >= size:
             return
-        count = min(len(rows) - first, _TASK)
-        product(out[first:], rows[first:], matrix, (width, depth, 1, width), count, depth, width, False)
+        steps, count = (width, depth, 1, width), min(size - first, _TASK)
+        product(out[first * width :], rows[first * depth :], matrix, steps, count, depth, width, False)
 
 
 def times(rows: ndarray, matrix: ndarray) -> ndarray:
@@ -202,6 +203,6 @@ def times(rows: ndarray, matrix: ndarray) -> ndarray:
     whole = len(rows) // ROWS * ROWS
     wide = aligned(matrix, WIDE, dtype=rows.dtype)
     out = aligned_empty((len(rows), padded(matrix.shape[1], WIDE)), rows.dtype)
-    share(_times, threads_for(whole * wide.size), np.ascontiguousarray(rows[:whole]), wide, out)
+    share(_times, threads_for(whole * wide.size), rows[:whole].ravel(), wide.ravel(), out.ravel(), (whole, *wide.shape))
     out[whole:] = np.einsum("nd,dm->nm", rows[whole:], wide)
     return out

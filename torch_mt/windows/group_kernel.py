@@ -44,7 +44,7 @@ class GroupTask(NamedTuple):
     taper: ndarray  # [D]
     corners: ndarray  # [G]: the first candidate of each group
     references: ndarray  # [G]
-    precision: ndarray  # of the noise: [D, D], its diagonal [1, D], or [0, D] if it is white
+    precision: ndarray  # of the noise: [D·D], its diagonal [D], or nothing if it is white
     law: ndarray  # [4, C], as in `WindowNoise`
     group: int
     variance: float
@@ -164,9 +164,9 @@ def _times_precision(task: GroupTask, width: int, both: ndarray, means: ndarray,
             brightness += means[j] / places
         centre, slope, least, most = task.law[0, c], task.law[1, c], task.law[2, c], task.law[3, c]
         means[c * places : (c + 1) * places] = min(max(1 + slope * (brightness - centre), least), most) ** -0.5
-    if len(task.precision) == 1:
+    if len(task.precision) == size:
         for j in range(size):
-            means[j] *= means[j] * task.precision[0, j]
+            means[j] *= means[j] * task.precision[j]
         return _scale_rows(out, both, 2 * width, width, means[:size])
     _scale_rows(spare, both, 2 * width, width, means[:size])
     product(out, task.precision, spare, (width, size, 1, width), size, size, width, False)
@@ -276,7 +276,9 @@ def filter_groups(task: GroupTask, rows: ndarray, length: int) -> ndarray:
     absent = np.pad(absent, (0, extra * WIDE), constant_values=True) * dtype(_FAR)
     lanes = aligned(np.ones(task.group, dtype), WIDE)
     search = _GroupSearch(np.pad(runs, (0, extra)), aligned(absent, WIDE), lanes)
-    precision = aligned(task.precision, ROWS, 1) if len(task.precision) > 1 else task.precision
+    precision = (
+        aligned(task.precision.reshape(size, size), ROWS, 1).ravel() if len(task.precision) > size else task.precision
+    )
     task = task._replace(compared=np.pad(task.compared, (0, WIDE)), precision=precision)
 
     # Each thread sums a part of the groups by itself, so that the order of every sum is fixed.

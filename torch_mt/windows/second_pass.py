@@ -151,9 +151,9 @@ def _by_torch(work: _RoundOnRegion) -> tuple[Tensor, Tensor]:
 
 def _by_kernel(work: _RoundOnRegion) -> tuple[Tensor, Tensor]:
     how, layout, guide = work.how, work.layout, work.guide
-    precision, law = guide.new_empty(0, len(layout.elements)), guide.new_empty(4, 0)
+    precision, law = guide.new_empty(0), guide.new_empty(4, 0)
     if work.noise is not None:
-        precision = work.noise.precisions[how.shape]
+        precision = work.noise.precisions[how.shape].flatten()
         law = work.noise.noise.law * guide.new_tensor([1 / work.unit, work.unit, 1, 1])[:, None]
     corners = layout.corners.repeat_interleave(layout.references.shape[1])
     flat = (work.compared, guide, work.excess, layout.elements, layout.taper, corners, layout.references)

@@ -57,7 +57,7 @@ def _floor_of(powers: Tensor, share: float) -> float | None:
     tones = near((powers > _TONE * powers.median(1, keepdim=True).values)[None], [2])[0]
     cells = torch.stack([powers, _neighbour_means(powers), frequencies]).masked_fill(tones, torch.nan)[..., first:]
     bands = [band[:, ~band[0].isnan()] for band in cells.tensor_split(_BANDS, 2)]
-    chosen = [band[:, band[1].argsort()[: round(share * band.shape[1])]] for band in bands]
+    chosen = [band[:, band[1].numpy().argsort()[: round(share * band.shape[1])]] for band in bands]
     power, _, frequency = torch.cat(chosen, 1)
     if len(power) < _FEWEST_CELLS or not (level := float(power.mean())) > 0:
         return None

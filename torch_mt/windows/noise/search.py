@@ -141,7 +141,7 @@ class NoiseSample:
         scales = values.diff().flatten(2).abs().transpose(0, 1).flatten(1).nanmedian(1).values.double()
         if not scales.gt(0).all():
             return None
-        rows = (values.flatten(2) / scales[:, None]).flatten(0, 1).numpy()
+        rows = (values.flatten(2) / scales[:, None].to(values.dtype)).flatten(0, 1).numpy()
         settings = Settings(seed=self._seed, noise=name, keep=[], spikes=False, levels=False)
         account = account_for(rows, rows[:0], shape, settings, None, rough_model)
         if account is None or account.noise.traits.kind != Stationary.name() or account.noise.whitener is None:
