@@ -154,7 +154,7 @@ _FEWEST_COMPLETE = 1 / 16  # windows without gaps, for each place that was measu
 _FAVOUR = 0.01  # share of the risk, for each doubling of a window and each of the windows that are still to be learned
 _SEARCHED = 1 << 16  # values of the crops on which windows are compared. They tell risks apart that differ by 2 %.
 _JUDGED = 1 << 17  # and on which the rest is chosen
-_WORTH_A_STEP = 0.005  # share of the risk that a larger window, another round or a finer stride must gain
+_WORTH_A_STEP = 0.005  # share of the risk that other channels, another round or a finer stride must gain
 _UNSURE = 0.015  # the error of a round's risk, as a share of it
 
 
@@ -298,7 +298,8 @@ class PlanSearch:
         """Choose the window and the channels by quick models, along one direction at a time while the risk falls."""
         judge = RiskEstimator(self._excerpts, self._found, _SEARCHED // self._kept, self._seed)
         quick = QUICK._replace(windows=min(max(self._places // _PLACES_A_WINDOW, QUICK.windows), 4 * QUICK.windows))
-        # A larger window gains more from the further windows that the final model learns from.
+        # A larger window gains more from the further windows that the final model learns from. Where there are none,
+        # it still gains from the second pass, which takes off what it has overfitted.
         favour = _FAVOUR * max(math.log2(min(self._places, THOROUGH.windows) / quick.windows), 0)
         first = window or self._along_independent_axis(self._first_window(self._kept))
         # Sparse counts are so skewed that filtering their means would lose some of them. Groups would too.
@@ -309,7 +310,8 @@ class PlanSearch:
             nonlocal form, best
             candidate = self._judged(*self._learned(other, quick), judge)
             doublings = math.log2(math.prod(other.window) / math.prod(form.window))
-            if better := candidate.beats(best, _WORTH_A_STEP * (doublings >= 0) - favour * doublings):
+            allowance = doublings * (max(favour, _FAVOUR) if doublings > 0 else favour)
+            if better := candidate.beats(best, -allowance if doublings else _WORTH_A_STEP):
                 form, best = other, candidate
             return better
 
