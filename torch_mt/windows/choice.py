@@ -147,9 +147,7 @@ _GROWTH = 2.25  # of a window's places from one trial to the next; the risk is f
 _OVERLAP = 10  # windows that hold each place, at most
 _FINE_OVERLAP = 32
 _PLACES_A_WINDOW = 16  # of the excerpts, for each window of a quick model
-_INDEPENDENT = (
-    0.5  # share of all windows that count for the final model, as neighbours have most of their noise in common
-)
+_INDEPENDENT = 0.5  # share of all windows that count for the final model, as neighbours share most of their noise
 _FEWEST_COMPLETE = 1 / 16  # windows without gaps, for each place that was measured
 _FAVOUR = 0.01  # share of the risk, for each doubling of a window and each of the windows that are still to be learned
 _SEARCHED = 1 << 16  # values of the crops on which windows are compared. They tell risks apart that differ by 2 %.

@@ -94,14 +94,10 @@ class AxisFloor(NamedTuple):
         """The noise that this floor shows in recordings of this extent, if it is like noise along the other axes."""
         if self.moves():
             return None
-        lags = [
-            min(lag, length - 1) for lag, length in zip(lags_for(self.details.shape[2], extent), extent, strict=True)
-        ]
-        covariance = self.covariance(lags)
-        variances = self.variances()
-        offsets = torch.stack(
-            torch.meshgrid([torch.arange(n) - n // 2 for n in covariance.shape[2:]], indexing="ij")
-        ).abs()
+        wanted = lags_for(self.details.shape[2], extent)
+        covariance = self.covariance([min(lag, length - 1) for lag, length in zip(wanted, extent, strict=True)])
+        variances, lines = self.variances(), [torch.arange(n) - n // 2 for n in covariance.shape[2:]]
+        offsets = torch.stack(torch.meshgrid(lines, indexing="ij")).abs()
         scales = (variances * variances[:, None]).sqrt().view(*covariance.shape[:2], *[1] * len(extent))
         correlation = covariance / scales
         if (correlation.abs() * (offsets.amax(0) >= _SHORT)).max() > _FAR:
