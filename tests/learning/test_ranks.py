@@ -17,6 +17,7 @@ from tests.processes import free_port, rank_environments, two_ranks
 from tests.support import bumps, cli, held, mse, over_floor, python, ribbon
 from torch_mt import ManifoldDenoiser
 from torch_mt.inputs.arrays import chunk_rows
+from torch_mt.native.torch_private import leave_process_group
 from torch_mt.pipeline.ranks import joined
 
 
@@ -94,7 +95,7 @@ def fitting():
     model = ManifoldDenoiser().fit(noisy.chunk(2)[dist.get_rank()], distributed=True)
     dist.all_gather(outputs := [torch.empty(9, 45), torch.empty(9, 45)], model(noisy[:9]))
     assert torch.equal(*outputs) and over_floor(model) < 2
-    dist.destroy_process_group()
+    leave_process_group(torch.device("cpu"))
     return samples | {"together": held(model).facts.samples}
 
 
@@ -119,7 +120,7 @@ def unrolled(path):
     parallel, x = nn.parallel.DistributedDataParallel(network), ribbon(16, seed=1)[0]
     expected = torch.autograd.grad(network(network(x)).square().mean(), network[0].weight)[0]
     parallel(parallel(x.chunk(2)[dist.get_rank()])).square().mean().backward()
-    dist.destroy_process_group()
+    leave_process_group(torch.device("cpu"))
     return network[0].weight.grad.numpy(), expected.numpy()
 
 
