@@ -9,6 +9,7 @@ from pathlib import Path
 import pytest
 import torch
 from click.testing import CliRunner
+from torch.utils.checkpoint import checkpoint
 
 from torch_mt import ManifoldDenoiser
 from torch_mt.cli import main
@@ -93,3 +94,9 @@ def python(*arguments, check=True, **options):
     )
     assert not check or done.returncode == 0, done.stdout + done.stderr
     return done
+
+
+def assert_checkpointing_changes_nothing(model, x, sigma):
+    leaf = x.detach().requires_grad_()
+    found = torch.autograd.grad(checkpoint(model, leaf, sigma, use_reentrant=False), leaf, x)
+    torch.testing.assert_close(found, torch.autograd.grad(model(leaf, sigma), leaf, x))

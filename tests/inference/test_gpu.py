@@ -6,7 +6,7 @@ import torch
 
 from tests import noises
 from tests.recordings import blobs, noisy
-from tests.support import assert_same_model, cli, lowered_products, randn, ribbon
+from tests.support import assert_checkpointing_changes_nothing, assert_same_model, cli, lowered_products, randn, ribbon
 from torch_mt import PatchDenoiser, WindowDenoiser
 from torch_mt.inference.interface import SEARCHES
 from torch_mt.pipeline.applying import denoise_chunks
@@ -39,6 +39,11 @@ def test_results_and_gradients_agree_with_the_cpu(model, sigma, dtype):
     expected = with_gradient(model, X.to(dtype), sigma)
     found = with_gradient(model.cuda(), X.to("cuda", dtype), on("cuda", sigma))
     torch.testing.assert_close(found, expected, rtol=1e-3, atol=1e-3, check_device=False)
+
+
+@pytest.mark.parametrize("sigma", LEVELS)
+def test_the_first_call_may_come_under_activation_checkpointing(model, sigma):
+    assert_checkpointing_changes_nothing(model.cuda(), X.cuda(), on("cuda", sigma))
 
 
 @pytest.mark.parametrize("name", ["uneven", "coloured", "rows", "spikes", "gaps", "counts"])

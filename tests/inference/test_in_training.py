@@ -1,6 +1,7 @@
 """The denoiser beside a network: `log_prob`, compiled calls of a model that learns on, and mistakes that are named."""
 
 import copy
+from contextlib import nullcontext
 
 import pytest
 import torch
@@ -8,7 +9,7 @@ from torch.utils.data import DataLoader
 
 from tests import noises
 from tests.moving import burst_model, bursts
-from tests.support import SIGMA, SIZE, randn, ribbon
+from tests.support import SIGMA, SIZE, assert_checkpointing_changes_nothing, randn, ribbon
 from torch_mt import ManifoldDenoiser, PatchDenoiser, WindowDenoiser
 
 X = ribbon(20, seed=1)[0]
@@ -76,3 +77,18 @@ def test_a_loader_of_dicts_is_told_how_to_pick_the_entry(kind):
     for data in (loader, next(iter(loader))):
         with pytest.raises(ValueError, match=r"keys 'label', 'image'.*default_collate\(items\)\['image'\]"):
             kind().fit(data)
+
+
+@pytest.mark.parametrize("sigma", [None, 0.05, 1.0])
+def test_the_first_call_may_come_under_activation_checkpointing(default, sigma):
+    assert_checkpointing_changes_nothing(copy.deepcopy(default), ribbon(8, seed=1)[0], sigma)
+
+
+@pytest.mark.parametrize("around", [nullcontext, torch.no_grad, torch.inference_mode, torch.autograd.graph.save_on_cpu])
+def test_a_change_in_place_is_seen_whatever_was_active_at_the_first_call(default, around):
+    model, x = copy.deepcopy(default), ribbon(1, seed=1)[0]
+    with around():
+        before = model(x)
+    model.graph_buffers.landmarks.mul_(1.1)
+    assert not torch.equal(model(x), before)
+    assert torch.equal(model(x), copy.deepcopy(model)(x))

@@ -1,7 +1,7 @@
 """A model as the buffers of a module."""
 
 from collections.abc import Callable, Mapping
-from operator import attrgetter, is_
+from operator import is_
 from typing import Any, NamedTuple
 
 import torch
@@ -9,7 +9,7 @@ from torch import Tensor
 
 from ..errors import NotFittedError
 from ..native.modes import plain_torch
-from ..native.torch_private import FixedDtypes, buffers_of, versions_of
+from ..native.torch_private import FixedDtypes, any_requires_grad, buffers_of, versions_of
 from . import flat
 from .model import Model, ModelScalars
 from .scaling import Scaling, SplitScaling
@@ -37,7 +37,6 @@ class _HeldModel(NamedTuple):
     source: Scaling | None = None  # of its split scaling
 
 
-_REQUIRES_GRAD = attrgetter("requires_grad")
 _NOTHING = _HeldModel({}, None)
 _AVERAGE_DRIFT = 1e-2  # relative: the rounding of float32, over the 10⁵ steps that a slow average remembers
 
@@ -112,7 +111,7 @@ class GraphBuffers(FixedDtypes):
 
     def refuse_gradients(self) -> None:
         """Raise RuntimeError if autograd is to find the gradient of a buffer, as it would come out as None."""
-        if any(map(_REQUIRES_GRAD, buffers_of(self).values())):
+        if any_requires_grad(*buffers_of(self).values()):
             name = next(name for name, buffer in buffers_of(self).items() if buffer.requires_grad)
             raise RuntimeError(
                 f"the buffer {name} requires a gradient, but gradients pass only to x and sigma: the model learns "

@@ -11,7 +11,7 @@ import torch.distributed as dist
 from torch import Tensor, nn
 from torch.compiler import is_dynamo_compiling
 
-_VERSION = attrgetter("_version")
+_VERSION, _REQUIRES_GRAD = attrgetter("_version"), attrgetter("requires_grad")
 
 
 def transforms_active() -> bool:
@@ -85,6 +85,14 @@ def versions_of(tensors: Sequence[Tensor]) -> list[object]:
         return list(map(_VERSION, tensors))
     except (AttributeError, RuntimeError):
         return list(map(version_of, tensors))
+
+
+def _any_requires_grad(*tensors: Tensor) -> bool:
+    return any(map(_REQUIRES_GRAD, tensors))
+
+
+# Torch's own is five times as fast. Torch 2.6 lacks it.
+any_requires_grad: Callable[..., bool] = getattr(torch._C, "_any_requires_grad", _any_requires_grad)
 
 
 def openmp_parallel() -> int | None:

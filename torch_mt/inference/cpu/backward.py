@@ -15,7 +15,7 @@ from ...native.simd import WIDE, fma, item, load_wide, splat_wide, store, total
 from ...native.threads import shared, take_seat
 from ..interface import PROJECT
 from .all_landmarks import add_point, coordinates, from_lanes, log_evidence, start_with_linear, to_lanes
-from .forward import output_for, run, take_rows
+from .forward import NONE_KEPT, output_for, run, take_rows
 from .frame import enter, leave
 from .neighbours import candidate, linear_height, running, weigh_with_linear
 from .packed import OUTSIDE_VARIANCE, PackedFrame, PackedMixture, PackedModel, Workspace
@@ -194,6 +194,7 @@ def _backward(
     space: Workspace,
     adjoint: PackedFrame,
     x: ndarray,
+    known: ndarray,
     variance: ndarray,
     ends: ndarray,
     grad: ndarray,
@@ -212,7 +213,7 @@ def _backward(
     z, gz, g, spare = space.rows[seat, 0], space.rows[seat, 1], space.rows[seat, 2], space.rows[seat, 3]
     v, gains, in_v = space.per_row[seat, 0], space.per_row[seat, 1], space.per_row[seat, 2]
     while True:
-        start, count, _ = take_rows(counter, space, seat, x, variance)
+        start, count, _ = take_rows(counter, space, seat, x, known, variance)
         if count == 0:
             return
         grads = grad[start : start + count]
@@ -247,16 +248,17 @@ def gradients(
     grad: ndarray,
     task: int,
     unit: float | None,
+    kept: ndarray | None = None,
 ) -> tuple[ndarray, ndarray]:
     """The gradients in x [B, D] and in each row's variance [B].
 
-    The rows walked to `ends`, or with None weighed all landmarks.
-
+    The rows walked to `ends`, or with None weighed all landmarks. `kept` has their coordinates from the forward pass.
     `unit` is the largest of the frame, to which that of the adjoint is relative. Without it, only x gets a gradient.
     """
     in_x = output_for(x)
     in_variance = np.empty(len(x) if unit else 0)
     work = 2 * len(x) * (model.work + (model.core.mixture.bases.size if ends is None else 0))
     at = np.empty(0, np.int64) if ends is None else np.ascontiguousarray(ends)
-    run(_backward, model, work, adjoint, x, variance, at, grad, task, 1 / (unit or 1.0), in_x, in_variance)
+    kept = NONE_KEPT[model.dtype] if kept is None else kept
+    run(_backward, model, work, adjoint, x, kept, variance, at, grad, task, 1 / (unit or 1.0), in_x, in_variance)
     return in_x, in_variance * (unit or 1.0)

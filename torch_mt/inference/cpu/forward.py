@@ -10,8 +10,8 @@ import numpy as np
 from numpy import ndarray
 
 from ...native.jit import inline, routine
-from ...native.products import TILE, clear, dot
-from ...native.simd import WIDE, aligned_empty, item, store, take_ticket
+from ...native.products import PANEL, TILE, assign, clear, dot
+from ...native.simd import WIDE, aligned_empty, item, padded, store, take_ticket
 from ...native.threads import share, shared, take_seat, threads_for
 from ..interface import EXHAUSTIVE, LOCATE, MIXED, NO_WALK, NOT_FINITE, POSTERIOR, PROJECT, TRAINING_VARIANCE
 from .all_landmarks import from_lanes, posterior_means, to_lanes
@@ -23,19 +23,25 @@ from .walk import descend_together
 
 LANDMARK, STEPS, MULTIPLICATIONS, SUSPECT = range(4)  # the columns of what a kernel finds
 _CACHED = 1 << 18  # values in the bases of a mixture that a core's own cache holds
+# For the graph coordinates of a batch, by dtype, where none are kept.
+NONE_KEPT: dict[type, ndarray] = {dtype: np.empty((0, 0), dtype) for dtype in (np.float32, np.float64)}
 
 
 @routine
-def take_rows(counter: ndarray, space: Workspace, seat: int, x: ndarray, variance: ndarray) -> tuple:
+def take_rows(counter: ndarray, space: Workspace, seat: int, x: ndarray, known: ndarray, variance: ndarray) -> tuple:
     """Enter the next WIDE rows of x, if any are left. Returns their place and number, and a bit for each that is lost.
 
     Leaves their coordinates in `rows[0]`, zeros in `rows[1]`, and their variances and gains in `per_row`.
+    The coordinates are copied from `known`, unless that is empty.
     """
     start = take_ticket(counter) * WIDE
     count = max(min(len(x) - start, WIDE), 0)
     z, per_row = space.rows[seat, 0], space.per_row[seat]
     outside = space.core.numbers[OUTSIDE_VARIANCE]
-    enter(space.frame, x[start : start + count], space.stages[seat, 0], space.centred[seat], space.along[seat], z)
+    if len(known) == 0:
+        enter(space.frame, x[start : start + count], space.stages[seat, 0], space.centred[seat], space.along[seat], z)
+    for n in range(count * (len(known) > 0)):
+        assign(z[n], known[start + n])
     clear(space.rows[seat, 1, : count + -count % TILE])
     lost = 0
     for n in range(WIDE):
@@ -50,8 +56,8 @@ def take_rows(counter: ndarray, space: Workspace, seat: int, x: ndarray, varianc
 
 
 @routine
-def _give_rows(space: Workspace, seat: int, x: ndarray, out: ndarray, found: ndarray) -> None:
-    """Decode the estimates in `rows[1]` of the rows x that were taken last."""
+def _give_rows(space: Workspace, seat: int, x: ndarray, out: ndarray, found: ndarray, kept: ndarray) -> None:
+    """Decode the estimates in `rows[1]` of the rows x that were taken last. `kept` gets the coordinates of x."""
     rows, per_row = space.rows[seat], space.per_row[seat]
     numbers = space.core.numbers
     stage, along = space.stages[seat, 0], space.along[seat]
@@ -61,6 +67,8 @@ def _give_rows(space: Workspace, seat: int, x: ndarray, out: ndarray, found: nda
         found[n, SUSPECT] = not (lost or numbers[QUIET] <= per_row[2, n] <= numbers[STRUCTURED])
         for j in range(x.shape[1] * lost):
             out[n, j] = np.nan
+        if len(kept):
+            assign(kept[n], rows[0, n])
 
 
 @inline
@@ -93,6 +101,7 @@ def walking(
     search: int,
     out: ndarray,
     found: ndarray,
+    kept: ndarray,
 ) -> None:
     model = space.core
     width = len(model.spectrum)
@@ -102,7 +111,7 @@ def walking(
     z, y = space.rows[seat, 0], space.rows[seat, 1]
     height = 0.0
     while True:
-        start, count, lost = take_rows(counter, space, seat, x, variance)
+        start, count, lost = take_rows(counter, space, seat, x, x[:0], variance)
         if count == 0:
             return
         results = found[start : start + count]
@@ -127,18 +136,18 @@ def walking(
             elif task == PROJECT:
                 project(model.mixture.landmarks[i], model.mixture.bases[i, :d], row, y[n, :width])
         if task != LOCATE:
-            _give_rows(space, seat, x[start : start + count], out[start:], found[start:])
+            _give_rows(space, seat, x[start : start + count], out[start:], found[start:], kept[start:])
 
 
 @shared
 def weighing_all(
-    counter: ndarray, space: Workspace, x: ndarray, variance: ndarray, out: ndarray, found: ndarray
+    counter: ndarray, space: Workspace, x: ndarray, variance: ndarray, out: ndarray, found: ndarray, kept: ndarray
 ) -> None:
     rank = len(space.core.mixture.spectrum)
     seat = take_seat(counter)
     rows, lanes = space.rows[seat], space.lanes[seat]
     while True:
-        start, count, lost = take_rows(counter, space, seat, x, variance)
+        start, count, lost = take_rows(counter, space, seat, x, x[:0], variance)
         if count == 0:
             return
         for n in range(count):
@@ -146,7 +155,7 @@ def weighing_all(
         to_lanes(rows[0], count, rank, lanes[0])
         posterior_means(space.core, lanes[0], space.per_row[seat, 0], lanes[1], lanes[2])
         from_lanes(lanes[2], count, rank, rows[1])
-        _give_rows(space, seat, x[start : start + count], out[start:], found[start:])
+        _give_rows(space, seat, x[start : start + count], out[start:], found[start:], kept[start:])
 
 
 def run(kernel: Callable[..., None], model: PackedModel, work: int, *arguments: object) -> None:
@@ -161,27 +170,38 @@ def output_for(x: ndarray) -> ndarray:
     return np.empty_like(x) if len(x) < WIDE else aligned_empty(x.shape, x.dtype)
 
 
-def denoise(model: PackedModel, x: ndarray, variance: ndarray, task: int, search: int) -> tuple[ndarray, ndarray]:
+def room_for_coordinates(model: PackedModel, count: int) -> ndarray:
+    """Where a forward pass can keep the graph coordinates of so many rows, which a backward pass then need not find."""
+    return np.empty((count, padded(len(model.core.spectrum), PANEL)), model.dtype)
+
+
+def denoise(
+    model: PackedModel, x: ndarray, variance: ndarray, task: int, search: int, kept: ndarray | None = None
+) -> tuple[ndarray, ndarray]:
     """The estimates of x [B, D] at the noise `variance` [1] or [B], and what the walks found [B, 4].
 
-    A row is suspect if it lost more or less than the training noise explains.
+    A row is suspect if it lost more or less than the training noise explains. `kept` is `room_for_coordinates`.
     """
     out = output_for(x)
     found = np.empty((len(x), 4), np.int64)
-    run(walking, model, len(x) * model.work, x, variance, task, search, out, found)
+    kept = NONE_KEPT[model.dtype] if kept is None else kept
+    run(walking, model, len(x) * model.work, x, variance, task, search, out, found, kept)
     return out, found
 
 
-def denoise_by_all(model: PackedModel, x: ndarray, variance: ndarray) -> tuple[ndarray, ndarray]:
+def denoise_by_all(
+    model: PackedModel, x: ndarray, variance: ndarray, kept: ndarray | None = None
+) -> tuple[ndarray, ndarray]:
     """Denoise rows by the posterior mean over all landmarks."""
     out = output_for(x)
     found = np.empty((len(x), 4), np.int64)
-    run(weighing_all, model, len(x) * (model.work + model.core.mixture.bases.size), x, variance, out, found)
+    kept = NONE_KEPT[model.dtype] if kept is None else kept
+    run(weighing_all, model, len(x) * (model.work + model.core.mixture.bases.size), x, variance, out, found, kept)
     return out, found
 
 
 def locate(model: PackedModel, x: ndarray, search: int, variance: ndarray = TRAINING_VARIANCE) -> ndarray:
     """Walk each row, and return its landmark and the steps and multiplications that it took, [B, 3]."""
     found = np.empty((len(x), 4), np.int64)
-    run(walking, model, len(x) * model.work, x, variance, LOCATE, search, x, found)
+    run(walking, model, len(x) * model.work, x, variance, LOCATE, search, x, found, NONE_KEPT[model.dtype])
     return found[:, :SUSPECT]

@@ -70,7 +70,7 @@ def _weigh(
     width, targets = len(model.spectrum), regression[0].shape[1]
     height = 0.0
     while True:
-        start, count, lost = take_rows(counter, space, seat, x, variance)
+        start, count, lost = take_rows(counter, space, seat, x, x[:0], variance)
         if count == 0:
             return
         start_walks(space, seat, search, found[:count])

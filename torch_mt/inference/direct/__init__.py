@@ -6,7 +6,7 @@ kernels. This one asks only whether a call is of the plainest kind, and leaves e
 
 from collections.abc import Callable
 from contextlib import suppress
-from operator import attrgetter, is_
+from operator import is_
 from typing import Any
 
 import torch
@@ -14,11 +14,10 @@ from torch import Tensor
 
 from ...model import Model
 from ...model.buffers import GraphBuffers
-from ...native.torch_private import buffers_of, is_unwatched, versions_of
+from ...native.torch_private import any_requires_grad, buffers_of, is_unwatched
 from ..dispatch import is_forced
+from .changes import watch
 from .on_cpu import OnCpu
-
-_REQUIRES_GRAD = attrgetter("requires_grad")
 
 
 def _way_to_kernels(model: Model) -> Callable[[Tensor, Any], Tensor | None]:
@@ -40,9 +39,8 @@ class _Prepared:
         model = buffers.model()
         self.numbers = buffers.numbers
         self.tensors = list(buffers_of(buffers).values())
-        self.used = model.tensors()
-        self.versions = versions_of(self.used)
-        self.floats = [tensor for tensor in self.tensors if tensor.is_floating_point() and tensor.numel()]
+        self.changed = watch(model.tensors())
+        self.floats = tuple(tensor for tensor in self.tensors if tensor.is_floating_point() and tensor.numel())
         self.call = _way_to_kernels(model)
 
 
@@ -60,8 +58,8 @@ def denoise(buffers: GraphBuffers, x: Any, sigma: Any) -> Tensor | None:
         known is None
         or known.numbers is not buffers.numbers
         or not all(map(is_, buffers_of(buffers).values(), known.tensors))
-        or known.versions != versions_of(known.used)
-        or (torch.is_grad_enabled() and any(map(_REQUIRES_GRAD, known.floats)))  # which the buffers refuse
+        or known.changed()
+        or any_requires_grad(*known.floats)  # which the buffers refuse
     ):
         known = buffers.shortcut = _Prepared(buffers)
     return known.call(x, sigma)

@@ -1,4 +1,4 @@
-"""The shortest way to the kernels on CUDA: it repeats a plan that the general way has run. This imports Triton."""
+"""The shortest way to the kernels on CUDA: it repeats a plan that the back end has run once. This imports Triton."""
 
 import math
 from typing import Any, NamedTuple
@@ -42,7 +42,11 @@ class OnCuda:
         if not (batch := math.prod(shape)) or (isinstance(levels, Tensor) and levels.numel() != sigma.numel()):
             return None
         asked = request_for(model, x, levels, MIXED)
-        return _Way(forward_plan(model, batch, asked, sigma is None and is_guarded(model)), batch, asked.variance)
+        plan = forward_plan(model, batch, asked, sigma is None and is_guarded(model))
+        # Even the first call goes this way, as activation checkpointing needs a repeated call to save the same tensors.
+        if not plan.has_run:
+            backend_for(x).denoise(model, x.detach().view(batch, -1), levels, MIXED)
+        return _Way(plan, batch, asked.variance) if plan.has_run else None
 
     def _is_ready(self, tensor: Tensor) -> bool:
         return tensor.dtype is torch.float32 and tensor.get_device() == self._device and tensor.is_contiguous()
@@ -58,7 +62,7 @@ class OnCuda:
             if len(self._ways) >= REMEMBERED:
                 self._ways.clear()
             way = self._ways[key] = self._way_for(x, sigma)
-        if way is None or not way.plan.has_run:
+        if way is None:
             return None
         if x.requires_grad and torch.is_grad_enabled():
             return _WithGradient.apply(x, levels, self.model, way, sigma if levels is None else None)
