@@ -136,13 +136,13 @@ def _of_windows() -> Iterator[Case]:
 
 def _microseconds(call: Callable[[], object], device: torch.device) -> float:
     times: list[float] = []
-    while len(times) < 3 or sum(times) < _SECONDS:
+    while len(times) < 4 or sum(times[1:]) < _SECONDS:  # the first call may load a library
         start = time.perf_counter()
         call()
         if device.type == "cuda":
             torch.cuda.synchronize(device)
         times.append(time.perf_counter() - start)
-    return 1e6 * statistics.median(times)
+    return 1e6 * statistics.median(times[1:])
 
 
 def _outcome(case: Case, device: torch.device) -> Outcome:

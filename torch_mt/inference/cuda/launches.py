@@ -84,6 +84,7 @@ class _Weighed(NamedTuple):
     inside: Array  # [B, width]: see `rows_kernel`
     gains: Array  # [B]
     in_sigma: Array  # [B, 2]: see `conclude`
+    ends: Array | Slot  # [B]
 
 
 # The arguments of a run: the rows, the result, `Ends`, the levels or the variance, and those of a backward pass.
@@ -192,7 +193,6 @@ def _by_products(
         totals[0],
         totals[-1],
         *weighed,
-        _ENDS,
         _SIGMA,
         route.stride or 0,
         _VARIANCE,
@@ -206,10 +206,10 @@ def _by_products(
         plan.call(add_product, weighed.inside.rows(first, count), products[0].rows(0, count), vectors, True)
 
 
-def _weigh(plan: Plan, tables: ModelTables, route: _Route, given: list[Array]) -> _Weighed:
+def _weigh(plan: Plan, tables: ModelTables, route: _Route, given: list[Array], ends: Array | Slot) -> _Weighed:
     """`given` is what `_enter` gave for the rows, and in a backward pass for their gradients too."""
     (parts, batch, width), backward, model = given[0].shape, len(given) > 1, tables.model
-    weighed = _Weighed(plan.empty(batch, width), plan.empty(batch), plan.empty(batch, 2))
+    weighed = _Weighed(plan.empty(batch, width), plan.empty(batch), plan.empty(batch, 2), ends)
     does, levels = route.does, route.stride is not None
     mixtures = _mixtures(tables, route.search, route.rung, levels)
     if route.by_products:
@@ -221,30 +221,30 @@ def _weigh(plan: Plan, tables: ModelTables, route: _Route, given: list[Array]) -
         tile = row_tile(width, 1, _HELD if backward else 2 * _HELD)
     else:
         tile = row_tile(width, 8 if mixtures.neighbours * width > _LONGEST_ROW else 4 if does == _HEAVY else 1)
-    arguments = (given[0], given[-1], *weighed, _ENDS, _SIGMA, route.stride or 0, _VARIANCE, parts, *mixtures[:2])
+    arguments = (given[0], given[-1], *weighed, _SIGMA, route.stride or 0, _VARIANCE, parts, *mixtures[:2])
     numbers = (tables.rank, _moves(model.rules.check, search_for(model, route.search)), width)
     shape = (does, levels, backward, tile.columns, tile.rows, model.graph.tangents)
     plan.launch(rows_kernel, (batch,), _options(tile.warps), *arguments, *numbers, *shape)
     return weighed
 
 
-def _guard(plan: Plan, tables: ModelTables, z: Array, sums: Array | None) -> None:
+def _guard(plan: Plan, tables: ModelTables, z: Array, sums: Array | None, ends: Array | Slot) -> None:
     """Test the residuals. `sums` is what `_leave` gave, or None if the ends name the suspects."""
     (parts, batch, width), size, model = z.shape, tables.size, tables.model
     own_room, tile = width + aligned(size) * (1 + (model.frame.whitener is not None)), row_tile(width, 4)
     programs, (origin, _, decoder) = min(batch, _BUSY, _count(_ROOM, own_room)), tables.frame()
-    arguments = (_X, z, sums or _X, _OUT, _ENDS, plan.empty(programs, own_room), batch, parts)
+    arguments = (_X, z, sums or _X, _OUT, ends, plan.empty(programs, own_room), batch, parts)
     model_part = (origin, decoder, *tables.residual(), *tables.mixtures()[:2])
     numbers = (tables.rank, _moves(model.rules.check, search_for(model, MIXED)), size, width)
     shape = (sums.shape[1] if sums else 0, sums is not None, tile.columns, tile.rows, model.graph.tangents)
     plan.launch(guard_kernel, (programs,), _options(tile.warps), *arguments, *model_part, *numbers, *shape)
 
 
-def _forward(plan: Plan, tables: ModelTables, route: _Route, guarded: bool) -> None:
-    z = _enter(plan, tables, route.batch)
-    sums = _leave(plan, tables, _weigh(plan, tables, route, [z]), False, guarded)
+def _forward(plan: Plan, tables: ModelTables, route: _Route, guarded: bool, gives_ends: bool) -> None:
+    z, ends = _enter(plan, tables, route.batch), _ENDS if gives_ends else plan.integers(route.batch)
+    sums = _leave(plan, tables, _weigh(plan, tables, route, [z], ends), False, guarded)
     if guarded:
-        _guard(plan, tables, z, sums)
+        _guard(plan, tables, z, sums, ends)
 
 
 def _gradient_in_sigma(terms: Tensor, sums: Tensor, out: Tensor) -> None:
@@ -252,14 +252,15 @@ def _gradient_in_sigma(terms: Tensor, sums: Tensor, out: Tensor) -> None:
 
 
 def _backward(plan: Plan, tables: ModelTables, route: _Route, in_sigma: bool) -> None:
-    weighed = _weigh(plan, tables, route, [_enter(plan, tables, route.batch, backward) for backward in (False, True)])
+    given = [_enter(plan, tables, route.batch, backward) for backward in (False, True)]
+    weighed = _weigh(plan, tables, route, given, _ENDS)
     sums = _leave(plan, tables, weighed, True, in_sigma)
     if in_sigma:
         plan.call(_gradient_in_sigma, weighed.in_sigma, sums, _IN_SIGMA)
 
 
 def _testing(plan: Plan, tables: ModelTables, batch: int) -> None:
-    _guard(plan, tables, _enter(plan, tables, batch), None)
+    _guard(plan, tables, _enter(plan, tables, batch), None, _ENDS)
 
 
 def _planned(build: Callable[..., None], tables: ModelTables, *arguments: Any) -> Plan:
@@ -281,9 +282,16 @@ def _aligned(x: Tensor) -> Tensor:
     return x if is_aligned(x) else x.clone()
 
 
-def forward_plan(model: Model, batch: int, asked: RequestedOutputs, guarded: bool) -> Plan:
+def forward_plan(model: Model, batch: int, asked: RequestedOutputs, guarded: bool, gives_ends: bool = True) -> Plan:
+    """A plan for `run_forward`, or if it gives no ends for `run_for_estimates`, which saves an allocation."""
     tables = ModelTables(model)
-    return _planned(_forward, tables, _route_for(tables, asked, batch), guarded)
+    return _planned(_forward, tables, _route_for(tables, asked, batch), guarded, gives_ends)
+
+
+def run_for_estimates(plan: Plan, x: Tensor, sigma: Tensor | None, variance: float) -> Tensor:
+    out = torch.empty_like(x)
+    plan.run(x, out, 0.0, x if sigma is None else sigma, variance)
+    return out
 
 
 def run_forward(plan: Plan, x: Tensor, batch: int, sigma: Tensor | None, variance: float) -> tuple[Tensor, Tensor]:

@@ -9,7 +9,7 @@ from torch import Tensor
 from ...inputs.arguments import batch_shape, noise_levels
 from ...model import Model
 from ..cuda.backend import request_for
-from ..cuda.launches import WIDEST, forward_plan, is_aligned, run_forward
+from ..cuda.launches import WIDEST, forward_plan, is_aligned, run_for_estimates, run_forward
 from ..cuda.plan import Plan
 from ..dispatch import backend_for
 from ..interface import MIXED
@@ -20,7 +20,8 @@ from .plain import REMEMBERED, is_plain
 class _Way(NamedTuple):
     """How the kernels take samples of one shape, at one level or at levels of one shape."""
 
-    plan: Plan
+    plan: Plan  # that gives the ends, for a backward pass
+    for_estimates: Plan
     batch: int
     variance: float
 
@@ -42,11 +43,12 @@ class OnCuda:
         if not (batch := math.prod(shape)) or (isinstance(levels, Tensor) and levels.numel() != sigma.numel()):
             return None
         asked = request_for(model, x, levels, MIXED)
-        plan = forward_plan(model, batch, asked, sigma is None and is_guarded(model))
+        guarded = sigma is None and is_guarded(model)
+        plan, for_estimates = (forward_plan(model, batch, asked, guarded, ends) for ends in (True, False))
         # Even the first call goes this way, as activation checkpointing needs a repeated call to save the same tensors.
         if not plan.has_run:
             backend_for(x).denoise(model, x.detach().view(batch, -1), levels, MIXED)
-        return _Way(plan, batch, asked.variance) if plan.has_run else None
+        return _Way(plan, for_estimates, batch, asked.variance) if plan.has_run else None
 
     def _is_ready(self, tensor: Tensor) -> bool:
         return tensor.dtype is torch.float32 and tensor.get_device() == self._device and tensor.is_contiguous()
@@ -66,7 +68,7 @@ class OnCuda:
             return None
         if x.requires_grad and torch.is_grad_enabled():
             return _WithGradient.apply(x, levels, self.model, way, sigma if levels is None else None)
-        return run_forward(way.plan, x, way.batch, levels, way.variance)[0]
+        return run_for_estimates(way.for_estimates, x, levels, way.variance)
 
 
 class _WithGradient(torch.autograd.Function):
