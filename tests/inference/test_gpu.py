@@ -143,6 +143,20 @@ def test_patches_agree_with_the_cpu(sigma, dtype, deterministic):
     assert_close_on_the_whole(with_gradient(model.cuda(), image.cuda(), sigma), expected)
 
 
+def test_patches_under_a_cameras_noise_agree_with_the_cpu_and_are_captured(deterministic):
+    image = 0.05 * blobs(160, 160, channels=3) + 0.3 * torch.nn.functional.avg_pool2d(randn(1, 3, 162, 162), 3, 1)
+    model, graph = PatchDenoiser(noise="stationary").fit(image), torch.cuda.CUDAGraph()
+    assert model.noise.kind == "stationary"
+    expected, image = with_gradient(model, image, None), image.cuda()
+    with torch.cuda.stream(torch.cuda.Stream()):
+        assert_close_on_the_whole(with_gradient(model.cuda(), image, None), expected)
+    torch.cuda.synchronize()
+    with torch.cuda.graph(graph):
+        found = model(image)
+    graph.replay()
+    assert_close_on_the_whole([found], expected[:1])
+
+
 def test_a_cuda_graph_captures_windows_and_solve(default):
     series = randn(1, 1, 4000).cumsum(2) / 10 + 0.3 * randn(1, 1, 4000, seed=1)
     windows, graph = WindowDenoiser(16, 0.3).fit(series).cuda(), torch.cuda.CUDAGraph()

@@ -14,6 +14,7 @@ from torch.nn.functional import avg_pool2d
 from scripts.photos import photos, psnr
 from tests.support import randn
 from torch_mt import DenoiserWarning, PatchDenoiser
+from torch_mt.windows import centred_patches
 
 PHOTO = photos()["astronaut"]
 SCALES = torch.tensor([0.05, 0.02, 0.12])[:, None, None]
@@ -60,6 +61,24 @@ def test_a_cameras_noise_is_removed_and_a_given_level_is_white(camera):
     x = NOISY["stationary"]
     assert camera.noise.kind == "stationary" and psnr(camera(x), CLEAN) > psnr(x, CLEAN) + 4
     assert psnr(camera(NOISY["white"], 0.06), CLEAN) > psnr(NOISY["white"], CLEAN) + 8
+
+
+def test_blotches_of_colour_are_removed(camera, monkeypatch):
+    def coarse_error_of_colour():
+        error = avg_pool2d(camera(NOISY["stationary"]) - CLEAN, 4)
+        return (error - error.mean(0)).square().mean()
+
+    error = coarse_error_of_colour()
+    monkeypatch.setattr(centred_patches, "_blotches", lambda *_: 0)
+    assert error < 0.9 * coarse_error_of_colour()
+
+
+@pytest.mark.parametrize("extent", [(1, 1), (2, 3), (5, 41)])
+def test_a_cameras_model_takes_any_size_and_passes_gradients(camera, extent):
+    x = NOISY["stationary"][:, : extent[0], : extent[1]].clone().requires_grad_()
+    y = camera(x)
+    assert y.shape == x.shape and (y - x).abs().max() < 0.2
+    assert torch.autograd.grad(y.sum(), x)[0].mean() == pytest.approx(1, abs=0.5)
 
 
 @pytest.mark.parametrize(("sigma", "width"), [(None, 13), (0.06, 33)])

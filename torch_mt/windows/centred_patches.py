@@ -1,7 +1,8 @@
 """The first pass of `PatchDenoiser`, whose square windows have lost their means, so one model serves any brightness.
 
-The means are filtered by themselves. Pixels that tell nothing of their neighbours, which are those without data, stuck
-ones and cosmic rays, are filled from their surroundings for as long as an image is worked on.
+The means are filtered by themselves, and so are the blotches of colour that a camera's correlated noise leaves.
+Pixels that tell nothing of their neighbours, which are those without data, stuck ones and cosmic rays, are filled from
+their surroundings for as long as an image is worked on.
 """
 
 from dataclasses import replace
@@ -10,11 +11,12 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
-from torch.nn.functional import avg_pool2d, pad
+from torch.nn.functional import avg_pool2d, interpolate, pad
 
+from ..inference.cache import cached
 from ..model import Model
 from ..noise.marchenko_pastur import edge
-from .blocks import running_median, with_margin
+from .blocks import cropped, running_median, with_margin
 from .geometry import Box, Piece, by_kernel
 from .levels import of_windows
 from .noise.covariance import WindowNoise
@@ -26,6 +28,9 @@ _MEDIAN_REACH = 2
 # Times the spread of its surroundings. Gaussian noise never gets there, and an edge raises that spread with it.
 _STUCK = 20.0
 _MANY_CHANNELS = 8  # from which on patches are so small that their means hold much of the noise
+# Blotches are sought in the means of blocks of half a colour patch, among so many blocks to each side. That spans
+# the scales from one patch to two and a half, which the passes hardly see.
+_BLOCK, _BLOCKS_AROUND = 4, 2
 
 
 def _inner(images: Tensor, margin: int) -> Tensor:
@@ -57,6 +62,35 @@ def without_defects(images: Tensor, sigma: Tensor | float) -> Tensor:
         return images
     stuck = _inner(distance, _MEDIAN_REACH) > _STUCK * running_median(distance).clamp(min=sigma / 2)
     return torch.where(stuck, _inner(median, _MEDIAN_REACH), images)
+
+
+def _noise_of_blocks(noise: WindowNoise) -> Tensor:
+    """The covariance [C, C] of the noise in the mean of a block."""
+    channels = noise.law.shape[1]
+    return noise.covariance((_BLOCK, _BLOCK)).view(channels, _BLOCK**2, channels, _BLOCK**2).mean((1, 3))
+
+
+def _blotches(images: Tensor, sigma: Tensor | float, noise: WindowNoise, of_blocks: Tensor) -> Tensor:
+    """The coarse noise in the colours of images, by a Wiener filter of the means of blocks (Lee's filter).
+
+    The colours of a small neighbourhood lie near a line or a plane, and what departs from that is noise. The
+    brightness is left alone, as texture cannot be told from noise there.
+    """
+    means, side = avg_pool2d(images, _BLOCK, ceil_mode=True), 2 * _BLOCKS_AROUND + 1
+    around = with_margin(means, _BLOCKS_AROUND).unfold(2, side, 1).unfold(3, side, 1).movedim(1, 3).flatten(4)
+    centre = around.mean(4, keepdim=True)
+    unit = sigma * noise.amplitude(centre[..., 0])[..., None]
+    around = (around - centre) / unit
+    # The spread holds noise too. Half of it stands for the signal, which is exact where the two are equally strong.
+    covariance = around @ around.mT / (2 * side**2) + of_blocks
+    diagonal = covariance.diagonal(dim1=3, dim2=4)
+    diagonal += 1e-6 * diagonal.sum(3, keepdim=True)  # keeps float32 definite beside a strong edge
+    root = torch.linalg.cholesky_ex(covariance).L
+    solved = torch.linalg.solve_triangular(root, around[..., side**2 // 2, None], upper=False)
+    solved = torch.linalg.solve_triangular(root.mT, solved, upper=True)
+    found = ((of_blocks * solved.mT).sum(4) * unit[..., 0]).movedim(3, 1)
+    finer = interpolate(found - found.mean(1, keepdim=True), scale_factor=_BLOCK, mode="bilinear")
+    return cropped(finer, (0, 0), images.shape[2:])
 
 
 class _MeansFilter(NamedTuple):
@@ -116,13 +150,20 @@ def _noise_in_patches(
 class PatchTileDenoiser(TileDenoiser):
     """The tile denoiser for a plan of `centred_patches`. Stuck pixels keep their values."""
 
+    def _without_blotches(self, piece: Piece, noise: WindowNoise) -> Piece:
+        images, plan = piece.values, self._plan
+        key = ("blocks", id(plan), images.dtype)  # the plan lives as long as this entry, see `TileDenoiser`
+        of_blocks = cached(self._model, key, lambda: _noise_of_blocks(noise).to(images.dtype).to(images.device))
+        return piece._replace(values=images - _blotches(images, self._passes.sigma, noise, of_blocks))
+
     def estimate(self, values: Piece, box: Box, tile: int | None) -> Tensor:
         model, sigma = self._model, self._passes.sigma
         sound = values._replace(values=without_defects(values.values, sigma))
         noise = None if self._call.given else self._noise
-        means_filter = _MeansFilter.of(sound.values, model.facts.shape[1], sigma, noise)
+        noisy = sound if noise is None or not self._plan.blotches else self._without_blotches(sound, noise)
+        means_filter = _MeansFilter.of(noisy.values, model.facts.shape[1], sigma, noise)
         removal = partial(_noise_in_patches, model, sigma, self._call.white, noise, means_filter)
-        estimate = self._by_tiles(replace(self._passes, removal=removal, gaps=False), sound, box, tile)
+        estimate = self._by_tiles(replace(self._passes, removal=removal, gaps=False), noisy, box, tile)
         if sound.values is values.values:
             return estimate
         given = values.over(box)

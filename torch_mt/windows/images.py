@@ -245,8 +245,8 @@ class PatchDenoiser(WindowDenoiser):
         plan = Plan(
             channels, (1, 1), noise=found.noise, sigma=model.rules.sigma, units=part.units, centred_patches=True
         )
-        if found.kind == Stationary.name() and not options.sigma:
-            plan = replace(plan, removed_share=_OF_CORRELATED_NOISE)
+        if found.kind == Stationary.name():
+            plan = replace(plan, removed_share=1.0 if options.sigma else _OF_CORRELATED_NOISE, blotches=channels == 3)
         return FittedModel(model, plan, lambda share: learned(effort.for_share(share, model.facts.samples))), given
 
     def _plan_for(self, model: Model, plan: Plan, given_sigma: bool) -> Plan:

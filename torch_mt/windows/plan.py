@@ -61,6 +61,7 @@ class Plan:
     extent: Shape = ()  # of the first recording that was learned from
     measured_level: LevelByCell | None = None  # over that, for `noise.level` alone
     removed_share: float = 1.0  # of the noise that the passes find, under the noise of training
+    blotches: bool = False  # coarse noise is taken out of the colours before the passes, see `centred_patches.py`
 
     @property
     def all_channels(self) -> int:
@@ -182,7 +183,7 @@ class TileDenoiser:
             extent, plan.windows(model), removal, rounds, level, unit, groups, call.traits.gaps, plan.shares
         )
         self._nonnegative = call.traits.nonnegative and not plan.whole
-        self._model, self._call = model, call
+        self._model, self._plan, self._call = model, plan, call
         self._predicts = plan.reduction is not None and plan.reduction.predicts
         self._varies = varies
 
