@@ -143,6 +143,7 @@ def test_patches_agree_with_the_cpu(sigma, dtype, deterministic):
     assert_close_on_the_whole(with_gradient(model.cuda(), image.cuda(), sigma), expected)
 
 
+@pytest.mark.filterwarnings("ignore:sigma cannot be told")
 def test_patches_under_a_cameras_noise_agree_with_the_cpu_and_are_captured(deterministic):
     image = 0.05 * blobs(160, 160, channels=3) + 0.3 * torch.nn.functional.avg_pool2d(randn(1, 3, 162, 162), 3, 1)
     model, graph = PatchDenoiser(noise="stationary").fit(image), torch.cuda.CUDAGraph()
