@@ -8,7 +8,7 @@ from tests.by_hand import by_dense_matrices, three_gaussians, with_rules
 from tests.support import randn
 from torch_mt.inference.reference.posterior import Posterior
 from torch_mt.inference.reference.walk import mahalanobis
-from torch_mt.inference.training import ModelQueries, evidence_among
+from torch_mt.inference.training import ModelQueries, drawn_among, evidence_among
 from torch_mt.native.simd import WIDE, aligned
 
 MODEL, Z = three_gaussians(), 2 * randn(40, 7, seed=2)
@@ -43,6 +43,14 @@ def test_misfits():
     at = torch.arange(40) % 3
     expected = mahalanobis(MODEL.mixture, Z, torch.ones(40), at)
     np.testing.assert_allclose(ModelQueries.unframed(MODEL).misfits(Z.numpy(), at.numpy()), expected, rtol=1e-5)
+
+
+def test_rivals_are_drawn_by_their_posterior():
+    copies, rivals = 4000, np.array([[2, 0, 1]])
+    rows, order = aligned(Z.numpy().repeat(copies, 0), WIDE), np.random.default_rng(0).permutation(40 * copies)
+    arguments = (MODEL.mixture, torch.full((3,), 2.0), rows, order, np.array([0, len(rows)]), rivals)
+    shares = np.eye(3)[drawn_among(*arguments, np.random.default_rng(1))].reshape(40, copies, 3).mean(1)
+    np.testing.assert_allclose(shares, posterior(0, 2.0).weights[:, :3], atol=0.03)
 
 
 def test_the_evidence_of_rivals():

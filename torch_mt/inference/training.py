@@ -12,10 +12,19 @@ from ..model import Model
 from .cpu import forward, statistics
 from .cpu.packed import pack, packed_once
 from .cpu.scan import GROUP
-from .cpu.statistics import evidence_among
+from .cpu.statistics import drawn_among, evidence_among
 from .interface import MIXED, POSTERIOR, TRAINING_VARIANCE, task_for
 
-__all__ = ["GROUP", "Assignment", "Estimates", "ModelQueries", "PosteriorMoments", "estimate", "evidence_among"]
+__all__ = [
+    "GROUP",
+    "Assignment",
+    "Estimates",
+    "ModelQueries",
+    "PosteriorMoments",
+    "drawn_among",
+    "estimate",
+    "evidence_among",
+]
 
 _OWNERS = 3  # cells that one sample may count for
 _LEAST_WEIGHT = 0.02  # a smaller share in a sample moves no statistic, and needs no edge

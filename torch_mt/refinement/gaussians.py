@@ -11,7 +11,7 @@ import torch
 from numpy import ndarray
 from torch import Tensor
 
-from ..inference.training import evidence_among
+from ..inference.training import drawn_among, evidence_among
 from ..model import Graph, Mixture, Model
 from . import wiring
 from .cells import Cells
@@ -73,13 +73,8 @@ def fit_gaussians(z: ndarray, noise: ndarray, spectrum: Tensor, size: int, passe
     empty = torch.empty(size, 0)
     start, passes = Mixture(spectrum, empty, axes.expand(size, -1, -1), *[empty] * 4), passes * (size > 1)
     fit = _maximise(z, noise, owners, start, 2, not passes)
-    # The largest evidence under Gumbel noise is a draw from the posterior. Each pass reads it from another offset.
-    gumbel = -np.log(generator.standard_exponential(len(z) * _RIVALS + passes, np.float32).clip(1e-20))
     for turn in range(passes):
-        rivals = _rivals(z, fit)
-        evidence = evidence_among(fit.mixture, fit.noise, z, fit.order, fit.bounds, rivals)
-        evidence += gumbel[turn : turn + evidence.size].reshape(evidence.shape)
-        owners[fit.order] = rivals[np.repeat(np.arange(len(rivals)), np.diff(fit.bounds)), evidence.argmax(1)]
+        owners = drawn_among(fit.mixture, fit.noise, z, fit.order, fit.bounds, _rivals(z, fit), generator)
         last = turn == passes - 1
         fit = _maximise(z, noise, owners, fit.mixture, 1 + last, last)
     return _linked(fit.mixture)

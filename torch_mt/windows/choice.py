@@ -4,7 +4,7 @@ It judges the averaged result. The error of a single window knows nothing of the
 """
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import replace
 from itertools import product
 from typing import NamedTuple
@@ -26,9 +26,13 @@ from .noise.covariance import RecordingNoise
 from .plan import Plan, TileDenoiser
 from .rounds import rounds_for
 
-_STEP = 0.2  # of the probe, in units of the noise. A smaller one would seldom see a window change its group.
+# The step of the probe, in units of the noise. It adds its square to the noise variance, which makes the later passes
+# seem worse than they are. A smaller one would seldom see a window change its group.
+_STEP = 0.1
 _GUESS = 0.35  # relative error of a risk that is told by the noise that passes
 _CROPS = {1: 16, 2: 8, 3: 4, 4: 2}  # by the number of axes. Their borders count for more with each.
+_UNSURE = 0.02  # share of the risk, from which on the crops tell two plans apart
+_STRATA = 8  # blocks that are looked at for each crop
 
 
 def _fitted_values(model: Model) -> float:
@@ -61,9 +65,14 @@ class PassRisks(NamedTuple):
         return [torch.tensordot(self._weights(shares).to(stages.dtype), stages, 1) for stages in self.results]
 
     def best_shares(self, stages: int) -> tuple[float, ...]:
-        """The weights of the stages with the least risk, in quarters, as the risk is flat around its minimum."""
+        """The weights of the stages with the least risk, in quarters, as the risk is flat around its minimum.
+
+        A mean must clearly beat the last stage alone, whose groups find fewer similar windows in a crop than in a call.
+        """
         quarters = (weights for weights in product(range(5), repeat=stages) if sum(weights) == 4 and weights[-1])
-        return min((tuple(n / 4 for n in weights) for weights in quarters), key=self.of)
+        last, *means = (tuple(n / 4 for n in weights) for weights in quarters)
+        best = min(means, key=self.of, default=last)
+        return best if self.of(best) < self.of(last) - _UNSURE * abs(self.of(last)) else last
 
     def reported(self, shares: tuple[float, ...]) -> float:
         """SURE is a small difference that rests on the level of the noise. What passes of the noise does not.
@@ -88,10 +97,10 @@ class RiskEstimator:
         channels, axes = excerpts[0].shape[1], excerpts[0].ndim - 2
         crops = [batch for batch in excerpts if not batch.isnan().all()]
         if sum(batch.numel() for batch in excerpts) > 1.25 * places * channels:
-            reservoir = Reservoir(places * channels, places // _CROPS[axes], seed)
+            reservoir = Reservoir(_STRATA * places * channels, places // _CROPS[axes], seed)
             for batch in excerpts:
                 reservoir.add(Recording.of(batch))
-            crops = reservoir.excerpts()
+            crops = reservoir.stratified(places * channels)
         generator = torch.Generator().manual_seed(seed)
         self._measured = [~crop.isnan() for crop in crops]
         self.crops = [continued(crop, crop.isnan()) if crop.isnan().any() else crop for crop in crops]
@@ -150,10 +159,8 @@ _PLACES_A_WINDOW = 16  # of the excerpts, for each window of a quick model
 _INDEPENDENT = 0.5  # share of all windows that count for the final model, as neighbours share most of their noise
 _FEWEST_COMPLETE = 1 / 16  # windows without gaps, for each place that was measured
 _FAVOUR = 0.01  # share of the risk, for each doubling of a window and each of the windows that are still to be learned
-_SEARCHED = 1 << 16  # values of the crops on which windows are compared. They tell risks apart that differ by 2 %.
-_JUDGED = 1 << 17  # and on which the rest is chosen
+_JUDGED = 1 << 16  # values of the crops on which plans are compared
 _WORTH_A_STEP = 0.005  # share of the risk that other channels, another round or a finer stride must gain
-_UNSURE = 0.015  # the error of a round's risk, as a share of it
 
 
 class Candidate(NamedTuple):
@@ -243,9 +250,9 @@ class PlanSearch:
         noise, sigma = plan.reduced_noise
         return plan, learn(excerpts, window, found._replace(noise=noise, sigma=sigma), effort, self._seed, centred)
 
-    def _judged(self, plan: Plan, model: Model, judge: RiskEstimator) -> Candidate:
+    def _judged(self, plan: Plan, model: Model) -> Candidate:
         """Estimate the risk of a plan, and keep as many of its rounds as pay."""
-        risks = judge.risks(plan, model)
+        risks = self.judge.risks(plan, model)
         stages = [Candidate.of(plan, model, risks, n + 1) for n in range(len(risks.passed))]
         best = stages[0]
         for stage in stages[1:]:
@@ -259,12 +266,6 @@ class PlanSearch:
         sizes = (round(size * factor) if round(size * factor) != size else size + direction for size in window)
         limited = (min(max(size, 1), most) for size, most in zip(sizes, self._most, strict=True))
         return tuple(new if axis in axes else old for axis, (new, old) in enumerate(zip(limited, window, strict=True)))
-
-    def _moves(self) -> Iterator[tuple[int, ...]]:
-        """Yield the sets of axes along which the window may change: all together, and then each alone."""
-        axes = tuple(range(len(self._most)))
-        yield axes
-        yield from ((axis,) for axis in axes if len(axes) > 1)
 
     def _first_window(self, channels: int) -> Shape:
         places = max(_FIRST_VALUES // channels, 2 ** len(self._most))
@@ -294,46 +295,57 @@ class PlanSearch:
 
     def _best_form(self, window: Shape | None) -> _WindowLayout:
         """Choose the window and the channels by quick models, along one direction at a time while the risk falls."""
-        judge = RiskEstimator(self._excerpts, self._found, _SEARCHED // self._kept, self._seed)
         quick = QUICK._replace(windows=min(max(self._places // _PLACES_A_WINDOW, QUICK.windows), 4 * QUICK.windows))
         # A larger window gains more from the further windows that the final model learns from. Where there are none,
         # it still gains from the second pass, which takes off what it has overfitted.
-        favour = _FAVOUR * max(math.log2(min(self._places, THOROUGH.windows) / quick.windows), 0)
+        favour = _FAVOUR * max(math.log2(min(_INDEPENDENT * self._places, THOROUGH.windows) / quick.windows), 0)
         first = window or self._along_independent_axis(self._first_window(self._kept))
         # Sparse counts are so skewed that filtering their means would lose some of them. Groups would too.
         form = _WindowLayout(first, self._reductions[0], self._found.sparse and math.prod(first) > 1)
-        best, tried = self._judged(*self._learned(form, quick), judge), {form.window}
+        best = self._judged(*self._learned(form, quick))
+        risks = {form.window: best.risk}
 
-        def improves(other: _WindowLayout) -> bool:
+        def improves(other: _WindowLayout, margin: float) -> bool:
             nonlocal form, best
-            candidate = self._judged(*self._learned(other, quick), judge)
-            doublings = math.log2(math.prod(other.window) / math.prod(form.window))
-            allowance = doublings * (max(favour, _FAVOUR) if doublings > 0 else favour)
-            if better := candidate.beats(best, -allowance if doublings else _WORTH_A_STEP):
+            candidate = self._judged(*self._learned(other, quick))
+            risks[other.window] = candidate.risk
+            if better := candidate.beats(best, margin):
                 form, best = other, candidate
             return better
 
-        def steps(axes: tuple[int, ...], direction: int) -> bool:
-            shape = self._scaled(form.window, axes, direction)
-            if shape in tried or math.prod(shape) * self._channels(form.reduction) > _MOST_VALUES:
-                return False
-            if not self._fits_between_gaps(shape):
-                return False
-            tried.add(shape)
-            return improves(form._replace(window=shape, centred=form.centred and math.prod(shape) > 1))
+        def moves(axes: tuple[int, ...], direction: int) -> bool:
+            """Step in this direction while that pays, and return whether any step did."""
+            before = form
+            while (shape := self._scaled(form.window, axes, direction)) not in risks and self._may_try(shape, form):
+                doublings = math.log2(math.prod(shape) / math.prod(form.window))
+                other = form._replace(window=shape, centred=form.centred and math.prod(shape) > 1)
+                if not improves(other, -doublings * (max(favour, _FAVOUR) if doublings > 0 else favour)):
+                    break
+            return form is not before
 
         for reduction in self._reductions[1:]:
-            improves(form._replace(reduction=reduction))
-        if math.prod(form.window) > 1 and not form.centred:
-            improves(form._replace(centred=True))
-        for axes in self._moves() if window is None else ():
-            before = form
-            for direction in (1, -1):
-                while steps(axes, direction):
-                    pass
-                if form is not before:
-                    break
+            improves(form._replace(reduction=reduction), _WORTH_A_STEP)
+        if math.prod(form.window) > 1 and not form.centred:  # which spares a quick model more than the final one
+            improves(form._replace(centred=True), _UNSURE)
+        axes = tuple(range(len(self._most)))
+        if window is None and not moves(axes, 1):
+            moves(axes, -1)
+        # Shorter windows are the quicker to try. The axis that loses most by being shortened is the likeliest to gain
+        # by being lengthened, and if that one does not, the others are not tried.
+        losses = {}
+        for axis in axes if window is None and len(axes) > 1 else ():
+            shorter = self._scaled(form.window, (axis,), -1)
+            if not moves((axis,), -1) and form.window[axis] < self._most[axis]:
+                losses[axis] = risks.get(shorter, math.inf) - best.risk if shorter != form.window else math.inf
+        for axis in sorted(losses, key=losses.__getitem__, reverse=True):
+            if axis in losses and moves((axis,), 1):  # and now the others may spare some length
+                losses = {other: loss for other, loss in losses.items() if other != axis and not moves((other,), -1)}
+            elif losses.get(axis, math.inf) < math.inf:
+                break
         return form
+
+    def _may_try(self, window: Shape, form: _WindowLayout) -> bool:
+        return math.prod(window) * self._channels(form.reduction) <= _MOST_VALUES and self._fits_between_gaps(window)
 
     def _thorough(self) -> LearningBudget:
         """The budget of the final model: up to twice the passes for more values, as a call then takes longer too."""
@@ -352,10 +364,10 @@ class PlanSearch:
         largest, extent = tuple(map(min, (2 * size for size in sizes), self._most)), usual_extent(self._excerpts)
         rounds = () if bursts or self._found.sparse else rounds_for(channels, largest, self._found.noise is None)
         rounds = tuple(how for how in rounds if how.on(extent).group == how.group)
-        best = self._judged(replace(plan, rounds=rounds), model, self.judge)
+        best = self._judged(replace(plan, rounds=rounds), model)
         finer = _stride(tuple(sizes), _FINE_OVERLAP)
         if not best.plan.rounds and finer != plan.stride:
-            other = self._judged(replace(plan, stride=finer), model, self.judge)
+            other = self._judged(replace(plan, stride=finer), model)
             best = other if other.beats(best, _WORTH_A_STEP) else best
         return best
 

@@ -59,6 +59,18 @@ class Reservoir:
     def excerpts(self) -> Excerpts:
         return in_batches(block for _, block in self._kept)
 
+    def stratified(self, most: int) -> Excerpts:
+        """Blocks with about `most` values, at evenly spaced quantiles of their variance. A few stand for all."""
+        blocks = sorted((block for _, block in self._kept), key=_variance)
+        count = min(math.ceil(most * len(blocks) / sum(map(Tensor.numel, blocks))), len(blocks))
+        return in_batches(blocks[(2 * n + 1) * len(blocks) // (2 * count)] for n in range(count))
+
+
+def _variance(block: Tensor) -> float:
+    """The mean over its channels."""
+    values = block.flatten(2).double()
+    return float((values - values.nanmean(2, keepdim=True)).square().nanmean())
+
 
 def in_batches(parts: Iterable[Tensor]) -> Excerpts:
     """Join the parts of one extent into batches."""

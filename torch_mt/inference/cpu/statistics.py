@@ -22,11 +22,13 @@ from ...native.simd import (
     item,
     load,
     load_wide,
+    maximum,
     prefetch,
     splat,
     splat_wide,
     store,
     take_ticket,
+    where_less,
 )
 from ...native.threads import scratch, share, shared, take_seat, threads_for
 from ..interface import NOT_FINITE
@@ -34,6 +36,7 @@ from .neighbours import add_mean, candidate, linear_height, misfit, normalise, w
 from .packed import PackedMixture, PackedModel, candidates_scratch
 
 _SIDE_BY_SIDE = 3 * WIDE  # rows. With TILE directions their sums take twelve of sixteen registers.
+_DRAWS = 32749  # of Gumbel noise, which a pass reads round and round. It is prime, so that rows seldom share theirs.
 
 
 @inline
@@ -84,14 +87,16 @@ def _weigh(
     bounds: ndarray,
     rivals: ndarray,
     gaussians: tuple,
+    gumbel: ndarray,
     out: ndarray,
     room: ndarray,
 ) -> None:
-    """The rows lie one to a lane."""
+    """The rows lie one to a lane. With `gumbel` noise, `out` gets only the rival that is likeliest under it."""
     means, tiles, ranks, precisions, heights = gaussians
     rank = means.shape[1]
     lanes = room[take_seat(counter)]
     offsets, sums = lanes[rank * _SIDE_BY_SIDE :], lanes[2 * rank * _SIDE_BY_SIDE :]
+    best, chosen = sums[_SIDE_BY_SIDE:], sums[2 * _SIDE_BY_SIDE :]
     while True:
         cell = take_ticket(counter)
         if cell >= len(rivals):
@@ -113,17 +118,20 @@ def _weigh(
                 store(sums, 2 * WIDE, c * -precisions[i])
                 for tile in range((ranks[i] + TILE - 1) // TILE):
                     _add_along(offsets, tiles[i, tile], sums)
-                for n in range(count):
+                for n in range(0, _SIDE_BY_SIDE * (len(gumbel) > 0), WIDE):
+                    noise = load_wide(gumbel, (first * rivals.shape[1] + rival * _SIDE_BY_SIDE) % _DRAWS + n)
+                    score = load_wide(sums, n) * 0.5 + item(heights, i) + noise
+                    most = load_wide(best, n) if rival else splat_wide(best, -np.inf)
+                    store(chosen, n, where_less(most, score, splat_wide(best, i), load_wide(chosen, n)))
+                    store(best, n, maximum(most, score))
+                for n in range(count * (len(gumbel) == 0)):
                     out[np.uintp(first + n), np.uintp(rival)] = item(sums, n) / 2 + heights[i]
+            for n in range(count * (len(gumbel) > 0)):
+                out[np.uintp(item(order, first + n)), 0] = item(chosen, n)
 
 
-def evidence_among(
-    mixture: Mixture, noise: Tensor, z: ndarray, order: ndarray, bounds: ndarray, rivals: ndarray
-) -> ndarray:
-    """The log evidence [n, c] of row `order[n]` under landmark `rivals[i, c]`, up to a constant.
-
-    Cell i is `order[bounds[i] : bounds[i + 1]]`, and each landmark has a `noise` variance [M] of its own.
-    """
+def _weighed(mixture: Mixture, noise: Tensor, z: ndarray, cells: tuple, gumbel: ndarray, columns: int) -> ndarray:
+    order, _, rivals = cells
     normal = mixture.normal_variance + noise
     used = torch.arange(mixture.bases.shape[1]) < mixture.ranks[:, None]
     along = torch.where(used, mixture.variances + noise[:, None], normal[:, None])
@@ -133,11 +141,38 @@ def evidence_among(
     means, ranks, precisions, tops = (part.numpy() for part in parts)
     tiles = aligned(bases.numpy(), TILE, 1).reshape(mixture.size, -1, TILE, mixture.rank).swapaxes(2, 3)
     gaussians = (means, np.ascontiguousarray(tiles), ranks, precisions, tops)
-    out = np.empty((len(order), rivals.shape[1]), np.float32)
-    threads = threads_for(out.size * mixture.rank * ROWS)
-    room = scratch(threads, (2 * mixture.rank + 1) * _SIDE_BY_SIDE, np.float32)
-    share(_weigh, threads, z, order, bounds, rivals, gaussians, out, room)
+    out = np.empty((len(order), columns), np.float32)
+    threads = threads_for(len(order) * rivals.shape[1] * mixture.rank * ROWS)
+    room = scratch(threads, (2 * mixture.rank + 3) * _SIDE_BY_SIDE, np.float32)
+    share(_weigh, threads, z, *cells, gaussians, gumbel, out, room)
     return out
+
+
+def evidence_among(
+    mixture: Mixture, noise: Tensor, z: ndarray, order: ndarray, bounds: ndarray, rivals: ndarray
+) -> ndarray:
+    """The log evidence [n, c] of row `order[n]` under landmark `rivals[i, c]`, up to a constant.
+
+    Cell i is `order[bounds[i] : bounds[i + 1]]`, and each landmark has a `noise` variance [M] of its own.
+    """
+    return _weighed(mixture, noise, z, (order, bounds, rivals), np.empty(0, np.float32), rivals.shape[1])
+
+
+def drawn_among(
+    mixture: Mixture,
+    noise: Tensor,
+    z: ndarray,
+    order: ndarray,
+    bounds: ndarray,
+    rivals: ndarray,
+    generator: np.random.Generator,
+) -> ndarray:
+    """Draw a landmark [n] for each row of z from its posterior among its rivals, by the Gumbel-max trick.
+
+    The arguments are those of `evidence_among`, and `order` holds every row.
+    """
+    gumbel = -np.log(generator.standard_exponential(_DRAWS + _SIDE_BY_SIDE, np.float32).clip(1e-20))
+    return _weighed(mixture, noise, z, (order, bounds, rivals), gumbel, 1)[:, 0].astype(np.int64)
 
 
 _TASK = 64  # rows
