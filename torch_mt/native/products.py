@@ -95,12 +95,17 @@ def in_panels(matrix: ndarray, dtype: type) -> ndarray:
 
 
 @inline
-def times_panel(x: ndarray, at: int, across: int, down: int, panels: ndarray, first: int, count: int) -> tuple:
-    """TILE rows times `count` rows of panels, as two vectors each. Value i of row n is x[at + n·across + i·down]."""
+def times_panel(
+    x: ndarray, at: int, across: int, down: int, matrix: ndarray, first: int, step: int, count: int
+) -> tuple:
+    """TILE rows times PANEL columns of a matrix, as two vectors each.
+
+    Value i of row n is x[at + n·across + i·down]. The matrix has `count` rows, `step` apart from `first` on.
+    """
     a0 = a1 = b0 = b1 = c0 = c1 = d0 = d1 = splat_wide(x, 0)
     for i in range(count):
-        w0 = load_wide(panels, (first + i) * PANEL)
-        w1 = load_wide(panels, (first + i) * PANEL + WIDE)
+        w0 = load_wide(matrix, first + i * step)
+        w1 = load_wide(matrix, first + i * step + WIDE)
         here = at + i * down
         a, b, c, d = item(x, here), item(x, here + across), item(x, here + 2 * across), item(x, here + 3 * across)
         a0, b0, c0, d0 = fma(a, w0, a0), fma(b, w0, b0), fma(c, w0, c0), fma(d, w0, d0)
@@ -114,7 +119,7 @@ def times_panels(x: ndarray, across: int, down: int, panels: ndarray, count: int
     width = out.shape[1]
     at = 0
     for first in range(0, len(panels), count):
-        a0, a1, b0, b1, c0, c1, d0, d1 = times_panel(x, 0, across, down, panels, first, count)
+        a0, a1, b0, b1, c0, c1, d0, d1 = times_panel(x, 0, across, down, panels, first * PANEL, PANEL, count)
         store_panel(out, at, a0, a1)
         store_panel(out, at + width, b0, b1)
         store_panel(out, at + 2 * width, c0, c1)
@@ -152,13 +157,7 @@ def product(
         paired = (end + WIDE - 1) // PANEL * PANEL
         for j in range(0, paired, PANEL):
             for row in range(i, i + ROWS, TILE):
-                s0 = s1 = s2 = s3 = s4 = s5 = s6 = s7 = splat_wide(out, 0)
-                for k in range(depth):
-                    w, v, at = load_wide(b, k * in_b + j), load_wide(b, k * in_b + j + WIDE), row * across + k * down
-                    s0, s1 = fma(item(a, at), w, s0), fma(item(a, at), v, s1)
-                    s2, s3 = fma(item(a, at + across), w, s2), fma(item(a, at + across), v, s3)
-                    s4, s5 = fma(item(a, at + 2 * across), w, s4), fma(item(a, at + 2 * across), v, s5)
-                    s6, s7 = fma(item(a, at + 3 * across), w, s6), fma(item(a, at + 3 * across), v, s7)
+                s0, s1, s2, s3, s4, s5, s6, s7 = times_panel(a, row * across, across, down, b, j, in_b, depth)
                 at = row * in_out + j
                 _put(out, at, s0, lower)
                 _put(out, at + WIDE, s1, lower)
@@ -198,11 +197,11 @@ def _times(counter: ndarray, rows: ndarray, matrix: ndarray, out: ndarray, sizes
         product(out[first * width :], rows[first * depth :], matrix, steps, count, depth, width, False)
 
 
-def times(rows: ndarray, matrix: ndarray) -> ndarray:
-    """Multiply rows [n, D] by a matrix [D, m]. The result has columns of zeros up to a multiple of WIDE."""
+def times(rows: ndarray, matrix: ndarray, out: ndarray | None = None) -> ndarray:
+    """Multiply rows [n, D] by a matrix [D, m]. The result is contiguous, and padded to a multiple of WIDE columns."""
     whole = len(rows) // ROWS * ROWS
     wide = aligned(matrix, WIDE, dtype=rows.dtype)
-    out = aligned_empty((len(rows), padded(matrix.shape[1], WIDE)), rows.dtype)
+    out = aligned_empty((len(rows), padded(matrix.shape[1], WIDE)), rows.dtype) if out is None else out
     share(_times, threads_for(whole * wide.size), rows[:whole].ravel(), wide.ravel(), out.ravel(), (whole, *wide.shape))
     out[whole:] = np.einsum("nd,dm->nm", rows[whole:], wide)
     return out

@@ -103,7 +103,8 @@ def _coordinates(chunks: Chunks, count: int, subspace: SubspaceFit) -> tuple[nda
     for rows, variances in chunks(count):
         part = slice(done, done := min(done + len(rows), count))
         scaled = standardise(rows[: part.stop - part.start].numpy(), frame.scaling).numpy()
-        z[part], noise[part] = times(scaled, encoder), variances[: len(scaled)].numpy()
+        times(scaled, encoder, z[part])
+        noise[part] = variances[: len(scaled)].numpy()
     return z[:done], noise[:done]
 
 

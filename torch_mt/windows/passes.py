@@ -3,7 +3,6 @@
 The passes work on grids of the whole recording, so the tiles change no result.
 """
 
-import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from itertools import accumulate
@@ -84,7 +83,7 @@ def within_noise(removed: Tensor, standard: Tensor) -> Tensor:
 
     `standard` is what was `removed` [n, D, ...], in units of the noise.
     """
-    return removed / (standard / math.sqrt(miss_limit(standard.shape[1]))).square().sum(1, keepdim=True).clamp(min=1)
+    return removed / ((standard * standard).sum(1, keepdim=True) / miss_limit(standard.shape[1])).clamp(min=1)
 
 
 def noise_in(model: Model, rows: Tensor, sigma: float | Tensor, white: bool) -> Tensor:

@@ -110,8 +110,8 @@ def _from_axes(frame: PackedFrame, along: ndarray, x: ndarray, rows: int, gains:
     for block in range(len(side.ranks)):
         count = item(side.ranks, block) + 0
         for at in range(block * length, (block + 1) * length, PANEL):
-            a0, a1, b0, b1, c0, c1, d0, d1 = times_panel(along, first, along.shape[1], 1, side.axes, row, count)
-            row += count
+            a0, a1, b0, b1, c0, c1, d0, d1 = times_panel(along, first, along.shape[1], 1, side.axes, row, PANEL, count)
+            row += count * PANEL
             o0, o1 = load_wide(frame.origin, at), load_wide(frame.origin, at + WIDE)
             u0, u1 = load_wide(frame.per_unit, at), load_wide(frame.per_unit, at + WIDE)
             a = _emit(a0, o0, ga, u0, x, at, out, a)
