@@ -69,9 +69,13 @@ def _convert(context: Any, builder: Any, value: Any, source: Any, target: Vector
     return (builder.fpext if target.dtype.bitwidth == 64 else builder.fptrunc)(value, target.llvm)
 
 
+def _place(context: Any, builder: Any, kind: Any, array: Any, offset: Any) -> Any:
+    """The address of a value. `context.make_array` would copy the array to the stack, which is slow to compile."""
+    return builder.gep(context.data_model_manager[kind].get(builder, array, "data"), [offset])
+
+
 def _address(context: Any, builder: Any, kind: Any, array: Any, offset: Any, lanes: int) -> Any:
-    first = builder.gep(context.make_array(kind)(context, builder, array).data, [offset])
-    return builder.bitcast(first, Vector(kind.dtype, lanes).llvm.as_pointer())
+    return builder.bitcast(_place(context, builder, kind, array, offset), Vector(kind.dtype, lanes).llvm.as_pointer())
 
 
 def _call(builder: Any, name: str, *operands: Any) -> Any:
@@ -190,9 +194,21 @@ def item(_: Any, array: Any, offset: Any) -> Any:
     """Read one value of a C-contiguous array at a flat offset, without the test for a negative index."""
 
     def generate(context: Any, builder: Any, _: Any, values: Any) -> Any:
-        return builder.load(builder.gep(context.make_array(array)(context, builder, values[0]).data, [values[1]]))
+        return builder.load(_place(context, builder, array, *values))
 
     return (array.dtype(array, types.intp), generate) if array.layout == "C" else None
+
+
+@intrinsic
+def put(_: Any, array: Any, offset: Any, value: Any) -> Any:
+    """Write one value as `item` reads it. Both compile several times as fast as an index does."""
+
+    def generate(context: Any, builder: Any, _: Any, values: Any) -> None:
+        builder.store(
+            context.cast(builder, values[2], value, array.dtype), _place(context, builder, array, *values[:2])
+        )
+
+    return (types.none(array, types.intp, value), generate) if array.layout == "C" else None
 
 
 @intrinsic
@@ -200,8 +216,7 @@ def prefetch(_: Any, array: Any, offset: Any) -> Any:
     """Start loading the line of the cache at a flat offset."""
 
     def generate(context: Any, builder: Any, _: Any, values: Any) -> None:
-        first = builder.gep(context.make_array(array)(context, builder, values[0]).data, [values[1]])
-        address = builder.bitcast(first, ir.IntType(8).as_pointer())
+        address = builder.bitcast(_place(context, builder, array, *values), ir.IntType(8).as_pointer())
         signature = ir.FunctionType(ir.VoidType(), [address.type, _INT, _INT, _INT])
         function = builder.module.declare_intrinsic("llvm.prefetch", [address.type], signature)
         builder.call(function, [address, _INT(0), _INT(3), _INT(1)])  # to read, into every level, data

@@ -9,7 +9,7 @@ from ..errors import expect
 from ..inputs.arrays import read_only
 from ..model import Filter, Frame, Scaling
 from ..native.modes import full_precision
-from ..native.simd import LANES, load, store, take_ticket
+from ..native.simd import LANES, item, load, put, store, take_ticket
 from ..native.threads import share, shared, threads_for
 
 _CACHED_VALUES = 1 << 17
@@ -18,16 +18,16 @@ _FARTHEST = 1e15  # in units of σ: squared distances must fit float32
 
 @shared
 def _standardise(counter: ndarray, rows: ndarray, origin: ndarray, per_unit: ndarray, out: ndarray) -> None:
-    whole = len(origin) // LANES * LANES
+    size, whole = len(origin), len(origin) // LANES * LANES
     while True:
         first = 16 * take_ticket(counter)
         if first >= len(rows):
             return
-        for n in range(first, min(first + 16, len(rows))):
+        for at in range(first * size, min(first + 16, len(rows)) * size, size):
             for j in range(0, whole, LANES):
-                store(out[n], j, (load(rows[n], j) - load(origin, j)) * load(per_unit, j))
-            for j in range(whole, len(origin)):
-                out[n, j] = (rows[n, j] - origin[j]) * per_unit[j]
+                store(out, at + j, (load(rows, at + j) - load(origin, j)) * load(per_unit, j))
+            for j in range(whole, size):
+                put(out, at + j, (item(rows, at + j) - item(origin, j)) * item(per_unit, j))
 
 
 def standardise(rows: ndarray, scaling: Scaling, dtype: torch.dtype = torch.float32) -> Tensor:

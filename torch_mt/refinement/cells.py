@@ -10,9 +10,9 @@ from torch import Tensor
 
 from ..growth.radius import NEIGHBOURS
 from ..model import Model
-from ..native.jit import kernel
-from ..native.products import ROWS, clear, product
-from ..native.simd import WIDE, fma, item, load_wide, padded, store, take_ticket
+from ..native.jit import inline, kernel
+from ..native.products import clear, product
+from ..native.simd import WIDE, fma, item, load_wide, padded, put, store, take_ticket
 from ..native.threads import scratch, share, shared, take_seat, threads_for
 from ..noise import marchenko_pastur
 
@@ -49,62 +49,74 @@ def _runs(owners: ndarray, size: int) -> tuple[ndarray, ndarray]:
     return starts, order
 
 
+@inline
+def _weighted_offset(z: ndarray, source: int, rank: int, factor: float, rows: ndarray, row: int, sums: ndarray) -> None:
+    """Write a row of z less the anchor, times a factor, to `rows`. `sums` holds the anchor and the total offset."""
+    width = rank + -rank % WIDE
+    for j in range(0, rank - rank % WIDE, WIDE):
+        store(rows, row + j, load_wide(z, source + j))
+    for j in range(rank - rank % WIDE, width):
+        put(rows, row + j, item(z, source + j) if j < rank else 0)
+    for j in range(0, width, WIDE):
+        weighted = (load_wide(rows, row + j) - load_wide(sums, j)) * factor
+        store(rows, row + j, weighted)
+        store(sums, width + j, fma(factor, weighted, load_wide(sums, width + j)))
+
+
+@inline
+def _merge_run(cell: int, total: float, anchors: ndarray, sums: ndarray, products: ndarray, out: tuple) -> None:
+    """Add a run of this `total` weight to its cell, by Chan, Golub and LeVeque's pairwise update."""
+    mass, mean, scatter = out
+    rank, before = mean.shape[1], item(mass, cell)
+    width, part = rank + -rank % WIDE, total / (before + total)
+    put(mass, cell, before + total)
+    for a in range(rank):
+        at, step = cell * rank + a, item(sums, width + a) / total
+        shift = item(anchors, at) - item(mean, at) + step  # from the old mean to that of the run
+        put(sums, a, shift)
+        put(mean, at, item(mean, at) + part * shift)
+        for b in range(a + 1):
+            within = item(products, a * width + b) - step * item(sums, width + b)
+            merged = item(scatter, at * rank + b) + within + before * part * shift * item(sums, b)
+            put(scatter, at * rank + b, merged)
+            put(scatter, (cell * rank + b) * rank + a, merged)
+
+
 @shared
 def _accumulate(
     counter: ndarray, z: ndarray, weights: ndarray, runs: tuple, anchors: ndarray, out: tuple, room: ndarray
 ) -> None:
-    """Merge the rows of each run into the statistics that `out` holds (Chan, Golub and LeVeque's pairwise update).
+    """Merge the rows of each run into the statistics that `out` holds.
 
     The sums of a run are taken about its anchor, in the precision of the `room`.
     """
-    starts, order = runs
-    mass, mean, scatter = out
-    rank = mean.shape[1]
-    owners_of_a_row = len(weights) // max(len(z), 1)
-    width = rank + -rank % WIDE
-    seat = room[take_seat(counter)]
-    root, centre, offsets = seat[:WIDE], seat[WIDE : WIDE + width], seat[WIDE + width : WIDE + 2 * width]
-    rows = seat[WIDE + 2 * width : WIDE + (2 + _AT_ONCE) * width]
-    products = seat[WIDE + (2 + _AT_ONCE) * width :][: (rank + -rank % ROWS) * width]
+    (starts, order), rank = runs, anchors.shape[1]
+    owners_of_a_row, width = len(weights) // max(len(z), 1), rank + -rank % WIDE
+    sums = room[take_seat(counter)]
+    rows, products = sums[2 * width :], sums[(2 + _AT_ONCE) * width :]
     while True:
         cell = take_ticket(counter)
         if cell >= len(anchors):
             return
-        if starts[cell] == starts[cell + 1]:
+        begin, end, total = item(starts, cell), item(starts, cell + 1), 0.0
+        if begin == end:
             continue
         clear(products)
         for j in range(rank):
-            centre[j], offsets[j] = anchors[cell, j], 0
-        total = 0.0
-        for first in range(starts[cell], starts[cell + 1], _AT_ONCE):
-            count = min(starts[cell + 1] - first, _AT_ONCE)
+            put(sums, j, item(anchors, cell * rank + j))
+            put(sums, width + j, 0)
+        for first in range(begin, end, _AT_ONCE):
+            count = min(end - first, _AT_ONCE)
             for n in range(count):
                 place = item(order, first + n)
-                total += item(weights, place)
-                root[0] = math.sqrt(np.float64(item(weights, place)))
-                source, row, factor = place // owners_of_a_row * z.shape[1], n * width, item(root, 0)
-                for j in range(0, rank - rank % WIDE, WIDE):
-                    store(rows, row + j, load_wide(z, source + j))
-                for j in range(rank - rank % WIDE, width):
-                    rows[row + j] = item(z, source + j) if j < rank else 0
-                for j in range(0, width, WIDE):
-                    weighted = (load_wide(rows, row + j) - load_wide(centre, j)) * factor
-                    store(rows, row + j, weighted)
-                    store(offsets, j, fma(factor, weighted, load_wide(offsets, j)))
+                weight = item(weights, place) + 0.0
+                total += weight
+                _weighted_offset(
+                    z, place // owners_of_a_row * z.shape[1], rank, math.sqrt(weight), rows, n * width, sums
+                )
             product(products, rows, rows, (width, 1, width, width), rank, count, width, True)
-        if not total > 0:
-            continue
-        before = mass[cell]
-        mass[cell] = before + total
-        part = total / mass[cell]
-        for a in range(rank):
-            step = item(offsets, a) / total
-            centre[a] = shift = anchors[cell, a] - mean[cell, a] + step  # from the old mean to that of the run
-            mean[cell, a] += part * shift
-            for b in range(a + 1):
-                within = item(products, a * width + b) - step * item(offsets, b)
-                merged = scatter[cell, a, b] + within + before * part * shift * item(centre, b)
-                scatter[cell, a, b] = scatter[cell, b, a] = merged
+        if total > 0:
+            _merge_run(cell, total, anchors, sums, products, out)
 
 
 @dataclass
@@ -183,7 +195,7 @@ class Cells:
         out = tuple(array.numpy() for array in vars(self).values())
         width = padded(anchors.shape[1], WIDE)
         threads = threads_for(len(runs[1]) * width**2)
-        room = scratch(threads, WIDE + (2 + _AT_ONCE + width) * width, dtype)
+        room = scratch(threads, (2 + _AT_ONCE + width) * width, dtype)
         share(_accumulate, threads, np.ascontiguousarray(z), weights, runs, anchors.contiguous().numpy(), out, room)
 
     def extended(self, count: int) -> "Cells":

@@ -83,10 +83,10 @@ def fit_gaussians(z: ndarray, noise: ndarray, spectrum: Tensor, size: int, passe
 def _linked(mixture: Mixture) -> Model:
     """The model of a mixture, with only the directions that count, and with edges to the nearest landmarks.
 
-    It is always scanned, so one entry for walks is enough.
+    It is always scanned, and never walked.
     """
     used = slice(max(int(mixture.ranks.max()), 1))
     bases, variances = (values[:, used].contiguous() for values in (mixture.bases, mixture.variances))
     model = Model.unframed(mixture._replace(bases=bases, variances=variances), Graph.unlinked(mixture.size, 1))
     near = wiring.nearest_of_all(mixture.landmarks)
-    return wiring.with_edges(model, wiring.from_each(torch.arange(mixture.size), near))
+    return wiring.with_neighbours(model, wiring.from_each(torch.arange(mixture.size), near))

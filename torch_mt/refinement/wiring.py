@@ -46,12 +46,16 @@ def embedded(model: Model, touched: Tensor | None = None) -> Model:
     return replace(model, graph=graph._replace(edge_embeddings=embeddings))
 
 
-def with_edges(model: Model, edges: Tensor, d: int | None = None) -> Model:
-    """Give a model these edges, in both directions, embedded in d tangents."""
+def with_neighbours(model: Model, edges: Tensor, d: int | None = None) -> Model:
+    """Give a model these edges, in both directions. Their embeddings in d tangents are 0, which only a walk minds."""
     spans, targets = _lists(torch.cat([edges, edges.flip(1)]), model.mixture.size)
     embeddings = model.graph.edge_embeddings.new_zeros(len(targets), d or model.graph.tangents)
-    graph = model.graph._replace(edge_spans=spans, edges=targets, edge_embeddings=embeddings)
-    return embedded(replace(model, graph=graph))
+    return replace(model, graph=model.graph._replace(edge_spans=spans, edges=targets, edge_embeddings=embeddings))
+
+
+def with_edges(model: Model, edges: Tensor, d: int | None = None) -> Model:
+    """As `with_neighbours`, with the edges embedded."""
+    return embedded(with_neighbours(model, edges, d))
 
 
 def with_tunnels(model: Model, tunnels: Tensor) -> Model:

@@ -25,7 +25,7 @@ from ..inputs.arrays import Shape, cube
 from ..inputs.recordings import Box
 from ..native.jit import kernel
 from ..native.modes import plain_torch, tensor_cache
-from ..native.simd import item, take_ticket
+from ..native.simd import item, put, take_ticket
 from ..native.threads import share, shared, threads_for
 
 T = TypeVar("T")
@@ -157,9 +157,9 @@ def _cut(counter: ndarray, values: ndarray, starts: ndarray, elements: ndarray, 
         if first >= len(starts):
             return
         for n in range(first, min(first + _TASK, len(starts))):
-            row, start = rows[n], starts[n]
+            start = item(starts, n)
             for j in range(len(elements)):
-                row[j] = item(values, start + elements[j])
+                put(rows, n * len(elements) + j, item(values, start + item(elements, j)))
 
 
 @kernel

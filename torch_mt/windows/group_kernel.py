@@ -21,6 +21,7 @@ from ..native.simd import (
     load_wide,
     maximum,
     padded,
+    put,
     splat_wide,
     store,
     take_ticket,
@@ -136,10 +137,11 @@ def _centre(row: ndarray, lanes: ndarray, share: float) -> float:
 def _gather(task: GroupTask, lanes: ndarray, members: ndarray, both: ndarray, means: ndarray) -> None:
     width, size = len(lanes), len(task.elements)
     for j in range(size):
-        guide, excess, element = both[2 * j * width :], both[(2 * j + 1) * width :], task.elements[j]
+        element = item(task.elements, j)
         for n in range(task.group):
             place = item(members, n) + element
-            guide[n], excess[n] = item(task.guide, place), item(task.excess, place)
+            put(both, 2 * j * width + n, item(task.guide, place))
+            put(both, (2 * j + 1) * width + n, item(task.excess, place))
     for j in range(size):
         means[j] = _centre(both[2 * j * width :], lanes, 1 / task.group)
         if task.of_mean:
@@ -253,12 +255,13 @@ def _run(
             for j in range(len(task.elements)):
                 for n in range(0, width, WIDE):
                     noise = load_wide(both, (2 * j + 1) * width + n) - load_wide(out, j * width + n)
-                    store(out, j * width + n, noise * (factor * task.taper[j]))
+                    store(out, j * width + n, noise * (factor * item(task.taper, j)))
             for n in range(task.group):
-                start = members[n] - parts[p, 1]
-                uses[start] += 1
+                start = item(members, n) - item(parts, 2 * p + 1)
+                put(uses, start, item(uses, start) + 1)
                 for j in range(len(task.elements)):
-                    removed[np.uintp(start + task.elements[j])] += item(out, j * width + n)
+                    place = start + item(task.elements, j)
+                    put(removed, place, item(removed, place) + item(out, j * width + n))
 
 
 def filter_groups(task: GroupTask, rows: ndarray, length: int) -> ndarray:

@@ -60,9 +60,7 @@ class _SpectralModel(NamedTuple):
     model: Model
     symmetry: Symmetry
     filters: Tensor  # for spectra as the transform of the data gives them
-    at_lags: (
-        ndarray  # [2·band, outputs, lags]: the filters as a matrix on the parts. It has no rows unless it is small.
-    )
+    at_lags: ndarray  # [2·band, outputs, lags]: the filters as a matrix on the parts, or empty if that is large
     table: ndarray
     limits: EnergyLimits
 

@@ -24,6 +24,7 @@ from ...native.simd import (
     load_wide,
     maximum,
     prefetch,
+    put,
     splat,
     splat_wide,
     store,
@@ -79,6 +80,29 @@ def _add_along(offsets: ndarray, tile: ndarray, sums: ndarray) -> None:
     _add_squares(sums, 2 * WIDE, z0, z1, z2, z3)
 
 
+@inline
+def _into_lanes(z: ndarray, order: ndarray, first: int, count: int, rank: int, lanes: ndarray) -> None:
+    """Lay so many rows out side by side, from the `first` in their order on, and start to load those that follow."""
+    for n in range(count):
+        row = item(order, first + n) * z.shape[1]
+        ahead = item(order, min(first + n + _SIDE_BY_SIDE, len(order) - 1)) * z.shape[1]
+        for j in range(0, rank, LINE):
+            prefetch(z, ahead + j)
+        for j in range(rank):
+            put(lanes, j * _SIDE_BY_SIDE + n, item(z, row + j))
+
+
+@inline
+def _keep_best(sums: ndarray, height: float, gumbel: ndarray, at: int, i: int, earlier: int) -> None:
+    """After the `sums` of landmark i, keep each row's highest score among it and so many `earlier` ones, and whose."""
+    for n in range(0, _SIDE_BY_SIDE, WIDE):
+        best, chosen = _SIDE_BY_SIDE + n, 2 * _SIDE_BY_SIDE + n
+        score = load_wide(sums, n) * 0.5 + height + load_wide(gumbel, at + n)
+        most = load_wide(sums, best) if earlier else splat_wide(sums, -np.inf)
+        store(sums, chosen, where_less(most, score, splat_wide(sums, i), load_wide(sums, chosen)))
+        store(sums, best, maximum(most, score))
+
+
 @shared
 def _weigh(
     counter: ndarray,
@@ -96,38 +120,31 @@ def _weigh(
     rank = means.shape[1]
     lanes = room[take_seat(counter)]
     offsets, sums = lanes[rank * _SIDE_BY_SIDE :], lanes[2 * rank * _SIDE_BY_SIDE :]
-    best, chosen = sums[_SIDE_BY_SIDE:], sums[2 * _SIDE_BY_SIDE :]
     while True:
         cell = take_ticket(counter)
         if cell >= len(rivals):
             return
-        for first in range(bounds[cell], bounds[cell + 1], _SIDE_BY_SIDE):
-            count = min(bounds[cell + 1] - first, _SIDE_BY_SIDE)
-            for n in range(count):
-                row = item(order, first + n) * z.shape[1]
-                ahead = item(order, min(first + n + _SIDE_BY_SIDE, len(order) - 1)) * z.shape[1]
-                for j in range(0, rank, LINE):
-                    prefetch(z, ahead + j)
-                for j in range(rank):
-                    lanes[np.uintp(j * _SIDE_BY_SIDE + n)] = item(z, row + j)
+        end = item(bounds, cell + 1)
+        for first in range(item(bounds, cell), end, _SIDE_BY_SIDE):
+            count = min(end - first, _SIDE_BY_SIDE)
+            _into_lanes(z, order, first, count, rank, lanes)
             for rival in range(rivals.shape[1]):
-                i = rivals[cell, rival]
+                i = item(rivals, cell * rivals.shape[1] + rival)
+                precision, height = item(precisions, i), item(heights, i)
                 a, b, c = _offsets(lanes, means[i], offsets)
-                store(sums, 0, a * -precisions[i])
-                store(sums, WIDE, b * -precisions[i])
-                store(sums, 2 * WIDE, c * -precisions[i])
-                for tile in range((ranks[i] + TILE - 1) // TILE):
+                store(sums, 0, a * -precision)
+                store(sums, WIDE, b * -precision)
+                store(sums, 2 * WIDE, c * -precision)
+                for tile in range((item(ranks, i) + TILE - 1) // TILE):
                     _add_along(offsets, tiles[i, tile], sums)
-                for n in range(0, _SIDE_BY_SIDE * (len(gumbel) > 0), WIDE):
-                    noise = load_wide(gumbel, (first * rivals.shape[1] + rival * _SIDE_BY_SIDE) % _DRAWS + n)
-                    score = load_wide(sums, n) * 0.5 + item(heights, i) + noise
-                    most = load_wide(best, n) if rival else splat_wide(best, -np.inf)
-                    store(chosen, n, where_less(most, score, splat_wide(best, i), load_wide(chosen, n)))
-                    store(best, n, maximum(most, score))
+                if len(gumbel):
+                    _keep_best(
+                        sums, height, gumbel, (first * rivals.shape[1] + rival * _SIDE_BY_SIDE) % _DRAWS, i, rival
+                    )
                 for n in range(count * (len(gumbel) == 0)):
-                    out[np.uintp(first + n), np.uintp(rival)] = item(sums, n) / 2 + heights[i]
+                    put(out, (first + n) * out.shape[1] + rival, item(sums, n) / 2 + height)
             for n in range(count * (len(gumbel) > 0)):
-                out[np.uintp(item(order, first + n)), 0] = item(chosen, n)
+                put(out, item(order, first + n), item(sums, 2 * _SIDE_BY_SIDE + n))
 
 
 def _weighed(mixture: Mixture, noise: Tensor, z: ndarray, cells: tuple, gumbel: ndarray, columns: int) -> ndarray:
