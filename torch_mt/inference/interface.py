@@ -44,6 +44,7 @@ class Weighed(NamedTuple):
     outside: Tensor  # [B]: the energy outside the subspace, with each value in units of its noise
     means: Tensor  # [B, P]: of the targets. P is 0 unless they are asked for.
     variances: Tensor  # [B, P]
+    z: Tensor  # [B, r]: the graph coordinates
 
 
 class Backend(Protocol):

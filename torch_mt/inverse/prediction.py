@@ -10,7 +10,7 @@ from torch import Tensor
 
 from ..inference import aligned
 from ..inference.call import CallOptions
-from ..inference.dispatch import backend_for, is_host
+from ..inference.dispatch import backend_for
 from ..inference.estimate import prepare
 from ..inference.interface import Weighed, free_directions, variance_of
 from ..inference.reference.familiarity import misfit_limit, noise_energy
@@ -72,15 +72,21 @@ class _View(NamedTuple):
     """Some rows as one mixture sees them."""
 
     model: Model
-    x: Tensor
+    weighed: Weighed
     variance: Tensor  # [1] or [B]
     features: Tensor  # [B, 2, Q]
-    weights: Tensor  # [B]: the say that it has in each
+    weights: Tensor | None  # [B]: the say that it has in each, unless that is all
     places: Tensor | None  # the places of the rows among all, unless they are all
 
+    @classmethod
+    def of(cls, model: Model, x: Tensor, variance: Tensor, features: Tensor, *rest: Tensor | None) -> "_View":
+        return cls(model, backend_for(x).weigh(model, x, variance, features), variance, features, *rest)
 
-def _variance(model: Model, sigma: Tensor, white: bool) -> Tensor:
+
+def _variance(model: Model, x: Tensor, sigma: Tensor | None, white: bool) -> Tensor:
     """The noise variance in a model's coordinates. White noise counts as so much of the training noise as it equals."""
+    if sigma is None:
+        return x.new_ones(1)
     variance = variance_of(model.rules, sigma)
     if white and model.frame.subspace is not None:
         spectrum, relative = model.mixture.spectrum, model.frame.scaling.to(torch.float32).unit / model.rules.sigma
@@ -89,31 +95,32 @@ def _variance(model: Model, sigma: Tensor, white: bool) -> Tensor:
     return variance.clamp(min=1) if model.facts.noise.noiseless else variance
 
 
-def _views(model: Model, x: Tensor, sigma: Tensor, white: bool) -> Iterator[_View]:
-    weights, index = x.new_ones(len(x)), None
+def _views(model: Model, x: Tensor, sigma: Tensor | None, white: bool) -> Iterator[_View]:
+    """Without `sigma` the noise is that of training."""
+    weights = index = None
     if (inner := model.aligned) is not None and len(x):
         seeing, rows, peaks = aligned.coordinates(inner, x)
-        variance = _variance(inner, sigma, white)
+        variance = _variance(inner, x, sigma, white)
         trust = aligned.trust_in(inner, peaks.heights, aligned.filter_variances(inner, x, sigma, white)).nan_to_num(1)
-        yield _View(seeing, rows, variance, aligned.features_with_variances(inner, peaks, variance), trust, None)
-        index = (trust < 1).nonzero()[:, 0]
+        index, features = (trust < 1).nonzero()[:, 0], aligned.features_with_variances(inner, peaks, variance)
+        yield _View.of(seeing, rows, variance, features, trust if len(index) else None, None)
         if not len(index):
             return
-        x, sigma, weights = x[index], sigma[index] if len(sigma) > 1 else sigma, 1 - trust[index]
-    yield _View(model, x, _variance(model, sigma, white), x.new_zeros(len(x), 2, 0), weights, index)
+        x, sigma, weights = x[index], sigma if sigma is None or len(sigma) == 1 else sigma[index], 1 - trust[index]
+    yield _View.of(model, x, _variance(model, x, sigma, white), x.new_zeros(len(x), 2, 0), weights, index)
 
 
-def _doubt(view: _View, weighed: Weighed, tests_energy: bool) -> Tensor:
+def _doubt(view: _View, tests_energy: bool) -> Tensor:
     """How unlike the training data each row is, from 0 to 1: by its misfit, or by its energy outside the subspace."""
-    model = view.model
-    doubt = 2 * weighed.misfit / misfit_limit(model) - 1
+    model, weighed = view.model, view.weighed
+    doubt = weighed.misfit * (2 / misfit_limit(model))
     if tests_energy and (free := free_directions(model)):
         signal = model.rules.outside_variance
-        spread = (2 / free + (model.facts.outside_spread * signal / (signal + view.variance)) ** 2) ** 0.5
-        spread = spread if model.frame.whitener is None else spread.clamp(min=1 / _UNUSUAL)
-        excess = weighed.outside / (noise_energy(model) * (signal + view.variance)) - 1
-        doubt = doubt.maximum(excess / (_UNUSUAL * spread) - 1)
-    return doubt.clamp(0, 1)
+        variance: Any = view.variance.item() if len(view.variance) == 1 and view.variance.is_cpu else view.variance
+        spread = (2 / free + (model.facts.outside_spread * signal / (signal + variance)) ** 2) ** 0.5
+        limit = _UNUSUAL * spread if model.frame.whitener is None else torch.as_tensor(_UNUSUAL * spread).clamp(min=1)
+        doubt = doubt.maximum((weighed.outside / (noise_energy(model) * (signal + variance))).sub_(1).div_(limit))
+    return doubt.sub_(1).clamp_(0, 1)
 
 
 def _reflected(values: Tensor, least: Tensor, largest: Tensor) -> Tensor:
@@ -123,7 +130,7 @@ def _reflected(values: Tensor, least: Tensor, largest: Tensor) -> Tensor:
 def _drawn(view: _View, n: int, generator: torch.Generator | None) -> Tensor:
     """Draws [n, B, P] of standardised targets: a landmark, one of its residuals, and what the noise adds to that."""
     model, regression = regressing(view.model)
-    z, widths, parts = model.frame.encode(view.x).nan_to_num(0, 0, 0), bandwidths(regression), []
+    z, widths, parts = view.weighed.z.nan_to_num(0, 0, 0), bandwidths(regression), []
     variance = view.variance.to(z.dtype).expand(len(z)).nan_to_num(1)
     for posterior, means, added in local_targets(model, z, variance, view.features.to(z.dtype).nan_to_num(0)):
         uniform = random("rand", (2, len(means), n), means, generator)
@@ -165,18 +172,15 @@ class Prediction:
 
     def _seen(self, model: Model, x: Tensor, call: CallOptions) -> tuple[list[_View], Tensor | None]:
         """The views of the rows. Those with gaps are imputed several times, so it also names the row of each copy."""
-        has_gaps = model.frame.subspace is not None and bool(x.sum().isnan())
-        if call.plain and call.sigma is None and not has_gaps:
-            sigma = torch.full(
-                (1,),
-                (model.aligned or model).rules.sigma,
-                dtype=torch.float64 if is_host(x) else x.dtype,
-                device=x.device,
-            )
-            return list(_views(model, x.clone() if model.aligned is None else x, sigma, False)), None
+        fills_gaps = model.frame.subspace is not None
+        if call.plain and call.sigma is None:  # the misfits show a gap, which spares a pass over the rows
+            views = list(_views(model, x, None, False))
+            if not (fills_gaps and views[0].weighed.misfit.sum().isnan()):
+                return views, None
+        has_gaps = fills_gaps and bool(x.sum().isnan())
         _, rows, sigma = prepare(model, x, call._replace(traits=call.traits._replace(gaps=has_gaps)), "mixed")
         if not has_gaps:
-            return list(_views(model, rows.clone(), sigma, call.white)), None
+            return list(_views(model, rows, sigma, call.white)), None
         gaps = x.isnan()
         whole_rows, others = ((gaps.any(1) == wanted).nonzero()[:, 0] for wanted in (False, True))
         imputed = _imputations(model, rows[others], gaps[others], sigma[others], call.white)
@@ -188,17 +192,23 @@ class Prediction:
             view.places if self._owners is None else self._owners[slice(None) if view.places is None else view.places]
         )
 
-    def _moments(self, count: int, tests_energy: bool) -> None:
-        targets, sums = self._regression.targets, None
+    def _mixed(self, count: int, tests_energy: bool) -> tuple[Tensor, Tensor, Tensor]:
+        """The doubt [B, 1] of each row and the means and variances [B, P] of its targets, over its views and copies."""
+        first = self._views[0]
+        if first.weights is None and self._owners is None:
+            return _doubt(first, tests_energy)[:, None], first.weighed.means, first.weighed.variances
+        sums = first.weighed.means.new_zeros(count, 2 + 2 * first.weighed.means.shape[1])
         for view in self._views:
-            weighed = backend_for(view.x).weigh(view.model, view.x, view.variance, view.features)
-            doubt, means = _doubt(view, weighed, tests_energy)[:, None], weighed.means
-            terms = torch.cat([torch.ones_like(doubt), doubt, means, weighed.variances + means.square()], 1)
-            terms, rows = terms * view.weights[:, None], self._rows_of(view)
-            sums = terms.new_zeros(count, terms.shape[1]) if sums is None else sums
+            doubt, means, rows = _doubt(view, tests_energy)[:, None], view.weighed.means, self._rows_of(view)
+            terms = torch.cat([torch.ones_like(doubt), doubt, means, view.weighed.variances + means.square()], 1)
+            terms = terms if view.weights is None else terms * view.weights[:, None]
             sums = sums + terms if rows is None else sums.index_add(0, rows, terms)
-        assert sums is not None
-        self._doubts, means, squares = (sums[:, 1:] / sums[:, :1]).tensor_split([1, 1 + len(targets.names)], 1)
+        doubts, means, squares = (sums[:, 1:] / sums[:, :1]).tensor_split([1, sums.shape[1] // 2], 1)
+        return doubts, means, (squares - means.square()).clamp(min=0)
+
+    def _moments(self, count: int, tests_energy: bool) -> None:
+        targets = self._regression.targets
+        self._doubts, means, variances = self._mixed(count, tests_energy)
         if self.classes:
             # No class is ruled out: a landmark's few samples cannot tell one that is rarer than they are many.
             doubt = self._doubts.clamp(min=1 / self._regression.residuals.shape[1] ** 2)
@@ -208,7 +218,7 @@ class Prediction:
             std = (self._probabilities * (self._numbers - mean).square()).sum(1, keepdim=True).sqrt()
             self.mean, self.std = self._shaped(mean), self._shaped(std)
             return
-        variances = (squares - means.square()).clamp(min=0) + self._doubts * (1 + means.square())
+        variances = torch.addcmul(variances + self._doubts, self._doubts * means, means)
         self.mean = self._shaped(self._in_units(means))
         self.std = self._shaped(variances.sqrt() * means.new_tensor(targets.deviations))
 
@@ -219,7 +229,7 @@ class Prediction:
 
     def _in_units(self, standard: Tensor) -> Tensor:
         targets, standard = self._regression.targets, standard if standard.is_mps else standard.double()
-        return standard.new_tensor(targets.means) + standard * standard.new_tensor(targets.deviations)
+        return torch.addcmul(standard.new_tensor(targets.means), standard, standard.new_tensor(targets.deviations))
 
     def _shaped(self, values: Tensor) -> Tensor:
         return values.to(self._dtype).reshape(*values.shape[:-2], *self._batch, values.shape[-1])
@@ -246,12 +256,13 @@ class Prediction:
         copies = 1 if self._owners is None else self._owners.bincount(minlength=count)
         shares = (1 - taken) / copies
         for view in self._views:
-            with exact_products(view.x):
+            with exact_products(view.weighed.z):
                 own = _reflected(_drawn(view, n, generator).to(draws.dtype), least, largest)
             rows = self._rows_of(view)
             rows = torch.arange(count, device=own.device) if rows is None else rows
             order = rows.argsort(stable=True)
-            rows, own, widths = rows[order], own[:, order], (view.weights * shares[rows])[order].nan_to_num(0)
+            widths = shares[rows] if view.weights is None else view.weights * shares[rows]
+            rows, own, widths = rows[order], own[:, order], widths[order].nan_to_num(0)
             before = widths.cumsum(0) - widths
             starts = taken[rows] + before - before[torch.searchsorted(rows, rows)]
             draw, copy = ((places[:, rows] >= starts) & (places[:, rows] < starts + widths)).nonzero().T

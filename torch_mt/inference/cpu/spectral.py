@@ -35,10 +35,13 @@ from ...native.simd import (
 )
 from ...native.threads import scratch, share, shared, take_seat, threads_for
 from ..cache import cached
-from ..interface import SEARCHES, Sigma
+from ..interface import POSTERIOR, SEARCHES, TRAINING_VARIANCE, Sigma
 from ..poses import RIDGE, TINY, Peaks, correlations, filter_spectra, spectra_of
 from ..reference.familiarity import EnergyLimits, energy_limits, is_guarded
+from ..routes import search_for
+from . import forward
 from .backend import NumbaBackend
+from .packed import PackedModel, packed_once
 
 _TASK = 16  # rows
 _CACHED = 1 << 19  # values of the rows that go through all steps together, for each thread
@@ -63,6 +66,7 @@ class _SpectralModel(NamedTuple):
     at_lags: ndarray  # [2·band, outputs, lags]: the filters as a matrix on the parts, or empty if that is large
     table: ndarray
     limits: EnergyLimits
+    packed: PackedModel
 
 
 def _table(template: Tensor, length: int, dtype: torch.dtype) -> ndarray:
@@ -94,7 +98,9 @@ def _in_fourier_domain(model: Model, dtype: torch.dtype) -> _SpectralModel:
     units = torch.eye(2 * symmetry.band if direct else 1, 2 * symmetry.band, dtype=dtype).view(filters.dtype)
     at_lags = aligned(correlations(symmetry, filters, units)[: len(units) * direct].numpy())
     table = _table(filters[0, 0], frame.size, dtype)
-    return _SpectralModel(turned, symmetry, filters, at_lags, table, energy_limits(model))
+    return _SpectralModel(
+        turned, symmetry, filters, at_lags, table, energy_limits(model), packed_once(turned, table.dtype.type)
+    )
 
 
 def _spectral(model: Model, dtype: torch.dtype) -> _SpectralModel:
@@ -291,12 +297,20 @@ def align(model: Model, x: Tensor) -> tuple[Model, Tensor, Peaks]:
     )
 
 
+def _estimates(spectral: _SpectralModel, parts: Tensor, sigma: float | Tensor, search: int) -> ndarray:
+    """Denoise aligned spectra. Those at the training level need none of the back end's look-ups."""
+    model = spectral.model
+    if isinstance(sigma, Tensor) or sigma != model.rules.sigma or model.rules.walk_limit < 1:
+        return NumbaBackend().denoise(model, parts, sigma, search)[0].numpy()
+    return forward.denoise(spectral.packed, parts.numpy(), TRAINING_VARIANCE, POSTERIOR, search_for(model, search))[0]
+
+
 def _denoised(spectral: _SpectralModel, x: Tensor, sigma: float | Tensor, search: int, found: ndarray) -> Tensor:
     length, parts = x.shape[1], _aligned(spectral, x, found)
-    estimates = NumbaBackend().denoise(spectral.model, parts, sigma, search)[0]
+    estimates = _estimates(spectral, parts, sigma, search)
     sizes = (length, 1 / spectral.model.rules.sigma / math.sqrt(length), bool(spectral.symmetry.phase))
-    _run(_leave, parts.numpy(), estimates.numpy(), spectral.table, sizes, found)
-    return torch.fft.irfft(estimates.view(spectral.filters.dtype), length, norm="forward")
+    _run(_leave, parts.numpy(), estimates, spectral.table, sizes, found)
+    return torch.fft.irfft(torch.from_numpy(estimates).view(spectral.filters.dtype), length, norm="forward")
 
 
 def denoise(model: Model, x: Tensor, sigma: Sigma, search: str) -> tuple[Tensor, Tensor, ndarray]:

@@ -16,7 +16,7 @@ from ...native.threads import scratch, share, shared, take_seat, threads_for
 from ..interface import EXHAUSTIVE, MIXED, Weighed
 from ..reference.weighing import LEAST_VARIANCE
 from ..routes import search_for
-from .forward import LANDMARK, start_walks, take_rows
+from .forward import LANDMARK, room_for_coordinates, start_walks, take_rows
 from .frame import leave
 from .neighbours import candidate, evidence_of, find_landmark, linear_evidence, linear_height, normalise
 from .packed import BITS, PackedMixture, Workspace, borrow, packed_once
@@ -62,6 +62,7 @@ def _weigh(
     regression: tuple,
     features: ndarray,
     out: ndarray,
+    kept: ndarray,
     room: tuple,
 ) -> None:
     model, seat, (search, walk_limit) = space.core, take_seat(counter), rules
@@ -108,6 +109,7 @@ def _weigh(
                 result[_TARGETS + p] = work[0, p] / mass
                 result[_TARGETS + targets + p] = max(work[1, p] / mass - (work[0, p] / mass) ** 2, 0.0)
             assign(rows[1, n], rows[0, n])
+            assign(kept[start + n], rows[0, n])
             per_row[1, n] = 0
         stage, spare = space.stages[seat, 0], space.stages[seat, 1]
         leave(
@@ -146,8 +148,9 @@ def weigh(model: Model, x: Tensor, v: Tensor, features: Tensor | None) -> Weighe
     arrays = tuple(table.contiguous().numpy() for table in tables)
     rules = (search_for(model, MIXED), float(model.rules.walk_limit))
     variances, of_poses = v.double().contiguous().numpy(), features.double().contiguous().numpy()
-    share(_weigh, threads, space, rows, variances, rules, arrays, of_poses, out, room)
+    kept = room_for_coordinates(packed, len(rows))
+    share(_weigh, threads, space, rows, variances, rules, arrays, of_poses, out, kept, room)
     packed.idle.append(space)
     out[:, _DENSITY] -= mixture.rank * math.log(2 * math.pi) / 2
-    result = torch.from_numpy(out)
-    return Weighed(*result[:, :_TARGETS].unbind(1), *result[:, _TARGETS:].tensor_split(2, 1))
+    moments = out[:, _TARGETS : _TARGETS + targets], out[:, _TARGETS + targets :]
+    return Weighed._make(map(torch.from_numpy, (*out.T[:_TARGETS], *moments, kept[:, : mixture.rank])))

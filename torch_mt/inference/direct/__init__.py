@@ -16,6 +16,7 @@ from ...model import Model
 from ...model.buffers import GraphBuffers
 from ...native.torch_private import any_requires_grad, buffers_of, is_unwatched
 from ..dispatch import is_forced
+from .aligned import AlignedOnCpu
 from .changes import watch
 from .on_cpu import OnCpu
 
@@ -23,8 +24,8 @@ from .on_cpu import OnCpu
 def _way_to_kernels(model: Model) -> Callable[[Tensor, Any], Tensor | None]:
     landmarks = model.mixture.landmarks
     if landmarks.is_cpu:
-        return OnCpu(model).call
-    if landmarks.is_cuda:
+        return (OnCpu(model) if model.aligned is None else AlignedOnCpu(model)).call
+    if landmarks.is_cuda and model.aligned is None:
         with suppress(ImportError):
             from .on_cuda import OnCuda
 
@@ -39,8 +40,8 @@ class _Prepared:
         model = buffers.model()
         self.numbers = buffers.numbers
         self.tensors = list(buffers_of(buffers).values())
-        self.changed = watch(model.tensors())
-        self.floats = tuple(tensor for tensor in self.tensors if tensor.is_floating_point() and tensor.numel())
+        filled = [tensor for tensor in self.tensors if tensor.numel()]
+        self.changed, self.floats = watch(filled), tuple(filter(Tensor.is_floating_point, filled))
         self.call = _way_to_kernels(model)
 
 

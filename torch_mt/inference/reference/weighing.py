@@ -73,4 +73,4 @@ def weigh_all(model: Model, x: Tensor, v: Tensor, features: Tensor | None) -> We
             variance = (weights * (added + (means - mean[:, None]).square())).sum(1)
             parts.append((posterior.log_density(), posterior.misfit(), mean, variance))
     log_density, misfit, means, variances = map(torch.cat, zip(*parts, strict=True))
-    return Weighed(log_density, misfit, outside, means, variances)
+    return Weighed(log_density, misfit, outside, means, variances, z)
