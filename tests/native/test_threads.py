@@ -5,6 +5,7 @@ import torch
 from torch.utils.data import DataLoader
 
 from tests.support import ribbon
+from torch_mt.native import threads
 
 
 @pytest.fixture(autouse=True)
@@ -39,3 +40,9 @@ def test_forked_workers(default):
         timeout=60,
     )
     assert torch.equal(torch.cat(list(loader)), expected)
+
+
+def test_parts_are_mapped_in_order_and_an_error_comes_through():
+    assert threads.mapped(abs, [-1, -2, -3]) == [1, 2, 3]
+    with pytest.raises(ZeroDivisionError):
+        threads.mapped(lambda n: 1 / n, [1, 0])

@@ -176,6 +176,15 @@ def coordinates(model: Model, x: Tensor) -> tuple[Model, Tensor, poses.Peaks]:
     return model, rows, peaks
 
 
+def aligned_rows(model: Model, x: Tensor) -> tuple[Tensor, Tensor]:
+    """The rows and the poses of `align`, for rows on the CPU."""
+    if model.frame.subspace is None or not spectral.applies(model, x, None):
+        rows, _, peaks = align(model, x)
+        return rows, peaks.poses
+    _, parts, peaks = spectral.align(model, x)
+    return torch.fft.irfft(parts.view(x.dtype.to_complex()), x.shape[1]), peaks.poses
+
+
 def estimated_mse(model: Model) -> float | None:
     """That of a model, or of its aligned model together with the error of the poses."""
     if (inner := model.aligned) is None or inner.facts.estimated_mse is None:

@@ -254,8 +254,8 @@ def aligned_rows(model: Model, by: Model, rows: ndarray, seed: list[int]) -> tup
     found = torch.empty(len(rows), pose_size(aligned.alignment_of(by).symmetry), dtype=torch.float32)
     step = max(_ALIGNED_VALUES // rows.shape[1], 1)
     for some in (slice(first, first + step) for first in range(0, len(rows), step)):
-        part = aligned.align(by, torch.from_numpy(rows[some].astype(out.dtype)))
-        out[some], found[some] = part.rows.numpy(), part.peaks.poses
+        part, found[some] = aligned.aligned_rows(by, torch.from_numpy(rows[some].astype(out.dtype)))
+        out[some] = part.numpy()
     return out, found
 
 

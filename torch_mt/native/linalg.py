@@ -10,7 +10,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .threads import mapped, threads_for
+
 _DEPTH = 12  # a signal 3 % above the edge of the noise then stands out by exp(4·12·√0.03) ≈ 4,000
+_EIGH_WORK = 64  # for each entry of a small matrix, such that a thread gets about a millisecond
 _AT_ONCE = 1 << 21  # values that are converted to float64
 
 
@@ -78,8 +81,9 @@ def outer(lines: Iterable[Tensor]) -> Tensor:
 
 
 def descending(symmetric: Tensor) -> tuple[Tensor, Tensor]:
-    """Eigenvalues, largest first, and eigenvectors as rows."""
-    values, vectors = torch.linalg.eigh(symmetric)
+    """Eigenvalues, largest first, and eigenvectors as rows. Torch would solve the whole batch on one thread."""
+    parts = symmetric.tensor_split(max(min(threads_for(symmetric.numel() * _EIGH_WORK), len(symmetric)), 1))
+    values, vectors = map(torch.cat, zip(*mapped(torch.linalg.eigh, parts), strict=True))
     return values.flip(1), vectors.flip(2).mT
 
 

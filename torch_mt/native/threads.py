@@ -4,18 +4,19 @@ Numba's own parallel mode resets torch's thread count and does not survive a for
 the same kernel, and draws its next piece of work from a shared counter.
 
 The threads are torch's own OpenMP team where it can be reached: that team spins for milliseconds after
-every torch operation, and would take the cores from any other. They never enter Python, whose lock and thread
+every torch operation, and would take the cores from any other. Kernels never enter Python, whose lock and thread
 states would cost as much as a hundred rows.
 """
 
+import ctypes
 import inspect
 import math
 import os
-from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Callable, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
 from functools import cache
 from itertools import accumulate
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import torch
@@ -26,6 +27,8 @@ from .jit import Compiled, inline, kernel, routine
 from .simd import LINE, aligned_zeros, intrinsic, padded, take_ticket
 from .torch_private import openmp_parallel
 
+T = TypeVar("T")
+U = TypeVar("U")
 _WORTH_A_THREAD = 1 << 19  # multiplications that take about as long as starting one
 _first_process = os.getpid()  # OpenMP hangs in a forked child
 _openmp = openmp_parallel()
@@ -115,3 +118,27 @@ def share(task: Compiled, threads: int, *arguments: object) -> None:
     for helper in helpers:
         if not helper.cancel():
             helper.result()
+
+
+_BODY = ctypes.CFUNCTYPE(None, ctypes.c_void_p)
+_PARALLEL = ctypes.CFUNCTYPE(None, _BODY, ctypes.c_void_p, ctypes.c_uint, ctypes.c_uint)
+
+
+def mapped(function: Callable[[T], U], parts: Sequence[T]) -> list[U]:
+    """Apply a function that releases Python's lock to some parts, with one thread of torch's team for each.
+
+    The team must enter Python for this, so each part should take a millisecond or more.
+    """
+    if len(parts) == 1 or not _openmp or os.getpid() != _first_process:
+        return list(map(function, parts))
+    left, results = iter(enumerate(parts)), [Future[U]() for _ in parts]
+
+    def work(_: object) -> None:
+        for n, part in left:
+            try:
+                results[n].set_result(function(part))
+            except BaseException as error:  # it cannot pass through OpenMP
+                results[n].set_exception(error)
+
+    _PARALLEL(_openmp)(_BODY(work), None, len(parts), 0)
+    return [result.result(0) for result in results]

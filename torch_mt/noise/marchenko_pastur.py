@@ -4,14 +4,16 @@
 (1 + λ)(1 + γ/λ), along a direction that captures (λ² − γ)/(λ + γ) of its variance.
 """
 
+from typing import Any
+
 import torch
 from torch import Tensor
 
 
-def edge(dimensions: int | Tensor, samples: Tensor) -> Tensor:
+def edge(dimensions: int | Tensor, samples: Any) -> Any:
     """The eigenvalue that noise alone passes once in a hundred: Marchenko–Pastur plus two Tracy–Widom scales."""
-    root = 1 + (dimensions / samples).sqrt()
-    return root**2 + 2 * root * (samples**-0.5 + dimensions**-0.5) ** (1 / 3) / samples.sqrt()
+    root = 1 + (dimensions / samples) ** 0.5
+    return root**2 + 2 * root * (samples**-0.5 + dimensions**-0.5) ** (1 / 3) / samples**0.5
 
 
 def signal(eigenvalue: Tensor, ratio: Tensor) -> Tensor:

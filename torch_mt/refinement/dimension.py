@@ -1,7 +1,6 @@
 """The intrinsic dimension, from the samples in a model's cells."""
 
 import math
-from functools import reduce
 from itertools import combinations_with_replacement
 
 import numpy as np
@@ -14,6 +13,7 @@ from ..model import Model
 from ..noise.marchenko_pastur import edge
 
 _MARGIN = 1.2  # over the edge of the noise, for what a polynomial misses of a bend
+_RIDGE = 1e-10  # for coordinates that take only a few values, whose powers depend on each other
 _MOST_CURVED = 6  # dimensions; beyond them a cell has too few samples to tell a bend from a direction
 _NEIGHBOURHOOD = 64  # rows
 THICK = _NEIGHBOURHOOD // 2  # a `neighbourhood_rank` at which no tangent plane is likely to describe the data
@@ -30,13 +30,16 @@ def neighbourhood_rank(z: ndarray) -> int:
     near = rows[distances.topk(_NEIGHBOURHOOD, largest=False).indices].double()
     near = near - near.mean(1, keepdim=True)
     variances = torch.linalg.eigvalsh(near @ near.mT) / (_NEIGHBOURHOOD - 1)
-    return int((variances > edge(z.shape[1], torch.tensor(_NEIGHBOURHOOD - 1.0))).sum(1).median())
+    return int((variances > edge(z.shape[1], _NEIGHBOURHOOD - 1)).sum(1).median())
 
 
-def _monomials(coordinates: Tensor, degree: int) -> Tensor:
-    factors = torch.cat([torch.ones_like(coordinates[:, :1]), coordinates], 1).T.contiguous()
-    choices = torch.tensor(list(combinations_with_replacement(range(len(factors)), degree)))
-    return reduce(torch.mul, (factors[chosen] for chosen in choices.T)).T
+def _monomials(coordinates: ndarray, degree: int) -> Tensor:
+    """All products [terms, n] of up to so many of the coordinates [d, n]. Each is one factor times an earlier one."""
+    terms: dict[tuple[int, ...], ndarray] = {(): np.ones(coordinates.shape[1])}
+    for count in range(1, degree + 1):
+        for factors in combinations_with_replacement(range(len(coordinates)), count):
+            terms[factors] = terms[factors[:-1]] * coordinates[factors[-1]]
+    return torch.from_numpy(np.stack(list(terms.values())))
 
 
 def _cell_dimension(x: Tensor, generator: torch.Generator) -> int:
@@ -48,20 +51,21 @@ def _cell_dimension(x: Tensor, generator: torch.Generator) -> int:
     freedom = count - 1
     for d in range(rank):
         eigenvalues, vectors = torch.linalg.eigh(covariance)
-        above = int((eigenvalues > _MARGIN * edge(rank, torch.tensor(float(freedom)))).sum())
+        above = int((eigenvalues > _MARGIN * edge(rank, freedom)).sum())
         degree = next((p for p in (4, 3, 2) if math.comb(d + 1 + p, p) <= count // 4), 1)
         if above == 0 or d == _MOST_CURVED or degree == 1:
             return d + above
         axes = torch.cat([axes, vectors[:, -1:]], 1)
         coordinates = x @ axes
-        spread = coordinates.std(0)
-        terms = _monomials(coordinates / spread, degree)
-        polynomial = torch.linalg.lstsq(terms, x, driver="gelsd").solution
         # Noise in the coordinates leaks into the rest wherever the manifold slopes. A little more shows how much.
-        nudge = torch.randn(coordinates.shape, generator=generator, dtype=x.dtype)
-        leak = (_monomials((coordinates + 1e-3 * nudge) / spread, degree) - terms) @ polynomial / 1e-3
-        left = x - terms @ polynomial
-        freedom = count - terms.shape[1]
+        nudged = coordinates + 1e-3 * torch.randn(coordinates.shape, generator=generator, dtype=x.dtype)
+        both = (torch.cat([coordinates, nudged]) / coordinates.std(0)).T.contiguous().numpy()
+        terms, moved = _monomials(both, degree).chunk(2, 1)
+        gram = terms @ terms.T
+        gram.diagonal().mul_(1 + _RIDGE)
+        polynomial = torch.linalg.solve(gram, terms @ x)
+        leak, left = (moved - terms).T @ polynomial / 1e-3, torch.addmm(x, terms.T, polynomial, alpha=-1)
+        freedom = count - len(terms)
         covariance = left.T @ left / freedom - leak.T @ leak / count
     return rank
 

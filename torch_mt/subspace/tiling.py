@@ -101,7 +101,7 @@ def choose_blocks(rows: ndarray, shape: Shape, empty: Moments, noise: NoiseCovar
     def densely(moments: Moments) -> SubspaceFit:
         return under_noise(lambda sigma: find_subspace(moments, sigma, margin), noise)[0]
 
-    for count in (count for count in _SKETCHES if 4 * count <= min(white.shape)):
+    for count in (count for count in _SKETCHES if 8 * count <= min(white.shape)):
         dense = densely(sketched(frame, white, count))
         if dense.rank <= count * 3 // 4:
             break

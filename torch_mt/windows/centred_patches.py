@@ -111,7 +111,7 @@ class _MeansFilter(NamedTuple):
         scales = ((tones.new_ones(channels) if noise is None else noise.scales())[:, None] * (sigma / size)).detach()
         white = centred.detach() / scales
         variances, axes = torch.linalg.eigh(white @ white.mT / count)
-        signal = variances > float(edge(channels, torch.tensor(float(count), device="cpu")))
+        signal = variances > edge(channels, count)
         return cls(tones, (axes / torch.where(signal, variances, 1)[:, None]) @ axes.mT * (scales.mT / scales))
 
     def noise_in(self, means: Tensor, images: Tensor) -> Tensor:

@@ -45,7 +45,7 @@ class Stationary(NoiseKind):
             spread, axes = torch.linalg.eigh(torch.einsum("nck,ndk->cd", standard, standard) / (count * size))
             mixing = axes.T * spread.clamp(min=RIDGE * spread[-1]).rsqrt()[:, None]
             standard = mixing @ standard
-            mixed = residuals.alone and bool(spread[-1] > edge(channels, torch.tensor(count * size / 1.0)))
+            mixed = residuals.alone and bool(spread[-1] > edge(channels, count * size))
         alone = residuals.alone
         probe = [part[:, 0] / variances.sqrt() for part in residuals.probe or ()]
 
