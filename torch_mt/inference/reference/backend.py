@@ -26,7 +26,7 @@ from ..interface import (
 )
 from ..routes import Route, routes, search_for
 from . import walk
-from .familiarity import energy_limits, is_guarded, misfit_and_structure, misfit_limit, removed_energies
+from .familiarity import energy_limits, is_guarded, level_and_structure, misfit_limit, misfit_of, removed_energies
 from .posterior import Posterior, values_per_row
 from .weighing import weigh_all
 
@@ -139,8 +139,10 @@ class TorchBackend:
         with exact_products(x):
             scaled, z, finite = _enter(model, x[rows])
             scaled = torch.where(finite[:, None], scaled, 0)
-            misfit, structured = misfit_and_structure(model, scaled, z, z.new_ones(len(z)), self.walk)
-        found[rows] = (structured | (misfit > misfit_limit(model))) & finite
+            variance, unlike = level_and_structure(model, scaled, z, z.new_ones(len(z)))
+            if self._is_gpu(x) or not unlike.all():
+                unlike = unlike | (misfit_of(model, z, variance, self.walk) > misfit_limit(model))
+        found[rows] = unlike & finite
         return found & suspects
 
     def restored_shares(self, model: Model, x: Tensor, energies: Tensor) -> Tensor:

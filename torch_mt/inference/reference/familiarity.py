@@ -138,19 +138,17 @@ def structure_of(model: Model, residual: Tensor) -> Tensor:
     return (_lag_sums(residual) / residual.square().sum(1, keepdim=True) - usual_correlations(model)).square().sum(1)
 
 
-def misfit_and_structure(
-    model: Model, scaled: Tensor, z: Tensor, variance: Tensor, walk: Walk
-) -> tuple[Tensor, Tensor]:
-    """The Mahalanobis distance² of each row from its landmark, and whether its residual has structure.
+def level_and_structure(model: Model, scaled: Tensor, z: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:
+    """The noise `variance` of each row, or that of its residual if that is higher; and whether this has structure."""
+    if not (free := free_directions(model)):
+        return variance, torch.zeros_like(variance, dtype=torch.bool)
+    residual = outside(model, scaled, z)
+    return variance.maximum(residual.square().sum(1) / free), structure_of(model, residual) > structure_limit(free)
 
-    The distance is taken at the noise `variance`, or at the level of the residual if that is higher.
-    """
-    structured = torch.zeros_like(variance, dtype=torch.bool)
-    if free := free_directions(model):
-        residual = outside(model, scaled, z)
-        variance = variance.maximum(residual.square().sum(1) / free)
-        structured = structure_of(model, residual) > structure_limit(free)
-    return mahalanobis(model.mixture, z, variance, walk(model, z, variance, search_for(model, MIXED))[:, 0]), structured
+
+def misfit_of(model: Model, z: Tensor, variance: Tensor, walk: Walk) -> Tensor:
+    """The Mahalanobis distance² of each row from the landmark that it walks to."""
+    return mahalanobis(model.mixture, z, variance, walk(model, z, variance, search_for(model, MIXED))[:, 0])
 
 
 def misfit_limit(model: Model) -> float:
