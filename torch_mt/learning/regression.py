@@ -123,12 +123,16 @@ class _LocalFits(NamedTuple):
 
 
 def _fit_around(design: Tensor, values: Tensor, cells: Tensor, penalties: Tensor, size: int) -> _LocalFits:
-    """Regress values [M, K, P] on a design [M, K, G] in the first `size` rows. The first `cells` [M] judge it."""
-    used, judged = design[:, :size], design[:, : int(cells.max())]
-    inverse = torch.linalg.inv(used.mT @ used + (size * penalties).diag())
-    slopes = inverse @ (used.mT @ values[:, :size])
+    """Regress values [M, K, P] on a design [M, K, G] in the first `size` rows. The first `cells` [M] judge it.
+
+    The rows come nearest first, and their weights fall linearly, as in LOESS: curvature biases the far ones most.
+    """
+    weights = (2 - 2 * torch.arange(design.shape[1], dtype=design.dtype) / size).clamp(min=0)
+    weighted, judged = design[:, :size] * weights[:size, None], design[:, : int(cells.max())]
+    inverse = torch.linalg.inv(weighted.mT @ design[:, :size] + (size * penalties).diag())
+    slopes = inverse @ (weighted.mT @ values[:, :size])
     places = torch.arange(judged.shape[1])
-    leverage = ((judged @ inverse) * judged).sum(2) * (places < size)
+    leverage = ((judged @ inverse) * judged).sum(2) * weights[: len(places)]
     residuals = (values[:, : len(places)] - judged @ slopes) / (1 - leverage).clamp(min=1e-3)[..., None]
     variances = (residuals.square() * (places < cells[:, None])[..., None]).sum(1) / cells[:, None]
     picked = torch.arange(_RESIDUALS) * cells[:, None] // _RESIDUALS
