@@ -319,7 +319,9 @@ class PlanSearch:
             while (shape := self._scaled(form.window, axes, direction)) not in risks and self._may_try(shape, form):
                 doublings = math.log2(math.prod(shape) / math.prod(form.window))
                 other = form._replace(window=shape, centred=form.centred and math.prod(shape) > 1)
-                if not improves(other, -doublings * (max(favour, _FAVOUR) if doublings > 0 else favour)):
+                # The larger window has the benefit of the doubt: two standard errors of SURE, for a step down.
+                doubt = _FAVOUR if doublings > 0 else 2 / math.sqrt(max(abs(best.risk) * _JUDGED, 1))
+                if not improves(other, -doublings * max(favour, doubt)):
                     break
             return form is not before
 
