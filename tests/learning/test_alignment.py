@@ -81,6 +81,12 @@ def test_pictures_move_along_both_axes():
     assert moves(model) == "a shift along axis 0 and 1" and mse(model(x), clean) < 1.4 * FLOOR
 
 
+def test_the_directions_of_the_pose_do_not_pass_for_the_floor(monkeypatch):
+    monkeypatch.setattr("torch_mt.learning.fit.choose_blocks", lambda *_: None)
+    model, (x, clean) = ManifoldDenoiser().fit(spots(2000)[0]), spots(300, seed=1)
+    assert moves(model) == "a shift along axis 0 and 1" and mse(model(x), clean) < 1.5 * FLOOR
+
+
 def test_complex_values_turn():
     clean = complex_bursts(2300)[0]
     noisy = clean + torch.view_as_complex(randn(*clean.shape, 2))

@@ -295,19 +295,18 @@ def settings_when_aligned(settings: Settings, model: Model) -> Settings:
     )
 
 
-def _fit_aligned(model: Model, samples: Samples, settings: Settings, run: Run) -> Model:
+def _fit_aligned(model: Model, alignment: Alignment, samples: Samples, settings: Settings, run: Run) -> Model:
     frame, facts = model.frame, model.facts
     traits = NoiseTraits(facts.noise.kind, facts.noise.learned, null_directions=facts.noise.null_directions)
     noise = NoiseCovariance(facts.shape, frame.scaling.unit, frame.whitener, facts.noise_margin, traits)
-    if (
-        settings.sigma is None and facts.noise.learned
-    ):  # aligned rows leave more directions to the noise, and tell its level better
-        noise = replace(noise, ceiling=_LOUDER)
+    # Aligned rows leave more directions to the noise, and tell its level better. Those of the pose have lost theirs.
+    if settings.sigma is None and facts.noise.learned:
+        noise = replace(noise, ceiling=_LOUDER, emptied=pose_size(alignment.symmetry))
     with warnings.catch_warnings(action="ignore", category=DenoiserWarning):  # the first fit has said it all
         own = replace(settings_when_aligned(settings, model), screen=False)  # as the samples have been
         inner = fit_in_passes(samples, own, noise if own.sigma else None, Run(progress=run.progress, team=run.team))
     traits = inner.facts.noise._replace(kind=facts.noise.kind, learned=facts.noise.learned)
-    return replace(inner, facts=replace(inner.facts, noise=traits))
+    return replace(inner, alignment=alignment, facts=replace(inner.facts, noise=traits))
 
 
 def with_poses(model: Model, rows: ndarray, found: Tensor, earlier: Alignment | None = None) -> Model:
@@ -355,8 +354,8 @@ def with_alignment(model: Model, samples: Samples, settings: Settings, run: Run)
 
     if (alignment := run.team.by_first(propose)) is None:
         return model
-    inner = _fit_aligned(model, _AlignedSamples(samples, model, alignment, settings).as_samples(), settings, run)
-    inner = replace(inner, alignment=alignment)
+    moved = _AlignedSamples(samples, model, alignment, settings).as_samples()
+    inner = _fit_aligned(model, alignment, moved, settings, run)
 
     def decide() -> Model:
         posed = with_poses(inner, *aligned_rows(model, inner, pilot.rows, [settings.seed]))

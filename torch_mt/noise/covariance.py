@@ -40,6 +40,7 @@ class NoiseCovariance:
     # plateau of their eigenvalues. The first is 0 where the level is settled.
     ceiling: float = 0.0
     plateau: float = 0.0
+    emptied: int = 0  # directions from which aligning the rows has taken most of the noise
 
     @classmethod
     def white(cls, shape: Shape, sigma: float, traits: NoiseTraits) -> "NoiseCovariance":

@@ -91,11 +91,16 @@ def frame_of(outer: Frame, mean: Tensor, axes: Tensor, sigma: float) -> Frame:
 
 
 def find_subspace(
-    moments: Moments, sigma: float | None, margin: float = 1.0, max_rank: int | None = None, null: int = 0
+    moments: Moments,
+    sigma: float | None,
+    margin: float = 1.0,
+    max_rank: int | None = None,
+    null: int = 0,
+    emptied: int = 0,
 ) -> SubspaceFit:
     """The directions that stand above the noise, whose level is by default the plateau of the eigenvalues.
 
-    In `null` directions the rows are known not to vary.
+    In `null` directions the rows are known not to vary. So many more have been `emptied` of most of their noise.
     """
     variances = moments.variances()
     trace = float(variances.sum())
@@ -110,7 +115,10 @@ def find_subspace(
         eigenvalues, first_axes = moments.eigenpairs(leading)
         known = len(eigenvalues) >= varying
         size = max(varying - (null or (quiet_directions(eigenvalues[:varying], freedom) if known else 0)), 1)
-        level = sigma or moments.unit * math.sqrt(plateau(eigenvalues, trace, size, freedom).variance)
+        # The weakest directions would pass for the floor, if they are not so far below it that they count as quiet.
+        full = max(min(size, varying - null - emptied), 1) if known else size
+        within = trace - float(eigenvalues[full:size].sum())
+        level = sigma or moments.unit * math.sqrt(plateau(eigenvalues, within, full, freedom).variance)
         level = sigma or max(level, RESOLUTION * (extent or moments.unit))
         variance = (level / moments.unit) ** 2
         signal, ratio = _signals(eigenvalues / variance, size, freedom, margin)
@@ -164,8 +172,8 @@ def under_noise(find: Callable[[float | None], Found], noise: NoiseCovariance) -
 
 def find_subspace_under(moments: Moments, noise: NoiseCovariance, max_rank: int | None = None) -> SubspaceFit:
     """Find the subspace from moments in the scales of this noise."""
-    null = noise.traits.null_directions
-    found, sigma = under_noise(lambda level: find_subspace(moments, level, noise.margin, max_rank, null), noise)
+    rest = (noise.margin, max_rank, noise.traits.null_directions, noise.emptied)
+    found, sigma = under_noise(lambda level: find_subspace(moments, level, *rest), noise)
     return found.at_level(sigma)
 
 

@@ -99,7 +99,7 @@ def choose_blocks(rows: ndarray, shape: Shape, empty: Moments, noise: NoiseCovar
     white = empty.whiten(train)
 
     def densely(moments: Moments) -> SubspaceFit:
-        return under_noise(lambda sigma: find_subspace(moments, sigma, margin), noise)[0]
+        return under_noise(lambda sigma: find_subspace(moments, sigma, margin, emptied=noise.emptied), noise)[0]
 
     for count in (count for count in _SKETCHES if 8 * count <= min(white.shape)):
         dense = densely(sketched(frame, white, count))

@@ -135,6 +135,7 @@ def of_whole_samples(
 
     with warnings.catch_warnings(record=True) as said:
         warnings.simplefilter("always")
+        warnings.filterwarnings("ignore", "the model is one Gaussian")  # which advises windows, and those are tried
         try:
             denoiser, model = learned(data if data.rereadable else excerpts[0])
         except ValueError:  # such as too short a sample of the noise: windows go on alone
