@@ -296,8 +296,7 @@ class PlanSearch:
     def _best_form(self, window: Shape | None) -> _WindowLayout:
         """Choose the window and the channels by quick models, along one direction at a time while the risk falls."""
         quick = QUICK._replace(windows=min(max(self._places // _PLACES_A_WINDOW, QUICK.windows), 4 * QUICK.windows))
-        # A larger window gains more from the further windows that the final model learns from. Where there are none,
-        # it still gains from the second pass, which takes off what it has overfitted.
+        # A larger window gains more from the further windows that the final model learns from.
         favour = _FAVOUR * max(math.log2(min(_INDEPENDENT * self._places, THOROUGH.windows) / quick.windows), 0)
         first = window or self._along_independent_axis(self._first_window(self._kept))
         # Sparse counts are so skewed that filtering their means would lose some of them. Groups would too.
@@ -319,8 +318,8 @@ class PlanSearch:
             while (shape := self._scaled(form.window, axes, direction)) not in risks and self._may_try(shape, form):
                 doublings = math.log2(math.prod(shape) / math.prod(form.window))
                 other = form._replace(window=shape, centred=form.centred and math.prod(shape) > 1)
-                # The larger window has the benefit of the doubt: two standard errors of SURE, for a step down.
-                doubt = _FAVOUR if doublings > 0 else 2 / math.sqrt(max(abs(best.risk) * _JUDGED, 1))
+                # A step down must also gain two standard errors of SURE, which matters where the risk is small.
+                doubt = (doublings < 0) * 2 / math.sqrt(max(abs(best.risk) * _JUDGED, 1))
                 if not improves(other, -doublings * max(favour, doubt)):
                     break
             return form is not before
