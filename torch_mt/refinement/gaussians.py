@@ -18,7 +18,7 @@ from .cells import Cells
 from .k_means import by_cell, k_means
 from .local_models import continued_models
 
-_RIVALS = 12  # Gaussians that a row weighs, its own among them
+_RIVALS = 9  # Gaussians that a row weighs, its own among them
 _PROBES = 16  # rows of each cell that weigh all Gaussians, to find its rivals
 _DIRECTIONS = 24  # of a Gaussian, beyond which the rest count as equal
 _ALL_DIRECTIONS = 1024  # of all Gaussians together. A few may have more each.

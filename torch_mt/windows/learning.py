@@ -29,6 +29,7 @@ _PER_DIMENSION = 16  # windows for each Gaussian and graph coordinate: enough fo
 _MOST_GAUSSIANS = 512
 _SCATTER_WORK = 1 << 15  # multiplications for each window that is asked for, to find the subspace
 _COORDINATES = 96  # likewise. Learning takes time by the square of the rank, and a high rank means little noise.
+_ENOUGH = 1024  # windows for each value, which show any direction that has a thirtieth of the noise's variance
 _FEWEST_WINDOWS = 32
 _SUMMED = 1024  # rows whose scatter is summed in single precision
 
@@ -158,7 +159,7 @@ def learn(
     def model(effort: LearningBudget) -> Model:
         count = min(effort.windows, available)
         summed = max(effort.windows * _SCATTER_WORK // frame.size**2, _PER_DIMENSION * frame.size)
-        subspace = _subspace(chunks, min(count, summed), frame, sigma, bursts)
+        subspace = _subspace(chunks, min(count, summed, _ENOUGH * frame.size), frame, sigma, bursts)
         z, variances = _coordinates(chunks, min(count, effort.windows * _COORDINATES // subspace.rank), subspace)
         counting = min(len(z), int(effort.independent * available))
         size = min(max(counting // (effort.per_dimension * subspace.rank), 1), _MOST_GAUSSIANS)
