@@ -4,6 +4,7 @@ Its cells differ more in their directions than in their places, so a row belongs
 and not to the nearest. Each row weighs only the few Gaussians that compete with its own.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -18,7 +19,7 @@ from .cells import Cells
 from .k_means import by_cell, k_means
 from .local_models import continued_models
 
-_RIVALS = 9  # Gaussians that a row weighs, its own among them
+_RIVALS = (9, 12)  # Gaussians that a row weighs, its own among them: the root of their number, within these bounds
 _PROBES = 16  # rows of each cell that weigh all Gaussians, to find its rivals
 _DIRECTIONS = 24  # of a Gaussian, beyond which the rest count as equal
 _ALL_DIRECTIONS = 1024  # of all Gaussians together. A few may have more each.
@@ -49,7 +50,8 @@ def _rivals(z: ndarray, fit: _MixtureWithCells) -> ndarray:
     """The rivals of each Gaussian: itself, and those that would take most of its rows if it were gone."""
     size = fit.mixture.size
     everyone = np.tile(np.arange(size), (size, 1))
-    if size <= _RIVALS:
+    count = min(max(math.isqrt(size), _RIVALS[0]), _RIVALS[1])
+    if size <= count:
         return everyone
     places = fit.bounds[:-1, None] + np.diff(fit.bounds)[:, None] * np.arange(_PROBES) // _PROBES
     probes, bounds = fit.order[places.ravel()], np.arange(size + 1) * _PROBES
@@ -57,7 +59,7 @@ def _rivals(z: ndarray, fit: _MixtureWithCells) -> ndarray:
     evidence = torch.from_numpy(found).view(size, _PROBES, size)
     evidence.diagonal(dim1=0, dim2=2).fill_(-torch.inf)
     votes = (evidence - evidence.amax(2, keepdim=True)).div_(2).clamp_(min=-30).exp_().mean(1)
-    return votes.fill_diagonal_(torch.inf).topk(_RIVALS).indices.numpy()
+    return votes.fill_diagonal_(torch.inf).topk(count).indices.numpy()
 
 
 def fit_gaussians(z: ndarray, noise: ndarray, spectrum: Tensor, size: int, passes: int, seed: int) -> Model:

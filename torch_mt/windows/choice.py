@@ -47,7 +47,7 @@ class PassRisks(NamedTuple):
 
     removed: Tensor  # [S, S]: the products of what they remove
     passed: Tensor  # [S]: the covariance of their results with the noise
-    response: Tensor | None  # [S, S]: the products of their responses to it, unless it is correlated
+    response: float | None  # the mean square of the first pass's response to it, unless it is correlated
     noise: float  # its variance
     doubt: float  # the standard error of that, which is the error of SURE too
     results: list[Tensor]  # [S, N, C, *axes] for each crop
@@ -78,13 +78,13 @@ class PassRisks(NamedTuple):
         """SURE is a small difference that rests on the level of the noise. What passes of the noise does not.
 
         The error of a posterior mean is its covariance with the noise, and no error is less than the response to the
-        noise. Their geometric mean and SURE are weighed by their own errors.
+        noise. Their geometric mean and SURE are weighed by their own errors. The ratio of the two is taken from the
+        first pass, as a window that changes its group makes a jump, which would pass for a large response.
         """
-        weights = self._weights(shares)
-        passed = max(float(self.passed @ weights), 1e-9)
-        guess = (
-            passed if self.response is None else math.sqrt(passed * float(weights @ self.response @ weights) + 1e-18)
-        )
+        passed = max(float(self.passed @ self._weights(shares)), 1e-9)
+        guess = passed
+        if self.response is not None:
+            guess *= math.sqrt(max(self.response, 1e-9) / max(float(self.passed[0]), 1e-9))
         trust = 1 / (1 + (self.doubt / (_GUESS * guess)) ** 2)
         return max(guess + trust * (self.of(shares) - guess), (1 - _GUESS) * guess)
 
@@ -129,8 +129,8 @@ class RiskEstimator:
             variances = relative * noise.scales().square().view(-1, *[1] * (crop.ndim - 2))
         removed = ((crop - results) * measured / sigma).flatten(1).double()
         passed = ((moved - results) / size * probe * relative).flatten(1).double().sum(1)
-        response = ((moved - results) / size * (relative * measured).sqrt()).flatten(1).double()
-        return results, removed @ removed.T, passed, response @ response.T, (variances * measured).double().sum()
+        response = (((moved[0] - results[0]) / size).square() * relative * measured).double().sum()
+        return results, removed @ removed.T, passed, response, (variances * measured).double().sum()
 
     def risks(self, plan: Plan, model: Model, samples: int | None = None) -> PassRisks:
         """Estimate the risks of a plan.
@@ -146,7 +146,7 @@ class RiskEstimator:
         passed[0] += _fitted_values(model) / values  # the groups owe next to nothing to those
         independent = self._found.noise is None or self._found.noise.independent
         doubt = math.sqrt(2 / size + self._found.doubt**2)
-        return PassRisks(removed, passed, response if independent else None, float(noise), doubt, list(results))
+        return PassRisks(removed, passed, float(response) if independent else None, float(noise), doubt, list(results))
 
 
 _FIRST_VALUES = 64  # of the first window that is tried
