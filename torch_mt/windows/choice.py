@@ -318,8 +318,8 @@ class PlanSearch:
             while (shape := self._scaled(form.window, axes, direction)) not in risks and self._may_try(shape, form):
                 doublings = math.log2(math.prod(shape) / math.prod(form.window))
                 other = form._replace(window=shape, centred=form.centred and math.prod(shape) > 1)
-                # A step down must also gain two standard errors of SURE, which matters where the risk is small.
-                doubt = (doublings < 0) * 2 / math.sqrt(max(abs(best.risk) * _JUDGED, 1))
+                # A step down must also gain a standard error of SURE, which matters where the risk is small.
+                doubt = (doublings < 0) / math.sqrt(max(abs(best.risk) * _JUDGED, 1))
                 if not improves(other, -doublings * max(favour, doubt)):
                     break
             return form is not before
