@@ -201,7 +201,7 @@ def item(_: Any, array: Any, offset: Any) -> Any:
 
 @intrinsic
 def put(_: Any, array: Any, offset: Any, value: Any) -> Any:
-    """Write one value as `item` reads it. Both compile several times as fast as an index does."""
+    """Write one value as `item` reads it."""
 
     def generate(context: Any, builder: Any, _: Any, values: Any) -> None:
         builder.store(
