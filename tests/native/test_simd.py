@@ -2,7 +2,8 @@ import numba
 import numpy as np
 import pytest
 
-from torch_mt.native.simd import LANES, exp2, load, log2, store
+from torch_mt.native import simd
+from torch_mt.native.simd import LANES, exp2, largest, load, log2, store, total, totals
 
 
 @numba.njit
@@ -21,3 +22,18 @@ def test_powers_and_logarithms_are_right_to_a_few_roundings(dtype):
     tolerance = 4 * np.finfo(dtype).eps
     np.testing.assert_allclose(powers, np.exp2(exponents.astype(float)), rtol=tolerance)
     np.testing.assert_allclose(logarithms, np.log2(values.astype(float)), rtol=tolerance, atol=tolerance)
+
+
+@pytest.mark.parametrize("lanes", [4, 8, 16])
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_every_lane_counts_once_in_vectors_of_any_processor(lanes, dtype):
+    vector = simd._load_of(lanes)
+
+    @numba.njit
+    def reduced(x, out):
+        store(out, 0, totals(vector(x, 0), vector(x, lanes), vector(x, 2 * lanes), vector(x, 3 * lanes)))
+        out[4], out[5] = total(vector(x, 0)), largest(vector(x, 0))
+
+    for ones in np.eye(4 * lanes, dtype=dtype).reshape(-1, 4, lanes):
+        reduced(ones, out := np.empty(6, dtype))
+        assert out.tolist() == [*ones.sum(1), ones[0].sum(), ones[0].max()]

@@ -234,14 +234,15 @@ def store(_: Any, array: Any, offset: Any, vector: Any) -> Any:
     return (types.none(array, types.intp, vector), generate) if array.layout == "C" else None
 
 
-def _fold(builder: Any, value: Any, run: int, combine: Callable[[Any, Any], Any] | None = None) -> Any:
-    """Give each lane the sum of the run of lanes that it is in, or what `combine` makes of them."""
+def _fold(builder: Any, value: Any, combine: Callable[[Any, Any], Any]) -> Any:
+    """Give each lane what `combine` makes of all the lanes."""
+    run = value.type.count
     while run := run // 2:
         # The fence keeps LLVM from x86's horizontal additions, which are shorter but take twice as long.
         swapped = _call(
             builder, "arithmetic.fence", _shuffle(builder, value, [i ^ run for i in range(value.type.count)])
         )
-        value = (combine or builder.fadd)(value, swapped)
+        value = combine(value, swapped)
     return value
 
 
@@ -255,18 +256,25 @@ def at_least_lane(_: Any, values: Any, firsts: Any) -> Any:
 
         value, first = arguments
         places = builder.fadd(first, ir.Constant(first.type, list(map(float, range(values.lanes)))))
-        beaten = builder.fcmp_ordered(">", value, _fold(builder, value, values.lanes, lesser))
+        beaten = builder.fcmp_ordered(">", value, _fold(builder, value, lesser))
         places = builder.select(beaten, ir.Constant(first.type, [float("inf")] * values.lanes), places)
-        lowest = builder.extract_element(_fold(builder, places, values.lanes, lesser), _INT(0))
+        lowest = builder.extract_element(_fold(builder, places, lesser), _INT(0))
         return builder.fptosi(lowest, ir.IntType(64))
 
     return types.int64(values, values), generate
 
 
-def _reduction(combine: Callable[[Any, Any, Any], Any]) -> Any:
-    def generate(_: Any, builder: Any, signature: Any, values: Any) -> Any:
-        folded = _fold(builder, values[0], signature.args[0].lanes, partial(combine, builder))
-        return builder.extract_element(folded, _INT(0))
+def _quad(builder: Any, value: Any, combine: Callable[[Any, Any], Any]) -> Any:
+    """Combine the halves of a vector until four lanes are left. Shuffles among so few are the quickest."""
+    while (half := value.type.count // 2) >= QUAD:
+        value = combine(*(_shuffle(builder, value, list(range(first, first + half))) for first in (0, half)))
+    return value
+
+
+def _reduction(operation: Callable[[Any, Any, Any], Any]) -> Any:
+    def generate(_: Any, builder: Any, __: Any, values: Any) -> Any:
+        combine = partial(operation, builder)
+        return builder.extract_element(_fold(builder, _quad(builder, values[0], combine), combine), _INT(0))
 
     return intrinsic(lambda _, vector: (vector.dtype(vector), generate))
 
@@ -280,14 +288,14 @@ def totals(_: Any, a: Any, b: Any, c: Any, d: Any) -> Any:
     """The sums of four vectors as one of four lanes, in half the shuffles of four `total`s."""
     lanes = a.lanes
 
-    def halved(builder: Any, first: Any, second: Any, run: int) -> Any:
-        low = [i for i in range(2 * lanes) if i % run < run // 2]
-        return builder.fadd(*(_shuffle(builder, first, [i + shift for i in low], second) for shift in (0, run // 2)))
+    def interleaved(builder: Any, first: Any, second: Any, order: list[int]) -> Any:
+        """Within every four lanes, the sums of those that lie two apart, in this order."""
+        low = [start + i for start in range(0, lanes, QUAD) for i in order]
+        return builder.fadd(*(_shuffle(builder, first, [i + shift for i in low], second) for shift in (0, 2)))
 
     def generate(_: Any, builder: Any, __: Any, values: Any) -> Any:
-        pairs = halved(builder, values[0], values[1], lanes), halved(builder, values[2], values[3], lanes)
-        sums = _fold(builder, halved(builder, *pairs, lanes // 2), lanes // 4)
-        return _shuffle(builder, sums, list(range(0, lanes, lanes // 4)))
+        ab, cd = (interleaved(builder, values[n], values[n + 1], [0, lanes, 1, lanes + 1]) for n in (0, 2))
+        return _quad(builder, interleaved(builder, ab, cd, [0, 1, lanes, lanes + 1]), builder.fadd)
 
     return Vector(a.dtype, QUAD)(a, a, a, a), generate
 

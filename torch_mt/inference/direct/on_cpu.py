@@ -108,14 +108,15 @@ class OnCpu:
 
     def denoise(self, values: ndarray, way: _Way, sigma: float | None, kept: ndarray | None) -> tuple[Tensor, ndarray]:
         """The estimates of contiguous samples, and what the kernel found."""
-        rows = values.reshape(-1, self._row[1])
+        flat = values.ndim == 2 and len(self._shape) == 1
+        rows = values if flat else values.reshape(-1, self._row[1])
         if way.walks:
             out, found = forward.denoise(way.packed, rows, way.variance, way.task, self._search, kept)
         else:
             out, found = forward.denoise_by_all(way.packed, rows, way.variance, kept)
         if sigma is None and self._guarded and len(found[:, SUSPECT].nonzero()[0]):
             NumbaBackend().give_back(self.model, rows, out, found)
-        return torch.from_numpy(out.reshape(values.shape)), found
+        return torch.from_numpy(out if flat else out.reshape(values.shape)), found
 
 
 class _WithGradient(torch.autograd.Function):
