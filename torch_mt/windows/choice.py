@@ -213,6 +213,72 @@ def _stride(window: Shape, overlap: int) -> Shape:
     return tuple(stride)
 
 
+class _Descent:
+    """The layout with the least risk so far, and the steps from it. No side of its window exceeds `most`."""
+
+    def __init__(
+        self,
+        form: _WindowLayout,
+        judged: Callable[[_WindowLayout], Candidate],
+        may_try: Callable[[Shape, _WindowLayout], bool],
+        most: Shape,
+    ) -> None:
+        self._judged, self._may_try, self._most = judged, may_try, most
+        self.form, self._best = form, judged(form)
+        self._risks = {form.window: self._best.risk}
+
+    def improves(self, other: _WindowLayout, margin: float) -> bool:
+        """Go on from another layout if it lowers the risk by this share."""
+        candidate = self._judged(other)
+        self._risks[other.window] = candidate.risk
+        if better := candidate.beats(self._best, margin):
+            self.form, self._best = other, candidate
+        return better
+
+    def _scaled(self, axes: tuple[int, ...], direction: int) -> Shape:
+        window, factor = self.form.window, min(_GROWTH ** (1 / len(axes)), 2) ** direction
+        sizes = (round(size * factor) if round(size * factor) != size else size + direction for size in window)
+        limited = (min(max(size, 1), most) for size, most in zip(sizes, self._most, strict=True))
+        return tuple(new if axis in axes else old for axis, (new, old) in enumerate(zip(limited, window, strict=True)))
+
+    def _moves(self, axes: tuple[int, ...], direction: int, favour: float) -> bool:
+        """Step in this direction while that pays, and return whether any step did."""
+        before = self.form
+        while (shape := self._scaled(axes, direction)) not in self._risks and self._may_try(shape, self.form):
+            doublings = math.log2(math.prod(shape) / math.prod(self.form.window))
+            other = self.form._replace(window=shape, centred=self.form.centred and math.prod(shape) > 1)
+            # A step down must also gain a standard error of SURE, which matters where the risk is small.
+            doubt = (doublings < 0) / math.sqrt(max(abs(self._best.risk) * _JUDGED, 1))
+            if not self.improves(other, -doublings * max(favour, doubt)):
+                break
+        return self.form is not before
+
+    def _along_single_axes(self, favour: float) -> None:
+        """Shorten each axis, as shorter windows are the quicker to try.
+
+        The axis that loses most by that is the likeliest to gain by being lengthened. If not, no other is tried.
+        """
+        losses = {}
+        for axis, most in enumerate(self._most):
+            shorter = self._scaled((axis,), -1)
+            if not self._moves((axis,), -1, favour) and self.form.window[axis] < most:
+                tried = shorter != self.form.window and shorter in self._risks
+                losses[axis] = self._risks[shorter] - self._best.risk if tried else math.inf
+        for axis in sorted(losses, key=losses.__getitem__, reverse=True):
+            if axis in losses and self._moves((axis,), 1, favour):  # and now the others may spare some length
+                losses = {n: loss for n, loss in losses.items() if n != axis and not self._moves((n,), -1, favour)}
+            elif losses.get(axis, math.inf) < math.inf:
+                break
+
+    def resize(self, favour: float) -> None:
+        """Scale the window as a whole, and then along each axis. A doubling may cost the share `favour` of the risk."""
+        axes = tuple(range(len(self._most)))
+        if not self._moves(axes, 1, favour):
+            self._moves(axes, -1, favour)
+        if len(axes) > 1:
+            self._along_single_axes(favour)
+
+
 class PlanSearch:
     """A coordinate search for the plan with the least risk.
 
@@ -261,12 +327,6 @@ class PlanSearch:
         self._watch(best)
         return best
 
-    def _scaled(self, window: Shape, axes: tuple[int, ...], direction: int) -> Shape:
-        factor = min(_GROWTH ** (1 / len(axes)), 2) ** direction
-        sizes = (round(size * factor) if round(size * factor) != size else size + direction for size in window)
-        limited = (min(max(size, 1), most) for size, most in zip(sizes, self._most, strict=True))
-        return tuple(new if axis in axes else old for axis, (new, old) in enumerate(zip(limited, window, strict=True)))
-
     def _first_window(self, channels: int) -> Shape:
         places = max(_FIRST_VALUES // channels, 2 ** len(self._most))
         window = cube(self._most, places if channels < _FIRST_VALUES else 1)
@@ -301,49 +361,14 @@ class PlanSearch:
         first = window or self._along_independent_axis(self._first_window(self._kept))
         # Sparse counts are so skewed that filtering their means would lose some of them. Groups would too.
         form = _WindowLayout(first, self._reductions[0], self._found.sparse and math.prod(first) > 1)
-        best = self._judged(*self._learned(form, quick))
-        risks = {form.window: best.risk}
-
-        def improves(other: _WindowLayout, margin: float) -> bool:
-            nonlocal form, best
-            candidate = self._judged(*self._learned(other, quick))
-            risks[other.window] = candidate.risk
-            if better := candidate.beats(best, margin):
-                form, best = other, candidate
-            return better
-
-        def moves(axes: tuple[int, ...], direction: int) -> bool:
-            """Step in this direction while that pays, and return whether any step did."""
-            before = form
-            while (shape := self._scaled(form.window, axes, direction)) not in risks and self._may_try(shape, form):
-                doublings = math.log2(math.prod(shape) / math.prod(form.window))
-                other = form._replace(window=shape, centred=form.centred and math.prod(shape) > 1)
-                # A step down must also gain a standard error of SURE, which matters where the risk is small.
-                doubt = (doublings < 0) / math.sqrt(max(abs(best.risk) * _JUDGED, 1))
-                if not improves(other, -doublings * max(favour, doubt)):
-                    break
-            return form is not before
-
+        descent = _Descent(form, lambda other: self._judged(*self._learned(other, quick)), self._may_try, self._most)
         for reduction in self._reductions[1:]:
-            improves(form._replace(reduction=reduction), _WORTH_A_STEP)
-        if math.prod(form.window) > 1 and not form.centred:  # which spares a quick model more than the final one
-            improves(form._replace(centred=True), _UNSURE)
-        axes = tuple(range(len(self._most)))
-        if window is None and not moves(axes, 1):
-            moves(axes, -1)
-        # Shorter windows are the quicker to try. The axis that loses most by being shortened is the likeliest to gain
-        # by being lengthened, and if that one does not, the others are not tried.
-        losses = {}
-        for axis in axes if window is None and len(axes) > 1 else ():
-            shorter = self._scaled(form.window, (axis,), -1)
-            if not moves((axis,), -1) and form.window[axis] < self._most[axis]:
-                losses[axis] = risks.get(shorter, math.inf) - best.risk if shorter != form.window else math.inf
-        for axis in sorted(losses, key=losses.__getitem__, reverse=True):
-            if axis in losses and moves((axis,), 1):  # and now the others may spare some length
-                losses = {other: loss for other, loss in losses.items() if other != axis and not moves((other,), -1)}
-            elif losses.get(axis, math.inf) < math.inf:
-                break
-        return form
+            descent.improves(descent.form._replace(reduction=reduction), _WORTH_A_STEP)
+        if math.prod(first) > 1 and not form.centred:  # which spares a quick model more than the final one
+            descent.improves(descent.form._replace(centred=True), _UNSURE)
+        if window is None:
+            descent.resize(favour)
+        return descent.form
 
     def _may_try(self, window: Shape, form: _WindowLayout) -> bool:
         return math.prod(window) * self._channels(form.reduction) <= _MOST_VALUES and self._fits_between_gaps(window)
