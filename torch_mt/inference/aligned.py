@@ -176,7 +176,7 @@ def coordinates(model: Model, x: Tensor) -> tuple[Model, Tensor, poses.Peaks]:
     return model, rows, peaks
 
 
-def aligned_rows(model: Model, x: Tensor) -> tuple[Tensor, Tensor]:
+def rows_and_poses(model: Model, x: Tensor) -> tuple[Tensor, Tensor]:
     """The rows and the poses of `align`, for rows on the CPU."""
     if model.frame.subspace is None or not spectral.applies(model, x, None):
         rows, _, peaks = align(model, x)

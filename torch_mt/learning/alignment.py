@@ -254,7 +254,7 @@ def aligned_rows(model: Model, by: Model, rows: ndarray, seed: list[int]) -> tup
     found = torch.empty(len(rows), pose_size(aligned.alignment_of(by).symmetry), dtype=torch.float32)
     step = max(_ALIGNED_VALUES // rows.shape[1], 1)
     for some in (slice(first, first + step) for first in range(0, len(rows), step)):
-        part, found[some] = aligned.aligned_rows(by, torch.from_numpy(rows[some].astype(out.dtype)))
+        part, found[some] = aligned.rows_and_poses(by, torch.from_numpy(rows[some].astype(out.dtype)))
         out[some] = part.numpy()
     return out, found
 
@@ -297,6 +297,7 @@ def settings_when_aligned(settings: Settings, model: Model) -> Settings:
 
 def _fit_aligned(model: Model, alignment: Alignment, samples: Samples, settings: Settings, run: Run) -> Model:
     frame, facts = model.frame, model.facts
+    moved = _AlignedSamples(samples, model, alignment, settings).as_samples()
     traits = NoiseTraits(facts.noise.kind, facts.noise.learned, null_directions=facts.noise.null_directions)
     noise = NoiseCovariance(facts.shape, frame.scaling.unit, frame.whitener, facts.noise_margin, traits)
     # Aligned rows leave more directions to the noise, and tell its level better. Those of the pose have lost theirs.
@@ -304,7 +305,7 @@ def _fit_aligned(model: Model, alignment: Alignment, samples: Samples, settings:
         noise = replace(noise, ceiling=_LOUDER, emptied=pose_size(alignment.symmetry))
     with warnings.catch_warnings(action="ignore", category=DenoiserWarning):  # the first fit has said it all
         own = replace(settings_when_aligned(settings, model), screen=False)  # as the samples have been
-        inner = fit_in_passes(samples, own, noise if own.sigma else None, Run(progress=run.progress, team=run.team))
+        inner = fit_in_passes(moved, own, noise if own.sigma else None, Run(progress=run.progress, team=run.team))
     traits = inner.facts.noise._replace(kind=facts.noise.kind, learned=facts.noise.learned)
     return replace(inner, alignment=alignment, facts=replace(inner.facts, noise=traits))
 
@@ -354,8 +355,7 @@ def with_alignment(model: Model, samples: Samples, settings: Settings, run: Run)
 
     if (alignment := run.team.by_first(propose)) is None:
         return model
-    moved = _AlignedSamples(samples, model, alignment, settings).as_samples()
-    inner = _fit_aligned(model, alignment, moved, settings, run)
+    inner = _fit_aligned(model, alignment, samples, settings, run)
 
     def decide() -> Model:
         posed = with_poses(inner, *aligned_rows(model, inner, pilot.rows, [settings.seed]))

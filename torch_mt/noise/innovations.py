@@ -81,7 +81,7 @@ class BlockRegression(NamedTuple):
         The rest is the error of the prediction, which grows with the coordinate's leverage on the factors.
         """
         width = self.unexplained.shape[1]
-        edge = marchenko_pastur.edge(width, torch.tensor(float(self.rows)))
+        edge = marchenko_pastur.edge(width, self.rows)
         shares = torch.ones_like(self.unexplained)
         moving = torch.arange(len(shares))
         for _ in range(_FACTOR_ROUNDS):

@@ -41,7 +41,7 @@ from ..reference.familiarity import EnergyLimits, energy_limits, is_guarded
 from ..routes import search_for
 from . import forward
 from .backend import NumbaBackend
-from .packed import PackedModel, packed_once
+from .packed import packed_once
 
 _TASK = 16  # rows
 _CACHED = 1 << 19  # values of the rows that go through all steps together, for each thread
@@ -66,7 +66,6 @@ class _SpectralModel(NamedTuple):
     at_lags: ndarray  # [2·band, outputs, lags]: the filters as a matrix on the parts, or empty if that is large
     table: ndarray
     limits: EnergyLimits
-    packed: PackedModel
 
 
 def _table(template: Tensor, length: int, dtype: torch.dtype) -> ndarray:
@@ -98,9 +97,7 @@ def _in_fourier_domain(model: Model, dtype: torch.dtype) -> _SpectralModel:
     units = torch.eye(2 * symmetry.band if direct else 1, 2 * symmetry.band, dtype=dtype).view(filters.dtype)
     at_lags = aligned(correlations(symmetry, filters, units)[: len(units) * direct].numpy())
     table = _table(filters[0, 0], frame.size, dtype)
-    return _SpectralModel(
-        turned, symmetry, filters, at_lags, table, energy_limits(model), packed_once(turned, table.dtype.type)
-    )
+    return _SpectralModel(turned, symmetry, filters, at_lags, table, energy_limits(model))
 
 
 def _spectral(model: Model, dtype: torch.dtype) -> _SpectralModel:
@@ -302,7 +299,8 @@ def _estimates(spectral: _SpectralModel, parts: Tensor, sigma: float | Tensor, s
     model = spectral.model
     if isinstance(sigma, Tensor) or sigma != model.rules.sigma or model.rules.walk_limit < 1:
         return NumbaBackend().denoise(model, parts, sigma, search)[0].numpy()
-    return forward.denoise(spectral.packed, parts.numpy(), TRAINING_VARIANCE, POSTERIOR, search_for(model, search))[0]
+    packed = packed_once(model, spectral.table.dtype.type)
+    return forward.denoise(packed, parts.numpy(), TRAINING_VARIANCE, POSTERIOR, search_for(model, search))[0]
 
 
 def _denoised(spectral: _SpectralModel, x: Tensor, sigma: float | Tensor, search: int, found: ndarray) -> Tensor:

@@ -60,7 +60,7 @@ def _standing_out(kind: type[NoiseKind], rows: Tensor, shape: Shape) -> int:
     count, size = white.shape
     variances = torch.linalg.eigvalsh(white.T @ white if size < count else white @ white.T) / count
     heavy_tails = white.pow(4).mean() > _GAUSSIAN * white.square().mean() ** 2
-    edge = marchenko_pastur.edge(size, torch.tensor(float(count)))
+    edge = marchenko_pastur.edge(size, count)
     return max(int((variances > _ABOVE_EDGE * edge).sum()), int(heavy_tails))
 
 
