@@ -62,7 +62,7 @@ def pull_back(
     """
     width = len(z)
     offset, a, solved, pull = scratch[0, :width], scratch[1, :width], scratch[2, :width], scratch[3, :width]
-    count = weigh_with_linear(model, at, z, v, linear_height(model, z, v), weights, gained)
+    count = weigh_with_linear(model, at, z, v, linear_height(model, z, v), 0, weights, gained)
     assign(out, g)
     clear(pull)
     first_along = mean_along = mean_slope = shift = 0.0
@@ -255,7 +255,7 @@ def gradients(
     The rows walked to `ends`, or with None weighed all landmarks. `kept` has their coordinates from the forward pass.
     `unit` is the largest of the frame, to which that of the adjoint is relative. Without it, only x gets a gradient.
     """
-    in_x = output_for(grad)
+    in_x = output_for(x)
     in_variance = np.empty(len(x) if unit else 0)
     work = 2 * len(x) * (model.work + (model.core.mixture.bases.size if ends is None else 0))
     at = np.empty(0, np.int64) if ends is None else np.ascontiguousarray(ends)

@@ -23,7 +23,6 @@ from .walk import descend_together
 
 LANDMARK, STEPS, MULTIPLICATIONS, SUSPECT = range(4)  # the columns of what a kernel finds
 _CACHED = 1 << 18  # values in the bases of a mixture that a core's own cache holds
-_PAGE = 4096  # bytes
 # For the graph coordinates of a batch, by dtype, where none are kept.
 NONE_KEPT: dict[type, ndarray] = {dtype: np.empty((0, 0), dtype) for dtype in (np.float32, np.float64)}
 
@@ -126,14 +125,14 @@ def walking(
                 results[n, LANDMARK] = NOT_FINITE
                 results[n, STEPS] = results[n, MULTIPLICATIONS] = 0
                 continue
-            i = results[n, LANDMARK]
+            i, weighed = results[n, LANDMARK], 0
             if search != EXHAUSTIVE:
-                i, steps, cost = find_landmark(model, row, v, search, i, scratch, gained)
+                i, steps, cost, weighed = find_landmark(model, row, v, search, i, scratch, weights, gained)
                 results[n, LANDMARK] = i
                 results[n, STEPS] += steps
                 results[n, MULTIPLICATIONS] += cost
             if task == POSTERIOR:
-                posterior_mean(model, i, row, v, height, weights, gained, y[n])
+                posterior_mean(model, i, row, v, height, weighed, weights, gained, y[n])
             elif task == PROJECT:
                 project(model.mixture.landmarks[i], model.mixture.bases[i, :d], row, y[n, :width])
         if task != LOCATE:
@@ -167,16 +166,8 @@ def run(kernel: Callable[..., None], model: PackedModel, work: int, *arguments: 
 
 
 def output_for(x: ndarray) -> ndarray:
-    """An array like x. NumPy asks for huge pages, whose first touch costs far less than torch's.
-
-    Large arrays tend to start at one place in a page, and a load waits for every recent store to its place in any page
-    (4K aliasing). So a large result starts half a page away from x.
-    """
-    if x.nbytes < 256 * _PAGE:
-        return np.empty_like(x) if len(x) < WIDE else aligned_empty(x.shape, x.dtype)
-    raw = np.empty(x.nbytes + _PAGE, np.uint8)
-    start = ((x.ctypes.data & -64) + _PAGE // 2 - raw.ctypes.data) % _PAGE  # on a cache line
-    return np.ndarray(x.shape, x.dtype, raw, start)
+    """NumPy asks for huge pages, whose first touch costs far less than torch's."""
+    return np.empty_like(x) if len(x) < WIDE else aligned_empty(x.shape, x.dtype)
 
 
 def room_for_coordinates(model: PackedModel, count: int) -> ndarray:

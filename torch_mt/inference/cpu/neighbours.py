@@ -154,23 +154,6 @@ def first_scan(model: PackedMixture, search: int) -> tuple:
 
 
 @inline
-def find_landmark(
-    model: PackedMixture, z: ndarray, v: float, search: int, i: int, scratch: ndarray, gained: ndarray
-) -> tuple:
-    """The landmark for z, with the steps and the multiplications that it takes from landmark i on."""
-    mixture = model.mixture
-    rank = len(mixture.spectrum)
-    check = model.numbers[CHECK] != 0
-    i, distance, steps, cost = walk(model.paths, z, i, search, check, rank, scratch)
-    if check and search == MIXED:
-        cost += rank * (1 + item(mixture.ranks, i))
-        if not misfit(model, i, z, v, gained) <= model.numbers[MISS_LIMIT]:
-            i = nearest_within(model.all_points, model.boxes, z, distance)
-            cost += rank * len(mixture.landmarks)
-    return i, steps, cost
-
-
-@inline
 def candidate(model: PackedMixture, i: int, n: int) -> int:
     """Landmark i itself for n = 0, and then its neighbours."""
     graph = model.paths.graph
@@ -186,10 +169,39 @@ def evidence_of(model: PackedMixture, i: int, z: ndarray, v: float, gained: ndar
 
 
 @inline
-def weigh(model: PackedMixture, i: int, z: ndarray, v: float, evidence: ndarray, gained: ndarray) -> int:
-    """Fill in the evidence of each candidate and its row of `gained`, and return their number."""
+def find_landmark(
+    model: PackedMixture,
+    z: ndarray,
+    v: float,
+    search: int,
+    i: int,
+    scratch: ndarray,
+    evidence: ndarray,
+    gained: ndarray,
+) -> tuple:
+    """The landmark for z, with the steps and the multiplications that it takes from landmark i on.
+
+    Checking the end of the walk weighs it as `weigh` would. So the last result is the number of candidates, 0 or 1,
+    that are weighed already.
+    """
+    mixture = model.mixture
+    rank = len(mixture.spectrum)
+    check = model.numbers[CHECK] != 0
+    i, distance, steps, cost = walk(model.paths, z, i, search, check, rank, scratch)
+    if not (check and search == MIXED):
+        return i, steps, cost, 0
+    cost += rank * (1 + item(mixture.ranks, i))
+    evidence[0], fit = evidence_of(model, i, z, v, gained, 0)
+    if fit <= model.numbers[MISS_LIMIT]:
+        return i, steps, cost, 1
+    return nearest_within(model.all_points, model.boxes, z, distance), steps, cost + rank * len(mixture.landmarks), 0
+
+
+@inline
+def weigh(model: PackedMixture, i: int, z: ndarray, v: float, first: int, evidence: ndarray, gained: ndarray) -> int:
+    """Fill in the evidence and the row of `gained` of each candidate from the `first` on. Returns the number of all."""
     count = 1 + item(model.paths.graph.edge_spans, 2 * i + 1)
-    for n in range(count):
+    for n in range(first, count):
         evidence[n] = evidence_of(model, candidate(model, i, n), z, v, gained, n * gained.shape[1])[0]
     return count
 
@@ -220,10 +232,10 @@ def add_mean(
 
 @inline
 def weigh_with_linear(
-    model: PackedMixture, i: int, z: ndarray, v: float, height: float, weights: ndarray, gained: ndarray
+    model: PackedMixture, i: int, z: ndarray, v: float, height: float, first: int, weights: ndarray, gained: ndarray
 ) -> int:
     """The weights of the candidates, and after them that of the linear model. Returns the number of the former."""
-    count = weigh(model, i, z, v, weights, gained)
+    count = weigh(model, i, z, v, first, weights, gained)
     weights[count] = linear_evidence(model, z, v, height)
     normalise(weights, count + 1)
     return count
@@ -231,13 +243,21 @@ def weigh_with_linear(
 
 @inline
 def posterior_mean(
-    model: PackedMixture, i: int, z: ndarray, v: float, height: float, weights: ndarray, gained: ndarray, out: ndarray
+    model: PackedMixture,
+    i: int,
+    z: ndarray,
+    v: float,
+    height: float,
+    first: int,
+    weights: ndarray,
+    gained: ndarray,
+    out: ndarray,
 ) -> None:
     """Write the posterior mean around landmark i into `out`, which holds zeros.
 
-    `height` is that of the linear model.
+    `height` is that of the linear model, and the candidates before the `first` are weighed already.
     """
-    count = weigh_with_linear(model, i, z, v, height, weights, gained)
+    count = weigh_with_linear(model, i, z, v, height, first, weights, gained)
     for j in range(0, len(z) * (item(weights, count) != 0), LANES):
         spectrum = splat(z, 0) + load(model.spectrum, j)
         store(out, j, spectrum / (spectrum + v) * load(z, j) * item(weights, count))

@@ -211,17 +211,17 @@ def _likeliest(
                 continue
             for j in range(z.shape[1]):
                 row[j] = z[n, j]
-            count = weigh(model, ends[n], row, 1.0, shares, gained)
+            count = weigh(model, ends[n], row, 1.0, 0, shares, gained)
             normalise(shares, count)
             mass = 0.0
             for place in range(owners.shape[1]):
-                best = 0
-                for c in range(count):
-                    best = c if shares[c] > shares[best] else best
-                if place == 0 or shares[best] >= least:
-                    owners[n, place] = candidate(model, ends[n], best)
-                    weights[n, place] = shares[best]
-                mass += weights[n, place]
+                best, most = 0, item(shares, 0)
+                for c in range(1, count):
+                    best, most = c if item(shares, c) > most else best, max(most, item(shares, c))
+                if place > 0 and most < least:
+                    break
+                owners[n, place], weights[n, place] = candidate(model, ends[n], best), most
+                mass += most
                 shares[best] = 0.0
             for place in range(owners.shape[1]):
                 weights[n, place] /= mass
@@ -243,7 +243,7 @@ def _moments(model: PackedMixture, z: ndarray, ends: ndarray, traces: ndarray, o
     height = linear_height(model, row_z, 1.0)
     for n in range(len(z)):
         row = z[n]
-        count = weigh_with_linear(model, ends[n], row, 1.0, height, weights, gained)
+        count = weigh_with_linear(model, ends[n], row, 1.0, height, 0, weights, gained)
         linear_weights[n] = weights[count]
         for c in range(count + 1):
             weight = weights[c] + 0.0

@@ -83,7 +83,7 @@ def _weigh(
             walks, size = v <= walk_limit, len(model.mixture.landmarks)
             if walks:
                 if search != EXHAUSTIVE:
-                    i = find_landmark(model, z, v, search, i, space.lanes[seat, 0], gained)[0]
+                    i = find_landmark(model, z, v, search, i, space.lanes[seat, 0], weights, gained)[0]
                 size = 1 + item(model.paths.graph.edge_spans, 2 * i + 1)
             for c in range(size):
                 weights[c], misfits[c] = evidence_of(model, candidate(model, i, c) if walks else c, z, v, gained, 0)
