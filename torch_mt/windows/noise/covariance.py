@@ -179,13 +179,14 @@ class NoiseSums:
         lines = []
         for kernel, side in zip(kernels, self._correlation.shape[1:], strict=True):
             wider = np.pad(kernel, (0, side // 2))
-            half = np.array([wider[lag : lag + len(kernel)] @ kernel for lag in range(side // 2 + 1)])
+            half = np.array([(wider[lag : lag + len(kernel)] * kernel).sum() for lag in range(side // 2 + 1)])
             lines.append(torch.from_numpy(np.r_[half[:0:-1], half]))
         return self._correlation * outer(lines)
 
     def variance(self, kernels: Sequence[ndarray]) -> Tensor | float:
         """The variance [C, 1, ...] of the sum with these weights along each axis."""
-        white = math.prod(float(kernel @ kernel) for kernel in kernels)
+        # A long dot product would wake the threads of NumPy's BLAS, which then spin on the cores of torch's.
+        white = math.prod(float(np.square(kernel).sum()) for kernel in kernels)
         if self._correlation is None:
             return white
         if (key := tuple(kernel.tobytes() for kernel in kernels)) not in self._known:
