@@ -172,6 +172,18 @@ def test_odd_rows_and_levels():
     assert mse(model(noisy), foreign) < 1.05 * mse(noisy, foreign)
 
 
+@pytest.mark.parametrize("length", [9, 14, 31, 64])
+@pytest.mark.parametrize("align", ["shift", "phase"])
+def test_the_kernels_agree_with_torch_however_a_spectrum_ends_within_a_vector(length, align):
+    t = (torch.arange(length) - length / 2 - randn(537, 1, seed=1) * length / 12) / (length / 10)
+    x = 20 * (-t.square()).exp() * (2 * t).cos() + randn(537, length)
+    model, rows = ManifoldDenoiser(sigma=1.0, align=align).fit(x[:500]), x[500:].double()
+    assert held(model).aligned is not None
+    by_torch = model(rows.clone().requires_grad_(), 1.0).detach()
+    torch.testing.assert_close(model(rows, 1.0), by_torch, rtol=0, atol=1e-4)
+    torch.testing.assert_close(model(rows.float(), 1.0), by_torch.float(), rtol=0, atol=2e-3)
+
+
 def test_gradients_are_right():
     x, levels = X[:2].double().requires_grad_(), torch.tensor([1.0, 6.0], dtype=torch.float64, requires_grad=True)
     assert torch.autograd.gradcheck(burst_model(), (x, levels), eps=1e-6, atol=1e-3, rtol=1e-3, fast_mode=True)

@@ -27,7 +27,7 @@ def test_private_names_stand_in_one_file(home):
 def test_calls_work_without_torchs_private_functions(default, monkeypatch):
     expected = default(X)
     monkeypatch.setattr(torch_private, "torch", SimpleNamespace(_C=SimpleNamespace()))
-    assert torch_private.openmp_parallel() is None
+    assert torch_private.openmp_functions() is None
     assert torch.equal(default(X), expected) and torch.equal(torch.vmap(default)(X), expected)
 
 

@@ -1,11 +1,13 @@
 from concurrent.futures import ThreadPoolExecutor
 
+import numba
 import pytest
 import torch
 from torch.utils.data import DataLoader
 
 from tests.support import ribbon
 from torch_mt.native import threads
+from torch_mt.native.threads import new_counter, take_task
 
 
 @pytest.fixture(autouse=True)
@@ -46,3 +48,11 @@ def test_parts_are_mapped_in_order_and_an_error_comes_through():
     assert threads.mapped(abs, [-1, -2, -3]) == [1, 2, 3]
     with pytest.raises(ZeroDivisionError):
         threads.mapped(lambda n: 1 / n, [1, 0])
+
+
+@pytest.mark.parametrize("tasks", [0, 1, 2, 7, 64])
+def test_a_seat_takes_its_own_run_of_tasks_and_then_all_that_are_left(tasks):
+    take, counter = numba.njit(lambda counter, seat: take_task(counter, seat, tasks)), new_counter(3)
+    taken = [take(counter, 1) for _ in range(tasks + 1)]
+    assert taken == [*range(tasks // 3, tasks), *range(tasks // 3), tasks]
+    assert take(counter, 0) == take(counter, 2) == tasks

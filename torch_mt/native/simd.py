@@ -234,6 +234,41 @@ def store(_: Any, array: Any, offset: Any, vector: Any) -> Any:
     return (types.none(array, types.intp, vector), generate) if array.layout == "C" else None
 
 
+def _masked(builder: Any, name: str, result: Any, count: Any, lanes: int, before: list[Any], after: list[Any]) -> Any:
+    """Call LLVM's masked load or store on the first `count` lanes."""
+    places = ir.VectorType(_INT, lanes)
+    counts = builder.insert_element(places(None), builder.trunc(count, _INT), _INT(0))
+    mask = builder.icmp_signed("<", places(list(range(lanes))), _shuffle(builder, counts, [0] * lanes))
+    operands = [*before, _INT(1), mask, *after]
+    symbol = f"llvm.masked.{name}.v{lanes}f{32 if _is_single((after or before)[0]) else 64}"
+    signature = ir.FunctionType(result, [operand.type for operand in operands])
+    return builder.call(builder.module.globals.get(symbol) or ir.Function(builder.module, signature, symbol), operands)
+
+
+@intrinsic
+def load_first(_: Any, array: Any, offset: Any, count: Any) -> Any:
+    """Load only the first `count` lanes of a wide vector, as at the end of an array. The others are 0."""
+    kind = Vector(array.dtype, WIDE)
+
+    def generate(context: Any, builder: Any, _: Any, values: Any) -> Any:
+        address = _address(context, builder, array, values[0], values[1], WIDE)
+        return _masked(builder, "load", kind.llvm, values[2], WIDE, [address], [kind.llvm(None)])
+
+    return (kind(array, types.intp, types.intp), generate) if array.layout == "C" else None
+
+
+@intrinsic
+def store_first(_: Any, array: Any, offset: Any, count: Any, vector: Any) -> Any:
+    """Store only the first `count` lanes of a vector, which has the precision of the array."""
+
+    def generate(context: Any, builder: Any, _: Any, values: Any) -> None:
+        address = _address(context, builder, array, values[0], values[1], vector.lanes)
+        _masked(builder, "store", ir.VoidType(), values[2], vector.lanes, [values[3], address], [])
+
+    suits = array.layout == "C" and array.dtype == vector.dtype
+    return (types.none(array, types.intp, types.intp, vector), generate) if suits else None
+
+
 def _fold(builder: Any, value: Any, combine: Callable[[Any, Any], Any]) -> Any:
     """Give each lane what `combine` makes of all the lanes."""
     run = value.type.count
@@ -338,6 +373,21 @@ def _log2(builder: Any, x: Any) -> Any:
     t = builder.fdiv(builder.fsub(m, one), builder.fadd(m, one))
     series = _polynomial(builder, builder.fmul(t, t), [2 / math.log(2) / (2 * n + 1) for n in range(terms)])
     return _call(builder, "fmuladd", t, series, builder.sitofp(exponent, x.type))
+
+
+def _cosine(builder: Any, rate: Any, x: Any, offset: Any) -> Any:
+    # Whole turns are taken off before the product is rounded. Then cos 2πt = sin 2π(¼ − |t|), for |t| ≤ ½.
+    whole = _call(builder, "rint", _call(builder, "fmuladd", rate, x, offset))
+    turns = builder.fadd(_call(builder, "fmuladd", rate, x, builder.fneg(whole)), offset)
+    t = builder.fsub(_constant(x, 0.25), _call(builder, "fabs", turns))
+    taylor = [(-1) ** (n // 2) * math.tau**n / math.factorial(n) for n in range(1, 13 if _is_single(x) else 23, 2)]
+    return builder.fmul(t, _polynomial(builder, builder.fmul(t, t), taylor))
+
+
+@intrinsic
+def cosine(_: Any, rate: Any, x: Any, offset: Any) -> Any:
+    """cos 2π(rate·x + offset), for an offset of at most one turn."""
+    return _lanewise(_cosine, rate, x, offset)
 
 
 @intrinsic

@@ -25,13 +25,17 @@ from numba import types
 
 from .jit import Compiled, inline, kernel, routine
 from .simd import LINE, aligned_zeros, intrinsic, padded, take_ticket
-from .torch_private import openmp_parallel
+from .torch_private import openmp_functions
 
 T = TypeVar("T")
 U = TypeVar("U")
 _WORTH_A_THREAD = 1 << 19  # multiplications that take about as long as starting one
+# A counter holds the tickets that were taken, the seats, and the address of a function that numbers the threads, or 0.
+# Then come the tickets of each seat's run.
+_SEATS, _NUMBERING = 1, 2
+_APART = LINE // 2  # places from one run's tickets to the next's, so that they share no cache line
 _first_process = os.getpid()  # OpenMP hangs in a forked child
-_openmp = openmp_parallel()
+_openmp, _thread_number = openmp_functions() or (0, 0)
 
 
 @intrinsic
@@ -100,18 +104,49 @@ def scratch(threads: int, size: int, dtype: type) -> np.ndarray:
     return aligned_zeros((threads, padded(size, 2 * LINE)), dtype)
 
 
+def new_counter(threads: int) -> np.ndarray:
+    return np.zeros(_APART * (1 + threads), np.int64)
+
+
+@intrinsic
+def _result_of(_: Any, address: Any) -> Any:
+    """Call a C function that takes nothing and returns an int."""
+
+    def generate(context: Any, builder: Any, _: Any, values: Any) -> Any:
+        return builder.call(builder.inttoptr(values[0], ir.FunctionType(ir.IntType(32), []).as_pointer()), [])
+
+    return types.int32(address), generate
+
+
 @inline
 def take_seat(counter: np.ndarray) -> int:
-    """A number below that of the threads, and another for each that asks."""
-    return take_ticket(counter[1:])
+    """A number below that of the threads, and another for each thread. In torch's team it is the thread's own."""
+    return _result_of(counter[_NUMBERING]) if counter[_NUMBERING] else take_ticket(counter[_SEATS:])
+
+
+@inline
+def take_task(counter: np.ndarray, seat: int, tasks: int) -> int:
+    """The next of so many tasks, or their number once none is left.
+
+    Each seat goes through a run of its own before it helps with the others. torch splits a batch into the same runs,
+    so rows tend to stay in one core's cache from an operation to the next.
+    """
+    seats = len(counter) // _APART - 1
+    for other in range(seat, seat + seats):
+        run = other % seats
+        task = run * tasks // seats + take_ticket(counter[_APART * (1 + run) :])
+        if task < (run + 1) * tasks // seats:
+            return task
+    return tasks
 
 
 def share(task: Compiled, threads: int, *arguments: object) -> None:
     """Run a `shared` kernel on so many threads, with a new counter."""
-    counter = np.zeros(2, np.int64)
+    counter = new_counter(threads)
     if threads == 1:
         return task(0, 1, counter, *arguments)
     if _openmp and os.getpid() == _first_process:
+        counter[_NUMBERING] = _thread_number
         return task(_openmp, threads, counter, *arguments)
     helpers = [_pool(os.getpid()).submit(task, 0, 1, counter, *arguments) for _ in range(threads - 1)]
     task(0, 1, counter, *arguments)

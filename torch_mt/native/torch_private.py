@@ -95,12 +95,15 @@ def _any_requires_grad(*tensors: Tensor) -> bool:
 any_requires_grad: Callable[..., bool] = getattr(torch._C, "_any_requires_grad", _any_requires_grad)
 
 
-def openmp_parallel() -> int | None:
-    """The address of `GOMP_parallel` in the OpenMP that torch has loaded, or None."""
+def openmp_functions() -> tuple[int, int] | None:
+    """The addresses of `GOMP_parallel` and `omp_get_thread_num` in the OpenMP that torch has loaded, or None."""
     try:
-        return ctypes.cast(ctypes.CDLL(torch._C.__file__).GOMP_parallel, ctypes.c_void_p).value
+        library = ctypes.CDLL(torch._C.__file__)
+        functions = library.GOMP_parallel, library.omp_get_thread_num
     except (AttributeError, OSError):
         return None
+    parallel, thread_number = (ctypes.cast(function, ctypes.c_void_p).value or 0 for function in functions)
+    return parallel, thread_number
 
 
 def buffers_of(module: nn.Module) -> Mapping[str, Any]:

@@ -11,8 +11,8 @@ from numpy import ndarray
 
 from ...native.jit import inline, routine
 from ...native.products import PANEL, TILE, assign, clear, dot
-from ...native.simd import WIDE, aligned_empty, item, padded, store, take_ticket
-from ...native.threads import share, shared, take_seat, threads_for
+from ...native.simd import WIDE, aligned_empty, item, padded, store
+from ...native.threads import share, shared, take_seat, take_task, threads_for
 from ..interface import EXHAUSTIVE, LOCATE, MIXED, NO_WALK, NOT_FINITE, POSTERIOR, PROJECT, TRAINING_VARIANCE
 from .all_landmarks import from_lanes, posterior_means, to_lanes
 from .frame import enter, leave
@@ -34,7 +34,7 @@ def take_rows(counter: ndarray, space: Workspace, seat: int, x: ndarray, known: 
     Leaves their coordinates in `rows[0]`, zeros in `rows[1]`, and their variances and gains in `per_row`.
     The coordinates are copied from `known`, unless that is empty.
     """
-    start = take_ticket(counter) * WIDE
+    start = take_task(counter, seat, -(-len(x) // WIDE)) * WIDE
     count = max(min(len(x) - start, WIDE), 0)
     z, per_row = space.rows[seat, 0], space.per_row[seat]
     outside = space.core.numbers[OUTSIDE_VARIANCE]

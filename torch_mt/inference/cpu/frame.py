@@ -9,7 +9,7 @@ from numpy import ndarray
 
 from ...native.jit import inline, routine
 from ...native.products import PANEL, TILE, add_scaled, times_panel, times_panels
-from ...native.simd import LANES, WIDE, fma, item, load, load_wide, splat_wide, store, total, totals
+from ...native.simd import WIDE, fma, item, load_first, load_wide, splat_wide, store, store_first, total, totals
 from .packed import PackedFrame
 
 
@@ -21,12 +21,12 @@ def _is_staged(frame: PackedFrame, x: ndarray) -> bool:
 @inline
 def _copy(source: ndarray, target: ndarray, count: int, size: int) -> None:
     """The first `size` values of the first `count` rows."""
+    whole = size // WIDE * WIDE
     for n in range(count):
         there, here = n * source.shape[1], n * target.shape[1]
-        for j in range(size * (size < LANES)):
-            target[n, j] = item(source, there + j)
-        for j in range(0, size * (size >= LANES), LANES):
-            store(target, here + min(j, size - LANES), load(source, there + min(j, size - LANES)))
+        for j in range(0, whole, WIDE):
+            store(target, here + j, load_wide(source, there + j))
+        store_first(target, here + whole, size - whole, load_first(source, there + whole, size - whole))
 
 
 @inline

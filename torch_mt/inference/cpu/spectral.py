@@ -6,7 +6,7 @@ The transforms are not normalised, which would be two more passes.
 
 import math
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -16,24 +16,26 @@ from torch import Tensor
 from ...model import Frame, Model, Scaling, Subspace, Symmetry, flat
 from ...model.alignment import pose_size
 from ...model.traits import UNKNOWN
-from ...native.jit import Compiled, inline, routine
+from ...native.jit import Compiled, inline
 from ...native.simd import (
     WIDE,
     aligned,
     at_least_lane,
     complex_product,
+    cosine,
     fma,
     item,
+    load_first,
     load_wide,
     maximum,
     padded,
     splat_wide,
     store,
-    take_ticket,
+    store_first,
     total,
     where_less,
 )
-from ...native.threads import scratch, share, shared, take_seat, threads_for
+from ...native.threads import scratch, share, shared, take_seat, take_task, threads_for
 from ..cache import cached
 from ..interface import POSTERIOR, SEARCHES, TRAINING_VARIANCE, Sigma
 from ..poses import RIDGE, TINY, Peaks, correlations, filter_spectra, spectra_of
@@ -47,8 +49,9 @@ _TASK = 16  # rows
 _CACHED = 1 << 19  # values of the rows that go through all steps together, for each thread
 _DIRECT = 1 << 14  # multiplications for a row, up to which a product of matrices filters it sooner than a transform
 _SHIFT, _PHASE, _HEIGHT, _CURVATURE, _ENERGY = range(5)  # the columns of what the kernels find
-# The rows of a table with an entry for each real and each imaginary part, which is 0 where a frequency does not move.
-_ONE, _CYCLES, _SQUARES, _CONJUGATE, _REAL, _IMAGINARY, _TEMPLATE = range(7)
+# The rows of a table with an entry for each real and each imaginary part. From _ONE on, they are 0 where a frequency
+# does not move.
+_REAL, _IMAGINARY, _ONE, _CYCLES, _SQUARES, _CONJUGATE, _TEMPLATE = range(7)
 
 
 def applies(model: Model, x: Tensor, sigma: Sigma) -> bool:
@@ -70,10 +73,10 @@ class _SpectralModel(NamedTuple):
 
 def _table(template: Tensor, length: int, dtype: torch.dtype) -> ndarray:
     cycles, imaginary = np.divmod(np.arange(padded(length + 2, WIDE)), 2)
-    rows = [np.ones_like(cycles), cycles, cycles**2, 1 - 2 * imaginary, 1 - imaginary, imaginary]
+    rows = [1 - imaginary, imaginary, np.ones_like(cycles), cycles, cycles**2, 1 - 2 * imaginary]
     conjugate = torch.view_as_real(template.conj().resolve_conj()).flatten().numpy()
-    table = np.stack([*rows, np.pad(conjugate, (0, len(cycles) - len(conjugate)))]) * (2 * cycles < length)
-    table[:, :2] = 0
+    table = np.stack([*rows, np.pad(conjugate, (0, len(cycles) - len(conjugate)))])
+    table[_ONE:] *= (cycles > 0) & (2 * cycles < length)
     return torch.from_numpy(table).to(dtype).numpy()
 
 
@@ -105,54 +108,33 @@ def _spectral(model: Model, dtype: torch.dtype) -> _SpectralModel:
 
 
 @inline
-def _fill(real: float, imaginary: float, out: ndarray, at: int) -> None:
-    """Repeat a complex number over a vector."""
-    for j in range(at, at + WIDE, 2):
-        out[j], out[j + 1] = real, imaginary
-
-
-@routine
-def _ramp(slope: float, offset: float, count: int, out: ndarray) -> None:
-    """Write the first `count` parts of exp(i·(offset + slope·k)), and the rest of a vector.
-
-    Each doubling of the ramp is one product with the last, so that no value waits for more than a few others.
-    """
-    across, up = math.cos(slope), math.sin(slope)
-    real, imaginary = (math.cos(offset), math.sin(offset)) if offset else (1.0, 0.0)
-    for j in range(0, WIDE, 2):
-        out[j], out[j + 1] = real, imaginary
-        real, imaginary = real * across - imaginary * up, real * up + imaginary * across
-    done = 2
-    while done < count:
-        if done >= WIDE:
-            _fill(across, up, out, done)
-            step = load_wide(out, done)
-            for j in range(0, min(done, count - done), WIDE):
-                store(out, done + j, complex_product(step, load_wide(out, j)))
-        across, up, done = across * across - up * up, 2 * across * up, 2 * done
+def _row_of(table: ndarray, row: int, j: int) -> Any:
+    return load_wide(table, row * table.shape[1] + j)
 
 
 @inline
-def _turn(row: ndarray, count: int, ramp: ndarray, scale: float) -> None:
-    """Multiply the first `count` parts of a spectrum by a ramp. Its mean and the rest get the `scale` alone."""
-    mean, whole = row[0] * scale, count // WIDE * WIDE
-    for j in range(0, whole, WIDE):
-        store(row, j, complex_product(load_wide(ramp, j), load_wide(row, j)))
-    for j in range(whole, count, 2):
-        row[j], row[j + 1] = row[j] * ramp[j] - row[j + 1] * ramp[j + 1], row[j] * ramp[j + 1] + row[j + 1] * ramp[j]
-    for j in range(count, len(row)):
-        row[j] *= scale
-    row[0], row[1] = mean, 0
+def _parts_of(spectra: ndarray, n: int, j: int) -> Any:
+    """A vector of spectrum n from part j on, with zeros beyond its end."""
+    at, left = n * spectra.shape[1] + j, spectra.shape[1] - j
+    return load_wide(spectra, at) if left >= WIDE else load_first(spectra, at, left)
 
 
 @inline
-def _copy(row: ndarray, count: int, out: ndarray) -> None:
-    """Copy the first `count` values to where whole vectors can be read."""
-    for j in range(0, count - WIDE + 1, WIDE):
-        store(out, j, load_wide(row, j))
-    store(out, count // WIDE * WIDE, splat_wide(out, 0))
-    for j in range(count // WIDE * WIDE, count):
-        out[j] = row[j]
+def _turn(spectra: ndarray, n: int, j: int, factors: Any) -> None:
+    """Multiply that vector by complex factors, in place."""
+    at, left = n * spectra.shape[1] + j, spectra.shape[1] - j
+    turned = complex_product(factors, _parts_of(spectra, n, j))
+    if left >= WIDE:
+        store(spectra, at, turned)
+    else:
+        store_first(spectra, at, left, turned)
+
+
+@inline
+def _phasors(table: ndarray, j: int, slope: float, offset: float) -> Any:
+    """exp 2πi(slope·k + offset) for the frequencies k from part j on, and 1 for those that do not move."""
+    offsets = fma(_row_of(table, _ONE, j), offset, _row_of(table, _IMAGINARY, 0) * -0.25)
+    return cosine(slope, _row_of(table, _CYCLES, j), offsets)
 
 
 @inline
@@ -187,6 +169,16 @@ def _filter(parts: ndarray, at_lags: ndarray, out: ndarray) -> None:
         store(out, j, real + imaginary)
 
 
+@inline
+def _phase(spectra: ndarray, n: int, table: ndarray, band: int, share: float) -> float:
+    """The angle of the template's inner product with spectrum n, once its shift is taken off."""
+    sums = splat_wide(table, 0)
+    for j in range(0, 2 * band, WIDE):
+        product = complex_product(_row_of(table, _TEMPLATE, j), _parts_of(spectra, n, j))
+        sums += complex_product(_phasors(table, j, share, 0.0), product)
+    return math.atan2(total(sums * _row_of(table, _IMAGINARY, 0)), total(sums * _row_of(table, _REAL, 0)))
+
+
 @shared
 def _enter(
     counter: ndarray, spectra: ndarray, outputs: ndarray, table: ndarray, given: tuple, found: ndarray, room: ndarray
@@ -196,48 +188,38 @@ def _enter(
     The `outputs` of the filters are those of each row, or scratch for each thread if their matrix is given.
     """
     seat, (length, band, at_lags) = take_seat(counter), given
-    ramp, copy, moving = room[2 * seat], room[2 * seat + 1], (length + 1) // 2 * 2
     while True:
-        first = _TASK * take_ticket(counter)
+        first = _TASK * take_task(counter, seat, -(-len(spectra) // _TASK))
         if first >= len(spectra):
             return
-        for n in range(first, min(first + _TASK, len(spectra))):
+        rows = range(first, min(first + _TASK, len(spectra)))
+        for n in rows:  # in a loop of its own, so that the processor overlaps the divisions of several rows
             own = outputs[seat if len(at_lags) else n]
             if len(at_lags):
                 _filter(spectra[n], at_lags, own)
-            share, height, bend = _peak(own, ramp)
-            phase = 0.0
-            if outputs.shape[1] > 1:
-                _ramp(2 * math.pi * share, 0.0, 2 * band, ramp)
-                _copy(spectra[n], 2 * band, copy)
-                sums = splat_wide(ramp, 0)
-                for j in range(0, 2 * band, WIDE):
-                    product = complex_product(load_wide(table[_TEMPLATE], j), load_wide(copy, j))
-                    sums += complex_product(load_wide(ramp, j), product)
-                store(copy, 0, sums)
-                real = imaginary = 0.0
-                for j in range(0, WIDE, 2):
-                    real, imaginary = real + copy[j], imaginary + copy[j + 1]
-                phase = math.atan2(imaginary, real)
-            _ramp(2 * math.pi * share, -phase, moving, ramp)
-            _turn(spectra[n], moving, ramp, 1.0)
-            found[n, _SHIFT], found[n, _PHASE], found[n, _HEIGHT] = share * length, phase, height
-            found[n, _CURVATURE] = bend / length**2
+            share, found[n, _HEIGHT], bend = _peak(own, room[seat])
+            found[n, _SHIFT], found[n, _CURVATURE] = share * length, bend / length**2
+        for n in rows:
+            share = found[n, _SHIFT] / length
+            found[n, _PHASE] = _phase(spectra, n, table, band, share) if outputs.shape[1] > 1 else 0.0
+            turns = -found[n, _PHASE] / math.tau
+            for j in range(0, spectra.shape[1], WIDE):
+                _turn(spectra, n, j, _phasors(table, j, share, turns))
 
 
 @inline
-def _step(noisy: ndarray, estimate: ndarray, table: ndarray, unit: float, turns: bool) -> tuple:
+def _step(noisy: ndarray, estimates: ndarray, n: int, table: ndarray, unit: float, turns: bool) -> tuple:
     """The step of `poses.at_best_pose`, which turns frequency k by offset + slope·k; and the energy between the two."""
     p0 = p1 = p2 = c0 = c1 = energy = splat_wide(noisy, 0)
-    for j in range(0, table.shape[1], WIDE):
-        x, y = load_wide(noisy, j) * unit, load_wide(estimate, j) * unit
-        power, cycles = y * y, load_wide(table[_CYCLES], j)
-        cross = complex_product(y * load_wide(table[_CONJUGATE], j), x) * load_wide(table[_IMAGINARY], j)
-        p0, p1 = fma(power, load_wide(table[_ONE], j), p0), fma(power, cycles, p1)
-        p2, c0, c1 = fma(power, load_wide(table[_SQUARES], j), p2), c0 + cross, fma(cross, cycles, c1)
-        energy = fma((x - y) * (x - y), load_wide(table[_ONE], j) + 1, energy)
+    for j in range(0, noisy.shape[1], WIDE):
+        x, y = _parts_of(noisy, n, j) * unit, _parts_of(estimates, n, j) * unit
+        power, moves, cycles = y * y, _row_of(table, _ONE, j), _row_of(table, _CYCLES, j)
+        cross = complex_product(y * _row_of(table, _CONJUGATE, j), x)
+        p0, p1, p2 = fma(power, moves, p0), fma(power, cycles, p1), fma(power, _row_of(table, _SQUARES, j), p2)
+        c0, c1, energy = c0 + cross, fma(cross, cycles, c1), fma((x - y) * (x - y), moves + 1, energy)
+    imaginary = _row_of(table, _IMAGINARY, 0)
     h0, h1, h2 = total(p0) * (1 + RIDGE) + TINY, total(p1) * (1.0 * turns), total(p2) * (1 + RIDGE) + TINY
-    g0, g1, determinant = total(c0) * (1.0 * turns), total(c1) + 0.0, h0 * h2 - h1 * h1
+    g0, g1, determinant = total(c0 * imaginary) * (1.0 * turns), total(c1 * imaginary) + 0.0, h0 * h2 - h1 * h1
     return (g0 * h2 - g1 * h1) / determinant, (g1 * h0 - g0 * h1) / determinant, total(energy)
 
 
@@ -247,26 +229,28 @@ def _leave(
 ) -> None:
     """Put each estimate at its best pose, in place, and note the energy that the model removed from its row."""
     seat, (length, unit, turns) = take_seat(counter), sizes
-    x, y, moving = room[2 * seat], room[2 * seat + 1], (length + 1) // 2 * 2
+    steps = room[seat]
+    real, imaginary = _row_of(table, _REAL, 0) * (1 / length), _row_of(table, _IMAGINARY, 0) * (1 / length)
     while True:
-        first = _TASK * take_ticket(counter)
+        first = _TASK * take_task(counter, seat, -(-len(noisy) // _TASK))
         if first >= len(noisy):
             return
-        for n in range(first, min(first + _TASK, len(noisy))):
-            for row, copy in ((noisy[n], x), (estimates[n], y)):
-                store(copy, table.shape[1] - WIDE, splat_wide(copy, 0))
-                _copy(row, len(row), copy)
-            offset, slope, found[n, _ENERGY] = _step(x, y, table, unit, turns)
-            _ramp(-2 * math.pi * found[n, _SHIFT] / length, found[n, _PHASE] + 0.0, moving, x)
-            for j in range(0, moving, WIDE):
-                angles = fma(load_wide(table[_CYCLES], j), slope, offset) * load_wide(table[_IMAGINARY], j)
-                store(x, j, complex_product(angles + load_wide(table[_REAL], j), load_wide(x, j) * (1 / length)))
-            _turn(estimates[n], moving, x, 1 / length)
+        count = min(_TASK, len(noisy) - first)
+        for k in range(count):
+            steps[2 * k], steps[2 * k + 1], found[first + k, _ENERGY] = _step(
+                noisy, estimates, first + k, table, unit, turns
+            )
+        for k in range(count):
+            n, offset, slope = first + k, steps[2 * k], steps[2 * k + 1]
+            share, phase = found[n, _SHIFT] / length, found[n, _PHASE] / math.tau
+            for j in range(0, noisy.shape[1], WIDE):
+                angles = fma(_row_of(table, _CYCLES, j), slope, _row_of(table, _ONE, j) * offset)
+                _turn(estimates, n, j, complex_product(fma(angles, imaginary, real), _phasors(table, j, -share, phase)))
 
 
 def _run(kernel: Compiled, spectra: ndarray, other: ndarray, table: ndarray, given: tuple, found: ndarray) -> None:
     threads = threads_for(8 * spectra.size)
-    room = scratch(2 * threads, table.shape[1] + 2 * WIDE, table.dtype.type)
+    room = scratch(threads, max(table.shape[1], 2 * _TASK), table.dtype.type)
     share(kernel, threads, spectra, other, table, given, found, room)
 
 

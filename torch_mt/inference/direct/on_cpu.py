@@ -10,6 +10,7 @@ from torch import Tensor
 
 from ...model import Model
 from ...native.jit import Compiled, for_types_of
+from ...native.threads import new_counter
 from ...native.torch_private import is_ordinary
 from ..cpu import backward, forward
 from ..cpu.backend import NumbaBackend
@@ -37,7 +38,7 @@ class _Way(NamedTuple):
 
 def _for_one_row(way: _Way, row: ndarray) -> tuple[Compiled, ndarray, Workspace, ndarray]:
     """The kernel for a lone sample, with its counter, its workspace, and the array for what it finds."""
-    counter, space, found = np.zeros(2, np.int64), borrow(way.packed, 1), np.zeros((1, 4), np.int64)
+    counter, space, found = new_counter(1), borrow(way.packed, 1), np.zeros((1, 4), np.int64)
     arguments = (0, 1, counter, space, row, *way.settings, row, found, _NONE_KEPT)
     return for_types_of(walking if way.walks else weighing_all, *arguments), counter, space, found
 
