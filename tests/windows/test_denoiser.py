@@ -46,9 +46,10 @@ def test_a_recording_is_denoised_from_itself_and_knows_its_error(clean, least):
     assert 1 / 2 < model.estimated_mse / float((y - clean).square().mean()) < 2
 
 
-def test_the_window_follows_the_axis_along_which_the_data_is_smooth():
-    clean = torch.cat([blobs(300, seed=seed) for seed in range(40)], 1)[None]
-    down, along = WindowDenoiser(sigma=SIGMA).fit(noisy(clean)).window
+@pytest.mark.parametrize("seed", range(3))
+def test_the_window_follows_the_axis_along_which_the_data_is_smooth(seed):
+    clean = torch.cat([blobs(300, seed=line) for line in range(40)], 1)[None]
+    down, along = WindowDenoiser(sigma=SIGMA).fit(noisy(clean, seed=seed)).window
     assert along >= 4 * down
 
 

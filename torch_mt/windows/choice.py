@@ -241,29 +241,39 @@ class _Descent:
         limited = (min(max(size, 1), most) for size, most in zip(sizes, self._most, strict=True))
         return tuple(new if axis in axes else old for axis, (new, old) in enumerate(zip(limited, window, strict=True)))
 
+    def _steps_to(self, shape: Shape, favour: float) -> bool:
+        """Go on from this window if it is new, and pays."""
+        if shape in self._risks or not self._may_try(shape, self.form):
+            return False
+        doublings = math.log2(math.prod(shape) / math.prod(self.form.window))
+        other = self.form._replace(window=shape, centred=self.form.centred and math.prod(shape) > 1)
+        # A step down must also gain a standard error of SURE, which matters where the risk is small.
+        doubt = (doublings < 0) / math.sqrt(max(abs(self._best.risk) * _JUDGED, 1))
+        return self.improves(other, -doublings * max(favour, doubt))
+
     def _moves(self, axes: tuple[int, ...], direction: int, favour: float) -> bool:
         """Step in this direction while that pays, and return whether any step did."""
         before = self.form
-        while (shape := self._scaled(axes, direction)) not in self._risks and self._may_try(shape, self.form):
-            doublings = math.log2(math.prod(shape) / math.prod(self.form.window))
-            other = self.form._replace(window=shape, centred=self.form.centred and math.prod(shape) > 1)
-            # A step down must also gain a standard error of SURE, which matters where the risk is small.
-            doubt = (doublings < 0) / math.sqrt(max(abs(self._best.risk) * _JUDGED, 1))
-            if not self.improves(other, -doublings * max(favour, doubt)):
-                break
+        while self._steps_to(self._scaled(axes, direction), favour):
+            pass
         return self.form is not before
 
     def _along_single_axes(self, favour: float) -> None:
         """Shorten each axis, as shorter windows are the quicker to try.
 
-        The axis that loses most by that is the likeliest to gain by being lengthened. If not, no other is tried.
+        If that makes no clear difference, the lines along the other axes may be unrelated, and gain only by being
+        taken singly. The axis that loses most is the likeliest to gain by being lengthened. If not, no other is tried.
         """
         losses = {}
         for axis, most in enumerate(self._most):
-            shorter = self._scaled((axis,), -1)
-            if not self._moves((axis,), -1, favour) and self.form.window[axis] < most:
-                tried = shorter != self.form.window and shorter in self._risks
-                losses[axis] = self._risks[shorter] - self._best.risk if tried else math.inf
+            window, shorter = self.form.window, self._scaled((axis,), -1)
+            if self._moves((axis,), -1, favour):
+                continue
+            tried = shorter != window and shorter in self._risks
+            loss = self._risks[shorter] - self._best.risk if tried else math.inf
+            single = (*window[:axis], 1, *window[axis + 1 :])
+            if not (loss < _UNSURE * abs(self._best.risk) and self._steps_to(single, favour)) and window[axis] < most:
+                losses[axis] = loss
         for axis in sorted(losses, key=losses.__getitem__, reverse=True):
             if axis in losses and self._moves((axis,), 1, favour):  # and now the others may spare some length
                 losses = {n: loss for n, loss in losses.items() if n != axis and not self._moves((n,), -1, favour)}
