@@ -143,6 +143,13 @@ class _Sampler:
         best = _chosen(likely.clamp(1e-6, 1).log(), count, self._generator)
         return self._signals(chosen, candidates[torch.arange(count, device=best.device), best])
 
+    def _clean_residuals(self, regression: Regression) -> Tensor:
+        """The residuals [M, R, P] of a regression, without the variance that the noise of training gave them."""
+        residuals = regression.residuals.to(self._along)
+        of_noise = (self._along.square() * (self._variances / (self._variances + 1))[:, None]).sum(2)
+        shares = (1 - of_noise / residuals.square().mean(1)).nan_to_num(0).clamp(min=0)
+        return residuals * shares.sqrt()[:, None]
+
     def of_numbers(self, wanted: Tensor, count: int) -> Tensor:
         """Condition each component's joint Gaussian of latent values and targets, by Matheron's rule."""
         model, (owners, poses, residuals, log_weights) = self._model, self._components
@@ -159,7 +166,7 @@ class _Sampler:
         widths = bandwidths(model.regression).to(slopes)[:, fixed].clamp(min=_LEAST_WIDTH)
         roots = torch.linalg.cholesky((slopes * variances[:, None]) @ slopes.mT + widths.square().diag_embed())
         inverses = torch.linalg.inv(roots)
-        centres = (self._centres + model.regression.residuals.to(slopes)[owners, residuals])[:, fixed]
+        centres = (self._centres + self._clean_residuals(model.regression)[owners, residuals])[:, fixed]
         standard = torch.einsum("cpq,ncq->ncp", inverses[owners], wanted[:, None] - centres)
         volumes = roots.diagonal(dim1=1, dim2=2).log().sum(1)
         chosen = _chosen(log_weights - volumes[owners] - standard.square().sum(2) / 2, count, self._generator)
