@@ -118,9 +118,9 @@ def fuzz_images(rng, folder):
 
 def main(folder):
     """For each reader, the files that it accepted and those that it refused. The cap stays on the process."""
-    rng = random.Random(0)
+    # Each has a generator of its own, as the bytes of a model, and so the draws that it takes, vary with the processor.
     with warnings.catch_warnings(action="ignore"):
-        counts = list(fuzz_models(rng, folder))
+        counts = list(fuzz_models(random.Random(0), folder))
         for suffix, originals in data_files():
-            counts += fuzz_data(rng, folder, suffix, originals)
-        return [*counts, *fuzz_images(rng, folder)]
+            counts += fuzz_data(random.Random(0), folder, suffix, originals)
+        return [*counts, *fuzz_images(random.Random(0), folder)]

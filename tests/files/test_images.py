@@ -229,3 +229,13 @@ def test_png_chunks_that_are_unsafe_to_copy_stay_behind(tmp_path):
     with pytest.warns(DenoiserWarning, match="'mySM', which is unsafe to copy"):
         data = through(tmp_path / "x.png", "out.png", 1).read_bytes()
     assert b"myOk" in data and b"gAMA" in data and b"mySM" not in data
+
+
+def test_damaged_exif_is_named_and_nothing_is_written(tmp_path):
+    pointer = struct.pack("<HHII", 34665, 4, 1000, 26)  # of more values than the data holds
+    Image.fromarray(RGB).save(
+        tmp_path / "in.png", exif=b"Exif\0\0II*\0" + struct.pack("<IH", 8, 1) + pointer + bytes(40)
+    )
+    with pytest.raises(ValueError, match="the Exif of the image is damaged"):
+        write_frames(read_frames(tmp_path / "in.png"), tmp_path / "out.tif")
+    assert not (tmp_path / "out.tif").exists()

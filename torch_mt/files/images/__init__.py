@@ -1,5 +1,6 @@
 """PNG, JPEG and TIFF, a module for each. They need the `images` extra."""
 
+import struct
 from dataclasses import replace
 from pathlib import Path
 
@@ -86,7 +87,15 @@ def write_frames(content: Frames, path: Path) -> None:
     kind = format_for(content, path)
     if kind != "TIFF":
         content = replace(content, frames=[picture.as_shown() for picture in content.frames])
-    data = _MODULES[kind].encode(content, path.name)
+    try:
+        data = _MODULES[kind].encode(content, path.name)
+    except (
+        LookupError,
+        SyntaxError,
+        TypeError,
+        struct.error,
+    ) as error:  # the libraries read tags without checking them
+        raise ValueError(f"{path} cannot be written, as a tag or the Exif of the image is damaged: {error}") from error
     with replacing(path) as file:
         file.write(data)
     timing = ["its timing"] * any(picture.seconds for picture in content.frames)

@@ -102,10 +102,7 @@ def append_exif(out: io.BytesIO, exifs: list[bytes | None]) -> None:
             directory.update(entries)
             out.write(bytes(out.seek(0, 2) % 2))
             start = out.tell()
-            try:
-                out.write(directory.tobytes(start))
-            except (TypeError, struct.error) as error:  # Pillow reads values that do not suit their tags
-                raise ValueError(f"the Exif of the image is damaged, and cannot go into a TIFF: {error}") from error
+            out.write(directory.tobytes(start))
             out.seek(pointers[code - 1])
             out.write(struct.pack(order + "HHII", code, 4, 1, start))
 
