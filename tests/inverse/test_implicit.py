@@ -42,7 +42,8 @@ def test_it_agrees_with_the_matrix(name, sigma, monkeypatch):
     torch.testing.assert_close(found.std, expected.std, rtol=0.05, atol=0)
     torch.testing.assert_close(found.log_evidence, expected.log_evidence, rtol=0, atol=1)
     torch.testing.assert_close(found.p_value, expected.p_value, rtol=0, atol=0.02)
-    assert float((found.sample(100).std(0) / found.std).detach().mean()) == pytest.approx(1, abs=0.05)
+    draws = 2000 if (name, sigma) == ("spectrum", SIGMA) else 100  # there a rare component holds much of the variance
+    assert float((found.sample(draws).std(0) / found.std).detach().mean()) == pytest.approx(1, abs=0.05)
 
 
 @pytest.mark.parametrize(("sigma", "foreign"), [(0.0, 0), (SIGMA, 1)])
