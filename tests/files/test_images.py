@@ -232,10 +232,9 @@ def test_png_chunks_that_are_unsafe_to_copy_stay_behind(tmp_path):
 
 
 def test_damaged_exif_is_named_and_nothing_is_written(tmp_path):
-    pointer = struct.pack("<HHII", 34665, 4, 1000, 26)  # of more values than the data holds
-    Image.fromarray(RGB).save(
-        tmp_path / "in.png", exif=b"Exif\0\0II*\0" + struct.pack("<IH", 8, 1) + pointer + bytes(40)
-    )
+    pointer = struct.pack("<IHHHIII", 8, 1, 34665, 4, 1, 26, 0)
+    version_as_a_float = struct.pack("<HHHIfI", 1, 36864, 11, 1, 2.2, 0)
+    Image.fromarray(RGB).save(tmp_path / "in.png", exif=b"Exif\0\0II*\0" + pointer + version_as_a_float)
     with pytest.raises(ValueError, match="the Exif of the image is damaged"):
         write_frames(read_frames(tmp_path / "in.png"), tmp_path / "out.tif")
     assert not (tmp_path / "out.tif").exists()
