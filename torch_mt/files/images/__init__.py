@@ -89,12 +89,7 @@ def write_frames(content: Frames, path: Path) -> None:
         content = replace(content, frames=[picture.as_shown() for picture in content.frames])
     try:
         data = _MODULES[kind].encode(content, path.name)
-    except (
-        LookupError,
-        SyntaxError,
-        TypeError,
-        struct.error,
-    ) as error:  # the libraries read tags without checking them
+    except (LookupError, SyntaxError, TypeError, struct.error) as error:  # tags are read without being checked
         raise ValueError(f"{path} cannot be written, as a tag or the Exif of the image is damaged: {error}") from error
     with replacing(path) as file:
         file.write(data)
